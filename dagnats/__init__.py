@@ -1,0 +1,59 @@
+"""DagNats: a durable DAG workflow engine on NATS JetStream.
+
+The names exported here are the public API. The subpackages are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from dagnats.errors import (
+    Conflict,
+    DagNatsError,
+    InvalidDefinition,
+    InvalidInput,
+    NotFound,
+    PermanentError,
+    RetryAfter,
+    RunFailed,
+    TooLarge,
+    Unavailable,
+)
+
+if TYPE_CHECKING:
+    from dagnats.builder import Workflow
+    from dagnats.client import Client, RunHandle
+    from dagnats.worker import TaskContext, Worker
+
+__all__ = [
+    "Client",
+    "Conflict",
+    "DagNatsError",
+    "InvalidDefinition",
+    "InvalidInput",
+    "NotFound",
+    "PermanentError",
+    "RetryAfter",
+    "RunFailed",
+    "RunHandle",
+    "TaskContext",
+    "TooLarge",
+    "Unavailable",
+    "Worker",
+    "Workflow",
+]
+
+# Loaded on first use, so that the CLI starts quickly and a worker loads only what it needs.
+_HOMES = {
+    "Client": "dagnats.client",
+    "RunHandle": "dagnats.client",
+    "TaskContext": "dagnats.worker",
+    "Worker": "dagnats.worker",
+    "Workflow": "dagnats.builder",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'dagnats' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,3 @@
+from dagnats.cli import main
+
+main()

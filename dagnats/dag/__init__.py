@@ -1,0 +1,1 @@
+"""Definitions, run state and `advance`: no I/O, clock or randomness. Internal."""

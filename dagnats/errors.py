@@ -1,0 +1,69 @@
+"""Every exception that DagNats raises or reads. Each message is one line that names the cause."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+
+
+class DagNatsError(Exception):
+    """The base of all errors that DagNats raises."""
+
+
+class InvalidInput(DagNatsError, ValueError):
+    """The caller sent something that cannot be accepted."""
+
+
+class InvalidDefinition(InvalidInput):
+    """A definition has faults. Each of `faults` reads `path: problem`."""
+
+    def __init__(self, faults: Sequence[str]) -> None:
+        super().__init__(list(faults))
+        self.faults = list(faults)
+
+    def __str__(self) -> str:
+        return "invalid workflow: " + "; ".join(self.faults)
+
+
+class TooLarge(InvalidInput):
+    """A message exceeds the NATS server's `max_payload`, or another stated limit."""
+
+
+class NotFound(DagNatsError, LookupError):
+    """No such workflow, run or other record."""
+
+
+class Conflict(DagNatsError):
+    """The request does not fit the present state, such as cancelling a finished run."""
+
+
+class Unavailable(DagNatsError):
+    """NATS is away, full, or not set up for DagNats. Trying again later may work."""
+
+
+class RunFailed(DagNatsError):
+    """A run ended with a status other than `completed`."""
+
+    def __init__(self, run_id: str, status: str, error: str) -> None:
+        super().__init__(run_id, status, error)
+        self.run_id, self.status, self.error = run_id, status, error
+
+    def __str__(self) -> str:
+        return f"run {self.run_id} {self.status}" + (f": {self.error}" if self.error else "")
+
+
+class PermanentError(Exception):
+    """Raise in a handler to fail the step without retries."""
+
+
+class RetryAfter(Exception):
+    """Raise in a handler to retry after `delay` (seconds or a timedelta), in place of the policy's delay.
+
+    It uses up one of the step's retries, so the step needs a retry policy.
+    """
+
+    def __init__(self, delay: float | timedelta, message: str = "") -> None:
+        super().__init__(delay, message)
+        self.seconds = delay.total_seconds() if isinstance(delay, timedelta) else float(delay)
+        self.message = message
+
+    def __str__(self) -> str:
+        return self.message or f"retry after {self.seconds:g}s"

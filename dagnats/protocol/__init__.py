@@ -1,0 +1,1 @@
+"""Wire structs, subjects and message ids. Internal."""

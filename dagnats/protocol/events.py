@@ -1,0 +1,83 @@
+"""Event types and their message ids."""
+
+from typing import Final
+
+from dagnats.protocol.times import SECOND
+from dagnats.protocol.wire import Event
+
+DUPLICATE_WINDOW: Final = 5 * SECOND
+
+# Written by clients.
+WORKFLOW_STARTED: Final = "workflow.started"
+WORKFLOW_CANCELLED: Final = "workflow.cancelled"
+WORKFLOW_RESUMED: Final = "workflow.resumed"
+APPROVAL_GRANTED: Final = "approval.granted"
+APPROVAL_REJECTED: Final = "approval.rejected"
+
+# Written by workers.
+STEP_STARTED: Final = "step.started"
+STEP_COMPLETED: Final = "step.completed"
+STEP_FAILED: Final = "step.failed"
+STEP_CONTINUE: Final = "step.continue"
+STEP_PAUSED: Final = "step.paused"
+# A result when it has an attempt number, else the engine's note of a `step.completed`.
+MAP_INSTANCE_COMPLETED: Final = "step.map.instance.completed"
+
+# Written by the engine, to tell `advance` what it cannot know by itself.
+STEP_DUE: Final = "step.due"
+STEP_RECALLED: Final = "step.recalled"
+SLEEP_COMPLETED: Final = "step.sleep.completed"
+WAIT_MATCHED: Final = "step.wait.matched"
+WAIT_TIMEOUT: Final = "step.wait.timeout"
+APPROVAL_EXPIRED: Final = "approval.expired"
+LOOP_TIMEOUT: Final = "agent.loop.timeout"
+WORKFLOW_TIMEOUT: Final = "workflow.timeout"
+CHILD_COMPLETED: Final = "workflow.child.completed"
+CHILD_FAILED: Final = "workflow.child.failed"
+
+# Notes: the engine's record of what `advance` decided. They change no state.
+WORKFLOW_COMPLETED: Final = "workflow.completed"
+WORKFLOW_FAILED: Final = "workflow.failed"
+WORKFLOW_SPAWN: Final = "workflow.spawn"
+STEP_CANCELLED: Final = "step.cancelled"
+LOOP_ITERATION: Final = "agent.loop.iteration"
+SLEEP_STARTED: Final = "step.sleep.started"
+WAIT_STARTED: Final = "step.wait.started"
+MAP_STARTED: Final = "step.map.started"
+MAP_COMPLETED: Final = "step.map.completed"
+APPROVAL_REQUESTED: Final = "approval.requested"
+PLANNER_MATERIALIZED: Final = "planner.materialized"
+COMPENSATE_STARTED: Final = "compensate.started"
+COMPENSATE_STEP_COMPLETED: Final = "compensate.step.completed"
+COMPENSATE_FAILED: Final = "compensate.failed"
+COMPENSATE_COMPLETED: Final = "compensate.completed"
+
+_NOTES: Final = frozenset(
+    {
+        WORKFLOW_COMPLETED,
+        WORKFLOW_FAILED,
+        WORKFLOW_SPAWN,
+        STEP_CANCELLED,
+        LOOP_ITERATION,
+        SLEEP_STARTED,
+        WAIT_STARTED,
+        MAP_STARTED,
+        MAP_COMPLETED,
+        APPROVAL_REQUESTED,
+        PLANNER_MATERIALIZED,
+        COMPENSATE_STARTED,
+        COMPENSATE_STEP_COMPLETED,
+        COMPENSATE_FAILED,
+        COMPENSATE_COMPLETED,
+    }
+)
+
+
+def is_note(event: Event) -> bool:
+    return event.type in _NOTES or (event.type == MAP_INSTANCE_COMPLETED and not event.attempt_number)
+
+
+def worker_message_id(event: Event) -> str:
+    """Unique for each attempt and iteration, so that only a true repeat is dropped as a duplicate."""
+    base = f"{event.run_id}.{event.step_id}.{event.type}.{event.attempt_number}"
+    return f"{base}.{event.iteration}" if event.iteration else base

@@ -1,0 +1,73 @@
+"""Stream names, subjects and consumer names."""
+
+HISTORY = "WORKFLOW_HISTORY"
+TASKS = "TASK_QUEUES"
+EVENTS = "EVENTS"
+DEAD_LETTERS = "DEAD_LETTERS"
+TELEMETRY = "TELEMETRY"
+TIMERS = "SLEEP_TIMERS"
+STICKY = "STICKY_TASKS"
+
+# Core subjects of our own. A message there is a hint that speeds things up; none is the only copy of a fact.
+WITHDRAWALS = "dagnats.withdrawn"
+LEASES_CHANGED = "dagnats.leases"
+
+
+def shard_of(run_id: str, shards: int) -> int:
+    """FNV-1a, as in the server's `partition` subject transform."""
+    value = 0x811C9DC5
+    for byte in run_id.encode():
+        value = ((value ^ byte) * 0x01000193) & 0xFFFFFFFF
+    return value % shards
+
+
+def history(run_id: str) -> str:
+    """Where a run's events are published."""
+    return f"history.{run_id}"
+
+
+def stored_history(run_id: str, shards: int) -> str:
+    """Where the stream's transform stores them."""
+    return f"history.{shard_of(run_id, shards)}.{run_id}"
+
+
+def shard_consumer(shard: int) -> str:
+    return f"shard-{shard}"
+
+
+def task_queue(task_type: str, group: str = "") -> str:
+    """What stands between `task.` and the run id."""
+    return f"{task_type}.{group}" if group else task_type
+
+
+def task(queue: str, run_id: str) -> str:
+    return f"task.{queue}.{run_id}"
+
+
+def sticky_task(task_type: str, worker_id: str, run_id: str) -> str:
+    return f"sticky.{task_type}.{worker_id}.{run_id}"
+
+
+def task_consumer(queue: str) -> str:
+    return "workers-" + queue.replace(".", "-")
+
+
+def timer(run_id: str, step_id: str) -> str:
+    return f"sleep.{run_id}.{step_id or '_run'}"
+
+
+def dead_letter(run_id: str, step_id: str) -> str:
+    return f"dead.{run_id}.{step_id}"
+
+
+def run_ended(listener: str, run_id: str) -> str:
+    """A starter subscribes with its own `listener` and `*`; anyone else with `*` and the run id."""
+    return f"dagnats.ended.{listener or '_'}.{run_id}"
+
+
+def process_report(member_id: str) -> str:
+    return f"dagnats.process.{member_id}.report"
+
+
+def unsaved_runs(shard: int) -> str:
+    return f"dagnats.shard.{shard}.unsaved"

@@ -1,0 +1,190 @@
+"""The messages between engine, workers and clients.
+
+Users' payloads are `Raw`, so they pass through byte for byte. An empty `Raw` is an absent payload.
+"""
+
+from typing import Final, TypeVar
+
+import msgspec
+from msgspec import Raw, Struct
+
+ABSENT: Final = Raw()
+NULL: Final = b"null"
+
+RETRIABLE: Final = "retriable"
+NON_RETRIABLE: Final = "non_retriable"
+RETRY_AFTER: Final = "retry_after"
+
+
+class Event(Struct, omit_defaults=True, gc=False):
+    """An entry of a run's log."""
+
+    type: str
+    run_id: str = ""
+    step_id: str = ""
+    timestamp: str = ""  # by the writer's clock; the engine goes by the stream's
+    payload: Raw = ABSENT
+    attempt_number: int = 0
+    iteration: int | None = None
+    worker_id: str = ""
+    started_at: str = ""
+    trace_parent: str = ""
+    trace_state: str = ""
+    due_ns: int = 0  # on an event that a timer wrote: which deadline it was
+
+
+class Start(Struct, omit_defaults=True, gc=False):
+    """The payload of our `workflow.started`."""
+
+    workflow: str
+    revision: str
+    input: Raw = ABSENT
+    listener: str = ""  # see `subjects.run_ended`
+    parent_run_id: str = ""
+    parent_step_id: str = ""
+    root_run_id: str = ""
+    depth: int = 0
+
+
+class Task(Struct, omit_defaults=True, gc=False):
+    task_id: str
+    run_id: str
+    step_id: str
+    attempt: int = 0
+    iteration: int = 0
+    input: Raw = ABSENT
+    previous: Raw = ABSENT  # the payload of an agent loop's last continue
+    workflow_name: str = ""
+    metadata: dict[str, str] | None = None
+    required_capabilities: list[str] | None = None
+    timeout_ms: int = 0
+    log_seq: int = 0  # the log sequence of the event that dispatched it
+    resumed: bool = False  # it comes back from a pause, so it may have a checkpoint
+
+
+class Failure(Struct, omit_defaults=True, gc=False):
+    """The payload of `step.failed`."""
+
+    error: str = ""
+    failure_type: str = ""
+    retry_after_ms: int = 0
+
+
+class Pause(Struct, gc=False):
+    """The payload of `step.paused`. The engine sends the task again after the delay."""
+
+    duration_ms: int
+    log_seq: int  # the paused task's
+
+
+class Waiter(Struct, omit_defaults=True, gc=False):
+    """Waits for an event on `event.{event_type}`. Kept in `event_waiters` under `key`."""
+
+    run_id: str
+    step_id: str
+    event_type: str
+    since_ns: int  # events stored at or after this instant count
+    match: "WaiterMatch | None" = None  # None matches every event that is JSON
+    action: str = ""  # `cancel` cancels the run; else the step gets `step.wait.matched`
+    attempt: int = 0  # echoed as the `attempt_number` of that event
+
+    @property
+    def key(self) -> str:
+        return f"{self.event_type}.{self.run_id}.{self.step_id}"
+
+
+class WaiterMatch(Struct, gc=False):
+    left: str  # a dot-path into the event
+    op: str
+    right: str  # the text form of the value that it must have
+
+
+class ApprovalRequest(Struct, omit_defaults=True, gc=False):
+    """The payload of `approval.requested`. Kept in `approval_tokens` under `{run}.{step}` until decided."""
+
+    token: str
+    run_id: str
+    step_id: str
+    subject: str
+    created_at: str
+    expires_at: str
+    attempt: int  # a decision carries it as its `attempt_number`
+    workflow: str = ""
+    description: str = ""
+    metadata: dict[str, str] | None = None
+
+
+class Timer(Struct, omit_defaults=True, gc=False):
+    """A deadline on SLEEP_TIMERS. `protocol.timers` says what each action writes."""
+
+    action: str
+    run_id: str
+    due_ns: int
+    step_id: str = ""
+    duration_ms: int = 0
+    attempt: int = 0
+
+
+class RunEnded(Struct, omit_defaults=True, gc=False):
+    """Pushed to whoever waits for a run."""
+
+    status: str
+    output: Raw = ABSENT
+    error: str = ""
+    truncated: bool = False  # the output does not fit one message: read the run
+
+
+class Withdrawal(Struct, gc=False):
+    """Tells workers that the tasks of these steps (and of their map items) are no longer wanted.
+
+    It covers tasks whose `log_seq` is below its own, so not those of a run that was resumed since.
+    """
+
+    run_id: str
+    step_ids: list[str]
+    log_seq: int
+
+
+class WorkerRegistration(Struct, omit_defaults=True):
+    worker_id: str
+    task_types: list[str]
+    language: str
+    transport: str
+    max_tasks: int
+    last_seen: str = ""
+    pid: int = 0
+    hostname: str = ""
+    version: str = ""
+    metadata: dict[str, str] | None = None
+
+
+encode: Final = msgspec.json.Encoder().encode
+
+_T = TypeVar("_T")
+_decode_fields = msgspec.json.Decoder(dict[str, Raw]).decode
+
+
+def decode(decoder: msgspec.json.Decoder[_T], data: bytes | Raw) -> _T:
+    """Decode a wire struct, reading `null` as absent as Go does. Raises ValueError."""
+    try:
+        try:
+            return decoder.decode(data)
+        except msgspec.ValidationError:
+            fields = {key: value for key, value in _decode_fields(data).items() if bytes(value) != NULL}
+            return decoder.decode(encode(fields))
+    except RecursionError:
+        raise ValueError("JSON is nested too deeply") from None
+    except msgspec.DecodeError as error:
+        raise ValueError(str(error)) from None
+
+
+EVENT: Final = msgspec.json.Decoder(Event)
+START: Final = msgspec.json.Decoder(Start)
+TASK: Final = msgspec.json.Decoder(Task)
+FAILURE: Final = msgspec.json.Decoder(Failure)
+PAUSE: Final = msgspec.json.Decoder(Pause)
+WAITER: Final = msgspec.json.Decoder(Waiter)
+APPROVAL_REQUEST: Final = msgspec.json.Decoder(ApprovalRequest)
+TIMER: Final = msgspec.json.Decoder(Timer)
+RUN_ENDED: Final = msgspec.json.Decoder(RunEnded)
+WITHDRAWAL: Final = msgspec.json.Decoder(Withdrawal)

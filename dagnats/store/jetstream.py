@@ -1,0 +1,115 @@
+"""The JetStream API: requests, and reading a stream without a consumer."""
+
+import asyncio
+import base64
+from collections.abc import AsyncIterator
+from typing import Any
+
+import orjson
+
+from dagnats.errors import Unavailable
+from dagnats.protocol.times import parse_time
+from dagnats.store.connection import REQUEST_TIMEOUT, Connection, NoResponders
+from dagnats.store.message import Message, Stored
+
+CONSUMER_NOT_FOUND = 10014
+NO_MESSAGE_FOUND = 10037
+STREAM_NOT_FOUND = 10059
+
+_PAGE_MESSAGES = 1000
+_PAGE_BYTES = 4 << 20
+
+
+class ApiError(Unavailable):
+    """JetStream answered with an error."""
+
+    def __init__(self, code: int, description: str) -> None:
+        super().__init__(description)
+        self.code = code
+
+
+async def api(
+    connection: Connection, subject: str, body: object = None, *, timeout: float = REQUEST_TIMEOUT
+) -> dict[str, Any]:
+    data = b"" if body is None else orjson.dumps(body)
+    try:
+        message = await connection.request(f"$JS.API.{subject}", data, timeout=timeout)
+    except NoResponders:
+        url = connection.options.public_url
+        raise Unavailable(f"the NATS server at {url} has no JetStream: start it with --jetstream") from None
+    reply: dict[str, Any] = orjson.loads(message.data)
+    if error := reply.get("error"):
+        raise ApiError(error.get("err_code", 0), f"JetStream: {error.get('description')} ({subject})")
+    return reply
+
+
+async def find(connection: Connection, subject: str, body: object = None) -> dict[str, Any] | None:
+    """As `api`, but None where the stream, consumer or message that was asked for does not exist."""
+    try:
+        return await api(connection, subject, body)
+    except ApiError as error:
+        missing = STREAM_NOT_FOUND if subject.startswith("STREAM.INFO") else NO_MESSAGE_FOUND
+        if error.code in (missing, CONSUMER_NOT_FOUND):
+            return None
+        raise
+
+
+async def get_message(connection: Connection, stream: str, **query: object) -> Stored | None:
+    """One message, by `seq`, `last_by_subj` or `next_by_subj`. The leader answers, so it is never stale."""
+    reply = await find(connection, f"STREAM.MSG.GET.{stream}", query)
+    if reply is None:
+        return None
+    found = reply["message"]
+    data, headers = (base64.b64decode(found.get(part, "")) for part in ("data", "hdrs"))
+    return Stored(found["seq"], parse_time(found["time"]), Message(found["subject"], "", data, headers))
+
+
+def delete_message(connection: Connection, stream: str, seq: int) -> None:
+    """Without waiting for an answer: for messages that are harmless if they stay."""
+    body = b'{"seq":%d,"no_erase":true}' % seq
+    connection.publish(f"$JS.API.STREAM.MSG.DELETE.{stream}", body, "_INBOX.unread")
+
+
+async def read_page(connection: Connection, stream: str, **query: object) -> tuple[list[Stored], bool]:
+    """One batched direct get, and whether more messages match. Any replica may answer, so it may lag."""
+    connection.require_connected()
+    page: list[Stored] = []
+    last: asyncio.Future[Message] = asyncio.get_running_loop().create_future()
+
+    def collect(message: Message) -> None:
+        if last.done():
+            return
+        if message.status:
+            last.set_result(message)
+            return
+        # The server adds its headers after the stored ones, which may have the same names.
+        added = Message("", "", b"", message.raw_headers[message.raw_headers.rfind(b"\r\nNats-Stream:") :])
+        message.subject = added.header("Nats-Subject")
+        page.append(
+            Stored(int(added.header("Nats-Sequence")), parse_time(added.header("Nats-Time-Stamp")), message)
+        )
+
+    inbox = connection.new_inbox()
+    subscription = connection.subscribe(inbox, collect)
+    body = {"batch": _PAGE_MESSAGES, "max_bytes": _PAGE_BYTES, **query}
+    try:
+        connection.publish(f"$JS.API.DIRECT.GET.{stream}", orjson.dumps(body), inbox)
+        async with asyncio.timeout(2 * REQUEST_TIMEOUT):
+            end = await last
+    except TimeoutError:
+        raise Unavailable(f"NATS did not answer a read of {stream}") from None
+    finally:
+        subscription.cancel()
+    if end.status not in (204, 404):
+        raise Unavailable(f"cannot read {stream}: {end.status} {end.status_text or 'no such stream'}")
+    return page, bool(page) and int(end.header("Nats-Num-Pending") or 0) > 0
+
+
+async def read(connection: Connection, stream: str, subject: str, start: int = 1) -> AsyncIterator[Stored]:
+    """The messages that match `subject`, oldest first, from sequence `start`. It may lag: see `read_page`."""
+    more = True
+    while more:
+        page, more = await read_page(connection, stream, seq=start, next_by_subj=subject)
+        for stored in page:
+            start = stored.seq + 1
+            yield stored

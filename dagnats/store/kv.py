@@ -1,0 +1,77 @@
+"""A key-value bucket. Keys must be made of checked names or hashes."""
+
+from collections.abc import AsyncIterator
+
+from msgspec import Struct
+
+from dagnats.store import jetstream
+from dagnats.store.message import Message, Stored, expect_header
+from dagnats.store.publisher import OnStored, Publisher
+
+# A marker outlives any watcher's lag, then leaves, so that a bucket's size follows its live keys.
+_DELETE = "KV-Operation: PURGE\r\nNats-Rollup: sub\r\nNats-TTL: 10m\r\n"
+
+
+class Entry(Struct, gc=False):
+    key: str
+    revision: int
+    time_ns: int
+    message: Message
+
+    @property
+    def value(self) -> bytes:
+        return self.message.data
+
+    @property
+    def deleted(self) -> bool:
+        return b"\r\nKV-Operation:" in self.message.raw_headers
+
+
+class Bucket:
+    def __init__(self, publisher: Publisher, name: str) -> None:
+        self.publisher, self.connection = publisher, publisher.connection
+        self.stream = f"KV_{name}"
+        self.prefix = f"$KV.{name}."
+
+    def entry(self, stored: Stored) -> Entry:
+        return Entry(
+            stored.message.subject.removeprefix(self.prefix), stored.seq, stored.time_ns, stored.message
+        )
+
+    async def latest(self, key: str, *, newer_than: int = 0) -> Entry | None:
+        """The key's last entry, which may be a delete marker. Never stale."""
+        subject = self.prefix + key
+        query = {"seq": newer_than + 1, "next_by_subj": subject} if newer_than else {"last_by_subj": subject}
+        stored = await jetstream.get_message(self.connection, self.stream, **query)
+        return None if stored is None else self.entry(stored)
+
+    async def get(self, key: str) -> Entry | None:
+        entry = await self.latest(key)
+        return None if entry is None or entry.deleted else entry
+
+    async def scan(self, pattern: str = ">") -> AsyncIterator[Entry]:
+        """Every live entry, least recently written first. It may lag, and is not for hot paths."""
+        async for stored in jetstream.read(self.connection, self.stream, self.prefix + pattern):
+            if not (entry := self.entry(stored)).deleted:
+                yield entry
+
+    async def put(self, key: str, value: bytes, *, expect: int | None = None, headers: str = "") -> int:
+        """Return the new revision. With `expect` (0 for an unused key), raises Conflict on any other."""
+        if expect is not None:
+            headers += expect_header(expect)
+        return await self.publisher.store(self.prefix + key, value, headers)
+
+    async def create(self, key: str, value: bytes) -> int:
+        """Raises Conflict if the key has a value."""
+        marker = await self.latest(key)
+        return await self.put(key, value, expect=marker.revision if marker and marker.deleted else 0)
+
+    async def delete(self, key: str, *, expect: int | None = None) -> None:
+        await self.put(key, b"", expect=expect, headers=_DELETE)
+
+    def send_put(self, key: str, value: bytes, headers: str = "", on_stored: OnStored | None = None) -> None:
+        """Pipelined: see `Publisher.send`."""
+        self.publisher.send(self.prefix + key, value, headers, on_stored)
+
+    def send_delete(self, key: str) -> None:
+        self.send_put(key, b"", _DELETE)

@@ -1,0 +1,290 @@
+"""Pipelined JetStream publishing: every reply is checked, and what is not stored is sent again."""
+
+import asyncio
+import itertools
+import logging
+import os
+from collections import deque
+from collections.abc import Callable, Iterable
+
+import msgspec
+from msgspec import Struct
+
+from dagnats.errors import Conflict, DagNatsError, TooLarge, Unavailable
+from dagnats.store.connection import REQUEST_TIMEOUT, Connection
+from dagnats.store.message import Message
+
+log = logging.getLogger(__name__)
+
+ACK_TIMEOUT = 2.0  # well inside the log's duplicate window, so that a repeat is recognised
+RETRY_WAIT = 0.25
+WINDOW_MESSAGES = 4096
+WINDOW_BYTES = 16 << 20
+BATCH_MESSAGES = 1000  # the server's limit
+BATCH_BYTES = 4 << 20
+_BATCH_HEADER_ROOM = " " * 100
+_WRONG_LAST_SEQUENCE = 10071
+_TOO_LARGE = (10054, 10097)
+
+# Gets the stream sequence (0 for a message of an atomic batch), or why it will never be stored.
+OnStored = Callable[[int | DagNatsError], None]
+
+
+class _Refusal(Struct, gc=False):
+    err_code: int = 0
+    description: str = ""
+
+
+class _Ack(Struct, gc=False):
+    seq: int = 0
+    error: _Refusal | None = None
+
+
+_decode_ack = msgspec.json.Decoder(_Ack).decode
+
+
+class _Entry(Struct, gc=False):
+    number: int
+    subject: str
+    data: bytes
+    headers: str
+    on_stored: OnStored | None
+    resend_at: float = 0.0
+    batch: "list[_Entry] | None" = None  # on the last message of an atomic batch: all of it
+    dropped: bool = False
+
+
+class _Barrier(Struct, gc=False):
+    last_number: int
+    missing: int
+    reached: asyncio.Future[None]
+
+
+class Publisher:
+    """Give each message an id or an expected sequence, so that sending it again is harmless."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+        self.backlog = 0  # messages not stored yet; producers stop taking work while it is high
+        self.last_refusal = ""
+        self._loop = asyncio.get_running_loop()
+        self._number = 0
+        self._in_flight: dict[str, _Entry] = {}  # by reply subject
+        self._bytes_in_flight = 0
+        self._messages_in_flight = 0
+        self._waiting: deque[_Entry] = deque()
+        self._waiting_atomic: deque[list[_Entry]] = deque()
+        self._barriers: list[_Barrier] = []
+        self._sweep: asyncio.TimerHandle | None = None
+        self._tokens = itertools.count()
+        self._inbox = connection.new_inbox()
+        self._subscription = connection.subscribe(f"{self._inbox}.*", self._on_reply)
+        self._stop_listening = connection.on_reconnect(lambda: self._resend(float("inf")))
+
+    def close(self) -> None:
+        """Give up on all that is not stored yet."""
+        self._subscription.cancel()
+        self._stop_listening()
+        if self._sweep:
+            self._sweep.cancel()
+        for collection in (self._in_flight, self._waiting, self._waiting_atomic):
+            collection.clear()
+        for barrier in self._barriers:
+            if not barrier.reached.done():
+                barrier.reached.set_exception(Unavailable("closed before all messages were stored"))
+
+    @property
+    def congested(self) -> bool:
+        return bool(self._waiting)
+
+    def send(self, subject: str, data: bytes, headers: str = "", on_stored: OnStored | None = None) -> None:
+        """Store a message, however long that takes. Raises TooLarge at once."""
+        self._submit(subject, data, headers, on_stored)
+
+    async def store(
+        self, subject: str, data: bytes, headers: str = "", *, timeout: float = REQUEST_TIMEOUT
+    ) -> int:
+        """Store a message and return its sequence. Raises Conflict, TooLarge or Unavailable.
+
+        After Unavailable the message may or may not have been stored.
+        """
+        outcome: asyncio.Future[int | DagNatsError] = self._loop.create_future()
+
+        def finish(result: int | DagNatsError) -> None:
+            if not outcome.done():
+                outcome.set_result(result)
+
+        def expire() -> None:
+            away = "" if self.connection.connected else "not connected"
+            finish(Unavailable(f"NATS did not store the message: {away or self.last_refusal or 'no answer'}"))
+
+        entry = self._submit(subject, data, headers, finish)
+        expiry = self._loop.call_later(timeout, expire)
+        try:
+            result = await outcome
+        finally:
+            expiry.cancel()
+            entry.dropped = True
+        if isinstance(result, DagNatsError):
+            raise result
+        return result
+
+    def send_atomic(self, messages: Iterable[tuple[str, bytes, str]]) -> None:
+        """Store (subject, data, headers) of one stream in atomic batches, each whole or not at all.
+
+        Small groups share a batch. A batch that the server refuses is sent again one message at a time.
+        """
+        if not self._waiting_atomic:
+            self._loop.call_soon(self._fill_window)
+        group: list[_Entry] = []
+        size = 0
+        for subject, data, headers in messages:
+            if not self.connection.fits(data, headers + _BATCH_HEADER_ROOM):
+                self.send(subject, data, headers)
+                continue
+            if group and (len(group) == BATCH_MESSAGES or size + len(data) > BATCH_BYTES):
+                self._waiting_atomic.append(group)
+                group, size = [], 0
+            self._number += 1
+            self.backlog += 1
+            size += len(data)
+            group.append(_Entry(self._number, subject, data, headers, None))
+        if group:
+            self._waiting_atomic.append(group)
+
+    async def settled(self) -> None:
+        """Wait until all that was sent before this call is stored, or refused for good."""
+        if self.backlog:
+            barrier = _Barrier(self._number, self.backlog, self._loop.create_future())
+            self._barriers.append(barrier)
+            try:
+                await barrier.reached
+            finally:
+                self._barriers.remove(barrier)
+
+    def _submit(self, subject: str, data: bytes, headers: str, on_stored: OnStored | None) -> _Entry:
+        entry = _Entry(self._number + 1, subject, data, headers, on_stored)
+        if self._waiting or not self._has_room():
+            self.connection.require_fit(data, headers)
+            self._waiting.append(entry)
+        else:
+            self._transmit(entry, headers)
+        self._number += 1
+        self.backlog += 1
+        return entry
+
+    def _has_room(self) -> bool:
+        return self._messages_in_flight < WINDOW_MESSAGES and self._bytes_in_flight < WINDOW_BYTES
+
+    def _transmit(self, entry: _Entry, headers: str) -> None:
+        reply = f"{self._inbox}.{next(self._tokens)}"
+        self.connection.publish(entry.subject, entry.data, reply, headers)
+        self._in_flight[reply] = entry
+        self._messages_in_flight += 1
+        self._bytes_in_flight += len(entry.data)
+        entry.resend_at = self._loop.time() + ACK_TIMEOUT
+        if self._sweep is None:
+            self._sweep = self._loop.call_later(RETRY_WAIT, self._on_sweep)
+
+    def _transmit_batch(self) -> None:
+        batch = self._waiting_atomic.popleft()
+        size = sum(len(entry.data) for entry in batch)
+        while self._waiting_atomic and len(batch) + len(self._waiting_atomic[0]) <= BATCH_MESSAGES:
+            size += sum(len(entry.data) for entry in self._waiting_atomic[0])
+            if size > BATCH_BYTES:
+                break
+            batch += self._waiting_atomic.popleft()
+        *body, last = batch
+        prefix = f"Nats-Batch-Id: {os.urandom(8).hex()}\r\nNats-Batch-Sequence: "
+        for position, entry in enumerate(body, 1):
+            self.connection.publish(entry.subject, entry.data, "", f"{entry.headers}{prefix}{position}\r\n")
+            self._messages_in_flight += 1
+            self._bytes_in_flight += len(entry.data)
+        last.batch = body
+        self._transmit(last, f"{last.headers}{prefix}{len(batch)}\r\nNats-Batch-Commit: 1\r\n")
+
+    def _fill_window(self) -> None:
+        while self._waiting and self._has_room():
+            entry = self._waiting.popleft()
+            if entry.dropped:
+                self._finish(entry, 0)
+                continue
+            try:
+                self._transmit(entry, entry.headers)
+            except TooLarge as error:  # the server came back with a lower limit
+                self._finish(entry, error)
+        # Half the window stays free, so that a large fan-out does not hold up single messages.
+        while self._waiting_atomic and self._messages_in_flight < WINDOW_MESSAGES // 2 and self._has_room():
+            self._transmit_batch()
+
+    def _land(self, reply: str) -> list[_Entry]:
+        """Take a message, or the whole batch that it ends, out of flight."""
+        last = self._in_flight.pop(reply)
+        entries = [*last.batch, last] if last.batch else [last]
+        last.batch = None
+        self._messages_in_flight -= len(entries)
+        for entry in entries:
+            self._bytes_in_flight -= len(entry.data)
+        return entries
+
+    def _on_reply(self, message: Message) -> None:
+        entry = self._in_flight.get(message.subject)
+        if entry is None:
+            return
+        ack = (
+            _decode_ack(message.data) if message.data else _Ack(0, _Refusal(0, "no stream takes its subject"))
+        )
+        if ack.error is None:
+            self.last_refusal = ""
+            for stored in self._land(message.subject):
+                self._finish(stored, ack.seq)
+        elif entry.batch is not None:
+            self._waiting.extend(self._land(message.subject))
+        elif ack.error.err_code == _WRONG_LAST_SEQUENCE:
+            self._land(message.subject)
+            self._finish(entry, Conflict(f"{entry.subject} was changed by someone else"))
+        elif ack.error.err_code in _TOO_LARGE:
+            self._land(message.subject)
+            self._finish(entry, TooLarge(f"{entry.subject}: {ack.error.description}"))
+        else:
+            if ack.error.description != self.last_refusal:
+                log.warning("NATS refused %s: %s; trying again", entry.subject, ack.error.description)
+            self.last_refusal = ack.error.description
+            entry.resend_at = self._loop.time() + RETRY_WAIT
+        if self._waiting or self._waiting_atomic:
+            self._fill_window()
+
+    def _finish(self, entry: _Entry, result: int | DagNatsError) -> None:
+        self.backlog -= 1
+        for barrier in self._barriers:
+            if entry.number <= barrier.last_number:
+                barrier.missing -= 1
+                if not barrier.missing and not barrier.reached.done():
+                    barrier.reached.set_result(None)
+        on_stored, entry.on_stored = entry.on_stored, None
+        if on_stored is not None:
+            on_stored(result)
+        elif isinstance(result, TooLarge):
+            log.error("a message was dropped: %s", result)
+
+    def _on_sweep(self) -> None:
+        self._sweep = None
+        if self.connection.connected:
+            self._resend(self._loop.time())
+        if self._in_flight and self._sweep is None:
+            self._sweep = self._loop.call_later(RETRY_WAIT, self._on_sweep)
+
+    def _resend(self, due: float) -> None:
+        for reply, entry in list(self._in_flight.items()):
+            if entry.resend_at > due:
+                continue
+            if (
+                entry.batch is not None
+                or entry.dropped
+                or not self.connection.fits(entry.data, entry.headers)
+            ):
+                self._waiting.extend(self._land(reply))
+            else:  # under the same reply subject, so that a slow answer to the first try still counts
+                entry.resend_at = self._loop.time() + ACK_TIMEOUT
+                self.connection.publish(entry.subject, entry.data, reply, entry.headers)
+        self._fill_window()

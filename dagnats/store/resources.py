@@ -1,0 +1,204 @@
+"""The streams, buckets and consumers of a deployment, and the format version that they are in."""
+
+import asyncio
+import re
+from dataclasses import dataclass
+from typing import Any, Final
+
+from dagnats.errors import DagNatsError, Unavailable
+from dagnats.protocol import subjects
+from dagnats.protocol.events import DUPLICATE_WINDOW
+from dagnats.protocol.times import DAY, HOUR, MINUTE, SECOND
+from dagnats.store import jetstream
+from dagnats.store.connection import Connection
+
+FORMAT_VERSION: Final = 1
+MIN_SERVER_VERSION: Final = (2, 14)
+DEFAULT_SHARDS: Final = 16
+PIN_GROUP: Final = "owner"
+TIMER_CONSUMER: Final = "sleep-timer"
+TIMER_ACK_WAIT: Final = 3 * SECOND
+MEMBER_TTL: Final = 6 * SECOND
+
+_FORMAT_KEY = "dagnats.format"
+_SHARDS_KEY = "dagnats.shards"
+
+BUCKET_TTLS: Final = {
+    "workflow_defs": 0,
+    "workflow_revisions": 0,
+    "workflow_runs": 0,
+    "scheduled_runs": 0,
+    "workers": 60 * SECOND,
+    "event_waiters": 0,
+    "rate_limits": 0,
+    "concurrency_tasks": 0,
+    "approval_tokens": 7 * DAY,
+    "debounce_state": 14 * DAY,
+    "idempotency_keys": 24 * HOUR,
+    "sticky_bindings": 25 * HOUR,
+    "singleton_locks": 0,
+    "checkpoints": 0,
+    "signals": 0,
+    "triggers": 0,
+    "trigger_state": 0,
+    "members": MEMBER_TTL,
+    "leases": 0,
+}
+
+
+class IncompatibleStore(DagNatsError):
+    """What this NATS is or holds cannot be used by this release. Trying again will not help."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    shards: int
+    replicas: int
+
+
+async def read_layout(connection: Connection) -> Layout:
+    """The layout of a store that `set_up` has made."""
+    layout = await _find_layout(connection)
+    if layout is None:
+        url = connection.options.public_url
+        raise Unavailable(f"the NATS server at {url} is not set up for DagNats: run `dagnats serve` on it")
+    return layout
+
+
+async def set_up(connection: Connection, *, shards: int | None = None, replicas: int | None = None) -> Layout:
+    """Make whatever is missing. None keeps what the store has, or else takes the default."""
+    version = tuple(int(part) for part in re.findall(r"\d+", connection.server_version)[:2])
+    if version < MIN_SERVER_VERSION:
+        raise IncompatibleStore(
+            f"the NATS server at {connection.options.public_url} is version {connection.server_version}; "
+            "DagNats needs {}.{} or later".format(*MIN_SERVER_VERSION)
+        )
+    existing = await _find_layout(connection)
+    if existing and shards and shards != existing.shards:
+        raise IncompatibleStore(
+            f"this store has {existing.shards} shards, which cannot be changed to {shards}"
+        )
+    default = existing or Layout(DEFAULT_SHARDS, 1)
+    layout = Layout(shards or default.shards, replicas or default.replicas)
+    *others, history = _streams(layout)
+    await asyncio.gather(*(ensure_stream(connection, config) for config in others))
+    # Last, since clients take it as the sign that the store is ready.
+    await ensure_stream(connection, history)
+    await asyncio.gather(
+        *(ensure_shard_consumer(connection, shard) for shard in range(layout.shards)),
+        ensure_timer_consumer(connection),
+    )
+    return layout
+
+
+async def ensure_stream(connection: Connection, config: dict[str, Any]) -> None:
+    """Create a stream. Of one that exists only the replica count is changed: limits are the operator's."""
+    name = config["name"]
+    info = await jetstream.find(connection, f"STREAM.INFO.{name}")
+    if info is None:
+        await jetstream.api(connection, f"STREAM.CREATE.{name}", config)
+        return
+    # A Go worker or a NATS client may have made it first, without the features that we rely on.
+    needed = {key: config[key] for key in config if key.startswith("allow_") or key == "num_replicas"}
+    if any(info["config"].get(key) != value for key, value in needed.items()):
+        await jetstream.api(connection, f"STREAM.UPDATE.{name}", info["config"] | needed)
+
+
+async def ensure_consumer(connection: Connection, stream: str, name: str, **config: object) -> dict[str, Any]:
+    """The info of a durable pull consumer, which is created if absent and never updated."""
+    if info := await jetstream.find(connection, f"CONSUMER.INFO.{stream}.{name}"):
+        return info
+    defaults = {"durable_name": name, "ack_policy": "explicit", "max_deliver": -1, "max_ack_pending": -1}
+    request = {"stream_name": stream, "action": "create", "config": defaults | config}
+    try:
+        return await jetstream.api(connection, f"CONSUMER.CREATE.{stream}.{name}", request)
+    except jetstream.ApiError:
+        if info := await jetstream.find(connection, f"CONSUMER.INFO.{stream}.{name}"):  # lost a race
+            return info
+        raise
+
+
+async def ensure_shard_consumer(connection: Connection, shard: int) -> dict[str, Any]:
+    return await ensure_consumer(
+        connection,
+        subjects.HISTORY,
+        subjects.shard_consumer(shard),
+        filter_subject=f"history.{shard}.*",
+        ack_policy="all",
+        ack_wait=DAY,  # redelivery is by reset at takeover, never by time
+        priority_policy="pinned_client",
+        priority_groups=[PIN_GROUP],
+        priority_timeout=HOUR,
+    )
+
+
+async def ensure_timer_consumer(connection: Connection) -> dict[str, Any]:
+    return await ensure_consumer(
+        connection, subjects.TIMERS, TIMER_CONSUMER, filter_subject="sleep.>", ack_wait=TIMER_ACK_WAIT
+    )
+
+
+async def _find_layout(connection: Connection) -> Layout | None:
+    info = await jetstream.find(connection, f"STREAM.INFO.{subjects.HISTORY}")
+    if info is None:
+        return None
+    metadata = info["config"].get("metadata", {})
+    if _FORMAT_KEY not in metadata:
+        raise IncompatibleStore(
+            f"the stream {subjects.HISTORY} was made by another program, such as the Go implementation, "
+            "and is left untouched: use another NATS account or data folder"
+        )
+    if metadata[_FORMAT_KEY] not in map(str, range(1, FORMAT_VERSION + 1)):
+        raise IncompatibleStore(
+            f"the store has format version {metadata[_FORMAT_KEY]}, newer than this release's "
+            f"{FORMAT_VERSION}: upgrade DagNats"
+        )
+    return Layout(int(metadata[_SHARDS_KEY]), info["config"]["num_replicas"])
+
+
+def _streams(layout: Layout) -> list[dict[str, Any]]:
+    def stream(name: str, *captured: str, **config: object) -> dict[str, Any]:
+        # A full stream refuses new messages, unless it says otherwise: nothing accepted is dropped.
+        base = {"retention": "limits", "storage": "file", "discard": "new", "allow_direct": True}
+        return {"name": name, "subjects": list(captured), "num_replicas": layout.replicas, **base, **config}
+
+    buckets = [
+        stream(
+            f"KV_{name}",
+            f"$KV.{name}.>",
+            max_msgs_per_subject=1,
+            max_age=ttl,
+            duplicate_window=min(ttl or 2 * MINUTE, 2 * MINUTE),
+            allow_rollup_hdrs=True,
+            allow_msg_ttl=True,
+            deny_delete=True,
+        )
+        for name, ttl in BUCKET_TTLS.items()
+    ]
+    return [
+        *buckets,
+        stream(subjects.TASKS, "task.>", retention="workqueue", allow_atomic=True),
+        stream(subjects.EVENTS, "event.>"),
+        stream(subjects.DEAD_LETTERS, "dead.>", max_age=30 * DAY, duplicate_window=DAY),
+        stream(
+            subjects.TELEMETRY,
+            "telemetry.>",
+            max_age=7 * DAY,
+            max_bytes=1 << 30,
+            discard="old",
+            duplicate_window=5 * SECOND,
+        ),
+        stream(subjects.TIMERS, "sleep.>", "scheduled.>"),
+        stream(subjects.STICKY, "sticky.>", storage="memory", max_age=30 * MINUTE),
+        stream(
+            subjects.HISTORY,
+            "history.>",
+            duplicate_window=DUPLICATE_WINDOW,
+            allow_atomic=True,
+            subject_transform={
+                "src": "history.*",
+                "dest": f"history.{{{{partition({layout.shards},1)}}}}.{{{{wildcard(1)}}}}",
+            },
+            metadata={_FORMAT_KEY: str(FORMAT_VERSION), _SHARDS_KEY: str(layout.shards)},
+        ),
+    ]

@@ -1,0 +1,41 @@
+"""An open connection to a store that is set up, with what nearly every user of one needs."""
+
+from typing import Self
+
+from dagnats.protocol import subjects, wire
+from dagnats.store import resources
+from dagnats.store.clock import ServerClock
+from dagnats.store.connection import Connection, NatsOptions
+from dagnats.store.kv import Bucket
+from dagnats.store.message import id_header
+from dagnats.store.publisher import Publisher
+
+
+class Store:
+    def __init__(self, connection: Connection, layout: resources.Layout) -> None:
+        self.connection = connection
+        self.layout = layout
+        self.publisher = Publisher(connection)
+        self.clock = ServerClock(connection)  # `await clock.start()` before use
+
+    @classmethod
+    async def open(cls, options: NatsOptions, name: str, *, patience: float = 2.0) -> Self:
+        connection = await Connection.open(options, name, patience=patience)
+        try:
+            return cls(connection, await resources.read_layout(connection))
+        except BaseException:
+            await connection.close()
+            raise
+
+    async def close(self) -> None:
+        self.clock.stop()
+        self.publisher.close()
+        await self.connection.close()
+
+    def bucket(self, name: str) -> Bucket:
+        return Bucket(self.publisher, name)
+
+    async def append(self, event: wire.Event, message_id: str) -> int:
+        """Store an event in its run's log, and return its sequence."""
+        subject = subjects.history(event.run_id)
+        return await self.publisher.store(subject, wire.encode(event), id_header(message_id))
