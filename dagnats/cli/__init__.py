@@ -1,0 +1,72 @@
+"""The `dagnats` command. Each subcommand's module is imported only when it runs."""
+
+import errno
+from importlib import import_module
+
+import click
+
+from dagnats.cli.text import printable
+from dagnats.errors import DagNatsError, InvalidDefinition
+
+# Name: where the command is, and its line in the help.
+_COMMANDS = {
+    "serve": ("serve:serve", "Run the engine, with an embedded NATS server by default."),
+    "worker": ("worker:worker", "Run a Python worker."),
+    "workflow": ("workflow:workflow", "Register, check and look at workflow definitions."),
+    "run": ("run:run", "Start, follow and control runs."),
+    "event": ("event:event", "Send events to the runs that wait for them."),
+    "dlq": ("dlq:dlq", "List and replay dead letters."),
+    "workers": ("status:workers", "List the workers that are connected."),
+    "status": ("status:status", "Show the health of the deployment."),
+    "shard": ("status:shard", "Show who owns each shard, and how far behind it is."),
+    "config": ("serve:config", "Show the settings in effect."),
+    "demo": ("demo:demo", "Run a sample pipeline on a temporary server."),
+}
+
+
+class _Main(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        module, _, attribute = _COMMANDS[cmd_name][0].partition(":")
+        command: click.Command = getattr(import_module(f"{__name__}.{module}"), attribute)
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except (DagNatsError, OSError) as error:
+            if isinstance(error, OSError) and error.errno == errno.EPIPE:
+                raise  # click ends quietly, as `dagnats ... | head` expects
+            for line in _describe(error):
+                click.echo(f"error: {printable(line)}", err=True)
+            ctx.exit(1)
+
+
+def _describe(error: Exception) -> list[str]:
+    if isinstance(error, InvalidDefinition):
+        return error.faults
+    if isinstance(error, OSError) and error.strerror:
+        return [f"{error.filename}: {error.strerror}" if error.filename else error.strerror]
+    return [str(error) or type(error).__name__]
+
+
+@click.group(cls=_Main, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="dagnats", message="dagnats %(version)s")
+def main() -> None:
+    """A durable DAG workflow engine on NATS JetStream.
+
+    \b
+    Examples:
+      dagnats demo
+      dagnats serve
+      dagnats workflow register gallery.yaml
+      dagnats run start gallery '{"album": 7}' --watch
+    """

@@ -1,0 +1,151 @@
+"""Registered workflows. A name points at its latest definition; a revision never changes."""
+
+import asyncio
+import contextlib
+import hashlib
+import time
+from collections import OrderedDict
+from dataclasses import dataclass
+
+import msgspec
+
+from dagnats.dag.definition import Definition
+from dagnats.dag.graph import Graph
+from dagnats.errors import Conflict, InvalidInput, NotFound
+from dagnats.protocol import names, wire
+from dagnats.store.kv import Entry
+from dagnats.store.store import Store
+
+_CACHED_STEPS = 100_000  # over all cached revisions
+_STEPS_OF_OVERHEAD = 20  # what a revision counts for besides its steps
+_CACHED_NAMES = 4096
+# A delete marker expires, after which "nothing newer" no longer proves that a name is still there.
+_TRUST_SECONDS = 60.0
+
+_DEFINITION = msgspec.json.Decoder(Definition)
+
+
+@dataclass(frozen=True)
+class _Known:
+    revision: str
+    seq: int
+    trusted_until: float
+
+
+class Definitions:
+    def __init__(self, store: Store) -> None:
+        self._latest = store.bucket("workflow_defs")
+        self._revisions = store.bucket("workflow_revisions")
+        self._graphs: OrderedDict[str, Graph] = OrderedDict()
+        self._cached_steps = 0
+        self._known: dict[str, _Known] = {}
+        self._askers: dict[str, list[asyncio.Future[Graph]]] = {}
+        self._checks: dict[str, asyncio.Task[None]] = {}
+        # It may be another store that answers now, with other sequences.
+        store.connection.on_reconnect(self._known.clear)
+
+    async def register(self, definition: Definition) -> str:
+        """Make `definition` the one that new runs of its name use, and return its revision."""
+        data = wire.encode(definition)
+        revision = _revision_of(data)
+        with contextlib.suppress(Conflict):  # the same content is there already
+            await self._revisions.put(revision, data, expect=0)
+        await self._latest.put(definition.name, data)
+        return revision
+
+    async def delete(self, name: str) -> None:
+        """Runs that have started keep their revision."""
+        if not names.is_name(name) or await self._latest.get(name) is None:
+            raise _unknown(name)
+        await self._latest.delete(name)
+
+    async def all(self) -> list[Definition]:
+        """The latest definition of each name, in the order of the names."""
+        found = {entry.key: _decode(entry) async for entry in self._latest.scan()}
+        return [found[name] for name in sorted(found)]
+
+    def cached(self, revision: str) -> Graph | None:
+        graph = self._graphs.get(revision)
+        if graph is not None:
+            self._graphs.move_to_end(revision)
+        return graph
+
+    async def revision(self, revision: str) -> Graph:
+        if (graph := self.cached(revision)) is not None:
+            return graph
+        entry = await self._revisions.get(revision) if names.is_token(revision) else None
+        if entry is None:
+            raise NotFound(f"workflow revision {revision[:140]!r} not found")
+        return self._load(revision, entry)
+
+    async def latest(self, name: str) -> Graph:
+        """Sees every registration that finished before the call. Concurrent calls share one request."""
+        if name not in self._known and not names.is_name(name):
+            raise _unknown(name)
+        answer: asyncio.Future[Graph] = asyncio.get_running_loop().create_future()
+        self._askers.setdefault(name, []).append(answer)
+        if name not in self._checks:
+            self._checks[name] = asyncio.create_task(self._answer_askers(name))
+        return await answer
+
+    async def _answer_askers(self, name: str) -> None:
+        # Whoever asks while a request is under way waits for the next: this one may be too early for them.
+        try:
+            while askers := self._askers.pop(name, None):
+                outcome: Graph | Exception
+                try:
+                    outcome = await self._check(name)
+                except Exception as error:
+                    outcome = error
+                for answer in askers:
+                    if answer.done():
+                        continue
+                    if isinstance(outcome, Exception):
+                        answer.set_exception(outcome)
+                    else:
+                        answer.set_result(outcome)
+        finally:
+            del self._checks[name]
+
+    async def _check(self, name: str) -> Graph:
+        known = self._known.get(name)
+        graph = self.cached(known.revision) if known and time.monotonic() < known.trusted_until else None
+        entry = await self._latest.latest(name, newer_than=known.seq if known and graph else 0)
+        if entry is None and graph is not None:
+            return graph
+        self._known.pop(name, None)
+        if entry is None or entry.deleted:
+            raise _unknown(name)
+        if len(self._known) >= _CACHED_NAMES:
+            del self._known[next(iter(self._known))]
+        revision = _revision_of(entry.value)
+        self._known[name] = _Known(revision, entry.revision, time.monotonic() + _TRUST_SECONDS)
+        return self._load(revision, entry)
+
+    def _load(self, revision: str, entry: Entry) -> Graph:
+        if (graph := self.cached(revision)) is not None:
+            return graph
+        graph = self._graphs[revision] = Graph(_decode(entry), revision)
+        self._cached_steps += _weight(graph)
+        while self._cached_steps > _CACHED_STEPS and len(self._graphs) > 1:
+            self._cached_steps -= _weight(self._graphs.popitem(last=False)[1])
+        return graph
+
+
+def _revision_of(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+def _weight(graph: Graph) -> int:
+    return len(graph.definition.steps) + _STEPS_OF_OVERHEAD
+
+
+def _decode(entry: Entry) -> Definition:
+    try:
+        return wire.decode(_DEFINITION, entry.value)
+    except ValueError as error:
+        raise InvalidInput(f"the stored workflow {entry.key} is unreadable: {error}") from None
+
+
+def _unknown(name: str) -> NotFound:
+    return NotFound(f"workflow {name[:140]!r} not found")
