@@ -1,0 +1,157 @@
+"""Users' Python values to JSON and back."""
+
+import itertools
+import math
+import re
+import sys
+import typing
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import msgspec
+from msgspec import Raw
+
+from dagnats.errors import InvalidInput
+from dagnats.protocol.wire import NULL
+
+MAX_NESTING = 128
+
+Decoder = Callable[[bytes | Raw], Any]
+
+_TOO_DEEP = f"JSON is nested more than {MAX_NESTING} levels deep"
+_ESCAPE = re.compile(rb"\\.", re.DOTALL)
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+_DEPTH_CHANGE = {ord("["): 1, ord("{"): 1, ord("]"): -1, ord("}"): -1}
+_skim = msgspec.json.Decoder(Raw).decode
+
+
+def encode_value(value: object) -> bytes:
+    """Raises InvalidInput, naming the cause, for what JSON cannot hold."""
+    if type(value) is Raw:
+        return require_json(bytes(value) or NULL)
+    try:
+        data = _encode(value)
+        if NULL in data:  # which is how msgspec writes NaN and the infinities
+            _refuse_non_finite(msgspec.to_builtins(value, enc_hook=_to_builtin))
+    except RecursionError:
+        raise InvalidInput("not JSON: the value is nested too deeply, or contains itself") from None
+    except (TypeError, ValueError, OverflowError, msgspec.EncodeError) as error:
+        raise InvalidInput(f"not JSON: {error}") from None
+    return require_json(data)  # a `Raw` inside the value may hold anything
+
+
+def require_json(data: bytes) -> bytes:
+    """Check syntax, encoding and nesting, without building any value."""
+    try:
+        _skim(data)
+        if not data.isascii():
+            data.decode()
+    except RecursionError:
+        raise InvalidInput(_TOO_DEEP) from None
+    except (ValueError, msgspec.DecodeError) as error:
+        raise InvalidInput(f"not JSON: {error}") from None
+    if len(data) > 2 * MAX_NESTING and _is_too_deep(data):
+        raise InvalidInput(_TOO_DEEP)
+    return data
+
+
+def decoder_for(annotation: Any) -> Decoder:
+    """A function from JSON to a value of that type. It reads no data as `null`, and raises InvalidInput."""
+    try:
+        hash(annotation)
+    except TypeError:
+        return _make_decoder(annotation)
+    return _cached_decoder(annotation)
+
+
+def _make_decoder(annotation: Any) -> Decoder:
+    if annotation is Raw:
+        return lambda data: Raw(bytes(data) or NULL)
+    parse = _parser_for(annotation)
+
+    def decode(data: bytes | Raw) -> Any:
+        try:
+            return parse(data or NULL)
+        except RecursionError:
+            raise InvalidInput(_TOO_DEEP) from None
+        except (ValueError, msgspec.DecodeError) as error:
+            raise InvalidInput(_describe(error)) from None
+
+    return decode
+
+
+_cached_decoder = lru_cache(maxsize=1024)(_make_decoder)
+
+
+def _parser_for(annotation: Any) -> Decoder:
+    try:
+        if _names_model(annotation):
+            adapter = sys.modules["pydantic"].TypeAdapter(annotation)
+            return lambda data: adapter.validate_json(bytes(data))
+        return msgspec.json.Decoder(annotation, dec_hook=_from_builtin).decode
+    except (TypeError, NameError) as error:
+        raise InvalidInput(f"cannot read JSON as {annotation!r}: {error}") from None
+
+
+def _is_model(kind: object) -> bool:
+    # Whoever has a pydantic model has imported pydantic, so it is never imported here.
+    main = sys.modules.get("pydantic.main")
+    return main is not None and main.BaseModel in getattr(kind, "__mro__", ())
+
+
+def _names_model(annotation: Any) -> bool:
+    return _is_model(annotation) or any(map(_names_model, typing.get_args(annotation)))
+
+
+def _to_builtin(value: Any) -> Any:
+    if _is_model(type(value)):
+        return value.model_dump(mode="json", by_alias=True)
+    if isinstance(value, Raw):  # only when looking for NaN, which valid JSON text cannot hold
+        return None
+    for kind in (float, int, str):  # subclasses, such as numpy.float64
+        if isinstance(value, kind):
+            return kind(value)
+    raise TypeError(f"a value of type {type(value).__qualname__} has no JSON form")
+
+
+_encode = msgspec.json.Encoder(enc_hook=_to_builtin).encode
+
+
+def _from_builtin(kind: Any, value: Any) -> Any:
+    if not _is_model(kind):
+        return value  # msgspec reports a mismatch
+    try:
+        return kind.model_validate_json(_encode(value))
+    except ValueError as error:
+        raise ValueError(_describe(error)) from None
+
+
+def _describe(error: Exception) -> str:
+    """One line, which pydantic's own text is not."""
+    if faults := getattr(error, "errors", None):
+        return "; ".join(
+            f"{fault['msg']} - at `{'.'.join(['$', *map(str, fault['loc'])])}`" for fault in faults()[:10]
+        )
+    return str(error)
+
+
+def _refuse_non_finite(value: object) -> None:
+    pending = [value]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, dict):
+            pending += item.values()
+        elif isinstance(item, list | tuple):
+            pending += item
+        elif isinstance(item, float) and not math.isfinite(item):
+            raise ValueError(f"the number {item} has no JSON form (NaN and infinity are not allowed)")
+
+
+def _is_too_deep(data: bytes) -> bool:
+    """For valid JSON."""
+    if data.count(b"[") + data.count(b"{") <= MAX_NESTING:
+        return False
+    structure = _ESCAPE.sub(b"", data).translate(None, _NOT_STRUCTURE)
+    brackets = b"".join(structure.replace(b'""', b"").split(b'"')[::2])
+    return max(itertools.accumulate(map(_DEPTH_CHANGE.__getitem__, brackets)), default=0) > MAX_NESTING
