@@ -22,6 +22,7 @@ from dagnats.errors import (
 if TYPE_CHECKING:
     from dagnats.builder import Workflow
     from dagnats.client import Client, RunHandle
+    from dagnats.store.options import NatsOptions
     from dagnats.worker import TaskContext, Worker
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "DagNatsError",
     "InvalidDefinition",
     "InvalidInput",
+    "NatsOptions",
     "NotFound",
     "PermanentError",
     "RetryAfter",
@@ -45,6 +47,7 @@ __all__ = [
 # Loaded on first use, so that the CLI starts quickly and a worker loads only what it needs.
 _HOMES = {
     "Client": "dagnats.client",
+    "NatsOptions": "dagnats.store.options",
     "RunHandle": "dagnats.client",
     "TaskContext": "dagnats.worker",
     "Worker": "dagnats.worker",

@@ -10,43 +10,23 @@ import contextlib
 import itertools
 import logging
 import os
-import re
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 from dagnats.errors import TooLarge, Unavailable
 from dagnats.store import _nats
 from dagnats.store.message import Message
+from dagnats.store.options import NatsOptions as NatsOptions
+from dagnats.store.options import connect_arguments
 
 log = logging.getLogger(__name__)
 
-DEFAULT_URL = "nats://127.0.0.1:4222"
 REQUEST_TIMEOUT = 5.0
 _HEADER_FRAME_BYTES = len("NATS/1.0\r\n\r\n")
 _RETRY_WAIT = 0.25
 
 Callback = Callable[[Message], None]
-
-
-@dataclass(frozen=True)
-class NatsOptions:
-    """Where NATS is. `url` may list several servers, separated by commas."""
-
-    url: str = field(default=DEFAULT_URL, repr=False)
-
-    @classmethod
-    def from_environment(cls, url: str | None = None) -> Self:
-        return cls(url or os.environ.get("DAGNATS_NATS_URL") or DEFAULT_URL)
-
-    @property
-    def public_url(self) -> str:
-        """The URL without credentials."""
-        return re.sub(r"(^|,|//)[^/,]*@", r"\1", self.url)
-
-    def connect_arguments(self) -> dict[str, Any]:
-        return {"servers": [url.strip() for url in self.url.split(",")]}
 
 
 class NoResponders(Unavailable):
@@ -65,6 +45,7 @@ class Connection:
         self.may_write: Callable[[], bool] | None = None
         self._loop = asyncio.get_running_loop()
         self._client = _nats.Client()
+        self._connect_arguments = connect_arguments(options)
         self._closing = False
         self._outgoing: list[bytes] = []
         self._ids = itertools.count(1)
@@ -235,7 +216,7 @@ class Connection:
         client._ps = _Framer(client, self._callbacks)
         try:
             await client.connect(
-                **self.options.connect_arguments(),
+                **self._connect_arguments,
                 name=name,
                 error_cb=on_error,
                 disconnected_cb=self._on_disconnected,

@@ -1,0 +1,121 @@
+"""Where NATS is and how to log in to it."""
+
+import os
+import re
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+from urllib.parse import urlsplit
+
+from dagnats.errors import InvalidInput
+
+if TYPE_CHECKING:
+    import ssl
+
+DEFAULT_URL = "nats://127.0.0.1:4222"
+
+_SCHEMES = ("nats", "tls", "ws", "wss")
+_SEED = re.compile(rb"^\s*(SU[A-Z2-7]{56})\s*$", re.MULTILINE)
+
+
+def without_credentials(url: str) -> str:
+    # A password may hold any character, so all up to the last "@" of each server goes.
+    servers = re.split(r",(?=\s*[a-z]+://)", url)
+    return ",".join(re.sub(r"^(\s*[a-z]+://)?.*@", r"\1", server, flags=re.DOTALL) for server in servers)
+
+
+@dataclass(frozen=True, repr=False)
+class NatsOptions:
+    """How to reach NATS. `url` may list several servers, separated by commas.
+
+    Each field has a variable, `DAGNATS_NATS_` and its name in capitals, which `from_environment` reads.
+    """
+
+    url: str = DEFAULT_URL
+    user: str | None = field(default=None, kw_only=True)
+    password: str | None = field(default=None, kw_only=True)
+    token: str | None = field(default=None, kw_only=True)
+    nkey: str | Path | None = field(default=None, kw_only=True)  # a file that holds a user's seed
+    creds: str | Path | None = field(default=None, kw_only=True)  # a .creds file: a JWT and its seed
+    tls_ca: str | Path | None = field(default=None, kw_only=True)
+    tls_cert: str | Path | None = field(default=None, kw_only=True)
+    tls_key: str | Path | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def from_environment(cls, url: str | None = None) -> Self:
+        found = {each.name: os.environ.get(f"DAGNATS_NATS_{each.name.upper()}") for each in fields(cls)}
+        found["url"] = url or found["url"]
+        return cls(**{name: value for name, value in found.items() if value})
+
+    @property
+    def public_url(self) -> str:
+        """The URL without credentials."""
+        return without_credentials(self.url)
+
+    def __repr__(self) -> str:
+        return f"NatsOptions({self.public_url!r})"
+
+
+def choose_options(nats_url: str | None, nats: NatsOptions | None) -> NatsOptions:
+    """The options that the `nats_url` and `nats` arguments of a public class stand for."""
+    if nats is not None and nats_url is not None:
+        raise InvalidInput("give either nats_url or nats, not both")
+    return nats or NatsOptions.from_environment(nats_url)
+
+
+def connect_arguments(options: NatsOptions) -> dict[str, Any]:
+    """For nats-py's `connect`. Raises InvalidInput for a bad URL or a file that cannot be used."""
+    if bool(options.user) != bool(options.password):
+        raise InvalidInput("a NATS user and a NATS password go together, but only one is set")
+    servers = [_server_url(url.strip(), options) for url in options.url.split(",")]
+    arguments: dict[str, Any] = {
+        "servers": servers,
+        "user": options.user,
+        "password": options.password,
+        "token": options.token,
+    }
+    if options.nkey:
+        arguments["nkeys_seed_str"] = _read_seed(options.nkey, "NKey")
+    if options.creds:
+        _read_seed(options.creds, "credentials")
+        arguments["user_credentials"] = str(options.creds)
+    if options.tls_ca or options.tls_cert or options.tls_key or options.url.startswith("tls://"):
+        arguments["tls"] = _tls_context(options)
+    return arguments
+
+
+def _server_url(text: str, options: NatsOptions) -> str:
+    url = text if "://" in text else f"nats://{text}"
+    try:
+        parts = urlsplit(url)
+        if parts.scheme in _SCHEMES and parts.hostname:
+            needs_port = parts.port is None and not parts.scheme.startswith("ws")
+            return f"{parts.scheme}://{parts.netloc}:4222" if needs_port else url
+    except ValueError:
+        pass
+    raise InvalidInput(f"{options.public_url!r} is not a NATS URL such as {DEFAULT_URL}")
+
+
+def _read_seed(path: str | Path, kind: str) -> str:
+    try:
+        found = _SEED.search(Path(path).read_bytes())
+    except OSError as error:
+        raise InvalidInput(f"cannot read the NATS {kind} file {path}: {error.strerror}") from None
+    if not found:
+        raise InvalidInput(f"the NATS {kind} file {path} holds no user seed, which starts with SU")
+    return found[1].decode()
+
+
+def _tls_context(options: NatsOptions) -> "ssl.SSLContext":
+    import ssl
+
+    if options.tls_key and not options.tls_cert:
+        raise InvalidInput("a TLS key for NATS is set without its certificate")
+    try:
+        context = ssl.create_default_context(cafile=options.tls_ca)
+        if options.tls_cert:
+            context.load_cert_chain(options.tls_cert, options.tls_key, password="")
+    except OSError as error:
+        files = ", ".join(str(path) for path in (options.tls_ca, options.tls_cert, options.tls_key) if path)
+        raise InvalidInput(f"cannot load the TLS files for NATS ({files}): {error.strerror}") from None
+    return context

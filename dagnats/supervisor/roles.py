@@ -1,0 +1,81 @@
+"""The Python processes of a node: orchestrators, the timer and bridges."""
+
+import asyncio
+import contextlib
+import os
+import signal
+from dataclasses import dataclass
+from importlib import import_module
+
+import uvloop
+
+from dagnats.bridge import BridgeConfig
+from dagnats.process import Process
+from dagnats.supervisor import logs
+from dagnats.supervisor.board import Board
+from dagnats.supervisor.child import Child
+from dagnats.supervisor.settings import Settings
+from dagnats.supervisor.store_setup import keep_set_up
+
+BEAT_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class Node:
+    """What all processes of a node inherit."""
+
+    settings: Settings
+    id: str
+    board: Board
+    bridge: BridgeConfig | None
+    wake_supervisor: int  # a pipe
+
+
+def process_counts(settings: Settings) -> dict[str, int]:
+    counts = {"orchestrator": settings.orchestrators, "timer": 1, "bridge": settings.bridges}
+    return {role: counts[role] for role in settings.roles}
+
+
+class RoleProcess(Child):
+    def __init__(self, node: Node, role: str, index: int, seat: int) -> None:
+        super().__init__(f"{role}-{index}")
+        self._node, self._role, self.seat = node, role, seat
+
+    def start(self) -> None:
+        self._node.board.beat(self.seat)
+        super().start()
+
+    def main(self) -> None:
+        logs.configure(self.name, self._node.settings.log_level, self._node.settings.log_format)
+        if self._node.bridge and self._role != "bridge":
+            self._node.bridge.listener.close()
+        uvloop.run(self._run())
+
+    async def _run(self) -> None:
+        node = self._node
+        process = Process(
+            role=self._role,
+            node=node.settings.node_name,
+            slot=f"{node.id}-{self.name}",
+            siblings=process_counts(node.settings)[self._role],
+            nats=node.settings.nats,
+            stopping=asyncio.Event(),
+            report_ready=self._report_ready,
+            node_is_ready=node.board.node_is_ready,
+        )
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, process.stopping.set)
+        self._beat()
+        if self.seat == 0:
+            self._keeper = asyncio.create_task(keep_set_up(node.settings))
+        # Imported only here, so that no process carries the code of another.
+        run = import_module(f"dagnats.{self._role}").run
+        await (run(process, node.bridge) if self._role == "bridge" else run(process))
+
+    def _beat(self) -> None:
+        self._node.board.beat(self.seat)
+        asyncio.get_running_loop().call_later(BEAT_SECONDS, self._beat)
+
+    def _report_ready(self) -> None:
+        self._node.board.set_ready(self.seat, True)
+        with contextlib.suppress(BlockingIOError):
+            os.write(self._node.wake_supervisor, b"\0")

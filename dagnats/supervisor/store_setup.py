@@ -1,0 +1,79 @@
+"""Making the streams and buckets, in a process of its own, so that the supervisor never holds a connection."""
+
+import asyncio
+import logging
+import os
+
+import uvloop
+
+from dagnats.errors import DagNatsError, Unavailable
+from dagnats.store import jetstream, resources
+from dagnats.store.connection import Connection, NoResponders
+from dagnats.supervisor.child import Child
+from dagnats.supervisor.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_CONNECT_PATIENCE = 10
+_TOTAL_PATIENCE = 25
+# What a cluster answers while it elects a leader or waits for its peers.
+_PASSING_ERRORS = (10005, 10008)
+
+
+class StoreSetup(Child):
+    def __init__(self, settings: Settings) -> None:
+        super().__init__("set-up")
+        self._settings = settings
+        self._output, self._input = os.pipe()
+
+    def main(self) -> None:
+        try:
+            uvloop.run(_set_up_patiently(self._settings))
+        except DagNatsError as error:
+            os.write(self._input, str(error).encode(errors="replace")[:2000])
+
+    def failure(self) -> str:
+        """Why the process, which has ended, could not do its work. Empty if it could."""
+        os.close(self._input)
+        with os.fdopen(self._output, errors="replace") as output:
+            return output.read()
+
+
+async def _set_up_patiently(settings: Settings) -> None:
+    cause = "it did not answer"
+    try:
+        async with asyncio.timeout(_TOTAL_PATIENCE):
+            connection = await Connection.open(settings.nats, "dagnats-set-up", patience=_CONNECT_PATIENCE)
+            while True:
+                try:
+                    await resources.set_up(connection, shards=settings.shards, replicas=settings.replicas)
+                    return await connection.close()
+                except Unavailable as error:
+                    if not _may_pass(error):
+                        raise
+                    cause = str(error)
+                await asyncio.sleep(0.5)
+    except TimeoutError:
+        raise Unavailable(f"cannot set up NATS at {settings.nats.public_url}: {cause}") from None
+
+
+def _may_pass(error: Unavailable) -> bool:
+    if isinstance(error, jetstream.ApiError):
+        return error.code in _PASSING_ERRORS
+    return not isinstance(error.__context__, NoResponders)
+
+
+async def keep_set_up(settings: Settings) -> None:
+    """A NATS server that restarts comes back without its memory streams: make them again."""
+    connection = await Connection.open(settings.nats, "dagnats-set-up", patience=float("inf"))
+    reconnected = asyncio.Event()
+    connection.on_reconnect(reconnected.set)
+    while True:
+        try:
+            await resources.set_up(connection)
+        except DagNatsError as error:
+            log.warning("cannot check the streams: %s", error)
+            await asyncio.sleep(2)
+        else:
+            await reconnected.wait()
+            reconnected.clear()

@@ -1,0 +1,99 @@
+"""Reading the text of a setting. Each function raises ValueError with the problem."""
+
+import ipaddress
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from dagnats.protocol.times import MILLISECOND, format_duration, parse_duration
+
+ROLES = ("orchestrator", "timer", "bridge")
+
+_SIZE = re.compile(r"([0-9]{1,19}) ?(?:([kmgt])(i?))?b?")
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host.lower() == "localhost"
+
+
+def whole_number(least: int, most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not re.fullmatch(r"[0-9]{1,9}", text) or not least <= int(text) <= most:
+            raise ValueError(f"{text[:40]!r} is not a whole number from {least} to {most}")
+        return int(text)
+
+    return parse
+
+
+def one_of(*words: str) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if text.lower() not in words:
+            raise ValueError(f"{text[:40]!r} is not one of {', '.join(words)}")
+        return text.lower()
+
+    return parse
+
+
+port = whole_number(1, 65535)
+
+
+def host(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_.:%-]{1,253}", name := text.strip("[]")):
+        raise ValueError(f"{text[:40]!r} is not a host name or an IP address")
+    return name
+
+
+def address(text: str) -> Address:
+    name, colon, number = text.rpartition(":")
+    if not colon or "/" in text:
+        raise ValueError(f"{text[:40]!r} is not a host and port such as 127.0.0.1:8080")
+    return Address(host(name or "0.0.0.0"), port(number))
+
+
+def path(text: str) -> Path:
+    try:
+        return Path(text).expanduser().absolute()
+    except RuntimeError:
+        raise ValueError(f"{text[:40]!r} starts with an unknown home folder") from None
+
+
+def size(text: str) -> int:
+    found = _SIZE.fullmatch(text.lower())
+    if not found or not int(found[1]):
+        raise ValueError(f"{text[:40]!r} is not a size such as 500MB or 10GiB")
+    number, prefix, binary = found.groups()
+    return int(int(number) * (1024 if binary else 1000) ** (" kmgt".index(prefix or " ")))
+
+
+def fsync(text: str) -> str:
+    if text.lower() == "always":
+        return "always"
+    try:
+        if (interval := parse_duration(text)) >= MILLISECOND:
+            return format_duration(interval)
+    except ValueError:
+        pass
+    raise ValueError(f"{text[:40]!r} is neither always nor a duration of 1ms or more, such as 1s")
+
+
+def roles(text: str) -> tuple[str, ...]:
+    chosen = {one_of(*ROLES)(word.strip()) for word in text.split(",")}
+    return tuple(role for role in ROLES if role in chosen)
+
+
+def token(text: str) -> str:
+    if not re.fullmatch(r"[!-~]+", text):
+        raise ValueError("a token holds only visible ASCII characters, without spaces")
+    return text
