@@ -1,10 +1,11 @@
 """A key-value bucket. Keys must be made of checked names or hashes."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 
 from msgspec import Struct
 
 from dagnats.store import jetstream
+from dagnats.store.follower import WINDOW, Follower
 from dagnats.store.message import Message, Stored, expect_header
 from dagnats.store.publisher import OnStored, Publisher
 
@@ -54,6 +55,26 @@ class Bucket:
         async for stored in jetstream.read(self.connection, self.stream, self.prefix + pattern):
             if not (entry := self.entry(stored)).deleted:
                 yield entry
+
+    def watch(
+        self,
+        on_entry: Callable[[Entry], None],
+        pattern: str = ">",
+        *,
+        room: Callable[[], int] = lambda: WINDOW,
+    ) -> Follower:
+        """Call `on_entry` with every present entry and then each change, delete markers included.
+
+        Of changes to one key in quick succession only the last may be seen. The follower's `caught_up` is
+        set once the present entries are through; `stop` it when done.
+        """
+        return Follower(
+            self.connection,
+            self.stream,
+            [self.prefix + pattern],
+            lambda stored: on_entry(self.entry(stored)),
+            room=room,
+        )
 
     async def put(self, key: str, value: bytes, *, expect: int | None = None, headers: str = "") -> int:
         """Return the new revision. With `expect` (0 for an unused key), raises Conflict on any other."""

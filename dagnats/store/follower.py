@@ -1,0 +1,141 @@
+"""Follows a stream in order, without a gap or a repeat, through reconnects and restarts of NATS."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable, Sequence
+
+from dagnats.errors import Unavailable
+from dagnats.protocol import names
+from dagnats.protocol.times import SECOND, format_time
+from dagnats.store import jetstream
+from dagnats.store.connection import Connection
+from dagnats.store.message import Message, Stored, delivery_of
+from dagnats.store.puller import Puller
+
+log = logging.getLogger(__name__)
+
+WINDOW = 2048
+_RETRY_WAIT = 0.25
+_CATCH_UP_CHECK_INTERVAL = 0.25
+_CHECK_INTERVAL = 5.0
+_ABANDONED_AFTER = 30 * SECOND
+
+
+class Follower:
+    """Calls `on_message` for each message on `subjects`, from `start_seq` or else `start_ns`, until `stop`.
+
+    `on_message` runs in the read loop, so it must not block. `room` says how many more messages the owner
+    could take now; call `top_up` when that has grown. `caught_up` is set when, for the first time, no
+    message is left to deliver.
+
+    It reads through a consumer of its own, without acks, and replaces it on any doubt.
+    """
+
+    def __init__(
+        self,
+        connection: Connection,
+        stream: str,
+        subjects: Sequence[str],
+        on_message: Callable[[Stored], None],
+        *,
+        start_seq: int = 0,
+        start_ns: int = 0,
+        room: Callable[[], int] = lambda: WINDOW,
+    ) -> None:
+        self.caught_up = asyncio.Event()
+        self._connection, self._stream, self._subjects = connection, stream, list(subjects)
+        self._on_message, self._room = on_message, room
+        self._next_seq, self._start_ns = start_seq, start_ns
+        self._consumer = ""
+        self._received = 0  # from this consumer
+        self._puller: Puller | None = None
+        self._broken = asyncio.Event()
+        self._stop_listening = connection.on_reconnect(self._break)
+        self._task = asyncio.create_task(self._follow(), name=f"follow {stream}")
+
+    def top_up(self) -> None:
+        if self._puller:
+            self._puller.top_up()
+
+    def stop(self) -> None:
+        self._task.cancel()
+        self._stop_listening()
+        self._break()
+
+    def _break(self) -> None:
+        self._broken.set()
+        if self._puller:
+            self._puller.stop()
+            self._puller = None
+            self._connection.publish(
+                f"$JS.API.CONSUMER.DELETE.{self._stream}.{self._consumer}", reply="_INBOX.unread"
+            )
+
+    async def _follow(self) -> None:
+        while True:
+            try:
+                await self._open()
+                await self._check_until_broken()
+            except Unavailable as error:
+                log.debug("cannot follow %s: %s", self._stream, error)
+                self._break()
+                await asyncio.sleep(_RETRY_WAIT)
+
+    async def _open(self) -> None:
+        self._consumer, self._received = f"follow-{names.new_id()[:16]}", 0
+        config: dict[str, object] = {
+            "name": self._consumer,
+            "ack_policy": "none",
+            "mem_storage": True,
+            "num_replicas": 1,
+            "inactive_threshold": _ABANDONED_AFTER,
+            "filter_subjects": self._subjects,
+        }
+        if self._next_seq:
+            config |= {"deliver_policy": "by_start_sequence", "opt_start_seq": self._next_seq}
+        elif self._start_ns:
+            config |= {"deliver_policy": "by_start_time", "opt_start_time": format_time(self._start_ns)}
+        request = {"stream_name": self._stream, "config": config}
+        info = await jetstream.api(
+            self._connection, f"CONSUMER.CREATE.{self._stream}.{self._consumer}", request
+        )
+        self._broken.clear()
+        self._puller = Puller(
+            self._connection,
+            self._stream,
+            self._consumer,
+            self._receive,
+            self._room,
+            on_status=lambda _: self._break(),
+            on_silence=self._break,
+        )
+        if not info["num_pending"]:
+            self.caught_up.set()
+
+    async def _check_until_broken(self) -> None:
+        """Finds a lost message that has no successor to show the gap, and an end that was deleted."""
+        delivered = 0
+        while True:
+            interval = _CHECK_INTERVAL if self.caught_up.is_set() else _CATCH_UP_CHECK_INTERVAL
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(interval):
+                    await self._broken.wait()
+            if self._broken.is_set() or self._received < delivered:
+                self._break()
+                return
+            info = await jetstream.api(self._connection, f"CONSUMER.INFO.{self._stream}.{self._consumer}")
+            delivered = info["delivered"]["consumer_seq"]
+            if not info["num_pending"] and self._received >= delivered:
+                self.caught_up.set()
+
+    def _receive(self, message: Message) -> None:
+        delivery = delivery_of(message)
+        if delivery.consumer_seq != self._received + 1:
+            self._break()
+            return
+        self._received += 1
+        self._next_seq = delivery.stream_seq + 1
+        if not delivery.pending:
+            self.caught_up.set()
+        self._on_message(Stored(delivery.stream_seq, delivery.time_ns, message))
