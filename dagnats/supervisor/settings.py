@@ -1,4 +1,5 @@
 """The settings of `dagnats serve`. Each field of Settings is a flag, a variable and a key of the file."""
+# ruff: noqa: RUF009  # _setting returns a field, not a shared default
 
 import os
 from collections.abc import Callable, Mapping

@@ -1,4 +1,4 @@
-"""Making the streams and buckets, in a process of its own, so that the supervisor never holds a connection."""
+"""Making the streams and buckets, in a process of its own: the supervisor never holds a connection."""
 
 import asyncio
 import logging

@@ -1,0 +1,56 @@
+"""Who may call a route."""
+
+import enum
+import hashlib
+import hmac
+import re
+from collections.abc import Callable
+
+from aiohttp import web
+
+from dagnats.bridge import BridgeConfig
+from dagnats.bridge.failures import Refusal
+
+Guard = Callable[[web.Request], None]
+
+_LOOPBACK_HOST = re.compile(r"(localhost\.?|127(\.[0-9]{1,3}){3}|\[::1\])(:[0-9]{1,5})?", re.IGNORECASE)
+
+
+class Access(enum.Enum):
+    OPEN = "open"
+    API = "api_token"
+    WORKER = "bridge_token"
+
+
+def guard_for(access: Access, config: BridgeConfig) -> Guard:
+    """A function that raises Refusal unless the request may pass."""
+    if access is Access.OPEN:
+        return lambda _: None
+    token = config.api_token if access is Access.API else config.bridge_token
+    return _token_guard(token, f"DAGNATS_{access.value.upper()}") if token else _refuse_other_sites
+
+
+def _token_guard(token: str, variable: str) -> Guard:
+    expected = _digest(token)
+
+    def guard(request: web.Request) -> None:
+        scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
+        if not hmac.compare_digest(_digest(offered), expected) or scheme.lower() != "bearer":
+            raise Refusal(401, f"unauthorized: send `Authorization: Bearer` with the server's {variable}")
+
+    return guard
+
+
+def _digest(token: str) -> bytes:
+    """Digests are compared, so that the time taken does not even tell the token's length."""
+    return hashlib.sha256(token.encode(errors="surrogateescape")).digest()
+
+
+def _refuse_other_sites(request: web.Request) -> None:
+    """A browser lets any page reach loopback, by a form or by a DNS name that points there."""
+    host = request.headers.get("Host", "localhost")
+    if not _LOOPBACK_HOST.fullmatch(host):
+        raise Refusal(403, f"foreign Host {host[:80]!r}: without a token, use localhost or 127.0.0.1")
+    origin = request.headers.get("Origin")
+    if origin is not None and origin.lower() != f"{request.scheme}://{host.lower()}":
+        raise Refusal(403, f"foreign Origin {origin[:80]!r}: without a token, other sites may not call")

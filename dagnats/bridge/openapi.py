@@ -1,0 +1,117 @@
+"""The OpenAPI 3.1 description, made from the routes and the structs that their handlers use."""
+
+import inspect
+import re
+from collections.abc import Sequence
+from http import HTTPStatus
+from importlib.metadata import version
+from typing import Any
+
+import msgspec
+
+from dagnats.bridge.access import Access
+from dagnats.bridge.routing import Route, RouteGroup
+
+Json = dict[str, Any]
+
+_JSON = "application/json"
+_TEXT = {"text/plain": {"schema": {"type": "string"}}}
+_GUARDED_ERRORS = {
+    401: "The token is missing or wrong.",
+    403: "No token is set, and the Host or Origin is foreign.",
+    429: "Too many requests at once. See Retry-After.",
+    503: "NATS is away or full. See Retry-After.",
+}
+
+
+def describe(groups: Sequence[RouteGroup]) -> Json:
+    schemas = _Schemas()
+    paths: Json = {}
+    for group in groups:
+        for route in group.routes:
+            paths.setdefault(route.path, {})[route.method.lower()] = _operation(group.tag, route, schemas)
+    tokens = {
+        access.value: {"type": "http", "scheme": "bearer", "description": f"DAGNATS_{access.value.upper()}"}
+        for access in (Access.API, Access.WORKER)
+    }
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "DagNats", "version": version("dagnats")},
+        "paths": paths,
+        "components": {"schemas": schemas.fill_in(), "securitySchemes": tokens},
+    }
+
+
+class _Schemas:
+    """Hands out empty schemas and fills them all at once, so that they share their components."""
+
+    def __init__(self) -> None:
+        self._wanted: list[tuple[object, Json]] = []
+
+    def of(self, kind: object) -> Json:
+        self._wanted.append((kind, schema := {}))
+        return schema
+
+    def fill_in(self) -> Json:
+        kinds = [kind for kind, _ in self._wanted]
+        made, components = msgspec.json.schema_components(kinds, ref_template="#/components/schemas/{name}")
+        for (_, schema), content in zip(self._wanted, made, strict=True):
+            schema.update(content)
+        return components
+
+
+def _operation(tag: str, route: Route, schemas: _Schemas) -> Json:
+    summary, _, description = (inspect.getdoc(route.handler) or "").partition("\n")
+    operation: Json = {
+        "operationId": route.handler.__name__,
+        "tags": [tag],
+        "summary": summary,
+        "security": [] if route.access is Access.OPEN else [{route.access.value: []}],
+        "parameters": _parameters(route, schemas),
+        "responses": _responses(route, schemas),
+    }
+    if description:
+        operation["description"] = description.strip()
+    if body := route.takes or route.signature.get("body"):
+        content = {_JSON: {"schema": {} if body is bytes else schemas.of(body)}}
+        operation["requestBody"] = {"required": body is not bytes, "content": content}
+    return operation
+
+
+def _parameters(route: Route, schemas: _Schemas) -> list[Json]:
+    text = {"type": "string"}
+    in_path = re.findall(r"\{(\w+)\}", route.path)
+    in_query = msgspec.structs.fields(route.signature["query"]) if "query" in route.signature else ()
+    return [
+        *({"name": name, "in": "path", "required": True, "schema": text} for name in in_path),
+        *(
+            {
+                "name": each.encode_name,
+                "in": "query",
+                "required": each.required,
+                "schema": schemas.of(each.type),
+            }
+            for each in in_query
+        ),
+        *(
+            {"name": name, "in": "header", "description": meaning, "schema": text}
+            for name, meaning in route.headers.items()
+        ),
+    ]
+
+
+def _responses(route: Route, schemas: _Schemas) -> Json:
+    success: Json = {"description": HTTPStatus(route.status).phrase}
+    result = route.signature["return"]
+    if result is not type(None):
+        gives = route.gives or {_JSON: result}
+        success["content"] = {media: {"schema": schemas.of(kind)} for media, kind in gives.items()}
+    errors = {} if route.access is Access.OPEN else dict(_GUARDED_ERRORS)
+    if "body" in route.signature or "query" in route.signature:
+        errors[400] = "The request cannot be accepted."
+    if "body" in route.signature:
+        errors[413] = "The body is too large."
+    return {str(route.status): success} | {
+        str(status): {"description": meaning, "content": _TEXT}
+        for status, meaning in sorted({**errors, **route.errors}.items())
+    }

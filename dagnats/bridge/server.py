@@ -1,0 +1,60 @@
+"""The life of a bridge process."""
+
+import logging
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from dagnats.bridge import BridgeConfig
+from dagnats.bridge.access import guard_for
+from dagnats.bridge.routes import GROUPS
+from dagnats.bridge.routing import make_handler
+from dagnats.bridge.state import BRIDGE, Bridge
+from dagnats.process import Process
+from dagnats.store.store import Store
+
+_BACKLOG = 4096
+_CONNECT_PATIENCE = 20
+_IDLE_SECONDS = 120
+_DRAIN_SECONDS = 3
+
+
+async def serve(process: Process, config: BridgeConfig) -> None:
+    logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
+    store = await Store.open(process.nats, f"dagnats-{process.slot}", patience=_CONNECT_PATIENCE)
+    bridge = Bridge(process, store)
+    runner = web.AppRunner(
+        _make_app(bridge, config),
+        access_log=None,
+        handler_cancellation=True,
+        keepalive_timeout=_IDLE_SECONDS,
+        shutdown_timeout=_DRAIN_SECONDS,
+    )
+    try:
+        await runner.setup()
+        await web.SockSite(runner, config.listener, ssl_context=config.tls, backlog=_BACKLOG).start()
+        process.report_ready()
+        await process.stopping.wait()
+        bridge.end_waits()
+    finally:
+        await runner.cleanup()
+        await store.close()
+
+
+def _make_app(bridge: Bridge, config: BridgeConfig) -> web.Application:
+    app = web.Application()
+    app[BRIDGE] = bridge
+    for group in GROUPS:
+        if group.lifetime:
+            app.cleanup_ctx.append(group.lifetime)
+        for route in group.routes:
+            handler = make_handler(route, bridge, guard_for(route.access, config))
+            app.router.add_route(route.method, route.path, handler)
+    return app
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """aiohttp logs a traceback for each malformed request, with the offending line, which may hold a token."""
+    return not (
+        record.exc_info and isinstance(record.exc_info[1], HttpProcessingError | web.RequestPayloadError)
+    )
