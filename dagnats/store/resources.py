@@ -16,8 +16,6 @@ FORMAT_VERSION: Final = 1
 MIN_SERVER_VERSION: Final = (2, 14)
 DEFAULT_SHARDS: Final = 16
 PIN_GROUP: Final = "owner"
-TIMER_CONSUMER: Final = "sleep-timer"
-TIMER_ACK_WAIT: Final = 3 * SECOND
 MEMBER_TTL: Final = 6 * SECOND
 
 _FORMAT_KEY = "dagnats.format"
@@ -43,6 +41,7 @@ BUCKET_TTLS: Final = {
     "trigger_state": 0,
     "members": MEMBER_TTL,
     "leases": 0,
+    "cursors": 0,
 }
 
 
@@ -84,10 +83,7 @@ async def set_up(connection: Connection, *, shards: int | None = None, replicas:
     await asyncio.gather(*(ensure_stream(connection, config) for config in others))
     # Last, since clients take it as the sign that the store is ready.
     await ensure_stream(connection, history)
-    await asyncio.gather(
-        *(ensure_shard_consumer(connection, shard) for shard in range(layout.shards)),
-        ensure_timer_consumer(connection),
-    )
+    await asyncio.gather(*(ensure_shard_consumer(connection, shard) for shard in range(layout.shards)))
     return layout
 
 
@@ -129,12 +125,6 @@ async def ensure_shard_consumer(connection: Connection, shard: int) -> dict[str,
         priority_policy="pinned_client",
         priority_groups=[PIN_GROUP],
         priority_timeout=HOUR,
-    )
-
-
-async def ensure_timer_consumer(connection: Connection) -> dict[str, Any]:
-    return await ensure_consumer(
-        connection, subjects.TIMERS, TIMER_CONSUMER, filter_subject="sleep.>", ack_wait=TIMER_ACK_WAIT
     )
 
 

@@ -1,0 +1,55 @@
+"""The timer process: the jobs of which a deployment needs exactly one."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
+from typing import Final
+
+from dagnats.process import Process
+from dagnats.store.leases import hold_share
+from dagnats.store.members import Member
+from dagnats.store.status import answer_reports
+from dagnats.store.store import Store
+from dagnats.timer.alarms import fire_timers
+from dagnats.timer.matcher import match_events
+
+# A duty works until its event is set. It may be cancelled at any point, and is started again if it raises.
+# Its store is its own, with the clock started, and writes nothing once the lease is in doubt.
+Duty = Callable[[Store, asyncio.Event], Awaitable[None]]
+
+# By the name of their lease, which must stay the same from release to release.
+DUTIES: Final[dict[str, Duty]] = {
+    "timers": fire_timers,
+    "events": match_events,
+}
+
+_PATIENCE = 30.0
+
+
+async def run(process: Process) -> None:
+    async with AsyncExitStack() as stack:
+        store = await Store.open(process.nats, "dagnats-timer", patience=_PATIENCE)
+        stack.push_async_callback(store.close)
+        member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
+        stack.push_async_callback(member.leave)
+        answer_reports(store, member)
+
+        async def perform(name: str, release: asyncio.Event) -> None:
+            # Closing the store drops what the duty had yet to send, so none of it outlives the lease.
+            fenced = await Store.open(process.nats, f"dagnats-timer-{name}")
+            try:
+                fenced.connection.may_write = member.is_valid
+                await fenced.clock.start()
+                await DUTIES[name](fenced, release)
+            finally:
+                await fenced.close()
+
+        await hold_share(
+            store,
+            member,
+            list(DUTIES),
+            perform,
+            siblings=process.siblings,
+            stopping=process.stopping,
+            on_settled=process.report_ready,
+        )

@@ -1,0 +1,173 @@
+"""Fires the durable timers.
+
+The stream is the only record: a timer is open while its message is there. Memory holds one integer for
+each timer that is due soon. When its time comes the message is read again, which shows whether it was
+disarmed, and deleted once its action is done.
+
+No consumer keeps acks for this. Redelivery by delayed NAK costs the server time for each sleeping timer,
+and brings a dead process's timers back only after the ack wait.
+"""
+
+import asyncio
+import heapq
+import logging
+
+from dagnats.errors import InvalidInput, Unavailable
+from dagnats.protocol import names, subjects, wire
+from dagnats.protocol.times import MINUTE, SECOND
+from dagnats.store import jetstream
+from dagnats.store.follower import Follower
+from dagnats.store.message import Stored, header_lines
+from dagnats.store.store import Store
+from dagnats.timer.actions import ACTIONS
+from dagnats.timer.duty import until_released
+
+log = logging.getLogger(__name__)
+
+HORIZON = 10 * MINUTE  # later timers are left to a later sweep of the stream
+_SUBJECTS = ["sleep.>", "scheduled.>"]
+_MAX_FIRING = 256
+_SWEEP_WINDOW = 256  # small, so that a sweep delays no timer
+_MAX_SLEEP = 5.0  # the server's clock may be set meanwhile
+_RETRY_WAIT = 0.25
+_FAILURE_DELAY = 10 * SECOND
+_SEQ_BITS = 64
+_ALREADY_DELETED = (10043, 10057)
+
+
+async def fire_timers(store: Store, release: asyncio.Event) -> None:
+    await _Alarms(store).run(release)
+
+
+def _due_ns(stored: Stored) -> int:
+    try:
+        return max(0, wire.decode(wire.TIMER, stored.message.data).due_ns)
+    except ValueError:
+        return 0  # firing dead-letters it
+
+
+class _Alarms:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._loop = asyncio.get_running_loop()
+        self._heap: list[int] = []  # due time, then stream sequence
+        self._horizon_ns = store.clock.now_ns() + HORIZON
+        self._last_seq = 0
+        self._firing: set[asyncio.Task[None]] = set()
+        self._wakeup: asyncio.Handle | None = None
+        self._stopped = False
+
+    async def run(self, release: asyncio.Event) -> None:
+        follower = Follower(self._store.connection, subjects.TIMERS, _SUBJECTS, self._on_timer)
+        try:
+            await until_released(release, self._keep_sweeping())
+            self._stopped = True
+            if self._firing:
+                await asyncio.wait(self._firing)
+        finally:
+            self._stopped = True
+            follower.stop()
+            for task in self._firing:
+                task.cancel()
+
+    def _on_timer(self, stored: Stored) -> None:
+        self._last_seq = stored.seq
+        if (due_ns := _due_ns(stored)) < self._horizon_ns:
+            self._arm(due_ns, stored.seq)
+
+    async def _keep_sweeping(self) -> None:
+        while True:
+            remaining = self._horizon_ns - HORIZON // 2 - self._store.clock.now_ns()
+            if remaining > 0:
+                await asyncio.sleep(min(remaining / SECOND, _MAX_SLEEP))
+            else:
+                await self._sweep()
+
+    async def _sweep(self) -> None:
+        """Move the horizon, and arm the timers that were passed over for lying beyond the old one."""
+        old_horizon_ns, last_seq = self._horizon_ns, self._last_seq
+        self._horizon_ns = self._store.clock.now_ns() + HORIZON
+
+        def revisit(stored: Stored) -> None:
+            if stored.seq > last_seq:
+                sweep.caught_up.set()
+            elif old_horizon_ns <= (due_ns := _due_ns(stored)) < self._horizon_ns:
+                self._arm(due_ns, stored.seq)
+
+        connection = self._store.connection
+        sweep = Follower(connection, subjects.TIMERS, _SUBJECTS, revisit, room=lambda: _SWEEP_WINDOW)
+        try:
+            await sweep.caught_up.wait()
+        finally:
+            sweep.stop()
+
+    def _arm(self, due_ns: int, seq: int) -> None:
+        alarm = due_ns << _SEQ_BITS | seq
+        heapq.heappush(self._heap, alarm)
+        if self._heap[0] == alarm:
+            self._fire_due()
+
+    def _fire_due(self) -> None:
+        if self._wakeup:
+            self._wakeup.cancel()
+        now_ns = self._store.clock.now_ns()
+        while self._heap and len(self._firing) < _MAX_FIRING and not self._stopped:
+            due_ns, seq = divmod(self._heap[0], 1 << _SEQ_BITS)
+            if due_ns > now_ns:
+                # uvloop counts in milliseconds, and would spin on less.
+                delay = min(max((due_ns - now_ns) / SECOND, 0.001), _MAX_SLEEP)
+                self._wakeup = self._loop.call_later(delay, self._fire_due)
+                return
+            heapq.heappop(self._heap)
+            task = asyncio.create_task(self._fire(seq))
+            self._firing.add(task)
+            task.add_done_callback(self._on_fired)
+
+    def _on_fired(self, task: asyncio.Task[None]) -> None:
+        self._firing.discard(task)
+        if len(self._firing) == _MAX_FIRING - 1:
+            self._fire_due()
+
+    async def _fire(self, seq: int) -> None:
+        try:
+            if stored := await jetstream.get_message(self._store.connection, subjects.TIMERS, seq=seq):
+                await self._act(stored)
+                await self._delete(seq)
+        except Unavailable:
+            await asyncio.sleep(_RETRY_WAIT)  # still counted as firing, which paces the retries
+            self._arm(self._store.clock.now_ns(), seq)
+        except Exception:
+            log.exception("timer %d failed and will be tried again", seq)
+            self._arm(self._store.clock.now_ns() + _FAILURE_DELAY, seq)
+
+    async def _act(self, stored: Stored) -> None:
+        try:
+            timer = wire.decode(wire.TIMER, stored.message.data)
+            if timer.action not in ACTIONS:
+                raise InvalidInput(f"unknown action {timer.action[:40]!r}")
+            await ACTIONS[timer.action](self._store, timer, stored)
+        except ValueError as error:
+            await self._dead_letter(stored, f"unreadable timer: {error}")
+
+    async def _delete(self, seq: int) -> None:
+        request = {"seq": seq, "no_erase": True}
+        try:
+            await jetstream.api(self._store.connection, f"STREAM.MSG.DELETE.{subjects.TIMERS}", request)
+        except jetstream.ApiError as error:
+            if error.code not in _ALREADY_DELETED:
+                raise
+
+    async def _dead_letter(self, stored: Stored, error: str) -> None:
+        log.warning("%s: %s", stored.message.subject, error)
+        run_id = stored.message.subject.split(".")[1]
+        run_id = run_id if names.is_token(run_id) else "unknown"
+        headers = header_lines(
+            {
+                "Nats-Msg-Id": f"dlq:timer:{stored.seq}",
+                "Dagnats-Dlq-Run-Id": run_id,
+                "Dagnats-Dlq-Error": error[:1000],
+                "Dagnats-Dlq-Consumer": subjects.TIMERS,
+            }
+        )
+        body = stored.message.data if self._store.connection.fits(stored.message.data, headers) else b""
+        await self._store.publisher.store(subjects.dead_letter(run_id, "_timer"), body, headers)

@@ -1,0 +1,232 @@
+"""Matches external events with the steps and runs that wait for them.
+
+A waiter arrives after the instant from which events count for it. It is first checked against the recent
+events in memory, and if they do not reach back far enough, against the stream, in one read shared by all
+such waiters. Only then does it see new events, so the earliest match wins.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections import deque
+
+import msgspec
+from msgspec import Raw, Struct
+
+from dagnats.errors import DagNatsError, TooLarge, Unavailable
+from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol.times import format_time, parse_time
+from dagnats.store import jetstream
+from dagnats.store.follower import WINDOW, Follower
+from dagnats.store.kv import Entry
+from dagnats.store.message import Stored, id_header
+from dagnats.store.store import Store
+from dagnats.timer.duty import until_released
+from dagnats.timer.waiters import Event, RecentEvents, WaiterIndex, Waiting
+
+log = logging.getLogger(__name__)
+
+_EVENT_PREFIX = "event."
+_CURSOR_KEY = "event-matcher"
+_CURSOR_INTERVAL = 1.0
+_MAX_FILTERS = 16
+
+
+class _Cursor(Struct, frozen=True):
+    """Waiters up to `waiter_revision` have seen every event up to `event_seq`; their matches are stored."""
+
+    event_seq: int
+    event_ns: int
+    waiter_revision: int
+
+
+_CURSOR = msgspec.json.Decoder(_Cursor)
+
+
+async def match_events(store: Store, release: asyncio.Event) -> None:
+    matcher = _Matcher(store, await _read_cursor(store))
+    await until_released(release, matcher.run())
+    await matcher.save_cursor()
+
+
+async def _read_cursor(store: Store) -> _Cursor:
+    """Without a usable cursor, every waiter is checked from its own start."""
+    state = (await jetstream.api(store.connection, f"STREAM.INFO.{subjects.EVENTS}"))["state"]
+    if entry := await store.bucket("cursors").get(_CURSOR_KEY):
+        with contextlib.suppress(ValueError):
+            cursor = wire.decode(_CURSOR, entry.value)
+            if cursor.event_seq <= state["last_seq"]:
+                return cursor
+    return _Cursor(state["last_seq"], max(0, parse_time(state["last_ts"])), 0)
+
+
+def _event_in(stored: Stored) -> Event:
+    return Event(stored.message.subject.removeprefix(_EVENT_PREFIX), stored.time_ns, stored.message.data)
+
+
+def _waiter_in(entry: Entry) -> Waiting | None:
+    try:
+        waiter = wire.decode(wire.WAITER, entry.value)
+        if waiter.key != entry.key or not names.is_token(waiter.run_id):
+            raise ValueError("it does not belong under this key")
+    except ValueError as error:
+        log.warning("the waiter %s is unreadable: %s", entry.key, error)
+        return None
+    return Waiting.of(waiter, entry.revision)
+
+
+class _Matcher:
+    def __init__(self, store: Store, cursor: _Cursor) -> None:
+        self._store = store
+        self._first_cursor = self._saved_cursor = cursor
+        self._event_seq, self._event_ns = cursor.event_seq, cursor.event_ns
+        self._waiter_revision = cursor.waiter_revision
+        self._recent = RecentEvents(cursor.event_ns + 1 if cursor.event_seq else 0)
+        self._live = WaiterIndex()
+        self._behind = WaiterIndex()  # for the next read of the stream
+        self._backfilling = WaiterIndex()  # in the read that is under way
+        self._backfill_wanted = asyncio.Event()
+        self._matches: deque[tuple[Waiting, Event]] = deque()  # that the publisher has no room for yet
+        self._followers: list[Follower] = []
+
+    async def run(self) -> None:
+        try:
+            waiters = self._store.bucket("event_waiters").watch(self._on_waiter, room=self._room)
+            self._followers.append(waiters)
+            await waiters.caught_up.wait()
+            self._followers.append(
+                Follower(
+                    self._store.connection,
+                    subjects.EVENTS,
+                    [_EVENT_PREFIX + ">"],
+                    self._on_event,
+                    start_seq=self._event_seq + 1,
+                    room=self._room,
+                )
+            )
+            async with asyncio.TaskGroup() as jobs:
+                jobs.create_task(self._keep_backfilling())
+                jobs.create_task(self._keep_saving_cursor())
+        finally:
+            for follower in self._followers:
+                follower.stop()
+
+    async def save_cursor(self) -> None:
+        if self._matches:
+            return
+        unchecked = [*self._behind.by_key.values(), *self._backfilling.by_key.values()]
+        revision = min((waiter.revision - 1 for waiter in unchecked), default=self._waiter_revision)
+        cursor = _Cursor(self._event_seq, self._event_ns, revision)
+        if cursor != self._saved_cursor:
+            await self._store.publisher.settled()
+            await self._store.bucket("cursors").put(_CURSOR_KEY, wire.encode(cursor))
+            self._saved_cursor = cursor
+
+    async def _keep_saving_cursor(self) -> None:
+        while True:
+            await asyncio.sleep(_CURSOR_INTERVAL)
+            with contextlib.suppress(Unavailable):
+                await self.save_cursor()
+
+    def _room(self) -> int:
+        return 0 if self._matches else WINDOW
+
+    def _on_event(self, stored: Stored) -> None:
+        event = _event_in(stored)
+        self._event_seq, self._event_ns = stored.seq, max(self._event_ns, stored.time_ns)
+        self._recent.add(event)
+        self._report(self._live.take_matches(event), event)
+
+    def _on_waiter(self, entry: Entry) -> None:
+        self._waiter_revision = max(self._waiter_revision, entry.revision)
+        for index in (self._live, self._behind, self._backfilling):
+            index.discard(entry.key)
+        if entry.deleted or (waiter := _waiter_in(entry)) is None:
+            return
+        if entry.revision <= self._first_cursor.waiter_revision:
+            self._live.add(waiter)
+        else:
+            self._admit(waiter)
+
+    def _admit(self, waiter: Waiting) -> None:
+        if waiter.since_ns < self._recent.complete_from_ns:
+            self._behind.add(waiter)
+            self._backfill_wanted.set()
+        elif event := self._recent.earliest_match(waiter):
+            self._report([waiter], event)
+        else:
+            self._live.add(waiter)
+
+    async def _keep_backfilling(self) -> None:
+        while True:
+            await self._backfill_wanted.wait()
+            self._backfill_wanted.clear()
+            self._backfilling, self._behind = self._behind, WaiterIndex()
+            if self._backfilling.by_key:
+                await self._backfill()
+
+    async def _backfill(self) -> None:
+        checked_ns = self._event_ns
+
+        def check(stored: Stored) -> None:
+            event = _event_in(stored)
+            self._report(self._backfilling.take_matches(event), event)
+            if stored.time_ns > checked_ns or not self._backfilling.by_key:
+                reader.caught_up.set()
+
+        waiters = self._backfilling.by_key.values()
+        types = {waiter.event_type for waiter in waiters}
+        narrow = len(types) <= _MAX_FILTERS and all(map(names.is_name, types))
+        reader = Follower(
+            self._store.connection,
+            subjects.EVENTS,
+            [_EVENT_PREFIX + event_type for event_type in (types if narrow else [">"])],
+            check,
+            start_ns=max(0, min(waiter.since_ns for waiter in waiters)),
+            room=self._room,
+        )
+        self._followers.append(reader)
+        try:
+            await reader.caught_up.wait()
+        finally:
+            reader.stop()
+            self._followers.remove(reader)
+        unmatched, self._backfilling = self._backfilling, WaiterIndex()
+        for waiter in unmatched.by_key.values():
+            waiter.since_ns = max(waiter.since_ns, checked_ns + 1)
+            self._admit(waiter)
+
+    def _report(self, waiters: list[Waiting], event: Event) -> None:
+        if waiters:
+            self._matches.extend((waiter, event) for waiter in waiters)
+            self._send_matches()
+
+    def _send_matches(self) -> None:
+        while self._matches and not self._store.publisher.congested:
+            self._send_match(*self._matches.popleft())
+
+    def _on_stored(self, _: int | DagNatsError) -> None:
+        if self._matches:
+            self._send_matches()
+            if not self._matches:
+                for follower in self._followers:
+                    follower.top_up()
+
+    def _send_match(self, waiter: Waiting, event: Event) -> None:
+        run_id, step_id = waiter.run_and_step
+        timestamp, payload = format_time(event.time_ns), Raw(event.body)
+        if waiter.cancels:
+            outcome = wire.Event(events.WORKFLOW_CANCELLED, run_id, "", timestamp, payload)
+        else:
+            outcome = wire.Event(events.WAIT_MATCHED, run_id, step_id, timestamp, payload, waiter.attempt)
+        subject = subjects.history(run_id)
+        headers = id_header(f"{run_id}.{step_id}.{outcome.type}.{waiter.revision}")
+        try:
+            self._store.publisher.send(subject, wire.encode(outcome), headers, self._on_stored)
+        except TooLarge as error:
+            outcome.payload = wire.ABSENT
+            if not waiter.cancels:
+                cause = f"the matching {event.type} event does not fit the run's log: {error}"
+                outcome.type = events.STEP_FAILED
+                outcome.payload = Raw(wire.encode(wire.Failure(cause, wire.NON_RETRIABLE)))
+            self._store.publisher.send(subject, wire.encode(outcome), headers, self._on_stored)

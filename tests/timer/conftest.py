@@ -1,0 +1,47 @@
+import asyncio
+import contextlib
+
+import pytest
+
+from dagnats.protocol import subjects, wire
+from dagnats.store import jetstream
+from dagnats.store.store import Store
+from tests.support import until
+
+
+@pytest.fixture
+def on_duty(store):
+    """Runs a duty for the length of a block, and then ends it as a crash would unless `graceful`."""
+
+    @contextlib.asynccontextmanager
+    async def run(duty, graceful=False):
+        own, release = await Store.open(store.connection.options, "duty"), asyncio.Event()
+        await own.clock.start()
+        task = asyncio.create_task(duty(own, release))
+        try:
+            yield
+        finally:
+            release.set() if graceful else task.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await task
+            await own.close()
+
+    return run
+
+
+@pytest.fixture
+def logged(store):
+    """The events of all runs, once there are at least `count`."""
+
+    async def read(count=0):
+        found = []
+
+        async def enough():
+            stored = jetstream.read(store.connection, subjects.HISTORY, "history.>")
+            found[:] = [wire.decode(wire.EVENT, each.message.data) async for each in stored]
+            return len(found) >= count
+
+        await until(enough, what=f"{count} events")
+        return found
+
+    return read
