@@ -1,0 +1,19 @@
+"""The Python client. The names exported here are public; the modules are internal."""
+
+from dagnats.client.approvals import PendingApproval
+from dagnats.client.client import Client
+from dagnats.client.following import StreamChunk
+from dagnats.client.handle import RunEvent, RunHandle
+from dagnats.store.dead_letter_log import DeadLetter
+from dagnats.store.run_index import RunPage, RunSummary
+
+__all__ = [
+    "Client",
+    "DeadLetter",
+    "PendingApproval",
+    "RunEvent",
+    "RunHandle",
+    "RunPage",
+    "RunSummary",
+    "StreamChunk",
+]

@@ -1,0 +1,136 @@
+"""Deciding approvals.
+
+A decider first claims the request by compare-and-set, writing its decision into the entry, and then appends
+that decision to the log. Whoever finds a claimed entry appends the claimed decision too, so a decider that
+dies in between strands nothing. The engine deletes the entry when it applies the decision.
+"""
+
+import asyncio
+import contextlib
+import hmac
+import time
+
+import msgspec
+from msgspec import Raw, Struct
+
+from dagnats.client import payloads
+from dagnats.client.reading import Reader, require_run_id
+from dagnats.dag import definition, state
+from dagnats.dag.view import view
+from dagnats.errors import Conflict, InvalidInput, NotFound, Unavailable
+from dagnats.protocol import events, names, wire
+from dagnats.protocol.times import format_time
+from dagnats.store.kv import Entry
+from dagnats.store.store import Store
+
+MAX_LISTED = 10_000
+_ENGINE_PATIENCE = 5.0
+_POLL_INTERVAL = 0.05
+
+
+class InvalidToken(InvalidInput):
+    """An approval token is wrong, expired or used."""
+
+
+class PendingApproval(Struct, frozen=True, omit_defaults=True):
+    """A step that waits for a decision. It never holds the token."""
+
+    run_id: str
+    step_id: str
+    created_at: str
+    expires_at: str
+    workflow: str = ""
+    description: str = ""
+    metadata: dict[str, str] | None = None
+
+
+class _Request(wire.ApprovalRequest, omit_defaults=True):
+    claim_id: str = ""
+    granted: bool = False
+    body: Raw = wire.ABSENT
+
+
+_REQUEST = msgspec.json.Decoder(_Request)
+_PENDING = msgspec.json.Decoder(PendingApproval)
+
+
+class Approvals:
+    def __init__(self, store: Store, reader: Reader) -> None:
+        self._store, self._reader = store, reader
+        self._requests = store.bucket("approval_tokens")
+
+    async def pending(self, run_id: str = "") -> list[PendingApproval]:
+        """The oldest first."""
+        found: list[PendingApproval] = []
+        async for entry in self._requests.scan(f"{require_run_id(run_id)}.>" if run_id else ">"):
+            if (request := wire.decode(_REQUEST, entry.value)).claim_id:
+                await self._append(request)
+            else:
+                found.append(wire.decode(_PENDING, entry.value))
+            if len(found) == MAX_LISTED:
+                break
+        return found
+
+    async def decide(
+        self, run_id: str, step_id: str, *, granted: bool, body: bytes | Raw = b"", token: str | None
+    ) -> None:
+        """`token` is None for a caller that has access to NATS, and so could read it anyway.
+
+        Raises InvalidToken, or Conflict if another decision came first. Without a token, raises NotFound for
+        an unknown run or step, and Conflict for a step that is not waiting.
+        """
+        payloads.require_small(body, "a decision's body")
+        checked = payloads.checked(body, "decision body")
+        try:
+            entry = await self._open_request(run_id, step_id)
+        except (NotFound, Conflict):
+            if token is None:
+                raise
+            raise InvalidToken("the approval token is wrong, expired or used") from None
+        request = wire.decode(_REQUEST, entry.value)
+        if token is not None and not hmac.compare_digest(
+            token.encode(errors="replace"), request.token.encode()
+        ):
+            raise InvalidToken("the approval token is wrong, expired or used")
+        ours = msgspec.structs.replace(request, claim_id=names.new_id(), granted=granted, body=checked)
+        winner = request if request.claim_id else await self._claim(entry, ours)
+        if winner is not None and winner.claim_id:
+            await self._append(winner)
+        if winner is None or winner.claim_id != ours.claim_id:
+            raise Conflict(f"step {step_id} of run {run_id} has already been decided")
+
+    async def _open_request(self, run_id: str, step_id: str) -> Entry:
+        """A step is seen to wait a moment before the engine has stored its request, so wait for that."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_ENGINE_PATIENCE):
+                while True:
+                    await self._require_waiting(run_id, step_id)
+                    if entry := await self._requests.get(f"{run_id}.{step_id}"):
+                        return entry
+                    await asyncio.sleep(_POLL_INTERVAL)
+        raise Unavailable(f"the engine has not yet asked for the approval of step {step_id}: try again")
+
+    async def _require_waiting(self, run_id: str, step_id: str) -> None:
+        run = await self._reader.get(run_id)
+        step = view(run)["steps"].get(step_id)
+        if step is None:
+            raise NotFound(f"run {run_id} has no step {step_id[:140]!r}")
+        if step["status"] != state.RUNNING or step.get("type") != definition.APPROVAL:
+            raise Conflict(
+                f"step {step_id} of run {run_id} is not waiting for approval: it is {step['status']}"
+            )
+
+    async def _claim(self, entry: Entry, ours: _Request) -> _Request | None:
+        """The claim that won, or None if the request is gone."""
+        try:
+            await self._requests.put(entry.key, wire.encode(ours), expect=entry.revision)
+        except Conflict:  # which may be with our own first try
+            current = await self._requests.get(entry.key)
+            return None if current is None else wire.decode(_REQUEST, current.value)
+        return ours
+
+    async def _append(self, claimed: _Request) -> None:
+        type = events.APPROVAL_GRANTED if claimed.granted else events.APPROVAL_REJECTED
+        now = format_time(time.time_ns())
+        event = wire.Event(type, claimed.run_id, claimed.step_id, now, claimed.body, claimed.attempt)
+        await self._store.append(event, f"{claimed.run_id}.{claimed.step_id}.decision.{claimed.claim_id}")

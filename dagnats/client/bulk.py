@@ -1,0 +1,135 @@
+"""Starting, cancelling and retrying many runs of one workflow. The structs are the REST bodies."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Final, TypeVar
+
+from msgspec import Raw, Struct
+
+from dagnats.client.control import Control
+from dagnats.client.filters import run_filter
+from dagnats.client.starting import Starter
+from dagnats.dag import state
+from dagnats.errors import Conflict, InvalidInput, NotFound
+from dagnats.store.definitions import Definitions
+from dagnats.store.run_index import RunIndex
+
+MAX_RUNS: Final = 1000
+_AT_ONCE = 32
+
+CANCELLABLE: Final = {
+    "all": (state.PENDING, state.RUNNING),
+    "pending": (state.PENDING,),
+    "running": (state.RUNNING,),
+}
+RETRY_MODES: Final = ("rerun", "replay")
+
+_T = TypeVar("_T")
+
+
+class BulkStart(Struct):
+    workflow_id: str
+    inputs: list[Raw]
+
+
+class BulkStarted(Struct, frozen=True):
+    run_ids: list[str]
+    total: int
+
+
+class _Selection(Struct, kw_only=True):
+    workflow_id: str
+    after: str | None = None
+    before: str | None = None
+    dry_run: bool = False
+
+
+class BulkCancel(_Selection, kw_only=True):
+    status: str = "all"
+
+
+class BulkRetry(_Selection, kw_only=True):
+    mode: str
+
+
+class BulkCancelled(Struct, frozen=True):
+    """`skipped` has the runs that finished before they could be cancelled."""
+
+    cancelled: list[str]
+    skipped: list[str]
+    total: int
+    dry_run: bool
+
+
+class Retried(Struct, frozen=True, omit_defaults=True):
+    original_run_id: str
+    new_run_id: str = ""  # empty for a run that was resumed, and in a dry run
+
+
+class BulkRetried(Struct, frozen=True):
+    """`skipped` has the runs that cannot be resumed, or whose input the workflow no longer accepts."""
+
+    retried: list[Retried]
+    skipped: list[str]
+    total: int
+    dry_run: bool
+
+
+class Bulk:
+    def __init__(self, definitions: Definitions, index: RunIndex, starter: Starter, control: Control) -> None:
+        self._definitions, self._index, self._starter, self._control = definitions, index, starter, control
+
+    async def start(self, request: BulkStart) -> BulkStarted:
+        """No run starts unless every input is acceptable."""
+        if not 1 <= len(request.inputs) <= MAX_RUNS:
+            raise InvalidInput(f"inputs must have 1 to {MAX_RUNS} entries, not {len(request.inputs)}")
+        graph = await self._definitions.latest(request.workflow_id)
+        run_ids = await self._starter.send_many(self._starter.prepare_many(graph, request.inputs))
+        return BulkStarted(run_ids, len(run_ids))
+
+    async def cancel(self, request: BulkCancel) -> BulkCancelled:
+        statuses = CANCELLABLE.get(request.status or "all")
+        if statuses is None:
+            raise InvalidInput(f"invalid status {request.status[:40]!r}: use {', '.join(CANCELLABLE)}")
+        run_ids = await self._select(request, statuses)
+        done = dict.fromkeys(run_ids) if request.dry_run else await _apply(self._control.cancel, run_ids)
+        skipped = [run_id for run_id in run_ids if run_id not in done]
+        return BulkCancelled(list(done), skipped, len(run_ids), request.dry_run)
+
+    async def retry(self, request: BulkRetry) -> BulkRetried:
+        """Mode `rerun` starts new runs with the old inputs; `replay` resumes the runs themselves."""
+        if request.mode not in RETRY_MODES:
+            raise InvalidInput(f"invalid mode {request.mode[:40]!r}: use {' or '.join(RETRY_MODES)}")
+        action: Callable[[str], Awaitable[str | None]] = self._control.resume
+        if request.mode == "rerun":
+            await self._definitions.latest(request.workflow_id)
+            action = self._control.retry
+        run_ids = await self._select(request, (state.FAILED, state.COMPENSATE_FAILED))
+        done = dict.fromkeys(run_ids) if request.dry_run else await _apply(action, run_ids)
+        retried = [Retried(run_id, new_run_id or "") for run_id, new_run_id in done.items()]
+        skipped = [run_id for run_id in run_ids if run_id not in done]
+        return BulkRetried(retried, skipped, len(run_ids), request.dry_run)
+
+    async def _select(self, request: _Selection, statuses: tuple[str, ...]) -> list[str]:
+        """The oldest first."""
+        if not request.workflow_id:
+            raise InvalidInput("workflow_id is required")
+        wanted = run_filter(request.workflow_id, statuses, request.after, request.before)
+        page = await self._index.page(wanted, limit=MAX_RUNS)
+        if page.next_cursor:
+            raise InvalidInput(f"more than {MAX_RUNS} runs match: narrow them down with after and before")
+        return [run.run_id for run in reversed(page.runs)]
+
+
+async def _apply(action: Callable[[str], Awaitable[_T]], run_ids: list[str]) -> dict[str, _T]:
+    """What `action` gave for each run that did not refuse it."""
+    done: dict[str, _T] = {}
+    for first in range(0, len(run_ids), _AT_ONCE):
+        group = run_ids[first : first + _AT_ONCE]
+        outcomes = await asyncio.gather(*map(action, group), return_exceptions=True)
+        for run_id, outcome in zip(group, outcomes, strict=True):
+            if not isinstance(outcome, BaseException):
+                done[run_id] = outcome
+            elif not isinstance(outcome, Conflict | NotFound | InvalidInput):
+                raise outcome
+    return done

@@ -1,0 +1,234 @@
+"""The public face of a deployment."""
+
+import os
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+from dagnats.client import payloads
+from dagnats.client.approvals import PendingApproval
+from dagnats.client.bulk import BulkCancel, BulkRetry
+from dagnats.client.filters import run_filter
+from dagnats.client.handle import RunHandle, decode_plain
+from dagnats.client.payloads import ABSENT
+from dagnats.client.services import Services
+from dagnats.client.starting import Launch
+from dagnats.client.waiting import Ending
+from dagnats.dag.files import read_document
+from dagnats.errors import DagNatsError, InvalidInput
+from dagnats.protocol import wire
+from dagnats.store.connection import NatsOptions
+from dagnats.store.dead_letter_log import DeadLetter
+from dagnats.store.run_index import RunFilter, RunPage
+from dagnats.store.store import Store
+
+if TYPE_CHECKING:
+    from dagnats.builder import Workflow
+
+
+class Client:
+    """Registers workflows, and starts and controls their runs, over NATS.
+
+    Use it as `async with Client() as client:`, or call `connect` and `close`. NATS is at `nats_url`, or as
+    `nats` says, or else at `DAGNATS_NATS_URL`. Any call raises Unavailable while NATS is away.
+    """
+
+    def __init__(self, nats_url: str | None = None, *, nats: NatsOptions | None = None) -> None:
+        if nats_url and nats:
+            raise InvalidInput("give nats_url or nats, not both")
+        self._options = nats or NatsOptions.from_environment(nats_url)
+        self._opened: Services | None = None
+
+    async def connect(self) -> None:
+        if self._opened is None:
+            self._opened = Services(await Store.open(self._options, "dagnats-client"))
+
+    async def close(self) -> None:
+        services, self._opened = self._opened, None
+        if services is not None:
+            await services.close()
+
+    async def __aenter__(self) -> Self:
+        await self.connect()
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    @property
+    def _services(self) -> Services:
+        if self._opened is None:
+            raise DagNatsError("the client is not connected: use `async with Client() as client:`")
+        return self._opened
+
+    # Workflows
+
+    async def register(self, definition: "Mapping[str, Any] | str | os.PathLike[str] | Workflow") -> str:
+        """Register a dict, a JSON or YAML file, or a `Workflow`, and return its name.
+
+        Runs that have started keep their definition. Raises InvalidDefinition, with every fault.
+        """
+        return (await self._services.workflows.register(_document(definition))).name
+
+    async def workflow(self, name: str) -> dict[str, Any]:
+        """The latest definition of that name. Raises NotFound."""
+        found: dict[str, Any] = _plain((await self._services.definitions.latest(name)).definition)
+        return found
+
+    async def list_workflows(self) -> list[dict[str, Any]]:
+        return [_plain(definition) for definition in await self._services.definitions.all()]
+
+    async def delete_workflow(self, name: str) -> None:
+        """Runs that have started go on. Raises NotFound."""
+        await self._services.definitions.delete(name)
+
+    # Runs
+
+    async def start(self, workflow: str, input: object = ABSENT, *, idempotency_key: str = "") -> RunHandle:
+        """Start a run. It is stored when this returns. Raises NotFound or InvalidInput.
+
+        For 24 hours, all starts of a workflow with one `idempotency_key` give the same run.
+        """
+        services = self._services
+        data = payloads.encode(input)
+        graph = await services.definitions.latest(workflow)
+        launch = services.starter.prepare(
+            graph, data, idempotency_key=idempotency_key, listener=services.waiter.listener
+        )
+        ending = self._expect(launch)
+        return RunHandle(services, await services.starter.send(launch), ending)
+
+    async def start_many(self, workflow: str, inputs: Iterable[object]) -> list[RunHandle]:
+        """Start a run for each input. None starts unless every input is acceptable."""
+        services = self._services
+        graph = await services.definitions.latest(workflow)
+        launches = services.starter.prepare_many(
+            graph, map(payloads.encode, inputs), listener=services.waiter.listener
+        )
+        endings = [self._expect(launch) for launch in launches]
+        run_ids = await services.starter.send_many(launches)
+        return [RunHandle(services, run_id, ending) for run_id, ending in zip(run_ids, endings, strict=True)]
+
+    def _expect(self, launch: Launch) -> Ending | None:
+        # With a key the run may be another client's, and then its ending is not pushed to our listener.
+        return None if launch.key else self._services.waiter.expect(launch.event.run_id)
+
+    def run(self, run_id: str) -> RunHandle:
+        """The handle of any run. Whether the run exists shows when the handle is used."""
+        return RunHandle(self._services, run_id)
+
+    async def list_runs(
+        self,
+        *,
+        workflow: str = "",
+        status: str = "",
+        after: datetime | None = None,
+        before: datetime | None = None,
+        limit: int = 100,
+        cursor: str = "",
+    ) -> RunPage:
+        """The newest runs that match. `after` and `before` bound the time of creation."""
+        wanted = _filter(workflow, status, after, before)
+        return await self._services.index.page(wanted, limit=limit, cursor=cursor)
+
+    async def count_runs(
+        self,
+        *,
+        workflow: str = "",
+        status: str = "",
+        after: datetime | None = None,
+        before: datetime | None = None,
+    ) -> int:
+        return await self._services.index.count(_filter(workflow, status, after, before))
+
+    async def cancel_runs(
+        self,
+        workflow: str,
+        *,
+        status: Literal["all", "pending", "running"] = "all",
+        after: datetime | None = None,
+        before: datetime | None = None,
+        dry_run: bool = False,
+    ) -> list[RunHandle]:
+        """Cancel a workflow's unfinished runs, and return them. More than 1,000 are refused."""
+        request = BulkCancel(
+            workflow_id=workflow, status=status, after=_text(after), before=_text(before), dry_run=dry_run
+        )
+        return [self.run(run_id) for run_id in (await self._services.bulk.cancel(request)).cancelled]
+
+    async def retry_runs(
+        self,
+        workflow: str,
+        *,
+        mode: Literal["rerun", "replay"],
+        after: datetime | None = None,
+        before: datetime | None = None,
+        dry_run: bool = False,
+    ) -> dict[str, RunHandle]:
+        """Start a workflow's failed runs anew (`rerun`) or resume them (`replay`). More than 1,000 are refused.
+
+        Returns, by the id of each failed run, the run that carries on its work.
+        """
+        request = BulkRetry(
+            workflow_id=workflow, mode=mode, after=_text(after), before=_text(before), dry_run=dry_run
+        )
+        return {
+            run.original_run_id: self.run(run.new_run_id or run.original_run_id)
+            for run in (await self._services.bulk.retry(request)).retried
+        }
+
+    # Events, approvals and dead letters
+
+    async def send_event(self, name: str, body: object = ABSENT) -> None:
+        """Release the steps that wait for the event `name` and match `body`, which is `{}` by default."""
+        await self._services.control.send_event(name, payloads.encode(body))
+
+    async def list_approvals(self) -> list[PendingApproval]:
+        """The steps that wait for a decision, the oldest first."""
+        return await self._services.approvals.pending()
+
+    async def list_dead_letters(
+        self, *, run_id: str = "", limit: int = 100, before: int | None = None
+    ) -> list[DeadLetter]:
+        """The newest first. For the next page, give the last letter's `sequence` as `before`."""
+        return await self._services.dead_letters.page(run_id=run_id, limit=limit, before=before)
+
+    async def replay_dead_letter(self, sequence: int) -> RunHandle:
+        """Resume the letter's run. Raises NotFound, or Conflict if that cannot be done."""
+        return self.run((await self._services.redrive.replay(sequence)).run_id)
+
+    # The deployment
+
+    async def list_workers(self) -> list[dict[str, Any]]:
+        return [_plain(worker) for worker in await self._services.deployment.workers()]
+
+    async def shard_status(self) -> dict[str, Any]:
+        """Shards and processes, as `dagnats shard status --json` gives them."""
+        from dagnats.store.status import read_status  # which loads psutil
+
+        found: dict[str, Any] = _plain(await read_status(self._services.store))
+        return found
+
+
+def _document(definition: "Mapping[str, Any] | str | os.PathLike[str] | Workflow") -> object:
+    if isinstance(definition, str | os.PathLike):
+        path = Path(definition)
+        return read_document(path.read_bytes(), path.name)
+    if isinstance(definition, Mapping):
+        return dict(definition)
+    from dagnats.builder import Workflow
+
+    return definition.definition() if isinstance(definition, Workflow) else definition
+
+
+def _plain(value: object) -> Any:
+    return decode_plain(wire.encode(value))
+
+
+def _text(instant: datetime | None) -> str | None:
+    return None if instant is None else instant.astimezone().isoformat()
+
+
+def _filter(workflow: str, status: str, after: datetime | None, before: datetime | None) -> RunFilter:
+    return run_filter(workflow, [status], _text(after), _text(before))

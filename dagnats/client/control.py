@@ -1,0 +1,65 @@
+"""Acting on one run, and sending events."""
+
+import time
+
+from msgspec import Raw
+
+from dagnats.client import payloads
+from dagnats.client.reading import Reader
+from dagnats.client.starting import Starter
+from dagnats.dag.state import resume_refusal
+from dagnats.errors import Conflict
+from dagnats.protocol import events, names, wire
+from dagnats.protocol.times import format_time
+from dagnats.store.message import id_header
+from dagnats.store.store import Store
+
+
+class Control:
+    """Each method that takes a run id raises NotFound for an unknown run."""
+
+    def __init__(self, store: Store, reader: Reader, starter: Starter) -> None:
+        self._store, self._reader, self._starter = store, reader, starter
+        self._signals = store.bucket("signals")
+
+    async def cancel(self, run_id: str) -> None:
+        """Raises Conflict if the run has finished."""
+        await self._require_unfinished(run_id)
+        await self._append(events.WORKFLOW_CANCELLED, run_id)
+
+    async def resume(self, run_id: str) -> None:
+        """Reopen a failed run at its failed steps. Raises Conflict for any other run."""
+        if refusal := resume_refusal(await self._reader.get(run_id)):
+            raise Conflict(f"cannot resume run {run_id}: {refusal}")
+        await self._append(events.WORKFLOW_RESUMED, run_id)
+
+    async def retry(self, run_id: str, input: bytes | Raw | None = None) -> str:
+        """Start a new run of the same workflow, by default with the same input, and return its id."""
+        run = await self._reader.get(run_id)
+        # With an id of its own, or an idempotency key in the input would lead back to the old run.
+        return await self._starter.start(
+            run.workflow_id, run.input if input is None else input, run_id=names.new_id()
+        )
+
+    async def signal(self, run_id: str, name: str, data: bytes) -> None:
+        """`data` may be any bytes. Raises Conflict if the run has finished."""
+        names.require_name(name, "signal name")
+        payloads.require_small(data, "a signal")
+        await self._require_unfinished(run_id)
+        await self._signals.put(f"{run_id}.{name}", data)
+
+    async def send_event(self, name: str, body: bytes | Raw) -> int:
+        """Store an event for the runs that wait for it, and return its sequence."""
+        names.require_name(name, "event name")
+        data = bytes(payloads.checked(body, "event body")) or b"{}"
+        return await self._store.publisher.store(f"event.{name}", data, id_header(names.new_id()))
+
+    async def _require_unfinished(self, run_id: str) -> None:
+        run = await self._reader.get(run_id)
+        if run.finished:
+            raise Conflict(f"run {run_id} has already finished: it is {run.status}")
+
+    async def _append(self, type: str, run_id: str) -> None:
+        # A unique id, since a run may be resumed or cancelled twice within the duplicate window.
+        event = wire.Event(type, run_id, timestamp=format_time(time.time_ns()))
+        await self._store.append(event, f"{run_id}.{type}.{names.new_id()}")

@@ -1,0 +1,44 @@
+"""A filter on runs, from the words that callers use."""
+
+import time
+from collections.abc import Iterable
+from typing import Final
+
+from dagnats.dag import state
+from dagnats.errors import InvalidInput
+from dagnats.protocol.times import parse_duration, parse_time
+from dagnats.store.run_index import RunFilter
+
+RUN_STATUSES: Final = (
+    state.PENDING,
+    state.RUNNING,
+    state.COMPLETED,
+    state.FAILED,
+    state.CANCELLED,
+    state.COMPENSATED,
+    state.COMPENSATE_FAILED,
+)
+
+
+def run_filter(
+    workflow: str = "", statuses: Iterable[str] = (), after: str | None = None, before: str | None = None
+) -> RunFilter:
+    """A bound is an RFC 3339 time, or a duration such as `2h`, which means that long ago."""
+    wanted = frozenset(status.lower() for status in statuses if status)
+    if unknown := wanted.difference(RUN_STATUSES):
+        raise InvalidInput(f"invalid status {min(unknown)[:40]!r}: use {', '.join(RUN_STATUSES)}")
+    after_ns, before_ns = _instant(after), _instant(before)
+    if after_ns is not None and before_ns is not None and before_ns < after_ns:
+        raise InvalidInput("before must be later than after")
+    return RunFilter(workflow=workflow, statuses=wanted, after_ns=after_ns, before_ns=before_ns)
+
+
+def _instant(text: str | None) -> int | None:
+    if not text:
+        return None
+    try:
+        return parse_time(text) if text[4:5] == "-" else time.time_ns() - parse_duration(text)
+    except ValueError:
+        raise InvalidInput(
+            f"{text[:40]!r} is neither a time such as 2030-01-31T09:00:00Z nor a duration such as 2h"
+        ) from None

@@ -1,0 +1,122 @@
+"""Following a run while it happens: its log, and the output that its handlers stream."""
+
+import asyncio
+import contextlib
+from collections import deque
+from collections.abc import AsyncGenerator
+
+from msgspec import Struct
+
+from dagnats.client.reading import Reader, require_run_id
+from dagnats.client.waiting import Waiter
+from dagnats.dag.state import Run
+from dagnats.errors import Unavailable
+from dagnats.protocol import events, subjects
+from dagnats.store import jetstream
+from dagnats.store.message import Message
+from dagnats.store.runs import Logged, Runs
+from dagnats.store.store import Store
+
+_SHORTEST_PAUSE = 0.02
+_LONGEST_PAUSE = 2.0
+_UNREAD_BYTES = 32 << 20
+_CHUNK_OVERHEAD = 200
+
+_ENDINGS = (events.WORKFLOW_COMPLETED, events.WORKFLOW_FAILED, events.WORKFLOW_CANCELLED)
+
+
+class StreamChunk(Struct, frozen=True, gc=False):
+    """What one call to `stream` in a handler sent."""
+
+    step_id: str
+    data: bytes
+
+
+class Follower:
+    def __init__(self, store: Store, runs: Runs, reader: Reader, waiter: Waiter) -> None:
+        self._store, self._runs, self._reader, self._waiter = store, runs, reader, waiter
+
+    async def events(
+        self, run_id: str, start: int = 1, *, follow: bool = True
+    ) -> AsyncGenerator[Logged, None]:
+        """Each event from sequence `start` on, once and in order; with `follow`, until the run has ended."""
+        may_have_ended = (await self._reader.get(run_id)).finished
+        ended = False
+        # What is published only says when to read: the log alone has the order, and no duplicates.
+        published = asyncio.Event()
+        subscription = self._store.connection.subscribe(subjects.history(run_id), lambda _: published.set())
+        pause = _SHORTEST_PAUSE
+        try:
+            while True:
+                published.clear()
+                try:
+                    async for logged in self._runs.events(run_id, start):
+                        start = logged.seq + 1
+                        may_have_ended |= logged.event.type in _ENDINGS
+                        yield logged
+                    if ended or not follow:
+                        return
+                    if may_have_ended:
+                        run = await self._reader.get(run_id)
+                        may_have_ended = run.finished
+                        if ended := run.finished and await self._is_settled(run_id, run):
+                            continue
+                except Unavailable:
+                    if self._waiter.closed or not follow:
+                        raise
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(published.wait(), 0.1 if may_have_ended else pause)
+                # We may hear of an event before the stream has stored it, so look again soon.
+                pause = _SHORTEST_PAUSE if published.is_set() else min(2 * pause, _LONGEST_PAUSE)
+        finally:
+            subscription.cancel()
+
+    async def _is_settled(self, run_id: str, run: Run) -> bool:
+        """The engine acks an event only when all that it writes in answer is stored."""
+        consumer = subjects.shard_consumer(subjects.shard_of(run_id, self._store.layout.shards))
+        info = await jetstream.api(self._store.connection, f"CONSUMER.INFO.{subjects.HISTORY}.{consumer}")
+        return bool(info["ack_floor"]["stream_seq"] >= run.seq)
+
+    async def stream(self, run_id: str) -> AsyncGenerator[StreamChunk, None]:
+        """What the run's handlers stream from now until it ends. Streamed output is never stored."""
+        require_run_id(run_id)
+        backlog = _Backlog(f"stream.{run_id}.")
+        subscription = self._store.connection.subscribe(f"{backlog.prefix}>", backlog.add)
+        ending = asyncio.create_task(self._waiter.finished(run_id))
+        ending.add_done_callback(lambda _: backlog.changed.set())
+        try:
+            while backlog.chunks or not (ending.done() or backlog.overflowed):
+                if backlog.chunks:
+                    yield backlog.take()
+                else:
+                    backlog.changed.clear()
+                    await backlog.changed.wait()
+            if backlog.overflowed:
+                raise Unavailable(f"run {run_id} streams its output faster than it is read")
+            ending.result()
+        finally:
+            subscription.cancel()
+            ending.cancel()
+
+
+class _Backlog:
+    """Chunks that are not read yet. Once it is full it takes no more, so that no reader skips a gap."""
+
+    def __init__(self, prefix: str) -> None:
+        self.prefix = prefix
+        self.chunks: deque[StreamChunk] = deque()
+        self.changed = asyncio.Event()
+        self.overflowed = False
+        self._size = 0
+
+    def add(self, message: Message) -> None:
+        self.overflowed |= self._size > _UNREAD_BYTES
+        if not self.overflowed:
+            self.chunks.append(StreamChunk(message.subject.removeprefix(self.prefix), message.data))
+            self._size += len(message.data) + _CHUNK_OVERHEAD
+        self.changed.set()
+
+    def take(self) -> StreamChunk:
+        chunk = self.chunks.popleft()
+        self._size -= len(chunk.data) + _CHUNK_OVERHEAD
+        return chunk

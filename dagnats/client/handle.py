@@ -1,0 +1,129 @@
+"""The public face of one run."""
+
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import aclosing
+from typing import Any, Self, TypeVar, overload
+
+from msgspec import Struct
+
+from dagnats.client import payloads
+from dagnats.client.following import StreamChunk
+from dagnats.client.payloads import ABSENT
+from dagnats.client.services import Services
+from dagnats.client.waiting import Ending
+from dagnats.codec import decoder_for
+from dagnats.dag.state import Run
+from dagnats.dag.view import view
+from dagnats.protocol import wire
+from dagnats.protocol.times import format_time
+from dagnats.store.runs import Logged
+
+_T = TypeVar("_T")
+
+decode_plain = decoder_for(Any)
+
+
+class RunEvent(Struct, frozen=True):
+    """An entry of a run's log. `timestamp` is when it was stored, and `payload` is plain JSON data."""
+
+    seq: int
+    timestamp: str
+    type: str
+    step_id: str
+    attempt: int
+    payload: Any
+
+
+class RunHandle:
+    """A run, which need not have been started by this client. Get one from `Client.start` or `Client.run`.
+
+    Every method raises NotFound if there is no such run.
+    """
+
+    __slots__ = ("_ending", "_services", "id")
+
+    def __init__(self, services: Services, run_id: str, ending: Ending | None = None) -> None:
+        self.id = run_id
+        self._services, self._ending = services, ending
+
+    def __repr__(self) -> str:
+        return f"RunHandle({self.id!r})"
+
+    @overload
+    async def result(self, *, timeout: float | None = None) -> Any: ...
+
+    @overload
+    async def result(self, *, type: type[_T], timeout: float | None = None) -> _T: ...
+
+    async def result(self, *, type: Any = Any, timeout: float | None = None) -> Any:
+        """Wait for the run's output, as plain JSON data or decoded to `type`.
+
+        Raises RunFailed if the run ends in any other way, and TimeoutError after `timeout` seconds, which
+        leaves the run going.
+        """
+        decode = decode_plain if type is Any else decoder_for(type)
+        return decode(await self._services.waiter.output(self.id, timeout, self._ending))
+
+    async def status(self) -> str:
+        """`pending`, `running`, `completed`, `failed`, `cancelled`, `compensated` or `compensate_failed`."""
+        return (await self._services.reader.get(self.id)).status
+
+    async def describe(self) -> dict[str, Any]:
+        """The run and its steps, as `GET /runs/{id}?outputs=json` gives them."""
+        return _describe(await self._services.reader.get(self.id))
+
+    async def events(self, *, follow: bool = False, after: int = 0) -> AsyncIterator[RunEvent]:
+        """The run's log past sequence `after`. With `follow`, it goes on until the run has ended."""
+        async with aclosing(self._services.follower.events(self.id, after + 1, follow=follow)) as log:
+            async for logged in log:
+                yield _event(logged)
+
+    async def replay(self) -> AsyncIterator[tuple[RunEvent, dict[str, Any]]]:
+        """Each event, with what `describe` would have given just after it."""
+        await self._services.reader.get(self.id)
+        async for logged, run in self._services.runs.replay(self.id):
+            yield _event(logged), _describe(run)
+
+    def stream(self) -> AsyncGenerator[StreamChunk, None]:
+        """What the run's handlers stream from now until it ends. Earlier output is not kept."""
+        return self._services.follower.stream(self.id)
+
+    async def cancel(self) -> None:
+        """Raises Conflict if the run has finished."""
+        await self._services.control.cancel(self.id)
+
+    async def resume(self) -> None:
+        """Reopen a failed run at its failed steps, keeping the finished ones. Raises Conflict for others."""
+        await self._services.control.resume(self.id)
+
+    async def retry(self, *, input: object = ABSENT) -> Self:
+        """Start a new run of the same workflow, by default with the same input."""
+        data = None if input is ABSENT else payloads.encode(input)
+        return type(self)(self._services, await self._services.control.retry(self.id, data))
+
+    async def signal(self, name: str, value: object = None) -> None:
+        """Give `value` to the handlers of this run that wait for the signal `name`, now or later."""
+        await self._services.control.signal(self.id, name, payloads.encode(value))
+
+    async def approve(self, step_id: str, *, body: object = ABSENT, token: str | None = None) -> None:
+        """Complete an approval step, with `body` as its output. Raises Conflict if it is not waiting."""
+        data = payloads.encode(body)
+        await self._services.approvals.decide(self.id, step_id, granted=True, body=data, token=token)
+
+    async def reject(self, step_id: str, *, body: object = ABSENT, token: str | None = None) -> None:
+        """Fail an approval step, with `body` as its error. Raises Conflict if it is not waiting."""
+        data = payloads.encode(body)
+        await self._services.approvals.decide(self.id, step_id, granted=False, body=data, token=token)
+
+
+def _describe(run: Run) -> dict[str, Any]:
+    described: dict[str, Any] = decode_plain(wire.encode(view(run, outputs_as_json=True)))
+    return described
+
+
+def _event(logged: Logged) -> RunEvent:
+    event = logged.event
+    payload = decode_plain(event.payload)
+    return RunEvent(
+        logged.seq, format_time(logged.time_ns), event.type, event.step_id, event.attempt_number, payload
+    )

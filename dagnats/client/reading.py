@@ -1,0 +1,54 @@
+"""Finding a run by its id, by a prefix of its id, or as the newest."""
+
+from dagnats.dag.state import Run
+from dagnats.errors import InvalidInput, NotFound
+from dagnats.protocol import names
+from dagnats.store.run_index import RunFilter, RunIndex
+from dagnats.store.runs import Runs
+
+_MIN_PREFIX = 8
+_ID_LENGTH = 32
+
+
+def require_run_id(text: str) -> str:
+    """Text that could not stand in a subject is the id of no run."""
+    if not names.is_token(text):
+        raise _unknown(text)
+    return text
+
+
+def _unknown(run_id: str) -> NotFound:
+    return NotFound(f"run not found: {run_id[:140]!r}")
+
+
+class Reader:
+    def __init__(self, runs: Runs, index: RunIndex) -> None:
+        self._runs, self._index = runs, index
+
+    async def get(self, run_id: str) -> Run:
+        """The run as it is now. `run_id` may be any text."""
+        run = await self._runs.load(require_run_id(run_id))
+        if run is None:
+            raise _unknown(run_id)
+        return run
+
+    async def resolve(self, reference: str) -> str:
+        """The id of the one run that `reference` is the id of, or starts the id of."""
+        try:
+            await self.get(reference)
+        except NotFound:
+            if not _MIN_PREFIX <= len(reference) < _ID_LENGTH:
+                raise
+            page = await self._index.page(RunFilter(id_prefix=reference), limit=1)
+            if not page.runs:
+                raise
+            if page.next_cursor:
+                raise InvalidInput(f"several runs start with {reference}: give more of the id") from None
+            return page.runs[0].run_id
+        return reference
+
+    async def newest(self) -> str:
+        page = await self._index.page(RunFilter(), limit=1)
+        if not page.runs:
+            raise NotFound("there are no runs yet")
+        return page.runs[0].run_id

@@ -1,0 +1,41 @@
+"""All that a client can do, on one store. The Python client, the CLI and the HTTP routes share it."""
+
+from dagnats.client.approvals import Approvals
+from dagnats.client.bulk import Bulk
+from dagnats.client.control import Control
+from dagnats.client.deployment import Deployment
+from dagnats.client.following import Follower
+from dagnats.client.reading import Reader
+from dagnats.client.redrive import Redrive
+from dagnats.client.starting import Starter
+from dagnats.client.waiting import Waiter
+from dagnats.client.workflows import Workflows
+from dagnats.store.dead_letter_log import DeadLetterLog
+from dagnats.store.definitions import Definitions
+from dagnats.store.run_index import RunIndex
+from dagnats.store.runs import Runs
+from dagnats.store.store import Store
+
+
+class Services:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.definitions = Definitions(store)
+        self.runs = Runs(store, self.definitions)
+        self.index = RunIndex(store)
+        self.dead_letters = DeadLetterLog(store.connection)
+        self.workflows = Workflows(self.definitions)
+        self.starter = Starter(store, self.definitions)
+        self.reader = Reader(self.runs, self.index)
+        self.waiter = Waiter(store.connection, self.reader)
+        self.follower = Follower(store, self.runs, self.reader, self.waiter)
+        self.control = Control(store, self.reader, self.starter)
+        self.approvals = Approvals(store, self.reader)
+        self.bulk = Bulk(self.definitions, self.index, self.starter, self.control)
+        self.redrive = Redrive(self.dead_letters, self.control)
+        self.deployment = Deployment(store)
+
+    async def close(self) -> None:
+        """Ends every wait, and closes the store."""
+        self.waiter.close()
+        await self.store.close()

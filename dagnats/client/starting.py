@@ -1,0 +1,134 @@
+"""Starting runs."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Iterable, Sequence
+
+from msgspec import Raw, Struct
+
+from dagnats.client import payloads
+from dagnats.dag import paths
+from dagnats.dag.graph import Graph
+from dagnats.errors import Conflict, InvalidInput
+from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol.times import format_time
+from dagnats.store.definitions import Definitions
+from dagnats.store.message import expect_header, id_header
+from dagnats.store.store import Store
+
+_STARTS_IN_FLIGHT = 500
+_FIRST_EVENT = expect_header(0)
+
+
+class Launch(Struct, gc=False):
+    """A start that has passed its checks and is not sent yet."""
+
+    event: wire.Event
+    key: str  # its entry in `idempotency_keys`, if any, which may have another run id for it
+
+
+class Starter:
+    def __init__(self, store: Store, definitions: Definitions) -> None:
+        self._store, self._definitions = store, definitions
+        self._keys = store.bucket("idempotency_keys")
+
+    async def start(
+        self,
+        workflow: str,
+        input: bytes | Raw = b"",
+        *,
+        run_id: str = "",
+        idempotency_key: str = "",
+        trace_parent: str = "",
+        trace_state: str = "",
+    ) -> str:
+        """Return the run's id. Raises NotFound for an unknown workflow, and InvalidInput.
+
+        A given `run_id` starts at most one run, and takes the place of any idempotency key.
+        """
+        graph = await self._definitions.latest(workflow)
+        launch = self.prepare(graph, input, run_id=run_id, idempotency_key=idempotency_key)
+        launch.event.trace_parent, launch.event.trace_state = trace_parent, trace_state
+        return await self.send(launch)
+
+    def prepare(
+        self,
+        graph: Graph,
+        input: bytes | Raw,
+        *,
+        run_id: str = "",
+        idempotency_key: str = "",
+        listener: str = "",
+    ) -> Launch:
+        if run_id and not names.is_token(run_id):
+            raise InvalidInput(f"invalid run id {run_id[:140]!r}")
+        data = bytes(input)
+        self._store.connection.require_fit(data)
+        start = wire.Start(graph.definition.name, graph.revision, payloads.checked(data, "input"), listener)
+        if violation := graph.input_violation(data):
+            raise InvalidInput(f"input validation: {violation}")
+        event = wire.Event(
+            events.WORKFLOW_STARTED,
+            run_id or names.new_id(),
+            timestamp=format_time(time.time_ns()),
+            payload=Raw(wire.encode(start)),
+        )
+        return Launch(event, "" if run_id else _key_of(graph, data, idempotency_key))
+
+    def prepare_many(
+        self, graph: Graph, inputs: Iterable[bytes | Raw], *, listener: str = ""
+    ) -> list[Launch]:
+        launches: list[Launch] = []
+        try:
+            for input in inputs:
+                launch = self.prepare(graph, input, listener=listener)
+                self._store.connection.require_fit(wire.encode(launch.event), _headers(launch.event))
+                launches.append(launch)
+        except InvalidInput as error:
+            raise type(error)(f"input[{len(launches)}]: {str(error).removeprefix('input: ')}") from None
+        return launches
+
+    async def send(self, launch: Launch) -> str:
+        event = launch.event
+        if launch.key:
+            # Whoever wins the key, all send the start: so it is sent even if the winner dies.
+            event.run_id = await self._claim(launch.key, event.run_id)
+        with contextlib.suppress(Conflict):  # started already, perhaps by our own first try
+            await self._store.publisher.store(
+                subjects.history(event.run_id), wire.encode(event), _headers(event)
+            )
+        return event.run_id
+
+    async def send_many(self, launches: Sequence[Launch]) -> list[str]:
+        """Not atomic: after Unavailable, some of the runs may have started."""
+        run_ids: list[str] = []
+        for first in range(0, len(launches), _STARTS_IN_FLIGHT):
+            run_ids += await asyncio.gather(*map(self.send, launches[first : first + _STARTS_IN_FLIGHT]))
+        return run_ids
+
+    async def _claim(self, key: str, run_id: str) -> str:
+        while True:
+            try:
+                await self._keys.create(key, run_id.encode())
+            except Conflict:
+                if (entry := await self._keys.get(key)) is None:
+                    continue  # it has just expired
+                return entry.value.decode()
+            return run_id
+
+
+def _headers(event: wire.Event) -> str:
+    return id_header(f"{event.run_id}.{event.type}") + _FIRST_EVENT
+
+
+def _key_of(graph: Graph, input: bytes, explicit: str) -> str:
+    definition = graph.definition
+    if explicit:
+        return names.derived_id(definition.name, explicit)
+    if not definition.idempotency_key:
+        return ""
+    value = paths.lookup(paths.parse_json(input), definition.idempotency_key)
+    if value is paths.MISSING or value is None:
+        return ""
+    return names.derived_id(definition.name, paths.text_form(value))
