@@ -1,0 +1,88 @@
+"""A user's function, and how to call it with a task."""
+
+import inspect
+import sys
+import typing
+from collections.abc import Callable
+from inspect import Parameter
+from types import SimpleNamespace
+from typing import Any
+
+from dagnats.codec import Decoder, decoder_for
+from dagnats.errors import InvalidInput, PermanentError
+from dagnats.protocol import names
+from dagnats.worker.context import TaskContext
+
+_POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
+_VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+
+
+class Handler:
+    def __init__(self, function: Callable[..., Any], task_type: str, concurrency: int, group: str) -> None:
+        self.function = function
+        self.task_type = names.require_name(task_type, "task type")
+        self.group = group and names.require_name(group, "group")
+        if not isinstance(concurrency, int) or concurrency < 1:
+            raise InvalidInput(f"task {task_type}: concurrency must be a whole number of at least 1")
+        self.concurrency = concurrency
+        bodies = (function, inspect.unwrap(function), type(function).__call__)
+        if any(inspect.isgeneratorfunction(body) or inspect.isasyncgenfunction(body) for body in bodies):
+            raise InvalidInput(f"task {task_type}: a handler cannot be a generator; use ctx.stream()")
+        self.is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
+        self._input, self._context = self._find_parameters()
+        self._context_keyword = (
+            self._context.name
+            if self._context and self._context.kind is not Parameter.POSITIONAL_ONLY
+            else ""
+        )
+        self._decode: Decoder = decoder_for(Any)
+
+    def resolve_types(self) -> None:
+        """Not done at once, since an annotation may name a class that its module defines further down."""
+        if self._input is None or self._input.annotation is Parameter.empty:
+            return
+        function = inspect.unwrap(getattr(self.function, "func", self.function))
+        scope = getattr(function, "__globals__", None) or vars(sys.modules[function.__module__])
+        only_input = SimpleNamespace(__annotations__={"input": self._input.annotation})
+        try:
+            self._decode = decoder_for(typing.get_type_hints(only_input, scope, include_extras=True)["input"])
+        except (NameError, AttributeError, SyntaxError, TypeError, InvalidInput) as error:
+            raise InvalidInput(f"task {self.task_type}: cannot use its input's type: {error}") from None
+
+    def call(self, context: TaskContext) -> Any:
+        arguments = []
+        if self._input is not None:
+            try:
+                arguments.append(self._decode(context._task.input))
+            except InvalidInput as error:
+                raise PermanentError(f"invalid input for task {self.task_type}: {error}") from None
+        if self._context is None:
+            return self.function(*arguments)
+        if self._context_keyword:
+            return self.function(*arguments, **{self._context_keyword: context})
+        return self.function(*arguments, context)
+
+    def _find_parameters(self) -> tuple[Parameter | None, Parameter | None]:
+        every = [p for p in inspect.signature(self.function).parameters.values() if p.kind not in _VARIADIC]
+        positional = [p for p in every if p.kind in _POSITIONAL]
+        context = next(filter(_is_context, every), None)
+        if context is None and len(positional) > 1 and _is_bare(positional[1]):
+            context = positional[1]
+        taken = positional[0] if positional and positional[0] is not context else None
+        for parameter in every:
+            if parameter.default is Parameter.empty and parameter not in (taken, context):
+                raise InvalidInput(
+                    f"task {self.task_type}: nothing can be passed as {parameter.name!r}; "
+                    "a handler takes (input), (input, ctx), (ctx) or nothing"
+                )
+        return taken, context
+
+
+def _is_bare(parameter: Parameter) -> bool:
+    return parameter.default is Parameter.empty and parameter.annotation is Parameter.empty
+
+
+def _is_context(parameter: Parameter) -> bool:
+    if parameter.annotation in (Parameter.empty, Any, "Any"):
+        return parameter.name == "ctx"
+    return TaskContext.__name__ in str(parameter.annotation)

@@ -1,0 +1,87 @@
+"""Feeds runners straight from the task queues."""
+
+import asyncio
+import contextlib
+import logging
+import math
+
+from dagnats.errors import Unavailable
+from dagnats.protocol import wire
+from dagnats.store import resources, worker_directory
+from dagnats.store.connection import Connection, NatsOptions
+from dagnats.store.store import Store
+from dagnats.store.task_keeper import TaskKeeper
+from dagnats.store.task_queue import TaskQueue
+from dagnats.worker.patience import patiently
+from dagnats.worker.runner import Runner
+
+log = logging.getLogger("dagnats.worker")
+
+_LAST_RESULTS_TIMEOUT = 5.0
+_STICKY_WAITING = 8
+
+
+class NatsTransport:
+    def __init__(self, options: NatsOptions, worker: wire.WorkerRegistration, runners: list[Runner]) -> None:
+        self._options, self._worker, self._runners = options, worker, runners
+        self._queues: list[TaskQueue] = []
+        self._cleanup = contextlib.AsyncExitStack()
+
+    async def start(self) -> None:
+        connection = await self._connect()
+        self._cleanup.push_async_callback(connection.close)
+        store = Store(connection, await patiently(lambda: resources.read_layout(connection)))
+        self._cleanup.callback(store.publisher.close)
+        self._cleanup.push_async_callback(worker_directory.deregister, store, self._worker.worker_id)
+        keeper = TaskKeeper(store, self._worker.worker_id)
+        self._cleanup.push_async_callback(keeper.close, _LAST_RESULTS_TIMEOUT)
+        for runner in self._runners:
+            self._connect_runner(keeper, runner)
+        for queue in self._queues:
+            await patiently(queue.open)
+        await patiently(lambda: worker_directory.register(store, self._worker))
+        keeper.spawn(self._stay_registered(store))
+        for queue in self._queues:
+            queue.pull()
+
+    async def stop_taking(self) -> None:
+        await asyncio.gather(*(queue.close() for queue in self._queues))
+
+    async def close(self) -> None:
+        await asyncio.gather(*(queue.delete_consumer() for queue in self._queues if queue.sticky))
+        await self._cleanup.aclose()
+
+    async def _connect(self) -> Connection:
+        name = self._worker.worker_id
+        try:
+            return await Connection.open(self._options, name, patience=0)
+        except Unavailable:
+            # Only a refusal ends the second try, and at once: then there is nothing to announce.
+            notice = asyncio.get_running_loop().call_later(
+                1, log.warning, "waiting for NATS at %s", self._options.public_url
+            )
+        try:
+            return await Connection.open(self._options, name, patience=math.inf)
+        finally:
+            notice.cancel()
+
+    def _connect_runner(self, keeper: TaskKeeper, runner: Runner) -> None:
+        handler = runner.handler
+        queues = [TaskQueue(keeper, handler.task_type, runner.accept, runner.room, group=handler.group)]
+
+        def sticky_room() -> int:
+            # No one else can run these, so a few may wait here. A busy worker so keeps a pull open or
+            # acks going, without which its consumer would expire and the engine take it for dead.
+            return max(_STICKY_WAITING - len(runner.urgent), 0)
+
+        if not any(queue.task_type == handler.task_type for queue in self._queues):
+            queues.append(
+                TaskQueue(keeper, handler.task_type, runner.accept_urgent, sticky_room, sticky=True)
+            )
+        runner.on_room = [queue.pull for queue in queues]
+        self._queues += queues
+
+    async def _stay_registered(self, store: Store) -> None:
+        while True:
+            await asyncio.sleep(worker_directory.REFRESH_INTERVAL)
+            await patiently(lambda: worker_directory.register(store, self._worker))

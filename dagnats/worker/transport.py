@@ -1,0 +1,39 @@
+"""What running a handler needs from the way that tasks arrive, be it NATS or the HTTP bridge."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from dagnats.protocol import wire
+
+
+class Assignment(Protocol):
+    """A task that is ours to run. `store.held_task.HeldTask` says what each method does."""
+
+    task: wire.Task
+    worker_id: str
+    settled: bool
+    on_withdrawn: Callable[[], None] | None
+
+    def header(self, name: str) -> str: ...
+    def begin(self) -> None: ...
+    async def save_checkpoint(self, data: bytes) -> None: ...
+    async def load_checkpoint(self) -> bytes | None: ...
+    async def send_signal(self, run_id: str, name: str, data: bytes) -> None: ...
+    async def wait_signal(self, name: str) -> bytes: ...
+    async def stream(self, data: bytes) -> None: ...
+    def complete(self, output: bytes) -> None: ...
+    def continue_loop(self, output: bytes) -> None: ...
+    def fail(self, reason: wire.Failure) -> None: ...
+    def pause(self, duration_ms: int) -> None: ...
+    def give_back(self) -> None: ...
+
+
+class Transport(Protocol):
+    async def start(self) -> None:
+        """Wait for the other side to appear, then feed the runners."""
+
+    async def stop_taking(self) -> None:
+        """Take no more tasks. Those that run are still kept alive."""
+
+    async def close(self) -> None:
+        """Deliver the results that are left, and leave the directory."""

@@ -1,0 +1,147 @@
+"""The `Worker`: its handlers, and its life from start to graceful stop."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+import socket
+import threading
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, overload
+
+import uvloop
+
+from dagnats.errors import Conflict, InvalidInput
+from dagnats.protocol import wire
+from dagnats.store.connection import NatsOptions
+from dagnats.worker.handler import Handler
+from dagnats.worker.nats_transport import NatsTransport
+from dagnats.worker.runner import Runner
+from dagnats.worker.transport import Transport
+
+log = logging.getLogger("dagnats.worker")
+
+DEFAULT_CONCURRENCY = 32
+_WIND_UP_TIMEOUT = 2.0  # for the `finally` blocks of handlers that were cancelled
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class Worker:
+    """Runs task handlers: `worker.run()` blocks until SIGTERM, and `async with worker:` runs them meanwhile.
+
+    It connects to `nats_url`, or as `nats` says, or else to DAGNATS_NATS_URL. On a stop, running handlers
+    get `shutdown_timeout` seconds to finish before their tasks go to another worker.
+    """
+
+    def __init__(
+        self,
+        nats_url: str | None = None,
+        *,
+        nats: NatsOptions | None = None,
+        shutdown_timeout: float = 30.0,
+    ) -> None:
+        if sum(place is not None for place in (nats_url, nats)) > 1:
+            raise InvalidInput("give a worker only one of nats_url and nats")
+        self._nats_url, self._nats = nats_url, nats
+        self._shutdown_timeout = shutdown_timeout
+        self._handlers: dict[tuple[str, str], Handler] = {}
+        self._runners: list[Runner] = []
+        self._transport: Transport | None = None
+
+    @overload
+    def task(self, name: _Function, /) -> _Function: ...
+
+    @overload
+    def task(
+        self, name: str | None = None, *, concurrency: int = DEFAULT_CONCURRENCY, group: str = ""
+    ) -> Callable[[_Function], _Function]: ...
+
+    def task(self, name: Any = None, *, concurrency: int = DEFAULT_CONCURRENCY, group: str = "") -> Any:
+        """Make a function the handler of the task type `name`, by default its own name.
+
+        It runs at most `concurrency` tasks at once. With `group`, it takes the tasks of that worker group.
+        """
+        if callable(name):
+            return self.task(concurrency=concurrency, group=group)(name)
+
+        def add(function: _Function) -> _Function:
+            task_type = getattr(function, "__name__", "") if name is None else name
+            if self._transport is not None:
+                raise Conflict(f"cannot add the task {task_type} to a worker that is running")
+            if (task_type, group) in self._handlers:
+                raise InvalidInput(f"this worker already has a handler for the task {task_type}")
+            self._handlers[task_type, group] = Handler(function, task_type, concurrency, group)
+            with contextlib.suppress(AttributeError):  # a bound method takes no attributes
+                function.__dagnats_task__ = task_type  # type: ignore[attr-defined]
+            return function
+
+        return add
+
+    def run(self) -> None:
+        """Work until SIGTERM or SIGINT, then stop gracefully. A second signal cuts the grace period short."""
+        uvloop.run(self._run_until_signal())
+
+    async def __aenter__(self) -> Self:
+        """Returns once tasks are being taken, however long the server takes to appear."""
+        if self._transport is not None:
+            raise Conflict("this worker is already running")
+        if not self._handlers:
+            raise InvalidInput("this worker has no handlers: add one with @worker.task")
+        for handler in self._handlers.values():
+            handler.resolve_types()
+        self._runners = [Runner(handler) for handler in self._handlers.values()]
+        registration = self._describe()
+        self._transport = self._make_transport(registration)
+        try:
+            await self._transport.start()
+        except BaseException:
+            await self._stop(0)
+            raise
+        log.info("%s takes tasks of %s", registration.worker_id, ", ".join(registration.task_types))
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._stop(self._shutdown_timeout)
+
+    def _describe(self) -> wire.WorkerRegistration:
+        return wire.WorkerRegistration(
+            worker_id=f"worker-{os.urandom(8).hex()}",
+            task_types=sorted({task_type for task_type, _ in self._handlers}),
+            language="python",
+            transport="nats",
+            max_tasks=sum(handler.concurrency for handler in self._handlers.values()),
+            pid=os.getpid(),
+            hostname=socket.gethostname(),
+        )
+
+    def _make_transport(self, registration: wire.WorkerRegistration) -> Transport:
+        options = self._nats or NatsOptions.from_environment(self._nats_url)
+        return NatsTransport(options, registration, self._runners)
+
+    async def _stop(self, grace: float) -> None:
+        assert self._transport is not None
+        try:
+            await self._transport.stop_taking()
+            for runner in self._runners:
+                runner.stop()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(grace):
+                    for runner in self._runners:
+                        await runner.finished()
+        finally:
+            transport, self._transport = self._transport, None
+            if winding_up := [job for runner in self._runners for job in runner.abort()]:
+                await asyncio.wait(winding_up, timeout=_WIND_UP_TIMEOUT)
+            await transport.close()
+
+    async def _run_until_signal(self) -> None:
+        main = asyncio.current_task()
+        assert main is not None
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGTERM, signal.SIGINT):
+                asyncio.get_running_loop().add_signal_handler(number, main.cancel)
+        with contextlib.suppress(asyncio.CancelledError):
+            async with self:
+                await asyncio.Event().wait()
