@@ -54,7 +54,7 @@ def _make_app(bridge: Bridge, config: BridgeConfig) -> web.Application:
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:
-    """aiohttp logs a traceback for each malformed request, with the offending line, which may hold a token."""
+    """aiohttp logs a traceback for each malformed request, with a line of it that may hold a token."""
     return not (
         record.exc_info and isinstance(record.exc_info[1], HttpProcessingError | web.RequestPayloadError)
     )

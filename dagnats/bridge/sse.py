@@ -27,7 +27,7 @@ def frame(data: bytes, *, event: str = "", id: int | None = None) -> bytes:
 async def stream(call: Call, frames: AsyncGenerator[bytes, None]) -> web.StreamResponse:
     """Send `frames` until they end, the caller leaves or stops reading, or the process stops.
 
-    The next frame is not asked for until the caller has taken the last. A failure ends it with `event: error`.
+    No frame is asked for until the caller has taken the last. A failure ends it with `event: error`.
     """
     response = web.StreamResponse(
         headers={"Content-Type": MEDIA_TYPE, "Cache-Control": "no-cache", "X-Accel-Buffering": "no"}

@@ -52,7 +52,7 @@ class _Program:
         for process in family:
             with contextlib.suppress(psutil.NoSuchProcess):
                 process.kill()
-        until_sync(lambda: all(map(_has_exited, family)), what="exit")
+        until_sync(lambda: all(map(has_exited, family)), what="exit")
         if self.process:
             self.process.wait()
 
@@ -74,7 +74,7 @@ class _Program:
         return self
 
 
-def _has_exited(process):
+def has_exited(process):
     try:
         return process.status() == psutil.STATUS_ZOMBIE and process.num_threads() <= 1
     except psutil.NoSuchProcess:
@@ -113,8 +113,15 @@ class Server(_Program):
         self.env = {k: v for k, v in os.environ.items() if not k.startswith(("DAGNATS_", "NATS_"))}
         self.env |= {f"DAGNATS_{key.upper()}": str(value) for key, value in (defaults | settings).items()}
 
-    def start(self):
-        return self._launch([BIN / "dagnats", "serve"], self.is_ready, self.env)
+    def start(self, *arguments, until=None):
+        return self._launch([BIN / "dagnats", "serve", *arguments], until or self.is_ready, self.env)
+
+    def refusal(self, *arguments):
+        """What `serve` prints when it does not start, which must be one line."""
+        command = [BIN / "dagnats", "serve", *arguments]
+        done = subprocess.run(command, env=self.env, cwd=self.dir, capture_output=True, text=True, timeout=60)
+        assert (done.returncode, len(done.stderr.splitlines())) == (1, 1), done.stderr
+        return done.stderr
 
     def is_ready(self):
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
