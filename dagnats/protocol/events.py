@@ -24,6 +24,10 @@ STEP_PAUSED: Final = "step.paused"
 MAP_INSTANCE_COMPLETED: Final = "step.map.instance.completed"
 
 # Written by the engine, to tell `advance` what it cannot know by itself.
+WORKFLOW_PINNED: Final = "workflow.pinned"  # a start in a form of the Go implementation, as a `Start`
+SLOT_GRANTED: Final = "slot.granted"
+SLOT_DENIED: Final = "slot.denied"
+STICKY_DUE: Final = "step.sticky.due"
 STEP_DUE: Final = "step.due"
 STEP_RECALLED: Final = "step.recalled"
 SLEEP_COMPLETED: Final = "step.sleep.completed"

@@ -60,6 +60,14 @@ def dead_letter(run_id: str, step_id: str) -> str:
     return f"dead.{run_id}.{step_id}"
 
 
+def approval(run_id: str, step_id: str) -> str:
+    return f"approval.{run_id}.{step_id}"
+
+
+def http_response(run_id: str) -> str:
+    return f"dagnats.http.response.{run_id}"
+
+
 def run_ended(listener: str, run_id: str) -> str:
     """A starter subscribes with its own `listener` and `*`; anyone else with `*` and the run id."""
     return f"dagnats.ended.{listener or '_'}.{run_id}"

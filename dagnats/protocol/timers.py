@@ -11,6 +11,7 @@ RETRY_BACKOFF: Final = "retry_backoff"
 RETRY_AFTER: Final = "retry_after"
 DISPATCH_DELAY: Final = "dispatch_delay"
 STEP_TIMEOUT: Final = "step_timeout"
+STICKY_CHECK: Final = "sticky_check"
 LOOP_TIMEOUT: Final = "loop_timeout"
 SLEEP_COMPLETE: Final = "sleep_complete"
 WAIT_TIMEOUT: Final = "wait_timeout"
@@ -22,6 +23,7 @@ EVENT_OF: Final = {
     RETRY_AFTER: events.STEP_DUE,
     DISPATCH_DELAY: events.STEP_DUE,
     STEP_TIMEOUT: events.STEP_FAILED,
+    STICKY_CHECK: events.STICKY_DUE,
     LOOP_TIMEOUT: events.LOOP_TIMEOUT,
     SLEEP_COMPLETE: events.SLEEP_COMPLETED,
     WAIT_TIMEOUT: events.WAIT_TIMEOUT,

@@ -44,6 +44,25 @@ class Start(Struct, omit_defaults=True, gc=False):
     parent_step_id: str = ""
     root_run_id: str = ""
     depth: int = 0
+    error: str = ""  # why the run cannot start; it then fails at once
+
+
+class ChildEnded(Struct, gc=False):
+    """The payload of `workflow.child.completed` and `workflow.child.failed`."""
+
+    child_run_id: str
+    parent_step_id: str = ""
+    error: str = ""
+    output: Raw = Raw(NULL)
+
+
+class HttpResponse(Struct, omit_defaults=True, gc=False):
+    """What a `respond` step sends to `subjects.http_response`."""
+
+    status: int
+    content_type: str
+    headers: dict[str, str] | None = None
+    body: bytes = b""
 
 
 class Task(Struct, omit_defaults=True, gc=False):
@@ -164,8 +183,12 @@ _T = TypeVar("_T")
 _decode_fields = msgspec.json.Decoder(dict[str, Raw]).decode
 
 
+class Unreadable(ValueError):
+    """The data is not the JSON of the struct that was expected."""
+
+
 def decode(decoder: msgspec.json.Decoder[_T], data: bytes | Raw) -> _T:
-    """Decode a wire struct, reading `null` as absent as Go does. Raises ValueError."""
+    """Decode a wire struct, reading `null` as absent as Go does. Raises Unreadable."""
     try:
         try:
             return decoder.decode(data)
@@ -173,15 +196,16 @@ def decode(decoder: msgspec.json.Decoder[_T], data: bytes | Raw) -> _T:
             fields = {key: value for key, value in _decode_fields(data).items() if bytes(value) != NULL}
             return decoder.decode(encode(fields))
     except RecursionError:
-        raise ValueError("JSON is nested too deeply") from None
-    except msgspec.DecodeError as error:
-        raise ValueError(str(error)) from None
+        raise Unreadable("JSON is nested too deeply") from None
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise Unreadable(str(error)) from None
 
 
 EVENT: Final = msgspec.json.Decoder(Event)
 START: Final = msgspec.json.Decoder(Start)
 TASK: Final = msgspec.json.Decoder(Task)
 FAILURE: Final = msgspec.json.Decoder(Failure)
+CHILD_ENDED: Final = msgspec.json.Decoder(ChildEnded)
 PAUSE: Final = msgspec.json.Decoder(Pause)
 WAITER: Final = msgspec.json.Decoder(Waiter)
 APPROVAL_REQUEST: Final = msgspec.json.Decoder(ApprovalRequest)

@@ -1,0 +1,130 @@
+"""What `advance` asks its caller to do. Doing any of these twice is harmless."""
+
+from msgspec import Raw, Struct
+
+from dagnats.protocol import gates, wire
+
+
+class Action(Struct, gc=False):
+    pass
+
+
+class Dispatch(Action, gc=False):
+    subject: str
+    task: wire.Task
+    sticky: bool = False
+    atomic: bool = False  # part of a map's fan-out
+
+    @property
+    def message_id(self) -> str:
+        return f"{self.task.task_id}.queued.{self.task.log_seq}"
+
+
+class Append(Action, gc=False):
+    """Write an event to the log of `event.run_id`."""
+
+    event: wire.Event
+    message_id: str
+
+
+class Arm(Action, gc=False):
+    timer: wire.Timer
+
+
+class Disarm(Action, gc=False):
+    timer: wire.Timer
+
+
+class Acquire(Action, gc=False):
+    ticket: gates.Ticket
+
+
+class Release(Action, gc=False):
+    step_id: str
+    number: int
+
+
+class Wait(Action, gc=False):
+    waiter: wire.Waiter
+
+
+class StopWaiting(Action, gc=False):
+    key: str
+
+
+class Bind(Action, gc=False):
+    """Record the run's sticky worker, or with no worker that it has none."""
+
+    worker_id: str
+
+
+class Withdraw(Action, gc=False):
+    """Tell workers to drop these steps' tasks, and delete those that are stored on `subjects`."""
+
+    notice: wire.Withdrawal
+    subjects: set[str]
+
+
+class DiscardSticky(Action, gc=False):
+    """Delete a sticky task, which its stream would keep."""
+
+    step_id: str
+    subject: str
+    log_seq: int
+
+
+class Recall(Action, gc=False):
+    """Take a task back if no worker has it, and then write `step.recalled`."""
+
+    step_id: str
+    queue: str
+    subject: str
+    log_seq: int
+
+
+class ProbeSticky(Action, gc=False):
+    """Write `step.recalled` if the worker that has this sticky task is gone."""
+
+    step_id: str
+    subject: str
+    log_seq: int
+
+
+class Spawn(Action, gc=False):
+    """Start a child. If it is detached or cannot start, tell the parent's log so."""
+
+    child_run_id: str
+    workflow: str
+    step_id: str
+    input: Raw
+    detach: bool
+
+
+class CancelChild(Action, gc=False):
+    child_run_id: str
+
+
+class RequestApproval(Action, gc=False):
+    """Give the request a token, store it, announce it and write `approval.requested`."""
+
+    request: wire.ApprovalRequest
+    message_id: str
+
+
+class ClearApproval(Action, gc=False):
+    step_id: str
+
+
+class Respond(Action, gc=False):
+    response: wire.HttpResponse
+
+
+class DeadLetter(Action, gc=False):
+    task: wire.Task
+    task_type: str
+    subject: str  # of the task
+    error: str
+
+
+class Announce(Action, gc=False):
+    ended: wire.RunEnded

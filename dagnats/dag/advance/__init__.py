@@ -1,0 +1,166 @@
+"""Every decision about a run. `begin` and `advance` depend on their arguments alone.
+
+They change the run in place, so that an event costs the same however large the run is, and return what
+must be done in the world. An event that does not fit the run's state changes nothing.
+"""
+
+from collections.abc import Callable
+
+from dagnats.dag import actions, definition
+from dagnats.dag.advance import (
+    approvals,
+    children,
+    failures,
+    flow,
+    lifecycle,
+    responses,
+    results,
+    retries,
+    sleeps,
+    stopping,
+    waits,
+)
+from dagnats.dag.advance.turn import Turn, Unit, find_unit
+from dagnats.dag.graph import Graph
+from dagnats.dag.state import FAILED, PENDING, STEP_ACTIVE, Logged, Run
+from dagnats.protocol import events, gates, wire
+from dagnats.protocol.times import format_time
+
+__all__ = ["advance", "begin", "read_start"]
+
+_StepHandler = Callable[[Turn, Unit, Logged], None]
+
+
+def read_start(event: wire.Event) -> wire.Start | None:
+    """What `begin` needs, if this is an event that can begin a run."""
+    if event.type not in (events.WORKFLOW_STARTED, events.WORKFLOW_PINNED):
+        return None
+    try:
+        return wire.decode(wire.START, event.payload)
+    except ValueError:
+        return None
+
+
+def begin(graph: Graph, logged: Logged, start: wire.Start) -> tuple[Run, list[actions.Action]]:
+    event = logged.event
+    run = Run(
+        run_id=event.run_id,
+        workflow_id=start.workflow,
+        status=PENDING,
+        created_at=format_time(logged.time_ns),
+        revision=graph.revision,
+        first_seq=logged.seq,
+        seq=logged.seq,
+        steps={},
+        input=start.input,
+        parent_run_id=start.parent_run_id,
+        parent_step_id=start.parent_step_id,
+        root_run_id=start.root_run_id,
+        depth=start.depth,
+        listener=start.listener,
+        trace_parent=event.trace_parent,
+        trace_state=event.trace_state,
+        remaining=graph.main.size,
+        weight=len(start.input),
+        graph=graph,
+    )
+    turn = Turn(run, logged.seq, logged.time_ns, [], [], [])
+    try:
+        if start.error:
+            lifecycle.end(turn, FAILED, start.error)
+        elif violation := graph.input_violation(start.input):
+            lifecycle.end(turn, FAILED, f"input validation: {violation}")
+        else:
+            lifecycle.admit(turn)
+            flow.settle(turn)
+    except Exception as error:
+        _fail_on_engine_error(turn, error)
+    return run, turn.actions
+
+
+def advance(run: Run, logged: Logged) -> list[actions.Action]:
+    """Apply the next event of a run's log. Notes (`events.is_note`) must not be passed."""
+    event = logged.event
+    run.seq = logged.seq
+    turn = Turn(run, logged.seq, logged.time_ns, [], [], [])
+    try:
+        if on_run_event := _RUN_EVENTS.get(event.type):
+            on_run_event(turn, logged)
+        elif (unit := find_unit(run, event.step_id)) and unit.state.status in STEP_ACTIVE:
+            handlers = _TASK_EVENTS if unit.is_item else _STEP_EVENTS.get(unit.node.step.type, _TASK_EVENTS)
+            if on_step_event := handlers.get(event.type):
+                on_step_event(turn, unit, logged)
+        flow.settle(turn)
+    except wire.Unreadable:
+        pass  # raised before anything is changed
+    except Exception as error:
+        _fail_on_engine_error(turn, error)
+    return turn.actions
+
+
+def _fail_on_engine_error(turn: Turn, error: Exception) -> None:
+    """A fault of ours ends the run that met it, the same way in every replay, and holds up no other."""
+    if not turn.run.finished:
+        turn.run.unwinding = None
+        lifecycle.end(turn, FAILED, f"engine error: {error!r}")
+
+
+def _on_granted(turn: Turn, logged: Logged) -> None:
+    step_id, number = logged.event.step_id, wire.decode(gates.VERDICT, logged.event.payload).number
+    unit = find_unit(turn.run, step_id)
+    if unit and unit.state.ticket == number != 0:
+        results.on_granted(turn, unit)
+    elif not step_id and turn.run.ticket == number != 0:
+        lifecycle.on_granted(turn)
+    elif unit or not step_id:  # its release may have overtaken it
+        turn.actions.append(actions.Release(step_id, number))
+
+
+def _on_impossible(turn: Turn, unit: Unit, logged: Logged) -> None:
+    """The engine could not do what a step without a task asked for."""
+    if logged.event.attempt_number == unit.state.attempts:
+        stopping.stop_step(turn, unit)
+        turn.fail(unit, retries.read_failure(logged.event.payload).error)
+
+
+_RUN_EVENTS: dict[str, Callable[[Turn, Logged], None]] = {
+    events.WORKFLOW_CANCELLED: lifecycle.on_cancelled,
+    events.WORKFLOW_RESUMED: lifecycle.on_resumed,
+    events.WORKFLOW_TIMEOUT: failures.on_workflow_timeout,
+    events.SLOT_GRANTED: _on_granted,
+    events.SLOT_DENIED: lifecycle.on_denied,
+}
+
+_TASK_EVENTS: dict[str, _StepHandler] = {
+    events.STEP_STARTED: results.on_started,
+    events.STEP_COMPLETED: results.on_completed,
+    events.MAP_INSTANCE_COMPLETED: results.on_completed,
+    events.STEP_FAILED: results.on_failed,
+    events.STEP_CONTINUE: results.on_continue,
+    events.STEP_PAUSED: results.on_paused,
+    events.STEP_DUE: results.on_due,
+    events.STEP_RECALLED: results.on_recalled,
+    events.STICKY_DUE: results.on_sticky_due,
+    events.LOOP_TIMEOUT: results.on_loop_timeout,
+}
+
+_STEP_EVENTS: dict[str, dict[str, _StepHandler]] = {
+    definition.MAP: {},
+    definition.SLEEP: {events.SLEEP_COMPLETED: sleeps.on_completed},
+    definition.WAIT_FOR_EVENT: {
+        events.WAIT_MATCHED: waits.on_matched,
+        events.WAIT_TIMEOUT: waits.on_timeout,
+        events.STEP_FAILED: _on_impossible,
+    },
+    definition.APPROVAL: {
+        events.APPROVAL_GRANTED: approvals.on_decided,
+        events.APPROVAL_REJECTED: approvals.on_decided,
+        events.APPROVAL_EXPIRED: approvals.on_expired,
+        events.STEP_FAILED: _on_impossible,
+    },
+    definition.SUB_WORKFLOW: {
+        events.CHILD_COMPLETED: children.on_ended,
+        events.CHILD_FAILED: children.on_ended,
+    },
+    definition.RESPOND: {events.STEP_COMPLETED: responses.on_completed, events.STEP_FAILED: _on_impossible},
+}

@@ -1,0 +1,56 @@
+"""Which limits a run or a task must pass. Data that lacks a limit's key counts as one key of its own."""
+
+from msgspec import Raw
+
+from dagnats.dag import paths
+from dagnats.dag.advance.turn import Turn, Unit
+from dagnats.dag.definition import Definition
+from dagnats.protocol import gates
+from dagnats.protocol.names import derived_id
+from dagnats.protocol.times import SECOND
+
+
+def run_ticket(turn: Turn) -> gates.Ticket | None:
+    run, definition = turn.run, turn.run.graph.definition
+    concurrency, singleton = definition.concurrency, definition.singleton
+    if not singleton and not (concurrency and concurrency.max_runs):
+        return None
+    ticket = gates.Ticket(run.run_id, turn.seq, turn.now - priority_offset(definition, run.input) * SECOND)
+    if singleton:
+        key = _keyed(definition.name, run.input, singleton.key)
+        ticket.lock = gates.Lock(key, singleton.mode, definition.name)
+    if concurrency and concurrency.max_runs:
+        ticket.gate = "workflow." + _keyed(definition.name, run.input, concurrency.key)
+        ticket.limit = concurrency.max_runs
+    return ticket
+
+
+def task_ticket(turn: Turn, unit: Unit, task_input: bytes | Raw) -> gates.Ticket:
+    step = unit.node.step
+    ticket = gates.Ticket(turn.run.run_id, turn.seq, turn.now, unit.id)
+    if step.max_task_concurrency:
+        ticket.gate, ticket.limit = f"task.{step.task}", step.max_task_concurrency
+    if rate := step.rate_limit:
+        ticket.rate = gates.Rate(f"{step.task}._global", rate.limit, rate.period, 1)
+    elif keyed := step.keyed_rate_limit:
+        ticket.rate = gates.Rate(
+            _keyed(step.task, task_input, keyed.key), keyed.limit, keyed.period, keyed.units
+        )
+    return ticket
+
+
+def priority_offset(definition: Definition, run_input: Raw) -> int:
+    priority = definition.priority
+    if priority is None or (text := _text_at(run_input, priority.key)) is None:
+        return 0
+    return priority.rules.get(text, priority.default_offset)
+
+
+def _keyed(name: str, data: bytes | Raw, path: str) -> str:
+    text = _text_at(data, path) if path else None
+    return name if text is None else f"{name}.{derived_id(text)}"
+
+
+def _text_at(data: bytes | Raw, path: str) -> str | None:
+    raw = paths.raw_at(data, path)
+    return None if raw is None else paths.text_form(paths.parse_json(raw))

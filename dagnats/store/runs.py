@@ -1,0 +1,170 @@
+"""Reading runs: a snapshot, if there is a sound one, with the rest of the log folded over it."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+
+import msgspec
+
+from dagnats.dag.actions import Action
+from dagnats.dag.advance import advance, begin, read_start
+from dagnats.dag.graph import NO_GRAPH
+from dagnats.dag.state import Logged, Run
+from dagnats.errors import NotFound
+from dagnats.protocol import events, subjects, wire
+from dagnats.protocol.names import is_token
+from dagnats.store import jetstream, snapshots
+from dagnats.store.definitions import Definitions
+from dagnats.store.message import Stored
+from dagnats.store.store import Store
+
+_HEAVY_RUNS_KEPT = 4
+
+
+@dataclass
+class Cursor:
+    """A run as far as its log has been read."""
+
+    run_id: str
+    run: Run | None = None
+    next_seq: int = 1
+    snapshot_seq: int = 0  # the effects of the events up to here are stored
+    snapshot_revision: int = 0
+    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+
+def read_event(run_id: str, data: bytes) -> wire.Event:
+    """An event from the log of `run_id`. Raises Unreadable."""
+    event = wire.decode(wire.EVENT, data)
+    if event.run_id != run_id:
+        if event.run_id:
+            raise wire.Unreadable(f"its run_id is not that of its subject, {run_id}")
+        event.run_id = run_id
+    return event
+
+
+class Runs:
+    def __init__(self, store: Store, definitions: Definitions) -> None:
+        self._store, self._definitions = store, definitions
+        self._snapshots = store.bucket(snapshots.BUCKET)
+        self._heavy: dict[str, Cursor] = {}  # so that watching one does not fold its whole log each time
+
+    async def load(self, run_id: str) -> Run | None:
+        """The run with every event that was stored before the call. Use it before the next await."""
+        if not is_token(run_id):
+            return None
+        cursor = await self.restore(run_id)
+        if cursor.run is None and cursor.snapshot_seq:
+            kept = self._heavy.pop(run_id, None)
+            if kept and kept.run and kept.run.first_seq == cursor.next_seq:
+                cursor = kept
+            self._heavy[run_id] = cursor
+            if len(self._heavy) > _HEAVY_RUNS_KEPT:
+                del self._heavy[next(iter(self._heavy))]
+        async with cursor.lock:
+            async for _ in self.fold(cursor):
+                pass
+        return cursor.run
+
+    async def restore(self, run_id: str) -> Cursor:
+        """Where folding starts."""
+        cursor = Cursor(run_id)
+        entry = await self._snapshots.latest(snapshots.key(run_id))
+        if entry is None:
+            return cursor
+        cursor.snapshot_revision = entry.revision
+        run = snapshots.decode(entry.message)
+        if run is None or run.run_id != run_id:
+            return cursor
+        cursor.snapshot_seq, cursor.next_seq = run.seq, run.first_seq
+        if not run.partial and await self._attach_graph(run):
+            cursor.run, cursor.next_seq = run, run.seq + 1
+        return cursor
+
+    async def fold(self, cursor: Cursor, through: int = 0) -> AsyncIterator[tuple[Logged, list[Action]]]:
+        """Apply the events up to the sequence `through`, or all, giving each with its actions."""
+        async for logged in self.events(cursor.run_id, cursor.next_seq, through):
+            actions: list[Action] = []
+            if cursor.run is not None:
+                if not events.is_note(logged.event):
+                    actions = advance(cursor.run, logged)
+            elif start := read_start(logged.event):
+                cursor.run, actions = await self._begin(logged, start)
+            cursor.next_seq = logged.seq + 1
+            yield logged, actions
+
+    async def replay(self, run_id: str) -> AsyncIterator[tuple[Logged, Run]]:
+        """Each event with the state after it, from the log alone. It is one Run, changed in place."""
+        cursor = Cursor(run_id)
+        async for logged, _ in self.fold(cursor):
+            if cursor.run is not None:
+                yield logged, cursor.run
+
+    async def events(self, run_id: str, start: int = 1, through: int = 0) -> AsyncIterator[Logged]:
+        """The run's readable events from the sequence `start`, up to `through` or to the log's end."""
+        if not is_token(run_id):
+            return
+        async for stored in self._stored(
+            subjects.stored_history(run_id, self._store.layout.shards), start, through
+        ):
+            message = stored.message
+            try:
+                event = read_event(run_id, message.data)
+            except wire.Unreadable:
+                continue
+            yield Logged(stored.seq, stored.time_ns, event, message.data, message.header("Nats-Msg-Id"))
+
+    async def snapshot_difference(self, run_id: str) -> str:
+        """How the snapshot differs from a replay of the events that it covers. Empty if it does not."""
+        entry = await self._snapshots.get(snapshots.key(run_id)) if is_token(run_id) else None
+        if entry is None:
+            return "the run has no snapshot"
+        stored = snapshots.decode(entry.message)
+        if stored is None:
+            return "the snapshot is damaged"
+        cursor = Cursor(run_id)
+        async for _ in self.fold(cursor, stored.seq):
+            pass
+        if cursor.run is None:
+            return "the log has no start of the run"
+        ours, theirs = (msgspec.json.decode(data) for data in (snapshots.encode(cursor.run)[0], entry.value))
+        differing = sorted(name for name in ours.keys() | theirs.keys() if ours.get(name) != theirs.get(name))
+        return f"the snapshot differs from the log in: {', '.join(differing)}" if differing else ""
+
+    async def _stored(self, subject: str, start: int, through: int) -> AsyncIterator[Stored]:
+        if through and start > through:
+            return
+        connection = self._store.connection
+        async for stored in jetstream.read(connection, subjects.HISTORY, subject, start):
+            if through and stored.seq > through:
+                return
+            yield stored
+            if stored.seq == through:
+                return
+            start = stored.seq + 1
+        # The replica that answered may lag. The leader has the rest.
+        while self._store.layout.replicas > 1:
+            rest = await jetstream.get_message(connection, subjects.HISTORY, seq=start, next_by_subj=subject)
+            if rest is None or 0 < through < rest.seq:
+                return
+            yield rest
+            start = rest.seq + 1
+
+    async def _begin(self, logged: Logged, start: wire.Start) -> tuple[Run, list[Action]]:
+        graph = NO_GRAPH
+        if not start.error:
+            try:
+                graph = await self._definitions.revision(start.revision)
+            except NotFound:
+                start.error = f"the store has no revision {start.revision[:64]!r} of the workflow"
+        return begin(graph, logged, start)
+
+    async def _attach_graph(self, run: Run) -> bool:
+        if run.revision:
+            try:
+                run.graph = await self._definitions.revision(run.revision)
+            except NotFound:
+                return False
+        for planner, steps in run.fragments.items():
+            run.graph = run.graph.with_fragment(planner, steps)
+        return True

@@ -1,0 +1,69 @@
+"""A run's snapshot in `workflow_runs`: a cache of the fold of its log, never the only copy of a fact."""
+
+import zlib
+
+import msgspec
+from msgspec import structs
+
+from dagnats.dag.graph import NO_GRAPH
+from dagnats.dag.state import Run
+from dagnats.protocol import wire
+from dagnats.store.message import Message, header_lines
+
+BUCKET = "workflow_runs"
+# A heavier run is stored without its steps and read back from the log. Writing it whole at every
+# checkpoint would make an event cost more the larger the run is, and it might not fit one message.
+MAX_WEIGHT = 64 << 10
+_MAX_BYTES = 256 << 10
+_CHECKSUM = "Dagnats-Checksum"
+_decode = msgspec.json.Decoder(Run).decode
+
+
+def key(run_id: str) -> str:
+    return f"run.{run_id}"
+
+
+def encode(run: Run) -> tuple[bytes, str]:
+    """The value and its headers, which are all that a listing reads."""
+    data = b"" if is_heavy(run) else wire.encode(structs.replace(run, graph=NO_GRAPH))
+    if not 0 < len(data) <= _MAX_BYTES:
+        data = wire.encode(_without_steps(run))
+    headers = {
+        "Dagnats-Workflow": run.workflow_id,
+        "Dagnats-Status": run.status,
+        "Dagnats-Created": run.created_at,
+        "Dagnats-Completed": run.completed_at,
+        _CHECKSUM: str(zlib.crc32(data)),
+    }
+    return data, header_lines(headers)
+
+
+def decode(message: Message) -> Run | None:
+    """The run, without its graph. None if the snapshot is damaged or deleted."""
+    if message.header(_CHECKSUM) != str(zlib.crc32(message.data)):
+        return None
+    try:
+        return _decode(message.data)
+    except (msgspec.DecodeError, RecursionError):
+        return None
+
+
+def is_heavy(run: Run) -> bool:
+    return run.weight > MAX_WEIGHT
+
+
+def _without_steps(run: Run) -> Run:
+    return Run(
+        run.run_id,
+        run.workflow_id,
+        run.status,
+        run.created_at,
+        run.revision,
+        run.first_seq,
+        run.seq,
+        {},
+        error=run.error,
+        completed_at=run.completed_at,
+        parent_run_id=run.parent_run_id,
+        partial=True,
+    )
