@@ -15,7 +15,7 @@ from dagnats.store.puller import Puller
 
 log = logging.getLogger(__name__)
 
-WINDOW = 2048
+WINDOW = 512
 _RETRY_WAIT = 0.25
 _CATCH_UP_CHECK_INTERVAL = 0.25
 _CHECK_INTERVAL = 5.0
@@ -23,11 +23,11 @@ _ABANDONED_AFTER = 30 * SECOND
 
 
 class Follower:
-    """Calls `on_message` for each message on `subjects`, from `start_seq` or else `start_ns`, until `stop`.
+    """Calls `on_message` for each message from `start_seq`, or else `start_ns`, until `stop`.
 
-    `on_message` runs in the read loop, so it must not block. `room` says how many more messages the owner
-    could take now; call `top_up` when that has grown. `caught_up` is set when, for the first time, no
-    message is left to deliver.
+    No `subjects` means all. `on_message` runs in the read loop, so it must not block. `room` says how many
+    more messages the owner could take now; call `top_up` when that has grown. `caught_up` is set when, for
+    the first time, no message is left to deliver.
 
     It reads through a consumer of its own, without acks, and replaces it on any doubt.
     """

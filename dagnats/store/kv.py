@@ -71,7 +71,7 @@ class Bucket:
         return Follower(
             self.connection,
             self.stream,
-            [self.prefix + pattern],
+            [] if pattern == ">" else [self.prefix + pattern],
             lambda stored: on_entry(self.entry(stored)),
             room=room,
         )

@@ -25,9 +25,9 @@ from dagnats.timer.duty import until_released
 log = logging.getLogger(__name__)
 
 HORIZON = 10 * MINUTE  # later timers are left to a later sweep of the stream
-_SUBJECTS = ["sleep.>", "scheduled.>"]
 _MAX_FIRING = 256
 _SWEEP_WINDOW = 256  # small, so that a sweep delays no timer
+_FIRST_SWEEP_SPAN = 1024
 _MAX_SLEEP = 5.0  # the server's clock may be set meanwhile
 _RETRY_WAIT = 0.25
 _FAILURE_DELAY = 10 * SECOND
@@ -36,7 +36,8 @@ _ALREADY_DELETED = (10043, 10057)
 
 
 async def fire_timers(store: Store, release: asyncio.Event) -> None:
-    await _Alarms(store).run(release)
+    info = await jetstream.api(store.connection, f"STREAM.INFO.{subjects.TIMERS}")
+    await _Alarms(store, info["state"]["last_seq"]).run(release)
 
 
 def _due_ns(stored: Stored) -> int:
@@ -47,20 +48,22 @@ def _due_ns(stored: Stored) -> int:
 
 
 class _Alarms:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, last_seq: int) -> None:
         self._store = store
         self._loop = asyncio.get_running_loop()
         self._heap: list[int] = []  # due time, then stream sequence
         self._horizon_ns = store.clock.now_ns() + HORIZON
-        self._last_seq = 0
+        self._last_seq = last_seq
         self._firing: set[asyncio.Task[None]] = set()
         self._wakeup: asyncio.Handle | None = None
         self._stopped = False
 
     async def run(self, release: asyncio.Event) -> None:
-        follower = Follower(self._store.connection, subjects.TIMERS, _SUBJECTS, self._on_timer)
+        follower = Follower(
+            self._store.connection, subjects.TIMERS, [], self._on_timer, start_seq=self._last_seq + 1
+        )
         try:
-            await until_released(release, self._keep_sweeping())
+            await until_released(release, self._keep_sweeping(self._last_seq))
             self._stopped = True
             if self._firing:
                 await asyncio.wait(self._firing)
@@ -75,27 +78,35 @@ class _Alarms:
         if (due_ns := _due_ns(stored)) < self._horizon_ns:
             self._arm(due_ns, stored.seq)
 
-    async def _keep_sweeping(self) -> None:
+    async def _keep_sweeping(self, last_seq: int) -> None:
+        # Newest first, since the timers that are due soonest are mostly the short ones.
+        span = _FIRST_SWEEP_SPAN
+        while last_seq > 0:
+            await self._sweep(max(1, last_seq - span + 1), last_seq, 0)
+            last_seq, span = last_seq - span, 4 * span
         while True:
-            remaining = self._horizon_ns - HORIZON // 2 - self._store.clock.now_ns()
-            if remaining > 0:
+            while (remaining := self._horizon_ns - HORIZON // 2 - self._store.clock.now_ns()) > 0:
                 await asyncio.sleep(min(remaining / SECOND, _MAX_SLEEP))
-            else:
-                await self._sweep()
+            old_horizon_ns, self._horizon_ns = self._horizon_ns, self._store.clock.now_ns() + HORIZON
+            await self._sweep(1, self._last_seq, old_horizon_ns)
 
-    async def _sweep(self) -> None:
-        """Move the horizon, and arm the timers that were passed over for lying beyond the old one."""
-        old_horizon_ns, last_seq = self._horizon_ns, self._last_seq
-        self._horizon_ns = self._store.clock.now_ns() + HORIZON
+    async def _sweep(self, first_seq: int, last_seq: int, from_ns: int) -> None:
+        """Arm the timers in a range of the stream that are due between `from_ns` and the horizon."""
 
         def revisit(stored: Stored) -> None:
             if stored.seq > last_seq:
                 sweep.caught_up.set()
-            elif old_horizon_ns <= (due_ns := _due_ns(stored)) < self._horizon_ns:
+            elif from_ns <= (due_ns := _due_ns(stored)) < self._horizon_ns:
                 self._arm(due_ns, stored.seq)
 
-        connection = self._store.connection
-        sweep = Follower(connection, subjects.TIMERS, _SUBJECTS, revisit, room=lambda: _SWEEP_WINDOW)
+        sweep = Follower(
+            self._store.connection,
+            subjects.TIMERS,
+            [],
+            revisit,
+            start_seq=first_seq,
+            room=lambda: _SWEEP_WINDOW,
+        )
         try:
             await sweep.caught_up.wait()
         finally:

@@ -98,7 +98,7 @@ class _Matcher:
                 Follower(
                     self._store.connection,
                     subjects.EVENTS,
-                    [_EVENT_PREFIX + ">"],
+                    [],
                     self._on_event,
                     start_seq=self._event_seq + 1,
                     room=self._room,
@@ -180,7 +180,7 @@ class _Matcher:
         reader = Follower(
             self._store.connection,
             subjects.EVENTS,
-            [_EVENT_PREFIX + event_type for event_type in (types if narrow else [">"])],
+            [_EVENT_PREFIX + event_type for event_type in types] if narrow else [],
             check,
             start_ns=max(0, min(waiter.since_ns for waiter in waiters)),
             room=self._room,
