@@ -11,6 +11,11 @@ from msgspec import Struct
 
 RUN_TICKETS: Final = "concurrency_runs"
 TASK_TICKETS: Final = "concurrency_tasks"
+LOCKS: Final = "singleton_locks"
+RATES: Final = "rate_limits"
+
+WAITING: Final = "waiting"
+GRANTED: Final = "granted"
 
 
 class Rate(Struct, gc=False):
@@ -37,6 +42,7 @@ class Ticket(Struct, omit_defaults=True, gc=False):
     gate: str = ""  # tickets with the same gate share its slots
     limit: int = 0  # it waits while this many of them hold one
     rate: Rate | None = None
+    state: str = ""  # the gatekeeper's mark
 
 
 class Verdict(Struct, omit_defaults=True, gc=False):
@@ -44,6 +50,24 @@ class Verdict(Struct, omit_defaults=True, gc=False):
 
     number: int
     holder: str = ""  # of a denial: the run that has the lock
+
+
+class LockHolder(Struct, omit_defaults=True, gc=False):
+    """An entry of `singleton_locks`."""
+
+    run_id: str
+    number: int  # of its ticket
+    workflow: str
+    released: bool = False  # by an operator; the gatekeeper then deletes the entry
+
+
+class TokenBucket(Struct, gc=False):
+    """An entry of `rate_limits`. Without one, a bucket is full."""
+
+    tokens: int
+    last_refill_ns: int
+    limit: int
+    period_ns: int
 
 
 def ticket_bucket(step_id: str) -> str:
@@ -55,4 +79,6 @@ def ticket_key(run_id: str, step_id: str, number: int) -> str:
 
 
 TICKET: Final = msgspec.json.Decoder(Ticket)
+LOCK_HOLDER: Final = msgspec.json.Decoder(LockHolder)
+TOKEN_BUCKET: Final = msgspec.json.Decoder(TokenBucket)
 VERDICT: Final = msgspec.json.Decoder(Verdict)

@@ -4,13 +4,16 @@ from collections.abc import AsyncIterator, Callable
 
 from msgspec import Struct
 
+from dagnats.protocol import gates
 from dagnats.store import jetstream
 from dagnats.store.follower import WINDOW, Follower
 from dagnats.store.message import Message, Stored, expect_header
 from dagnats.store.publisher import OnStored, Publisher
 
 # A marker outlives any watcher's lag, then leaves, so that a bucket's size follows its live keys.
-_DELETE = "KV-Operation: PURGE\r\nNats-Rollup: sub\r\nNats-TTL: 10m\r\n"
+_DELETE = "KV-Operation: PURGE\r\nNats-Rollup: sub\r\nNats-TTL: {}\r\n"
+# Tickets come and go with every task, and a new gatekeeper must read all their markers.
+_MARKER_TTLS = {gates.RUN_TICKETS: "30s", gates.TASK_TICKETS: "30s"}
 
 
 class Entry(Struct, gc=False):
@@ -33,6 +36,7 @@ class Bucket:
         self.publisher, self.connection = publisher, publisher.connection
         self.stream = f"KV_{name}"
         self.prefix = f"$KV.{name}."
+        self._delete_headers = _DELETE.format(_MARKER_TTLS.get(name, "10m"))
 
     def entry(self, stored: Stored) -> Entry:
         return Entry(
@@ -88,11 +92,11 @@ class Bucket:
         return await self.put(key, value, expect=marker.revision if marker and marker.deleted else 0)
 
     async def delete(self, key: str, *, expect: int | None = None) -> None:
-        await self.put(key, b"", expect=expect, headers=_DELETE)
+        await self.put(key, b"", expect=expect, headers=self._delete_headers)
 
     def send_put(self, key: str, value: bytes, headers: str = "", on_stored: OnStored | None = None) -> None:
         """Pipelined: see `Publisher.send`."""
         self.publisher.send(self.prefix + key, value, headers, on_stored)
 
     def send_delete(self, key: str) -> None:
-        self.send_put(key, b"", _DELETE)
+        self.send_put(key, b"", self._delete_headers)

@@ -29,6 +29,7 @@ BUCKET_TTLS: Final = {
     "workers": 60 * SECOND,
     "event_waiters": 0,
     "rate_limits": 0,
+    "concurrency_runs": 0,
     "concurrency_tasks": 0,
     "approval_tokens": 7 * DAY,
     "debounce_state": 14 * DAY,

@@ -11,6 +11,7 @@ from dagnats.store.members import Member
 from dagnats.store.status import answer_reports
 from dagnats.store.store import Store
 from dagnats.timer.alarms import fire_timers
+from dagnats.timer.gatekeeper import keep_gates
 from dagnats.timer.matcher import match_events
 
 # A duty works until its event is set. It may be cancelled at any point, and is started again if it raises.
@@ -21,6 +22,7 @@ Duty = Callable[[Store, asyncio.Event], Awaitable[None]]
 DUTIES: Final[dict[str, Duty]] = {
     "timers": fire_timers,
     "events": match_events,
+    "gates": keep_gates,
 }
 
 _PATIENCE = 30.0

@@ -174,7 +174,7 @@ class _Alarms:
         run_id = run_id if names.is_token(run_id) else "unknown"
         headers = header_lines(
             {
-                "Nats-Msg-Id": f"dlq:timer:{stored.seq}",
+                "Nats-Msg-Id": f"dlq:timer:{stored.seq}:{stored.time_ns}",
                 "Dagnats-Dlq-Run-Id": run_id,
                 "Dagnats-Dlq-Error": error[:1000],
                 "Dagnats-Dlq-Consumer": subjects.TIMERS,

@@ -1,0 +1,235 @@
+"""Who gets a lock, a slot or a rate's tokens, and when. No I/O: `gatekeeper` stores what is decided here."""
+
+import heapq
+from dataclasses import dataclass, field
+
+from dagnats.protocol.gates import Rate, Ticket, TokenBucket
+
+
+@dataclass(slots=True, eq=False)
+class Request:
+    key: str
+    ticket: Ticket  # as it is stored at `revision`
+    revision: int
+    granted: bool = False  # its run may know of a grant, so its slot stays taken until it is released
+    passed: bool = False  # it has all that it asked for
+    denied_by: str = ""  # the run that has its lock
+    answered: int = 0  # the revision for which its run was sent a verdict
+    has_slot: bool = False
+    queue: "_Queue | None" = None
+
+
+class _Queue:
+    """By rank. A request that leaves stays in the heap until it surfaces, or such entries are the most."""
+
+    def __init__(self) -> None:
+        self._heap: list[tuple[int, int, int, int, Request]] = []
+        self._size = 0
+
+    def add(self, request: Request) -> None:
+        ticket = request.ticket
+        heapq.heappush(self._heap, (ticket.rank_ns, ticket.number, request.revision, id(request), request))
+        request.queue = self
+        self._size += 1
+
+    def remove(self, request: Request) -> None:
+        request.queue = None
+        self._size -= 1
+        if len(self._heap) > 2 * self._size:
+            self._heap = [entry for entry in self._heap if entry[-1].queue is self]
+            heapq.heapify(self._heap)
+
+    def first(self) -> Request | None:
+        while self._heap and self._heap[0][-1].queue is not self:
+            heapq.heappop(self._heap)
+        return self._heap[0][-1] if self._heap else None
+
+
+@dataclass(slots=True)
+class _Gate:
+    holders: int = 0
+    queue: _Queue = field(default_factory=_Queue)
+
+
+@dataclass(slots=True)
+class _Meter:
+    bucket: TokenBucket
+    queue: _Queue = field(default_factory=_Queue)
+    wake_ns: int = 0
+
+
+@dataclass(slots=True)
+class Decisions:
+    cancelled_runs: list[str] = field(default_factory=list)
+    locks: dict[str, Request | None] = field(default_factory=dict)  # new holders, by lock
+    buckets: dict[str, TokenBucket] = field(default_factory=dict)
+    requests: dict[Request, None] = field(default_factory=dict)  # those that changed, in order
+
+
+class Gates:
+    def __init__(self) -> None:
+        self._locks: dict[str, Request] = {}
+        self._gates: dict[str, _Gate] = {}
+        self._meters: dict[str, _Meter] = {}  # only those that are not full, or have a queue
+        self._wakeups: list[tuple[int, str]] = []
+        self._gates_to_serve: set[str] = set()
+        self._meters_to_serve: set[str] = set()
+        self._decisions = Decisions()
+
+    def restore_lock(self, key: str, holder: Request | None) -> None:
+        if holder is None:
+            self._decisions.locks[key] = None
+        else:
+            self._locks[key] = holder
+
+    def restore_bucket(self, key: str, bucket: TokenBucket) -> None:
+        self._meters[key] = _Meter(bucket)
+        self._meters_to_serve.add(key)
+
+    def add(self, request: Request) -> None:
+        self.touch(request)
+        ticket = request.ticket
+        if request.granted:
+            # An earlier gatekeeper's grant may never have left, so sending it now is charged again.
+            self._take_slot(request)
+        elif not self._take_lock(request):
+            return
+        elif ticket.gate:
+            self._gate(ticket.gate).queue.add(request)
+            self._gates_to_serve.add(ticket.gate)
+        else:
+            self._ask_for_tokens(request)
+
+    def touch(self, request: Request) -> None:
+        """List a request among the next decisions."""
+        self._decisions.requests[request] = None
+
+    def remove(self, request: Request) -> None:
+        self._decisions.requests.pop(request, None)
+        self._leave_queue(request)
+        self.unlock(request)
+        if request.has_slot:
+            self._gates[request.ticket.gate].holders -= 1
+            self._gates_to_serve.add(request.ticket.gate)
+
+    def unlock(self, request: Request) -> None:
+        if (lock := request.ticket.lock) and self._locks.get(lock.key) is request:
+            del self._locks[lock.key]
+            self._decisions.locks[lock.key] = None
+
+    def decide(self, now_ns: int) -> Decisions:
+        """Serve the queues, and return all that was decided since the last call."""
+        while self._wakeups and self._wakeups[0][0] <= now_ns:
+            wake_ns, key = heapq.heappop(self._wakeups)
+            if (meter := self._meters.get(key)) and meter.wake_ns == wake_ns:
+                meter.wake_ns = 0
+                self._meters_to_serve.add(key)
+        while self._gates_to_serve:
+            self._serve_gate(self._gates_to_serve.pop())
+        while self._meters_to_serve:
+            self._serve_meter(self._meters_to_serve.pop(), now_ns)
+        decisions, self._decisions = self._decisions, Decisions()
+        return decisions
+
+    @property
+    def wake_ns(self) -> int | None:
+        """When time alone gives `decide` something to do."""
+        return self._wakeups[0][0] if self._wakeups else None
+
+    def _take_lock(self, request: Request) -> bool:
+        ticket, lock = request.ticket, request.ticket.lock
+        if lock is None or (holder := self._locks.get(lock.key)) is request:
+            return True
+        if holder is not None and holder.ticket.run_id != ticket.run_id:
+            if lock.mode == "skip":
+                request.denied_by = holder.ticket.run_id
+                return False
+            # The newer run wins, also when the older one's ticket arrives second.
+            loser = min(holder, request, key=lambda each: each.ticket.number)
+            self._decisions.cancelled_runs.append(loser.ticket.run_id)
+            self._leave_queue(loser)
+            if loser is request:
+                return False
+        self._locks[lock.key] = self._decisions.locks[lock.key] = request
+        return True
+
+    def _leave_queue(self, request: Request) -> None:
+        if request.queue is not None:
+            request.queue.remove(request)
+            ticket = request.ticket
+            if ticket.gate and not request.has_slot:
+                self._gates_to_serve.add(ticket.gate)
+            elif ticket.rate:
+                self._meters_to_serve.add(ticket.rate.key)
+
+    def _gate(self, name: str) -> _Gate:
+        return self._gates.get(name) or self._gates.setdefault(name, _Gate())
+
+    def _serve_gate(self, name: str) -> None:
+        gate = self._gates[name]
+        while (request := gate.queue.first()) and gate.holders < request.ticket.limit:
+            gate.queue.remove(request)
+            self._take_slot(request)
+        if request is None and not gate.holders:
+            del self._gates[name]
+
+    def _take_slot(self, request: Request) -> None:
+        if request.ticket.gate:
+            self._gate(request.ticket.gate).holders += 1
+            request.has_slot = True
+        self._ask_for_tokens(request)
+
+    def _ask_for_tokens(self, request: Request) -> None:
+        rate = request.ticket.rate
+        if rate is None:
+            self._pass(request)
+            return
+        if rate.key not in self._meters:
+            self._meters[rate.key] = _Meter(TokenBucket(rate.limit, 0, rate.limit, rate.period_ns))
+        self._meters[rate.key].queue.add(request)
+        self._meters_to_serve.add(rate.key)
+
+    def _serve_meter(self, key: str, now_ns: int) -> None:
+        meter = self._meters[key]
+        bucket = meter.bucket
+        _refill(bucket, now_ns)
+        wanted = bucket.limit
+        while (request := meter.queue.first()) and (rate := request.ticket.rate):
+            if not _spend(bucket, rate):
+                wanted = min(rate.units, rate.limit)
+                break
+            meter.queue.remove(request)
+            self._pass(request)
+            self._decisions.buckets[key] = bucket
+            wanted = bucket.limit
+        if bucket.tokens >= wanted:  # full and unwanted, which is how a new one starts
+            del self._meters[key]
+        elif (wake_ns := when_it_holds(bucket, wanted)) < meter.wake_ns or not meter.wake_ns:
+            meter.wake_ns = wake_ns
+            heapq.heappush(self._wakeups, (wake_ns, key))
+
+    def _pass(self, request: Request) -> None:
+        request.granted = request.passed = True
+        self.touch(request)
+
+
+def when_it_holds(bucket: TokenBucket, tokens: int) -> int:
+    return bucket.last_refill_ns - (bucket.tokens - tokens) * bucket.period_ns // bucket.limit
+
+
+def _refill(bucket: TokenBucket, now_ns: int) -> None:
+    tokens = bucket.tokens + max(0, now_ns - bucket.last_refill_ns) * bucket.limit // bucket.period_ns
+    if tokens >= bucket.limit:
+        bucket.tokens, bucket.last_refill_ns = bucket.limit, now_ns
+    else:  # the part of a token that has accrued is kept
+        bucket.tokens, bucket.last_refill_ns = tokens, when_it_holds(bucket, tokens)
+
+
+def _spend(bucket: TokenBucket, rate: Rate) -> bool:
+    """The asker's rate replaces the bucket's. A cost above the limit takes a full bucket into debt."""
+    bucket.limit, bucket.period_ns = rate.limit, rate.period_ns
+    bucket.tokens = min(bucket.tokens, rate.limit)
+    if bucket.tokens < min(rate.units, rate.limit):
+        return False
+    bucket.tokens -= rate.units
+    return True
