@@ -11,7 +11,7 @@ from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store import jetstream, signals
 from dagnats.store.message import Delivery, Message, header_lines, id_header
-from dagnats.store.puller import ACK, IN_PROGRESS
+from dagnats.store.puller import ACK, IN_PROGRESS, NAK
 
 if TYPE_CHECKING:
     from dagnats.store.task_queue import TaskQueue
@@ -76,6 +76,10 @@ class HeldTask:
     def may_have_checkpoint(self) -> bool:
         task = self.task
         return task.resumed or task.attempt > 1 or task.iteration > 0 or self.is_repeat
+
+    @property
+    def size(self) -> int:
+        return len(self._message.data)
 
     def header(self, name: str) -> str:
         return self._message.header(name)
@@ -174,9 +178,10 @@ class HeldTask:
             self.abandon()
 
     def abandon(self) -> None:
-        """Stop keeping it alive, so that it is delivered again and counts as lost."""
+        """Have it delivered again, counting this delivery as lost."""
         if not self.settled:
             self.settled = True
+            self.queue.store.connection.publish(self._message.reply, NAK)
             self.queue.keeper.forget(self)
 
     def _report(self, kind: str, payload: bytes, id_suffix: str = "") -> None:

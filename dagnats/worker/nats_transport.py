@@ -8,7 +8,8 @@ import math
 from dagnats.errors import Unavailable
 from dagnats.protocol import wire
 from dagnats.store import resources, worker_directory
-from dagnats.store.connection import Connection, NatsOptions
+from dagnats.store.connection import Connection
+from dagnats.store.options import NatsOptions
 from dagnats.store.store import Store
 from dagnats.store.task_keeper import TaskKeeper
 from dagnats.store.task_queue import TaskQueue

@@ -14,7 +14,7 @@ import uvloop
 
 from dagnats.errors import Conflict, InvalidInput
 from dagnats.protocol import wire
-from dagnats.store.connection import NatsOptions
+from dagnats.store.options import NatsOptions
 from dagnats.worker.handler import Handler
 from dagnats.worker.nats_transport import NatsTransport
 from dagnats.worker.runner import Runner
@@ -24,6 +24,7 @@ log = logging.getLogger("dagnats.worker")
 
 DEFAULT_CONCURRENCY = 32
 _WIND_UP_TIMEOUT = 2.0  # for the `finally` blocks of handlers that were cancelled
+_SIGNAL_ECHO = 0.5  # a signal to a whole process group comes once more from a parent that passes it on
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -31,8 +32,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 class Worker:
     """Runs task handlers: `worker.run()` blocks until SIGTERM, and `async with worker:` runs them meanwhile.
 
-    It connects to `nats_url`, or as `nats` says, or else to DAGNATS_NATS_URL. On a stop, running handlers
-    get `shutdown_timeout` seconds to finish before their tasks go to another worker.
+    It connects to `nats_url`, or as `nats` says, or else to DAGNATS_NATS_URL. With `bridge_url` it works
+    over HTTP instead, with `token` or else DAGNATS_BRIDGE_TOKEN. On a stop, running handlers get
+    `shutdown_timeout` seconds to finish before their tasks go to another worker.
     """
 
     def __init__(
@@ -40,10 +42,15 @@ class Worker:
         nats_url: str | None = None,
         *,
         nats: NatsOptions | None = None,
+        bridge_url: str | None = None,
+        token: str | None = None,
         shutdown_timeout: float = 30.0,
     ) -> None:
-        if sum(place is not None for place in (nats_url, nats)) > 1:
-            raise InvalidInput("give a worker only one of nats_url and nats")
+        if sum(place is not None for place in (nats_url, nats, bridge_url)) > 1:
+            raise InvalidInput("give a worker only one of nats_url, nats and bridge_url")
+        if token is not None and bridge_url is None:
+            raise InvalidInput("token goes with bridge_url; for NATS, use nats=NatsOptions(token=...)")
+        self._bridge_url, self._token = bridge_url, token
         self._nats_url, self._nats = nats_url, nats
         self._shutdown_timeout = shutdown_timeout
         self._handlers: dict[tuple[str, str], Handler] = {}
@@ -117,8 +124,13 @@ class Worker:
         )
 
     def _make_transport(self, registration: wire.WorkerRegistration) -> Transport:
-        options = self._nats or NatsOptions.from_environment(self._nats_url)
-        return NatsTransport(options, registration, self._runners)
+        if self._bridge_url is None:
+            options = self._nats or NatsOptions.from_environment(self._nats_url)
+            return NatsTransport(options, registration, self._runners)
+        from dagnats.worker.bridge_transport import BridgeTransport  # only this one needs aiohttp
+
+        token = self._token or os.environ.get("DAGNATS_BRIDGE_TOKEN", "")
+        return BridgeTransport(self._bridge_url, token, registration, self._runners)
 
     async def _stop(self, grace: float) -> None:
         assert self._transport is not None
@@ -139,9 +151,17 @@ class Worker:
     async def _run_until_signal(self) -> None:
         main = asyncio.current_task()
         assert main is not None
+        loop, deaf_until = asyncio.get_running_loop(), 0.0
+
+        def on_signal() -> None:
+            nonlocal deaf_until
+            if loop.time() >= deaf_until:
+                deaf_until = loop.time() + _SIGNAL_ECHO
+                main.cancel()
+
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGTERM, signal.SIGINT):
-                asyncio.get_running_loop().add_signal_handler(number, main.cancel)
+                loop.add_signal_handler(number, on_signal)
         with contextlib.suppress(asyncio.CancelledError):
             async with self:
                 await asyncio.Event().wait()

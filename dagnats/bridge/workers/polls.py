@@ -1,0 +1,181 @@
+"""Matches waiting polls with tasks, pulling only as many as the polls ask for."""
+
+import asyncio
+import random
+import time
+from collections import OrderedDict, deque
+from contextlib import AbstractAsyncContextManager
+
+from dagnats.bridge.limits import Overloaded
+from dagnats.errors import Conflict, DagNatsError
+from dagnats.store.held_task import HeldTask
+from dagnats.store.task_keeper import TaskKeeper
+from dagnats.store.task_queue import TaskQueue
+
+# A worker that got an answer polls again at once, so its pull is left open for this long.
+_LINGER = 0.25
+_FORGET_AFTER = 60.0
+_MAX_LINES = 2048
+_ANSWER_BYTES = 1 << 20  # an answer is full once it has passed this
+
+
+class _Poll:
+    __slots__ = ("answered", "lines", "size", "tasks", "wanted")
+
+    def __init__(self, wanted: int) -> None:
+        self.wanted, self.size = wanted, 0
+        self.tasks: list[tuple[_Line, HeldTask]] = []
+        self.lines: list[_Line] = []  # those that it waits in
+        self.answered = asyncio.Event()
+
+    def add(self, line: "_Line", held: HeldTask) -> None:
+        self.tasks.append((line, held))
+        self.size += held.size
+        taken = self.wanted if self.size >= _ANSWER_BYTES else 1
+        self.wanted -= taken
+        for each in self.lines:
+            each.demand -= taken
+        if not self.wanted:
+            self.leave(_LINGER)
+        self.answered.set()
+
+    def leave(self, linger: float) -> None:
+        while self.lines:
+            self.lines.pop().leave(self, linger)
+
+
+class _Line:
+    """The polls that wait for one task queue, first come first served."""
+
+    def __init__(self, keeper: TaskKeeper, task_type: str, group: str) -> None:
+        self.demand = 0
+        self.used_at = time.monotonic()
+        self.polls: OrderedDict[_Poll, None] = OrderedDict()
+        self.queue = TaskQueue(keeper, task_type, self.offer, lambda: self.demand, group=group)
+        self.opened = asyncio.create_task(self._open())
+        self._keeper = keeper
+        self._spare: deque[HeldTask] = deque()  # asked for by a poll that has its answer by now
+        self._resting: asyncio.TimerHandle | None = None
+
+    def offer(self, held: HeldTask) -> None:
+        if self.polls:
+            next(iter(self.polls)).add(self, held)
+        else:
+            self._spare.append(held)
+            self._rest_after(_LINGER)
+
+    def hand_spare_to(self, poll: _Poll) -> None:
+        while self._spare and poll.wanted:
+            if not (held := self._spare.popleft()).settled:
+                poll.add(self, held)
+
+    def join(self, poll: _Poll) -> None:
+        self.polls[poll] = None
+        poll.lines.append(self)
+        self.demand += poll.wanted
+        if self._resting is not None:
+            self._resting.cancel()
+            self._resting = None
+        self.queue.pull()
+
+    def leave(self, poll: _Poll, linger: float) -> None:
+        del self.polls[poll]
+        self.demand -= poll.wanted
+        self.used_at = time.monotonic()
+        if not self.polls:
+            self._rest_after(linger)
+
+    async def close(self) -> None:
+        self.opened.cancel()
+        await self.queue.close()
+        if self._resting is not None:
+            self._resting.cancel()
+        self._give_back_spare()
+
+    async def _open(self) -> DagNatsError | None:
+        try:
+            await self.queue.open()
+        except DagNatsError as error:
+            return error
+        return None
+
+    def _rest_after(self, delay: float) -> None:
+        if self._resting is None:
+            loop = asyncio.get_running_loop()
+            self._resting = loop.call_later(delay, lambda: self._keeper.spawn(self._rest()))
+
+    async def _rest(self) -> None:
+        if not self.polls:
+            self._resting = None
+            await self.queue.rest()
+            self._give_back_spare()
+
+    def _give_back_spare(self) -> None:
+        while self._spare:
+            self._spare.popleft().give_back()
+
+
+class Polls:
+    def __init__(self, keeper: TaskKeeper) -> None:
+        self._keeper = keeper
+        self._lines: dict[tuple[str, str], _Line] = {}
+        keeper.spawn(self._forget_unused_lines())
+
+    async def close(self) -> None:
+        await asyncio.gather(*(line.close() for line in self._lines.values()))
+
+    async def take(
+        self, task_types: list[str], group: str, wanted: int, patience: AbstractAsyncContextManager[None]
+    ) -> list[HeldTask]:
+        """Up to `wanted` tasks as soon as there is one, or none when `patience` ends."""
+        lines, conflict = await self._open_lines(task_types, group)
+        poll = _Poll(wanted)
+        try:
+            for line in lines:
+                line.hand_spare_to(poll)
+            if lines and not poll.tasks:
+                for line in lines:
+                    line.join(poll)
+                async with patience:
+                    await poll.answered.wait()
+        except asyncio.CancelledError:  # the caller has left
+            poll.leave(0)
+            for line, held in poll.tasks:
+                line.offer(held)
+            raise
+        poll.leave(_LINGER)
+        if conflict and not poll.tasks:
+            raise conflict
+        return [held for _, held in poll.tasks]
+
+    async def _open_lines(self, task_types: list[str], group: str) -> tuple[list[_Line], Conflict | None]:
+        """Those that can be served, and why another cannot."""
+        lines = {(task_type, group): self._line(task_type, group) for task_type in task_types}
+        if opening := [line.opened for line in lines.values() if not line.opened.done()]:
+            await asyncio.wait(opening)
+        errors = {key: error for key, line in lines.items() if (error := line.opened.result())}
+        conflict = None
+        for error in errors.values():
+            if not isinstance(error, Conflict):
+                raise error
+            conflict = error
+        usable = [line for key, line in lines.items() if key not in errors]
+        random.shuffle(usable)  # so that a busy type does not starve the others
+        return usable, conflict
+
+    def _line(self, task_type: str, group: str) -> _Line:
+        line = self._lines.get((task_type, group))
+        if line is None and len(self._lines) >= _MAX_LINES:
+            raise Overloaded(f"this bridge already serves {_MAX_LINES} task types")
+        if line is None or (line.opened.done() and line.opened.result()):
+            line = self._lines[task_type, group] = _Line(self._keeper, task_type, group)
+        line.used_at = time.monotonic()
+        return line
+
+    async def _forget_unused_lines(self) -> None:
+        while True:
+            await asyncio.sleep(_FORGET_AFTER)
+            for key, line in list(self._lines.items()):
+                unused = not line.polls and time.monotonic() - line.used_at > _FORGET_AFTER
+                if unused and self._lines[key] is line:
+                    await self._lines.pop(key).close()

@@ -1,0 +1,154 @@
+"""`dagnats worker`: runs a user's Worker in one process, or keeps several running."""
+
+import contextlib
+import importlib
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from multiprocessing.connection import wait
+from multiprocessing.process import BaseProcess
+from pathlib import Path
+
+import click
+
+from dagnats.cli.text import printable
+from dagnats.errors import DagNatsError, InvalidInput
+from dagnats.worker import Worker
+
+log = logging.getLogger("dagnats.worker")
+
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+_RESTART_WAIT = 1.0
+_TICK = 0.2
+
+
+@click.command()
+@click.argument("target", metavar="MODULE:NAME")
+@click.option("--processes", type=click.IntRange(1, 1024), default=1, help="How many copies to run.")
+@click.option("--nats-url", metavar="URL", help="For a Worker that names no server. [env: DAGNATS_NATS_URL]")
+def worker(target: str, processes: int, nats_url: str | None) -> None:
+    """Run the Worker called NAME in MODULE until SIGTERM or Ctrl-C.
+
+    MODULE is a module that can be imported from this folder, or the path of a .py file.
+    NAME defaults to `worker`.
+
+    \b
+    Examples:
+      dagnats worker tasks:worker
+      dagnats worker gallery.tasks:worker --processes 4
+    """
+    if nats_url:
+        os.environ["DAGNATS_NATS_URL"] = nats_url
+    if processes == 1:
+        _load(target).run()
+    else:
+        sys.exit(_Pool(target, processes).run())
+
+
+def _load(target: str) -> Worker:
+    module_name, _, name = target.partition(":")
+    folder, name = Path.cwd(), name or "worker"
+    if module_name.endswith(".py"):
+        folder, module_name = Path(module_name).absolute().parent, Path(module_name).stem
+    if not module_name or module_name.startswith("."):
+        raise InvalidInput(f"{target!r} is not MODULE:NAME, such as tasks:worker")
+    sys.path.insert(0, str(folder))
+    try:
+        module = importlib.import_module(module_name)
+    except ModuleNotFoundError as error:
+        if not f"{module_name}.".startswith(f"{error.name}."):
+            raise  # a fault in the user's own code, which its traceback helps to find
+        raise InvalidInput(f"there is no module {module_name} in {folder} or on Python's path") from None
+    found = getattr(module, name, None)
+    if not isinstance(found, Worker):
+        raise InvalidInput(f"the module {module_name} has no Worker called {name}")
+    _set_up_logging()  # after the import, so that the module's own set-up wins
+    return found
+
+
+def _set_up_logging() -> None:
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)-7s [%(process)d] %(message)s")
+
+
+class _Pool:
+    """Each process imports the module itself, so that they share no connection or thread of the user's."""
+
+    def __init__(self, target: str, size: int) -> None:
+        self._target, self._size = target, size
+        self._context = multiprocessing.get_context("fork")
+        self._children: list[BaseProcess] = []
+        self._stopping = False
+
+    def run(self) -> int:
+        """Returns the exit status."""
+        for number in _STOP_SIGNALS:
+            signal.signal(number, lambda *_: self._stop())
+        # One goes first, so that a module that cannot be loaded is reported once.
+        loaded = self._context.Event()
+        first = self._start(loaded.set)
+        while not loaded.wait(_TICK):
+            if not first.is_alive():
+                return 0 if self._stopping else 1
+        status = self._keep_running()
+        for child in self._children:
+            child.join()
+        return status
+
+    def _keep_running(self) -> int:
+        while not self._stopping:
+            while len(self._children) < self._size and not self._stopping:
+                self._start(lambda: None)
+            wait([child.sentinel for child in self._children], _TICK)
+            for child in [child for child in self._children if not child.is_alive()]:
+                self._children.remove(child)
+                if child.exitcode == os.EX_CONFIG:
+                    self._stop()
+                    return 1
+                if not self._stopping:
+                    log.warning(
+                        "process %s ended with status %s: starting another", child.pid, child.exitcode
+                    )
+                    time.sleep(_RESTART_WAIT)
+        return 0
+
+    def _start(self, on_loaded: Callable[[], None]) -> BaseProcess:
+        child = self._context.Process(target=_work, args=(self._target, on_loaded, os.getpid()))
+        # Held back until the child is in our list, and has dropped our handlers.
+        signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+        try:
+            child.start()
+            self._children.append(child)
+        finally:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+        return child
+
+    def _stop(self) -> None:
+        self._stopping = True
+        for child in self._children:
+            child.terminate()
+
+
+def _work(target: str, on_loaded: Callable[[], None], parent: int) -> None:
+    for number in _STOP_SIGNALS:
+        signal.signal(number, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+    threading.Thread(target=_stop_when_orphaned, args=(parent,), daemon=True).start()
+    try:
+        found = _load(target)
+        on_loaded()
+        found.run()
+    except DagNatsError as error:
+        with contextlib.suppress(OSError):
+            click.echo(f"error: {printable(str(error))}", err=True)
+        sys.exit(os.EX_CONFIG)
+
+
+def _stop_when_orphaned(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(1)
+    os.kill(os.getpid(), signal.SIGTERM)

@@ -1,0 +1,104 @@
+"""Removes the checkpoints and signals of runs that have ended. A run that has none costs nothing here."""
+
+import asyncio
+import contextlib
+from dataclasses import dataclass, field
+from functools import partial
+
+from dagnats.errors import Unavailable
+from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol.times import HOUR
+from dagnats.store import held_task, jetstream, signals
+from dagnats.store.connection import Subscription
+from dagnats.store.kv import Bucket, Entry
+from dagnats.store.store import Store
+from dagnats.store.withdrawals import ended_at
+from dagnats.timer.duty import until_released
+
+# A run may end before we listen for that, so each is looked up once soon, and after that seldom.
+_FIRST_CHECK_INTERVAL = 1.0
+_LATER_CHECK_INTERVAL = 60.0
+_CHECK_PACE = 0.002
+_ORPHANED_AFTER = HOUR
+
+_Keys = dict[tuple[Bucket, str], int]  # with their revisions
+
+
+@dataclass(slots=True)
+class _Run:
+    ending: Subscription
+    keys: _Keys = field(default_factory=dict)
+    written_ns: int = 0
+
+
+async def remove_leftovers(store: Store, release: asyncio.Event) -> None:
+    leftovers = _Leftovers(store)
+    buckets = (store.bucket(held_task.CHECKPOINTS), store.bucket(signals.BUCKET))
+    followers = [bucket.watch(partial(leftovers.note, bucket)) for bucket in buckets]
+    try:
+        await until_released(release, leftovers.check_new_runs(), leftovers.check_all_runs())
+    finally:
+        for follower in followers:
+            follower.stop()
+
+
+class _Leftovers:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._runs: dict[str, _Run] = {}
+        self._new: list[str] = []
+
+    def note(self, bucket: Bucket, entry: Entry) -> None:
+        run_id = entry.key.partition(".")[0]
+        run = self._runs.get(run_id)
+        if entry.deleted:
+            if run and run.keys.pop((bucket, entry.key), 0) and not run.keys:
+                self._runs.pop(run_id).ending.cancel()
+        elif names.is_token(run_id):
+            if run is None:
+                ending = subjects.run_ended("*", run_id)
+                subscription = self._store.connection.subscribe(ending, lambda _: self._remove(run_id))
+                run = self._runs[run_id] = _Run(subscription)
+                self._new.append(run_id)
+            run.keys[bucket, entry.key] = entry.revision
+            run.written_ns = entry.time_ns
+
+    async def check_new_runs(self) -> None:
+        while True:
+            due, self._new = self._new, []
+            await asyncio.sleep(_FIRST_CHECK_INTERVAL)  # for the snapshot to catch up
+            await self._check(due)
+
+    async def check_all_runs(self) -> None:
+        while True:
+            await asyncio.sleep(_LATER_CHECK_INTERVAL)
+            await self._check(list(self._runs))
+
+    async def _check(self, run_ids: list[str]) -> None:
+        for run_id in run_ids:
+            if run := self._runs.get(run_id):
+                keys = dict(run.keys)
+                with contextlib.suppress(Unavailable, ValueError):
+                    if await self._is_over(run_id, run) and run.keys == keys:
+                        self._remove(run_id)
+                await asyncio.sleep(_CHECK_PACE)
+
+    async def _is_over(self, run_id: str, run: _Run) -> bool:
+        store = self._store
+        log = subjects.stored_history(run_id, store.layout.shards)
+        if seq := await ended_at(store, run_id):
+            async for later in jetstream.read(store.connection, subjects.HISTORY, log, seq + 1):
+                if wire.decode(wire.EVENT, later.message.data).type == events.WORKFLOW_RESUMED:
+                    return False
+            return True
+        # A run that was removed, or never was.
+        is_old = store.clock.now_ns() - run.written_ns > _ORPHANED_AFTER
+        return is_old and not await jetstream.get_message(
+            store.connection, subjects.HISTORY, last_by_subj=log
+        )
+
+    def _remove(self, run_id: str) -> None:
+        run = self._runs.pop(run_id)
+        run.ending.cancel()
+        for (bucket, key), revision in run.keys.items():
+            bucket.send_delete(key, expect=revision)  # a newer value is noted, and judged, by itself

@@ -1,0 +1,110 @@
+"""Feeds runners through the HTTP bridge."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+import msgspec
+
+from dagnats.errors import DagNatsError
+from dagnats.protocol import wire
+from dagnats.protocol.bridge import Connect, Poll, PolledTask
+from dagnats.worker.bridge_session import BridgeSession
+from dagnats.worker.bridge_task import BridgeTask
+from dagnats.worker.patience import patiently
+from dagnats.worker.runner import Runner
+
+log = logging.getLogger("dagnats.worker")
+
+_POLL_MS = 30_000
+_LEASE_MS = 30_000  # how soon the tasks of a worker that died go to another
+_HEARTBEAT_INTERVAL = 0.4  # and so how soon a cancellation is noticed
+_MAX_BACKLOG = 8192
+_LAST_ANSWER_WAIT = 0.2
+_LAST_RESULTS_TIMEOUT = 5.0
+_RETRY_WAIT = 1.0
+
+_decode_tasks = msgspec.json.Decoder(list[PolledTask]).decode
+
+
+class BridgeTransport:
+    def __init__(self, url: str, token: str, worker: wire.WorkerRegistration, runners: list[Runner]) -> None:
+        self._session = BridgeSession(url, token)
+        self._worker, self._runners = worker, runners
+        self._tasks: dict[tuple[str, int, int], BridgeTask] = {}  # the settled ones until the next heartbeat
+        self._polling: list[asyncio.Task[None]] = []
+        self._upkeep: list[asyncio.Task[None]] = []
+        self._taking = True
+
+    async def start(self) -> None:
+        self._upkeep.append(asyncio.create_task(self._send_heartbeats()))
+        for runner in self._runners:  # a wrong token or a clash of task types shows here
+            await patiently(partial(self._poll, runner, 1))
+        self._upkeep.append(asyncio.create_task(_for_ever(self._stay_connected)))
+        self._polling = [asyncio.create_task(self._feed(runner)) for runner in self._runners]
+
+    async def stop_taking(self) -> None:
+        self._taking = False
+        if self._polling:  # tasks in an answer that is cut off would wait out their lease
+            await asyncio.wait(self._polling, timeout=_LAST_ANSWER_WAIT)
+        for job in self._polling:
+            job.cancel()
+
+    async def close(self) -> None:
+        for job in (*self._polling, *self._upkeep):
+            job.cancel()
+        await self._session.close(_LAST_RESULTS_TIMEOUT)
+
+    async def _feed(self, runner: Runner) -> None:
+        has_room = asyncio.Event()
+        runner.on_room = [has_room.set]
+        while self._taking:
+            if self._session.backlog > _MAX_BACKLOG:
+                await asyncio.sleep(_RETRY_WAIT)
+            elif runner.room():
+                await _despite_errors(partial(self._poll, runner, _POLL_MS))
+            else:
+                has_room.clear()
+                await has_room.wait()
+
+    async def _poll(self, runner: Runner, timeout_ms: int) -> None:
+        handler = runner.handler
+        request = Poll([handler.task_type], runner.room(), timeout_ms, handler.group, _LEASE_MS)
+        try:
+            tasks = _decode_tasks(await self._session.post("tasks/poll", wire.encode(request)))
+        except msgspec.DecodeError as error:
+            raise DagNatsError(f"the answer to a poll is not a DagNats bridge's: {error}") from None
+        for task in tasks:
+            key = (task.task_id, task.attempt, task.iteration)
+            # A task that comes again after a bridge's restart may still be running here.
+            if key not in self._tasks or self._tasks[key].settled:
+                self._tasks[key] = BridgeTask(self._session, task, self._worker.worker_id)
+                runner.accept(self._tasks[key])
+
+    async def _send_heartbeats(self) -> None:
+        while True:
+            await asyncio.sleep(_HEARTBEAT_INTERVAL)
+            self._tasks = {key: task for key, task in self._tasks.items() if not task.settled}
+            for task in self._tasks.values():
+                task.heartbeat()
+
+    async def _stay_connected(self) -> None:
+        entry = Connect(**{name: getattr(self._worker, name) for name in Connect.__struct_fields__})
+        async with self._session.open("workers/connect", wire.encode(entry)) as response:
+            while await response.content.readany():
+                pass
+
+
+async def _despite_errors(action: Callable[[], Awaitable[None]]) -> None:
+    try:
+        await patiently(action)
+    except DagNatsError as error:
+        log.error("%s", error)
+        await asyncio.sleep(5 * _RETRY_WAIT)
+
+
+async def _for_ever(action: Callable[[], Awaitable[None]]) -> None:
+    while True:
+        await _despite_errors(action)
+        await asyncio.sleep(_RETRY_WAIT)
