@@ -16,13 +16,13 @@ from msgspec import Raw, Struct
 from dagnats.client import payloads
 from dagnats.client.reading import Reader, require_run_id
 from dagnats.dag import definition, state
-from dagnats.dag.view import view
-from dagnats.errors import Conflict, InvalidInput, NotFound, Unavailable
+from dagnats.errors import Conflict, InvalidInput, NotFound, TooLarge, Unavailable
 from dagnats.protocol import events, names, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.kv import Entry
 from dagnats.store.store import Store
 
+MAX_BODY_BYTES = 1 << 20
 MAX_LISTED = 10_000
 _ENGINE_PATIENCE = 5.0
 _POLL_INTERVAL = 0.05
@@ -79,7 +79,10 @@ class Approvals:
         Raises InvalidToken, or Conflict if another decision came first. Without a token, raises NotFound for
         an unknown run or step, and Conflict for a step that is not waiting.
         """
-        payloads.require_small(body, "a decision's body")
+        if len(body) > MAX_BODY_BYTES:
+            raise TooLarge(
+                f"a decision body of {len(body)} bytes is too large: the limit is {MAX_BODY_BYTES}"
+            )
         checked = payloads.checked(body, "decision body")
         try:
             entry = await self._open_request(run_id, step_id)
@@ -112,13 +115,12 @@ class Approvals:
 
     async def _require_waiting(self, run_id: str, step_id: str) -> None:
         run = await self._reader.get(run_id)
-        step = view(run)["steps"].get(step_id)
-        if step is None:
-            raise NotFound(f"run {run_id} has no step {step_id[:140]!r}")
-        if step["status"] != state.RUNNING or step.get("type") != definition.APPROVAL:
-            raise Conflict(
-                f"step {step_id} of run {run_id} is not waiting for approval: it is {step['status']}"
-            )
+        node = run.graph.nodes.get(step_id)
+        if node is None or node.step.type != definition.APPROVAL:
+            raise NotFound(f"run {run_id} has no approval step {step_id[:140]!r}")
+        status = run.steps[step_id].status if step_id in run.steps else state.PENDING
+        if status not in state.STEP_ACTIVE:
+            raise Conflict(f"step {step_id} of run {run_id} is not waiting for approval: it is {status}")
 
     async def _claim(self, entry: Entry, ours: _Request) -> _Request | None:
         """The claim that won, or None if the request is gone."""

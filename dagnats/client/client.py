@@ -18,8 +18,8 @@ from dagnats.client.waiting import Ending
 from dagnats.dag.files import read_document
 from dagnats.errors import DagNatsError, InvalidInput
 from dagnats.protocol import wire
-from dagnats.store.connection import NatsOptions
 from dagnats.store.dead_letter_log import DeadLetter
+from dagnats.store.options import NatsOptions
 from dagnats.store.run_index import RunFilter, RunPage
 from dagnats.store.store import Store
 
@@ -166,7 +166,7 @@ class Client:
         before: datetime | None = None,
         dry_run: bool = False,
     ) -> dict[str, RunHandle]:
-        """Start a workflow's failed runs anew (`rerun`) or resume them (`replay`). More than 1,000 are refused.
+        """Start a workflow's failed runs anew (`rerun`) or resume them (`replay`), at most 1,000.
 
         Returns, by the id of each failed run, the run that carries on its work.
         """

@@ -12,6 +12,7 @@ from dagnats.errors import Conflict
 from dagnats.protocol import events, names, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.message import id_header
+from dagnats.store.signals import send_signal
 from dagnats.store.store import Store
 
 
@@ -20,7 +21,6 @@ class Control:
 
     def __init__(self, store: Store, reader: Reader, starter: Starter) -> None:
         self._store, self._reader, self._starter = store, reader, starter
-        self._signals = store.bucket("signals")
 
     async def cancel(self, run_id: str) -> None:
         """Raises Conflict if the run has finished."""
@@ -30,7 +30,7 @@ class Control:
     async def resume(self, run_id: str) -> None:
         """Reopen a failed run at its failed steps. Raises Conflict for any other run."""
         if refusal := resume_refusal(await self._reader.get(run_id)):
-            raise Conflict(f"cannot resume run {run_id}: {refusal}")
+            raise Conflict(refusal)
         await self._append(events.WORKFLOW_RESUMED, run_id)
 
     async def retry(self, run_id: str, input: bytes | Raw | None = None) -> str:
@@ -43,10 +43,8 @@ class Control:
 
     async def signal(self, run_id: str, name: str, data: bytes) -> None:
         """`data` may be any bytes. Raises Conflict if the run has finished."""
-        names.require_name(name, "signal name")
-        payloads.require_small(data, "a signal")
         await self._require_unfinished(run_id)
-        await self._signals.put(f"{run_id}.{name}", data)
+        await send_signal(self._store, run_id, name, data)
 
     async def send_event(self, name: str, body: bytes | Raw) -> int:
         """Store an event for the runs that wait for it, and return its sequence."""

@@ -2,22 +2,11 @@
 
 import time
 from collections.abc import Iterable
-from typing import Final
 
-from dagnats.dag import state
+from dagnats.dag.state import RUN_STATUSES
 from dagnats.errors import InvalidInput
 from dagnats.protocol.times import parse_duration, parse_time
 from dagnats.store.run_index import RunFilter
-
-RUN_STATUSES: Final = (
-    state.PENDING,
-    state.RUNNING,
-    state.COMPLETED,
-    state.FAILED,
-    state.CANCELLED,
-    state.COMPENSATED,
-    state.COMPENSATE_FAILED,
-)
 
 
 def run_filter(

@@ -4,17 +4,19 @@ import asyncio
 import contextlib
 from collections import deque
 from collections.abc import AsyncGenerator
+from typing import Any
 
 from msgspec import Struct
 
 from dagnats.client.reading import Reader, require_run_id
 from dagnats.client.waiting import Waiter
-from dagnats.dag.state import Run
+from dagnats.dag import paths
+from dagnats.dag.state import Logged, Run
 from dagnats.errors import Unavailable
 from dagnats.protocol import events, subjects
 from dagnats.store import jetstream
 from dagnats.store.message import Message
-from dagnats.store.runs import Logged, Runs
+from dagnats.store.runs import Runs
 from dagnats.store.store import Store
 
 _SHORTEST_PAUSE = 0.02
@@ -30,6 +32,12 @@ class StreamChunk(Struct, frozen=True, gc=False):
 
     step_id: str
     data: bytes
+
+    @property
+    def value(self) -> Any:
+        """`data` as plain JSON data, or as text if a worker in another language sent something else."""
+        value = paths.parse_json(self.data)
+        return self.data.decode(errors="replace") if value is paths.MISSING else value
 
 
 class Follower:

@@ -12,11 +12,10 @@ from dagnats.client.payloads import ABSENT
 from dagnats.client.services import Services
 from dagnats.client.waiting import Ending
 from dagnats.codec import decoder_for
-from dagnats.dag.state import Run
+from dagnats.dag.state import Logged, Run
 from dagnats.dag.view import view
 from dagnats.protocol import wire
 from dagnats.protocol.times import format_time
-from dagnats.store.runs import Logged
 
 _T = TypeVar("_T")
 

@@ -5,9 +5,7 @@ from typing import Any, Final
 from msgspec import Raw
 
 from dagnats.codec import encode_value, require_json
-from dagnats.errors import InvalidInput, TooLarge
-
-MAX_SMALL_BYTES: Final = 1 << 20  # signals, and the bodies of approval decisions
+from dagnats.errors import InvalidInput
 
 
 class _Absent:
@@ -28,8 +26,3 @@ def checked(data: bytes | Raw, what: str) -> Raw:
         return Raw(require_json(bytes(data))) if data else Raw()
     except InvalidInput as error:
         raise InvalidInput(f"{what}: {error}") from None
-
-
-def require_small(data: bytes | Raw, what: str) -> None:
-    if len(data) > MAX_SMALL_BYTES:
-        raise TooLarge(f"{what} of {len(data)} bytes is too large: the limit is {MAX_SMALL_BYTES}")

@@ -1,0 +1,124 @@
+"""The commands that start a run, or act on one."""
+
+import click
+
+from dagnats.cli.output import print_json, report, say
+from dagnats.cli.run.history import follow
+from dagnats.cli.run.showing import print_output
+from dagnats.cli.session import connected, json_option, on_run, read_payload
+from dagnats.client.services import Services
+
+_token_option = click.option("--token", help="Decide only if this is the request's token.")
+
+
+@click.command()
+@click.argument("workflow")
+@click.argument("input", default="")
+@click.option("--watch", is_flag=True, help="Print the run's events until it ends.")
+@click.option("--output", is_flag=True, help="As --watch, on standard error; then print the run's output.")
+@click.option("--idempotency-key", default="", help="Starts with one key give one run, for 24 hours.")
+@json_option
+@connected
+async def start(
+    services: Services,
+    workflow: str,
+    input: str,
+    watch: bool,
+    output: bool,
+    idempotency_key: str,
+    as_json: bool,
+) -> None:
+    """Start a run. If it is watched, exit with 1 unless it completes.
+
+    \b
+    Examples:
+      dagnats run start gallery '{"album": 7}' --watch
+      dagnats run start gallery @album.json --output > result.json
+    """
+    run_id = await services.starter.start(workflow, read_payload(input), idempotency_key=idempotency_key)
+    aside = output or as_json
+    if not as_json:
+        say(f"Started: {run_id}", err=output)
+    elif not output:
+        print_json({"run_id": run_id})
+    if watch or output:
+        run = await follow(services, run_id, err=aside)
+        if output:
+            print_output(run, as_json)
+
+
+@click.command()
+@json_option
+@on_run()
+async def cancel(services: Services, run_id: str, as_json: bool) -> None:
+    """Cancel a run, with its children and its running tasks."""
+    await services.control.cancel(run_id)
+    report({"run_id": run_id, "cancelled": True}, f"Cancelled: {run_id}", as_json)
+
+
+@click.command()
+@json_option
+@on_run()
+async def resume(services: Services, run_id: str, as_json: bool) -> None:
+    """Reopen a failed run at its failed steps, keeping the finished ones."""
+    await services.control.resume(run_id)
+    report({"run_id": run_id, "resumed": True}, f"Resumed: {run_id}", as_json)
+
+
+@click.command()
+@json_option
+@on_run(optional="input")
+async def retry(services: Services, run_id: str, as_json: bool, input: str | None = None) -> None:
+    """Start a new run of a run's workflow, by default with the same input."""
+    new_run_id = await services.control.retry(run_id, None if input is None else read_payload(input))
+    workflow = (await services.reader.get(run_id)).workflow_id
+    outcome = {"original_run_id": run_id, "workflow": workflow, "new_run_id": new_run_id}
+    report(outcome, f"Started: {new_run_id}", as_json)
+
+
+@click.command()
+@json_option
+@on_run("name", optional="data")
+async def signal(services: Services, run_id: str, name: str, as_json: bool, data: str = "null") -> None:
+    """Send a signal to the handlers of a run.
+
+    \b
+    Example:
+      dagnats run signal 3f2a9c41 feedback '{"tone": "shorter"}'
+    """
+    await services.control.signal(run_id, name, read_payload(data))
+    report({"run_id": run_id, "signal": name, "sent": True}, f"Signal {name} sent to {run_id}", as_json)
+
+
+@click.command()
+@_token_option
+@json_option
+@on_run("step", optional="body")
+async def approve(
+    services: Services, run_id: str, step: str, token: str | None, as_json: bool, body: str = ""
+) -> None:
+    """Approve a waiting step. BODY becomes its output.
+
+    \b
+    Example:
+      dagnats run approve 3f2a9c41 review '{"by": "ops"}'
+    """
+    await services.approvals.decide(run_id, step, granted=True, body=read_payload(body), token=token)
+    report({"status": "approved", "run_id": run_id, "step": step}, f"Approved: {step} of {run_id}", as_json)
+
+
+@click.command()
+@_token_option
+@json_option
+@on_run("step", optional="body")
+async def reject(
+    services: Services, run_id: str, step: str, token: str | None, as_json: bool, body: str = ""
+) -> None:
+    """Reject a waiting step. BODY becomes its error.
+
+    \b
+    Example:
+      dagnats run reject 3f2a9c41 review '"over budget"'
+    """
+    await services.approvals.decide(run_id, step, granted=False, body=read_payload(body), token=token)
+    report({"status": "rejected", "run_id": run_id, "step": step}, f"Rejected: {step} of {run_id}", as_json)

@@ -1,0 +1,106 @@
+"""The commands that act on many runs of one workflow."""
+
+from collections.abc import Callable
+from typing import BinaryIO
+
+import click
+from msgspec import Raw
+
+from dagnats.cli.output import print_json, say
+from dagnats.cli.session import connected, json_option, read_payload
+from dagnats.client.bulk import CANCELLABLE, RETRY_MODES, BulkCancel, BulkRetry, BulkStart
+from dagnats.client.services import Services
+
+_workflow_option = click.option("--workflow", required=True, metavar="NAME", help="Whose runs.")
+
+
+def _selection(command: Callable[..., None]) -> Callable[..., None]:
+    for option in (
+        click.option("--dry-run", is_flag=True, help="Only list the runs."),
+        click.option(
+            "--before", metavar="TIME", help="Created at or before this RFC 3339 time, or this long ago."
+        ),
+        click.option(
+            "--after", metavar="TIME", help="Created at or after this RFC 3339 time, or this long ago."
+        ),
+        _workflow_option,
+    ):
+        command = option(command)
+    return command
+
+
+@click.command()
+@click.argument("inputs", nargs=-1)
+@_workflow_option
+@click.option("--from-file", type=click.File("rb"), help="One JSON input a line; - for standard input.")
+@json_option
+@connected
+async def bulk(
+    services: Services, inputs: tuple[str, ...], workflow: str, from_file: BinaryIO | None, as_json: bool
+) -> None:
+    """Start up to 1,000 runs, and print their ids.
+
+    \b
+    Example:
+      dagnats run bulk --workflow gallery --from-file albums.jsonl
+    """
+    lines = from_file.read().removeprefix(b"\xef\xbb\xbf").splitlines() if from_file else []
+    payloads = [*map(read_payload, inputs), *filter(None, map(bytes.strip, lines))]
+    started = await services.bulk.start(BulkStart(workflow, [Raw(payload) for payload in payloads]))
+    _print(started, started.run_ids, f"Started {started.total} runs.", as_json)
+
+
+@click.command("cancel-all")
+@_selection
+@click.option("--status", type=click.Choice(list(CANCELLABLE)), default="all", show_default=True)
+@json_option
+@connected
+async def cancel_all(
+    services: Services, workflow: str, after: str, before: str, dry_run: bool, status: str, as_json: bool
+) -> None:
+    """Cancel up to 1,000 unfinished runs of a workflow.
+
+    \b
+    Example:
+      dagnats run cancel-all --workflow gallery --before 1d --dry-run
+    """
+    request = BulkCancel(workflow_id=workflow, after=after, before=before, dry_run=dry_run, status=status)
+    done = await services.bulk.cancel(request)
+    verb = "Would cancel" if dry_run else "Cancelled"
+    _print(done, done.cancelled, f"{verb} {len(done.cancelled)} of {done.total} runs.", as_json)
+
+
+@click.command("retry-all")
+@_selection
+@click.option(
+    "--mode",
+    type=click.Choice(RETRY_MODES),
+    required=True,
+    help="rerun starts new runs with the old inputs; replay resumes the failed ones.",
+)
+@json_option
+@connected
+async def retry_all(
+    services: Services, workflow: str, after: str, before: str, dry_run: bool, mode: str, as_json: bool
+) -> None:
+    """Retry up to 1,000 failed runs of a workflow.
+
+    \b
+    Example:
+      dagnats run retry-all --workflow gallery --mode replay --after 2h
+    """
+    request = BulkRetry(workflow_id=workflow, after=after, before=before, dry_run=dry_run, mode=mode)
+    done = await services.bulk.retry(request)
+    lines = [f"{run.original_run_id} {run.new_run_id}".rstrip() for run in done.retried]
+    _print(
+        done, lines, f"{'Would retry' if dry_run else 'Retried'} {len(lines)} of {done.total} runs.", as_json
+    )
+
+
+def _print(outcome: object, lines: list[str], summary: str, as_json: bool) -> None:
+    if as_json:
+        print_json(outcome)
+        return
+    for line in lines:
+        say(line)
+    say(summary, err=True)

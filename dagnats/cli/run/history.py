@@ -1,0 +1,135 @@
+"""The commands that read a run's log."""
+
+from collections import Counter
+
+import click
+from msgspec import Raw
+
+from dagnats.cli.output import elapsed, local_time, print_json, print_table, say, shorten
+from dagnats.cli.session import json_option, on_run
+from dagnats.client.services import Services
+from dagnats.dag import state
+from dagnats.dag.state import Logged, Run
+from dagnats.dag.view import view
+from dagnats.errors import DagNatsError, RunFailed
+from dagnats.protocol import wire
+from dagnats.protocol.events import APPROVAL_REQUESTED, STEP_FAILED
+from dagnats.protocol.times import format_time
+
+
+def public_payload(event: wire.Event) -> bytes:
+    """The payload, less an approval's token."""
+    if event.type != APPROVAL_REQUESTED:
+        return bytes(event.payload)
+    try:
+        request = wire.decode(wire.APPROVAL_REQUEST, event.payload)
+    except ValueError:
+        return b""
+    request.token = "(hidden)"
+    return wire.encode(request)
+
+
+async def follow(services: Services, run_id: str, *, err: bool = False) -> Run:
+    """Print each event until the run ends. Raises RunFailed unless it completes."""
+    async for logged in services.follower.events(run_id):
+        event = logged.event
+        attempt = f"attempt {event.attempt_number}" if event.attempt_number > 1 else ""
+        failure = shorten(event.payload) if event.type == STEP_FAILED else ""
+        when = local_time(format_time(logged.time_ns))[-8:]
+        details = "  ".join(filter(None, (event.step_id, attempt, failure)))
+        say(f"{when}  {event.type:<28} {details}".rstrip(), err=err)
+    run = await services.reader.get(run_id)
+    if run.status != state.COMPLETED:
+        raise RunFailed(run_id, run.status, run.error)
+    say(f"Completed in {elapsed(run.created_at, run.completed_at)}", err=err)
+    return run
+
+
+@click.command()
+@on_run()
+async def watch(services: Services, run_id: str) -> None:
+    """Print a run's events until it ends. Exit with 1 unless it completes."""
+    await follow(services, run_id)
+
+
+@click.command()
+@click.option("--type", "event_type", metavar="TYPE", help="Only events of this type, such as step.failed.")
+@click.option("--step", metavar="STEP", help="Only this step's events.")
+@click.option("--full", is_flag=True, help="Do not cut payloads at 200 characters.")
+@json_option
+@on_run()
+async def events(
+    services: Services, run_id: str, event_type: str | None, step: str | None, full: bool, as_json: bool
+) -> None:
+    """List a run's events.
+
+    \b
+    Example:
+      dagnats run events --last --type step.failed --full
+    """
+    found = [
+        describe_event(logged, full)
+        async for logged in services.runs.events(run_id)
+        if event_type in (None, logged.event.type) and step in (None, logged.event.step_id)
+    ]
+    if as_json:
+        print_json(found)
+        return
+    rows = [
+        (each["seq"], local_time(str(each["timestamp"])), each["type"], each["step_id"], each["data"])
+        for each in found
+    ]
+    print_table(["SEQ", "TIME", "TYPE", "STEP", "DATA"], rows, empty="No events match.")
+
+
+def describe_event(logged: Logged, full: bool) -> dict[str, object]:
+    event, payload = logged.event, public_payload(logged.event)
+    return {
+        "type": event.type,
+        "run_id": event.run_id,
+        "step_id": event.step_id,
+        "timestamp": format_time(logged.time_ns),
+        "data": payload.decode(errors="replace") if full else shorten(payload),
+        "seq": logged.seq,
+    } | ({"trace_parent": event.trace_parent} if event.trace_parent else {})
+
+
+@click.command()
+@click.option("--to", type=click.IntRange(1), metavar="SEQ", help="Stop after the event with this sequence.")
+@click.option("--check", is_flag=True, help="Exit with 1 if the stored snapshot differs from the log.")
+@json_option
+@on_run()
+async def replay(services: Services, run_id: str, to: int | None, check: bool, as_json: bool) -> None:
+    """Fold a run's log, and show its state after each event. It changes nothing.
+
+    \b
+    Examples:
+      dagnats run replay --last --check
+      dagnats run replay 3f2a9c41 --to 1207 --json
+    """
+    states: list[object] = []
+    rows: list[tuple[object, ...]] = []
+    async for logged, run in services.runs.replay(run_id):
+        if to is not None and logged.seq > to:
+            break
+        event = logged.event
+        if as_json:
+            # Encoded now, since the next event changes the run in place.
+            after = Raw(wire.encode(view(run, outputs_as_json=True)))
+            states.append({"seq": logged.seq, "type": event.type, "step_id": event.step_id, "run": after})
+        else:
+            rows.append((logged.seq, event.type, event.step_id, run.status, _step_counts(run)))
+    if as_json:
+        print_json(states)
+    else:
+        print_table(["SEQ", "EVENT", "STEP", "STATUS", "STEPS"], rows, empty="The run starts later.")
+    if check:
+        if difference := await services.runs.snapshot_difference(run_id):
+            raise DagNatsError(difference)
+        say("The snapshot agrees with the log.", err=as_json)
+
+
+def _step_counts(run: Run) -> str:
+    counts = Counter(step.status for step in run.steps.values())
+    counts[state.PENDING] += len(run.graph.nodes) - len(run.steps)
+    return ", ".join(f"{count} {status}" for status, count in sorted(counts.items()) if count > 0)

@@ -1,0 +1,119 @@
+"""The commands that show one run as it is now."""
+
+from typing import Any
+
+import click
+from msgspec import Raw
+
+from dagnats.cli.dlq import print_letters
+from dagnats.cli.output import elapsed, local_time, print_fields, print_json, print_table, say, shorten
+from dagnats.cli.run.history import describe_event
+from dagnats.cli.session import json_option, on_run
+from dagnats.client.services import Services
+from dagnats.dag import state
+from dagnats.dag.state import Run
+from dagnats.dag.view import run_output, view
+from dagnats.errors import Conflict, RunFailed
+from dagnats.protocol import events, wire
+
+_MAX_LETTERS = 500
+
+
+@click.command()
+@json_option
+@on_run()
+async def status(services: Services, run_id: str, as_json: bool) -> None:
+    """Show a run and its steps, and what they wait for."""
+    shown = view(await services.reader.get(run_id))
+    if as_json:
+        print_json(shown)
+    else:
+        _print_run(shown)
+
+
+def _print_run(run: dict[str, Any]) -> None:
+    print_fields(
+        {
+            "Run": run["run_id"],
+            "Workflow": run["workflow_id"],
+            "Status": run["status"],
+            "Waits for": run.get("waiting"),
+            "Error": run.get("error"),
+            "Parent": run.get("parent_run_id"),
+            "Created": local_time(run["created_at"]),
+            "Deadline": local_time(run.get("deadline")),
+            "Took": elapsed(run["created_at"], run.get("completed_at")),
+            "Input": shorten(run.get("input", "")),
+            "Output": shorten(run.get("output", "")),
+        }
+    )
+    rows = [
+        (
+            step_id,
+            step["status"],
+            step["attempts"],
+            elapsed(step.get("started_at"), step.get("completed_at")),
+            _detail(step),
+        )
+        for step_id, step in run["steps"].items()
+    ]
+    if rows:
+        say()
+        print_table(["STEP", "STATUS", "ATTEMPTS", "TOOK", "DETAIL"], rows)
+
+
+def _detail(step: dict[str, Any]) -> str:
+    waiting = f"waits for {step['waiting']}" if "waiting" in step else ""
+    return "; ".join(filter(None, (waiting, shorten(step.get("error", "")))))
+
+
+@click.command()
+@json_option
+@on_run()
+async def output(services: Services, run_id: str, as_json: bool) -> None:
+    """Print the output of a completed run."""
+    print_output(await services.reader.get(run_id), as_json)
+
+
+def print_output(run: Run, as_json: bool) -> None:
+    if not run.finished:
+        raise Conflict(f"run {run.run_id} has no output yet: it is {run.status}")
+    if run.status != state.COMPLETED:
+        raise RunFailed(run.run_id, run.status, run.error)
+    result = Raw(bytes(run_output(run)) or wire.NULL)
+    if not as_json:
+        print_json(result)
+        return
+    parents = {parent for node in run.graph.nodes.values() for parent in node.step.depends_on}
+    leaves = {
+        node.id: run.steps[node.id].output.decode(errors="replace")
+        for node in run.graph.nodes.values()
+        if node.id not in parents and not node.is_aux and node.id in run.steps
+    }
+    print_json({"run_id": run.run_id, "status": run.status, "output": result, "outputs": leaves})
+
+
+@click.command()
+@json_option
+@on_run()
+async def inspect(services: Services, run_id: str, as_json: bool) -> None:
+    """Show a run with every failed attempt, and its dead letters."""
+    failures = [
+        describe_event(logged, full=True) | {"attempt": logged.event.attempt_number}
+        async for logged in services.runs.events(run_id)
+        if logged.event.type == events.STEP_FAILED
+    ]
+    letters = await services.dead_letters.page(run_id=run_id, limit=_MAX_LETTERS)
+    shown = view(await services.reader.get(run_id))
+    if as_json:
+        print_json({"run": shown, "failures": failures, "dead_letters": letters})
+        return
+    _print_run(shown)
+    say()
+    rows = [
+        (local_time(str(each["timestamp"])), each["step_id"], each["attempt"], each["data"])
+        for each in failures
+    ]
+    print_table(["FAILED AT", "STEP", "ATTEMPT", "FAILURE"], rows, empty="No attempt has failed.")
+    say()
+    print_letters(letters)

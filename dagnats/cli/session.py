@@ -1,0 +1,76 @@
+"""What the commands that talk to NATS share: the connection, and their common arguments."""
+
+import asyncio
+import functools
+import os
+from collections.abc import Awaitable, Callable
+from typing import Any, NoReturn
+
+import click
+
+from dagnats.client.services import Services
+from dagnats.store.options import NatsOptions
+from dagnats.store.store import Store
+
+Action = Callable[..., Awaitable[None]]
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+nats_option = click.option("--nats-url", metavar="URL", help="Where NATS is.  [env: DAGNATS_NATS_URL]")
+
+
+def connected(action: Action) -> Callable[..., None]:
+    """Make a command of `async def action(services, ...)`."""
+
+    async def connect_and_act(options: NatsOptions, arguments: dict[str, Any]) -> None:
+        services = Services(await Store.open(options, "dagnats-cli", patience=0.5))
+        try:
+            await action(services, **arguments)
+        finally:
+            await services.close()
+
+    @nats_option
+    @functools.wraps(action)
+    def command(nats_url: str | None, **arguments: Any) -> None:
+        asyncio.run(connect_and_act(NatsOptions.from_environment(nats_url), arguments))
+
+    return command
+
+
+def on_run(*required: str, optional: str = "") -> Callable[[Action], Callable[..., None]]:
+    """As `connected`, for `action(services, run_id, ...)` with the arguments RUN, `required` and `optional`.
+
+    They are read by hand, since `--last` takes the place of the first.
+    """
+    names = [*required, optional] if optional else list(required)
+    usage = " ".join(["RUN", *map(str.upper, required), *([f"[{optional.upper()}]"] if optional else [])])
+
+    def decorate(action: Action) -> Callable[..., None]:
+        @click.argument("words", nargs=-1, metavar=usage)
+        @click.option(
+            "--last", is_flag=True, help="The newest run, in place of RUN (an id, or 8+ of its digits)."
+        )
+        @functools.wraps(action)
+        async def resolve(services: Services, words: tuple[str, ...], last: bool, **arguments: Any) -> None:
+            rest = words if last else words[1:]
+            if not (last or words) or not len(required) <= len(rest) <= len(names):
+                raise click.UsageError(f"expected {usage}, where --last may take the place of RUN")
+            run_id = await (services.reader.newest() if last else services.reader.resolve(words[0]))
+            await action(services, run_id, **dict(zip(names, rest, strict=False)), **arguments)
+
+        return connected(resolve)
+
+    return decorate
+
+
+def read_payload(argument: str) -> bytes:
+    """The argument itself, standard input for `-`, or a file for `@FILE`."""
+    if argument == "-" or argument.startswith("@"):
+        with click.open_file(argument.removeprefix("@"), "rb") as file:
+            data: bytes = file.read()
+        return data.removeprefix(b"\xef\xbb\xbf").strip()
+    return os.fsencode(argument).strip()
+
+
+def fail() -> NoReturn:
+    """For a command that has said what is wrong."""
+    raise click.exceptions.Exit(1)

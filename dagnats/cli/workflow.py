@@ -1,0 +1,143 @@
+"""`dagnats workflow`."""
+
+from pathlib import Path
+
+import click
+
+from dagnats.cli.output import print_fields, print_json, print_table, report, say
+from dagnats.cli.session import connected, fail, json_option, nats_option
+from dagnats.client.services import Services
+from dagnats.dag.definition import Definition
+from dagnats.dag.files import read_document
+from dagnats.dag.mermaid import mermaid
+from dagnats.dag.parsing import parse_definition
+from dagnats.errors import InvalidDefinition
+from dagnats.protocol.times import format_duration
+
+
+@click.group()
+def workflow() -> None:
+    """Register, check and look at workflow definitions.
+
+    \b
+    Examples:
+      dagnats workflow validate gallery.yaml
+      dagnats workflow register gallery.yaml
+      dagnats workflow graph gallery
+    """
+
+
+def _read(file: str) -> object:
+    with click.open_file(file, "rb") as opened:
+        return read_document(opened.read(), file)
+
+
+@workflow.command()
+@click.argument("file")
+@json_option
+@connected
+async def register(services: Services, file: str, as_json: bool) -> None:
+    """Register a JSON or YAML file (- for standard input).
+
+    Runs that have started keep their definition.
+    """
+    done = await services.workflows.register(_read(file))
+    report(done, f"Workflow {done.name} {done.action}: {_count_steps(done.steps)}", as_json)
+
+
+@workflow.command()
+@click.argument("file")
+@json_option
+def validate(file: str, as_json: bool) -> None:
+    """Check a file, without a server, and report all its faults."""
+    try:
+        definition = parse_definition(_read(file))
+    except InvalidDefinition as error:
+        if not as_json:
+            raise
+        print_json({"valid": False, "error": str(error), "faults": error.faults})
+        fail()
+    name, steps = definition.name, len(definition.steps)
+    line = f"Workflow {name} is valid: {_count_steps(steps)}"
+    report({"valid": True, "name": name, "steps": steps}, line, as_json)
+
+
+def _count_steps(count: int) -> str:
+    return "1 step" if count == 1 else f"{count} steps"
+
+
+@workflow.command("list")
+@json_option
+@connected
+async def list_workflows(services: Services, as_json: bool) -> None:
+    """List the registered workflows."""
+    definitions = await services.definitions.all()
+    if as_json:
+        print_json(definitions)
+    else:
+        rows = [(each.name, each.version, len(each.steps)) for each in definitions]
+        print_table(["NAME", "VERSION", "STEPS"], rows, empty="No workflows are registered.")
+
+
+@workflow.command()
+@click.argument("name")
+@json_option
+@connected
+async def show(services: Services, name: str, as_json: bool) -> None:
+    """Show a registered workflow."""
+    graph = await services.definitions.latest(name)
+    definition = graph.definition
+    if as_json:
+        print_json(definition)
+        return
+    timeout = _duration(definition.timeout)
+    print_fields(
+        {"Name": name, "Version": definition.version, "Revision": graph.revision, "Timeout": timeout}
+    )
+    say()
+    rows = [
+        (step.id, step.type, step.task, _duration(step.timeout), ", ".join(step.depends_on))
+        for step in definition.steps
+    ]
+    print_table(["STEP", "TYPE", "TASK", "TIMEOUT", "AFTER"], rows)
+
+
+def _duration(nanoseconds: int) -> str:
+    return format_duration(nanoseconds) if nanoseconds else ""
+
+
+@workflow.command()
+@click.argument("name")
+@click.option("--force", is_flag=True, hidden=True, expose_value=False)  # nothing refuses a deletion
+@json_option
+@connected
+async def delete(services: Services, name: str, as_json: bool) -> None:
+    """Remove a workflow. Its runs go on, and stay readable."""
+    await services.definitions.delete(name)
+    report({"name": name, "action": "deleted"}, f"Workflow {name} deleted", as_json)
+
+
+@workflow.command()
+@click.argument("source", metavar="NAME|FILE")
+@nats_option
+def graph(source: str, nats_url: str | None) -> None:
+    """Print a registered workflow, or a file, as a Mermaid flowchart."""
+    if (
+        source == "-"
+        or "/" in source
+        or source.endswith((".json", ".yaml", ".yml"))
+        or Path(source).is_file()
+    ):
+        _print_graph(parse_definition(_read(source)))
+    else:
+        _print_registered_graph(nats_url=nats_url, name=source)
+
+
+@connected
+async def _print_registered_graph(services: Services, name: str) -> None:
+    _print_graph((await services.definitions.latest(name)).definition)
+
+
+def _print_graph(definition: Definition) -> None:
+    for line in mermaid(definition).split("\n"):
+        say(line)
