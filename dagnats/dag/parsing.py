@@ -1,0 +1,63 @@
+"""From a document, as a person wrote it, to a checked Definition."""
+
+from typing import Any
+
+from msgspec import field
+from msgspec.structs import replace
+
+from dagnats.dag.definition import Definition
+from dagnats.dag.reader import Faults, read_struct
+from dagnats.dag.rules import quoted
+from dagnats.dag.schemas import compile_schema
+from dagnats.dag.step_checks import aux_steps, check_steps
+from dagnats.errors import InvalidInput
+
+
+class _File(Definition, frozen=True):
+    """A definition with the keys that are not stored as part of it."""
+
+    editor_schema: str = field(default="", name="$schema")
+    triggers: tuple[Any, ...] = ()
+
+
+def parse_definition(document: object) -> Definition:
+    """Raises InvalidDefinition with every fault. `document` is from `read_document`, or plain Python data."""
+    faults = Faults("definition")
+    file = read_struct(_File, document, faults)
+    if file.triggers:
+        faults.add("triggers", "triggers are not built yet")
+    check_steps(file.steps, faults)
+    _check_schemas(file, faults)
+    _check_sticky(file, faults)
+    _check_admission(file, faults)
+    faults.raise_if_any()
+    definition = Definition(**{name: getattr(file, name) for name in Definition.__struct_fields__})
+    return replace(definition, aux_steps=aux_steps(file.steps))
+
+
+def _check_schemas(definition: Definition, faults: Faults) -> None:
+    for key in ("input_schema", "output_schema"):
+        if (schema := getattr(definition, key)) is not None:
+            try:
+                compile_schema(schema)
+            except InvalidInput as error:
+                faults.add(key, str(error))
+
+
+def _check_sticky(definition: Definition, faults: Faults) -> None:
+    if definition.sticky == "hard" and not definition.timeout:
+        faults.add("timeout", "is required with sticky: hard, or a lost worker would hold the run for ever")
+    if definition.sticky:
+        for index, step in enumerate(definition.steps):
+            if step.worker_group:
+                faults.add(f"steps[{index}].worker_group", "cannot be used in a sticky workflow")
+
+
+def _check_admission(definition: Definition, faults: Faults) -> None:
+    concurrency = definition.concurrency
+    if concurrency and concurrency.key and not concurrency.max_runs:
+        faults.add("concurrency.max_runs", "is required with concurrency.key")
+    for index, entry in enumerate(definition.cancel_on):
+        if entry.match and not entry.match.right.startswith("input."):
+            problem = f"must be input.PATH, not {quoted(entry.match.right)}"
+            faults.add(f"cancel_on[{index}].match.right", problem)
