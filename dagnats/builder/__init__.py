@@ -1,0 +1,5 @@
+"""Workflows written in Python."""
+
+from dagnats.builder.workflow import Workflow
+
+__all__ = ["Workflow"]
