@@ -10,6 +10,7 @@ from aiohttp.http import HttpProcessingError
 
 from dagnats.bridge.failures import Refusal
 from dagnats.bridge.state import Bridge
+from dagnats.client.services import Services
 from dagnats.codec import require_json
 from dagnats.errors import InvalidInput, TooLarge
 from dagnats.protocol import wire
@@ -17,6 +18,8 @@ from dagnats.protocol import wire
 _T = TypeVar("_T")
 
 _BODY_SECONDS = 60
+_WRITE_SECONDS = 30
+_FIELDS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 
 
 class Call:
@@ -25,6 +28,10 @@ class Call:
     def __init__(self, bridge: Bridge, request: web.Request) -> None:
         self.bridge, self.request = bridge, request
         self._held_bytes = 0
+
+    @property
+    def services(self) -> Services:
+        return self.bridge.services
 
     async def read(self, limit: int | None = None) -> bytes:
         """The body. Raises TooLarge as soon as it is known to pass `limit` or NATS's `max_payload`."""
@@ -45,6 +52,19 @@ class Call:
             raise InvalidInput("the request's body does not fit its length or encoding headers") from None
         raise TooLarge(f"the request's body is too large: the limit is {most} bytes")
 
+    async def write(self, response: web.StreamResponse, data: bytes) -> None:
+        """Raises ConnectionError if the caller has left, or has stopped reading."""
+        try:
+            async with asyncio.timeout(_WRITE_SECONDS):
+                await response.write(data)
+        except TimeoutError:
+            self.hang_up()
+            raise ConnectionResetError from None
+
+    def hang_up(self) -> None:
+        if transport := self.request.transport:
+            transport.abort()
+
     def release(self) -> None:
         self.bridge.body_bytes.give_back(self._held_bytes)
 
@@ -52,7 +72,19 @@ class Call:
 def decode_json(decoder: msgspec.json.Decoder[_T], data: bytes) -> _T:
     """Raises InvalidInput with the cause."""
     try:
-        return wire.decode(decoder, require_json(data.removeprefix(codecs.BOM_UTF8)))
+        return wire.decode(decoder, _checked(data.removeprefix(codecs.BOM_UTF8)))
     except ValueError as error:
         cause = str(error).removeprefix("not JSON: ") if data else "the body is empty"
         raise InvalidInput(f"invalid JSON: {cause}") from None
+
+
+def _checked(data: bytes) -> bytes:
+    try:
+        return require_json(data)
+    except InvalidInput:
+        # The nesting limit is on the caller's values, so the object around them does not count.
+        if not data.lstrip().startswith(b"{"):
+            raise
+    for value in wire.decode(_FIELDS, data).values():
+        require_json(bytes(value))
+    return data

@@ -5,6 +5,7 @@ import logging
 from aiohttp import web
 
 from dagnats.bridge.limits import Overloaded
+from dagnats.client.approvals import InvalidToken
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound, TooLarge, Unavailable
 
 log = logging.getLogger(__name__)
@@ -22,6 +23,7 @@ class Refusal(DagNatsError):
 
 # The first that fits counts.
 _STATUSES = (
+    (InvalidToken, 401),
     (TooLarge, 413),
     (InvalidInput, 400),
     (NotFound, 404),
@@ -46,9 +48,13 @@ def describe(error: Exception) -> str:
     return line + ("..." if len(text) > _MAX_LINE else "")
 
 
-def response_for(error: Exception) -> web.Response:
-    status = next((status for kind, status in _STATUSES if isinstance(error, kind)), 500)
+def status_for(error: Exception) -> int:
     if isinstance(error, Refusal):
-        status = error.status
+        return error.status
+    return next((status for kind, status in _STATUSES if isinstance(error, kind)), 500)
+
+
+def response_for(error: Exception) -> web.Response:
+    status = status_for(error)
     headers = {"X-Content-Type-Options": "nosniff", **_HEADERS.get(status, {})}
     return web.Response(status=status, text=describe(error) + "\n", headers=headers)

@@ -1,5 +1,8 @@
 """Bounds on what callers can make the bridge hold."""
 
+import contextlib
+from collections.abc import Iterator
+
 from dagnats.errors import Unavailable
 
 
@@ -18,3 +21,11 @@ class Allowance:
 
     def give_back(self, amount: int = 1) -> None:
         self._left += amount
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        self.take()
+        try:
+            yield
+        finally:
+            self.give_back()

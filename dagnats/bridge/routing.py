@@ -94,14 +94,12 @@ def make_handler(
         call = Call(bridge, request)
         try:
             guard(request)
-            calls.take()
-            try:
+            with calls.held():
                 return await answer(call)
-            finally:
-                calls.give_back()
-                call.release()
         except Exception as error:
             return failures.response_for(error)
+        finally:
+            call.release()
 
     return handle
 

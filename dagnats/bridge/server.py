@@ -11,6 +11,8 @@ from dagnats.bridge.routes import GROUPS
 from dagnats.bridge.routing import make_handler
 from dagnats.bridge.state import BRIDGE, Bridge
 from dagnats.process import Process
+from dagnats.store.members import Member
+from dagnats.store.status import answer_reports
 from dagnats.store.store import Store
 
 _BACKLOG = 4096
@@ -22,6 +24,8 @@ _DRAIN_SECONDS = 3
 async def serve(process: Process, config: BridgeConfig) -> None:
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     store = await Store.open(process.nats, f"dagnats-{process.slot}", patience=_CONNECT_PATIENCE)
+    member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
+    answer_reports(store, member)
     bridge = Bridge(process, store)
     runner = web.AppRunner(
         _make_app(bridge, config),
@@ -38,7 +42,8 @@ async def serve(process: Process, config: BridgeConfig) -> None:
         bridge.end_waits()
     finally:
         await runner.cleanup()
-        await store.close()
+        await member.leave()
+        await bridge.services.close()
 
 
 def _make_app(bridge: Bridge, config: BridgeConfig) -> web.Application:

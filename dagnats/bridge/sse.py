@@ -12,7 +12,6 @@ from dagnats.bridge.call import Call
 MEDIA_TYPE = "text/event-stream"
 
 _KEEP_ALIVE_SECONDS = 15
-_WRITE_SECONDS = 30
 
 
 def frame(data: bytes, *, event: str = "", id: int | None = None) -> bytes:
@@ -37,25 +36,15 @@ async def stream(call: Call, frames: AsyncGenerator[bytes, None]) -> web.StreamR
         await response.prepare(call.request)
         async with call.bridge.patience(None), contextlib.aclosing(frames):
             async for data in frames:
-                await _write(call, response, data)
+                await call.write(response, data)
     except ConnectionError:
         pass
     except Exception as error:
         with contextlib.suppress(ConnectionError):
-            await _write(call, response, frame(failures.describe(error).encode(), event="error"))
+            await call.write(response, frame(failures.describe(error).encode(), event="error"))
     finally:
         keep_alive.cancel()
     return response
-
-
-async def _write(call: Call, response: web.StreamResponse, data: bytes) -> None:
-    try:
-        async with asyncio.timeout(_WRITE_SECONDS):
-            await response.write(data)
-    except TimeoutError:
-        if transport := call.request.transport:
-            transport.abort()
-        raise ConnectionResetError from None
 
 
 async def _keep_alive(call: Call, response: web.StreamResponse) -> None:
@@ -63,4 +52,4 @@ async def _keep_alive(call: Call, response: web.StreamResponse) -> None:
     with contextlib.suppress(ConnectionError):
         while True:
             await asyncio.sleep(_KEEP_ALIVE_SECONDS)
-            await _write(call, response, b": keep-alive\n\n")
+            await call.write(response, b": keep-alive\n\n")

@@ -7,16 +7,20 @@ from collections.abc import AsyncIterator
 from aiohttp import web
 
 from dagnats.bridge.limits import Allowance
+from dagnats.client.services import Services
 from dagnats.process import Process
 from dagnats.store.store import Store
 
 _BODY_BYTES = 128 << 20
+_WAITING_CALLS = 4096
 
 
 class Bridge:
     def __init__(self, process: Process, store: Store) -> None:
         self.process, self.store = process, store
+        self.services = Services(store)
         self.body_bytes = Allowance(_BODY_BYTES, "too many large requests at once")
+        self.waiting_calls = Allowance(_WAITING_CALLS, "too many requests are waiting for runs")
         self._waits: set[asyncio.Timeout] = set()
 
     @contextlib.asynccontextmanager

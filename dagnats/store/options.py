@@ -56,13 +56,6 @@ class NatsOptions:
         return f"NatsOptions({self.public_url!r})"
 
 
-def choose_options(nats_url: str | None, nats: NatsOptions | None) -> NatsOptions:
-    """The options that the `nats_url` and `nats` arguments of a public class stand for."""
-    if nats is not None and nats_url is not None:
-        raise InvalidInput("give either nats_url or nats, not both")
-    return nats or NatsOptions.from_environment(nats_url)
-
-
 def connect_arguments(options: NatsOptions) -> dict[str, Any]:
     """For nats-py's `connect`. Raises InvalidInput for a bad URL or a file that cannot be used."""
     if bool(options.user) != bool(options.password):

@@ -1,0 +1,21 @@
+"""Workers, shards and processes."""
+
+from dagnats.bridge.access import Access
+from dagnats.bridge.call import Call
+from dagnats.bridge.routing import RouteGroup
+from dagnats.protocol.wire import WorkerRegistration
+from dagnats.store.status import Status, read_status
+
+routes = RouteGroup("deployment", Access.API)
+
+
+@routes.add("GET", "/workers", max_calls=64)
+async def list_workers(call: Call) -> list[WorkerRegistration]:
+    """The workers that have reported within the last minute."""
+    return await call.services.deployment.workers()
+
+
+@routes.add("GET", "/shards", max_calls=64)
+async def list_shards(call: Call) -> Status:
+    """The owner and lag of each shard, and the CPU and memory of each process."""
+    return await read_status(call.bridge.store)

@@ -1,0 +1,92 @@
+"""A run's log, and the external events that runs wait for."""
+
+import contextlib
+import re
+from collections.abc import AsyncGenerator
+from typing import Annotated, Literal
+
+from aiohttp import web
+from msgspec import Meta, Raw, Struct
+
+from dagnats.bridge import arrays, sse
+from dagnats.bridge.access import Access
+from dagnats.bridge.call import Call
+from dagnats.bridge.routes.runs import UNKNOWN_RUN
+from dagnats.bridge.routing import RouteGroup
+from dagnats.errors import InvalidInput
+from dagnats.protocol import wire
+from dagnats.protocol.times import format_time
+
+routes = RouteGroup("events", Access.API)
+
+
+class LoggedEvent(Struct, omit_defaults=True):
+    """An entry of a run's log. `timestamp` is when it was stored."""
+
+    seq: int
+    timestamp: str
+    type: str
+    run_id: str
+    step_id: str = ""
+    attempt_number: int = 0
+    iteration: int | None = None
+    worker_id: str = ""
+    payload: Raw = wire.ABSENT
+
+
+class EventSent(Struct):
+    status: Literal["sent"]
+    event: str
+    sequence: int
+
+
+class _Following(Struct):
+    after: Annotated[int, Meta(ge=0, lt=10**18, description="Only events past this sequence.")] = 0
+    follow: Annotated[bool, Meta(description="Server-sent events, whatever Accept says.")] = False
+
+
+@routes.add(
+    "GET",
+    "/runs/{run_id}/events",
+    errors=UNKNOWN_RUN,
+    headers={"Last-Event-ID": "As `after`, for a stream that reconnects."},
+    gives={"application/json": list[LoggedEvent], sse.MEDIA_TYPE: str},
+)
+async def get_run_events(call: Call, run_id: str, query: _Following) -> web.StreamResponse:
+    """A run's log as an array, or with `Accept: text/event-stream` live until the run ends."""
+    last_seen = call.request.headers.get("Last-Event-ID") or str(query.after)
+    if not re.fullmatch(r"[0-9]{1,18}", last_seen):
+        raise InvalidInput("Last-Event-ID must be the id of an event")
+    if query.follow or sse.MEDIA_TYPE in call.request.headers.get("Accept", ""):
+        await call.services.reader.get(run_id)  # for a 404, which cannot be sent once the stream is open
+        return await sse.stream(call, _frames(_events(call, run_id, int(last_seen), follow=True)))
+    return await arrays.stream(call, _events(call, run_id, int(last_seen), follow=False))
+
+
+async def _events(call: Call, run_id: str, after: int, *, follow: bool) -> AsyncGenerator[LoggedEvent, None]:
+    async with contextlib.aclosing(call.services.follower.events(run_id, after + 1, follow=follow)) as log:
+        async for logged in log:
+            event = logged.event
+            yield LoggedEvent(
+                logged.seq,
+                format_time(logged.time_ns),
+                event.type,
+                run_id,
+                event.step_id,
+                event.attempt_number,
+                event.iteration,
+                event.worker_id,
+                event.payload,
+            )
+
+
+async def _frames(events: AsyncGenerator[LoggedEvent, None]) -> AsyncGenerator[bytes, None]:
+    async with contextlib.aclosing(events):
+        async for event in events:
+            yield sse.frame(wire.encode(event), event=event.type, id=event.seq)
+
+
+@routes.add("POST", "/events/{name}", status=202)
+async def send_event(call: Call, name: str, body: bytes) -> EventSent:
+    """Store an event, with the body as its JSON, for the runs that wait for it."""
+    return EventSent("sent", name, await call.services.control.send_event(name, body))

@@ -1,0 +1,61 @@
+"""Workflow definitions."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from dagnats.bridge.access import Access
+from dagnats.bridge.call import Call
+from dagnats.bridge.routing import RouteGroup
+from dagnats.client.services import Services
+from dagnats.dag.definition import Definition
+from dagnats.dag.files import read_document
+
+routes = RouteGroup("workflows", Access.API)
+
+_UNKNOWN = {404: "No such workflow."}
+
+
+class Registered(Struct):
+    status: Literal["registered"]
+    name: str
+    revision: str
+
+
+class Deleted(Struct):
+    status: Literal["deleted"]
+    name: str
+
+
+async def register(services: Services, data: bytes, *, is_yaml: bool = False) -> Registered:
+    done = await services.workflows.register(read_document(data, "body.yaml" if is_yaml else "body.json"))
+    return Registered("registered", done.name, done.revision)
+
+
+@routes.add("GET", "/workflows")
+async def list_workflows(call: Call) -> list[Definition]:
+    """The latest definition of every workflow."""
+    return await call.services.definitions.all()
+
+
+@routes.add("POST", "/workflows", status=201, takes=Definition)
+async def register_workflow(call: Call, body: bytes) -> Registered:
+    """Register a definition. Runs that have started keep the one that they have.
+
+    The schema is that of the stored form. What is sent may also give durations as text and leave out
+    fields that have a default, and may be YAML if its Content-Type says so.
+    """
+    return await register(call.services, body, is_yaml="yaml" in call.request.content_type)
+
+
+@routes.add("GET", "/workflows/{name}", errors=_UNKNOWN)
+async def get_workflow(call: Call, name: str) -> Definition:
+    """The latest definition of a workflow."""
+    return (await call.services.definitions.latest(name)).definition
+
+
+@routes.add("DELETE", "/workflows/{name}", errors=_UNKNOWN)
+async def delete_workflow(call: Call, name: str) -> Deleted:
+    """Delete a workflow. Runs that have started go on."""
+    await call.services.definitions.delete(name)
+    return Deleted("deleted", name)
