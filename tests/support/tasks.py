@@ -18,6 +18,8 @@ class Engine:
         """Queue a task, and return its run id."""
         run_id = run_id or new_id()
         fields = {"attempt": 1, "log_seq": 1, **fields}
+        if "previous" in fields:
+            fields["previous"] = Raw(wire.encode(fields["previous"]))
         task = wire.Task(f"{run_id}.{step_id}", run_id, step_id, input=Raw(wire.encode(input)), **fields)
         subject = f"{subject}.{run_id}" if subject else subjects.task(queue, run_id)
         await self.store.publisher.store(subject, wire.encode(task), headers)
