@@ -12,6 +12,7 @@ from dagnats.store.status import answer_reports
 from dagnats.store.store import Store
 from dagnats.timer.alarms import fire_timers
 from dagnats.timer.gatekeeper import keep_gates
+from dagnats.timer.leftovers import remove_leftovers
 from dagnats.timer.matcher import match_events
 
 # A duty works until its event is set. It may be cancelled at any point, and is started again if it raises.
@@ -22,6 +23,7 @@ Duty = Callable[[Store, asyncio.Event], Awaitable[None]]
 DUTIES: Final[dict[str, Duty]] = {
     "timers": fire_timers,
     "events": match_events,
+    "leftovers": remove_leftovers,
     "gates": keep_gates,
 }
 

@@ -16,7 +16,6 @@ from dagnats.protocol.bridge import MAX_BATCH, MAX_POLL_MS, Outcome, Resolve
 _RETRY_WAIT = 0.25
 _BATCH_BYTES = 256 << 10
 _TIMEOUT = aiohttp.ClientTimeout(sock_connect=10, sock_read=MAX_POLL_MS / 1000)
-_ERRORS: dict[int, type[DagNatsError]] = {400: InvalidInput, 404: NotFound, 409: Conflict, 413: TooLarge}
 
 _decode_outcomes = msgspec.json.Decoder(list[Outcome]).decode
 
@@ -24,9 +23,22 @@ _decode_outcomes = msgspec.json.Decoder(list[Outcome]).decode
 OnOutcome = Callable[[DagNatsError | None], None]
 
 
+class TimeIsUp(Unavailable):
+    """The bridge ended a wait with nothing to give."""
+
+
+_ERRORS: dict[int, type[DagNatsError]] = {
+    400: InvalidInput,
+    404: NotFound,
+    408: TimeIsUp,
+    409: Conflict,
+    413: TooLarge,
+    429: Unavailable,
+}
+
+
 def _error_for(status: int, text: str) -> DagNatsError:
-    passing = status >= 500 or status in (408, 429)
-    kind = Unavailable if passing else _ERRORS.get(status, DagNatsError)
+    kind = Unavailable if status >= 500 else _ERRORS.get(status, DagNatsError)
     return kind(f"the bridge answered {status}: {' '.join(text.split())[:500]}")
 
 

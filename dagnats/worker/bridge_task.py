@@ -1,6 +1,7 @@
 """A task that a bridge holds for this worker."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound, TooLa
 from dagnats.protocol import wire
 from dagnats.protocol.bridge import PolledTask, Resolve
 from dagnats.store.held_task import failure
-from dagnats.worker.bridge_session import BridgeSession
+from dagnats.worker.bridge_session import BridgeSession, TimeIsUp
 
 _SIGNAL_WAIT_MS = 30_000
 
@@ -50,7 +51,9 @@ class BridgeTask:
     async def wait_signal(self, name: str) -> bytes:
         request = wire.encode(self._request("wait_signal", name=name, timeout_ms=_SIGNAL_WAIT_MS))
         try:
-            return await self._session.post(f"tasks/{self.task.task_id}/resolve", request)
+            while True:
+                with contextlib.suppress(TimeIsUp):
+                    return await self._session.post(f"tasks/{self.task.task_id}/resolve", request)
         except (NotFound, Conflict):
             self._withdraw()
             raise asyncio.CancelledError from None

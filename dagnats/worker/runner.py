@@ -21,6 +21,10 @@ from dagnats.worker.transport import Assignment
 _MAX_RETRY_AFTER = 365 * 24 * 3600.0
 
 
+class AttemptFailed(Exception):
+    """A retriable failure whose text says all there is to say, so it gets no traceback."""
+
+
 class Runner:
     def __init__(self, handler: Handler) -> None:
         self.handler = handler
@@ -176,7 +180,7 @@ def _report(context: TaskContext, outcome: bytes | BaseException) -> None:
             assignment.pause(outcome.duration_ms)
         else:
             reason = _failure_of(outcome)
-            trace = None if isinstance(outcome, PermanentError | RetryAfter) else outcome
+            trace = None if isinstance(outcome, PermanentError | RetryAfter | AttemptFailed) else outcome
             context.logger.warning("attempt %d failed: %s", context.attempt, reason.error, exc_info=trace)
             assignment.fail(reason)
     except TooLarge as error:
@@ -194,4 +198,6 @@ def _failure_of(error: BaseException) -> wire.Failure:
     if isinstance(error, RetryAfter):
         seconds = min(error.seconds, _MAX_RETRY_AFTER) if error.seconds > 0 else 0
         return failure(text, wire.RETRY_AFTER, max(math.ceil(seconds * 1000), 1))
+    if isinstance(error, AttemptFailed):
+        return failure(text, wire.RETRIABLE)
     return failure(f"{kind}: {text}" if text else kind, wire.RETRIABLE)
