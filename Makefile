@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: venv demo test lint bench
+.PHONY: venv demo test lint bench loadtest
 
 venv: $(INSTALLED)
 
@@ -25,3 +25,14 @@ lint: venv
 
 bench: venv
 	$(BIN)/python -m bench $(ARGS)
+
+# Locust has a venv of its own: it is slow to install, and brings a pytest plugin that loads gevent.
+LOADTEST := .venv/loadtest
+
+$(LOADTEST)/.installed: pyproject.toml
+	test -x $(LOADTEST)/bin/python || $(PYTHON) -m venv $(LOADTEST)
+	$(LOADTEST)/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[loadtest]'
+	touch $@
+
+loadtest: $(LOADTEST)/.installed
+	$(LOADTEST)/bin/python -m loadtest $(ARGS)
