@@ -20,7 +20,7 @@ from dagnats.errors import (
 )
 
 if TYPE_CHECKING:
-    from dagnats.builder import Workflow
+    from dagnats.builder import RateLimit, Retry, Step, Workflow
     from dagnats.client import Client, RunHandle
     from dagnats.store.options import NatsOptions
     from dagnats.worker import TaskContext, Worker
@@ -34,9 +34,12 @@ __all__ = [
     "NatsOptions",
     "NotFound",
     "PermanentError",
+    "RateLimit",
+    "Retry",
     "RetryAfter",
     "RunFailed",
     "RunHandle",
+    "Step",
     "TaskContext",
     "TooLarge",
     "Unavailable",
@@ -48,7 +51,10 @@ __all__ = [
 _HOMES = {
     "Client": "dagnats.client",
     "NatsOptions": "dagnats.store.options",
+    "RateLimit": "dagnats.builder",
+    "Retry": "dagnats.builder",
     "RunHandle": "dagnats.client",
+    "Step": "dagnats.builder",
     "TaskContext": "dagnats.worker",
     "Worker": "dagnats.worker",
     "Workflow": "dagnats.builder",

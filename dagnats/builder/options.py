@@ -1,0 +1,154 @@
+"""The options of the builder's methods, and how a definition spells each."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from datetime import timedelta
+from typing import Any, Literal, Required, TypedDict
+
+import msgspec
+
+from dagnats.builder.references import Condition, Step
+from dagnats.errors import InvalidInput
+
+Duration = float | timedelta | str  # seconds, or text such as "1h30m"
+Task = Callable[..., Any] | str  # a handler, or the name of a task type
+Schema = Mapping[str, Any] | type[Any]
+
+_PLAIN_RETRY_DELAY = "5s"
+
+
+@dataclass(frozen=True)
+class Retry:
+    """Up to `retries` more attempts. The wait after attempt n is `delay`, times n if `backoff` is linear,
+    or times `multiplier` ** (n - 1) if it is exponential.
+    """
+
+    retries: int
+    _: KW_ONLY
+    delay: Duration = _PLAIN_RETRY_DELAY
+    backoff: Literal["fixed", "linear", "exponential"] = "fixed"
+    max_delay: Duration | None = None
+    multiplier: float | None = None
+
+
+@dataclass(frozen=True)
+class RateLimit:
+    """At most `limit` tokens each `per`, for all steps of the task type in all workflows.
+
+    With `key`, a dot-path into the task's input, each value has its own tokens, and a task costs `units`.
+    """
+
+    limit: int
+    per: Duration
+    _: KW_ONLY
+    key: str = ""
+    units: int = 1
+
+
+class StepOptions(TypedDict, total=False):
+    """For every kind of step."""
+
+    id: str
+    skip_if: Condition
+    on_failure: Task | Step[Any]
+    compensate: Task | Step[Any]
+
+
+class TaskOptions(StepOptions, total=False):
+    """For the steps that a worker runs."""
+
+    timeout: Duration
+    retries: int | Retry
+    group: str
+    max_task_concurrency: int
+    rate_limit: RateLimit
+    metadata: Mapping[str, str]
+    required_capabilities: Sequence[str]
+
+
+class LoopOptions(TaskOptions, total=False):
+    max_iterations: Required[int]
+    max_duration: Duration | None
+    loop_delay: Duration | None
+
+
+def require_known(options: Mapping[str, object], kind: type[StepOptions]) -> None:
+    for name in options:
+        if name not in kind.__optional_keys__:
+            raise TypeError(f"unexpected keyword argument {name!r} for this kind of step")
+
+
+def task_type(task: Task) -> str:
+    name = (
+        task if isinstance(task, str) else getattr(task, "__dagnats_task__", getattr(task, "__name__", None))
+    )
+    if not isinstance(name, str):
+        raise TypeError(f"a task is a named function or the name of a task type, not {task!r}")
+    return name
+
+
+def duration(value: Duration | None) -> object:
+    """A bare number would mean nanoseconds in a definition."""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return value
+    try:
+        return timedelta(seconds=value)
+    except (OverflowError, ValueError):
+        return f"{value}s"  # refused later, with its path
+
+
+def retry_policy(retries: int | Retry) -> dict[str, object]:
+    retry = retries if isinstance(retries, Retry) else Retry(retries)
+    return {
+        "max_attempts": retry.retries,
+        "strategy": retry.backoff,
+        "initial_delay": duration(retry.delay),
+        "max_delay": duration(retry.max_delay),
+        "multiplier": retry.multiplier,
+    }
+
+
+def task_fields(options: TaskOptions, default_retry: Mapping[str, object] | None) -> dict[str, object]:
+    fields = {
+        "timeout": duration(options.get("timeout")),
+        "worker_group": options.get("group"),
+        "max_task_concurrency": options.get("max_task_concurrency"),
+        "metadata": plain(options.get("metadata")),
+        "required_capabilities": options.get("required_capabilities"),
+    }
+    retries = options.get("retries")
+    if isinstance(retries, Retry):
+        fields["retry"] = retry_policy(retries)
+    elif retries is not None and default_retry:  # which would win over the key `retries`
+        fields["retry"] = {**default_retry, "max_attempts": retries}
+    else:
+        fields["retries"] = retries
+    return fields | _rate_fields(options.get("rate_limit"))
+
+
+def _rate_fields(rate: RateLimit | None) -> dict[str, object]:
+    if rate is None:
+        return {}
+    if not isinstance(rate, RateLimit):
+        raise TypeError(f"rate_limit takes a RateLimit, not {rate!r}")
+    fields = {"limit": rate.limit, "period": duration(rate.per)}
+    if rate.key:
+        return {"keyed_rate_limit": fields | {"key": rate.key, "units": rate.units}}
+    if rate.units != 1:
+        raise InvalidInput("a rate limit can have units only if it has a key")
+    return {"rate_limit": fields}
+
+
+def json_schema(schema: Schema | None) -> object:
+    if schema is None or isinstance(schema, Mapping | bool):
+        return plain(schema)
+    if of_model := getattr(schema, "model_json_schema", None):  # pydantic
+        return of_model()
+    try:
+        return msgspec.json.schema(schema)
+    except TypeError as error:
+        raise InvalidInput(f"cannot make a JSON Schema of {schema!r}: {error}") from None
+
+
+def plain(value: object) -> object:
+    return dict(value) if isinstance(value, Mapping) else value
