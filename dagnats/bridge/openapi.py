@@ -1,7 +1,10 @@
 """The OpenAPI 3.1 description, made from the routes and the structs that their handlers use."""
 
+import functools
 import inspect
 import re
+import types
+import typing
 from collections.abc import Sequence
 from http import HTTPStatus
 from importlib.metadata import version
@@ -53,11 +56,41 @@ class _Schemas:
         return schema
 
     def fill_in(self) -> Json:
-        kinds = [kind for kind, _ in self._wanted]
+        kinds = [_describable(kind) for kind, _ in self._wanted]
         made, components = msgspec.json.schema_components(kinds, ref_template="#/components/schemas/{name}")
         for (_, schema), content in zip(self._wanted, made, strict=True):
             schema.update(content)
         return components
+
+
+def _describable(kind: Any) -> Any:
+    """`kind` without defaults of type Raw, which stand for "absent" and which msgspec cannot describe."""
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin is typing.Annotated:
+        return origin[_describable(arguments[0]), *arguments[1:]]
+    if origin in (typing.Union, types.UnionType):
+        origin = typing.Union
+    elif origin not in (list, dict, tuple):
+        return _copy_struct(kind) if isinstance(kind, type) and issubclass(kind, msgspec.Struct) else kind
+    return origin[tuple(map(_describable, arguments))]
+
+
+@functools.cache
+def _copy_struct(kind: type[msgspec.Struct]) -> type:
+    def copy(field: msgspec.structs.FieldInfo) -> tuple[str, Any, Any]:
+        default = msgspec.UNSET if isinstance(field.default, msgspec.Raw) else field.default
+        value = msgspec.field(default=default, default_factory=field.default_factory, name=field.encode_name)  # type: ignore[call-overload]
+        return field.name, _describable(field.type), value
+
+    return msgspec.defstruct(
+        kind.__name__,
+        map(copy, msgspec.structs.fields(kind)),
+        module=kind.__module__,
+        namespace={"__doc__": kind.__doc__},
+        kw_only=True,
+        tag=kind.__struct_config__.tag,
+        tag_field=kind.__struct_config__.tag_field,
+    )
 
 
 def _operation(tag: str, route: Route, schemas: _Schemas) -> Json:

@@ -95,7 +95,7 @@ def make_handler(
         try:
             guard(request)
             with calls.held():
-                return await answer(call)
+                return await call.deliver(await answer(call))
         except Exception as error:
             return failures.response_for(error)
         finally:

@@ -1,29 +1,33 @@
 """The life of a bridge process."""
 
+import asyncio
 import logging
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from dagnats.bridge import BridgeConfig
+from dagnats.bridge import BridgeConfig, failures
 from dagnats.bridge.access import guard_for
 from dagnats.bridge.routes import GROUPS
 from dagnats.bridge.routing import make_handler
 from dagnats.bridge.state import BRIDGE, Bridge
+from dagnats.errors import Unavailable
 from dagnats.process import Process
 from dagnats.store.members import Member
 from dagnats.store.status import answer_reports
 from dagnats.store.store import Store
 
+log = logging.getLogger(__name__)
+
 _BACKLOG = 4096
-_CONNECT_PATIENCE = 20
+_RETRY_SECONDS = 0.5
 _IDLE_SECONDS = 120
 _DRAIN_SECONDS = 3
 
 
 async def serve(process: Process, config: BridgeConfig) -> None:
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
-    store = await Store.open(process.nats, f"dagnats-{process.slot}", patience=_CONNECT_PATIENCE)
+    store = await _open_store(process, config)
     member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
     answer_reports(store, member)
     bridge = Bridge(process, store)
@@ -44,6 +48,32 @@ async def serve(process: Process, config: BridgeConfig) -> None:
         await runner.cleanup()
         await member.leave()
         await bridge.services.close()
+
+
+async def _open_store(process: Process, config: BridgeConfig) -> Store:
+    name = f"dagnats-{process.slot}"
+    try:
+        return await Store.open(process.nats, name, patience=0)
+    except Unavailable as error:
+        log.warning("%s; answering 503 until that changes", error)
+
+    # Until NATS is back, callers get an answer rather than a place in the listener's queue.
+    async def refuse(_request: web.BaseRequest) -> web.Response:
+        return failures.response_for(Unavailable("not connected to NATS"))
+
+    runner = web.ServerRunner(web.Server(refuse, access_log=None), shutdown_timeout=_DRAIN_SECONDS)
+    try:
+        await runner.setup()
+        await web.SockSite(runner, config.listener.dup(), ssl_context=config.tls, backlog=_BACKLOG).start()
+        while True:
+            try:
+                return await Store.open(process.nats, name, patience=0)
+            except Unavailable:
+                await asyncio.sleep(_RETRY_SECONDS)
+                if process.stopping.is_set():
+                    raise
+    finally:
+        await runner.cleanup()
 
 
 def _make_app(bridge: Bridge, config: BridgeConfig) -> web.Application:

@@ -1,6 +1,7 @@
 """Who and what is in a deployment: its workers, streams and queues."""
 
 import contextlib
+from collections import Counter
 from typing import Any
 
 import msgspec
@@ -20,11 +21,12 @@ class StreamSize(Struct, frozen=True):
 
 
 class Queue(Struct, frozen=True):
-    """The tasks of one type and group that a worker has asked for at some time."""
+    """The tasks of one type and group. `served` is false if no worker has ever asked for them."""
 
     name: str
     waiting: int
     running: int
+    served: bool = True
 
 
 class Deployment:
@@ -46,7 +48,7 @@ class Deployment:
         ]
 
     async def queues(self) -> list[Queue]:
-        return [
+        served = [
             Queue(
                 info["config"].get("filter_subject", "").removeprefix("task.").removesuffix(".>"),
                 info["num_pending"],
@@ -54,6 +56,20 @@ class Deployment:
             )
             for info in await self._list(f"CONSUMER.LIST.{subjects.TASKS}", "consumers")
         ]
+        return sorted([*served, *await self._unserved(served)], key=lambda queue: queue.name)
+
+    async def _unserved(self, served: list[Queue]) -> list[Queue]:
+        """Counted by subject, of which the server gives at most 100,000, so only if there are any."""
+        connection, request = self._store.connection, f"STREAM.INFO.{subjects.TASKS}"
+        stored = (await jetstream.api(connection, request))["state"]["messages"]
+        if stored <= sum(queue.waiting + queue.running for queue in served):
+            return []
+        state = (await jetstream.api(connection, request, {"subjects_filter": "task.>"}))["state"]
+        counts: Counter[str] = Counter()
+        for subject, count in state.get("subjects", {}).items():
+            counts[subject.removeprefix("task.").rpartition(".")[0]] += count
+        covered = tuple(f"{queue.name}." for queue in served)
+        return [Queue(name, n, 0, False) for name, n in counts.items() if not f"{name}.".startswith(covered)]
 
     async def _list(self, subject: str, field: str) -> list[dict[str, Any]]:
         found: list[dict[str, Any]] = []

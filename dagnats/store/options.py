@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 DEFAULT_URL = "nats://127.0.0.1:4222"
 
 _SCHEMES = ("nats", "tls", "ws", "wss")
+_FILES = ("nkey", "creds", "tls_ca", "tls_cert", "tls_key")
 _SEED = re.compile(rb"^\s*(SU[A-Z2-7]{56})\s*$", re.MULTILINE)
 
 
@@ -24,11 +25,27 @@ def without_credentials(url: str) -> str:
     return ",".join(re.sub(r"^(\s*[a-z]+://)?.*@", r"\1", server, flags=re.DOTALL) for server in servers)
 
 
+def read_credential(setting: str, *, as_path: bool) -> str | None:
+    """The systemd credential `dagnats_{setting}`: its text, or its path for a setting that names a file."""
+    folder = os.environ.get("CREDENTIALS_DIRECTORY")
+    if not folder:
+        return None
+    file = Path(folder, f"dagnats_{setting}")
+    try:
+        if not file.is_file():
+            return None
+        return str(file) if as_path else file.read_text(encoding="utf-8-sig").strip()
+    except (OSError, UnicodeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
+        raise InvalidInput(f"cannot read the credential {file}: {cause}") from None
+
+
 @dataclass(frozen=True, repr=False)
 class NatsOptions:
     """How to reach NATS. `url` may list several servers, separated by commas.
 
     Each field has a variable, `DAGNATS_NATS_` and its name in capitals, which `from_environment` reads.
+    In a systemd service it also reads the credentials named `dagnats_nats_` and the field's name.
     """
 
     url: str = DEFAULT_URL
@@ -43,8 +60,12 @@ class NatsOptions:
 
     @classmethod
     def from_environment(cls, url: str | None = None) -> Self:
-        found = {each.name: os.environ.get(f"DAGNATS_NATS_{each.name.upper()}") for each in fields(cls)}
-        found["url"] = url or found["url"]
+        found = {
+            each.name: os.environ.get(f"DAGNATS_NATS_{each.name.upper()}", "").strip()
+            or read_credential(f"nats_{each.name}", as_path=each.name in _FILES)
+            for each in fields(cls)
+        }
+        found["url"] = url or found["url"] or os.environ.get("NATS_URL")
         return cls(**{name: value for name, value in found.items() if value})
 
     @property
@@ -72,7 +93,7 @@ def connect_arguments(options: NatsOptions) -> dict[str, Any]:
     if options.creds:
         _read_seed(options.creds, "credentials")
         arguments["user_credentials"] = str(options.creds)
-    if options.tls_ca or options.tls_cert or options.tls_key or options.url.startswith("tls://"):
+    if options.tls_ca or options.tls_cert or options.tls_key or servers[0].startswith("tls://"):
         arguments["tls"] = _tls_context(options)
     return arguments
 

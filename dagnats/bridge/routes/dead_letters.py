@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 
 from dagnats.bridge.access import Access
 from dagnats.bridge.call import Call
@@ -20,6 +20,12 @@ class Replayed(Struct):
     run_id: str
 
 
+class OpenedLetter(DeadLetter, frozen=True, kw_only=True):
+    """`body` is the task, or the message that could not be read."""
+
+    body: bytes
+
+
 class _Listing(Struct):
     run_id: str = ""
     limit: Annotated[int, Meta(ge=1, le=10_000)] = 500
@@ -32,6 +38,13 @@ async def list_dead_letters(call: Call, query: _Listing) -> list[DeadLetter]:
     return await call.services.dead_letters.page(run_id=query.run_id, limit=query.limit, before=query.before)
 
 
+@routes.add("GET", "/dead-letters/{sequence}", max_calls=64, errors={404: "No such dead letter."})
+async def get_dead_letter(call: Call, sequence: str) -> OpenedLetter:
+    """A dead letter with its message."""
+    log, number = call.services.dead_letters, _number(sequence)
+    return OpenedLetter(**structs.asdict(await log.get(number)), body=await log.body(number))
+
+
 @routes.add(
     "POST",
     "/dead-letters/{sequence}/replay",
@@ -39,7 +52,11 @@ async def list_dead_letters(call: Call, query: _Listing) -> list[DeadLetter]:
 )
 async def replay_dead_letter(call: Call, sequence: str) -> Replayed:
     """Resume the run of a dead letter. The letter stays."""
+    letter = await call.services.redrive.replay(_number(sequence))
+    return Replayed("replayed", letter.sequence, letter.run_id)
+
+
+def _number(sequence: str) -> int:
     if not re.fullmatch(r"[0-9]{1,19}", sequence):
         raise NotFound(f"dead letter {sequence[:40]!r} not found")
-    letter = await call.services.redrive.replay(int(sequence))
-    return Replayed("replayed", letter.sequence, letter.run_id)
+    return int(sequence)

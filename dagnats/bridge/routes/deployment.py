@@ -1,8 +1,9 @@
-"""Workers, shards and processes."""
+"""Workers, queues, streams, shards and processes."""
 
 from dagnats.bridge.access import Access
 from dagnats.bridge.call import Call
 from dagnats.bridge.routing import RouteGroup
+from dagnats.client.deployment import Queue, StreamSize
 from dagnats.protocol.wire import WorkerRegistration
 from dagnats.store.status import Status, read_status
 
@@ -13,6 +14,18 @@ routes = RouteGroup("deployment", Access.API)
 async def list_workers(call: Call) -> list[WorkerRegistration]:
     """The workers that have reported within the last minute."""
     return await call.services.deployment.workers()
+
+
+@routes.add("GET", "/queues", max_calls=16)
+async def list_queues(call: Call) -> list[Queue]:
+    """How many tasks of each type wait for a worker, and how many are being worked on."""
+    return await call.services.deployment.queues()
+
+
+@routes.add("GET", "/streams", max_calls=16)
+async def list_streams(call: Call) -> list[StreamSize]:
+    """The size of each stream and bucket."""
+    return await call.services.deployment.streams()
 
 
 @routes.add("GET", "/shards", max_calls=64)

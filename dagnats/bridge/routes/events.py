@@ -1,5 +1,6 @@
-"""A run's log, and the external events that runs wait for."""
+"""A run's log and streamed output, and the external events that runs wait for."""
 
+import codecs
 import contextlib
 import re
 from collections.abc import AsyncGenerator
@@ -13,6 +14,7 @@ from dagnats.bridge.access import Access
 from dagnats.bridge.call import Call
 from dagnats.bridge.routes.runs import UNKNOWN_RUN
 from dagnats.bridge.routing import RouteGroup
+from dagnats.codec import require_json
 from dagnats.errors import InvalidInput
 from dagnats.protocol import wire
 from dagnats.protocol.times import format_time
@@ -38,6 +40,10 @@ class EventSent(Struct):
     status: Literal["sent"]
     event: str
     sequence: int
+
+
+class _OfStep(Struct):
+    step: Annotated[str, Meta(description="Only this step's output.")] = ""
 
 
 class _Following(Struct):
@@ -86,7 +92,35 @@ async def _frames(events: AsyncGenerator[LoggedEvent, None]) -> AsyncGenerator[b
             yield sse.frame(wire.encode(event), event=event.type, id=event.seq)
 
 
+@routes.add("GET", "/runs/{run_id}/stream", errors=UNKNOWN_RUN, max_calls=1024, gives={sse.MEDIA_TYPE: str})
+async def stream_run_output(call: Call, run_id: str, query: _OfStep) -> web.StreamResponse:
+    """What the run's handlers stream from now on, as events `chunk`, and then the event `end`.
+
+    Streamed output is not stored: what was sent before the stream opened is not repeated.
+    """
+    await call.services.reader.get(run_id)
+    return await sse.stream(call, _chunks(call, run_id, query.step))
+
+
+async def _chunks(call: Call, run_id: str, step_id: str) -> AsyncGenerator[bytes, None]:
+    async with contextlib.aclosing(call.services.follower.stream(run_id)) as chunks:
+        async for chunk in chunks:
+            if not step_id or chunk.step_id == step_id:
+                data = wire.encode({"step_id": chunk.step_id, "data": _as_json(chunk.data)})
+                yield sse.frame(data, event="chunk")
+    run = await call.services.reader.get(run_id)
+    yield sse.frame(wire.encode({"status": run.status}), event="end")
+
+
+def _as_json(data: bytes) -> Raw | str:
+    try:
+        return Raw(require_json(data))
+    except InvalidInput:  # a worker on NATS may send any bytes
+        return data.decode(errors="replace")
+
+
 @routes.add("POST", "/events/{name}", status=202)
 async def send_event(call: Call, name: str, body: bytes) -> EventSent:
     """Store an event, with the body as its JSON, for the runs that wait for it."""
-    return EventSent("sent", name, await call.services.control.send_event(name, body))
+    data = body.removeprefix(codecs.BOM_UTF8)
+    return EventSent("sent", name, await call.services.control.send_event(name, data))

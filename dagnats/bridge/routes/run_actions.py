@@ -1,14 +1,18 @@
 """Acting on one run."""
 
+import codecs
 from typing import Literal
 
-from msgspec import Struct
+import msgspec
+from msgspec import Raw, Struct
 
 from dagnats.bridge.access import Access
-from dagnats.bridge.call import Call
+from dagnats.bridge.call import Call, decode_json
 from dagnats.bridge.routes.runs import UNKNOWN_RUN
 from dagnats.bridge.routing import RouteGroup
 from dagnats.client.approvals import MAX_BODY_BYTES, PendingApproval
+from dagnats.client.bulk import Retried
+from dagnats.protocol import wire
 from dagnats.store.signals import MAX_SIGNAL_BYTES
 
 routes = RouteGroup("runs", Access.API)
@@ -31,6 +35,13 @@ class Decided(Struct):
     status: Literal["approved", "rejected"]
     run_id: str
     step: str
+
+
+class Rerun(Struct):
+    input: Raw = wire.ABSENT
+
+
+_RERUN = msgspec.json.Decoder(Rerun)
 
 
 class _Decision(Struct):
@@ -56,6 +67,13 @@ async def resume_run(call: Call, run_id: str) -> RunChanged:
     return RunChanged("resumed", run_id)
 
 
+@routes.add("POST", "/runs/{run_id}/retry", status=201, takes=Rerun, errors={404: "No such run or workflow."})
+async def retry_run(call: Call, run_id: str, body: bytes) -> Retried:
+    """Start a new run of the same workflow, with the old input unless the body gives another."""
+    request = decode_json(_RERUN, body) if body else Rerun()
+    return Retried(run_id, await call.services.control.retry(run_id, request.input or None))
+
+
 @routes.add("POST", "/runs/{run_id}/signal/{name}", max_body=MAX_SIGNAL_BYTES, errors=_UNKNOWN_OR_FINISHED)
 async def signal_run(call: Call, run_id: str, name: str, body: bytes) -> SignalSent:
     """Give the body to the handlers that wait for this signal, now or later."""
@@ -71,7 +89,7 @@ async def signal_run(call: Call, run_id: str, name: str, body: bytes) -> SignalS
 )
 async def decide_approval(call: Call, run_id: str, step: str, query: _Decision, body: bytes) -> Decided:
     """Approve or reject a step. The body, if any, is the step's output or the reason."""
-    granted = query.action == "approve"
+    granted, body = query.action == "approve", body.removeprefix(codecs.BOM_UTF8)
     await call.services.approvals.decide(run_id, step, granted=granted, body=body, token=query.token)
     return Decided("approved" if granted else "rejected", run_id, step)
 

@@ -10,6 +10,7 @@ from dagnats.bridge.routing import RouteGroup
 from dagnats.client.services import Services
 from dagnats.dag.definition import Definition
 from dagnats.dag.files import read_document
+from dagnats.errors import NotFound
 
 routes = RouteGroup("workflows", Access.API)
 
@@ -27,12 +28,16 @@ class Deleted(Struct):
     name: str
 
 
+class _Version(Struct):
+    revision: str = ""
+
+
 async def register(services: Services, data: bytes, *, is_yaml: bool = False) -> Registered:
     done = await services.workflows.register(read_document(data, "body.yaml" if is_yaml else "body.json"))
     return Registered("registered", done.name, done.revision)
 
 
-@routes.add("GET", "/workflows")
+@routes.add("GET", "/workflows", max_calls=64)
 async def list_workflows(call: Call) -> list[Definition]:
     """The latest definition of every workflow."""
     return await call.services.definitions.all()
@@ -49,9 +54,13 @@ async def register_workflow(call: Call, body: bytes) -> Registered:
 
 
 @routes.add("GET", "/workflows/{name}", errors=_UNKNOWN)
-async def get_workflow(call: Call, name: str) -> Definition:
-    """The latest definition of a workflow."""
-    return (await call.services.definitions.latest(name)).definition
+async def get_workflow(call: Call, name: str, query: _Version) -> Definition:
+    """The latest definition of a workflow, or the revision that a run names."""
+    definitions = call.services.definitions
+    graph = await (definitions.revision(query.revision) if query.revision else definitions.latest(name))
+    if graph.definition.name != name:
+        raise NotFound(f"workflow {name[:140]!r} has no revision {query.revision}")
+    return graph.definition
 
 
 @routes.add("DELETE", "/workflows/{name}", errors=_UNKNOWN)
