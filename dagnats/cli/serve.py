@@ -53,7 +53,7 @@ def serve(config: Path | None, dry_run: bool, **flags: str | None) -> None:
 
     from dagnats.supervisor import supervisor
 
-    supervisor.serve(loaded.settings)
+    supervisor.serve(loaded)
 
 
 @click.group()
@@ -76,16 +76,20 @@ def show(config: Path | None, as_json: bool, **flags: str | None) -> None:
     if as_json:
         shown = {key: loaded.shown(key) for key in settings.SPECS}
         file = loaded.file and str(loaded.file)
-        click.echo(json.dumps(shown | {"config_file": file, "sources": loaded.sources}, indent=2))
+        workers = {task.task_type: task.target for task in loaded.settings.builtin_tasks}
+        rest = {"builtin_workers": workers, "config_file": file, "sources": loaded.sources}
+        click.echo(json.dumps(shown | rest, indent=2))
     else:
         _print_table(loaded)
 
 
 def _print_table(loaded: settings.Loaded) -> None:
-    click.echo(f"Settings file: {loaded.file or 'none'}\n\n{'SETTING':<18}{'SOURCE':<10}VALUE")
+    click.echo(f"Settings file: {loaded.file or 'none'}\n\n{'SETTING':<18}{'SOURCE':<12}VALUE")
     for key, source in loaded.sources.items():
         value = str(loaded.shown(key) or "-")
-        click.echo(f"{key:<18}{source:<10}{value if value.isprintable() else ascii(value)}")
+        click.echo(f"{key:<18}{source:<12}{value if value.isprintable() else ascii(value)}")
+    if tasks := loaded.settings.builtin_tasks:
+        click.echo(f"\nBuilt-in workers: {', '.join(task.task_type for task in tasks)}")
 
 
 def _hide_credentials(url: str) -> None:

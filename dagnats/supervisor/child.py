@@ -20,6 +20,7 @@ SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGCHLD)
 # The first restart is immediate, since shards wait for their orchestrator.
 _RESTART_DELAYS = (0, 0.25, 0.5, 1, 2, 4, 8, 15)
 _STABLE_SECONDS = 10
+_FAILURES_OF_A_LOOP = 3
 _PR_SET_PDEATHSIG = 1
 
 
@@ -34,6 +35,11 @@ class Child(ABC):
     @abstractmethod
     def main(self) -> None:
         """Runs in the new process."""
+
+    @property
+    def keeps_failing(self) -> bool:
+        is_stable = self.pid is not None and time.monotonic() - self._started_at > _STABLE_SECONDS
+        return self.failures >= _FAILURES_OF_A_LOOP and not is_stable
 
     def start(self) -> None:
         self._started_at = time.monotonic()

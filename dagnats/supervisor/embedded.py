@@ -5,6 +5,7 @@ import json
 import logging
 import os
 import shutil
+import socket
 import sys
 import sysconfig
 from pathlib import Path
@@ -18,6 +19,7 @@ from dagnats.supervisor.values import Address
 
 log = logging.getLogger(__name__)
 
+_GREETING_SECONDS = 0.5
 _LEVELS = {"[WRN]": logging.WARNING, "[ERR]": logging.ERROR, "[FTL]": logging.ERROR}
 
 
@@ -31,8 +33,23 @@ class EmbeddedNats(Child):
         self.output, self._input = os.pipe()
         os.set_blocking(self.output, False)
         self._partial_line = b""
-        self.has_been_ready = False
+        self._address = settings.embedded_address
+        self.is_ready = False
         self.last_words = ""
+
+    def start(self) -> None:
+        self.is_ready = False
+        super().start()
+
+    def is_stuck(self) -> bool:
+        """Whether it has stopped greeting clients. It does not count while it recovers its store."""
+        if not self.is_ready:
+            return False
+        try:
+            with socket.create_connection(self._address, _GREETING_SECONDS) as probe:
+                return not probe.recv(4096).startswith(b"INFO")
+        except OSError:
+            return True
 
     def main(self) -> None:
         os.dup2(self._input, 1)
@@ -52,11 +69,12 @@ class EmbeddedNats(Child):
 
     def _relay(self, line: str) -> None:
         tag, _, text = line.partition("] ")[2].partition(" ")  # after "[pid] "
-        self.has_been_ready |= text == "Server is ready"
+        self.is_ready |= text == "Server is ready"
         if tag != "[INF]":
             self.last_words = text or line
         # A server that cannot start is reported once, by the supervisor.
-        level = logging.DEBUG if tag == "[FTL]" and not self.has_been_ready else _LEVELS.get(tag)
+        is_first_start = not self.failures and not self.is_ready
+        level = logging.DEBUG if tag == "[FTL]" and is_first_start else _LEVELS.get(tag)
         log.log(level or logging.DEBUG, "nats-server: %s", text or line)
 
 

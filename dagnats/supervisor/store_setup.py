@@ -7,6 +7,7 @@ import os
 import uvloop
 
 from dagnats.errors import DagNatsError, Unavailable
+from dagnats.protocol import subjects
 from dagnats.store import jetstream, resources
 from dagnats.store.connection import Connection, NoResponders
 from dagnats.supervisor.child import Child
@@ -14,7 +15,7 @@ from dagnats.supervisor.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_CONNECT_PATIENCE = 10
+_CONNECT_PATIENCE = 5
 _TOTAL_PATIENCE = 25
 # What a cluster answers while it elects a leader or waits for its peers.
 _PASSING_ERRORS = (10005, 10008)
@@ -47,6 +48,7 @@ async def _set_up_patiently(settings: Settings) -> None:
             while True:
                 try:
                     await resources.set_up(connection, shards=settings.shards, replicas=settings.replicas)
+                    await _warn_of_single_copies(connection, settings)
                     return await connection.close()
                 except Unavailable as error:
                     if not _may_pass(error):
@@ -55,6 +57,16 @@ async def _set_up_patiently(settings: Settings) -> None:
                 await asyncio.sleep(0.5)
     except TimeoutError:
         raise Unavailable(f"cannot set up NATS at {settings.nats.public_url}: {cause}") from None
+
+
+async def _warn_of_single_copies(connection: Connection, settings: Settings) -> None:
+    info = await jetstream.api(connection, f"STREAM.INFO.{subjects.HISTORY}")
+    if (
+        settings.replicas is None
+        and info["config"]["num_replicas"] == 1
+        and info.get("cluster", {}).get("name")
+    ):
+        log.warning("NATS is a cluster, but each stream is on one server only: set --replicas 3")
 
 
 def _may_pass(error: Unavailable) -> bool:

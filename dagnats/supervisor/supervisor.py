@@ -14,13 +14,12 @@ from collections.abc import Sequence
 
 from dagnats.bridge import BridgeConfig
 from dagnats.errors import DagNatsError
-from dagnats.store.options import connect_arguments
 from dagnats.supervisor import data_folder, listener, logs
 from dagnats.supervisor.board import Board
 from dagnats.supervisor.child import SIGNALS, Child, describe_exit
 from dagnats.supervisor.embedded import EmbeddedNats
 from dagnats.supervisor.roles import BEAT_SECONDS, Node, RoleProcess, process_counts
-from dagnats.supervisor.settings import Settings, check
+from dagnats.supervisor.settings import Loaded, Settings, check
 from dagnats.supervisor.store_setup import StoreSetup
 from dagnats.supervisor.systemd import Notifier
 
@@ -30,15 +29,16 @@ FROZEN_SECONDS = 30.0
 _LATE_BEAT_SECONDS = 4 * BEAT_SECONDS
 _DRAIN_SECONDS = 10.0
 _NATS_STOP_SECONDS = 4.0
-_MOST_FAILURES_AT_START = 3
 _OPEN_FILES = 1 << 16
 
 
-def serve(settings: Settings) -> None:
+def serve(loaded: Loaded) -> None:
     """Run a node until SIGTERM or SIGINT. Raises DagNatsError if it cannot start."""
+    settings = loaded.settings
     check(settings)
-    connect_arguments(settings.nats)  # so that a bad URL or file is found before anything starts
     logs.configure("supervisor", settings.log_level, settings.log_format)
+    for key in loaded.unused():
+        log.warning("%s has no effect with nats_url: configure your NATS servers instead", key)
     _allow_many_open_files()
     Supervisor(settings).run()
 
@@ -93,7 +93,7 @@ class Supervisor:
             return
         self._nats.start()
         # No time limit: a large store takes long to recover after a crash.
-        while not self._nats.has_been_ready and not self._stop_requested:
+        while not self._nats.is_ready and not self._stop_requested:
             self._wait(1)
             if (code := self._nats.reap()) is not None:
                 self._nats.relay_output()
@@ -130,7 +130,7 @@ class Supervisor:
             if isinstance(child, RoleProcess):
                 self._board.set_ready(child.seat, False)
             delay = child.plan_restart()
-            if not self._was_ready and child.failures >= _MOST_FAILURES_AT_START:
+            if not self._was_ready and child.keeps_failing:
                 raise DagNatsError(f"{child.name} could not start: it {describe_exit(code)}")
             log.warning("%s %s; starting it again in %g s", child.name, describe_exit(code), delay)
         if child.pid is None and time.monotonic() >= child.start_at:
@@ -154,15 +154,27 @@ class Supervisor:
             self._was_ready = True
             log.info("ready: %s", _describe(self._settings))
             self._systemd.send("READY=1")
-        late = [p.name for p in self._processes if self._board.silence(p.seat) > _LATE_BEAT_SECONDS]
+        late = self._making_no_progress()
         status = _describe(self._settings) if is_ready else "starting processes"
         if late:
-            status = f"no sign of life from {', '.join(late)}"
+            status = f"no progress in {', '.join(late)}"
         elif self._systemd.watchdog_seconds:
             self._systemd.send("WATCHDOG=1")
         if status != self._status:
             self._status = status
             self._systemd.send(f"STATUS={status}")
+
+    def _making_no_progress(self) -> list[str]:
+        """An outage of an external NATS is not among the causes: starting this node again would not help."""
+        late = [
+            process.name
+            for process in self._processes
+            if self._board.silence(process.seat) > _LATE_BEAT_SECONDS or process.keeps_failing
+        ]
+        nats = self._nats
+        if nats and (nats.keeps_failing or (self._systemd.watchdog_seconds and nats.is_stuck())):
+            late.append(nats.name)
+        return late
 
     # Stopping
 
