@@ -19,3 +19,4 @@ class Process:
     stopping: asyncio.Event  # set on SIGTERM: finish up and return
     report_ready: Callable[[], None]
     node_is_ready: Callable[[], bool]  # every process has reported ready, and the node is not stopping
+    runs_max_age: int = 0  # the setting, in nanoseconds

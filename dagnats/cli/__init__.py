@@ -20,6 +20,10 @@ _COMMANDS = {
     "status": ("status:status", "Show the health of the deployment."),
     "shard": ("status:shard", "Show who owns each shard, and how far behind it is."),
     "config": ("serve:config", "Show the settings in effect."),
+    "clean": ("housekeeping:clean", "Remove finished runs and old dead letters."),
+    "backup": ("housekeeping:backup", "Copy the whole store to a file."),
+    "restore": ("housekeeping:restore", "Load a backup into an empty store."),
+    "rebuild": ("housekeeping:rebuild", "Remake every run's snapshot from its log."),
     "demo": ("demo:demo", "Run a sample pipeline on a temporary server."),
 }
 

@@ -1,17 +1,19 @@
 """Acting on one run, and sending events."""
 
+import contextlib
 import time
 
 from msgspec import Raw
 
 from dagnats.client import payloads
-from dagnats.client.reading import Reader
+from dagnats.client.reading import Reader, require_run_id
 from dagnats.client.starting import Starter
 from dagnats.dag.state import resume_refusal
-from dagnats.errors import Conflict
-from dagnats.protocol import events, names, wire
+from dagnats.errors import Conflict, NotFound
+from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
-from dagnats.store.message import id_header
+from dagnats.store.log_positions import is_removal, last_entry
+from dagnats.store.message import expect_header, id_header
 from dagnats.store.signals import send_signal
 from dagnats.store.store import Store
 
@@ -29,9 +31,15 @@ class Control:
 
     async def resume(self, run_id: str) -> None:
         """Reopen a failed run at its failed steps. Raises Conflict for any other run."""
-        if refusal := resume_refusal(await self._reader.get(run_id)):
-            raise Conflict(refusal)
-        await self._append(events.WORKFLOW_RESUMED, run_id)
+        while True:
+            last = await last_entry(self._store, require_run_id(run_id))
+            if refusal := resume_refusal(await self._reader.get(run_id)):
+                raise Conflict(refusal)
+            if last is None or is_removal(last):
+                raise NotFound(f"run {run_id} is being removed")
+            # Only onto the log as it was judged: see `store.retention`.
+            with contextlib.suppress(Conflict):
+                return await self._append(events.WORKFLOW_RESUMED, run_id, expect_header(last.seq))
 
     async def retry(self, run_id: str, input: bytes | Raw | None = None) -> str:
         """Start a new run of the same workflow, by default with the same input, and return its id."""
@@ -57,7 +65,8 @@ class Control:
         if run.finished:
             raise Conflict(f"run {run_id} has already finished: it is {run.status}")
 
-    async def _append(self, type: str, run_id: str) -> None:
+    async def _append(self, type: str, run_id: str, condition: str = "") -> None:
         # A unique id, since a run may be resumed or cancelled twice within the duplicate window.
         event = wire.Event(type, run_id, timestamp=format_time(time.time_ns()))
-        await self._store.append(event, f"{run_id}.{type}.{names.new_id()}")
+        headers = id_header(f"{run_id}.{type}.{names.new_id()}") + condition
+        await self._store.publisher.store(subjects.history(run_id), wire.encode(event), headers)

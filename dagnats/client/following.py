@@ -14,7 +14,7 @@ from dagnats.dag import paths
 from dagnats.dag.state import Logged, Run
 from dagnats.errors import Unavailable
 from dagnats.protocol import events, subjects
-from dagnats.store import jetstream
+from dagnats.store.log_positions import settled_seq
 from dagnats.store.message import Message
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
@@ -80,10 +80,7 @@ class Follower:
             subscription.cancel()
 
     async def _is_settled(self, run_id: str, run: Run) -> bool:
-        """The engine acks an event only when all that it writes in answer is stored."""
-        consumer = subjects.shard_consumer(subjects.shard_of(run_id, self._store.layout.shards))
-        info = await jetstream.api(self._store.connection, f"CONSUMER.INFO.{subjects.HISTORY}.{consumer}")
-        return bool(info["ack_floor"]["stream_seq"] >= run.seq)
+        return await settled_seq(self._store, subjects.shard_of(run_id, self._store.layout.shards)) >= run.seq
 
     async def stream(self, run_id: str) -> AsyncGenerator[StreamChunk, None]:
         """What the run's handlers stream from now until it ends. Streamed output is never stored."""

@@ -43,6 +43,7 @@ CHILD_FAILED: Final = "workflow.child.failed"
 WORKFLOW_COMPLETED: Final = "workflow.completed"
 WORKFLOW_FAILED: Final = "workflow.failed"
 WORKFLOW_SPAWN: Final = "workflow.spawn"
+WORKFLOW_REMOVED: Final = "workflow.removed"  # a failed run's log is about to be purged: it cannot resume
 STEP_CANCELLED: Final = "step.cancelled"
 LOOP_ITERATION: Final = "agent.loop.iteration"
 SLEEP_STARTED: Final = "step.sleep.started"
@@ -61,6 +62,7 @@ _NOTES: Final = frozenset(
         WORKFLOW_COMPLETED,
         WORKFLOW_FAILED,
         WORKFLOW_SPAWN,
+        WORKFLOW_REMOVED,
         STEP_CANCELLED,
         LOOP_ITERATION,
         SLEEP_STARTED,

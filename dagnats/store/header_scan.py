@@ -36,7 +36,17 @@ async def backwards(
         stop, width = start, min(2 * width, _WINDOW_MESSAGES)
 
 
-async def forwards(connection: Connection, stream: str, subject: str, within: range) -> list[Stored]:
+async def windows(connection: Connection, stream: str, subject: str) -> AsyncIterator[list[Stored]]:
+    """All that the stream has now, the oldest first."""
+    left = await extent(connection, stream)
+    while window := await forwards(connection, stream, subject, left, _WINDOW_MESSAGES):
+        yield window
+        left = range(window[-1].seq + 1, left.stop)
+
+
+async def forwards(
+    connection: Connection, stream: str, subject: str, within: range, limit: int = 0
+) -> list[Stored]:
     found: list[Stored] = []
     if not within:
         return found
@@ -55,7 +65,7 @@ async def forwards(connection: Connection, stream: str, subject: str, within: ra
         info = await jetstream.api(
             connection, f"CONSUMER.CREATE.{consumer}", {"stream_name": stream, "config": config}
         )
-        left = min(info["num_pending"], len(within))
+        left = min(info["num_pending"], limit or len(within))
         while left and (batch := await _pull(connection, consumer, min(left, _PULL_MESSAGES))):
             found += (stored for stored in batch if stored.seq < within.stop)
             left = 0 if batch[-1].seq >= within[-1] else left - len(batch)

@@ -80,7 +80,7 @@ async def set_up(connection: Connection, *, shards: int | None = None, replicas:
         )
     default = existing or Layout(DEFAULT_SHARDS, 1)
     layout = Layout(shards or default.shards, replicas or default.replicas)
-    *others, history = _streams(layout)
+    *others, history = stream_configs(layout)
     await asyncio.gather(*(ensure_stream(connection, config) for config in others))
     # Last, since clients take it as the sign that the store is ready.
     await ensure_stream(connection, history)
@@ -147,7 +147,7 @@ async def _find_layout(connection: Connection) -> Layout | None:
     return Layout(int(metadata[_SHARDS_KEY]), info["config"]["num_replicas"])
 
 
-def _streams(layout: Layout) -> list[dict[str, Any]]:
+def stream_configs(layout: Layout) -> list[dict[str, Any]]:
     def stream(name: str, *captured: str, **config: object) -> dict[str, Any]:
         # A full stream refuses new messages, unless it says otherwise: nothing accepted is dropped.
         base = {"retention": "limits", "storage": "file", "discard": "new", "allow_direct": True}

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from dagnats.protocol.times import MILLISECOND, format_duration, parse_duration
+from dagnats.protocol.times import MILLISECOND, SECOND, format_duration, parse_duration
 
 ROLES = ("orchestrator", "timer", "bridge")
 
@@ -86,6 +86,19 @@ def fsync(text: str) -> str:
     except ValueError:
         pass
     raise ValueError(f"{text[:40]!r} is neither always nor a duration of 1ms or more, such as 1s")
+
+
+def age(text: str) -> str:
+    if text.lower() in ("0", "off", "disabled"):
+        return "off"
+    if (span := parse_duration(text)) < SECOND:
+        raise ValueError(f"{text[:40]!r} is neither off nor a duration of 1s or more, such as 30d")
+    return format_duration(span)
+
+
+def nanoseconds(age: str) -> int:
+    """Of what `age` gave; 0 for off."""
+    return 0 if age == "off" else parse_duration(age)
 
 
 def roles(text: str) -> tuple[str, ...]:

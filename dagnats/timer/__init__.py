@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
+from functools import partial
 from typing import Final
 
 from dagnats.process import Process
@@ -11,6 +12,7 @@ from dagnats.store.members import Member
 from dagnats.store.status import answer_reports
 from dagnats.store.store import Store
 from dagnats.timer.alarms import fire_timers
+from dagnats.timer.expiry import expire_runs
 from dagnats.timer.gatekeeper import keep_gates
 from dagnats.timer.leftovers import remove_leftovers
 from dagnats.timer.matcher import match_events
@@ -31,6 +33,7 @@ _PATIENCE = 30.0
 
 
 async def run(process: Process) -> None:
+    duties: dict[str, Duty] = DUTIES | {"expiry": partial(expire_runs, process.runs_max_age)}
     async with AsyncExitStack() as stack:
         store = await Store.open(process.nats, "dagnats-timer", patience=_PATIENCE)
         stack.push_async_callback(store.close)
@@ -44,14 +47,14 @@ async def run(process: Process) -> None:
             try:
                 fenced.connection.may_write = member.is_valid
                 await fenced.clock.start()
-                await DUTIES[name](fenced, release)
+                await duties[name](fenced, release)
             finally:
                 await fenced.close()
 
         await hold_share(
             store,
             member,
-            list(DUTIES),
+            list(duties),
             perform,
             siblings=process.siblings,
             stopping=process.stopping,

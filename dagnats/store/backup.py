@@ -1,0 +1,126 @@
+"""A copy of a whole store in one zip file, taken while the engine runs.
+
+Streams are copied one after another, so their order makes the copy sound:
+
+1. Positions: how far each shard is settled, then the snapshots and cursors, which claim that work is stored.
+2. That work: tasks, timers, waiters, tickets. One that is gone by now has left its result in the log.
+3. The log, and then the revisions that it names.
+
+To the engine a restored store is one where it crashed at step 1: it does again what it owed from there on.
+"""
+
+import contextlib
+import os
+import tempfile
+import time
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from dagnats.errors import Conflict, DagNatsError, InvalidInput
+from dagnats.protocol import subjects, wire
+from dagnats.protocol.times import format_time
+from dagnats.store import jetstream, resources, stream_copy
+from dagnats.store.connection import Connection
+from dagnats.store.log_positions import settled_seq
+from dagnats.store.store import Store
+
+_MANIFEST = "manifest.json"
+_FIRST = ("KV_workflow_runs", "KV_cursors")
+_LAST = (subjects.HISTORY, "KV_workflow_revisions")
+# What describes running processes, and what nothing depends on.
+_LEFT_OUT = ("KV_members", "KV_leases", "KV_workers", subjects.TELEMETRY)
+
+
+class Manifest(Struct):
+    format: int
+    created_at: str
+    settled: list[int]  # by shard
+    streams: dict[str, dict[str, Any]]
+
+    @property
+    def events(self) -> int:
+        return int(self.streams[subjects.HISTORY]["state"]["messages"])
+
+
+async def back_up(store: Store, path: Path) -> Manifest:
+    """The file appears whole or not at all, and only its owner may read it."""
+    if path.exists():
+        raise Conflict(f"{path} exists already: choose another name")
+    if not path.parent.is_dir():
+        raise InvalidInput(f"there is no folder {path.parent}")
+    created_at = format_time(time.time_ns())
+    settled = [await settled_seq(store, shard) for shard in range(store.layout.shards)]
+    manifest = Manifest(resources.FORMAT_VERSION, created_at, settled, {})
+    configs = {
+        each["name"]: each for each in resources.stream_configs(store.layout) if each["storage"] == "file"
+    }
+    with tempfile.NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}.", delete=False) as partial:
+        try:
+            with zipfile.ZipFile(partial, "w") as archive:  # NATS has compressed the streams
+                for name in (*_FIRST, *sorted(configs.keys() - {*_FIRST, *_LAST, *_LEFT_OUT}), *_LAST):
+                    # Without their consumers, the tasks that workers held are handed out again at once.
+                    consumers = name != subjects.HISTORY and configs[name]["retention"] != "workqueue"
+                    with archive.open(name, "w", force_zip64=True) as member:
+                        described = await stream_copy.save(
+                            store.connection, name, member, consumers=consumers
+                        )
+                    manifest.streams[name] = described
+                archive.writestr(_MANIFEST, wire.encode(manifest))
+            partial.flush()
+            os.fsync(partial.fileno())
+            Path(partial.name).rename(path)
+        finally:
+            Path(partial.name).unlink(missing_ok=True)
+    return manifest
+
+
+@contextlib.contextmanager
+def open_backup(path: Path) -> Iterator[tuple[zipfile.ZipFile, Manifest]]:
+    """Checks the whole file first. Raises InvalidInput."""
+    with contextlib.ExitStack() as stack:
+        try:
+            archive = stack.enter_context(zipfile.ZipFile(path))
+            if damaged := archive.testzip():
+                raise InvalidInput(f"the backup {path} is damaged in {damaged}")
+            manifest = msgspec.json.decode(archive.read(_MANIFEST), type=Manifest)
+            for name in (subjects.HISTORY, *manifest.streams):
+                archive.getinfo(name)
+        except (zipfile.BadZipFile, KeyError, msgspec.DecodeError):
+            raise InvalidInput(f"{path} is not a whole DagNats backup") from None
+        if manifest.format > resources.FORMAT_VERSION:
+            raise InvalidInput(f"the backup {path} was made by a newer release: upgrade DagNats")
+        yield archive, manifest
+
+
+async def restore(
+    connection: Connection, archive: zipfile.ZipFile, manifest: Manifest, replicas: int
+) -> None:
+    """Into a NATS that has none of the streams. If that fails, it is left so."""
+    for name in manifest.streams:
+        if await jetstream.find(connection, f"STREAM.INFO.{name}"):
+            raise Conflict(
+                f"the stream {name} exists already: restore into an empty data folder or NATS account"
+            )
+    made: list[str] = []
+    try:
+        # The log last, since clients take it as the sign that the store is ready.
+        for name in sorted(manifest.streams, key=lambda name: name == subjects.HISTORY):
+            described = manifest.streams[name]
+            config = described["config"] | {"num_replicas": replicas, "placement": None}
+            with archive.open(name) as member:
+                await stream_copy.load(connection, described | {"config": config}, member)
+            made.append(name)
+        await resources.set_up(connection)
+        for shard, seq in enumerate(manifest.settled):
+            consumer = f"{subjects.HISTORY}.{subjects.shard_consumer(shard)}"
+            await jetstream.api(connection, f"CONSUMER.RESET.{consumer}", {"seq": seq + 1})
+    except BaseException:
+        for name in made:
+            with contextlib.suppress(DagNatsError):
+                await jetstream.api(connection, f"STREAM.DELETE.{name}")
+        raise
