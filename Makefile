@@ -26,7 +26,7 @@ lint: venv
 bench: venv
 	$(BIN)/python -m bench $(ARGS)
 
-# Locust has a venv of its own: it is slow to install, and brings a pytest plugin that loads gevent.
+# Locust has a venv of its own: it is slow to install, and would add its plugin to every pytest run.
 LOADTEST := .venv/loadtest
 
 $(LOADTEST)/.installed: pyproject.toml
