@@ -20,15 +20,17 @@ from dagnats.errors import (
 )
 
 if TYPE_CHECKING:
-    from dagnats.builder import RateLimit, Retry, Step, Workflow
+    from dagnats.builder import Batch, Debounce, RateLimit, Retry, Step, Workflow
     from dagnats.client import Client, RunHandle
     from dagnats.store.options import NatsOptions
     from dagnats.worker import TaskContext, Worker
 
 __all__ = [
+    "Batch",
     "Client",
     "Conflict",
     "DagNatsError",
+    "Debounce",
     "InvalidDefinition",
     "InvalidInput",
     "NatsOptions",
@@ -49,7 +51,9 @@ __all__ = [
 
 # Loaded on first use, so that the CLI starts quickly and a worker loads only what it needs.
 _HOMES = {
+    "Batch": "dagnats.builder",
     "Client": "dagnats.client",
+    "Debounce": "dagnats.builder",
     "NatsOptions": "dagnats.store.options",
     "RateLimit": "dagnats.builder",
     "Retry": "dagnats.builder",

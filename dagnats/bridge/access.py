@@ -18,14 +18,17 @@ _LOOPBACK_HOST = re.compile(r"(localhost\.?|127(\.[0-9]{1,3}){3}|\[::1\])(:[0-9]
 
 class Access(enum.Enum):
     OPEN = "open"
+    HOOK = "hook"  # needs no token, since its callers are other services: a trigger may ask for a signature
     API = "api_token"
     WORKER = "bridge_token"
 
 
 def guard_for(access: Access, config: BridgeConfig) -> Guard:
     """A function that raises Refusal unless the request may pass."""
-    if access is Access.OPEN:
+    if access is Access.OPEN or (access is Access.HOOK and config.api_token):
         return lambda _: None
+    if access is Access.HOOK:
+        return _refuse_other_sites
     token = config.api_token if access is Access.API else config.bridge_token
     return _token_guard(token, f"DAGNATS_{access.value.upper()}") if token else _refuse_other_sites
 

@@ -2,6 +2,7 @@
 
 from dagnats.builder.options import RateLimit, Retry
 from dagnats.builder.references import Step
+from dagnats.builder.triggers import Batch, Debounce
 from dagnats.builder.workflow import Workflow
 
-__all__ = ["RateLimit", "Retry", "Step", "Workflow"]
+__all__ = ["Batch", "Debounce", "RateLimit", "Retry", "Step", "Workflow"]

@@ -8,8 +8,9 @@ import msgspec
 from dagnats.builder import options as spell
 from dagnats.builder.options import Duration, LoopOptions, Retry, Schema, StepOptions, Task, TaskOptions
 from dagnats.builder.references import Condition, Step, Value
+from dagnats.builder.triggers import Batch, Debounce, collecting, milliseconds
 from dagnats.dag import definition as d
-from dagnats.dag.parsing import parse_definition
+from dagnats.dag.parsing import parse_workflow
 from dagnats.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -58,6 +59,7 @@ class Workflow:
             "sticky": sticky,
             "steps": [],
             "cancel_on": [],
+            "triggers": [],
         }
         self._ids: set[str] = set()
         self._repeats: dict[str, int] = {}
@@ -68,8 +70,10 @@ class Workflow:
 
     def definition(self) -> dict[str, Any]:
         """The checked definition, as JSON data. Raises InvalidDefinition with every fault."""
-        checked = parse_definition({"name": self.name, **self._document})
+        checked, triggers = parse_workflow({"name": self.name, **self._document})
         document: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(checked))
+        if triggers:
+            document["triggers"] = msgspec.to_builtins(triggers)
         return document
 
     def input(self, path: str) -> Value:
@@ -349,6 +353,52 @@ class Workflow:
         """Cancel a run on `event`: on any, or on one whose value at the dot-path `where` is `equals`."""
         match = self._match(where, equals) if where or equals is not None else None
         self._document["cancel_on"].append({"event": event, "match": match})
+
+    # Triggers. An id is unique in the deployment, and by default the workflow's name and the kind.
+
+    def on_cron(self, expression: str, *, timezone: str = "", backfill: bool = False, id: str = "") -> None:
+        """Start a run at each tick. With `backfill`, also for the ticks that an outage missed."""
+        self._add_trigger("cron", id, {"expression": expression, "timezone": timezone, "backfill": backfill})
+
+    def on_subject(self, subject: str, *, collect: Debounce | Batch | None = None, id: str = "") -> None:
+        """Start a run for each message on a NATS subject. Under `event.` none is missed."""
+        self._add_trigger("subject", id, {"subject": subject}, collect)
+
+    def on_webhook(
+        self, path: str, *, secret: str = "", collect: Debounce | Batch | None = None, id: str = ""
+    ) -> None:
+        """Start a run for each POST to a path under /hooks/."""
+        self._add_trigger("webhook", id, {"path": path, "secret": secret}, collect)
+
+    def on_http(
+        self,
+        path: str,
+        *,
+        method: str = "POST",
+        timeout: Duration | None = None,
+        max_body_bytes: int | None = None,
+        secret: str = "",
+        idempotency_header: str = "",
+        id: str = "",
+    ) -> None:
+        """Start a run for each request to a path under /api/, and answer with its `respond` step."""
+        fields = {
+            "path": path,
+            "method": method,
+            "timeout_ms": milliseconds(timeout),
+            "max_body_bytes": max_body_bytes,
+            "secret": secret,
+            "idempotency_header": idempotency_header,
+        }
+        self._add_trigger("http", id, fields)
+
+    def _add_trigger(
+        self, kind: str, id: str, fields: Mapping[str, object], collect: Debounce | Batch | None = None
+    ) -> None:
+        triggers = self._document["triggers"]
+        number = 1 + sum(kind in each for each in triggers)
+        default_id = f"{self.name}-{kind}" + (f"-{number}" if number > 1 else "")
+        triggers.append({"id": id or default_id, kind: fields, **collecting(collect)})
 
     def _add_task(
         self,

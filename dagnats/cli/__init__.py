@@ -15,6 +15,8 @@ _COMMANDS = {
     "workflow": ("workflow:workflow", "Register, check and look at workflow definitions."),
     "run": ("run:run", "Start, follow and control runs."),
     "event": ("event:event", "Send events to the runs that wait for them."),
+    "trigger": ("trigger:trigger", "Start runs on a schedule, on messages or on HTTP requests."),
+    "singleton": ("singleton:singleton", "List and release the locks of singleton workflows."),
     "dlq": ("dlq:dlq", "List and replay dead letters."),
     "workers": ("status:workers", "List the workers that are connected."),
     "status": ("status:status", "Show the health of the deployment."),

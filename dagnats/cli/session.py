@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import click
 
 from dagnats.client.services import Services
+from dagnats.errors import NotFound
 from dagnats.store.options import NatsOptions
 from dagnats.store.store import Store
 
@@ -36,10 +37,13 @@ def connected(action: Action) -> Callable[..., None]:
     return command
 
 
-def on_run(*required: str, optional: str = "") -> Callable[[Action], Callable[..., None]]:
+def on_run(
+    *required: str, optional: str = "", scheduled: Action | None = None
+) -> Callable[[Action], Callable[..., None]]:
     """As `connected`, for `action(services, run_id, ...)` with the arguments RUN, `required` and `optional`.
 
-    They are read by hand, since `--last` takes the place of the first.
+    They are read by hand, since `--last` takes the place of the first. For the id of a run that waits for
+    its time, `scheduled(services, scheduled_run, ...)` is called instead.
     """
     names = [*required, optional] if optional else list(required)
     usage = " ".join(["RUN", *map(str.upper, required), *([f"[{optional.upper()}]"] if optional else [])])
@@ -54,7 +58,13 @@ def on_run(*required: str, optional: str = "") -> Callable[[Action], Callable[..
             rest = words if last else words[1:]
             if not (last or words) or not len(required) <= len(rest) <= len(names):
                 raise click.UsageError(f"expected {usage}, where --last may take the place of RUN")
-            run_id = await (services.reader.newest() if last else services.reader.resolve(words[0]))
+            try:
+                run_id = await (services.reader.newest() if last else services.reader.resolve(words[0]))
+            except NotFound:
+                if last or not scheduled or not (waiting := await services.scheduler.find(words[0])):
+                    raise
+                await scheduled(services, waiting, **arguments)
+                return
             await action(services, run_id, **dict(zip(names, rest, strict=False)), **arguments)
 
         return connected(resolve)

@@ -11,7 +11,7 @@ from dagnats.dag.definition import Definition
 from dagnats.dag.files import read_document
 from dagnats.dag.mermaid import mermaid
 from dagnats.dag.parsing import parse_definition
-from dagnats.errors import InvalidDefinition
+from dagnats.errors import Conflict, InvalidDefinition
 from dagnats.protocol.times import format_duration
 
 
@@ -108,12 +108,16 @@ def _duration(nanoseconds: int) -> str:
 
 @workflow.command()
 @click.argument("name")
-@click.option("--force", is_flag=True, hidden=True, expose_value=False)  # nothing refuses a deletion
+@click.option("--force", is_flag=True, help="Even if it has triggers, which stay.")
 @json_option
 @connected
-async def delete(services: Services, name: str, as_json: bool) -> None:
+async def delete(services: Services, name: str, force: bool, as_json: bool) -> None:
     """Remove a workflow. Its runs go on, and stay readable."""
-    await services.definitions.delete(name)
+    try:
+        await services.workflows.delete(name, force=force)
+    except Conflict as error:
+        say(f"error: {error}", err=True)
+        raise click.exceptions.Exit(2) from None
     report({"name": name, "action": "deleted"}, f"Workflow {name} deleted", as_json)
 
 

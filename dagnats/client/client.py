@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -18,6 +18,8 @@ from dagnats.client.waiting import Ending
 from dagnats.dag.files import read_document
 from dagnats.errors import DagNatsError, InvalidInput
 from dagnats.protocol import wire
+from dagnats.protocol.times import parse_time
+from dagnats.store import singletons
 from dagnats.store.dead_letter_log import DeadLetter
 from dagnats.store.options import NatsOptions
 from dagnats.store.run_index import RunFilter, RunPage
@@ -79,9 +81,9 @@ class Client:
     async def list_workflows(self) -> list[dict[str, Any]]:
         return [_plain(definition) for definition in await self._services.definitions.all()]
 
-    async def delete_workflow(self, name: str) -> None:
-        """Runs that have started go on. Raises NotFound."""
-        await self._services.definitions.delete(name)
+    async def delete_workflow(self, name: str, *, force: bool = False) -> None:
+        """Runs that have started go on. Raises NotFound, or without `force` Conflict if it has triggers."""
+        await self._services.workflows.delete(name, force=force)
 
     # Runs
 
@@ -177,6 +179,58 @@ class Client:
             run.original_run_id: self.run(run.new_run_id or run.original_run_id)
             for run in (await self._services.bulk.retry(request)).retried
         }
+
+    # Scheduled runs
+
+    async def schedule(
+        self, workflow: str, input: object = ABSENT, *, at: datetime, idempotency_key: str = ""
+    ) -> str:
+        """Start a run at that time, at most a year ahead, and return the id that it will then have."""
+        at_ns = parse_time(at.astimezone(UTC).isoformat())
+        return await self._services.scheduler.schedule(
+            workflow, payloads.encode(input), at_ns, idempotency_key=idempotency_key
+        )
+
+    async def list_scheduled(self, *, workflow: str = "") -> list[dict[str, Any]]:
+        """The runs that wait for their time, the soonest first."""
+        return [_plain(run) for run in await self._services.scheduler.all(workflow)]
+
+    async def cancel_scheduled(self, run_id: str) -> None:
+        """Raises NotFound once the run has started, or Conflict if it is cancelled or starting."""
+        await self._services.scheduler.cancel(run_id)
+
+    # Triggers and singleton locks
+
+    async def create_trigger(self, trigger: Mapping[str, Any]) -> str:
+        """Create a trigger, or replace the one of that `id`, and return its id."""
+        return (await self._services.triggers.create(dict(trigger))).id
+
+    async def update_trigger(self, trigger_id: str, changes: Mapping[str, Any]) -> None:
+        """Merge `changes`, such as `{"enabled": False}`, into a trigger. None removes a field."""
+        await self._services.triggers.update(trigger_id, changes)
+
+    async def delete_trigger(self, trigger_id: str) -> None:
+        await self._services.triggers.delete(trigger_id)
+
+    async def list_triggers(self, *, workflow: str = "") -> list[dict[str, Any]]:
+        """Secrets are redacted."""
+        return [_plain(trigger) for trigger in await self._services.triggers.all(workflow)]
+
+    async def fire_trigger(self, trigger_id: str, data: object = ABSENT) -> RunHandle:
+        """Start the trigger's run now. Raises Conflict if the trigger is disabled."""
+        return self.run(await self._services.triggers.fire(trigger_id, payloads.encode(data)))
+
+    async def trigger_history(self, trigger_id: str, *, limit: int = 10) -> list[dict[str, Any]]:
+        """The newest firings first, each with a `run_id`, or with the `error` that kept it from starting."""
+        return [_plain(firing) for firing in await self._services.triggers.history(trigger_id, limit)]
+
+    async def list_singletons(self, *, workflow: str = "") -> list[dict[str, Any]]:
+        """The singleton locks that are held, the oldest first."""
+        return [_plain(lock) for lock in await singletons.list_locks(self._services.store, workflow)]
+
+    async def release_singleton(self, key: str) -> None:
+        """Let the next run take a lock. The run that had it goes on. Raises NotFound."""
+        await singletons.release_lock(self._services.store, key)
 
     # Events, approvals and dead letters
 

@@ -4,17 +4,22 @@ from dagnats.client.approvals import Approvals
 from dagnats.client.bulk import Bulk
 from dagnats.client.control import Control
 from dagnats.client.deployment import Deployment
+from dagnats.client.firing import Firer
 from dagnats.client.following import Follower
 from dagnats.client.reading import Reader
 from dagnats.client.redrive import Redrive
+from dagnats.client.scheduling import Scheduler
 from dagnats.client.starting import Starter
+from dagnats.client.triggers import Triggers
 from dagnats.client.waiting import Waiter
 from dagnats.client.workflows import Workflows
 from dagnats.store.dead_letter_log import DeadLetterLog
 from dagnats.store.definitions import Definitions
 from dagnats.store.run_index import RunIndex
+from dagnats.store.run_keys import RunKeys
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
+from dagnats.store.triggers import TriggerStore
 
 
 class Services:
@@ -24,8 +29,13 @@ class Services:
         self.runs = Runs(store, self.definitions)
         self.index = RunIndex(store)
         self.dead_letters = DeadLetterLog(store.connection)
-        self.workflows = Workflows(self.definitions)
+        self.stored_triggers = TriggerStore(store)
+        self.request_keys = RunKeys(store.bucket("http_idempotency"))
+        self.workflows = Workflows(self.definitions, self.stored_triggers)
         self.starter = Starter(store, self.definitions)
+        self.scheduler = Scheduler(store, self.definitions, self.starter)
+        self.firer = Firer(store, self.starter)
+        self.triggers = Triggers(self.stored_triggers, self.firer, self.runs)
         self.reader = Reader(self.runs, self.index)
         self.waiter = Waiter(store.connection, self.reader)
         self.follower = Follower(store, self.runs, self.reader, self.waiter)

@@ -15,6 +15,7 @@ from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.definitions import Definitions
 from dagnats.store.message import expect_header, id_header
+from dagnats.store.run_keys import RunKeys
 from dagnats.store.store import Store
 
 _STARTS_IN_FLIGHT = 500
@@ -31,7 +32,7 @@ class Launch(Struct, gc=False):
 class Starter:
     def __init__(self, store: Store, definitions: Definitions) -> None:
         self._store, self._definitions = store, definitions
-        self._keys = store.bucket("idempotency_keys")
+        self.keys = RunKeys(store.bucket("idempotency_keys"))
 
     async def start(
         self,
@@ -93,7 +94,7 @@ class Starter:
         event = launch.event
         if launch.key:
             # Whoever wins the key, all send the start: so it is sent even if the winner dies.
-            event.run_id = await self._claim(launch.key, event.run_id)
+            event.run_id = await self.keys.claim(launch.key, event.run_id)
         with contextlib.suppress(Conflict):  # started already, perhaps by our own first try
             await self._store.publisher.store(
                 subjects.history(event.run_id), wire.encode(event), _headers(event)
@@ -107,15 +108,11 @@ class Starter:
             run_ids += await asyncio.gather(*map(self.send, launches[first : first + _STARTS_IN_FLIGHT]))
         return run_ids
 
-    async def _claim(self, key: str, run_id: str) -> str:
-        while True:
-            try:
-                await self._keys.create(key, run_id.encode())
-            except Conflict:
-                if (entry := await self._keys.get(key)) is None:
-                    continue  # it has just expired
-                return entry.value.decode()
-            return run_id
+    async def start_failed(self, workflow: str, run_id: str, error: str) -> None:
+        """For a run whose id was promised: it fails at once, with `error`."""
+        payload = Raw(wire.encode(wire.Start(workflow, "", error=error)))
+        event = wire.Event(events.WORKFLOW_STARTED, run_id, "", format_time(time.time_ns()), payload)
+        await self.send(Launch(event, ""))
 
 
 def _headers(event: wire.Event) -> str:

@@ -2,9 +2,10 @@
 
 from msgspec import Struct
 
-from dagnats.dag.parsing import parse_definition
-from dagnats.errors import NotFound
+from dagnats.dag.parsing import parse_workflow
+from dagnats.errors import Conflict, NotFound
 from dagnats.store.definitions import Definitions
+from dagnats.store.triggers import TriggerStore
 
 
 class Registration(Struct, frozen=True):
@@ -15,16 +16,28 @@ class Registration(Struct, frozen=True):
 
 
 class Workflows:
-    def __init__(self, definitions: Definitions) -> None:
-        self._definitions = definitions
+    def __init__(self, definitions: Definitions, triggers: TriggerStore) -> None:
+        self._definitions, self._triggers = definitions, triggers
 
     async def register(self, document: object) -> Registration:
         """`document` is plain data, as `dag.files.read_document` gives. Raises InvalidDefinition."""
-        definition = parse_definition(document)
+        definition, triggers = parse_workflow(document)
+        await self._triggers.require_free(definition.name, triggers)
         try:
             await self._definitions.latest(definition.name)
             action = "updated"
         except NotFound:
             action = "created"
         revision = await self._definitions.register(definition)
+        await self._triggers.replace_inline(definition.name, triggers)
         return Registration(definition.name, action, len(definition.steps), revision)
+
+    async def delete(self, name: str, *, force: bool = False) -> None:
+        """Raises NotFound, or without `force` Conflict if it has triggers. They stay in any case."""
+        if not force and (
+            ids := [each.id for each in await self._triggers.all() if each.workflow_id == name]
+        ):
+            await self._definitions.latest(name)
+            listed = ", ".join(ids[:5]) + (", ..." if ids[5:] else "")
+            raise Conflict(f"the workflow {name} has triggers ({listed}): delete them first, or use force")
+        await self._definitions.delete(name)

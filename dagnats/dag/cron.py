@@ -42,6 +42,15 @@ def next_after(expression: str, after_ns: int, zone: str = "") -> int | None:
     return None
 
 
+def upcoming(expression: str, after_ns: int, zone: str, count: int) -> list[datetime]:
+    """The next `count` matching instants, in that zone."""
+    found: list[datetime] = []
+    while len(found) < count and (tick := next_after(expression, after_ns, zone)) is not None:
+        found.append(datetime.fromtimestamp(tick // SECOND, _time_zone(zone)))
+        after_ns = tick
+    return found
+
+
 @lru_cache(maxsize=1024)
 def _parse(expression: str) -> tuple[tuple[int, ...], str]:
     from cronsim import CronSim, CronSimError

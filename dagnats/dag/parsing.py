@@ -1,7 +1,5 @@
 """From a document, as a person wrote it, to a checked Definition."""
 
-from typing import Any
-
 from msgspec import field
 from msgspec.structs import replace
 
@@ -10,6 +8,7 @@ from dagnats.dag.reader import Faults, read_struct
 from dagnats.dag.rules import quoted
 from dagnats.dag.schemas import compile_schema
 from dagnats.dag.step_checks import aux_steps, check_steps
+from dagnats.dag.triggers import Trigger, check_inline
 from dagnats.errors import InvalidInput
 
 
@@ -17,22 +16,26 @@ class _File(Definition, frozen=True):
     """A definition with the keys that are not stored as part of it."""
 
     editor_schema: str = field(default="", name="$schema")
-    triggers: tuple[Any, ...] = ()
+    triggers: tuple[Trigger, ...] = ()
 
 
 def parse_definition(document: object) -> Definition:
     """Raises InvalidDefinition with every fault. `document` is from `read_document`, or plain Python data."""
+    return parse_workflow(document)[0]
+
+
+def parse_workflow(document: object) -> tuple[Definition, tuple[Trigger, ...]]:
+    """As `parse_definition`, with the triggers that the document holds."""
     faults = Faults("definition")
     file = read_struct(_File, document, faults)
-    if file.triggers:
-        faults.add("triggers", "triggers are not built yet")
+    triggers = check_inline(file.triggers, file.name, faults)
     check_steps(file.steps, faults)
     _check_schemas(file, faults)
     _check_sticky(file, faults)
     _check_admission(file, faults)
     faults.raise_if_any()
     definition = Definition(**{name: getattr(file, name) for name in Definition.__struct_fields__})
-    return replace(definition, aux_steps=aux_steps(file.steps))
+    return replace(definition, aux_steps=aux_steps(file.steps)), triggers
 
 
 def _check_schemas(definition: Definition, faults: Faults) -> None:

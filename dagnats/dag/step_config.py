@@ -9,6 +9,7 @@ from dagnats.dag.definition import NO_CONFIG, Step, StepConfig
 from dagnats.dag.reader import Faults, member_path
 from dagnats.dag.rules import at_most, quoted
 from dagnats.errors import InvalidInput
+from dagnats.protocol.subjects import is_reserved
 from dagnats.protocol.times import DAY
 
 _SLEEP_KINDS = ("duration", "cron", "until_input_path")
@@ -26,11 +27,6 @@ _KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 
 _SUBJECT = re.compile(r"[^\s.*>]+(?:\.[^\s.*>]+)*")
 _MAX_SUBJECT_LENGTH = 256
-# A notice on one of these would be taken for an event, a task or a request.
-_RESERVED_ROOTS = (
-    "api", "dagnats", "dead", "event", "history", "scheduled",
-    "sleep", "sticky", "stream", "task", "telemetry", "trigger",
-)  # fmt: skip
 
 _HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
@@ -89,7 +85,7 @@ def _check_approval(config: StepConfig, path: str, faults: Faults) -> None:
         faults.add(path, f"is longer than {_MAX_SUBJECT_LENGTH} characters")
     elif not (subject.isprintable() and _SUBJECT.fullmatch(subject)):
         faults.add(path, f"{quoted(subject)} is not a NATS subject without spaces and wildcards")
-    elif root in _RESERVED_ROOTS or root.startswith(("$", "_")):
+    elif is_reserved(root):  # a notice there would be taken for an event, a task or a request
         faults.add(path, f"subjects that begin with {quoted(root)} are reserved for DagNats and NATS")
 
 

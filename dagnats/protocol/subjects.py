@@ -7,10 +7,21 @@ DEAD_LETTERS = "DEAD_LETTERS"
 TELEMETRY = "TELEMETRY"
 TIMERS = "SLEEP_TIMERS"
 STICKY = "STICKY_TASKS"
+TRIGGER_HISTORY = "TRIGGER_HISTORY"
 
 # Core subjects of our own. A message there is a hint that speeds things up; none is the only copy of a fact.
 WITHDRAWALS = "dagnats.withdrawn"
 LEASES_CHANGED = "dagnats.leases"
+
+_RESERVED_ROOTS = (
+    "api", "dagnats", "dead", "event", "history", "scheduled",
+    "sleep", "sticky", "stream", "task", "telemetry", "trigger",
+)  # fmt: skip
+
+
+def is_reserved(root: str) -> bool:
+    """Whether subjects with that first token have a meaning to DagNats or to NATS."""
+    return root in _RESERVED_ROOTS or root.startswith(("$", "_"))
 
 
 def shard_of(run_id: str, shards: int) -> int:
@@ -54,6 +65,14 @@ def task_consumer(queue: str) -> str:
 
 def timer(run_id: str, step_id: str) -> str:
     return f"sleep.{run_id}.{step_id or '_run'}"
+
+
+def scheduled(workflow: str) -> str:
+    return f"scheduled.{workflow}"
+
+
+def trigger_fired(trigger_id: str) -> str:
+    return f"trigger.fire.{trigger_id}"
 
 
 def dead_letter(run_id: str, step_id: str) -> str:

@@ -17,6 +17,7 @@ SLEEP_COMPLETE: Final = "sleep_complete"
 WAIT_TIMEOUT: Final = "wait_timeout"
 APPROVAL_TIMEOUT: Final = "approval_timeout"
 WORKFLOW_TIMEOUT: Final = "workflow_timeout"
+SCHEDULED_RUN: Final = "scheduled_run"  # starts its run
 
 EVENT_OF: Final = {
     RETRY_BACKOFF: events.STEP_DUE,

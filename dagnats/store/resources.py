@@ -34,6 +34,7 @@ BUCKET_TTLS: Final = {
     "approval_tokens": 7 * DAY,
     "debounce_state": 14 * DAY,
     "idempotency_keys": 24 * HOUR,
+    "http_idempotency": HOUR,
     "sticky_bindings": 25 * HOUR,
     "singleton_locks": 0,
     "checkpoints": 0,
@@ -180,6 +181,13 @@ def stream_configs(layout: Layout) -> list[dict[str, Any]]:
             duplicate_window=5 * SECOND,
         ),
         stream(subjects.TIMERS, "sleep.>", "scheduled.>"),
+        stream(
+            subjects.TRIGGER_HISTORY,
+            "trigger.fire.>",
+            max_age=30 * DAY,
+            max_msgs_per_subject=1000,
+            discard="old",
+        ),
         stream(subjects.STICKY, "sticky.>", storage="memory", max_age=30 * MINUTE),
         stream(
             subjects.HISTORY,

@@ -24,12 +24,12 @@ def _holder_in(entry: Entry) -> gates.LockHolder | None:
     return None if holder.released else holder
 
 
-async def list_locks(store: Store) -> list[SingletonLock]:
+async def list_locks(store: Store, workflow: str = "") -> list[SingletonLock]:
     """The oldest first."""
     return [
         SingletonLock(entry.key, holder.workflow, holder.run_id, format_time(entry.time_ns))
         async for entry in store.bucket(gates.LOCKS).scan()
-        if (holder := _holder_in(entry))
+        if (holder := _holder_in(entry)) and workflow in ("", holder.workflow)
     ]
 
 

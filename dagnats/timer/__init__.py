@@ -16,6 +16,7 @@ from dagnats.timer.expiry import expire_runs
 from dagnats.timer.gatekeeper import keep_gates
 from dagnats.timer.leftovers import remove_leftovers
 from dagnats.timer.matcher import match_events
+from dagnats.timer.triggers import fire_triggers
 
 # A duty works until its event is set. It may be cancelled at any point, and is started again if it raises.
 # Its store is its own, with the clock started, and writes nothing once the lease is in doubt.
@@ -27,6 +28,7 @@ DUTIES: Final[dict[str, Duty]] = {
     "events": match_events,
     "leftovers": remove_leftovers,
     "gates": keep_gates,
+    "triggers": fire_triggers,
 }
 
 _PATIENCE = 30.0

@@ -10,10 +10,14 @@ from dagnats.bridge.routes import (
     deployment,
     events,
     health,
+    hooks,
     nats_api,
     run_actions,
     run_batches,
     runs,
+    scheduled_runs,
+    singletons,
+    triggers,
     workflows,
 )
 from dagnats.bridge.routing import RouteGroup
@@ -25,9 +29,13 @@ GROUPS = (
     workers.routes,
     workflows.routes,
     run_batches.routes,
+    scheduled_runs.routes,
     runs.routes,
     run_actions.routes,
     events.routes,
+    triggers.routes,
+    hooks.routes,
+    singletons.routes,
     dead_letters.routes,
     deployment.routes,
     nats_api.routes,
@@ -38,4 +46,4 @@ GROUPS = (
 @_description.add("GET", "/openapi.json")
 async def describe_api(call: Call) -> dict[str, Any]:
     """This description of the API."""
-    return openapi.describe(GROUPS)
+    return openapi.describe([group for group in GROUPS if group.access is not Access.HOOK])

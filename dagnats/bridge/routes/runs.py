@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import re
-import time
 from collections.abc import AsyncGenerator, Iterator, Mapping
 from typing import Annotated, Literal
 
@@ -16,6 +15,7 @@ from dagnats.bridge.call import Call
 from dagnats.bridge.routes.run_shape import RunObject
 from dagnats.bridge.routing import RouteGroup
 from dagnats.client.filters import run_filter
+from dagnats.client.scheduling import SCHEDULED, is_later
 from dagnats.client.services import Services
 from dagnats.dag.view import view
 from dagnats.errors import InvalidInput, NotFound
@@ -43,8 +43,9 @@ class StartRequest(Struct):
     run_at: str = ""
 
 
-class Started(Struct):
+class Started(Struct, omit_defaults=True):
     run_id: str
+    status: Annotated[str, Meta(description="`scheduled` if the run waits for its `run_at`.")] = ""
 
 
 class RunCount(Struct):
@@ -89,28 +90,31 @@ def unknown_workflow_as_bad_input() -> Iterator[None]:
 
 async def start(services: Services, request: StartRequest, headers: Mapping[str, str]) -> Started:
     """`headers` is asked for names in lower case."""
-    if request.run_at:
-        _refuse_future(request.run_at)
+    key = headers.get("idempotency-key", "")
+    if request.run_at and is_later(at_ns := _instant(request.run_at)):
+        with unknown_workflow_as_bad_input():
+            run_id = await services.scheduler.schedule(
+                request.workflow, request.input, at_ns, idempotency_key=key
+            )
+        return Started(run_id, SCHEDULED)
     parent, state = headers.get("traceparent", ""), headers.get("tracestate", "")
     is_traced = _TRACE_PARENT.fullmatch(parent) is not None  # W3C: a malformed context is ignored
     with unknown_workflow_as_bad_input():
         run_id = await services.starter.start(
             request.workflow,
             request.input,
-            idempotency_key=headers.get("idempotency-key", ""),
+            idempotency_key=key,
             trace_parent=parent if is_traced else "",
             trace_state=state if is_traced and state.isascii() and len(state) <= _MAX_TRACE_STATE else "",
         )
     return Started(run_id)
 
 
-def _refuse_future(run_at: str) -> None:
+def _instant(run_at: str) -> int:
     try:
-        is_future = parse_time(run_at) > time.time_ns() + SECOND
+        return parse_time(run_at)
     except ValueError as error:
         raise InvalidInput(f"run_at: {error}") from None
-    if is_future:
-        raise InvalidInput("run_at: scheduled runs are not supported; begin the workflow with a sleep step")
 
 
 @routes.add(

@@ -28,6 +28,10 @@ class Deleted(Struct):
     name: str
 
 
+class _Deletion(Struct):
+    force: bool = False
+
+
 class _Version(Struct):
     revision: str = ""
 
@@ -43,7 +47,9 @@ async def list_workflows(call: Call) -> list[Definition]:
     return await call.services.definitions.all()
 
 
-@routes.add("POST", "/workflows", status=201, takes=Definition)
+@routes.add(
+    "POST", "/workflows", status=201, takes=Definition, errors={409: "A trigger's id or path is in use."}
+)
 async def register_workflow(call: Call, body: bytes) -> Registered:
     """Register a definition. Runs that have started keep the one that they have.
 
@@ -63,8 +69,8 @@ async def get_workflow(call: Call, name: str, query: _Version) -> Definition:
     return graph.definition
 
 
-@routes.add("DELETE", "/workflows/{name}", errors=_UNKNOWN)
-async def delete_workflow(call: Call, name: str) -> Deleted:
+@routes.add("DELETE", "/workflows/{name}", errors=_UNKNOWN | {409: "It has triggers, and force is not set."})
+async def delete_workflow(call: Call, name: str, query: _Deletion) -> Deleted:
     """Delete a workflow. Runs that have started go on."""
-    await call.services.definitions.delete(name)
+    await call.services.workflows.delete(name, force=query.force)
     return Deleted("deleted", name)

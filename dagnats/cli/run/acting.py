@@ -3,9 +3,11 @@
 import click
 
 from dagnats.cli.output import print_json, report, say
+from dagnats.cli.run import scheduled
 from dagnats.cli.run.history import follow
 from dagnats.cli.run.showing import print_output
 from dagnats.cli.session import connected, json_option, on_run, read_payload
+from dagnats.client.scheduling import is_later
 from dagnats.client.services import Services
 
 _token_option = click.option("--token", help="Decide only if this is the request's token.")
@@ -17,6 +19,7 @@ _token_option = click.option("--token", help="Decide only if this is the request
 @click.option("--watch", is_flag=True, help="Print the run's events until it ends.")
 @click.option("--output", is_flag=True, help="As --watch, on standard error; then print the run's output.")
 @click.option("--idempotency-key", default="", help="Starts with one key give one run, for 24 hours.")
+@click.option("--at", metavar="TIME", help="Start at this RFC 3339 time, or after this long (2h).")
 @json_option
 @connected
 async def start(
@@ -26,6 +29,7 @@ async def start(
     watch: bool,
     output: bool,
     idempotency_key: str,
+    at: str | None,
     as_json: bool,
 ) -> None:
     """Start a run. If it is watched, exit with 1 unless it completes.
@@ -35,6 +39,11 @@ async def start(
       dagnats run start gallery '{"album": 7}' --watch
       dagnats run start gallery @album.json --output > result.json
     """
+    if at is not None and (watch or output):
+        raise click.UsageError("a run that starts with --at cannot be watched until then")
+    if at is not None and is_later(at_ns := scheduled.instant(at)):
+        await scheduled.start(services, workflow, read_payload(input), at_ns, idempotency_key, as_json)
+        return
     run_id = await services.starter.start(workflow, read_payload(input), idempotency_key=idempotency_key)
     aside = output or as_json
     if not as_json:
@@ -49,7 +58,7 @@ async def start(
 
 @click.command()
 @json_option
-@on_run()
+@on_run(scheduled=scheduled.cancel)
 async def cancel(services: Services, run_id: str, as_json: bool) -> None:
     """Cancel a run, with its children and its running tasks."""
     await services.control.cancel(run_id)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import click
 
 from dagnats.cli.output import elapsed, local_time, print_json, print_table, report, say
+from dagnats.cli.run import scheduled
 from dagnats.cli.session import connected, json_option
 from dagnats.client.filters import run_filter
 from dagnats.client.services import Services
@@ -26,10 +27,18 @@ def _filters(command: Callable[..., None]) -> Callable[..., None]:
 @_filters
 @click.option("--limit", type=int, default=1000, show_default=True, help="At most 10,000.")
 @click.option("--cursor", default="", help="Where the previous page ended.")
+@click.option("--scheduled", "upcoming", is_flag=True, help="The runs that wait for their time instead.")
 @json_option
 @connected
 async def list_runs(
-    services: Services, workflow: str, state: str, since: str | None, limit: int, cursor: str, as_json: bool
+    services: Services,
+    workflow: str,
+    state: str,
+    since: str | None,
+    limit: int,
+    cursor: str,
+    upcoming: bool,
+    as_json: bool,
 ) -> None:
     """List runs, the newest first.
 
@@ -37,6 +46,11 @@ async def list_runs(
     Example:
       dagnats run list --workflow gallery --state failed,cancelled --since 2h
     """
+    if upcoming:
+        if state or since or cursor:
+            raise click.UsageError("--scheduled goes only with --workflow and --limit")
+        await scheduled.print_all(services, workflow, limit, as_json)
+        return
     wanted = run_filter(workflow, state.split(","), since)
     page = await services.index.page(wanted, limit=limit, cursor=cursor)
     if as_json:

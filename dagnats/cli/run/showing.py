@@ -7,6 +7,7 @@ from msgspec import Raw
 
 from dagnats.cli.dlq import print_letters
 from dagnats.cli.output import elapsed, local_time, print_fields, print_json, print_table, say, shorten
+from dagnats.cli.run import scheduled
 from dagnats.cli.run.history import describe_event
 from dagnats.cli.session import json_option, on_run
 from dagnats.client.services import Services
@@ -21,7 +22,7 @@ _MAX_LETTERS = 500
 
 @click.command()
 @json_option
-@on_run()
+@on_run(scheduled=scheduled.show)
 async def status(services: Services, run_id: str, as_json: bool) -> None:
     """Show a run and its steps, and what they wait for."""
     shown = view(await services.reader.get(run_id))

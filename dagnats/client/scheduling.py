@@ -1,0 +1,143 @@
+"""Runs that start later. Each is an entry of `scheduled_runs`, and a timer that names it."""
+
+import contextlib
+import time
+
+import msgspec
+from msgspec import Raw, Struct
+from msgspec.structs import replace
+
+from dagnats.client.starting import Starter
+from dagnats.errors import Conflict, InvalidInput, NotFound
+from dagnats.protocol import names, subjects, timers, wire
+from dagnats.protocol.times import DAY, SECOND, format_time, parse_time
+from dagnats.store.definitions import Definitions
+from dagnats.store.kv import Entry
+from dagnats.store.message import id_header
+from dagnats.store.store import Store
+
+SCHEDULED = "scheduled"
+_STARTING = "starting"
+_CANCELLED = "cancelled"
+
+_MAX_DAYS_AHEAD = 365
+_KEEP_CANCELLED = "Nats-TTL: 24h\r\n"
+_START_ROOM = " " * 512  # what the start event has besides
+
+
+class ScheduledRun(Struct, omit_defaults=True, frozen=True):
+    run_id: str
+    workflow_id: str
+    run_at: str
+    created_at: str
+    status: str
+    input: Raw = wire.ABSENT
+
+
+_SCHEDULED_RUN = msgspec.json.Decoder(ScheduledRun)
+
+
+def is_later(run_at_ns: int) -> bool:
+    """Whether a start at that time is worth scheduling. Any other begins at once."""
+    return run_at_ns > time.time_ns() + SECOND
+
+
+class Scheduler:
+    def __init__(self, store: Store, definitions: Definitions, starter: Starter) -> None:
+        self._store, self._definitions, self._starter = store, definitions, starter
+        self._bucket = store.bucket("scheduled_runs")
+
+    async def schedule(
+        self, workflow: str, input: bytes | Raw, run_at_ns: int, *, idempotency_key: str = ""
+    ) -> str:
+        """Return the id that the run will have. Raises what a start would raise now."""
+        now_ns = time.time_ns()
+        if run_at_ns > now_ns + _MAX_DAYS_AHEAD * DAY:
+            raise InvalidInput(f"a run can be scheduled at most {_MAX_DAYS_AHEAD} days ahead")
+        graph = await self._definitions.latest(workflow)
+        launch = self._starter.prepare(graph, input, idempotency_key=idempotency_key)
+        self._store.connection.require_fit(bytes(input), _START_ROOM)
+        run_id = launch.event.run_id
+        if idempotency_key:
+            run_id = await self._starter.keys.claim(launch.key, run_id)
+        run = ScheduledRun(
+            run_id,
+            workflow,
+            format_time(max(run_at_ns, 0)),
+            format_time(now_ns),
+            SCHEDULED,
+            Raw(bytes(input)) or wire.ABSENT,
+        )
+        try:
+            await self._bucket.put(run_id, wire.encode(run), expect=0)
+        except Conflict:  # the first time holds, but whoever gave it may have died before setting its timer
+            if (entry := await self._bucket.get(run_id)) is None:
+                return run_id
+            run = _read(entry)
+        timer = wire.Timer(timers.SCHEDULED_RUN, run_id, parse_time(run.run_at))
+        await self._store.publisher.store(
+            subjects.scheduled(workflow), wire.encode(timer), id_header(timers.message_id(timer))
+        )
+        return run_id
+
+    async def find(self, run_id: str) -> ScheduledRun | None:
+        try:
+            return await self.get(run_id)
+        except NotFound:
+            return None
+
+    async def get(self, run_id: str) -> ScheduledRun:
+        """Raises NotFound, also once the run has started."""
+        return _read(await self._entry(run_id))
+
+    async def all(self, workflow: str = "") -> list[ScheduledRun]:
+        """Those that wait, the soonest first, without their inputs."""
+        runs = [replace(_read(entry), input=wire.ABSENT) async for entry in self._bucket.scan()]
+        waiting = [run for run in runs if run.status == SCHEDULED and workflow in ("", run.workflow_id)]
+        return sorted(waiting, key=lambda run: run.run_at)
+
+    async def cancel(self, run_id: str) -> None:
+        """Raises NotFound, or Conflict if it is cancelled or starting."""
+        entry = await self._entry(run_id)
+        if (run := _read(entry)).status == SCHEDULED:
+            cancelled = wire.encode(replace(run, status=_CANCELLED))
+            with contextlib.suppress(Conflict):
+                await self._bucket.put(run_id, cancelled, expect=entry.revision, headers=_KEEP_CANCELLED)
+                return
+            run = await self.get(run_id)
+        raise Conflict(f"the scheduled run {run_id} is already {run.status}")
+
+    async def start_due(self, run_id: str) -> None:
+        """Harmless to repeat. A run that can no longer start is started as a failed one, which says why."""
+        try:
+            entry = await self._entry(run_id)
+        except NotFound:
+            return
+        if (run := _read(entry)).status == _CANCELLED:
+            return
+        if run.status == SCHEDULED:
+            try:  # from here on it cannot be cancelled
+                await self._bucket.put(
+                    run_id, wire.encode(replace(run, status=_STARTING)), expect=entry.revision
+                )
+            except Conflict:
+                await self.start_due(run_id)
+                return
+        try:
+            await self._starter.start(run.workflow_id, run.input, run_id=run_id)
+        except (InvalidInput, NotFound) as error:
+            await self._starter.start_failed(run.workflow_id, run_id, f"cannot start as scheduled: {error}")
+        await self._bucket.delete(run_id)
+
+    async def _entry(self, run_id: str) -> Entry:
+        entry = await self._bucket.get(run_id) if names.is_token(run_id) else None
+        if entry is None:
+            raise NotFound(f"no run {run_id[:140]!r} is scheduled")
+        return entry
+
+
+def _read(entry: Entry) -> ScheduledRun:
+    try:
+        return wire.decode(_SCHEDULED_RUN, entry.value)
+    except ValueError as error:
+        raise InvalidInput(f"the scheduled run {entry.key} is unreadable: {error}") from None

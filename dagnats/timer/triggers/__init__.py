@@ -1,0 +1,77 @@
+"""The `triggers` duty: follows the stored triggers, and fires all that no HTTP request fires."""
+
+import asyncio
+import logging
+
+import msgspec
+
+from dagnats.client.firing import Firer
+from dagnats.client.starting import Starter
+from dagnats.dag.triggers import Trigger, parse_trigger
+from dagnats.errors import InvalidInput
+from dagnats.store.definitions import Definitions
+from dagnats.store.kv import Entry
+from dagnats.store.store import Store
+from dagnats.store.triggers import TriggerStore, read_trigger
+from dagnats.timer.duty import until_released
+from dagnats.timer.triggers.feeds import Feed
+from dagnats.timer.triggers.schedules import Schedules
+from dagnats.timer.triggers.windows import Windows
+
+log = logging.getLogger(__name__)
+
+_LOAD_WINDOW = 64  # small, so that checking many triggers delays no other duty
+
+
+async def fire_triggers(store: Store, release: asyncio.Event) -> None:
+    await _Duty(store).run(release)
+
+
+def _active(entry: Entry) -> Trigger | None:
+    """Checked again, since any NATS client can write to the bucket."""
+    trigger = read_trigger(entry)
+    if trigger is None or not trigger.enabled:
+        return None
+    try:
+        return parse_trigger(msgspec.to_builtins(trigger) | {"id": entry.key})
+    except InvalidInput as error:
+        log.warning("the trigger %s will not fire: %s", entry.key, error)
+        return None
+
+
+class _Duty:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._firer = Firer(store, Starter(store, Definitions(store)))
+        self._schedules = Schedules(store, self._firer)
+        self._feeds: dict[str, Feed] = {}
+
+    async def run(self, release: asyncio.Event) -> None:
+        watch = TriggerStore(self._store).bucket.watch(self._on_entry, room=lambda: _LOAD_WINDOW)
+        try:
+            await until_released(release, self._schedules.run(), self._settle_windows(watch.caught_up))
+            watch.stop()
+            await asyncio.gather(*(feed.finish() for feed in self._feeds.values()))
+        finally:
+            watch.stop()
+            for feed in self._feeds.values():
+                feed.stop()
+
+    async def _settle_windows(self, loaded: asyncio.Event) -> None:
+        await loaded.wait()
+        await Windows(self._store, self._firer, self._may_repeat).run()
+
+    def _may_repeat(self, trigger_id: str, event_seq: int) -> bool:
+        feed = self._feeds.get(trigger_id)
+        return feed is not None and feed.may_repeat(event_seq)
+
+    def _on_entry(self, entry: Entry) -> None:
+        trigger, feed = _active(entry), self._feeds.get(entry.key)
+        self._schedules.set(entry.key, trigger, entry.time_ns)
+        if trigger and feed and feed.trigger.subject == trigger.subject:
+            feed.trigger = trigger
+            return
+        if feed:
+            self._feeds.pop(entry.key).stop()
+        if trigger and trigger.subject:
+            self._feeds[entry.key] = Feed(self._store, self._firer, trigger, trigger.subject, entry.time_ns)

@@ -1,0 +1,97 @@
+"""Cron triggers. A run's id derives from its tick, so a tick that is fired again starts nothing."""
+
+import contextlib
+from dataclasses import dataclass
+
+from dagnats.client.firing import Firer
+from dagnats.dag import cron
+from dagnats.dag.triggers import Cron, Trigger
+from dagnats.errors import InvalidInput, NotFound
+from dagnats.protocol.names import derived_id
+from dagnats.protocol.times import MINUTE, format_time, parse_time
+from dagnats.store.store import Store
+from dagnats.store.triggers import TriggerStore, last_tick_key
+from dagnats.timer.triggers.agenda import Agenda
+
+MAX_BACKFILL = 100
+GRACE = MINUTE  # without backfill, how late the last missed tick still fires: enough for a restart
+
+
+@dataclass(slots=True)
+class _Schedule:
+    trigger: Trigger
+    cron: Cron
+    done_ns: int  # no tick up to here is owed
+    resumed: bool = False  # `done_ns` takes the stored progress into account
+
+    def next_tick(self, after_ns: int) -> int | None:
+        return cron.next_after(self.cron.expression, after_ns, self.cron.timezone)
+
+
+class Schedules:
+    def __init__(self, store: Store, firer: Firer) -> None:
+        self._clock, self._firer, self._state = store.clock, firer, TriggerStore(store).state
+        self._schedules: dict[str, _Schedule] = {}
+        self._agenda = Agenda(store.clock, self._catch_up)
+
+    async def run(self) -> None:
+        await self._agenda.run()
+
+    def set(self, trigger_id: str, trigger: Trigger | None, since_ns: int) -> None:
+        old = self._schedules.get(trigger_id)
+        if trigger is None or trigger.cron is None:
+            self._schedules.pop(trigger_id, None)
+            self._agenda.forget(trigger_id)
+        elif old and old.cron == trigger.cron:
+            old.trigger = trigger
+        else:
+            self._schedules[trigger_id] = _Schedule(trigger, trigger.cron, since_ns)
+            self._agenda.wake(trigger_id, self._clock.now_ns())
+
+    async def _catch_up(self, trigger_id: str) -> None:
+        if (schedule := self._schedules.get(trigger_id)) is None:
+            return
+        now_ns = self._clock.now_ns()
+        if schedule.cron.backfill:
+            upcoming = await self._fire_all(schedule, now_ns)
+        else:
+            upcoming = await self._fire_last(schedule, now_ns)
+        if upcoming is not None:
+            self._agenda.wake(trigger_id, upcoming)
+
+    async def _fire_last(self, schedule: _Schedule, now_ns: int) -> int | None:
+        last, tick = None, schedule.next_tick(max(schedule.done_ns, now_ns - GRACE))
+        while tick is not None and tick <= now_ns:
+            last, tick = tick, schedule.next_tick(tick)
+        if last is not None:
+            await self._fire(schedule, last)
+        return tick
+
+    async def _fire_all(self, schedule: _Schedule, now_ns: int) -> int | None:
+        key, fired = last_tick_key(schedule.trigger.id), 0
+        if not schedule.resumed:
+            if entry := await self._state.get(key):
+                with contextlib.suppress(ValueError):
+                    schedule.done_ns = parse_time(entry.value.decode())
+            schedule.resumed = True
+        while (tick := schedule.next_tick(schedule.done_ns)) is not None and tick <= now_ns:
+            if fired < MAX_BACKFILL:
+                await self._fire(schedule, tick)
+                fired += 1
+            else:
+                reason = f"backfill stopped after {fired} ticks: none fires until {format_time(now_ns)}"
+                await self._firer.skip(schedule.trigger, _id_of(schedule, tick), tick, reason)
+                schedule.done_ns = now_ns
+            if self._schedules.get(schedule.trigger.id) is not schedule:
+                return None
+            await self._state.put(key, format_time(schedule.done_ns).encode())
+        return tick
+
+    async def _fire(self, schedule: _Schedule, tick: int) -> None:
+        with contextlib.suppress(InvalidInput, NotFound):
+            await self._firer.fire(schedule.trigger, _id_of(schedule, tick), tick)
+        schedule.done_ns = tick
+
+
+def _id_of(schedule: _Schedule, tick: int) -> str:
+    return derived_id("cron", schedule.trigger.id, str(tick))
