@@ -1,0 +1,1 @@
+"""Benchmarks: `python -m bench --help`, and docs/performance.md for the method."""

@@ -1,0 +1,106 @@
+"""`python -m bench`: runs scenarios and prints their figures."""
+
+import asyncio
+import contextlib
+import dataclasses
+import json
+import resource
+import signal
+import sys
+import time
+import traceback
+from pathlib import Path
+
+import click
+import uvloop
+
+from bench import machine
+from bench.lab import BenchError
+from bench.options import Options
+from bench.report import Report
+from bench.scenarios import DEFAULT, SCENARIOS
+from dagnats.errors import DagNatsError
+
+_OPEN_FILES = 10_000
+_POSITIVE = click.FloatRange(0, min_open=True)
+_LISTING = "\b\nScenarios:\n" + "\n".join(f"  {name:<11} {run.__doc__}" for name, run in SCENARIOS.items())
+
+
+@click.command(epilog=_LISTING, context_settings={"max_content_width": 110})
+@click.argument("names", nargs=-1, metavar="[NAME]...", type=click.Choice([*SCENARIOS, "all"]))
+@click.option(
+    "--quick", is_flag=True, help="Toy sizes: shows that a scenario works, but gives no real figure."
+)
+@click.option("--fsync", default=Options.fsync, show_default=True, help="As for `dagnats serve`.")
+@click.option("--rounds", type=click.IntRange(1), help=f"Turns for each side.  [default: {Options.rounds}]")
+@click.option("--seconds", type=_POSITIVE, help=f"Load in each turn.  [default: {Options.seconds:g}]")
+@click.option("--minutes", type=_POSITIVE, help=f"Length of the soak.  [default: {Options.minutes:g}]")
+@click.option("--json", "json_file", type=click.Path(dir_okay=False, path_type=Path), help="Write all here.")
+def main(
+    names: tuple[str, ...],
+    quick: bool,
+    fsync: str,
+    rounds: int | None,
+    seconds: float | None,
+    minutes: float | None,
+    json_file: Path | None,
+) -> None:
+    """Run the named scenarios, or `all`, or else chains and latency.
+
+    The exit status is 1 if a scenario failed or got a wrong result. A missed target does not change it.
+    """
+    usual = Options(rounds=1, seconds=0.3, minutes=0.05) if quick else Options()
+    options = Options(
+        quick, fsync, rounds or usual.rounds, seconds or usual.seconds, minutes or usual.minutes
+    )
+    _allow_open_files()
+    print(f"{machine.summary()}, fsync {fsync}" + ("; TOY SIZES" if quick else ""))
+    reports: list[Report] = []
+    _save(json_file, options, reports)  # a bad path shows now, not after the run
+    for name in SCENARIOS if "all" in names else names or DEFAULT:
+        print(f"\n{name}: {SCENARIOS[name].__doc__}", flush=True)
+        try:
+            reports.append(uvloop.run(_run(name, options)))
+        except asyncio.CancelledError:
+            raise click.Abort from None
+        _save(json_file, options, reports)
+    met = [target.met for report in reports for target in report.targets]
+    failed = [report.scenario for report in reports if report.error]
+    print(f"\n{sum(met)} of {len(met)} targets met" + (f"; failed: {', '.join(failed)}" if failed else ""))
+    sys.exit(bool(failed))
+
+
+async def _run(name: str, options: Options) -> Report:
+    report, began = Report(name), time.perf_counter()
+    job = asyncio.create_task(SCENARIOS[name](options, report))
+    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, job.cancel)
+    try:
+        await job
+    except Exception as error:
+        if not isinstance(error, BenchError | DagNatsError):
+            traceback.print_exc()
+        report.error = str(error) or repr(error)
+        print(f"  FAILED: {report.error}")
+    report.seconds = time.perf_counter() - began
+    print(f"  took {report.seconds:.0f} s", flush=True)
+    return report
+
+
+def _save(file: Path | None, options: Options, reports: list[Report]) -> None:
+    if file is None:
+        return
+    document = {"machine": machine.describe(), "options": options, "scenarios": reports}
+    try:
+        file.write_text(json.dumps(document, indent=2, default=dataclasses.asdict) + "\n")
+    except OSError as error:
+        raise click.ClickException(f"cannot write {file}: {error.strerror}") from None
+
+
+def _allow_open_files() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, _OPEN_FILES), hard))
+
+
+if __name__ == "__main__":
+    main(prog_name="python -m bench")

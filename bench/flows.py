@@ -1,0 +1,20 @@
+"""The workflow definitions that several scenarios use. Their tasks are those of `bench.worker`."""
+
+from typing import Any
+
+Definition = dict[str, Any]
+
+
+def chain(name: str, steps: int, task: str = "work", **step_fields: object) -> Definition:
+    links = [
+        {"id": f"s{n}", "task": task, "depends_on": [f"s{n - 1}"] if n else [], **step_fields}
+        for n in range(steps)
+    ]
+    return {"name": name, "steps": links}
+
+
+MAP: Definition = {
+    "name": "map",
+    "steps": [{"id": "each", "type": "map", "task": "work", "config": {"max_items": 100_000}}],
+}
+STANDARD = (*(chain(f"chain{steps}", steps) for steps in (1, 3, 10)), MAP)
