@@ -4,6 +4,7 @@ import errno
 from importlib import import_module
 
 import click
+from click.shell_completion import CompletionItem
 
 from dagnats.cli.text import printable
 from dagnats.errors import DagNatsError, InvalidDefinition
@@ -26,6 +27,9 @@ _COMMANDS = {
     "backup": ("housekeeping:backup", "Copy the whole store to a file."),
     "restore": ("housekeeping:restore", "Load a backup into an empty store."),
     "rebuild": ("housekeeping:rebuild", "Remake every run's snapshot from its log."),
+    "init": ("init:init", "Write a small working project."),
+    "dev": ("dev:dev", "Serve a project, and reload it on each change."),
+    "completion": ("completion:completion", "Print the script for shell completion."),
     "demo": ("demo:demo", "Run a sample pipeline on a temporary server."),
 }
 
@@ -44,6 +48,12 @@ class _Main(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
             formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
+        # click's own would import every command.
+        names = [name for name in _COMMANDS if name.startswith(incomplete)]
+        commands = [CompletionItem(name, help=_COMMANDS[name][1]) for name in names]
+        return commands + click.Command.shell_complete(self, ctx, incomplete)
 
     def invoke(self, ctx: click.Context) -> object:
         try:

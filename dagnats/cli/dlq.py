@@ -38,7 +38,12 @@ async def _run_id(services: Services, reference: str) -> str:
 @json_option
 @connected
 async def list_letters(services: Services, run: str, limit: int, everything: bool, as_json: bool) -> None:
-    """List dead letters, the newest first."""
+    """List dead letters, the newest first.
+
+    \b
+    Example:
+      dagnats dlq list --run 3f2a9c41 --json
+    """
     log = services.dead_letters
     letters = await log.page(run_id=await _run_id(services, run), limit=sys.maxsize if everything else limit)
     if not as_json:
@@ -67,7 +72,12 @@ def print_letters(letters: list[DeadLetter]) -> None:
 @json_option
 @connected
 async def replay(services: Services, sequence: int | None, run: str, as_json: bool) -> None:
-    """Resume a letter's run at its failed steps. The letter stays."""
+    """Resume a letter's run at its failed steps. The letter stays.
+
+    \b
+    Example:
+      dagnats dlq replay 12
+    """
     if (sequence is None) == (not run):
         raise click.UsageError("give either SEQ or --run")
     if sequence is None:

@@ -169,5 +169,5 @@ async def rebuild(services: Services, as_json: bool) -> None:
       dagnats rebuild --json
     """
     done = await rebuild_snapshots(services.store)
-    line = f"Snapshots: {done.rewritten} rewritten, {done.unchanged} unchanged, {done.skipped} left to the engine."
-    report(done, line, as_json)
+    counts = f"{done.rewritten} rewritten, {done.unchanged} unchanged, {done.skipped} left to the engine"
+    report(done, f"Snapshots: {counts}.", as_json)

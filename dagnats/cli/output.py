@@ -31,8 +31,8 @@ def say(line: str = "", *, err: bool = False) -> None:
     click.echo(printable(line), err=err)
 
 
-def print_json(value: object) -> None:
-    text = msgspec.json.format(wire.encode(value), indent=2).decode(errors="replace")
+def print_json(value: object, *, indent: int = 2) -> None:
+    text = msgspec.json.format(wire.encode(value), indent=indent).decode(errors="replace")
     click.echo(_UNESCAPED_CONTROLS.sub(lambda found: f"\\u{ord(found[0]):04x}", text).encode())
 
 

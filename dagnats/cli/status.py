@@ -21,7 +21,12 @@ _WATCH_INTERVAL = 1.0
 @json_option
 @connected
 async def status(services: Services, detail: bool, as_json: bool) -> None:
-    """Show the health of the deployment. Exit with 1 if a shard has no owner."""
+    """Show the health of the deployment. Exit with 1 if a shard has no owner.
+
+    \b
+    Example:
+      dagnats status --detail
+    """
     engine, streams, directory, active = await asyncio.gather(
         read_status(services.store),
         services.deployment.streams(),
@@ -134,7 +139,12 @@ def workers() -> None:
 @json_option
 @connected
 async def list_workers(services: Services, as_json: bool) -> None:
-    """List the workers that have reported within the last minute."""
+    """List the workers that have reported within the last minute.
+
+    \b
+    Example:
+      dagnats workers list --json
+    """
     found = await services.deployment.workers()
     if as_json:
         print_json(found)

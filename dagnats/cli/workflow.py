@@ -40,6 +40,10 @@ async def register(services: Services, file: str, as_json: bool) -> None:
     """Register a JSON or YAML file (- for standard input).
 
     Runs that have started keep their definition.
+
+    \b
+    Example:
+      dagnats workflow register gallery.yaml
     """
     done = await services.workflows.register(_read(file))
     report(done, f"Workflow {done.name} {done.action}: {_count_steps(done.steps)}", as_json)
@@ -49,7 +53,12 @@ async def register(services: Services, file: str, as_json: bool) -> None:
 @click.argument("file")
 @json_option
 def validate(file: str, as_json: bool) -> None:
-    """Check a file, without a server, and report all its faults."""
+    """Check a file, without a server, and report all its faults.
+
+    \b
+    Example:
+      dagnats workflow validate gallery.yaml
+    """
     try:
         definition = parse_definition(_read(file))
     except InvalidDefinition as error:
@@ -70,7 +79,12 @@ def _count_steps(count: int) -> str:
 @json_option
 @connected
 async def list_workflows(services: Services, as_json: bool) -> None:
-    """List the registered workflows."""
+    """List the registered workflows.
+
+    \b
+    Example:
+      dagnats workflow list
+    """
     definitions = await services.definitions.all()
     if as_json:
         print_json(definitions)
@@ -84,7 +98,12 @@ async def list_workflows(services: Services, as_json: bool) -> None:
 @json_option
 @connected
 async def show(services: Services, name: str, as_json: bool) -> None:
-    """Show a registered workflow."""
+    """Show a registered workflow.
+
+    \b
+    Example:
+      dagnats workflow show gallery --json > gallery.json
+    """
     graph = await services.definitions.latest(name)
     definition = graph.definition
     if as_json:
@@ -112,7 +131,12 @@ def _duration(nanoseconds: int) -> str:
 @json_option
 @connected
 async def delete(services: Services, name: str, force: bool, as_json: bool) -> None:
-    """Remove a workflow. Its runs go on, and stay readable."""
+    """Remove a workflow. Its runs go on, and stay readable.
+
+    \b
+    Example:
+      dagnats workflow delete gallery
+    """
     try:
         await services.workflows.delete(name, force=force)
     except Conflict as error:
@@ -125,7 +149,12 @@ async def delete(services: Services, name: str, force: bool, as_json: bool) -> N
 @click.argument("source", metavar="NAME|FILE")
 @nats_option
 def graph(source: str, nats_url: str | None) -> None:
-    """Print a registered workflow, or a file, as a Mermaid flowchart."""
+    """Print a registered workflow, or a file, as a Mermaid flowchart.
+
+    \b
+    Example:
+      dagnats workflow graph gallery.yaml > gallery.mmd
+    """
     if (
         source == "-"
         or "/" in source

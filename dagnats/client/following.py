@@ -11,7 +11,7 @@ from msgspec import Struct
 from dagnats.client.reading import Reader, require_run_id
 from dagnats.client.waiting import Waiter
 from dagnats.dag import paths
-from dagnats.dag.state import Logged, Run
+from dagnats.dag.state import Logged
 from dagnats.errors import Unavailable
 from dagnats.protocol import events, subjects
 from dagnats.store.log_positions import settled_seq
@@ -21,6 +21,7 @@ from dagnats.store.store import Store
 
 _SHORTEST_PAUSE = 0.02
 _LONGEST_PAUSE = 2.0
+_SAVE_PATIENCE = 5.0
 _UNREAD_BYTES = 32 << 20
 _CHUNK_OVERHEAD = 200
 
@@ -67,7 +68,7 @@ class Follower:
                     if may_have_ended:
                         run = await self._reader.get(run_id)
                         may_have_ended = run.finished
-                        if ended := run.finished and await self._is_settled(run_id, run):
+                        if ended := run.finished and await self._is_settled(run_id, run.seq):
                             continue
                 except Unavailable:
                     if self._waiter.closed or not follow:
@@ -79,8 +80,16 @@ class Follower:
         finally:
             subscription.cancel()
 
-    async def _is_settled(self, run_id: str, run: Run) -> bool:
-        return await settled_seq(self._store, subjects.shard_of(run_id, self._store.layout.shards)) >= run.seq
+    async def wait_until_saved(self, run_id: str) -> None:
+        """Give the engine a moment to write the snapshot of the run as it is now."""
+        seq = (await self._reader.get(run_id)).seq
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_SAVE_PATIENCE):
+                while not await self._is_settled(run_id, seq):
+                    await asyncio.sleep(_SHORTEST_PAUSE)
+
+    async def _is_settled(self, run_id: str, seq: int) -> bool:
+        return await settled_seq(self._store, subjects.shard_of(run_id, self._store.layout.shards)) >= seq
 
     async def stream(self, run_id: str) -> AsyncGenerator[StreamChunk, None]:
         """What the run's handlers stream from now until it ends. Streamed output is never stored."""

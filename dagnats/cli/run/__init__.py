@@ -21,6 +21,7 @@ from dagnats.cli.run import acting, bulk, finding, history, showing
         finding.count,
         finding.approvals,
         history.watch,
+        history.stream,
         history.events,
         history.replay,
         showing.status,

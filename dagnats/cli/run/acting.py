@@ -60,7 +60,12 @@ async def start(
 @json_option
 @on_run(scheduled=scheduled.cancel)
 async def cancel(services: Services, run_id: str, as_json: bool) -> None:
-    """Cancel a run, with its children and its running tasks."""
+    """Cancel a run, with its children and its running tasks.
+
+    \b
+    Example:
+      dagnats run cancel 3f2a9c41
+    """
     await services.control.cancel(run_id)
     report({"run_id": run_id, "cancelled": True}, f"Cancelled: {run_id}", as_json)
 
@@ -69,7 +74,12 @@ async def cancel(services: Services, run_id: str, as_json: bool) -> None:
 @json_option
 @on_run()
 async def resume(services: Services, run_id: str, as_json: bool) -> None:
-    """Reopen a failed run at its failed steps, keeping the finished ones."""
+    """Reopen a failed run at its failed steps, keeping the finished ones.
+
+    \b
+    Example:
+      dagnats run resume 3f2a9c41
+    """
     await services.control.resume(run_id)
     report({"run_id": run_id, "resumed": True}, f"Resumed: {run_id}", as_json)
 
@@ -78,7 +88,12 @@ async def resume(services: Services, run_id: str, as_json: bool) -> None:
 @json_option
 @on_run(optional="input")
 async def retry(services: Services, run_id: str, as_json: bool, input: str | None = None) -> None:
-    """Start a new run of a run's workflow, by default with the same input."""
+    """Start a new run of a run's workflow, by default with the same input.
+
+    \b
+    Example:
+      dagnats run retry 3f2a9c41 '{"album": 8}'
+    """
     new_run_id = await services.control.retry(run_id, None if input is None else read_payload(input))
     workflow = (await services.reader.get(run_id)).workflow_id
     outcome = {"original_run_id": run_id, "workflow": workflow, "new_run_id": new_run_id}

@@ -79,7 +79,12 @@ async def list_runs(
 @json_option
 @connected
 async def count(services: Services, workflow: str, state: str, since: str | None, as_json: bool) -> None:
-    """Count runs."""
+    """Count runs.
+
+    \b
+    Example:
+      dagnats run count --workflow gallery --state failed
+    """
     total = await services.index.count(run_filter(workflow, state.split(","), since))
     report({"count": total}, str(total), as_json)
 
@@ -88,7 +93,12 @@ async def count(services: Services, workflow: str, state: str, since: str | None
 @json_option
 @connected
 async def approvals(services: Services, as_json: bool) -> None:
-    """List the steps that wait for approval."""
+    """List the steps that wait for approval.
+
+    \b
+    Example:
+      dagnats run approvals --json
+    """
     pending = await services.approvals.pending()
     if as_json:
         print_json(pending)

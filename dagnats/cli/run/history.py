@@ -48,8 +48,31 @@ async def follow(services: Services, run_id: str, *, err: bool = False) -> Run:
 @click.command()
 @on_run()
 async def watch(services: Services, run_id: str) -> None:
-    """Print a run's events until it ends. Exit with 1 unless it completes."""
+    """Print a run's events until it ends. Exit with 1 unless it completes.
+
+    \b
+    Example:
+      dagnats run watch --last
+    """
     await follow(services, run_id)
+
+
+@click.command()
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
+@on_run()
+async def stream(services: Services, run_id: str, as_json: bool) -> None:
+    """Print what a run's handlers stream, from now until it ends.
+
+    \b
+    Example:
+      dagnats run stream --last
+    """
+    async for chunk in services.follower.stream(run_id):
+        if as_json:
+            print_json({"step_id": chunk.step_id, "value": chunk.value}, indent=0)
+        else:
+            text = chunk.value if isinstance(chunk.value, str) else chunk.data.decode(errors="replace")
+            say(f"{chunk.step_id}: {text}")
 
 
 @click.command()
@@ -124,6 +147,7 @@ async def replay(services: Services, run_id: str, to: int | None, check: bool, a
     else:
         print_table(["SEQ", "EVENT", "STEP", "STATUS", "STEPS"], rows, empty="The run starts later.")
     if check:
+        await services.follower.wait_until_saved(run_id)
         if difference := await services.runs.snapshot_difference(run_id):
             raise DagNatsError(difference)
         say("The snapshot agrees with the log.", err=as_json)

@@ -24,7 +24,12 @@ _MAX_LETTERS = 500
 @json_option
 @on_run(scheduled=scheduled.show)
 async def status(services: Services, run_id: str, as_json: bool) -> None:
-    """Show a run and its steps, and what they wait for."""
+    """Show a run and its steps, and what they wait for.
+
+    \b
+    Example:
+      dagnats run status --last
+    """
     shown = view(await services.reader.get(run_id))
     if as_json:
         print_json(shown)
@@ -72,7 +77,12 @@ def _detail(step: dict[str, Any]) -> str:
 @json_option
 @on_run()
 async def output(services: Services, run_id: str, as_json: bool) -> None:
-    """Print the output of a completed run."""
+    """Print the output of a completed run.
+
+    \b
+    Example:
+      dagnats run output 3f2a9c41 > result.json
+    """
     print_output(await services.reader.get(run_id), as_json)
 
 
@@ -98,7 +108,12 @@ def print_output(run: Run, as_json: bool) -> None:
 @json_option
 @on_run()
 async def inspect(services: Services, run_id: str, as_json: bool) -> None:
-    """Show a run with every failed attempt, and its dead letters."""
+    """Show a run with every failed attempt, and its dead letters.
+
+    \b
+    Example:
+      dagnats run inspect 3f2a9c41
+    """
     failures = [
         describe_event(logged, full=True) | {"attempt": logged.event.attempt_number}
         async for logged in services.runs.events(run_id)

@@ -1,0 +1,76 @@
+"""The process in which `dagnats dev` loads the user's file."""
+
+import asyncio
+import contextlib
+import importlib.util
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
+
+from dagnats.builder import Workflow
+from dagnats.cli.output import say
+from dagnats.client import Client
+from dagnats.errors import DagNatsError, InvalidInput
+from dagnats.worker import Worker
+
+
+def main(file: Path) -> None:
+    threading.Thread(target=_stop_when_orphaned, args=(os.getppid(),), daemon=True).start()
+    values = {id(value): value for value in vars(_import(file)).values()}.values()
+    workers = [value for value in values if isinstance(value, Worker)]
+    if len(workers) > 1:
+        raise InvalidInput(f"{file.name} has {len(workers)} workers, but `dagnats dev` runs one")
+    files = sorted(file.parent.glob("workflows/[!.]*"))
+    asyncio.run(
+        _register(
+            [value for value in values if isinstance(value, Workflow)]
+            + [path for path in files if path.suffix in (".json", ".yaml", ".yml")]
+        )
+    )
+    if not workers:
+        raise InvalidInput(f"{file.name} has no Worker at its top level, so no task will run")
+    logging.basicConfig(
+        level=logging.INFO, format="%(asctime)s %(levelname)-7s %(message)s", datefmt="%H:%M:%S"
+    )
+    workers[0].run()
+
+
+def _import(file: Path) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(file.stem, file)
+    if spec is None or spec.loader is None:
+        raise InvalidInput(f"{file.name} is not a .py file")
+    sys.path.insert(0, str(file.parent))
+    module = importlib.util.module_from_spec(spec)
+    sys.modules.setdefault(spec.name, module)
+    spec.loader.exec_module(module)
+    return module
+
+
+async def _register(definitions: Sequence[Workflow | Path]) -> None:
+    async with Client() as client:
+        for definition in definitions:
+            try:
+                say(f"Registered {await client.register(definition)}")
+            except InvalidInput as error:
+                say(f"error: {definition.name}: {error}", err=True)
+
+
+def _stop_when_orphaned(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(1)
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+if __name__ == "__main__":
+    try:
+        with contextlib.suppress(KeyboardInterrupt):
+            main(Path(sys.argv[1]))
+    except DagNatsError as error:
+        say(f"error: {error}", err=True)
+        sys.exit(1)
