@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 from dagnats.errors import InvalidInput
 from dagnats.protocol import names
-from dagnats.protocol.times import DAY, MILLISECOND, SECOND, parse_duration
+from dagnats.protocol.times import DAY, MILLISECOND, MINUTE, parse_duration
 
 PREFIX: Final = "worker."
 
@@ -63,10 +63,9 @@ def read_tasks(entries: Mapping[str, object], place: str) -> tuple[BuiltinTask, 
         faults = [f"{len(given)} are too many: the limit is {_MAX_TASKS}"]
     if faults:
         raise InvalidInput(f"invalid built-in workers in {place}: {'; '.join(faults)}")
-    return tuple(
-        BuiltinTask(task_type, **{"timeout": (300 if "exec" in fields else 60) * SECOND} | fields)
-        for task_type, fields in given.items()
-    )
+    for fields in given.values():
+        fields.setdefault("timeout", 5 * MINUTE if "exec" in fields else MINUTE)
+    return tuple(BuiltinTask(task_type, **fields) for task_type, fields in given.items())
 
 
 def _misfit(fields: Mapping[str, object]) -> str:

@@ -39,6 +39,7 @@ from dagnats.store.task_keeper import TaskKeeper
 
 _SMALL_BODY = 64 << 10
 _MAX_WAITING_CALLS = 10_000
+_ANSWER_TIMEOUT = 60.0  # for a caller that has stopped reading
 _LAST_RESULTS_TIMEOUT = 2.0
 _WAIT_HEARTBEAT_INTERVAL = 0.5  # inside the shortest lease
 
@@ -126,10 +127,13 @@ async def poll_tasks(call: Call, body: Poll) -> web.Response:
         lent = [held for held in taken if desk.loans.lend(held, body.lease_ms / 1000)]
         response = json_response([_describe(held, checkpoints.get(held, wire.ABSENT)) for held in lent])
         # Sent from here, to learn whether the caller is still there.
-        with contextlib.suppress(ConnectionError):
-            await response.prepare(call.request)
-            await response.write_eof()
+        try:
+            async with asyncio.timeout(_ANSWER_TIMEOUT):
+                await response.prepare(call.request)
+                await response.write_eof()
             taken = []
+        except (ConnectionError, TimeoutError):
+            call.hang_up()
         return response
     finally:
         for held in taken:
