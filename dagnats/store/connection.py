@@ -104,7 +104,8 @@ class Connection:
         self.require_connected()
         reply = f"{self._inbox}.{next(self._ids)}"
         self.publish(subject, data, reply, headers)
-        answer = self._replies[reply] = self._loop.create_future()
+        answer: asyncio.Future[Message] = self._loop.create_future()
+        self._replies[reply] = answer
         try:
             async with asyncio.timeout(timeout):
                 message = await answer

@@ -46,11 +46,16 @@ class Definitions:
 
     async def register(self, definition: Definition) -> str:
         """Make `definition` the one that new runs of its name use, and return its revision."""
+        revision = await self.store_revision(definition)
+        await self._latest.put(definition.name, wire.encode(definition))
+        return revision
+
+    async def store_revision(self, definition: Definition) -> str:
+        """Keep a definition for the runs that name its revision, without registering it."""
         data = wire.encode(definition)
         revision = _revision_of(data)
         with contextlib.suppress(Conflict):  # the same content is there already
             await self._revisions.put(revision, data, expect=0)
-        await self._latest.put(definition.name, data)
         return revision
 
     async def delete(self, name: str) -> None:

@@ -16,6 +16,7 @@ CONSUMER_NOT_FOUND = 10014
 NO_MESSAGE_FOUND = 10037
 STREAM_NOT_FOUND = 10059
 
+_ALREADY_DELETED = (10043, 10057)
 _PAGE_MESSAGES = 1000
 _PAGE_BYTES = 4 << 20
 
@@ -68,6 +69,15 @@ def delete_message(connection: Connection, stream: str, seq: int) -> None:
     """Without waiting for an answer: for messages that are harmless if they stay."""
     body = b'{"seq":%d,"no_erase":true}' % seq
     connection.publish(f"$JS.API.STREAM.MSG.DELETE.{stream}", body, "_INBOX.unread")
+
+
+async def remove_message(connection: Connection, stream: str, seq: int) -> None:
+    """Delete a message, unless it is gone already."""
+    try:
+        await api(connection, f"STREAM.MSG.DELETE.{stream}", {"seq": seq, "no_erase": True})
+    except ApiError as error:
+        if error.code not in _ALREADY_DELETED:
+            raise
 
 
 async def read_page(connection: Connection, stream: str, **query: object) -> tuple[list[Stored], bool]:

@@ -98,5 +98,6 @@ class Bucket:
         """Pipelined: see `Publisher.send`."""
         self.publisher.send(self.prefix + key, value, headers, on_stored)
 
-    def send_delete(self, key: str, *, expect: int | None = None) -> None:
-        self.send_put(key, b"", self._delete_headers + ("" if expect is None else expect_header(expect)))
+    def send_delete(self, key: str, *, expect: int | None = None, on_stored: OnStored | None = None) -> None:
+        headers = self._delete_headers + ("" if expect is None else expect_header(expect))
+        self.send_put(key, b"", headers, on_stored)

@@ -28,6 +28,8 @@ _TOO_LARGE = (10054, 10097)
 
 # Gets the stream sequence (0 for a message of an atomic batch), or why it will never be stored.
 OnStored = Callable[[int | DagNatsError], None]
+# Gets the subject, data and headers of a message that is too large and has no `OnStored`.
+OnTooLarge = Callable[[str, bytes, str, TooLarge], None]
 
 
 class _Refusal(Struct, gc=False):
@@ -60,11 +62,16 @@ class _Barrier(Struct, gc=False):
     reached: asyncio.Future[None]
 
 
+def _log_dropped(subject: str, data: bytes, headers: str, error: TooLarge) -> None:
+    log.error("a message was dropped: %s", error)
+
+
 class Publisher:
     """Give each message an id or an expected sequence, so that sending it again is harmless."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, *, on_too_large: OnTooLarge = _log_dropped) -> None:
         self.connection = connection
+        self._on_too_large = on_too_large
         self.backlog = 0  # messages not stored yet; producers stop taking work while it is high
         self.last_refusal = ""
         self._loop = asyncio.get_running_loop()
@@ -140,7 +147,10 @@ class Publisher:
         size = 0
         for subject, data, headers in messages:
             if not self.connection.fits(data, headers + _BATCH_HEADER_ROOM):
-                self.send(subject, data, headers)
+                try:
+                    self.send(subject, data, headers)
+                except TooLarge as error:
+                    self._on_too_large(subject, data, headers, error)
                 continue
             if group and (len(group) == BATCH_MESSAGES or size + len(data) > BATCH_BYTES):
                 self._waiting_atomic.append(group)
@@ -265,7 +275,7 @@ class Publisher:
         if on_stored is not None:
             on_stored(result)
         elif isinstance(result, TooLarge):
-            log.error("a message was dropped: %s", result)
+            self._on_too_large(entry.subject, entry.data, entry.headers, result)
 
     def _on_sweep(self) -> None:
         self._sweep = None

@@ -114,7 +114,7 @@ class Puller:
                 self.top_up()
             return
         routine = message.status_text in _ROUTINE_ENDINGS
-        if message.status != 100 and self._open.pop(message.subject, None):
+        if message.status != 100 and self._open.pop(message.subject, None) is not None:
             unused = int(message.header("Nats-Pending-Messages") or 0)
             self._credit = max(0, self._credit - unused) if self._open else 0
             if routine:

@@ -10,7 +10,7 @@ from dagnats.dag.actions import Action
 from dagnats.dag.advance import advance, begin, read_start
 from dagnats.dag.graph import NO_GRAPH
 from dagnats.dag.state import Logged, Run
-from dagnats.errors import NotFound
+from dagnats.errors import InvalidInput, NotFound
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.names import is_token
 from dagnats.store import jetstream, snapshots
@@ -157,13 +157,15 @@ class Runs:
                 graph = await self._definitions.revision(start.revision)
             except NotFound:
                 start.error = f"the store has no revision {start.revision[:64]!r} of the workflow"
+            except InvalidInput as error:
+                start.error = str(error)
         return begin(graph, logged, start)
 
     async def _attach_graph(self, run: Run) -> bool:
         if run.revision:
             try:
                 run.graph = await self._definitions.revision(run.revision)
-            except NotFound:
+            except (NotFound, InvalidInput):
                 return False
         for planner, steps in run.fragments.items():
             run.graph = run.graph.with_fragment(planner, steps)

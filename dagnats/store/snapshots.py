@@ -23,10 +23,10 @@ def key(run_id: str) -> str:
     return f"run.{run_id}"
 
 
-def encode(run: Run) -> tuple[bytes, str]:
+def encode(run: Run, max_bytes: int = _MAX_BYTES) -> tuple[bytes, str]:
     """The value and its headers, which are all that a listing reads."""
     data = b"" if is_heavy(run) else wire.encode(structs.replace(run, graph=NO_GRAPH))
-    if not 0 < len(data) <= _MAX_BYTES:
+    if not 0 < len(data) <= min(max_bytes, _MAX_BYTES):
         data = wire.encode(_without_steps(run))
     headers = {
         "Dagnats-Workflow": run.workflow_id,

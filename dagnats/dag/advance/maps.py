@@ -56,7 +56,8 @@ def _split_input(turn: Turn, unit: Unit) -> str:
     try:
         items = _decode_items(data)
     except (msgspec.DecodeError, RecursionError):
-        return f"a map needs an array as its input, but got {bytes(data)[:60].decode(errors='replace') or 'none'}"
+        shown = bytes(data)[:60].decode(errors="replace") or "none"
+        return f"a map needs an array as its input, but got {shown}"
     if len(items) > limit:
         return f"the map's input has {len(items)} items, more than max_items ({limit})"
     unit.state.items = [StepState(PENDING, item=bytes(item)) for item in items]

@@ -1,0 +1,59 @@
+"""Starting and cancelling the child runs of sub-workflow steps."""
+
+import contextlib
+
+from msgspec import Raw
+
+from dagnats.dag.actions import Spawn
+from dagnats.dag.state import Run
+from dagnats.errors import Conflict, InvalidInput, NotFound
+from dagnats.orchestrator.outbox import Outbox
+from dagnats.protocol import events, subjects, wire
+from dagnats.store import jetstream
+from dagnats.store.definitions import Definitions
+from dagnats.store.message import expect_header, id_header
+
+
+def cancel_message_id(child_run_id: str) -> str:
+    return f"{child_run_id}.{events.WORKFLOW_CANCELLED}.parent"
+
+
+class Children:
+    def __init__(self, outbox: Outbox, definitions: Definitions, shards: int) -> None:
+        self._outbox, self._definitions, self._shards = outbox, definitions, shards
+
+    async def start(self, parent: Run, spawn: Spawn) -> None:
+        try:
+            await self._store_start(parent, spawn)
+        except (NotFound, InvalidInput) as error:
+            # An earlier owner may have started it before its workflow was deleted.
+            log = subjects.stored_history(spawn.child_run_id, self._shards)
+            if not await jetstream.get_message(self._outbox.connection, subjects.HISTORY, last_by_subj=log):
+                ended = wire.ChildEnded(spawn.child_run_id, spawn.step_id, str(error))
+                self._tell_parent(parent, events.CHILD_FAILED, ended)
+                return
+        if spawn.detach:
+            output = Raw(wire.encode({"child_run_id": spawn.child_run_id}))
+            ended = wire.ChildEnded(spawn.child_run_id, spawn.step_id, output=output)
+            self._tell_parent(parent, events.CHILD_COMPLETED, ended)
+
+    async def cancel(self, child_run_id: str) -> None:
+        """An errand, so that it cannot overtake the child's start."""
+        event = self._outbox.event(events.WORKFLOW_CANCELLED, child_run_id)
+        self._outbox.append(event, cancel_message_id(child_run_id))
+
+    async def _store_start(self, parent: Run, spawn: Spawn) -> None:
+        graph = await self._definitions.latest(spawn.workflow)
+        start = wire.Start(spawn.workflow, graph.revision, spawn.input, depth=parent.depth + 1)
+        if not spawn.detach:
+            start.parent_run_id, start.parent_step_id = parent.run_id, spawn.step_id
+            start.root_run_id = parent.root_run_id or parent.run_id
+        event = self._outbox.event(events.WORKFLOW_STARTED, spawn.child_run_id, payload=start)
+        event.trace_parent, event.trace_state = parent.trace_parent, parent.trace_state
+        headers = id_header(f"{event.run_id}.{event.type}") + expect_header(0)
+        with contextlib.suppress(Conflict):  # started already
+            await self._outbox.publisher.store(subjects.history(event.run_id), wire.encode(event), headers)
+
+    def _tell_parent(self, parent: Run, event_type: str, ended: wire.ChildEnded) -> None:
+        event = self._outbox.event(event_type, parent.run_id, ended.parent_step_id, ended)
+        self._outbox.append(event, f"{ended.child_run_id}.{event_type}.spawn")

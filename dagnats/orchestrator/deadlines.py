@@ -1,0 +1,91 @@
+"""A run's timers. They are stored only with its snapshot, so one that is soon over costs no message.
+
+Until then the log can bring them back, and those that fall due first are fired from here.
+"""
+
+import asyncio
+from functools import partial
+
+from dagnats.dag.advance.turn import timer_key
+from dagnats.dag.state import Run
+from dagnats.errors import DagNatsError
+from dagnats.orchestrator.errands import Errands
+from dagnats.orchestrator.live import LiveRun
+from dagnats.orchestrator.outbox import Outbox
+from dagnats.protocol import subjects, timers, wire
+from dagnats.protocol.times import SECOND
+from dagnats.store import jetstream
+from dagnats.store.message import id_header
+
+LOCAL_HORIZON = 4.0  # a run is saved sooner than this after any event
+
+
+def is_open(run: Run, timer: wire.Timer) -> bool:
+    return run.timers.get(timer_key(timer.step_id, timers.EVENT_OF[timer.action])) == timer
+
+
+class Deadlines:
+    def __init__(self, outbox: Outbox, errands: Errands) -> None:
+        self._outbox, self._errands = outbox, errands
+        self._loop = asyncio.get_running_loop()
+
+    def arm(self, live: LiveRun, timer: wire.Timer) -> None:
+        name = timers.message_id(timer)
+        if live.unsaved_timers is None:
+            live.unsaved_timers = {}
+        live.unsaved_timers[name] = timer
+        if timer.due_ns - self._outbox.clock.now_ns() < LOCAL_HORIZON * SECOND:
+            self._fire_when_due(live, timer, name)
+
+    def disarm(self, live: LiveRun, timer: wire.Timer) -> None:
+        name = timers.message_id(timer)
+        if live.local_timers and (handle := live.local_timers.pop(name, None)):
+            handle.cancel()
+        if not (live.unsaved_timers and live.unsaved_timers.pop(name, None)):
+            self._errands.add(live, partial(self._delete_stored, live, timer, name))
+
+    def save(self, live: LiveRun) -> None:
+        """Hand the open timers over to the timer process."""
+        self.cancel_local(live)
+        unsaved, live.unsaved_timers = live.unsaved_timers, None
+        for name, timer in (unsaved or {}).items():
+            if is_open(live.run, timer):
+                subject = subjects.timer(timer.run_id, timer.step_id)
+                on_stored = partial(_note_stored, live, name)
+                self._outbox.publisher.send(subject, wire.encode(timer), id_header(name), on_stored)
+        if live.stored_timers and len(live.stored_timers) > 2 * len(live.run.timers):
+            still_open = map(timers.message_id, live.run.timers.values())
+            live.stored_timers = {name: seq for name in still_open if (seq := live.stored_timers.get(name))}
+
+    def cancel_local(self, live: LiveRun) -> None:
+        for handle in (live.local_timers or {}).values():
+            handle.cancel()
+        live.local_timers = None
+
+    def _fire_when_due(self, live: LiveRun, timer: wire.Timer, name: str) -> None:
+        if live.local_timers is None:
+            live.local_timers = {}
+        left = (timer.due_ns - self._outbox.clock.now_ns()) / SECOND
+        if left > 0:  # uvloop counts in milliseconds, and would spin on less
+            handle = self._loop.call_later(max(left, 0.001), self._fire_when_due, live, timer, name)
+            live.local_timers[name] = handle
+        else:
+            live.local_timers.pop(name, None)
+            self._outbox.append(timers.fired(timer), name)
+
+    async def _delete_stored(self, live: LiveRun, timer: wire.Timer, name: str) -> None:
+        connection = self._outbox.connection
+        if name not in (live.stored_timers or ()):
+            await self._outbox.publisher.settled()
+        if name not in (live.stored_timers or ()):
+            async for stored in jetstream.read(connection, subjects.TIMERS, f"sleep.{timer.run_id}.>"):
+                _note_stored(live, stored.message.header("Nats-Msg-Id"), stored.seq)
+        if live.stored_timers and (seq := live.stored_timers.get(name)):
+            await jetstream.remove_message(connection, subjects.TIMERS, seq)
+
+
+def _note_stored(live: LiveRun, name: str, seq: int | DagNatsError) -> None:
+    if isinstance(seq, int):
+        if live.stored_timers is None:
+            live.stored_timers = {}
+        live.stored_timers[name] = seq

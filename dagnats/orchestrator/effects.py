@@ -1,0 +1,151 @@
+"""Does what `advance` asks for."""
+
+import logging
+from functools import partial
+
+from msgspec import Raw, structs
+
+from dagnats.dag import actions
+from dagnats.dag.state import Run
+from dagnats.errors import TooLarge
+from dagnats.orchestrator import approvals, queued_tasks
+from dagnats.orchestrator.children import Children
+from dagnats.orchestrator.deadlines import Deadlines
+from dagnats.orchestrator.errands import Errands
+from dagnats.orchestrator.live import LiveRun
+from dagnats.orchestrator.outbox import Outbox
+from dagnats.protocol import gates, subjects, wire
+from dagnats.store.message import expect_header, header_lines
+
+log = logging.getLogger(__name__)
+
+_WAITERS = "event_waiters"
+_BINDINGS = "sticky_bindings"
+_MAX_STEPS_IN_NOTICE = 1000
+
+
+class Effects:
+    def __init__(self, outbox: Outbox, errands: Errands, deadlines: Deadlines, children: Children) -> None:
+        self._outbox, self._errands, self._deadlines, self._children = outbox, errands, deadlines, children
+
+    def perform(self, live: LiveRun, todo: list[actions.Action]) -> None:
+        run, outbox = live.run, self._outbox
+        trace = ""
+        if run.trace_parent:
+            trace = header_lines({"traceparent": run.trace_parent, "tracestate": run.trace_state})
+        fan_out: list[actions.Dispatch] = []
+        for action in todo:
+            if type(action) is not actions.Dispatch:
+                try:
+                    self._perform(live, action)
+                except TooLarge as error:  # no better at a second try, and other runs must go on
+                    log.error("run %s: %s was dropped: %s", run.run_id, type(action).__name__, error)
+            elif action.atomic:
+                fan_out.append(action)
+            else:
+                outbox.send_task(action, trace)
+        if fan_out:
+            outbox.fan_out(fan_out, trace)
+
+    def _perform(self, live: LiveRun, action: actions.Action) -> None:
+        run, outbox = live.run, self._outbox
+        match action:
+            case actions.Append():
+                outbox.append(action.event, action.message_id)
+            case actions.Announce():
+                self._announce(run, action.ended)
+            case actions.Arm():
+                self._deadlines.arm(live, action.timer)
+            case actions.Disarm():
+                self._deadlines.disarm(live, action.timer)
+            case actions.Acquire(ticket):
+                key = gates.ticket_key(run.run_id, ticket.step_id, ticket.number)
+                bucket = gates.ticket_bucket(ticket.step_id)
+                outbox.write_key(bucket, key, wire.encode(ticket), expect_header(0))
+            case actions.Release(step_id, number):
+                release_ticket(outbox, run.run_id, step_id, number)
+            case actions.Wait(waiter):
+                self._wait(waiter)
+            case actions.StopWaiting(key):
+                outbox.write_key(_WAITERS, key, None)
+            case actions.Bind(worker_id):
+                outbox.write_key(_BINDINGS, run.run_id, worker_id.encode() or None)
+            case actions.DeadLetter():
+                self._dead_letter(action)
+            case actions.Respond(response):
+                self._respond(run, response)
+            case actions.Withdraw():
+                self._withdraw(live, action)
+            case _:
+                self._add_errand(live, action)
+
+    def _add_errand(self, live: LiveRun, action: actions.Action) -> None:
+        run, outbox = live.run, self._outbox
+        match action:
+            case actions.Spawn():
+                errand = partial(self._children.start, run, action)
+            case actions.CancelChild(child_run_id):
+                errand = partial(self._children.cancel, child_run_id)
+            case actions.RequestApproval():
+                errand = partial(approvals.request, outbox, action)
+            case actions.ClearApproval(step_id):
+                errand = partial(approvals.clear, outbox, run.run_id, step_id)
+            case actions.DiscardSticky():
+                errand = partial(queued_tasks.discard_sticky, outbox, action)
+            case actions.Recall():
+                errand = partial(queued_tasks.recall, outbox, run.run_id, action)
+            case actions.ProbeSticky():
+                errand = partial(queued_tasks.probe_sticky, outbox, run.run_id, action)
+            case _:
+                raise TypeError(f"unknown action {type(action).__name__}")
+        self._errands.add(live, errand)
+
+    def _announce(self, run: Run, ended: wire.RunEnded) -> None:
+        connection, data = self._outbox.connection, wire.encode(ended)
+        if not connection.fits(data):
+            data = wire.encode(wire.RunEnded(ended.status, truncated=True))
+        connection.publish(subjects.run_ended(run.listener, run.run_id), data)
+
+    def _wait(self, waiter: wire.Waiter) -> None:
+        try:
+            self._outbox.write_key(_WAITERS, waiter.key, wire.encode(waiter))
+        except TooLarge as error:
+            cause = f"cannot wait for {waiter.event_type}: {error}"
+            self._outbox.fail_step(waiter.run_id, waiter.step_id, waiter.attempt, cause)
+
+    def _respond(self, run: Run, response: wire.HttpResponse) -> None:
+        connection, data = self._outbox.connection, wire.encode(response)
+        if not connection.fits(data):
+            data = wire.encode(wire.HttpResponse(502, "text/plain", body=b"the response is too large\n"))
+        connection.publish(subjects.http_response(run.run_id), data)
+
+    def _withdraw(self, live: LiveRun, action: actions.Withdraw) -> None:
+        step_ids = action.notice.step_ids
+        for first in range(0, len(step_ids), _MAX_STEPS_IN_NOTICE):
+            notice = structs.replace(action.notice, step_ids=step_ids[first : first + _MAX_STEPS_IN_NOTICE])
+            self._outbox.connection.publish(subjects.WITHDRAWALS, wire.encode(notice))
+        if action.subjects:
+            self._errands.add(live, partial(queued_tasks.delete_withdrawn, self._outbox, action))
+
+    def _dead_letter(self, letter: actions.DeadLetter) -> None:
+        task = structs.replace(letter.task, input=letter.task.input or Raw(wire.NULL))
+        facts = {
+            "Run-Id": task.run_id,
+            "Step-Id": task.step_id,
+            "Task": letter.task_type,
+            "Attempts": str(task.attempt),
+            "Delivery-Count": str(task.attempt),
+            "Task-Subject": letter.subject,
+            "Consumer": subjects.TASKS,
+        }
+        self._outbox.dead_letter(
+            subjects.dead_letter(task.run_id, task.step_id),
+            wire.encode(task),
+            f"dlq:{task.run_id}:{task.step_id}:{task.attempt}",
+            letter.error,
+            facts,
+        )
+
+
+def release_ticket(outbox: Outbox, run_id: str, step_id: str, number: int) -> None:
+    outbox.write_key(gates.ticket_bucket(step_id), gates.ticket_key(run_id, step_id, number), None)

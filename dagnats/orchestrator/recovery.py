@@ -1,0 +1,146 @@
+"""Bringing a run into memory, and working out which effects an earlier owner left undone."""
+
+from msgspec import Struct
+
+from dagnats.dag import actions
+from dagnats.dag.advance.turn import find_unit
+from dagnats.dag.state import STEP_ACTIVE, Run
+from dagnats.orchestrator import queued_tasks
+from dagnats.orchestrator.children import cancel_message_id
+from dagnats.orchestrator.deadlines import is_open
+from dagnats.orchestrator.live import LiveRun
+from dagnats.protocol import timers
+from dagnats.store.connection import Connection
+from dagnats.store.runs import Cursor, Runs
+
+
+class Loaded(Struct):
+    live: LiveRun
+    owed: list[actions.Action]
+    is_saved: bool  # its snapshot is up to date
+
+
+async def load(
+    connection: Connection, runs: Runs, run_id: str, seq: int, takeover_seq: int, *, is_first: bool
+) -> Loaded | None:
+    """The run with its event at `seq` applied, and perhaps later ones. None if its log has no start.
+
+    `is_first` says that the log has no earlier event of this run.
+    """
+    cursor = await runs.restore(run_id)
+    if is_first and not 0 < cursor.snapshot_seq < seq:
+        cursor.next_seq = max(cursor.next_seq, seq)
+    elif is_first:  # the snapshot is of a removed run that had the same id
+        cursor = Cursor(run_id, next_seq=seq, snapshot_revision=cursor.snapshot_revision)
+    # Without a snapshot to say so, the events before this one are known to be acked, and so done.
+    ledger = _Ledger(runs, cursor, cursor.snapshot_seq + 1 if cursor.snapshot_seq else seq)
+    await ledger.read(max(seq, takeover_seq))
+    if cursor.run is None:
+        return None
+    owed = ledger.actions
+    if owed and (ledger.first_seq < seq or ledger.first_seq <= takeover_seq):
+        owed = await ledger.still_owed(connection, cursor.run)
+    live = LiveRun(cursor.run, cursor.next_seq - 1, ledger.event_count, cursor.snapshot_revision)
+    return Loaded(live, owed, cursor.run.seq == cursor.snapshot_seq)
+
+
+class _Ledger:
+    """The actions of a run's events from `owed_from` on, and the messages that its log has since."""
+
+    def __init__(self, runs: Runs, cursor: Cursor, owed_from: int) -> None:
+        self.actions: list[actions.Action] = []
+        self.first_seq = 0  # of the first event that had any
+        self.event_count = 0
+        self._runs, self._cursor, self._owed_from = runs, cursor, owed_from
+        self._logged_ids: set[str] = set()
+
+    async def read(self, through: int = 0) -> None:
+        async for logged, todo in self._runs.fold(self._cursor, through):
+            self.event_count += 1
+            if logged.seq >= self._owed_from:
+                self._logged_ids.add(logged.message_id)
+                if todo:
+                    self.first_seq = self.first_seq or logged.seq
+                    self.actions += todo
+
+    async def still_owed(self, connection: Connection, run: Run) -> list[actions.Action]:
+        await self.read()
+        # The queues before the log: a task leaves its queue only once its result is in the log.
+        in_queue: set[tuple[str, int]] = set()
+        sent = [each for each in self.actions if isinstance(each, actions.Dispatch)]
+        out = {each.subject for each in sent if _is_out(run, each.task.step_id, each.task.log_seq)}
+        for subject in sorted(out):
+            async for _, task in queued_tasks.queued(connection, subject):
+                in_queue.add((task.step_id, task.log_seq))
+        await self.read()
+        for other_run in sorted({other for each in self.actions if (other := _other_run(run, each))}):
+            async for logged in self._runs.events(other_run, self._owed_from):
+                self._logged_ids.add(logged.message_id)
+        latest = {key: each for each in self.actions if (key := _overwritten_key(each))}
+        armed = {timers.message_id(each.timer) for each in self.actions if isinstance(each, actions.Arm)}
+        return [
+            action
+            for action in self.actions
+            if latest.get(_overwritten_key(action), action) is action
+            and self._is_owed(run, action, in_queue, armed)
+        ]
+
+    def _is_owed(
+        self, run: Run, action: actions.Action, in_queue: set[tuple[str, int]], armed: set[str]
+    ) -> bool:
+        match action:
+            case actions.Dispatch(task=task):
+                return (
+                    _is_out(run, task.step_id, task.log_seq) and (task.step_id, task.log_seq) not in in_queue
+                )
+            case actions.Recall() | actions.ProbeSticky():
+                return _is_out(run, action.step_id, action.log_seq)
+            case actions.Append():
+                return action.message_id not in self._logged_ids
+            case actions.CancelChild(child_run_id):
+                return cancel_message_id(child_run_id) not in self._logged_ids
+            case actions.RequestApproval():
+                return action.message_id not in self._logged_ids
+            case actions.Arm(timer):
+                return is_open(run, timer)
+            case actions.Disarm(timer):
+                return timers.message_id(timer) not in armed
+            case actions.Acquire(ticket):
+                unit = find_unit(run, ticket.step_id)
+                return (unit.state.ticket if unit else run.ticket) == ticket.number
+            case actions.Spawn():
+                state = run.steps[action.step_id]
+                return state.status in STEP_ACTIVE and state.child_run_id == action.child_run_id
+            case actions.Announce():
+                return run.finished
+        return True
+
+
+def _is_out(run: Run, step_id: str, log_seq: int) -> bool:
+    unit = find_unit(run, step_id)
+    return unit is not None and unit.state.task_seq == log_seq
+
+
+def _other_run(run: Run, action: actions.Action) -> str:
+    """The run whose log the action writes to, if that is not this one."""
+    if isinstance(action, actions.CancelChild):
+        return action.child_run_id
+    if isinstance(action, actions.Append) and action.event.run_id != run.run_id:
+        return action.event.run_id
+    return ""
+
+
+def _overwritten_key(action: actions.Action) -> str:
+    """Of actions with the same key only the last counts."""
+    match action:
+        case actions.Wait(waiter):
+            return f"waiter {waiter.key}"
+        case actions.StopWaiting(key):
+            return f"waiter {key}"
+        case actions.RequestApproval(request):
+            return f"approval {request.step_id}"
+        case actions.ClearApproval(step_id):
+            return f"approval {step_id}"
+        case actions.Bind() | actions.Announce():
+            return type(action).__name__
+    return ""
