@@ -142,6 +142,6 @@ if __name__ == "__main__":
 
     _clean_up_after_owner(sys.argv[1])
     try:
-        supervisor.serve(settings.load({}, Path(sys.argv[1], "dagnats.yaml")).settings)
+        supervisor.serve(settings.load({}, Path(sys.argv[1], "dagnats.yaml")))
     except DagNatsError as error:
         sys.exit(f"error: {error}")
