@@ -6,6 +6,7 @@ from msgspec import Raw
 
 from dagnats.codec import encode_value, require_json
 from dagnats.errors import InvalidInput
+from dagnats.protocol import wire
 
 
 class _Absent:
@@ -23,6 +24,6 @@ def encode(value: object) -> bytes:
 def checked(data: bytes | Raw, what: str) -> Raw:
     """`data` if it is one JSON value, or empty, which stands for an absent one."""
     try:
-        return Raw(require_json(bytes(data))) if data else Raw()
+        return Raw(require_json(bytes(data))) if data else wire.ABSENT
     except InvalidInput as error:
         raise InvalidInput(f"{what}: {error}") from None

@@ -1,6 +1,7 @@
 """The messages between engine, workers and clients.
 
-Users' payloads are `Raw`, so they pass through byte for byte. An empty `Raw` is an absent payload.
+Users' payloads are `Raw`, so they pass through byte for byte. An absent one must be `ABSENT` itself:
+any other empty `Raw` is encoded as nothing at all, which is not JSON.
 """
 
 from typing import Final, TypeVar
