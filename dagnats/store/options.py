@@ -1,5 +1,8 @@
 """Where NATS is and how to log in to it."""
 
+import base64
+import codecs
+import contextlib
 import os
 import re
 from dataclasses import dataclass, field, fields
@@ -17,6 +20,7 @@ DEFAULT_URL = "nats://127.0.0.1:4222"
 _SCHEMES = ("nats", "tls", "ws", "wss")
 _FILES = ("nkey", "creds", "tls_ca", "tls_cert", "tls_key")
 _SEED = re.compile(rb"^\s*(SU[A-Z2-7]{56})\s*$", re.MULTILINE)
+_JWT = re.compile(rb"^\s*(ey[\w=-]+\.[\w=-]+\.[\w=-]+)\s*$", re.MULTILINE)
 
 
 def without_credentials(url: str) -> str:
@@ -89,10 +93,9 @@ def connect_arguments(options: NatsOptions) -> dict[str, Any]:
         "token": options.token,
     }
     if options.nkey:
-        arguments["nkeys_seed_str"] = _read_seed(options.nkey, "NKey")
+        arguments["nkeys_seed_str"] = _read_part(options.nkey, "NKey", _SEED).decode()
     if options.creds:
-        _read_seed(options.creds, "credentials")
-        arguments["user_credentials"] = str(options.creds)
+        arguments |= _credential_callbacks(options.creds)
     if options.tls_ca or options.tls_cert or options.tls_key or servers[0].startswith("tls://"):
         arguments["tls"] = _tls_context(options)
     return arguments
@@ -110,14 +113,33 @@ def _server_url(text: str, options: NatsOptions) -> str:
     raise InvalidInput(f"{options.public_url!r} is not a NATS URL such as {DEFAULT_URL}")
 
 
-def _read_seed(path: str | Path, kind: str) -> str:
+def _credential_callbacks(path: str | Path) -> dict[str, Any]:
+    """nats-py's own reader takes only Unix line ends, and gives up for good if the file is ever missing."""
+    import nkeys  # type: ignore[import-untyped]
+
+    def read() -> tuple[bytes, bytes]:
+        return _read_part(path, "credentials", _SEED), _read_part(path, "credentials", _JWT)
+
+    seed, jwt = read()
+
+    def sign(nonce: str) -> bytes:
+        nonlocal seed, jwt
+        with contextlib.suppress(InvalidInput):  # at each connect, since the file may have been renewed
+            seed, jwt = read()
+        return base64.b64encode(nkeys.from_seed(seed).sign(nonce.encode()))
+
+    return {"signature_cb": sign, "user_jwt_cb": lambda: jwt}
+
+
+def _read_part(path: str | Path, kind: str, part: re.Pattern[bytes]) -> bytes:
     try:
-        found = _SEED.search(Path(path).read_bytes())
+        found = part.search(Path(path).read_bytes().removeprefix(codecs.BOM_UTF8))
     except OSError as error:
         raise InvalidInput(f"cannot read the NATS {kind} file {path}: {error.strerror}") from None
     if not found:
-        raise InvalidInput(f"the NATS {kind} file {path} holds no user seed, which starts with SU")
-    return found[1].decode()
+        missing = "user seed, which starts with SU" if part is _SEED else "JWT"
+        raise InvalidInput(f"the NATS {kind} file {path} holds no {missing}")
+    return found[1]
 
 
 def _tls_context(options: NatsOptions) -> "ssl.SSLContext":
