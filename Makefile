@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: venv demo test lint bench loadtest
+.PHONY: venv demo test lint bench bench-peers loadtest
 
 venv: $(INSTALLED)
 
@@ -25,6 +25,12 @@ lint: venv
 
 bench: venv
 	$(BIN)/python -m bench $(ARGS)
+
+.peers/installed: pyproject.toml bench/peers/requirements.txt bench/peers/install.sh
+	PYTHON=$(PYTHON) sh bench/peers/install.sh
+
+bench-peers: .peers/installed
+	.peers/venv/bin/python -m bench.peers $(ARGS)
 
 # Locust has a venv of its own: it is slow to install, and would add its plugin to every pytest run.
 LOADTEST := .venv/loadtest
