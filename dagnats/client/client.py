@@ -71,7 +71,7 @@ class Client:
 
         Runs that have started keep their definition. Raises InvalidDefinition, with every fault.
         """
-        return (await self._services.workflows.register(_document(definition))).name
+        return (await self._services.workflows.register(document_of(definition))).name
 
     async def workflow(self, name: str) -> dict[str, Any]:
         """The latest definition of that name. Raises NotFound."""
@@ -265,7 +265,7 @@ class Client:
         return found
 
 
-def _document(definition: "Mapping[str, Any] | str | os.PathLike[str] | Workflow") -> object:
+def document_of(definition: "Mapping[str, Any] | str | os.PathLike[str] | Workflow") -> object:
     if isinstance(definition, str | os.PathLike):
         path = Path(definition)
         return read_document(path.read_bytes(), path.name)

@@ -69,19 +69,19 @@ class RunHandle:
 
     async def describe(self) -> dict[str, Any]:
         """The run and its steps, as `GET /runs/{id}?outputs=json` gives them."""
-        return _describe(await self._services.reader.get(self.id))
+        return describe_run(await self._services.reader.get(self.id))
 
     async def events(self, *, follow: bool = False, after: int = 0) -> AsyncIterator[RunEvent]:
         """The run's log past sequence `after`. With `follow`, it goes on until the run has ended."""
         async with aclosing(self._services.follower.events(self.id, after + 1, follow=follow)) as log:
             async for logged in log:
-                yield _event(logged)
+                yield run_event(logged)
 
     async def replay(self) -> AsyncIterator[tuple[RunEvent, dict[str, Any]]]:
         """Each event, with what `describe` would have given just after it."""
         await self._services.reader.get(self.id)
         async for logged, run in self._services.runs.replay(self.id):
-            yield _event(logged), _describe(run)
+            yield run_event(logged), describe_run(run)
 
     def stream(self) -> AsyncGenerator[StreamChunk, None]:
         """What the run's handlers stream from now until it ends. Earlier output is not kept."""
@@ -115,12 +115,12 @@ class RunHandle:
         await self._services.approvals.decide(self.id, step_id, granted=False, body=data, token=token)
 
 
-def _describe(run: Run) -> dict[str, Any]:
+def describe_run(run: Run) -> dict[str, Any]:
     described: dict[str, Any] = decode_plain(wire.encode(view(run, outputs_as_json=True)))
     return described
 
 
-def _event(logged: Logged) -> RunEvent:
+def run_event(logged: Logged) -> RunEvent:
     event = logged.event
     payload = decode_plain(event.payload)
     return RunEvent(

@@ -75,7 +75,7 @@ class Starter:
             timestamp=format_time(time.time_ns()),
             payload=Raw(wire.encode(start)),
         )
-        return Launch(event, "" if run_id else _key_of(graph, data, idempotency_key))
+        return Launch(event, "" if run_id else idempotency_entry(graph, data, idempotency_key))
 
     def prepare_many(
         self, graph: Graph, inputs: Iterable[bytes | Raw], *, listener: str = ""
@@ -119,7 +119,7 @@ def _headers(event: wire.Event) -> str:
     return id_header(f"{event.run_id}.{event.type}") + _FIRST_EVENT
 
 
-def _key_of(graph: Graph, input: bytes, explicit: str) -> str:
+def idempotency_entry(graph: Graph, input: bytes, explicit: str) -> str:
     definition = graph.definition
     if explicit:
         return names.derived_id(definition.name, explicit)

@@ -26,6 +26,8 @@ class AttemptFailed(Exception):
 
 
 class Runner:
+    context_type = TaskContext
+
     def __init__(self, handler: Handler) -> None:
         self.handler = handler
         self.on_room: list[Callable[[], None]] = []
@@ -77,7 +79,7 @@ class Runner:
         return [job for job in self._running.values() if job is not None]
 
     def _start(self, assignment: Assignment) -> None:
-        context = TaskContext(assignment, self.handler.task_type, self._loop)
+        context = self.context_type(assignment, self.handler.task_type, self._loop)
         assignment.on_withdrawn = context._cancel
         assignment.begin()
         if timeout_ms := assignment.task.timeout_ms:

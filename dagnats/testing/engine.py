@@ -1,0 +1,200 @@
+"""Stands in for the orchestrator and NATS: keeps the logs, calls `advance`, and does what it asks."""
+
+import asyncio
+from collections import defaultdict, deque
+from collections.abc import Callable
+from functools import partial
+
+from msgspec import Raw
+
+from dagnats.dag import actions
+from dagnats.dag.advance import advance, begin, read_start
+from dagnats.dag.advance.turn import find_unit
+from dagnats.dag.definition import Definition
+from dagnats.dag.graph import Graph
+from dagnats.dag.state import Logged, Run
+from dagnats.errors import DagNatsError
+from dagnats.protocol import events, timers, wire
+from dagnats.protocol.times import format_time
+from dagnats.testing.assignment import World
+from dagnats.testing.clock import Alarm, Clock
+from dagnats.testing.limits import Limits
+from dagnats.testing.matching import Matching
+from dagnats.testing.tasks import Tasks
+
+_EVENTS_BETWEEN_YIELDS = 1000
+
+
+class Stuck(DagNatsError):
+    """A simulation cannot go on: a task has no handler, or a run waits for what only the test can give."""
+
+
+class Engine:
+    def __init__(self, now: int) -> None:
+        self.clock = Clock(now)
+        self.world = World(self.clock, self.append, self._wake)
+        self.tasks = Tasks(self.world)
+        self.matching = Matching(self.clock, self.append)
+        self.latest: dict[str, Graph] = {}  # by name
+        self.runs: dict[str, Run] = {}
+        self.logs: defaultdict[str, list[Logged]] = defaultdict(list)
+        self.responses: dict[str, wire.HttpResponse] = {}
+        self._limits = Limits(self.clock, self.append)
+        self._revisions: dict[str, Graph] = {}
+        self._timers: dict[str, Alarm] = {}
+        self._seq = 0
+        self._unapplied: deque[Logged] = deque()
+        self._changed = asyncio.Event()
+        self._loop = asyncio.get_running_loop()
+        self._next_batch: asyncio.Handle | None = None
+        self._stopped_by: Exception | None = None
+
+    def register(self, definition: Definition) -> None:
+        graph = Graph(definition, str(len(self._revisions) + 1))
+        self.latest[definition.name] = self._revisions[graph.revision] = graph
+
+    def start(self, run_id: str, start: wire.Start) -> None:
+        self.append(wire.Event(events.WORKFLOW_STARTED, run_id, payload=Raw(wire.encode(start))))
+
+    def append(self, event: wire.Event) -> None:
+        self._seq += 1
+        event.timestamp = format_time(self.clock.now)
+        logged = Logged(self._seq, self.clock.now, event)
+        self.logs[event.run_id].append(logged)
+        if not events.is_note(event):
+            self._unapplied.append(logged)
+            self._schedule()
+
+    async def catch_up(self) -> None:
+        """Wait until the events that were written so far have been applied."""
+        seq = self._seq
+        await self._until(lambda: not self._unapplied or self._unapplied[0].seq > seq)
+
+    async def settle(self) -> None:
+        await self.go_on(self.clock.now, demand_handlers=False)
+
+    async def go_on(
+        self, limit: int | None, done: Callable[[], bool] = lambda: False, *, demand_handlers: bool = True
+    ) -> None:
+        """Work until `done`, or up to the instant `limit`. Time moves only while nothing else does."""
+        while True:
+            await self._until(lambda: not self._unapplied and (done() or not self.tasks.busy))
+            if done():
+                return
+            if demand_handlers and (local := self.tasks.unserved):
+                raise Stuck(
+                    f"step {local.task.step_id} of {local.task.workflow_name} needs a handler for "
+                    f"{local.queue}: give its worker to the simulation, or replace the task"
+                )
+            due = self.clock.next_due()
+            if due is None or (limit is not None and due > limit):
+                break
+            self.clock.move_to(due)
+        if limit is not None:
+            self.clock.move_to(limit)
+
+    async def close(self) -> None:
+        self._stopped_by = DagNatsError("the simulation has ended: use it inside its `async with` block")
+        self._wake()
+        await self.tasks.close()
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while True:
+            if self._stopped_by:
+                raise self._stopped_by
+            if condition():
+                return
+            await self._changed.wait()
+
+    def _wake(self) -> None:
+        self._changed.set()
+        self._changed.clear()
+
+    def _schedule(self) -> None:
+        self._next_batch = self._next_batch or self._loop.call_soon(self._apply_batch)
+
+    def _apply_batch(self) -> None:
+        self._next_batch = None
+        if self._stopped_by:
+            return
+        try:
+            for _ in range(min(len(self._unapplied), _EVENTS_BETWEEN_YIELDS)):
+                self._apply(self._unapplied.popleft())
+            self._limits.decide()
+        except Exception as error:  # the loop would only log it, and the test would hang
+            self._stopped_by = error
+        if self._unapplied:
+            self._schedule()
+        self._wake()
+
+    def _apply(self, logged: Logged) -> None:
+        if start := read_start(logged.event):
+            run, asked = begin(self._revisions[start.revision], logged, start)
+            self.runs[run.run_id] = run
+        elif known := self.runs.get(logged.event.run_id):
+            run, asked = known, advance(known, logged)
+        else:
+            return  # the cancellation of a child that could not start
+        for action in asked:
+            self._perform(run, action)
+
+    def _perform(self, run: Run, action: actions.Action) -> None:
+        match action:
+            case actions.Dispatch(task=task):
+                unit = find_unit(run, task.step_id)
+                assert unit
+                self.tasks.dispatch(task, unit.node.step.task, unit.node.queue)
+            case actions.Append(event=event):
+                self.append(event)
+            case actions.Arm(timer=timer):
+                fire = partial(self.append, timers.fired(timer))
+                self._timers[timers.message_id(timer)] = self.clock.call_at(timer.due_ns, fire)
+            case actions.Disarm(timer=timer):
+                self._timers.pop(timers.message_id(timer)).cancel()
+            case actions.Acquire(ticket=ticket):
+                self._limits.acquire(ticket)
+            case actions.Release(step_id=step_id, number=number):
+                self._limits.release(run.run_id, step_id, number)
+            case actions.Wait(waiter=waiter):
+                self.matching.wait(waiter)
+            case actions.StopWaiting(key=key):
+                self.matching.stop_waiting(key)
+            case actions.Withdraw(notice=notice):
+                self.tasks.withdraw(notice)
+            case actions.Recall(step_id=step_id, log_seq=log_seq):
+                if self.tasks.recall(run.run_id, step_id):
+                    self.append(
+                        wire.Event(events.STEP_RECALLED, run.run_id, step_id, "", Raw(b"%d" % log_seq))
+                    )
+            case actions.Spawn():
+                self._spawn(run, action)
+            case actions.CancelChild(child_run_id=child_id):
+                self.append(wire.Event(events.WORKFLOW_CANCELLED, child_id))
+            case actions.RequestApproval(request=request):
+                payload = Raw(wire.encode(request))
+                self.append(wire.Event(events.APPROVAL_REQUESTED, run.run_id, request.step_id, "", payload))
+            case actions.Respond(response=response):
+                self.responses.setdefault(run.run_id, response)
+            case actions.Announce():
+                belongings = self.world.of(run.run_id)
+                belongings.checkpoints.clear()
+                belongings.signals.clear()
+            # The rest are for sticky workers, or keep records for readers outside the process.
+
+    def _spawn(self, parent: Run, spawn: actions.Spawn) -> None:
+        def tell_parent(kind: str, ended: wire.ChildEnded) -> None:
+            self.append(wire.Event(kind, parent.run_id, spawn.step_id, "", Raw(wire.encode(ended))))
+
+        child_id, graph = spawn.child_run_id, self.latest.get(spawn.workflow)
+        if graph is None:
+            error = f"workflow {spawn.workflow!r} not found"
+            tell_parent(events.CHILD_FAILED, wire.ChildEnded(child_id, spawn.step_id, error))
+            return
+        start = wire.Start(spawn.workflow, graph.revision, spawn.input, depth=parent.depth + 1)
+        if not spawn.detach:
+            start.parent_run_id, start.parent_step_id = parent.run_id, spawn.step_id
+            start.root_run_id = parent.root_run_id or parent.run_id
+        self.start(child_id, start)
+        if spawn.detach:
+            output = Raw(wire.encode({"child_run_id": child_id}))
+            tell_parent(events.CHILD_COMPLETED, wire.ChildEnded(child_id, spawn.step_id, "", output))

@@ -1,0 +1,42 @@
+"""Slots, rates and singleton locks, decided by the timer process's own `Gates`."""
+
+from collections.abc import Callable
+
+from msgspec import Raw
+
+from dagnats.protocol import events, gates, wire
+from dagnats.testing.clock import Alarm, Clock
+from dagnats.timer.gates import Gates, Request
+
+
+class Limits:
+    def __init__(self, clock: Clock, append: Callable[[wire.Event], None]) -> None:
+        self._clock, self._append = clock, append
+        self._gates = Gates()
+        self._requests: dict[str, Request] = {}
+        self._refill: Alarm | None = None
+
+    def acquire(self, ticket: gates.Ticket) -> None:
+        key = gates.ticket_key(ticket.run_id, ticket.step_id, ticket.number)
+        # The count stands for a revision: it keeps the items of a map in their order.
+        request = self._requests[key] = Request(key, ticket, len(self._requests) + 1)
+        self._gates.add(request)
+
+    def release(self, run_id: str, step_id: str, number: int) -> None:
+        if request := self._requests.pop(gates.ticket_key(run_id, step_id, number), None):
+            self._gates.remove(request)
+
+    def decide(self) -> None:
+        decisions = self._gates.decide(self._clock.now)
+        for run_id in decisions.cancelled_runs:
+            self._append(wire.Event(events.WORKFLOW_CANCELLED, run_id))
+        for request in decisions.requests:
+            if request.passed or request.denied_by:
+                ticket = request.ticket
+                verdict = Raw(wire.encode(gates.Verdict(ticket.number, request.denied_by)))
+                kind = events.SLOT_GRANTED if request.passed else events.SLOT_DENIED
+                self._append(wire.Event(kind, ticket.run_id, ticket.step_id, payload=verdict))
+        if self._refill:
+            self._refill.cancel()
+        due = self._gates.wake_ns
+        self._refill = None if due is None else self._clock.call_at(due, self.decide)

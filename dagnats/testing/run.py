@@ -1,0 +1,132 @@
+"""A run of a simulation."""
+
+from collections.abc import AsyncIterator
+from typing import Any, TypeVar, overload
+
+from msgspec import Raw
+
+from dagnats.client import payloads
+from dagnats.client.following import StreamChunk
+from dagnats.client.handle import RunEvent, describe_run, run_event
+from dagnats.client.payloads import ABSENT
+from dagnats.codec import decoder_for
+from dagnats.dag import state
+from dagnats.dag.dataflow import run_output
+from dagnats.dag.definition import APPROVAL
+from dagnats.errors import Conflict, NotFound, RunFailed
+from dagnats.protocol import events, wire
+from dagnats.testing.clock import Duration, nanoseconds
+from dagnats.testing.engine import Engine, Stuck
+
+_T = TypeVar("_T")
+
+
+class SimulatedRun:
+    """What `RunHandle` is to a server's run."""
+
+    def __init__(self, engine: Engine, run_id: str) -> None:
+        self.id = run_id
+        self._engine = engine
+
+    def __repr__(self) -> str:
+        return f"SimulatedRun({self.id!r})"
+
+    @property
+    def streamed(self) -> list[StreamChunk]:
+        """All that its handlers have streamed so far."""
+        return list(self._engine.world.of(self._run.run_id).streamed)
+
+    @property
+    def response(self) -> wire.HttpResponse | None:
+        """The `status`, `content_type`, `headers` and `body` that its first `respond` step sent."""
+        return self._engine.responses.get(self._run.run_id)
+
+    @overload
+    async def result(self, *, timeout: Duration | None = None) -> Any: ...
+
+    @overload
+    async def result(self, *, type: type[_T], timeout: Duration | None = None) -> _T: ...
+
+    async def result(self, *, type: Any = Any, timeout: Duration | None = None) -> Any:
+        """Move time on until the run has ended, and give its output.
+
+        Raises RunFailed, Stuck, or TimeoutError after `timeout` of virtual time.
+        """
+        engine, run = self._engine, self._run
+        limit = None if timeout is None else engine.clock.now + nanoseconds(timeout)
+        await engine.go_on(limit, lambda: run.finished)
+        if not run.finished:
+            if timeout is None:
+                raise Stuck(f"run {self.id} of {run.workflow_id} will never end: {self._waits()}")
+            raise TimeoutError(f"run {self.id} is still {run.status}: {self._waits()}")
+        if run.status != state.COMPLETED:
+            raise RunFailed(self.id, run.status, run.error)
+        return decoder_for(type)(run_output(run))
+
+    async def status(self) -> str:
+        return self._run.status
+
+    async def describe(self) -> dict[str, Any]:
+        return describe_run(self._run)
+
+    async def events(self) -> AsyncIterator[RunEvent]:
+        """The run's log so far."""
+        for logged in list(self._engine.logs[self._run.run_id]):
+            yield run_event(logged)
+
+    async def cancel(self) -> None:
+        """Raises Conflict if the run has finished."""
+        self._require_unfinished()
+        await self._append(events.WORKFLOW_CANCELLED)
+
+    async def resume(self) -> None:
+        """Reopen a failed run at its failed steps. Raises Conflict for others."""
+        if refusal := state.resume_refusal(self._run):
+            raise Conflict(refusal)
+        await self._append(events.WORKFLOW_RESUMED)
+
+    async def signal(self, name: str, value: object = None) -> None:
+        self._require_unfinished()
+        self._engine.world.send_signal(self.id, name, payloads.encode(value))
+
+    async def approve(self, step_id: str, *, body: object = ABSENT) -> None:
+        """Let running handlers finish, then complete the step. Raises Conflict if it is not waiting."""
+        await self._decide(events.APPROVAL_GRANTED, step_id, payloads.encode(body))
+
+    async def reject(self, step_id: str, *, body: object = ABSENT) -> None:
+        """As `approve`, but the step fails."""
+        await self._decide(events.APPROVAL_REJECTED, step_id, payloads.encode(body))
+
+    @property
+    def _run(self) -> state.Run:
+        if self.id not in self._engine.runs:
+            raise NotFound(f"run {self.id} not found")
+        return self._engine.runs[self.id]
+
+    def _require_unfinished(self) -> None:
+        if self._run.finished:
+            raise Conflict(f"run {self.id} has already finished: it is {self._run.status}")
+
+    async def _decide(self, kind: str, step_id: str, body: bytes) -> None:
+        await self._engine.settle()
+        node, step = self._run.graph.nodes.get(step_id), self._run.steps.get(step_id)
+        if node is None or node.step.type != APPROVAL:
+            raise NotFound(f"run {self.id} has no approval step {step_id!r}")
+        if step is None or step.status not in state.STEP_ACTIVE:
+            status = step.status if step else state.PENDING
+            raise Conflict(f"step {step_id} of run {self.id} is not waiting for approval: it is {status}")
+        await self._append(kind, step_id, body)
+
+    async def _append(self, kind: str, step_id: str = "", payload: bytes = b"") -> None:
+        self._engine.append(wire.Event(kind, self.id, step_id, "", Raw(payload) if payload else wire.ABSENT))
+        await self._engine.catch_up()
+
+    def _waits(self) -> str:
+        described = describe_run(self._run)
+        parts = {"it": described} | {f"step {name}": step for name, step in described["steps"].items()}
+        waits = [f"{who} waits for {part['waiting']}" for who, part in parts.items() if "waiting" in part]
+        for local in self._engine.tasks.of_run(self.id):
+            waits += [
+                f"step {local.task.step_id} waits for the signal {name}" for name in local.awaited_signals
+            ]
+        return "; ".join(waits[:10]) or "its tasks are under way"

@@ -1,0 +1,128 @@
+"""Workflows and their handlers in one process, with no server and in virtual time."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime, timedelta
+from typing import Any, Self
+
+from dagnats.builder import Workflow
+from dagnats.builder.options import Task, task_type
+from dagnats.client import payloads
+from dagnats.client.client import document_of
+from dagnats.client.payloads import ABSENT
+from dagnats.client.starting import idempotency_entry
+from dagnats.codec import decoder_for
+from dagnats.dag.parsing import parse_definition
+from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound
+from dagnats.protocol import names, wire
+from dagnats.protocol.times import DAY, SECOND
+from dagnats.testing.clock import Duration, nanoseconds
+from dagnats.testing.engine import Engine
+from dagnats.testing.run import SimulatedRun
+from dagnats.worker.handler import Handler
+from dagnats.worker.worker import DEFAULT_CONCURRENCY, Worker
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+_IDEMPOTENCY_WINDOW = DAY
+
+
+class Simulation:
+    """`async with Simulation(worker) as sim:` runs the workers' handlers on the engine's real decisions.
+
+    It is used as a `Client` is. Time starts at `now` and moves only in `advance` and in a run's `result`.
+    """
+
+    def __init__(self, *workers: Worker, now: datetime | None = None) -> None:
+        if now is not None and now.tzinfo is None:
+            raise InvalidInput("now needs a time zone")
+        self._workers = workers
+        self._start_ns = int(time.time()) * SECOND if now is None else (now - _EPOCH) // _MICROSECOND * 1000
+        self._opened: Engine | None = None
+        self._claims: dict[str, tuple[str, int]] = {}  # of idempotency keys: the run, and until when
+
+    async def __aenter__(self) -> Self:
+        if self._opened is not None:
+            raise Conflict("a simulation can be used only once")
+        self._opened = Engine(self._start_ns)
+        for worker in self._workers:
+            for handler in worker._handlers.values():
+                self._opened.tasks.serve(handler)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._engine.close()
+
+    @property
+    def _engine(self) -> Engine:
+        if self._opened is None:
+            raise DagNatsError("the simulation has not begun: use `async with Simulation(worker) as sim:`")
+        return self._opened
+
+    # As a client
+
+    async def register(self, definition: Mapping[str, Any] | str | os.PathLike[str] | Workflow) -> str:
+        """Register a dict, a file or a `Workflow`, and return its name. Its triggers do not fire."""
+        checked = parse_definition(document_of(definition))
+        self._engine.register(checked)
+        return checked.name
+
+    async def start(
+        self, workflow: str, input: object = ABSENT, *, idempotency_key: str = ""
+    ) -> SimulatedRun:
+        """Raises NotFound or InvalidInput."""
+        engine, data = self._engine, payloads.encode(input)
+        if (graph := engine.latest.get(workflow)) is None:
+            raise NotFound(f"workflow {workflow!r} not found")
+        if violation := graph.input_violation(data):
+            raise InvalidInput(f"input validation: {violation}")
+        key = idempotency_entry(graph, data, idempotency_key)
+        run_id, claimed_until = self._claims.get(key, ("", 0))
+        if not run_id or claimed_until <= engine.clock.now:
+            run_id = names.new_id()
+            if key:
+                self._claims[key] = run_id, engine.clock.now + _IDEMPOTENCY_WINDOW
+            engine.start(run_id, wire.Start(workflow, graph.revision, payloads.checked(data, "input")))
+        await engine.catch_up()
+        return self.run(run_id)
+
+    def run(self, run_id: str) -> SimulatedRun:
+        """Any run, such as a child."""
+        return SimulatedRun(self._engine, run_id)
+
+    async def send_event(self, name: str, body: object = ABSENT) -> None:
+        """Let running handlers finish, so that the steps after them are waiting, then send the event."""
+        names.require_name(name, "event name")
+        data = payloads.encode(body) or b"{}"
+        await self.settle()
+        self._engine.matching.send(name, data)
+        await self.settle()
+
+    # Time
+
+    @property
+    def now(self) -> datetime:
+        return _EPOCH + self._engine.clock.now // 1000 * _MICROSECOND
+
+    async def settle(self) -> None:
+        """Do all that can be done without time passing."""
+        await self._engine.settle()
+
+    async def advance(self, duration: Duration) -> None:
+        """Let seconds, a timedelta or a text such as "30d" pass, and do all that falls due."""
+        await self._engine.go_on(self._engine.clock.now + nanoseconds(duration))
+
+    # Tasks
+
+    def replace(self, task: Task, handler: Callable[..., Any]) -> None:
+        """From now on `handler` gets the tasks of this function or task type, in every worker group."""
+        self._engine.tasks.serve(Handler(handler, task_type(task), DEFAULT_CONCURRENCY, ""), replacing=True)
+
+    def slow_down(self, task: Task, duration: Duration) -> None:
+        """From now on each such task is running for `duration` before its handler is called."""
+        self._engine.tasks.delays[task_type(task)] = nanoseconds(duration)
+
+    def inputs(self, task: Task) -> list[Any]:
+        """The input of each such task that was sent so far, retries included, as plain JSON data."""
+        return [decoder_for(Any)(data) for data in self._engine.tasks.inputs[task_type(task)]]
