@@ -52,6 +52,7 @@ class Lab:
         self._folder = tempfile.TemporaryDirectory(prefix="dagnats-bench-")
         self.dir = Path(self._folder.name)
         self.roles: dict[int, str] = {}  # by pid, for a child whose role is not its parent's
+        self.companions: list[Lab] = []  # whose processes are measured with these
         self._started: dict[psutil.Popen, tuple[str, signal.Signals]] = {}
 
     def __enter__(self) -> Self:
@@ -138,9 +139,10 @@ class Lab:
     def processes(self) -> Iterator[tuple[str, psutil.Process]]:
         """With their roles. The role `client` is this process."""
         yield "client", psutil.Process()
-        for root, (role, _) in self._started.items():
-            for process in family(root):
-                yield self.roles.get(process.pid, role), process
+        for lab in (self, *self.companions):
+            for root, (role, _) in lab._started.items():
+                for process in family(root):
+                    yield lab.roles.get(process.pid, role), process
 
     def by_role(self, read: Callable[[psutil.Process], float]) -> dict[str, float]:
         sums: dict[str, float] = defaultdict(float)

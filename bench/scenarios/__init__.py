@@ -5,7 +5,18 @@ from typing import Any
 
 from bench.options import Options
 from bench.report import Report
-from bench.scenarios import chains
+from bench.scenarios import (
+    bridge,
+    chains,
+    idle,
+    large,
+    limits,
+    parked,
+    recovery,
+    scaling,
+    telemetry,
+    triggers,
+)
 
 Scenario = Callable[[Options, Report], Coroutine[Any, Any, None]]
 
@@ -14,5 +25,22 @@ SCENARIOS: dict[str, Scenario] = {
     "latency": chains.latency,
     "payloads": chains.payloads,
     "in-flight": chains.in_flight,
+    "idle": idle.idle,
+    "definitions": large.definitions,
+    "maps": large.maps,
+    "sleepers": parked.sleepers,
+    "waiters": parked.waiters,
+    "bridge": bridge.throughput,
+    "polls": bridge.open_polls,
+    "limits": limits.never_full,
+    "unlimited": limits.unlimited,
+    "queued": limits.queued,
+    "cron": triggers.cron,
+    "telemetry": telemetry.telemetry,
+    "takeover": recovery.takeover,
+    "restart": recovery.restart,
+    "soak": recovery.soak,
+    "scaling": scaling.orchestrators,
+    "replicas": scaling.replicas,
 }
 DEFAULT = ("chains", "latency")

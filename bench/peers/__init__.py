@@ -1,0 +1,1 @@
+"""DagNats beside other engines: `make bench-peers`."""

@@ -1,0 +1,83 @@
+"""The samples of a comparison, their medians, and the targets."""
+
+import statistics
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from bench.peers.sample import Sample
+from bench.peers.systems import MODES, OURS, SYSTEMS, WORKLOADS
+
+TITLES = {"chains": "10-step chains", "map": "Map of 1,000 items", "latency": "3-step latency, p50"}
+UNITS = {"chains": "steps/s", "map": "items/s", "latency": "ms"}
+MODE_TITLES = {"relaxed": "No fsync before an answer", "always": "Fsync on every commit"}
+
+# How many times better we aim to be in each of MODES. No name stands for the best peer.
+_TARGETS = (
+    ("chains", "restate-call", (6, 3)),
+    ("chains", "restate-run", (2, 1)),
+    ("map", "", (8, 4)),
+    ("latency", "", (2, 1)),
+)
+
+
+class Row(NamedTuple):
+    system: str
+    median: float
+    low: float
+    high: float
+    rounds: int
+    cpu_us_per_step: float
+    memory_mib: float
+
+
+class Verdict(NamedTuple):
+    mode: str
+    workload: str
+    peer: str
+    lead: float
+    target: float
+
+
+class Results(Struct):
+    machine: dict[str, object]
+    versions: dict[str, str]
+    quick: bool
+    samples: list[Sample] = []
+    failures: list[str] = []
+
+    def rows(self, mode: str, workload: str) -> list[Row]:
+        """The best first."""
+        rows = []
+        for system in SYSTEMS:
+            if own := [s for s in self.samples if (s.system, s.mode, s.workload) == (system, mode, workload)]:
+                values = [each.value for each in own]
+                cpu = statistics.median(sum(each.cpu_us_per_step.values()) for each in own)
+                memory = statistics.median(each.memory_mib for each in own)
+                rows.append(
+                    Row(system, statistics.median(values), min(values), max(values), len(own), cpu, memory)
+                )
+        return sorted(rows, key=lambda row: row.median, reverse=workload != "latency")
+
+    def panels(self) -> Iterator[tuple[str, str, list[Row]]]:
+        for mode in MODES:
+            for workload in WORKLOADS:
+                if rows := self.rows(mode, workload):
+                    yield mode, workload, rows
+
+    def verdicts(self) -> Iterator[Verdict]:
+        for position, mode in enumerate(MODES):
+            for workload, named, targets in _TARGETS:
+                rows = self.rows(mode, workload)
+                peer = next((row for row in rows if row.system != OURS and named in ("", row.system)), None)
+                if peer and (times := lead(rows, peer, workload)):
+                    yield Verdict(mode, workload, peer.system, times, targets[position])
+
+
+def lead(rows: list[Row], peer: Row, workload: str) -> float | None:
+    """How many times better DagNats is; under 1 where the peer wins."""
+    ours = next((row for row in rows if row.system == OURS), None)
+    if ours is None:
+        return None
+    return peer.median / ours.median if workload == "latency" else ours.median / peer.median

@@ -1,0 +1,58 @@
+"""Large runs: the cost of a step must not grow with the size of its run."""
+
+import itertools
+from functools import partial
+
+from bench import flows, workloads
+from bench.deployment import Deployment, deploy
+from bench.options import Options
+from bench.report import Report
+from bench.rounds import Side, chain_side, compare
+from bench.workloads import payload, verify
+
+_ITEM_BYTES = 60  # a map's input is one message, and 100,000 items of the usual size would not fit
+
+
+async def definitions(options: Options, report: Report) -> None:
+    """One definition of 5,000 steps against ten of 500, registered and run."""
+    large = options.size(5000, 100)
+    names = (f"flow{number}" for number in itertools.count())
+
+    async def register_and_run(node: Deployment, in_a_row: bool, count: int) -> int:
+        steps = large // count
+        for name in itertools.islice(names, count):
+            if in_a_row:
+                await node.client.register(flows.chain(name, steps))
+                verify(await node.run(name, payload(0)), payload(0, steps))
+            else:
+                await node.client.register(flows.chain(name, steps, depends_on=[]))
+                verify(await node.run(name, payload(0)), {f"s{n}": payload(0, 1) for n in range(steps)})
+        return large
+
+    async with deploy(options) as node:
+        for shape, in_a_row in (("in a row", True), ("side by side", False)):
+            sides = {
+                f"{count} x {large // count:,} steps {shape}": Side(
+                    node, partial(register_and_run, node, in_a_row, count)
+                )
+                for count in (1, 10)
+            }
+            one, ten = await compare(options, report, sides)
+            report.target(f"one large / ten small, {shape}", one.rate / ten.rate, at_least=0.5)
+
+
+async def maps(options: Options, report: Report) -> None:
+    """Maps of 10,000 and 100,000 items against chains."""
+    counts = options.size((10_000, 100_000), (100, 1000))
+    async with deploy(options) as node:
+        sides = {"chains": chain_side(options, node)}
+        for count in counts:
+            sides[f"map of {count:,}"] = Side(
+                node, partial(workloads.one_map, node.fan_out, count, _ITEM_BYTES)
+            )
+        chains, small, large = await compare(options, report, sides)
+    for count, outcome in zip(counts, (small, large), strict=True):
+        outcome.report_costs(report, f"map of {count:,}")
+    report.target("the smaller map / chains", small.rate / chains.rate, at_least=1)
+    report.target("the larger map / chains", large.rate / chains.rate, at_least=0.7)
+    report.target("the larger map / the smaller", large.rate / small.rate, at_least=0.7)

@@ -1,0 +1,50 @@
+"""What decides how far a deployment scales."""
+
+import contextlib
+import statistics
+
+from bench.cluster import SERVERS, deploy_replicated
+from bench.deployment import Deployment, deploy
+from bench.options import Options
+from bench.report import Report
+from bench.rounds import chain_side, compare
+from dagnats.protocol import subjects
+from dagnats.store import jetstream
+
+
+async def orchestrators(options: Options, report: Report) -> None:
+    """The orchestrators' CPU per step with 1, 2, 4 and 8 of them, and the evenness of the shards."""
+    async with contextlib.AsyncExitStack() as stack:
+        nodes = {
+            f"orchestrators: {count}": await stack.enter_async_context(deploy(options, orchestrators=count))
+            for count in options.size((1, 2, 4, 8), (1, 2))
+        }
+        sides = {name: chain_side(options, node) for name, node in nodes.items()}
+        outcomes = await compare(options, report, sides)
+        events = await _events_by_shard(nodes["orchestrators: 1"])
+    for name, outcome in zip(nodes, outcomes, strict=True):
+        report.total(f"{name}, CPU per step", outcome.cpu_us_per_step, "µs")
+    costs = [outcome.cpu_us_per_step["orchestrator"] for outcome in outcomes]
+    report.target("their CPU per step, highest / with one", max(costs) / costs[0], at_most=1.25)
+    report.figure("events of the busiest shard / the mean", max(events) / statistics.mean(events), "x")
+    report.figure("events of the quietest shard / the mean", min(events) / statistics.mean(events), "x")
+
+
+async def replicas(options: Options, report: Report) -> None:
+    """The NATS servers' CPU per step, alone and with three replicas."""
+    async with deploy(options) as single, deploy_replicated(options) as cluster:
+        sides = {"one replica": chain_side(options, single), "three replicas": chain_side(options, cluster)}
+        one, three = await compare(options, report, sides)
+    alone, each = one.cpu_us_per_step["nats"], {name: three.cpu_us_per_step[name] for name in SERVERS}
+    report.figure("one replica: server CPU per step", alone, "µs")
+    together = report.total("three replicas: server CPU per step", each, "µs")
+    report.figure("the three servers / the one", together / alone, "x")
+    report.figure("the busiest of three / the one", max(each.values()) / alone, "x")
+
+
+async def _events_by_shard(node: Deployment) -> list[int]:
+    counts = []
+    for shard in range(node.store.layout.shards):
+        subject = f"CONSUMER.INFO.{subjects.HISTORY}.{subjects.shard_consumer(shard)}"
+        counts.append((await jetstream.api(node.store.connection, subject))["delivered"]["consumer_seq"])
+    return counts
