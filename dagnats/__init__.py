@@ -1,6 +1,7 @@
 """DagNats: a durable DAG workflow engine on NATS JetStream.
 
-The names exported here are the public API. The subpackages are internal.
+The public API is the names exported here, by `dagnats.dispatch` and by `dagnats.channel`. The other
+subpackages are internal.
 """
 
 from importlib import import_module

@@ -39,6 +39,10 @@ class Unavailable(DagNatsError):
     """NATS is away, full, or not set up for DagNats. Trying again later may work."""
 
 
+class Closed(DagNatsError, RuntimeError):
+    """A dispatcher, its worker or an agent channel was used after it was closed."""
+
+
 class RunFailed(DagNatsError):
     """A run ended with a status other than `completed`."""
 

@@ -8,9 +8,11 @@ from dagnats.errors import InvalidInput
 
 MAX_NAME_BYTES = 128
 NAME_RULE = "letters, digits, '-', '_' and inner dots, at most 128 bytes"
+OUTSIDE_ID_RULE = "1 to 200 printable characters without spaces, '.', '*' or '>'"
 MAP_INFIX = ".map."
 
 _NAME = re.compile(r"[A-Za-z0-9_-]+(?:\.[A-Za-z0-9_-]+)*")
+_OUTSIDE_ID = re.compile(r"[^ .*>]{1,200}")
 _TOKEN = re.compile(r"[A-Za-z0-9_-]{1,128}")
 
 
@@ -21,6 +23,11 @@ def is_name(text: str) -> bool:
 def is_token(text: str) -> bool:
     """A name without dots, such as a run id or a worker id."""
     return _TOKEN.fullmatch(text) is not None
+
+
+def is_outside_id(text: object) -> bool:
+    """An id that another system may have chosen, and that can be one token of a subject."""
+    return isinstance(text, str) and _OUTSIDE_ID.fullmatch(text) is not None and text.isprintable()
 
 
 def is_step_id(text: str) -> bool:

@@ -1,0 +1,134 @@
+"""The channel itself, for either side."""
+
+import asyncio
+import contextlib
+import os
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
+from typing import Any, Self
+
+from dagnats.channel import layout
+from dagnats.channel.events import AgentEvent, ThreadReader
+from dagnats.channel.handle import AgentMessageHandle, guard, let_go, open_message
+from dagnats.channel.messages import encode_message, store_message
+from dagnats.channel.outbox import Outbox
+from dagnats.errors import Closed
+from dagnats.stopping import unless
+from dagnats.store.intake import Intake, Taken
+from dagnats.store.link import Link, choose_options
+from dagnats.store.options import NatsOptions
+
+_FLUSH_TIMEOUT = 5.0
+_SPARE_MESSAGES = 64  # held without a slot: deferred, or waiting for their threads' events to be stored
+
+
+class AgentChannel:
+    """The messages to one agent, and its events. Use it in `async with`, or call `connect` and `close`.
+
+    It connects to `nats_url`, or as `nats` says, or else to NATS_URL or DAGNATS_NATS_URL.
+    """
+
+    def __init__(
+        self, agent_name: str, nats_url: str | None = None, *, nats: NatsOptions | None = None
+    ) -> None:
+        self.agent_name = layout.require_agent(agent_name)
+        if nats is None:
+            nats_url = nats_url or os.environ.get("NATS_URL")
+        self._link = Link(choose_options(nats_url, nats), "agent channel", layout.STREAMS)
+        self._outbox: Outbox | None = None
+        self._intakes: set[Intake] = set()
+        self._readers: set[ThreadReader] = set()
+        self._closing = asyncio.Event()
+
+    async def connect(self) -> None:
+        """Connect, and create the two streams if they are absent. Every other method does so if needed."""
+        await self._open_outbox()
+
+    async def close(self) -> None:
+        """Waits a moment for events and acks to reach NATS. A message in hand goes back to its queue."""
+        self._closing.set()
+        try:
+            for reader in self._readers:
+                reader.close()
+            for intake in list(self._intakes):
+                await intake.abort()
+            outbox, self._outbox = self._outbox, None
+            if outbox:
+                await outbox.close(_FLUSH_TIMEOUT)
+        finally:
+            await self._link.close()
+
+    async def __aenter__(self) -> Self:
+        await self.connect()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def publish(self, body: Mapping[str, Any]) -> None:
+        """Send the agent a message, which needs a `thread_id`. Returns once it is stored."""
+        data = encode_message(body)
+        await store_message(await self._link.open(), self.agent_name, data)
+
+    async def emit(
+        self, thread_id: str, event_type: str, data: Mapping[str, Any] | None = None, message: str = ""
+    ) -> None:
+        """Add an event to a thread. Bad input raises. If NATS is away, it logs that and sends the event later."""
+        layout.require_thread(thread_id)
+        outbox = self._outbox or await self._open_outbox()
+        await outbox.emit(thread_id, event_type, message, data)
+
+    def events(self, thread_id: str, *, follow: bool = True) -> AsyncGenerator[AgentEvent, None]:
+        """The events of a thread from its first, and with `follow` each new one until you leave the loop."""
+        self._link.require_open()
+        return self._events(layout.channel_out_subject(self.agent_name, thread_id), follow)
+
+    async def subscribe(
+        self,
+        handler: Callable[[dict[str, Any], AgentMessageHandle], Awaitable[object]],
+        stop_event: asyncio.Event | None = None,
+    ) -> None:
+        """Give `handler` the agent's messages one at a time, until `stop_event` is set or the channel closes."""
+        outbox = await self._open_outbox()
+
+        async def call(body: dict[str, Any], handle: AgentMessageHandle) -> None:
+            await handler(body, handle)
+
+        async def take(taken: Taken) -> None:
+            if stop_event and stop_event.is_set():
+                taken.put_back()
+            elif opened := open_message(taken, outbox):
+                await guard(call(*opened), opened[1], intake)
+                let_go(opened[1])
+
+        intake = await self._new_intake(take, 1)
+        try:
+            await intake.start()
+            await unless(self._closing, (stop_event or self._closing).wait())
+            await intake.finish()
+        finally:
+            await intake.abort()
+            self._intakes.discard(intake)
+
+    async def _open_outbox(self) -> Outbox:
+        publisher = await self._link.open()
+        if self._outbox is None:
+            if self._closing.is_set():
+                raise Closed("this agent channel is closed")
+            self._outbox = Outbox(publisher, self.agent_name)
+        return self._outbox
+
+    async def _new_intake(self, job: Callable[[Taken], Awaitable[None]], slots: int) -> Intake:
+        source = layout.source_of(self.agent_name, slots + _SPARE_MESSAGES)
+        intake = Intake(await self._link.open(), source, job, slots, _SPARE_MESSAGES)
+        self._intakes.add(intake)
+        return intake
+
+    async def _events(self, subject: str, follow: bool) -> AsyncGenerator[AgentEvent, None]:
+        reader = ThreadReader((await self._link.open()).connection, subject)
+        self._readers.add(reader)
+        try:
+            async with contextlib.aclosing(reader.read(follow=follow)) as events:
+                async for _, event in events:
+                    yield event
+        finally:
+            self._readers.discard(reader)

@@ -1,0 +1,105 @@
+"""A message that an agent has received, and how it is settled."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable
+from typing import Any
+
+from dagnats.channel import layout
+from dagnats.channel.events import ERROR
+from dagnats.channel.outbox import Outbox
+from dagnats.codec import decoder_for
+from dagnats.errors import Conflict, InvalidInput
+from dagnats.store.intake import Intake, Taken
+
+log = logging.getLogger("dagnats.channel")
+
+_RETRY_WAIT = 0.25
+_MAX_CAUSE_CHARACTERS = 4000
+_decode_object = decoder_for(dict[str, Any])
+
+
+class AgentMessageHandle:
+    """Settles one message: call `ack` or `nak`, once."""
+
+    __slots__ = ("_outbox", "_taken", "_thread_id")
+
+    def __init__(self, taken: Taken, thread_id: str, outbox: Outbox) -> None:
+        self._taken, self._thread_id, self._outbox = taken, thread_id, outbox
+
+    async def ack(self) -> None:
+        """Remove the message from its queue, as soon as the events emitted on its thread are stored."""
+        self._require_unsettled()
+        self._taken.settled = True
+        self._outbox.when_stored(self._thread_id, self._taken.ack)
+
+    async def nak(self) -> None:
+        """Have the message delivered again. After its last delivery, its thread gets an `error` event."""
+        self._require_unsettled()
+        self._retry("the agent refused it")
+
+    async def in_progress(self) -> None:
+        """Start the message's ack wait afresh."""
+        self._require_unsettled()
+        self._taken.keep_alive()
+
+    def _require_unsettled(self) -> None:
+        if self._taken.settled:
+            raise Conflict("this message was already acked, naked or given back")
+
+    def _retry(self, cause: str) -> None:
+        if self._taken.is_last:
+            self._give_up(f"gave up on a message after {self._taken.number} deliveries: {cause}")
+        else:
+            self._taken.nak(_RETRY_WAIT * self._taken.number)
+
+    def _give_up(self, reason: str) -> None:
+        text = reason[:_MAX_CAUSE_CHARACTERS].encode(errors="backslashreplace").decode()
+        log.warning("thread %s: %s", self._thread_id or "(none)", text)
+        if self._thread_id:
+            self._outbox.add(self._thread_id, ERROR, text, None, self._taken.ack)
+            self._taken.settled = True
+        else:
+            self._taken.ack()
+
+
+def open_message(taken: Taken, outbox: Outbox) -> tuple[dict[str, Any], AgentMessageHandle] | None:
+    """None for a message that no handler should see, which is then settled."""
+    try:
+        body: dict[str, Any] = _decode_object(taken.message.data)
+        thread_id = "" if body.get("thread_id") in (None, "") else layout.require_thread(body["thread_id"])
+    except InvalidInput as error:
+        log.warning("dropped message %d on %s: %s", taken.seq, taken.message.subject, error)
+        taken.ack()
+        return None
+    if not thread_id:
+        log.warning("message %d on %s has no thread_id", taken.seq, taken.message.subject)
+    handle = AgentMessageHandle(taken, thread_id, outbox)
+    if taken.is_spent:
+        handle._give_up(f"gave up on a message after {taken.number - 1} deliveries: the agent died or hung")
+        return None
+    return body, handle
+
+
+async def guard(handling: Awaitable[object], handle: AgentMessageHandle, intake: Intake) -> bool:
+    """Whether an agent's code returned. If it raised, the message is tried again."""
+    try:
+        await handling
+    except (Exception, asyncio.CancelledError) as error:
+        if intake.aborted:  # the message goes back without using up a delivery
+            raise asyncio.CancelledError from None
+        log.warning("thread %s: the handler failed", handle._thread_id or "(none)", exc_info=True)
+        if not handle._taken.settled:
+            handle._retry(f"{type(error).__name__}: {error}")
+        return False
+    return True
+
+
+def let_go(handle: AgentMessageHandle) -> None:
+    """After its handler. It may have passed the handle on, so the message is left as it is."""
+    if not handle._taken.settled:
+        log.warning(
+            "thread %s: the handler returned without ack or nak, so the message may come again",
+            handle._thread_id or "(none)",
+        )
+        handle._taken.let_go()

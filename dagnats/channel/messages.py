@@ -1,0 +1,24 @@
+"""Sending an agent a message."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dagnats.channel import layout
+from dagnats.codec import encode_value
+from dagnats.errors import InvalidInput
+from dagnats.protocol import names
+from dagnats.store.link import store_timeout
+from dagnats.store.message import id_header
+from dagnats.store.publisher import Publisher
+
+
+def encode_message(body: Mapping[str, Any]) -> bytes:
+    if not isinstance(body, Mapping):
+        raise InvalidInput(f"a message must be a dict, not {type(body).__name__}")
+    layout.require_thread(body.get("thread_id", ""))
+    return encode_value(dict(body))
+
+
+async def store_message(publisher: Publisher, agent_name: str, data: bytes, message_id: str = "") -> None:
+    subject, headers = layout.channel_in_subject(agent_name), id_header(message_id or names.new_id())
+    await publisher.store(subject, data, headers, timeout=store_timeout(publisher))

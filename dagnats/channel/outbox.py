@@ -1,0 +1,199 @@
+"""Stores an agent's events in order, numbered without a gap or a repeat whichever processes write them.
+
+An event is stored on the condition that its thread still ends where we believe. If it does not, we read
+the end and try again. So what is remembered of a thread is only a cache, and may be dropped at any time.
+"""
+
+import asyncio
+import logging
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable
+
+from msgspec import Raw, Struct
+
+from dagnats.channel import layout
+from dagnats.channel.events import read_event
+from dagnats.codec import encode_value
+from dagnats.errors import Conflict, DagNatsError, InvalidInput
+from dagnats.protocol import wire
+from dagnats.protocol.times import format_time
+from dagnats.store import jetstream
+from dagnats.store.link import store_timeout
+from dagnats.store.message import Stored, expect_header
+from dagnats.store.publisher import Publisher
+from dagnats.worker.patience import patiently
+
+log = logging.getLogger("dagnats.channel")
+
+_REMEMBERED_THREADS = 4096
+_MAX_OVERDUE_BYTES = 64 << 20
+_ENTRY_OVERHEAD = 1024
+_MAX_CONFLICTS = 1000
+_NUMBER_ROOM = expect_header(2**64) + " " * 20
+
+
+class _Event(Struct, gc=False):
+    thread_id: str
+    event_type: str
+    message: str
+    data: Raw
+    seq: int
+    timestamp: str
+
+
+class _Entry(Struct, gc=False):
+    event: _Event
+    on_stored: Callable[[], None]
+    data: bytes  # the event as last encoded
+    conflicts: int = 0
+
+
+class _Thread(Struct):
+    id: str
+    subject: str
+    last_stream_seq: int = 0
+    next_seq: int = 0
+    entries: "deque[_Entry] | None" = None  # the first is on its way
+    then: "list[Callable[[], None]] | None" = None
+
+
+class Outbox:
+    def __init__(self, publisher: Publisher, agent_name: str) -> None:
+        self._publisher, self._agent_name = publisher, agent_name
+        self._loop = asyncio.get_running_loop()
+        self._busy: dict[str, _Thread] = {}
+        self._idle: OrderedDict[str, _Thread] = OrderedDict()  # least recently used first
+        self._overdue_bytes = 0
+        self._repairs: set[asyncio.Task[None]] = set()
+
+    async def emit(self, thread_id: str, event_type: str, message: str, data: object) -> None:
+        """Wait until the event is stored. If NATS is slow or away, log that and leave it waiting here."""
+        if self._overdue_bytes > _MAX_OVERDUE_BYTES:
+            log.error("dropped an event of thread %s: too many are waiting for NATS", thread_id)
+            return
+        ended: asyncio.Future[None] = self._loop.create_future()
+        overdue = 0
+
+        def on_stored() -> None:
+            self._overdue_bytes -= overdue
+            expiry.cancel()
+            if not ended.done():
+                ended.set_result(None)
+
+        def on_expiry() -> None:
+            nonlocal overdue
+            overdue = size + _ENTRY_OVERHEAD
+            self._overdue_bytes += overdue
+            log.warning("an event of thread %s is not stored yet, and waits for NATS", thread_id)
+            if not ended.done():
+                ended.set_result(None)
+
+        size = self.add(thread_id, event_type, message, data, on_stored)
+        expiry = self._loop.call_later(store_timeout(self._publisher), on_expiry)
+        await ended
+
+    def add(
+        self, thread_id: str, event_type: str, message: str, data: object, on_stored: Callable[[], None]
+    ) -> int:
+        """Returns the event's size. Raises InvalidInput or TooLarge, and then sends nothing."""
+        layout.require_thread(thread_id)
+        if not (isinstance(event_type, str) and event_type and isinstance(message, str)):
+            raise InvalidInput("an event needs an event_type, and both that and its message must be text")
+        payload = wire.NULL if data is None else encode_value(data)
+        if data is not None and not payload.startswith(b"{"):
+            raise InvalidInput(f"an event's data must be an object or None, not {type(data).__name__}")
+        thread = self._busy.get(thread_id) or self._idle.get(thread_id)
+        if thread is None:
+            thread = _Thread(thread_id, layout.channel_out_subject(self._agent_name, thread_id))
+        timestamp = format_time(time.time_ns())[:-4] + "Z"  # to the microsecond
+        event = _Event(thread_id, event_type, message, Raw(payload), thread.next_seq, timestamp)
+        try:
+            entry = _Entry(event, on_stored, wire.encode(event))
+        except (TypeError, UnicodeError) as error:
+            raise InvalidInput(f"an event's text cannot be sent: {error}") from None
+        self._publisher.connection.require_fit(entry.data, _NUMBER_ROOM)
+        if thread.entries:
+            thread.entries.append(entry)
+        else:
+            self._idle.pop(thread_id, None)
+            self._busy[thread_id], thread.entries = thread, deque((entry,))
+            self._send(thread, entry)
+        return len(entry.data)
+
+    def when_stored(self, thread_id: str, action: Callable[[], None]) -> None:
+        """Call `action` as soon as the thread has no event waiting, which is usually now."""
+        if thread := self._busy.get(thread_id):
+            thread.then = [*(thread.then or ()), action]
+        else:
+            action()
+
+    async def close(self, timeout: float) -> None:
+        try:
+            async with asyncio.timeout(timeout):
+                while self._busy:
+                    stored = asyncio.Event()
+                    self.when_stored(next(iter(self._busy)), stored.set)
+                    await stored.wait()
+        except TimeoutError:
+            log.error("closed with events of %d threads not stored", len(self._busy))
+        finally:
+            for repair in self._repairs:
+                repair.cancel()
+
+    def _send(self, thread: _Thread, entry: _Entry) -> None:
+        if entry.event.seq != thread.next_seq:
+            entry.event.seq = thread.next_seq
+            entry.data = wire.encode(entry.event)
+        # Against a writer that never pauses, a repeated number is better than an event that never arrives.
+        condition = expect_header(thread.last_stream_seq) if entry.conflicts < _MAX_CONFLICTS else ""
+        try:
+            self._publisher.send(
+                thread.subject, entry.data, condition, lambda got: self._on_answer(thread, entry, got)
+            )
+        except DagNatsError as error:  # the server came back with a lower limit
+            self._loop.call_soon(self._on_answer, thread, entry, error)
+
+    def _on_answer(self, thread: _Thread, entry: _Entry, answer: int | DagNatsError) -> None:
+        if isinstance(answer, int):
+            thread.last_stream_seq, thread.next_seq = answer, entry.event.seq + 1
+        elif isinstance(answer, Conflict):
+            repair = self._loop.create_task(self._catch_up(thread, entry))
+            self._repairs.add(repair)
+            repair.add_done_callback(self._repairs.discard)
+            return
+        else:
+            log.error("dropped an event of thread %s: %s", thread.id, answer)
+        self._advance(thread)
+
+    def _advance(self, thread: _Thread) -> None:
+        assert thread.entries
+        entry = thread.entries.popleft()
+        if thread.entries:
+            self._send(thread, thread.entries[0])
+            entry.on_stored()
+            return
+        then, thread.then, thread.entries = thread.then, None, None
+        self._idle[thread.id] = self._busy.pop(thread.id)
+        if len(self._idle) > _REMEMBERED_THREADS:
+            self._idle.popitem(last=False)
+        entry.on_stored()
+        for action in then or ():
+            action()
+
+    async def _catch_up(self, thread: _Thread, entry: _Entry) -> None:
+        following, last = await asyncio.gather(
+            self._read(seq=thread.last_stream_seq + 1, next_by_subj=thread.subject),
+            self._read(last_by_subj=thread.subject),
+        )
+        thread.last_stream_seq = last.seq if last else 0
+        if last and (event := read_event(last)):
+            thread.next_seq = max(thread.next_seq, event.seq + 1)
+        if following and following.message.data == entry.data:  # ours, sent again after a lost answer
+            self._advance(thread)
+        else:
+            entry.conflicts += 1
+            self._send(thread, entry)
+
+    async def _read(self, **query: object) -> Stored | None:
+        return await patiently(lambda: jetstream.get_message(self._publisher.connection, layout.OUT, **query))

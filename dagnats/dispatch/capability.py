@@ -1,0 +1,204 @@
+"""One capability of a worker: from a delivered task, through its attempts, to a stored result."""
+
+import asyncio
+import contextlib
+import inspect
+import logging
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from msgspec.structs import replace
+
+from dagnats.dispatch import layout
+from dagnats.dispatch.envelopes import Message, Result, Status, convert, now, read_fields
+from dagnats.dispatch.errors import InvalidMessage
+from dagnats.errors import DagNatsError, InvalidInput, PermanentError, RetryAfter
+from dagnats.store import jetstream
+from dagnats.store.intake import Intake, Taken
+from dagnats.store.message import id_header
+from dagnats.store.publisher import Publisher
+from dagnats.worker.patience import patiently
+from dagnats.worker.threads import Threads
+
+log = logging.getLogger("dagnats.dispatch")
+
+Handler = Callable[[Message], Any]
+
+_UNSTORED_RESULTS = 1024
+_FIRST_RETRY_WAIT = 0.1
+_LONGEST_RETRY_WAIT = 10.0
+_MAX_ERROR_CHARACTERS = 4000
+
+
+class Capability:
+    def __init__(
+        self, publisher: Publisher, name: str, handler: Handler, agent: str, concurrency: int, timeout: float
+    ) -> None:
+        self.intake = Intake(publisher, layout.source_of(name), self._take, concurrency, _UNSTORED_RESULTS)
+        self._publisher, self._name, self._agent, self._timeout = publisher, name, agent, timeout
+        self._subject_stem = layout.task_subject(name, "")[:-1]
+        is_async = any(map(inspect.iscoroutinefunction, (handler, type(handler).__call__)))
+        self._plain = None if is_async else _PlainHandler(handler, name, concurrency)
+        self._handler = self._plain or handler
+
+    async def abort(self) -> None:
+        try:
+            await self.intake.abort()
+        finally:
+            if self._plain:
+                self._plain.threads.close()
+
+    async def _take(self, taken: Taken) -> None:
+        subject = taken.message.subject
+        if subject.rpartition(".")[0] != self._subject_stem:
+            log.warning("left %r alone: the consumer of %s has too wide a filter", subject, self._name)
+            taken.let_go()
+            return
+        try:
+            fields = read_fields(taken.message.data)
+        except InvalidMessage as error:
+            log.warning("skipped the task on %r: %s", subject, error)
+            taken.ack()
+            return
+        try:
+            message = convert(fields, Message)
+        except InvalidMessage as error:
+            log.warning("task %s failed: %s", fields["id"], error)
+            self._finish(taken, Message(fields["id"], attempt=1), _failure(str(error)))
+            return
+        message.attempt = max(message.attempt, 1) + taken.number - 1
+        if taken.number > 1 and await self._has_result(message.id, taken.seq):
+            taken.ack()
+        elif taken.is_spent:
+            message.attempt -= 1
+            self._finish(taken, message, _failure(f"its worker died or hung {taken.number - 1} times"))
+        else:
+            await self._attempt_all(taken, message, fields)
+
+    async def _has_result(self, task_id: str, task_seq: int) -> bool:
+        connection, subject = self._publisher.connection, layout.result_subject(task_id)
+        stored = await patiently(
+            lambda: jetstream.get_message(connection, layout.STREAM, last_by_subj=subject)
+        )
+        return stored is not None and stored.seq > task_seq
+
+    async def _attempt_all(self, taken: Taken, message: Message, fields: dict[str, Any]) -> None:
+        """Retries stay in this worker, since the consumer's few deliveries are for workers that die."""
+        wait = _FIRST_RETRY_WAIT
+        while True:
+            started = time.monotonic()
+            result, retry_after = await self._attempt(message, fields, wait)
+            if retry_after is None or message.attempt >= message.max_attempts:
+                self._finish(taken, message, result, round((time.monotonic() - started) * 1000))
+                return
+            await asyncio.sleep(retry_after)
+            wait = min(2 * wait, _LONGEST_RETRY_WAIT)
+            message.attempt += 1
+
+    async def _attempt(
+        self, message: Message, fields: dict[str, Any], wait: float
+    ) -> tuple[Result, float | None]:
+        """The result, and how long to wait before trying again if that could help."""
+        seconds = message.timeout or self._timeout
+        own = convert(fields, Message)  # what a handler does to it reaches no retry and no result
+        own.attempt = message.attempt
+        limit = asyncio.timeout(seconds) if seconds else None
+        try:
+            if limit is None:
+                value = await self._handler(own)
+            else:
+                async with limit:
+                    value = await self._handler(own)
+            if not (limit and limit.expired()):
+                return (value if isinstance(value, Result) else Result(outputs=value)), None
+        except (Exception, SystemExit, asyncio.CancelledError) as error:
+            if self.intake.aborted:
+                raise asyncio.CancelledError from None
+            if not (limit and limit.expired()):
+                meant = isinstance(error, PermanentError | RetryAfter)
+                log.warning(
+                    "task %s failed on attempt %d: %r", message.id, message.attempt, error, exc_info=not meant
+                )
+                result = _failure(str(error) or type(error).__name__)
+                if isinstance(error, PermanentError):
+                    return result, None
+                return result, error.seconds if isinstance(error, RetryAfter) else wait
+        log.warning("task %s timed out on attempt %d", message.id, message.attempt)
+        return Result(status=Status.TIMEOUT, error=f"timed out after {seconds:g} s"), wait
+
+    def _finish(self, taken: Taken, message: Message, result: Result, duration: int = 0) -> None:
+        """The task is acked only when its result is stored."""
+        if taken.settled:  # it was put back at a shutdown, and its handler would not stop
+            return
+
+        def send(result: Result, on_stored: Callable[[int | DagNatsError], None]) -> None:
+            data = replace(
+                result,
+                id=message.id,
+                correlation_id=message.correlation_id,
+                agent=result.agent or self._agent,
+                attempt=message.attempt,
+                duration=duration,
+                completed_at=now(),
+            ).to_json()
+            headers = id_header(f"dagnats.done.{taken.seq}")
+            self._publisher.send(layout.result_subject(message.id), data, headers, on_stored)
+
+        def on_stored(outcome: int | DagNatsError) -> None:
+            if isinstance(outcome, int):
+                taken.ack()
+                return
+            log.warning("task %s failed: its result cannot be sent: %s", message.id, outcome)
+            try:
+                send(_failure(f"the result cannot be sent: {outcome}"), lambda _: taken.ack())
+            except InvalidInput:
+                taken.ack()
+
+        taken.settled = True
+        try:
+            send(result, on_stored)
+        except InvalidInput as error:
+            on_stored(error)
+
+
+def _failure(error: str) -> Result:
+    text = error[:_MAX_ERROR_CHARACTERS].encode(errors="backslashreplace").decode()
+    return Result(status=Status.FAILED, error=text)
+
+
+class _PlainHandler:
+    """Calls a function in a thread. One that has timed out cannot be stopped, and counts until it returns."""
+
+    def __init__(self, function: Handler, name: str, concurrency: int) -> None:
+        self.threads = Threads(f"dagnats-{name}")
+        self._function = function
+        self._free = asyncio.Semaphore(concurrency)
+        self._busy = 0
+
+    async def __call__(self, message: Message) -> Any:
+        loop = asyncio.get_running_loop()
+        outcome: asyncio.Future[tuple[Any, BaseException | None]] = loop.create_future()
+
+        def finish(value: Any, error: BaseException | None) -> None:
+            self._busy -= 1
+            self._free.release()
+            if not outcome.done():
+                outcome.set_result((value, error))
+
+        def call() -> None:
+            try:
+                then = partial(finish, self._function(message), None)
+            except BaseException as error:
+                then = partial(finish, None, error)
+            with contextlib.suppress(RuntimeError):  # the loop is gone
+                loop.call_soon_threadsafe(then)
+
+        await self._free.acquire()
+        self._busy += 1
+        self.threads.run(call, self._busy)
+        value, error = await outcome
+        if error is not None:
+            raise error
+        return await value if inspect.isawaitable(value) else value  # a lambda around an async function

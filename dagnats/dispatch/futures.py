@@ -1,0 +1,217 @@
+"""Sending tasks and waiting for their results.
+
+A result is heard as it is published. One that was published while we were not listening is read from
+the stream.
+"""
+
+import asyncio
+import itertools
+import logging
+from collections.abc import Awaitable, Callable
+
+from msgspec.structs import replace
+
+from dagnats.dispatch import layout
+from dagnats.dispatch.envelopes import Message, Result, now
+from dagnats.dispatch.errors import InvalidMessage, Timeout
+from dagnats.errors import Closed, Conflict, DagNatsError, Unavailable
+from dagnats.store import jetstream
+from dagnats.store.connection import Connection
+from dagnats.store.link import store_timeout
+from dagnats.store.message import Message as NatsMessage
+from dagnats.store.message import expect_header
+from dagnats.store.publisher import Publisher
+
+log = logging.getLogger("dagnats.dispatch")
+
+_LOOK_UPS_AT_ONCE = 64
+_RETRY_WAIT = 0.5
+_PATROL_INTERVAL = 5.0
+_ONLY_ONCE = expect_header(0)
+
+
+class Future:
+    """A task's result, now or later. `Dispatcher.start` and `Dispatcher.future` make these."""
+
+    __slots__ = ("_after_seq", "_ended", "_holders", "_id", "_result")
+
+    def __init__(self, task_id: str) -> None:
+        self._id = task_id
+        self._result: Result | None = None
+        self._ended = asyncio.Event()
+        self._holders = 0
+        self._after_seq: int | None = None  # a stored result counts if it is later. None: not sent yet
+
+    @property
+    def id(self) -> str:
+        return self._id
+
+    def done(self) -> bool:
+        """Whether the result has arrived."""
+        return self._result is not None
+
+    async def wait(self, timeout: float | None = None) -> Result:
+        """The result, whatever its status, and the same one every time. Raises Timeout or Closed."""
+        if timeout is None:
+            await self._ended.wait()
+        elif not self._ended.is_set():
+            try:
+                async with asyncio.timeout(timeout):
+                    await self._ended.wait()
+            except TimeoutError:
+                raise no_result(self._id, timeout) from None
+        if self._result is None:
+            raise Closed(f"the dispatcher was closed before task {self._id} had a result")
+        return self._result
+
+
+def no_result(task_id: str, timeout: float) -> Timeout:
+    return Timeout(f"no result for task {task_id} within {timeout:g} s")
+
+
+class Futures:
+    """Those that have no result yet. `subject` covers all their results."""
+
+    def __init__(self, connect: Callable[[], Awaitable[Publisher]], subject: str) -> None:
+        self.open: dict[str, Future] = {}  # by the subject of the result
+        self._connect, self._subject = connect, subject
+        self._publisher: Publisher | None = None
+        self._doubts: dict[Future, None] = {}  # their results may have passed us by
+        self._doubted = asyncio.Event()
+        self._checking: asyncio.Task[None] | None = None
+        self._undo: list[Callable[[], None]] = []
+
+    async def listen(self) -> Publisher:
+        publisher = await self._connect()
+        if self._publisher is None:
+            self._publisher = publisher
+            self._undo += (
+                publisher.connection.subscribe(self._subject, self._hear).cancel,
+                publisher.connection.on_reconnect(lambda: self._doubt(*self.open.values())),
+            )
+            self._keep_checking()
+        return publisher
+
+    async def start(self, capability: str, message: Message) -> Future:
+        layout.require_capability(capability)
+        if not isinstance(message, Message):
+            raise InvalidMessage(f"a task must be a Message, not {type(message).__name__}")
+        data = replace(message, submitted_at=now()).to_json()
+        publisher = self._publisher or await self.listen()
+        future = self._hold(message.id)  # first, since the result may come before the server's answer
+        subject = layout.task_subject(capability, future.id)
+        try:
+            seq = await publisher.store(subject, data, _ONLY_ONCE, timeout=store_timeout(publisher))
+            if future._after_seq is None:
+                future._after_seq = seq
+        except Conflict:  # it was sent before
+            self._look_back(future)
+        except BaseException:
+            self.release(future)
+            raise
+        return future
+
+    def of_earlier(self, task_id: str) -> Future:
+        future = self._hold(task_id)
+        self._keep_checking()
+        self._look_back(future)
+        return future
+
+    def release(self, future: Future) -> None:
+        """One of those who were given it has lost interest."""
+        future._holders -= 1
+        if not future._holders:
+            self._end(future)
+
+    def close(self) -> None:
+        self._publisher = None
+        if self._checking:
+            self._checking.cancel()
+        while self._undo:
+            self._undo.pop()()
+        for future in list(self.open.values()):
+            self._end(future)
+
+    def _hold(self, task_id: str) -> Future:
+        subject = layout.result_subject(task_id)
+        future = self.open.get(subject)
+        if future is None:
+            future = self.open[subject] = Future(task_id)
+        future._holders += 1
+        return future
+
+    def _end(self, future: Future) -> None:
+        if not future._ended.is_set():
+            future._ended.set()
+            del self.open[layout.result_subject(future._id)]
+            self._doubts.pop(future, None)
+
+    def _hear(self, message: NatsMessage) -> None:
+        if future := self.open.get(message.subject):
+            try:
+                future._result = Result.from_json(message.data)
+            except InvalidMessage as error:
+                log.warning("skipped a result of task %s: %s", future.id, error)
+            else:
+                self._end(future)
+
+    def _look_back(self, future: Future) -> None:
+        future._after_seq = future._after_seq or 0
+        self._doubt(future)
+        # Twice: the result may have been published just before we listened, and not be stored yet.
+        asyncio.get_running_loop().call_later(_RETRY_WAIT, self._doubt, future)
+
+    def _doubt(self, *futures: Future) -> None:
+        self._doubts.update((future, None) for future in futures if not future._ended.is_set())
+        self._doubted.set()
+
+    def _keep_checking(self) -> None:
+        if self._checking is None:
+            self._checking = asyncio.create_task(self._check(), name="look up results")
+
+    async def _check(self) -> None:
+        last_error = ""
+        while True:
+            if not self._doubts:
+                await self._await_doubt()
+                continue
+            try:
+                connection = (await self.listen()).connection
+                batch = list(itertools.islice(self._doubts, _LOOK_UPS_AT_ONCE))
+                if all(await asyncio.gather(*(self._look_up(connection, future) for future in batch))):
+                    continue
+            except DagNatsError as error:
+                if str(error) != last_error:
+                    log.warning("cannot look for results: %s", error)
+                last_error = str(error)
+            await asyncio.sleep(_RETRY_WAIT)
+
+    async def _await_doubt(self) -> None:
+        """In a cluster a result can go missing between two servers, so all get looked up in turn."""
+        self._doubted.clear()
+        try:
+            async with asyncio.timeout(_PATROL_INTERVAL):
+                await self._doubted.wait()
+        except TimeoutError:
+            for subject in list(itertools.islice(self.open, _LOOK_UPS_AT_ONCE)):
+                future = self.open[subject] = self.open.pop(subject)
+                self._doubt(future)
+
+    async def _look_up(self, connection: Connection, future: Future) -> bool:
+        """Whether NATS answered."""
+        self._doubts.pop(future, None)
+        try:
+            subject = layout.result_subject(future.id)
+            stored = await jetstream.get_message(connection, layout.STREAM, last_by_subj=subject)
+        except Unavailable:
+            self._doubt(future)
+            return False
+        if stored is None:
+            return True
+        if future._after_seq is None:
+            self._doubt(future)
+            return False
+        if stored.seq > future._after_seq:
+            future._after_seq = stored.seq  # so that one that cannot be read is logged only once
+            self._hear(stored.message)
+        return True

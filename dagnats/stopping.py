@@ -1,0 +1,60 @@
+"""Stopping a worker in two stages: first gracefully, then at once."""
+
+import asyncio
+import contextlib
+import signal
+import threading
+from collections.abc import Coroutine, Iterator
+from typing import Any
+
+_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+_SIGNAL_ECHO = 0.5  # a signal to a whole process group comes once more from a parent that passes it on
+
+# A signal has one handler, and a process may run several workers.
+_listening: list["Stop"] = []
+
+
+class Stop:
+    def __init__(self) -> None:
+        self.requested = asyncio.Event()
+        self.hurried = asyncio.Event()
+
+    @contextlib.contextmanager
+    def on_signals(self) -> Iterator[None]:
+        """SIGTERM or SIGINT requests the stop, and a second one hurries it. Only in the main thread."""
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        loop = asyncio.get_running_loop()
+        deaf_until = 0.0
+
+        def on_signal() -> None:
+            nonlocal deaf_until
+            if loop.time() >= deaf_until:
+                deaf_until = loop.time() + _SIGNAL_ECHO
+                for stop in _listening:
+                    (stop.hurried if stop.requested.is_set() else stop.requested).set()
+
+        _listening.append(self)
+        for number in _SIGNALS:
+            loop.add_signal_handler(number, on_signal)
+        try:
+            yield
+        finally:
+            _listening.remove(self)
+            if not _listening:
+                for number in _SIGNALS:
+                    loop.remove_signal_handler(number)
+
+
+async def unless(event: asyncio.Event, work: Coroutine[Any, Any, object]) -> None:
+    """Run `work`, but cancel it when `event` is set."""
+    working, waiting = asyncio.create_task(work), asyncio.create_task(event.wait())
+    try:
+        await asyncio.wait((working, waiting), return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        working.cancel()
+        waiting.cancel()
+        await asyncio.wait((working,))
+    if not working.cancelled():
+        working.result()
