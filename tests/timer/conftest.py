@@ -3,6 +3,7 @@ import contextlib
 
 import pytest
 
+from dagnats.errors import Unavailable
 from dagnats.protocol import subjects, wire
 from dagnats.store import jetstream
 from dagnats.store.store import Store
@@ -17,7 +18,14 @@ def on_duty(store):
     async def run(duty, graceful=False):
         own, release = await Store.open(store.connection.options, "duty"), asyncio.Event()
         await own.clock.start()
-        task = asyncio.create_task(duty(own, release))
+
+        async def keep_working():  # as the holder of a lease does
+            while True:
+                with contextlib.suppress(Unavailable):
+                    return await duty(own, release)
+                await asyncio.sleep(0.05)
+
+        task = asyncio.create_task(keep_working())
         try:
             yield
         finally:
