@@ -72,7 +72,7 @@ class AgentChannel:
     async def emit(
         self, thread_id: str, event_type: str, data: Mapping[str, Any] | None = None, message: str = ""
     ) -> None:
-        """Add an event to a thread. Bad input raises. If NATS is away, it logs that and sends the event later."""
+        """Add an event to a thread. Bad input raises. If NATS is away, the event is sent on its return."""
         layout.require_thread(thread_id)
         outbox = self._outbox or await self._open_outbox()
         await outbox.emit(thread_id, event_type, message, data)
@@ -87,7 +87,7 @@ class AgentChannel:
         handler: Callable[[dict[str, Any], AgentMessageHandle], Awaitable[object]],
         stop_event: asyncio.Event | None = None,
     ) -> None:
-        """Give `handler` the agent's messages one at a time, until `stop_event` is set or the channel closes."""
+        """Give `handler` the agent's messages one at a time, until `stop_event` is set or it is closed."""
         outbox = await self._open_outbox()
 
         async def call(body: dict[str, Any], handle: AgentMessageHandle) -> None:

@@ -19,6 +19,8 @@ _COMMANDS = {
     "trigger": ("trigger:trigger", "Start runs on a schedule, on messages or on HTTP requests."),
     "singleton": ("singleton:singleton", "List and release the locks of singleton workflows."),
     "dlq": ("dlq:dlq", "List and replay dead letters."),
+    "dispatch": ("dispatch:dispatch", "Send a task to a capability, and print its result."),
+    "channel": ("channel:channel", "Send messages to an agent, and read its events."),
     "workers": ("status:workers", "List the workers that are connected."),
     "status": ("status:status", "Show the health of the deployment."),
     "shard": ("status:shard", "Show who owns each shard, and how far behind it is."),
