@@ -52,7 +52,8 @@ class _Schemas:
         self._wanted: list[tuple[object, Json]] = []
 
     def of(self, kind: object) -> Json:
-        self._wanted.append((kind, schema := {}))
+        schema: Json = {}
+        self._wanted.append((kind, schema))
         return schema
 
     def fill_in(self) -> Json:

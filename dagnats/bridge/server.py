@@ -7,7 +7,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from dagnats.bridge import BridgeConfig, failures
-from dagnats.bridge.access import guard_for
+from dagnats.bridge.access import Access, guard_for
 from dagnats.bridge.routes import GROUPS
 from dagnats.bridge.routing import make_handler
 from dagnats.bridge.state import BRIDGE, Bridge
@@ -85,6 +85,8 @@ def _make_app(bridge: Bridge, config: BridgeConfig) -> web.Application:
         for route in group.routes:
             handler = make_handler(route, bridge, guard_for(route.access, config))
             app.router.add_route(route.method, route.path, handler)
+            if route.access is Access.OPEN and route.method == "GET":  # load balancers probe with HEAD
+                app.router.add_route("HEAD", route.path, handler)
     return app
 
 

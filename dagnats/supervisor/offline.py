@@ -34,7 +34,7 @@ def private_nats(settings: Settings) -> Iterator[NatsOptions]:
     server = EmbeddedNats(private)
     server.start()
     try:
-        while not server.has_been_ready:
+        while not server.is_ready:
             time.sleep(_POLL_INTERVAL)
             exited = server.reap() is not None
             server.relay_output()

@@ -298,4 +298,5 @@ async def test_stalled_uploads_hold_up_only_other_large_ones(make_server):
 @pytest.mark.parametrize("header", [{"Origin": "https://other.example"}, {"Host": "other.example"}], ids=str)
 async def test_without_a_token_other_sites_are_refused(api, header):
     assert (await api.call("GET", "/workflows", headers=header)).status == 403
-    assert (await api.call("GET", "/health", headers=header)).status == 200
+    assert (await api.call("HEAD", "/health", headers=header)).status == 200
+    assert await api.get("/health/cluster", headers=header) == {"mode": "standalone", "ok": True}

@@ -4,7 +4,7 @@ import pytest
 
 from dagnats.store import jetstream
 from dagnats.store.connection import Connection, NatsOptions
-from tests.support import NatsServer, free_port
+from tests.support import NatsServer, free_port, until
 from tests.support.http import Api
 
 
@@ -48,3 +48,8 @@ async def test_nodes_with_different_roles_share_a_replicated_store(cluster, make
     }
     assert {"KV_workflow_runs", "STICKY_TASKS", "shard-1", "workers-flow"} < followers.keys()
     assert set(followers.values()) == {2}
+
+    async def all_are_current():
+        return (await api.get("/health/cluster")).get("current_replicas") == 3
+
+    await until(all_are_current)

@@ -1,24 +1,53 @@
 """Probes for load balancers and service managers."""
 
+from typing import Any, Literal
+
 from aiohttp import web
+from msgspec import Struct
 
 from dagnats.bridge.access import Access
 from dagnats.bridge.call import Call
 from dagnats.bridge.routing import RouteGroup
 from dagnats.errors import Unavailable
+from dagnats.protocol import subjects
 from dagnats.store import jetstream
 
 routes = RouteGroup("health", Access.OPEN)
 
 
+class ClusterHealth(Struct, omit_defaults=True):
+    """`ok` is false while a replica of the run log is away or behind."""
+
+    mode: Literal["standalone", "cluster"]
+    ok: bool
+    replicas: int = 0
+    current_replicas: int = 0
+
+
 @routes.add("GET", "/health", gives={"text/plain": str}, errors={503: "NATS or JetStream does not answer."})
 async def check_health(call: Call) -> web.Response:
     """Whether JetStream answers."""
+    await _ask(call, "INFO")
+    return web.Response(text="ok")
+
+
+@routes.add("GET", "/health/cluster", max_calls=64, errors={503: "NATS or JetStream does not answer."})
+async def check_cluster(call: Call) -> ClusterHealth:
+    """Whether every replica of the run log is up to date."""
+    info = await _ask(call, f"STREAM.INFO.{subjects.HISTORY}")
+    cluster, wanted = info.get("cluster", {}), info["config"]["num_replicas"]
+    if not cluster.get("name"):
+        return ClusterHealth("standalone", True)
+    followers = sum(peer["current"] and not peer.get("offline") for peer in cluster.get("replicas", []))
+    current = bool(cluster.get("leader")) + followers
+    return ClusterHealth("cluster", current >= wanted, wanted, current)
+
+
+async def _ask(call: Call, subject: str) -> dict[str, Any]:
     try:
-        await jetstream.api(call.bridge.store.connection, "INFO")
+        return await jetstream.api(call.bridge.store.connection, subject)
     except Unavailable:
         raise Unavailable("NATS or JetStream does not answer") from None  # no addresses: anyone may ask
-    return web.Response(text="ok")
 
 
 @routes.add("GET", "/ready", gives={"text/plain": str}, errors={503: "Starting, stopping, or without NATS."})
