@@ -462,6 +462,8 @@ class Workflow:
             raise TypeError(
                 'skip_if takes a comparison of a parent\'s output, such as parent.output("kg") == 0'
             )
+        if "." in condition.subject.path:
+            raise InvalidInput(f"skip_if compares a top-level key, not the path {condition.subject.path!r}")
         step_id = self._id_of(condition.subject.step)
         return {
             "step_id": step_id,

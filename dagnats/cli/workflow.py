@@ -8,6 +8,7 @@ from dagnats.cli.output import print_fields, print_json, print_table, report, sa
 from dagnats.cli.session import connected, fail, json_option, nats_option
 from dagnats.client.services import Services
 from dagnats.dag.definition import Definition
+from dagnats.dag.file_schema import file_schema
 from dagnats.dag.files import read_document
 from dagnats.dag.mermaid import mermaid
 from dagnats.dag.parsing import parse_definition
@@ -69,6 +70,17 @@ def validate(file: str, as_json: bool) -> None:
     name, steps = definition.name, len(definition.steps)
     line = f"Workflow {name} is valid: {_count_steps(steps)}"
     report({"valid": True, "name": name, "steps": steps}, line, as_json)
+
+
+@workflow.command()
+def schema() -> None:
+    """Print the JSON Schema of workflow files, for an editor.
+
+    \b
+    Example:
+      dagnats workflow schema > workflow.schema.json
+    """
+    print_json(file_schema())
 
 
 def _count_steps(count: int) -> str:

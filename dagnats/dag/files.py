@@ -10,6 +10,7 @@ from dagnats.errors import InvalidDefinition, InvalidInput
 
 _UTF32_MARKS = (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)
 _JSON_START = re.compile(r'\s*(?:\[|\{\s*(?:["}]|$))')
+_FENCE = re.compile(r"\s*```")
 _JSON_KEY_OR_BRACE = re.compile(r'("(?:[^"\\]|\\.)*+")(\s*:)?|[{}]')
 
 
@@ -21,6 +22,8 @@ def read_document(data: bytes, name: str = "") -> object:
     text = _decode(data)
     if not text.strip():
         raise _fault(1, "the file is empty")
+    if fence := _FENCE.match(text):
+        raise _fault(fence[0].count("\n") + 1, "remove the Markdown fence (```) around the document")
     ending = name.lower().rpartition(".")[2]
     if ending == "json" or _JSON_START.match(text):
         try:
@@ -76,12 +79,22 @@ def _read_json(text: str) -> object:
     try:
         return json.loads(text, object_pairs_hook=as_object)
     except json.JSONDecodeError as error:
-        problem = error.msg[0].lower() + error.msg[1:].removesuffix(" at")
-        raise _fault(error.lineno, f"invalid JSON at column {error.colno}: {problem}") from None
+        raise _fault(error.lineno, f"invalid JSON at column {error.colno}: {_json_problem(error)}") from None
     except InvalidDefinition:
         raise
     except ValueError:
         raise InvalidDefinition(["file: a number has too many digits"]) from None
+
+
+def _json_problem(error: json.JSONDecodeError) -> str:
+    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
+    if rest.startswith(("//", "/*", "#")):
+        return "JSON has no comments; YAML does"
+    if rest.startswith(("}", "]")) and before.endswith(","):
+        return f"remove the trailing comma before {rest[0]}"
+    if rest.startswith("\xa0"):
+        return "replace the no-break space with a plain one"
+    return error.msg[0].lower() + error.msg[1:].removesuffix(" at")
 
 
 def _repeated_key(text: str) -> InvalidDefinition:

@@ -12,7 +12,7 @@ from dagnats.dag.triggers import Trigger, check_inline
 from dagnats.errors import InvalidInput
 
 
-class _File(Definition, frozen=True):
+class WorkflowFile(Definition, frozen=True):
     """A definition with the keys that are not stored as part of it."""
 
     editor_schema: str = field(default="", name="$schema")
@@ -27,7 +27,7 @@ def parse_definition(document: object) -> Definition:
 def parse_workflow(document: object) -> tuple[Definition, tuple[Trigger, ...]]:
     """As `parse_definition`, with the triggers that the document holds."""
     faults = Faults("definition")
-    file = read_struct(_File, document, faults)
+    file = read_struct(WorkflowFile, document, faults)
     triggers = check_inline(file.triggers, file.name, faults)
     check_steps(file.steps, faults)
     _check_schemas(file, faults)

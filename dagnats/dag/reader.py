@@ -98,11 +98,16 @@ _SCALARS: dict[object, tuple[Callable[[object], object], object]] = {
 }
 
 
-def _reading(annotation: Any, default: Any = NODEFAULT) -> _Reading:
+def unpack(annotation: Any, default: Any = NODEFAULT) -> tuple[Any, list[Any], Any]:
+    """A field's type, its marks, and its value when absent."""
     if get_origin(annotation) in (Union, UnionType):  # only ever `X | None`
         [annotation] = (member for member in get_args(annotation) if member is not NoneType)
     kind, *marks = get_args(annotation) if get_origin(annotation) is Annotated else (annotation,)
-    default = next((mark.value for mark in marks if isinstance(mark, Default)), default)
+    return kind, marks, next((mark.value for mark in marks if isinstance(mark, Default)), default)
+
+
+def _reading(annotation: Any, default: Any = NODEFAULT) -> _Reading:
+    kind, marks, default = unpack(annotation, default)
     convert, blank = _converter(kind, marks)
     rules = tuple(filter(callable, marks))
     return _Reading(convert, blank if default is NODEFAULT else default, rules, default)

@@ -68,7 +68,7 @@ def read_text(value: object) -> str:
 def read_word(words: tuple[str, ...], value: object) -> str:
     text = read_text(value)
     for word in words:
-        if word.lower() == text.lower():
+        if word.lower() == text.strip().lower():
             return word
     raise ValueError(f"{quoted(text)} is not one of {', '.join(words)}{nearest(text, words)}")
 

@@ -14,7 +14,7 @@ from dagnats.protocol.times import DAY
 
 _SLEEP_KINDS = ("duration", "cron", "until_input_path")
 # For each type, the keys that it needs and those that it may have.
-_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+CONFIG_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     d.AGENT_LOOP: (("max_iterations",), ("max_duration", "loop_delay", "budget_warn_at", "budget_force_at")),
     d.MAP: ((), ("max_items",)),
     d.PLANNER: (("max_steps",), ("max_depth", "allowed_tasks")),
@@ -35,7 +35,7 @@ _FRAMING_HEADERS = frozenset({"connection", "content-length", "transfer-encoding
 
 def check_config(step: Step, path: str, step_ids: Container[str], faults: Faults) -> None:
     """`path` is the step's own."""
-    required, optional = _KEYS.get(step.type, ((), ()))
+    required, optional = CONFIG_KEYS.get(step.type, ((), ()))
     config, path = step.config, f"{path}.config"
     for key in required:
         if not getattr(config, key):
@@ -43,7 +43,7 @@ def check_config(step: Step, path: str, step_ids: Container[str], faults: Faults
     if config is not NO_CONFIG:
         for key in config.__struct_fields__:
             if getattr(config, key) and key not in required + optional:
-                owners = " or ".join(kind for kind, keys in _KEYS.items() if key in keys[0] + keys[1])
+                owners = " or ".join(kind for kind, keys in CONFIG_KEYS.items() if key in keys[0] + keys[1])
                 faults.add(f"{path}.{key}", f"is for type {owners}, and this step is {step.type}")
     if step.type == d.SLEEP:
         _check_sleep(config, path, faults)

@@ -48,12 +48,24 @@ def read_yaml(text: str) -> object:
         problem = f"invalid YAML: {error.problem}"
         if error.context and error.context_mark:
             problem += f" ({error.context} on line {error.context_mark.line + 1})"
+        problem += _invisible_cause(text, line)
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, text.find(chr(error.character))) + 1
         problem = f"invalid YAML: the character U+{error.character:04X} is not allowed"
     except ValueError as error:
         problem = str(error)
     raise InvalidDefinition([f"line {line}: {problem}"])
+
+
+def _invisible_cause(text: str, line: int) -> str:
+    """The parser may stumble only on the line after."""
+    nearby = list(enumerate(text.split("\n", line)[:line], 1))[-2:]
+    for number, content in reversed(nearby):
+        if content.lstrip(" ").startswith("\t"):
+            return f"; line {number} is indented with a tab, and YAML needs spaces"
+        if "\xa0" in content:
+            return f"; line {number} has a no-break space, which YAML does not take for a space"
+    return ""
 
 
 class _Builder:
