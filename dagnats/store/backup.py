@@ -22,7 +22,7 @@ import msgspec
 from msgspec import Struct
 
 from dagnats.errors import Conflict, DagNatsError, InvalidInput
-from dagnats.protocol import subjects, wire
+from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store import jetstream, resources, stream_copy
 from dagnats.store.connection import Connection
@@ -59,10 +59,12 @@ async def back_up(store: Store, path: Path) -> Manifest:
     configs = {
         each["name"]: each for each in resources.stream_configs(store.layout) if each["storage"] == "file"
     }
+    # Buckets before streams, since they hold positions in them.
+    others = [name for name in configs if name not in (*_FIRST, *_LAST, *_LEFT_OUT)]
     with tempfile.NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}.", delete=False) as partial:
         try:
             with zipfile.ZipFile(partial, "w") as archive:  # NATS has compressed the streams
-                for name in (*_FIRST, *sorted(configs.keys() - {*_FIRST, *_LAST, *_LEFT_OUT}), *_LAST):
+                for name in (*_FIRST, *sorted(others, key=lambda name: not name.startswith("KV_")), *_LAST):
                     # Without their consumers, the tasks that workers held are handed out again at once.
                     consumers = name != subjects.HISTORY and configs[name]["retention"] != "workqueue"
                     with archive.open(name, "w", force_zip64=True) as member:
@@ -115,12 +117,24 @@ async def restore(
             with archive.open(name) as member:
                 await stream_copy.load(connection, described | {"config": config}, member)
             made.append(name)
-        await resources.set_up(connection)
+        store = Store(connection, await resources.set_up(connection))
         for shard, seq in enumerate(manifest.settled):
             consumer = f"{subjects.HISTORY}.{subjects.shard_consumer(shard)}"
             await jetstream.api(connection, f"CONSUMER.RESET.{consumer}", {"seq": seq + 1})
+            await _restore_approvals(store, shard, seq + 1)
     except BaseException:
         for name in made:
             with contextlib.suppress(DagNatsError):
                 await jetstream.api(connection, f"STREAM.DELETE.{name}")
         raise
+
+
+async def _restore_approvals(store: Store, shard: int, start: int) -> None:
+    """The engine takes a request that is in the log as stored, but it may be newer than the bucket's copy."""
+    requests = store.bucket("approval_tokens")
+    async for stored in jetstream.read(store.connection, subjects.HISTORY, f"history.{shard}.*", start):
+        with contextlib.suppress(wire.Unreadable):
+            event = wire.decode(wire.EVENT, stored.message.data)
+            run_id = stored.message.subject.rpartition(".")[2]
+            if event.type == events.APPROVAL_REQUESTED and names.is_step_id(event.step_id):
+                await requests.put(f"{run_id}.{event.step_id}", bytes(event.payload))

@@ -54,7 +54,7 @@ async def _rebuild(store: Store, runs: Runs, cursor: Cursor, settled: int) -> st
     run, cursor.run = cursor.run, None
     if run is None:
         return "skipped"
-    data, headers = snapshots.encode(run)
+    data, headers = snapshots.encode(run, store.connection.max_payload // 2)
     if entry and saved and entry.value == data:
         return "unchanged"
     try:
