@@ -1,4 +1,4 @@
-"""The Python processes of a node: orchestrators, the timer and bridges."""
+"""The Python processes of a node: orchestrators, the timer, bridges and the built-in workers."""
 
 import asyncio
 import contextlib
@@ -11,7 +11,7 @@ import uvloop
 
 from dagnats.bridge import BridgeConfig
 from dagnats.process import Process
-from dagnats.supervisor import logs
+from dagnats.supervisor import logs, values
 from dagnats.supervisor.board import Board
 from dagnats.supervisor.child import Child
 from dagnats.supervisor.settings import Settings
@@ -33,7 +33,8 @@ class Node:
 
 def process_counts(settings: Settings) -> dict[str, int]:
     counts = {"orchestrator": settings.orchestrators, "timer": 1, "bridge": settings.bridges}
-    return {role: counts[role] for role in settings.roles}
+    builtin = {"builtin": 1} if settings.builtin_tasks else {}
+    return {role: counts[role] for role in settings.roles} | builtin
 
 
 class RoleProcess(Child):
@@ -62,6 +63,7 @@ class RoleProcess(Child):
             stopping=asyncio.Event(),
             report_ready=self._report_ready,
             node_is_ready=node.board.node_is_ready,
+            runs_max_age=values.nanoseconds(node.settings.runs_max_age),
         )
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, process.stopping.set)
         self._beat()
@@ -69,7 +71,8 @@ class RoleProcess(Child):
             self._keeper = asyncio.create_task(keep_set_up(node.settings))
         # Imported only here, so that no process carries the code of another.
         run = import_module(f"dagnats.{self._role}").run
-        await (run(process, node.bridge) if self._role == "bridge" else run(process))
+        extras: dict[str, list[object]] = {"bridge": [node.bridge], "builtin": [node.settings.builtin_tasks]}
+        await run(process, *extras.get(self._role, []))
 
     def _beat(self) -> None:
         self._node.board.beat(self.seat)

@@ -41,7 +41,7 @@ def node(tmp_path_factory, port):
     url = f"http://127.0.0.1:{port}/hook?key=secret"
     entries = {f"worker.{name}.exec": command for name, command in COMMANDS.items()} | {
         "worker.slow.exec": COMMANDS["hangs"],
-        "worker.slow.timeout": "1s",
+        "worker.slow.timeout": "2s",
         "worker.hook.http": url,
         "worker.hook.http_method": "PUT",
         "worker.hasty.http": url,
@@ -116,7 +116,7 @@ async def test_the_whole_process_group_ends_with_its_task(engine, node):
     for family in families:
         await all_gone(family)
     assert (await engine.result(finished))["payload"] == "done"
-    assert (await engine.result(timed_out))["payload"]["error"] == "sh did not finish within 1s"
+    assert (await engine.result(timed_out))["payload"]["error"] == "sh did not finish within 2s"
     assert await engine.results(cancelled) == []
 
 
