@@ -3,15 +3,15 @@
 import asyncio
 import itertools
 import logging
-import os
 from collections import deque
 from collections.abc import Callable, Iterable
 
-import msgspec
 from msgspec import Struct
 
 from dagnats.errors import Conflict, DagNatsError, TooLarge, Unavailable
+from dagnats.store.batches import BATCH_BYTES, BATCH_HEADER_ROOM, BATCH_MESSAGES, Ack, publish_batch, read_ack
 from dagnats.store.connection import REQUEST_TIMEOUT, Connection
+from dagnats.store.group_commit import GroupCommit, Passenger
 from dagnats.store.message import Message
 
 log = logging.getLogger(__name__)
@@ -20,29 +20,13 @@ ACK_TIMEOUT = 2.0  # well inside the log's duplicate window, so that a repeat is
 RETRY_WAIT = 0.25
 WINDOW_MESSAGES = 4096
 WINDOW_BYTES = 16 << 20
-BATCH_MESSAGES = 1000  # the server's limit
-BATCH_BYTES = 4 << 20
-_BATCH_HEADER_ROOM = " " * 100
 _WRONG_LAST_SEQUENCE = 10071
 _TOO_LARGE = (10054, 10097)
 
-# Gets the stream sequence (0 for a message of an atomic batch), or why it will never be stored.
+# Gets the stream sequence, or why it will never be stored.
 OnStored = Callable[[int | DagNatsError], None]
 # Gets the subject, data and headers of a message that is too large and has no `OnStored`.
 OnTooLarge = Callable[[str, bytes, str, TooLarge], None]
-
-
-class _Refusal(Struct, gc=False):
-    err_code: int = 0
-    description: str = ""
-
-
-class _Ack(Struct, gc=False):
-    seq: int = 0
-    error: _Refusal | None = None
-
-
-_decode_ack = msgspec.json.Decoder(_Ack).decode
 
 
 class _Entry(Struct, gc=False):
@@ -69,9 +53,15 @@ def _log_dropped(subject: str, data: bytes, headers: str, error: TooLarge) -> No
 class Publisher:
     """Give each message an id or an expected sequence, so that sending it again is harmless."""
 
-    def __init__(self, connection: Connection, *, on_too_large: OnTooLarge = _log_dropped) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        group_commit: GroupCommit | None = None,
+        *,
+        on_too_large: OnTooLarge = _log_dropped,
+    ) -> None:
         self.connection = connection
-        self._on_too_large = on_too_large
+        self._group_commit, self._on_too_large = group_commit, on_too_large
         self.backlog = 0  # messages not stored yet; producers stop taking work while it is high
         self.last_refusal = ""
         self._loop = asyncio.get_running_loop()
@@ -146,7 +136,7 @@ class Publisher:
         group: list[_Entry] = []
         size = 0
         for subject, data, headers in messages:
-            if not self.connection.fits(data, headers + _BATCH_HEADER_ROOM):
+            if not self.connection.fits(data, headers + BATCH_HEADER_ROOM):
                 try:
                     self.send(subject, data, headers)
                 except TooLarge as error:
@@ -178,7 +168,7 @@ class Publisher:
             self.connection.require_fit(data, headers)
             self._waiting.append(entry)
         else:
-            self._transmit(entry, headers)
+            self._transmit(entry)
         self._number += 1
         self.backlog += 1
         return entry
@@ -186,9 +176,20 @@ class Publisher:
     def _has_room(self) -> bool:
         return self._messages_in_flight < WINDOW_MESSAGES and self._bytes_in_flight < WINDOW_BYTES
 
-    def _transmit(self, entry: _Entry, headers: str) -> None:
+    def _transmit(self, entry: _Entry) -> None:
         reply = f"{self._inbox}.{next(self._tokens)}"
-        self.connection.publish(entry.subject, entry.data, reply, headers)
+        if self._group_commit is None or not self._board(self._group_commit, entry, reply):
+            self.connection.publish(entry.subject, entry.data, reply, entry.headers)
+        self._await_answer(entry, reply)
+
+    def _board(self, group_commit: GroupCommit, entry: _Entry, reply: str) -> bool:
+        self.connection.require_fit(entry.data, entry.headers)
+        is_wanted = self._in_flight.__contains__
+        return group_commit.board(
+            Passenger(entry.subject, entry.data, entry.headers, reply, is_wanted, self._on_ack)
+        )
+
+    def _await_answer(self, entry: _Entry, reply: str) -> None:
         self._in_flight[reply] = entry
         self._messages_in_flight += 1
         self._bytes_in_flight += len(entry.data)
@@ -204,14 +205,13 @@ class Publisher:
             if size > BATCH_BYTES:
                 break
             batch += self._waiting_atomic.popleft()
-        *body, last = batch
-        prefix = f"Nats-Batch-Id: {os.urandom(8).hex()}\r\nNats-Batch-Sequence: "
-        for position, entry in enumerate(body, 1):
-            self.connection.publish(entry.subject, entry.data, "", f"{entry.headers}{prefix}{position}\r\n")
-            self._messages_in_flight += 1
-            self._bytes_in_flight += len(entry.data)
-        last.batch = body
-        self._transmit(last, f"{last.headers}{prefix}{len(batch)}\r\nNats-Batch-Commit: 1\r\n")
+        reply = f"{self._inbox}.{next(self._tokens)}"
+        publish_batch(self.connection, batch, reply)
+        last = batch.pop()
+        last.batch = batch
+        self._messages_in_flight += len(batch)
+        self._bytes_in_flight += sum(len(entry.data) for entry in batch)
+        self._await_answer(last, reply)
 
     def _fill_window(self) -> None:
         while self._waiting and self._has_room():
@@ -220,7 +220,7 @@ class Publisher:
                 self._finish(entry, 0)
                 continue
             try:
-                self._transmit(entry, entry.headers)
+                self._transmit(entry)
             except TooLarge as error:  # the server came back with a lower limit
                 self._finish(entry, error)
         # Half the window stays free, so that a large fan-out does not hold up single messages.
@@ -238,23 +238,29 @@ class Publisher:
         return entries
 
     def _on_reply(self, message: Message) -> None:
-        entry = self._in_flight.get(message.subject)
+        self._on_ack(message.subject, read_ack(message))
+
+    def _on_ack(self, reply: str, ack: Ack) -> None:
+        entry = self._in_flight.get(reply)
         if entry is None:
             return
-        ack = (
-            _decode_ack(message.data) if message.data else _Ack(0, _Refusal(0, "no stream takes its subject"))
-        )
-        if ack.error is None:
+        if ack.error is None and entry.batch is None:  # as `_land`, for the case that counts
             self.last_refusal = ""
-            for stored in self._land(message.subject):
+            del self._in_flight[reply]
+            self._messages_in_flight -= 1
+            self._bytes_in_flight -= len(entry.data)
+            self._finish(entry, ack.seq)
+        elif ack.error is None:
+            self.last_refusal = ""
+            for stored in self._land(reply):
                 self._finish(stored, ack.seq)
         elif entry.batch is not None:
-            self._waiting.extend(self._land(message.subject))
+            self._waiting.extend(self._land(reply))
         elif ack.error.err_code == _WRONG_LAST_SEQUENCE:
-            self._land(message.subject)
+            self._land(reply)
             self._finish(entry, Conflict(f"{entry.subject} was changed by someone else"))
         elif ack.error.err_code in _TOO_LARGE:
-            self._land(message.subject)
+            self._land(reply)
             self._finish(entry, TooLarge(f"{entry.subject}: {ack.error.description}"))
         else:
             if ack.error.description != self.last_refusal:

@@ -20,6 +20,7 @@ MEMBER_TTL: Final = 6 * SECOND
 
 _FORMAT_KEY = "dagnats.format"
 _SHARDS_KEY = "dagnats.shards"
+_GROUP_COMMIT_KEY = "dagnats.group_commit"
 
 BUCKET_TTLS: Final = {
     "workflow_defs": 0,
@@ -55,6 +56,7 @@ class IncompatibleStore(DagNatsError):
 class Layout:
     shards: int
     replicas: int
+    group_commit: bool = False  # a hint to all who publish: the server syncs every write
 
 
 async def read_layout(connection: Connection) -> Layout:
@@ -66,7 +68,13 @@ async def read_layout(connection: Connection) -> Layout:
     return layout
 
 
-async def set_up(connection: Connection, *, shards: int | None = None, replicas: int | None = None) -> Layout:
+async def set_up(
+    connection: Connection,
+    *,
+    shards: int | None = None,
+    replicas: int | None = None,
+    group_commit: bool | None = None,
+) -> Layout:
     """Make whatever is missing. None keeps what the store has, or else takes the default."""
     version = tuple(int(part) for part in re.findall(r"\d+", connection.server_version)[:2])
     if version < MIN_SERVER_VERSION:
@@ -80,7 +88,8 @@ async def set_up(connection: Connection, *, shards: int | None = None, replicas:
             f"this store has {existing.shards} shards, which cannot be changed to {shards}"
         )
     default = existing or Layout(DEFAULT_SHARDS, 1)
-    layout = Layout(shards or default.shards, replicas or default.replicas)
+    group_commit = default.group_commit if group_commit is None else group_commit
+    layout = Layout(shards or default.shards, replicas or default.replicas, group_commit)
     *others, history = stream_configs(layout)
     await asyncio.gather(*(ensure_stream(connection, config) for config in others))
     # Last, since clients take it as the sign that the store is ready.
@@ -98,6 +107,8 @@ async def ensure_stream(connection: Connection, config: dict[str, Any]) -> None:
         return
     # A Go worker or a NATS client may have made it first, without the features that we rely on.
     needed = {key: config[key] for key in config if key.startswith("allow_") or key == "num_replicas"}
+    if "metadata" in config:
+        needed["metadata"] = info["config"].get("metadata", {}) | config["metadata"]
     if any(info["config"].get(key) != value for key, value in needed.items()):
         await jetstream.api(connection, f"STREAM.UPDATE.{name}", info["config"] | needed)
 
@@ -145,7 +156,9 @@ async def _find_layout(connection: Connection) -> Layout | None:
             f"the store has format version {metadata[_FORMAT_KEY]}, newer than this release's "
             f"{FORMAT_VERSION}: upgrade DagNats"
         )
-    return Layout(int(metadata[_SHARDS_KEY]), info["config"]["num_replicas"])
+    return Layout(
+        int(metadata[_SHARDS_KEY]), info["config"]["num_replicas"], metadata.get(_GROUP_COMMIT_KEY) == "true"
+    )
 
 
 def stream_configs(layout: Layout) -> list[dict[str, Any]]:
@@ -163,6 +176,7 @@ def stream_configs(layout: Layout) -> list[dict[str, Any]]:
             duplicate_window=min(ttl or 2 * MINUTE, 2 * MINUTE),
             allow_rollup_hdrs=True,
             allow_msg_ttl=True,
+            allow_atomic=True,
             deny_delete=True,
         )
         for name, ttl in BUCKET_TTLS.items()
@@ -198,6 +212,10 @@ def stream_configs(layout: Layout) -> list[dict[str, Any]]:
                 "src": "history.*",
                 "dest": f"history.{{{{partition({layout.shards},1)}}}}.{{{{wildcard(1)}}}}",
             },
-            metadata={_FORMAT_KEY: str(FORMAT_VERSION), _SHARDS_KEY: str(layout.shards)},
+            metadata={
+                _FORMAT_KEY: str(FORMAT_VERSION),
+                _SHARDS_KEY: str(layout.shards),
+                _GROUP_COMMIT_KEY: str(layout.group_commit).lower(),
+            },
         ),
     ]

@@ -6,6 +6,7 @@ from dagnats.protocol import subjects, wire
 from dagnats.store import resources
 from dagnats.store.clock import ServerClock
 from dagnats.store.connection import Connection, NatsOptions
+from dagnats.store.group_commit import GroupCommit
 from dagnats.store.kv import Bucket
 from dagnats.store.message import id_header
 from dagnats.store.publisher import Publisher
@@ -15,7 +16,8 @@ class Store:
     def __init__(self, connection: Connection, layout: resources.Layout) -> None:
         self.connection = connection
         self.layout = layout
-        self.publisher = Publisher(connection)
+        self.group_commit = GroupCommit(connection) if layout.group_commit else None
+        self.publisher = Publisher(connection, self.group_commit)
         self.clock = ServerClock(connection)  # `await clock.start()` before use
 
     @classmethod

@@ -19,6 +19,7 @@ _CONNECT_PATIENCE = 5
 _TOTAL_PATIENCE = 25
 # What a cluster answers while it elects a leader or waits for its peers.
 _PASSING_ERRORS = (10005, 10008)
+_NO_STORAGE = 10047
 
 
 class StoreSetup(Child):
@@ -47,10 +48,17 @@ async def _set_up_patiently(settings: Settings) -> None:
             connection = await Connection.open(settings.nats, "dagnats-set-up", patience=_CONNECT_PATIENCE)
             while True:
                 try:
-                    await resources.set_up(connection, shards=settings.shards, replicas=settings.replicas)
+                    await resources.set_up(
+                        connection,
+                        shards=settings.shards,
+                        replicas=settings.replicas,
+                        group_commit=settings.fsync == "always",
+                    )
                     await _warn_of_single_copies(connection, settings)
                     return await connection.close()
                 except Unavailable as error:
+                    if isinstance(error, jetstream.ApiError) and error.code == _NO_STORAGE:
+                        raise Unavailable(f"{error}: allow NATS at least 2 GiB (max_store_bytes)") from None
                     if not _may_pass(error):
                         raise
                     cause = str(error)

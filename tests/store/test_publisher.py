@@ -4,8 +4,9 @@ import pytest
 
 from dagnats.errors import Conflict, TooLarge, Unavailable
 from dagnats.store import jetstream
+from dagnats.store.batches import BATCH_MESSAGES
 from dagnats.store.message import expect_header, id_header
-from dagnats.store.publisher import BATCH_MESSAGES, WINDOW_MESSAGES
+from dagnats.store.publisher import WINDOW_MESSAGES
 from tests.support import until
 
 
