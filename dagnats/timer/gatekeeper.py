@@ -8,8 +8,9 @@ at all: a cursor says that the unmarked tickets up to its revision are granted.
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import islice, starmap
 from typing import TypeVar
 
 import msgspec
@@ -18,9 +19,11 @@ from msgspec import Raw
 from dagnats.errors import DagNatsError, Unavailable
 from dagnats.protocol import events, gates, names, subjects, wire
 from dagnats.protocol.times import SECOND, format_time
+from dagnats.store.definitions import Definitions
 from dagnats.store.follower import Follower
 from dagnats.store.kv import Bucket, Entry
 from dagnats.store.message import expect_header, id_header
+from dagnats.store.runs import Runs
 from dagnats.store.store import Store
 from dagnats.timer.duty import until_released
 from dagnats.timer.gates import Decisions, Gates, Request, when_it_holds
@@ -32,10 +35,12 @@ _CURSOR_KEY = "gatekeeper"
 _CURSOR = msgspec.json.Decoder(dict[str, int])  # a revision for each bucket of tickets
 _MAX_TTL_SECONDS = 10**9
 _REPLICA_WAIT = 2.0
+_RIVALS_AT_ONCE = 64
 
 
 async def keep_gates(store: Store, release: asyncio.Event) -> None:
-    await until_released(release, _Gatekeeper(store).run())
+    keeper = _Gatekeeper(store)
+    await until_released(release, keeper.run(), keeper.check_rivals())
 
 
 def _read(decoder: msgspec.json.Decoder[_T], entry: Entry | None) -> _T | None:
@@ -68,6 +73,9 @@ class _Gatekeeper:
         self._requests: dict[str, Request] = {}
         self._seen = dict.fromkeys(self._tickets, 0)
         self._changed = asyncio.Event()
+        self._runs = Runs(store, Definitions(store))
+        self._contests: dict[str, dict[Request, None]] = {}  # by the run that has their lock
+        self._contested = asyncio.Event()
         self._reconnected = False
         self._followers: list[Follower] = []
         # Until all is read, nothing is decided.
@@ -87,6 +95,26 @@ class _Gatekeeper:
             stop_listening()
             for follower in self._followers:
                 follower.stop()
+
+    async def check_rivals(self) -> None:
+        """A run can be read as finished before its ticket is released, and must then skip no other."""
+        while True:
+            await self._contested.wait()
+            contests = {key: self._contests.pop(key) for key in list(islice(self._contests, _RIVALS_AT_ONCE))}
+            if not self._contests:
+                self._contested.clear()
+            await asyncio.gather(*starmap(self._check_rival, contests.items()))
+
+    async def _check_rival(self, run_id: str, requests: Iterable[Request]) -> None:
+        run = await self._runs.load(run_id)
+        for request in requests:
+            if (
+                self._requests.get(request.key) is request
+                and request.denied_by == run_id
+                and not request.denied
+            ):
+                self._gates.contest(request, rival_has_ended=run is not None and run.finished)
+        self._changed.set()
 
     def _on_reconnect(self) -> None:
         self._reconnected = True
@@ -201,8 +229,11 @@ class _Gatekeeper:
             if state == gates.GRANTED or (not state and request.revision <= seen[bucket]):
                 self._send_verdict(request, events.SLOT_GRANTED)
         for request in waiting:
-            if request.denied_by:
+            if request.denied:
                 self._send_verdict(request, events.SLOT_DENIED)
+            elif request.rival:
+                self._contests.setdefault(request.denied_by, {})[request] = None
+                self._contested.set()
 
     def _save_locks_and_rates(self, decisions: Decisions) -> None:
         for key, request in decisions.locks.items():

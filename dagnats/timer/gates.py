@@ -13,10 +13,16 @@ class Request:
     revision: int
     granted: bool = False  # its run may know of a grant, so its slot stays taken until it is released
     passed: bool = False  # it has all that it asked for
-    denied_by: str = ""  # the run that has its lock
+    rival: "Request | None" = None  # has its lock
+    denied: bool = False  # the rival's run was found unfinished
     answered: int = 0  # the revision for which its run was sent a verdict
     has_slot: bool = False
     queue: "_Queue | None" = None
+
+    @property
+    def denied_by(self) -> str:
+        """The run that has its lock."""
+        return self.rival.ticket.run_id if self.rival else ""
 
 
 class _Queue:
@@ -117,6 +123,16 @@ class Gates:
             del self._locks[lock.key]
             self._decisions.locks[lock.key] = None
 
+    def contest(self, request: Request, *, rival_has_ended: bool) -> None:
+        """Deny a request that has a rival, or let it try again."""
+        if request.rival and rival_has_ended:
+            self.unlock(request.rival)
+            request.rival = None
+            self.add(request)
+        else:
+            request.denied = True
+            self.touch(request)
+
     def decide(self, now_ns: int) -> Decisions:
         """Serve the queues, and return all that was decided since the last call."""
         while self._wakeups and self._wakeups[0][0] <= now_ns:
@@ -142,7 +158,7 @@ class Gates:
             return True
         if holder is not None and holder.ticket.run_id != ticket.run_id:
             if lock.mode == "skip":
-                request.denied_by = holder.ticket.run_id
+                request.rival = holder
                 return False
             # The newer run wins, also when the older one's ticket arrives second.
             loser = min(holder, request, key=lambda each: each.ticket.number)

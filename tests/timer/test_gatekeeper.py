@@ -2,10 +2,12 @@ import itertools
 
 import pytest
 
+from dagnats.client.starting import Starter
 from dagnats.errors import NotFound
 from dagnats.protocol import events, gates, subjects, wire
 from dagnats.protocol.times import HOUR, MILLISECOND
 from dagnats.store import jetstream
+from dagnats.store.definitions import Definitions
 from dagnats.store.singletons import list_locks, release_lock
 from dagnats.timer.gatekeeper import keep_gates
 from tests.support import until
@@ -103,7 +105,7 @@ async def test_a_skipping_lock_denies_until_it_is_free(store, runs, on_duty, log
         await runs.told()
     async with on_duty(keep_gates):
         await runs.ask("denied", lock=lock)
-        assert await runs.told(events.SLOT_DENIED) == ["denied"]
+        assert await until(lambda: runs.told(events.SLOT_DENIED)) == ["denied"]
         [denial] = [event for event in await logged() if event.run_id == "denied"]
         assert wire.decode(gates.VERDICT, denial.payload).holder == "first"
         await runs.release("denied")
@@ -120,6 +122,16 @@ async def test_a_skipping_lock_denies_until_it_is_free(store, runs, on_duty, log
         await runs.release("second")
         assert await runs.told() == ["first", "second", "third"]
         assert [each.run_id for each in await list_locks(store)] == ["third"]
+
+
+async def test_a_finished_run_that_still_has_its_ticket_skips_nobody(store, runs, on_duty):
+    lock = gates.Lock("flow", "skip", "flow")
+    await Starter(store, Definitions(store)).start_failed("flow", "finished", "no")
+    for run_id in ("finished", "next", "third"):
+        await runs.ask(run_id, lock=lock)
+    async with on_duty(keep_gates):
+        assert await until(lambda: runs.told(events.SLOT_DENIED)) == ["third"]
+        assert await runs.told() == ["finished", "next"]
 
 
 async def test_a_cancelling_lock_goes_to_the_newest_run(runs, on_duty):
