@@ -7,8 +7,8 @@ from msgspec import Struct
 from dagnats.errors import Conflict
 from dagnats.protocol import names, subjects
 from dagnats.store import header_scan, snapshots
-from dagnats.store.batches import in_groups
 from dagnats.store.definitions import Definitions
+from dagnats.store.in_groups import in_groups
 from dagnats.store.log_positions import settled_seq
 from dagnats.store.runs import Cursor, Runs
 from dagnats.store.store import Store

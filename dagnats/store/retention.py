@@ -13,15 +13,15 @@ from dagnats.errors import Conflict
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store import header_scan, jetstream, snapshots
-from dagnats.store.batches import in_groups
 from dagnats.store.definitions import Definitions
+from dagnats.store.in_groups import in_groups
 from dagnats.store.kv import Entry
 from dagnats.store.log_positions import is_removal, last_entry, settled_seq
 from dagnats.store.message import expect_header
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
 
-_AT_ONCE = 8
+_AT_ONCE = 32
 _PURGE_TIMEOUT = 30.0
 
 
@@ -30,6 +30,7 @@ class Retention:
         self._store = store
         self._runs = Runs(store, Definitions(store))
         self._snapshots = store.bucket(snapshots.BUCKET)
+        self._settled = [0] * store.layout.shards  # as last read
 
     async def remove_runs(self, ended_by_ns: int, *, dry_run: bool = False, quick: bool = False) -> int:
         """Remove the runs that had finished by an instant, and return how many.
@@ -88,7 +89,9 @@ class Retention:
         if not run.finished or run.completed_at > ended_by:
             return False
         shard = subjects.shard_of(run.run_id, self._store.layout.shards)
-        if await settled_seq(self._store, shard) < last_seq:  # it may still owe its parent a result
+        if self._settled[shard] < last_seq:
+            self._settled[shard] = await settled_seq(self._store, shard)
+        if self._settled[shard] < last_seq:  # it may still owe its parent a result
             return False
         parent = await self._snapshots.get(snapshots.key(run.parent_run_id)) if run.parent_run_id else None
         return parent is None or bool(_ended(parent))
