@@ -72,9 +72,9 @@ class LoopOptions(TaskOptions, total=False):
     loop_delay: Duration | None
 
 
-def require_known(options: Mapping[str, object], kind: type[StepOptions]) -> None:
+def require_known(options: Mapping[str, object], known: frozenset[str]) -> None:
     for name in options:
-        if name not in kind.__optional_keys__:
+        if name not in known:
             raise TypeError(f"unexpected keyword argument {name!r} for this kind of step")
 
 

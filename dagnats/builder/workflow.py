@@ -408,7 +408,7 @@ class Workflow:
         options: TaskOptions,
         config: Mapping[str, object] | None = None,
     ) -> Step[Any]:
-        spell.require_known(options, TaskOptions)
+        spell.require_known(options, TaskOptions.__optional_keys__)
         name = spell.task_type(task)
         fields = spell.task_fields(options, self._document["default_retry"])
         return self._add(name, after, options, {"type": kind, "task": name, "config": config, **fields})
@@ -416,7 +416,7 @@ class Workflow:
     def _add_engine_step(
         self, kind: str, name: str, after: _After[Any], options: StepOptions, config: Mapping[str, object]
     ) -> Step[Any]:
-        spell.require_known(options, StepOptions)
+        spell.require_known(options, StepOptions.__optional_keys__)
         return self._add(name, after, options, {"type": kind, "config": config})
 
     def _add(self, name: str, after: _After[Any], options: StepOptions, step: dict[str, object]) -> Step[Any]:
