@@ -17,6 +17,7 @@ from bench.scenarios import (
     telemetry,
     triggers,
 )
+from bench.siblings import siblings
 
 Scenario = Callable[[Options, Report], Coroutine[Any, Any, None]]
 
@@ -37,6 +38,7 @@ SCENARIOS: dict[str, Scenario] = {
     "queued": limits.queued,
     "cron": triggers.cron,
     "telemetry": telemetry.telemetry,
+    "siblings": siblings,
     "takeover": recovery.takeover,
     "restart": recovery.restart,
     "soak": recovery.soak,

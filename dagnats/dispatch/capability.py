@@ -104,6 +104,8 @@ class Capability:
         seconds = message.timeout or self._timeout
         own = convert(fields, Message)  # what a handler does to it reaches no retry and no result
         own.attempt = message.attempt
+        if self._plain:
+            await self._plain.reserve_thread()
         limit = asyncio.timeout(seconds) if seconds else None
         try:
             if limit is None:
@@ -177,6 +179,10 @@ class _PlainHandler:
         self._free = asyncio.Semaphore(concurrency)
         self._busy = 0
 
+    async def reserve_thread(self) -> None:
+        """Before each call, and outside its timeout: a task must not time out for those before it."""
+        await self._free.acquire()
+
     async def __call__(self, message: Message) -> Any:
         loop = asyncio.get_running_loop()
         outcome: asyncio.Future[tuple[Any, BaseException | None]] = loop.create_future()
@@ -195,7 +201,6 @@ class _PlainHandler:
             with contextlib.suppress(RuntimeError):  # the loop is gone
                 loop.call_soon_threadsafe(then)
 
-        await self._free.acquire()
         self._busy += 1
         self.threads.run(call, self._busy)
         value, error = await outcome

@@ -96,6 +96,7 @@ class Futures:
         layout.require_capability(capability)
         if not isinstance(message, Message):
             raise InvalidMessage(f"a task must be a Message, not {type(message).__name__}")
+        layout.require_task_id(message.id)  # the copy below would get a new one
         data = replace(message, submitted_at=now()).to_json()
         publisher = self._publisher or await self.listen()
         future = self._hold(message.id)  # first, since the result may come before the server's answer
