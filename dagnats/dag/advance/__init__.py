@@ -75,7 +75,7 @@ def begin(graph: Graph, logged: Logged, start: wire.Start) -> tuple[Run, list[ac
             flow.settle(turn)
     except Exception as error:
         _fail_on_engine_error(turn, error)
-    return run, turn.actions
+    return run, turn.without_retracted() if turn.retracted else turn.actions
 
 
 def advance(run: Run, logged: Logged) -> list[actions.Action]:
@@ -95,7 +95,7 @@ def advance(run: Run, logged: Logged) -> list[actions.Action]:
         pass  # raised before anything is changed
     except Exception as error:
         _fail_on_engine_error(turn, error)
-    return turn.actions
+    return turn.without_retracted() if turn.retracted else turn.actions
 
 
 def _fail_on_engine_error(turn: Turn, error: Exception) -> None:

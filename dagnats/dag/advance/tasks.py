@@ -102,7 +102,12 @@ def end_attempt(turn: Turn, unit: Unit) -> None:
 
 def stop(turn: Turn, unit: Unit) -> None:
     """End the attempt, and have its task dropped wherever it is."""
-    if unit.state.task_seq:
+    if turn.seq in (unit.state.task_seq, unit.state.ticket):
+        # A withdrawal covers only earlier turns, and a ticket's key cannot be used twice.
+        turn.retract(unit.id)
+        if unit.state.ticket == turn.seq:
+            unit.state.ticket = 0
+    elif unit.state.task_seq:
         turn.withdraw(unit.node.id, "" if unit.state.sticky_worker else subject_of(turn.run, unit))
     end_attempt(turn, unit)
 

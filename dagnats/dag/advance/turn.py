@@ -2,7 +2,7 @@
 
 from msgspec import Raw, Struct
 
-from dagnats.dag.actions import Action, Append, Arm, Disarm, Withdraw
+from dagnats.dag.actions import Acquire, Action, Append, Arm, Disarm, Dispatch, Withdraw
 from dagnats.dag.graph import Node
 from dagnats.dag.state import COMPLETED, FAILED, RUNNING, Run, StepState
 from dagnats.protocol import timers, wire
@@ -47,6 +47,7 @@ class Turn(Struct, gc=False):
     ended: list[Unit]
     ready: list[Node]
     withdrawal: Withdraw | None = None
+    retracted: dict[str, int] | None = None  # for each unit, how many actions there were by then
 
     def complete(self, unit: Unit, output: bytes | Raw) -> None:
         state = unit.state
@@ -104,6 +105,21 @@ class Turn(Struct, gc=False):
         key = timer_key(event.step_id, event.type)
         timer = self.run.timers.get(key)
         return self.run.timers.pop(key) if timer and timer.due_ns == event.due_ns else None
+
+    def retract(self, unit_id: str) -> None:
+        """Never send the task or ticket that this same turn has made for the unit."""
+        if self.retracted is None:
+            self.retracted = {}
+        self.retracted[unit_id] = len(self.actions)
+
+    def without_retracted(self) -> list[Action]:
+        retracted = self.retracted or {}
+        return [
+            action
+            for position, action in enumerate(self.actions)
+            if not (isinstance(action, Dispatch) and position < retracted.get(action.task.step_id, 0))
+            and not (isinstance(action, Acquire) and position < retracted.get(action.ticket.step_id, 0))
+        ]
 
     def withdraw(self, step_id: str, subject: str = "") -> None:
         """Tell workers to drop a step's tasks, and with `subject` delete them there."""

@@ -1,0 +1,200 @@
+"""Folds one run's log with `advance`, and keeps its own books on what the actions take and give back."""
+
+from msgspec import structs
+
+from dagnats.dag import actions
+from dagnats.dag.advance import advance, begin
+from dagnats.dag.graph import NO_GRAPH
+from dagnats.dag.state import COMPENSATED, COMPLETED, STEP_ACTIVE, STEP_DONE
+from dagnats.protocol import events, names, timers, wire
+
+_RESULTS = (events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED, events.STEP_FAILED, events.STEP_CONTINUE)
+
+
+class Violation(AssertionError):
+    def __init__(self, rule, detail):
+        super().__init__(f"{rule}: {detail}")
+        self.rule = rule
+
+
+def state_of(run):
+    return wire.encode(structs.replace(run, graph=NO_GRAPH))
+
+
+class Audit:
+    def __init__(self, graph, logged, start):
+        self.tasks = {}  # those that are out, by step id
+        self.timers, self.tickets, self.waiters, self.approvals = set(), set(), set(), set()
+        self.children = {}  # attached ones that have not ended, by step id
+        self._bound = False
+        self._ended = False
+        self._last_sent = {}
+        self._asked = set()
+        self._done = {}  # each step's status and output, in order of ending
+        self._undone = []
+        self.run, self.first_actions = begin(graph, logged, start)
+        self._review(self.first_actions)
+
+    def apply(self, logged):
+        run, event = self.run, logged.event
+        is_stale = self._is_stale(event)
+        before = is_stale and state_of(structs.replace(run, seq=logged.seq))
+        was_finished = run.finished
+        self._settle(event)
+        todo = advance(run, logged)
+        if is_stale and (todo or state_of(run) != before):
+            self._fail("results count once", f"a stale {event.type} of {event.step_id} had an effect")
+        if was_finished and event.type == events.WORKFLOW_RESUMED and (todo or not run.finished):
+            self._ended = False
+        self._review(todo)
+        return todo
+
+    def _is_stale(self, event):
+        node = self.run.graph.nodes.get(_step_of(event.step_id))
+        is_result = event.type in _RESULTS and event.attempt_number and not event.due_ns
+        return bool(is_result and node and node.step.task and not self._answers_task(event))
+
+    def _answers_task(self, event):
+        task = self.tasks.get(event.step_id)
+        return (
+            task and event.attempt_number in (0, task.attempt) and event.iteration in (None, task.iteration)
+        )
+
+    def _settle(self, event):
+        """Strike off what the event itself brings to an end."""
+        if event.due_ns:
+            self.timers = {
+                each for each in self.timers if each[1:] != (event.step_id, event.type, event.due_ns)
+            }
+        elif event.type in (events.CHILD_COMPLETED, events.CHILD_FAILED):
+            if self.children.get(event.step_id) == wire.decode(wire.CHILD_ENDED, event.payload).child_run_id:
+                del self.children[event.step_id]
+        elif self._answers_task(event) and (
+            event.type in _RESULTS
+            or (
+                event.type == events.STEP_PAUSED
+                and wire.decode(wire.PAUSE, event.payload).log_seq == self.tasks[event.step_id].log_seq
+            )
+        ):
+            del self.tasks[event.step_id]
+
+    def _review(self, todo):
+        run = self.run
+        if run.error.startswith("engine error"):
+            self._fail("no engine error", run.error)
+        self._check_done_steps()
+        for action in todo:
+            self._book(action)
+        self._check_books()
+        if run.finished != self._ended:
+            self._fail("a run ends once", f"it is {run.status}, which is not what was announced")
+        if run.finished:
+            self._check_end()
+
+    def _book(self, action):
+        match action:
+            case actions.Dispatch(task=task):
+                self._check_dispatch(task)
+                self.tasks[task.step_id] = self._last_sent[task.step_id] = task
+            case actions.Withdraw(notice=notice):
+                self.tasks = {
+                    step_id: task
+                    for step_id, task in self.tasks.items()
+                    if task.log_seq >= notice.log_seq or not {step_id, _step_of(step_id)} & {*notice.step_ids}
+                }
+            case actions.Arm(timer):
+                self.timers.add(timer_entry(timer))
+            case actions.Disarm(timer):
+                self.timers.discard(timer_entry(timer))
+            case actions.Acquire(ticket):
+                if (ticket.step_id, ticket.number) in self._asked:
+                    self._fail("a ticket is used once", ticket)
+                self._asked.add((ticket.step_id, ticket.number))
+                self.tickets.add((ticket.step_id, ticket.number))
+            case actions.Release(step_id, number):
+                self.tickets.discard((step_id, number))
+            case actions.Wait(waiter):
+                self.waiters.add(waiter.key)
+            case actions.StopWaiting(key):
+                self.waiters.discard(key)
+            case actions.RequestApproval(request):
+                self.approvals.add(request.step_id)
+            case actions.ClearApproval(step_id):
+                self.approvals.discard(step_id)
+            case actions.Spawn(detach=False):
+                self.children[action.step_id] = action.child_run_id
+            case actions.CancelChild(child_id):
+                self.children = {step_id: each for step_id, each in self.children.items() if each != child_id}
+            case actions.Bind(worker_id):
+                self._bound = bool(worker_id)
+            case actions.Append(event) if event.type == events.COMPENSATE_STEP_COMPLETED:
+                self._undone.append(event.step_id)
+            case actions.Announce():
+                if self._ended:
+                    self._fail("a run ends once", "it ended again")
+                self._ended = True
+
+    def _check_dispatch(self, task):
+        step_id, earlier = _step_of(task.step_id), self._last_sent.get(task.step_id)
+        node = self.run.graph.nodes[step_id]
+        if task.step_id in self.tasks:
+            self._fail("one task a step", f"{task.step_id} has two tasks out")
+        if earlier and (task.attempt < earlier.attempt or task.iteration < earlier.iteration):
+            self._fail("attempts keep rising", f"{task} follows {earlier}")
+        if step_id in self._done or not all(parent in self._done for parent in node.parents):
+            self._fail("steps run in order", f"{task.step_id} is done, or its parents are not")
+
+    def _check_done_steps(self):
+        ended = []
+        for step_id, state in self.run.steps.items():
+            outcome = state.status, state.output
+            if self._done.get(step_id, outcome) != outcome:
+                self._fail("results count once", f"{step_id} was {self._done[step_id]}, and is {outcome}")
+            if state.status in STEP_DONE and not self.run.graph.nodes[step_id].is_aux:
+                ended.append((step_id, outcome))
+        self._done.update(ended)
+
+    def _check_books(self):
+        run = self.run
+        if run.tasks_out != len(self.tasks):
+            self._fail("tasks are accounted for", f"it counts {run.tasks_out} out, not {list(self.tasks)}")
+        if {timer_entry(timer) for timer in run.timers.values()} != self.timers:
+            self._fail("timers are accounted for", f"it has {run.timers}, not {self.timers}")
+        under_way = [
+            step_id
+            for step_id, state in run.steps.items()
+            if state.status in STEP_ACTIVE and step_id not in run.fragments
+        ]
+        if run.active != len(under_way):
+            self._fail("steps are accounted for", f"it counts {run.active} under way, not {under_way}")
+        if 0 < run.graph.max_steps < run.active:
+            self._fail("max_steps holds", f"{under_way} are under way")
+
+    def _check_end(self):
+        run, nodes = self.run, self.run.graph.nodes
+        held = [*self.tasks, *self.timers, *self.tickets, *self.waiters, *self.approvals, *self.children]
+        if held or self._bound or run.active:
+            self._fail("an ended run holds nothing", held or "a sticky worker or a step")
+        if run.status == COMPLETED and any(not nodes[each].is_aux for each in nodes.keys() - self._done):
+            self._fail("a completed run has done all", f"only {list(self._done)} are done")
+        if run.status == COMPENSATED:
+            to_undo = [
+                step_id
+                for step_id, (status, _) in self._done.items()
+                if status == COMPLETED and nodes[step_id].step.compensate
+            ]
+            times = [run.steps[step_id].ended_ns for step_id in self._undone]
+            if sorted(self._undone) != sorted(to_undo) or times != sorted(times, reverse=True):
+                self._fail("a saga undoes all, last first", f"it undid {self._undone} of {to_undo}")
+
+    def _fail(self, rule, detail):
+        raise Violation(rule, f"run {self.run.run_id} at event {self.run.seq}: {detail}")
+
+
+def timer_entry(timer):
+    return timer.action, timer.step_id, timers.EVENT_OF[timer.action], timer.due_ns
+
+
+def _step_of(unit_id):
+    item = names.split_map_item(unit_id)
+    return item[0] if item else unit_id

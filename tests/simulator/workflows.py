@@ -1,0 +1,121 @@
+"""Random workflows of every step type, and what their tasks may answer."""
+
+from dagnats.dag.parsing import parse_definition
+from dagnats.protocol import events, wire
+
+EVENT = "ping"
+_TYPES = ("normal",) * 6 + ("map", "map", "agent_loop", "agent_loop", "planner", "planner", "agent")
+_TYPES += ("sleep", "wait_for_event", "approval", "sub_workflow", "respond")
+_HANDLERS = ("mend", "undo", "either")
+_MATCH = {"left": "key", "op": "eq", "right": "input.key"}
+# A task's type tells its worker what kind of answer fits.
+TASKS = ("work", "list", "loop", "plan")
+
+
+def random_workflow(dice, name, children=(), max_steps=7):
+    steps = _steps(dice, 1 + dice.below(max_steps), lambda: dice.pick(*_TYPES), children)
+    document = {"name": name, "steps": steps}
+    if dice.chance(15):
+        document["timeout"] = _duration(dice)
+    if dice.chance(20):
+        document["sticky"] = dice.pick("soft", "hard")
+        if document["sticky"] == "hard":
+            document.setdefault("timeout", "40s")
+    if dice.chance(30):
+        document["concurrency"] = dice.pick(
+            {"max_steps": 1}, {"max_steps": 2}, {"max_runs": 1}, {"max_runs": 2, "max_steps": 2}
+        )
+    if dice.chance(10):
+        document["singleton"] = {"mode": dice.pick("skip", "cancel")}
+    if dice.chance(10):
+        document["cancel_on"] = [{"event": EVENT, "match": _MATCH}]
+    if dice.chance(5):
+        document["output_schema"] = {"type": "object"}
+    return parse_definition(document)
+
+
+def random_input(dice):
+    return wire.encode(dice.pick({"key": 1, "nap": 300}, {"key": 2}, [1, 2, 3]))
+
+
+def random_result(dice, task_type, task, *, failures=15, padding=0):
+    """The type and payload of a result. No two attempts give the same output."""
+    if dice.chance(failures):
+        kind = dice.pick(wire.RETRIABLE, wire.RETRIABLE, wire.NON_RETRIABLE, wire.RETRY_AFTER)
+        return events.STEP_FAILED, wire.Failure("it broke", kind, 500)
+    if dice.chance(60 if task_type == "loop" else 1):
+        return events.STEP_CONTINUE, {"iteration": task.iteration}
+    if task_type == "plan":
+        steps = _steps(dice, dice.below(4), lambda: "normal", ())
+        return events.STEP_COMPLETED, "no plan" if dice.chance(10) else {"steps": steps}
+    output = {"by": f"{task.step_id}/{task.attempt}/{task.iteration}", "skip": dice.chance(50)}
+    if task_type == "list":
+        return events.STEP_COMPLETED, [output] * dice.pick(2, 0, 1, 3, 6)
+    return events.STEP_COMPLETED, output | ({"padding": "x" * padding} if padding else {})
+
+
+def _steps(dice, count, pick_type, children):
+    steps, is_saga = [], dice.chance(35)
+    for index in range(count):
+        step = {"id": f"s{index}", "type": pick_type()}
+        parents = [earlier for earlier in steps if dice.chance(40)]
+        if step["type"] == "map":
+            if not dice.chance(15):
+                depends_on = [parent["id"] for parent in parents]
+                steps.append({"id": f"list{index}", "task": "list", "depends_on": depends_on})
+                parents.append(steps[-1])
+            parents = parents[-1:]
+        step["depends_on"] = [parent["id"] for parent in parents]
+        if parents and dice.chance(15):
+            step["skip_if"] = {"step_id": parents[0]["id"], "field": "skip", "op": "==", "value": True}
+        if dice.chance(20):
+            step["on_failure"] = dice.pick("mend", "either")
+        if is_saga and dice.chance(60):
+            step["compensate"] = dice.pick("undo", "either")
+        steps.append(step | _settings(dice, step["type"], children))
+    named = {step.get(key) for step in steps for key in ("on_failure", "compensate")}
+    return steps + [{"id": name, **_task(dice, "work")} for name in _HANDLERS if name in named]
+
+
+def _settings(dice, step_type, children):
+    match step_type:
+        case "map":
+            return _task(dice, dice.pick("work", "list")) | {"config": {"max_items": dice.pick(10, 10, 3)}}
+        case "agent_loop":
+            config = {"max_iterations": dice.pick(5, 2)}
+            config |= {key: _duration(dice) for key in ("loop_delay", "max_duration") if dice.chance(30)}
+            return _task(dice, "loop") | {"config": config}
+        case "planner":
+            return _task(dice, "plan") | {"config": {"max_steps": 6}}
+        case "sleep":
+            return {
+                "config": {"until_input_path": "nap"} if dice.chance(20) else {"duration": _duration(dice)}
+            }
+        case "wait_for_event":
+            return {"config": {"event": EVENT, "match": _MATCH, "timeout": _duration(dice)}}
+        case "approval":
+            return {"config": {"subject": "reviews", "timeout": _duration(dice)}}
+        case "sub_workflow":
+            child = dice.pick(*children) if children and not dice.chance(10) else "unknown"
+            return {"config": {"workflow": child, "detach": dice.chance(25)}}
+        case "respond":
+            return {"config": {"body_from": "by"} if dice.chance(30) else {}}
+    return _task(dice, "work")
+
+
+def _task(dice, task_type):
+    step = {"task": task_type}
+    if dice.chance(55):
+        step["retry"] = {"max_attempts": dice.pick(1, 2, 3), "initial_delay": _duration(dice)}
+    if dice.chance(25):
+        step["timeout"] = _duration(dice)
+    if dice.chance(15):
+        step["max_task_concurrency"] = dice.pick(1, 2)
+    if dice.chance(8):
+        step["rate_limit"] = {"limit": 5, "period": "1s"}
+    return step
+
+
+def _duration(dice):
+    """On both sides of the checkpoint interval, the local timers' horizon and the duplicate window."""
+    return dice.pick("1s", "50ms", "300ms", "3s", "4500ms", "8s", "15s")
