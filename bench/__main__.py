@@ -76,9 +76,10 @@ async def _run(name: str, options: Options) -> Report:
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, job.cancel)
     try:
         await job
-    except Exception as error:
+    except Exception as raised:
+        error = raised.exceptions[0] if isinstance(raised, ExceptionGroup) else raised
         if not isinstance(error, BenchError | DagNatsError):
-            traceback.print_exc()
+            traceback.print_exception(error)
         report.error = str(error) or repr(error)
         print(f"  FAILED: {report.error}")
     report.seconds = time.perf_counter() - began

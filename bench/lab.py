@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import ctypes
 import inspect
 import os
 import random
@@ -23,6 +24,7 @@ ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
 MIB = 1 << 20
 
+_libc = ctypes.CDLL(None)
 # Below the range that outgoing connections draw from, so a port stays free until it is used.
 _ports = iter(random.sample(range(22_000, 32_000), 10_000))
 
@@ -153,10 +155,20 @@ class Lab:
 
     def cpu_seconds(self) -> dict[str, float]:
         """User and system time, with that of children that have exited."""
-        return self.by_role(lambda process: sum(process.cpu_times()[:4]))
+        return self.by_role(_cpu_seconds)
 
     def resident_mib(self) -> dict[str, float]:
         return self.by_role(lambda process: process.memory_info().rss / MIB)
+
+
+def _cpu_seconds(process: psutil.Process) -> float:
+    times = process.cpu_times()
+    own, clock = times.user + times.system, ctypes.c_int()
+    # Those count in ticks of 10 ms, too coarse for an idle process. Its CPU clock counts nanoseconds.
+    if sys.platform == "linux" and _libc.clock_getcpuclockid(process.pid, ctypes.byref(clock)) == 0:
+        with contextlib.suppress(OSError):
+            own = time.clock_gettime(clock.value)
+    return own + times.children_user + times.children_system
 
 
 def growth(before: Mapping[str, float], after: Mapping[str, float], scale: float = 1) -> dict[str, float]:

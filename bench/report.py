@@ -45,7 +45,8 @@ class Report:
     def total(self, name: str, parts: Mapping[str, float], unit: str = "") -> float:
         value = sum(parts.values())
         self.figures.append(Figure(name, value, unit, parts=parts))
-        visible = (f"{part} {number(share)}" for part, share in sorted(parts.items()) if share > value / 500)
+        least = sum(map(abs, parts.values())) / 500
+        visible = (f"{part} {number(share)}" for part, share in sorted(parts.items()) if abs(share) > least)
         _print(name, value, unit, ", ".join(visible))
         return value
 
@@ -65,7 +66,7 @@ class Report:
 
 
 def number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{round(value, 3):.3g}"
 
 
 def percentile(samples: Sequence[float], percent: int) -> float:

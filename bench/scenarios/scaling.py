@@ -17,7 +17,7 @@ async def orchestrators(options: Options, report: Report) -> None:
     async with contextlib.AsyncExitStack() as stack:
         nodes = {
             f"orchestrators: {count}": await stack.enter_async_context(deploy(options, orchestrators=count))
-            for count in options.size((1, 2, 4, 8), (1, 2))
+            for count in options.size((1, 2, 4, 8), (1, 8))
         }
         sides = {name: chain_side(options, node) for name, node in nodes.items()}
         outcomes = await compare(options, report, sides)

@@ -1,0 +1,20 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def test_a_scenario_reports_its_figures_and_target(tmp_path):
+    file = tmp_path / "figures.json"
+    command = [sys.executable, "-m", "bench", "latency", "--quick", "--json", file]
+    done = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+    [report] = json.loads(file.read_text())["scenarios"]
+    figures = {figure["name"]: figure["value"] for figure in report["figures"]}
+    [target] = report["targets"]
+    assert target["value"] == pytest.approx(figures["engine: p50"] / figures["floor: p50"])
+    assert target["met"] == (target["value"] <= 2)
+    assert f"target at most 2: {'met' if target['met'] else 'MISSED'}" in done.stdout
