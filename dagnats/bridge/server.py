@@ -30,7 +30,7 @@ async def serve(process: Process, config: BridgeConfig) -> None:
     store = await _open_store(process, config)
     member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
     answer_reports(store, member)
-    bridge = Bridge(process, store)
+    bridge = Bridge(process, store, member)
     runner = web.AppRunner(
         _make_app(bridge, config),
         access_log=None,

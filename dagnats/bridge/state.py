@@ -9,6 +9,7 @@ from aiohttp import web
 from dagnats.bridge.limits import Allowance
 from dagnats.client.services import Services
 from dagnats.process import Process
+from dagnats.store.members import Member
 from dagnats.store.store import Store
 
 _BODY_BYTES = 128 << 20
@@ -16,8 +17,8 @@ _WAITING_CALLS = 4096
 
 
 class Bridge:
-    def __init__(self, process: Process, store: Store) -> None:
-        self.process, self.store = process, store
+    def __init__(self, process: Process, store: Store, member: Member) -> None:
+        self.process, self.store, self.member = process, store, member
         self.services = Services(store)
         self.body_bytes = Allowance(_BODY_BYTES, "too many large requests at once")
         self.waiting_calls = Allowance(_WAITING_CALLS, "too many requests are waiting for runs")

@@ -4,10 +4,13 @@ import contextlib
 import json
 import logging
 import os
+import re
 import shutil
+import signal
 import socket
 import sys
 import sysconfig
+import time
 from pathlib import Path
 
 from dagnats.errors import DagNatsError
@@ -20,6 +23,10 @@ from dagnats.supervisor.values import Address
 log = logging.getLogger(__name__)
 
 _GREETING_SECONDS = 0.5
+_ROOM_TO_RESUME = 64 << 20
+_STOP_SECONDS = 10
+# From the start of the line, since other lines quote what clients have sent.
+_WRITE_FAILURE = re.compile(r"Filestore \[\S+\] Critical write error|JetStream out of .*will be DISABLED")
 _LEVELS = {"[WRN]": logging.WARNING, "[ERR]": logging.ERROR, "[FTL]": logging.ERROR}
 
 
@@ -34,12 +41,31 @@ class EmbeddedNats(Child):
         os.set_blocking(self.output, False)
         self._partial_line = b""
         self._address = settings.embedded_address
+        self._folder = settings.data_dir
+        self._stop_sent_at: float | None = None
+        self.cannot_write = False
         self.is_ready = False
         self.last_words = ""
 
     def start(self) -> None:
-        self.is_ready = False
+        self.is_ready, self.cannot_write, self._stop_sent_at = False, False, None
         super().start()
+
+    def revive(self) -> None:
+        """A stream that could not write stays shut until a restart. End the server once there is room."""
+        if self._stop_sent_at is not None:
+            if time.monotonic() - self._stop_sent_at > _STOP_SECONDS:
+                self.send(signal.SIGKILL)
+        elif self.cannot_write and self._has_room():
+            log.warning("nats-server could not write, but its disk has room: restarting it")
+            self._stop_sent_at = time.monotonic()
+            self.send(signal.SIGTERM)
+
+    def _has_room(self) -> bool:
+        try:
+            return shutil.disk_usage(self._folder).free >= _ROOM_TO_RESUME
+        except OSError:
+            return False
 
     def is_stuck(self) -> bool:
         """Whether it has stopped greeting clients. It does not count while it recovers its store."""
@@ -70,6 +96,7 @@ class EmbeddedNats(Child):
     def _relay(self, line: str) -> None:
         tag, _, text = line.partition("] ")[2].partition(" ")  # after "[pid] "
         self.is_ready |= text == "Server is ready"
+        self.cannot_write |= tag == "[ERR]" and _WRITE_FAILURE.match(text) is not None
         if tag != "[INF]":
             self.last_words = text or line
         # A server that cannot start is reported once, by the supervisor.
@@ -93,7 +120,8 @@ def _write_config(settings: Settings) -> Path:
         "store_dir": str(settings.data_dir),
         "sync_interval": "always" if settings.fsync == "always" else f"{parse_duration(settings.fsync)}ns",
         "max_memory_store": settings.max_memory_bytes,
-        "max_file_store": settings.max_store_bytes,
+        # The server's own default follows the free space, so a restart on a full disk would shut the store.
+        "max_file_store": settings.max_store_bytes or shutil.disk_usage(settings.data_dir).total * 9 // 10,
     }
     login = {"token": settings.nats_token, "user": settings.nats_user, "password": settings.nats_password}
     config = {

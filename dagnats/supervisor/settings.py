@@ -82,7 +82,7 @@ class Settings:
     nats_server_bin: Path | None = _setting(values.path, "Another nats-server binary to embed.")
     monitor_port: int | None = _setting(values.port, "Loopback port for its monitoring pages.")
     fsync: str = _setting(values.fsync, "How often it syncs to disk: always, or a duration.", "1s")
-    max_store_bytes: int | None = _setting(values.size, "Most disk that it uses; 75% of what is free.")
+    max_store_bytes: int | None = _setting(values.size, "Most that it stores; 90% of the disk unless set.")
     max_memory_bytes: int = _setting(values.size, "Most that it keeps in memory streams.", "1GiB")
 
     builtin_tasks: tuple[builtin.BuiltinTask, ...] = ()  # from the file alone

@@ -118,6 +118,8 @@ class Supervisor:
             for child in children:
                 self._keep_running(child)
             self._end_frozen()
+            if self._nats:
+                self._nats.revive()
             self._report()
             before = time.monotonic()
             self._wait(min([tick, *(child.start_at - before for child in children if child.pid is None)]))
@@ -156,9 +158,9 @@ class Supervisor:
             self._systemd.send("READY=1")
         late = self._making_no_progress()
         status = _describe(self._settings) if is_ready else "starting processes"
-        if late:
+        if late and self._was_ready:
             status = f"no progress in {', '.join(late)}"
-        elif self._systemd.watchdog_seconds:
+        if self._systemd.watchdog_seconds and not late:
             self._systemd.send("WATCHDOG=1")
         if status != self._status:
             self._status = status

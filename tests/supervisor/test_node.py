@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import select
 import shutil
 import socket
 import ssl
@@ -9,6 +10,7 @@ import subprocess
 import tempfile
 import urllib.error
 import urllib.request
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -31,6 +33,11 @@ class Systemd:
             while True:
                 self.heard += self.socket.recv(4096).decode().splitlines()
         return self.heard
+
+    def falls_silent_blaming(self, name):
+        last = "".join(self.listen()[-1:])
+        is_blamed = last.startswith("STATUS=no progress") and name in last
+        return is_blamed and not select.select([self.socket], [], [], 0.6)[0]  # over two feeding times
 
     def expect(self, *words):
         """Wait for a line with all the words, and forget all up to it."""
@@ -81,10 +88,10 @@ def test_a_node_under_systemd(make_server, systemd, certificate, tmp_path):
     for name, process in ("bridge-0", bridge), ("nats-server", nats):
         systemd.expect("WATCHDOG=1")
         process.suspend()
-        systemd.expect("STATUS=no progress", name)
+        until_sync(partial(systemd.falls_silent_blaming, name), 25, "a starved watchdog")
         if process is bridge:
             assert get("/health") == b"ok"  # from the other one
-        assert "WATCHDOG=1" not in systemd.listen()
+        systemd.heard.clear()
         process.resume()
     systemd.expect("WATCHDOG=1")
 
@@ -100,12 +107,8 @@ def test_a_node_under_systemd(make_server, systemd, certificate, tmp_path):
     assert not any("did not stop" in message for message in messages)
 
 
-def test_the_embedded_server_is_restarted_and_all_die_with_the_supervisor(make_server):
-    server = make_server(roles="bridge").start()
-    [nats] = [each for each in server.family() if each.name() == "nats-server"]
-    nats.kill()
-    until_sync(lambda: "connected to NATS again" in server.log and server.is_ready())
-    supervisor, *children = server.family()
+def test_the_children_die_with_the_supervisor(make_server):
+    supervisor, *children = make_server(roles="bridge").start().family()
     assert len(children) == 2
     supervisor.kill()
     until_sync(lambda: all(map(has_exited, children)))

@@ -3,6 +3,7 @@
 import asyncio
 
 import psutil
+import pytest
 
 from dagnats.store import jetstream
 from tests.support import until
@@ -44,3 +45,20 @@ async def test_work_resumes_after_nats_was_away_and_full(make_server, nats_serve
     assert (await api.ended(accepted))["output"] == "kept"
     await api.start(flow)
     assert "Traceback" not in server.log
+
+
+@pytest.mark.skipif(not hasattr(psutil, "RLIMIT_FSIZE"), reason="needs prlimit")
+async def test_the_embedded_server_comes_back_after_a_failed_write(make_server, session):
+    server = await asyncio.to_thread(make_server(roles="bridge").start)
+    api = Api(session, server.http)
+    accepted = await api.start(await api.register("flow"), "before")
+    [nats] = [each for each in server.family() if each.name() == "nats-server"]
+    nats.rlimit(psutil.RLIMIT_FSIZE, (100_000, 100_000))  # as a full disk, until it is restarted
+    await api.call("POST", "/runs", {"workflow": "flow", "input": "x" * 200_000})
+    await until(lambda: "could not write" in server.log and not nats.is_running())
+
+    async def starts_again():
+        return (await api.call("POST", "/runs", {"workflow": "flow"})).status == 201
+
+    await until(starts_again, 40)
+    assert (await api.get(f"/runs/{accepted}"))["input"] == "before"

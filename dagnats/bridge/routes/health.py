@@ -55,4 +55,6 @@ async def check_readiness(call: Call) -> web.Response:
     """Whether every process of this node is up and it can take work."""
     if not (call.bridge.process.node_is_ready() and call.bridge.store.connection.connected):
         raise Unavailable("not ready")
+    if not call.bridge.member.is_valid():  # which takes a write every second
+        raise Unavailable("not ready: NATS stores nothing")
     return web.Response(text="ready")
