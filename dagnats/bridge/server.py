@@ -16,6 +16,7 @@ from dagnats.process import Process
 from dagnats.store.members import Member
 from dagnats.store.status import answer_reports
 from dagnats.store.store import Store
+from dagnats.telemetry.readings import Reporter
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +31,7 @@ async def serve(process: Process, config: BridgeConfig) -> None:
     store = await _open_store(process, config)
     member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
     answer_reports(store, member)
+    Reporter(store, process.slot)
     bridge = Bridge(process, store, member)
     runner = web.AppRunner(
         _make_app(bridge, config),

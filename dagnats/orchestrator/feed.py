@@ -30,6 +30,7 @@ class Feed:
     ) -> None:
         self.delivered = 0
         self.takeover_seq = 0  # an earlier owner may have acted on the events up to here
+        self.seen_seq = 0  # and was sent those up to here
         self._connection, self._shard = connection, shard
         self._on_event, self._room, self._on_lost = on_event, room, on_lost
         self._puller: Puller | None = None
@@ -39,7 +40,8 @@ class Feed:
 
     async def take_over(self) -> None:
         connection, name = self._connection, subjects.shard_consumer(self._shard)
-        await resources.ensure_shard_consumer(connection, self._shard)
+        consumer = await resources.ensure_shard_consumer(connection, self._shard)
+        self.seen_seq = consumer.get("delivered", {}).get("stream_seq", 0)
         # Unpinning shuts out the open pull of a frozen owner. Resetting brings back all that is unacked.
         await jetstream.api(
             connection, f"CONSUMER.UNPIN.{subjects.HISTORY}.{name}", {"group": resources.PIN_GROUP}

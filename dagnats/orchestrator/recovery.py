@@ -9,9 +9,10 @@ from dagnats.orchestrator import queued_tasks
 from dagnats.orchestrator.children import cancel_message_id
 from dagnats.orchestrator.deadlines import is_open
 from dagnats.orchestrator.live import LiveRun
-from dagnats.protocol import timers
+from dagnats.protocol import events, timers
 from dagnats.store.connection import Connection
 from dagnats.store.runs import Cursor, Runs
+from dagnats.telemetry.observer import Observer
 
 
 class Loaded(Struct):
@@ -21,7 +22,14 @@ class Loaded(Struct):
 
 
 async def load(
-    connection: Connection, runs: Runs, run_id: str, seq: int, takeover_seq: int, *, is_first: bool
+    connection: Connection,
+    runs: Runs,
+    run_id: str,
+    seq: int,
+    takeover_seq: int,
+    *,
+    is_first: bool,
+    observer: Observer,
 ) -> Loaded | None:
     """The run with its event at `seq` applied, and perhaps later ones. None if its log has no start.
 
@@ -33,7 +41,7 @@ async def load(
     elif is_first:  # the snapshot is of a removed run that had the same id
         cursor = Cursor(run_id, next_seq=seq, snapshot_revision=cursor.snapshot_revision)
     # Without a snapshot to say so, the events before this one are known to be acked, and so done.
-    ledger = _Ledger(runs, cursor, cursor.snapshot_seq + 1 if cursor.snapshot_seq else seq)
+    ledger = _Ledger(runs, cursor, cursor.snapshot_seq + 1 if cursor.snapshot_seq else seq, observer)
     await ledger.read(max(seq, takeover_seq))
     if cursor.run is None:
         return None
@@ -47,11 +55,12 @@ async def load(
 class _Ledger:
     """The actions of a run's events from `owed_from` on, and the messages that its log has since."""
 
-    def __init__(self, runs: Runs, cursor: Cursor, owed_from: int) -> None:
+    def __init__(self, runs: Runs, cursor: Cursor, owed_from: int, observer: Observer) -> None:
         self.actions: list[actions.Action] = []
         self.first_seq = 0  # of the first event that had any
         self.event_count = 0
         self._runs, self._cursor, self._owed_from = runs, cursor, owed_from
+        self._observer = observer
         self._logged_ids: set[str] = set()
 
     async def read(self, through: int = 0) -> None:
@@ -59,6 +68,8 @@ class _Ledger:
             self.event_count += 1
             if logged.seq >= self._owed_from:
                 self._logged_ids.add(logged.message_id)
+                if self._cursor.run is not None and not events.is_note(logged.event):
+                    self._observer.applied(self._cursor.run, logged, todo)
                 if todo:
                     self.first_seq = self.first_seq or logged.seq
                     self.actions += todo

@@ -22,6 +22,7 @@ from dagnats.store.message import Message, expect_header
 from dagnats.store.runs import Runs, read_event
 from dagnats.store.status import ShardReport
 from dagnats.store.store import Store
+from dagnats.telemetry.observer import Observer
 
 _PULL_MESSAGES = 1024
 _MAX_BACKLOG = 200_000  # room for the fan-out of the largest map
@@ -52,6 +53,7 @@ class Shard:
         self._feed = Feed(store.connection, number, self._on_event, self._room, self._abort)
         self._checkpoints = checkpoints.Checkpoints(self._feed, outbox, self._deadlines, self._oldest_held)
         self._runs = self._checkpoints.runs
+        self._observer = Observer()
         self._reader = Runs(store, definitions)
         self._held: dict[str, deque[tuple[Message, Logged]]] = {}
         self._held_bytes = 0
@@ -82,6 +84,7 @@ class Shard:
 
     async def _work(self, release: asyncio.Event) -> None:
         await self._feed.take_over()
+        self._observer.counted_seq = self._feed.seen_seq
         while not release.is_set():
             if self._runs or not self._feed.is_acked:
                 await asyncio.sleep(checkpoints.INTERVAL)
@@ -157,6 +160,7 @@ class Shard:
             self._checkpoints.touch(live, logged.seq)
             if todo := advance(live.run, logged):
                 self._effects.perform(live, todo)
+            self._observer.applied(live.run, logged, todo)
 
     def _begin(self, message: Message, logged: Logged) -> bool:
         """Begin a run that is known to be new, with nothing to look up."""
@@ -170,6 +174,7 @@ class Shard:
         live = self._runs[run.run_id] = LiveRun(run, logged.seq)
         self._checkpoints.touch(live, logged.seq)
         self._effects.perform(live, todo)
+        self._observer.applied(run, logged, todo)
         self._busy.set()
         return True
 
@@ -193,6 +198,7 @@ class Shard:
                 logged.seq,
                 self._feed.takeover_seq,
                 is_first=_is_first(message),
+                observer=self._observer,
             )
             if loaded is None:
                 await self._strays.adopt(message, logged.seq, logged.event)

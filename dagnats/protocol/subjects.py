@@ -96,5 +96,9 @@ def process_report(member_id: str) -> str:
     return f"dagnats.process.{member_id}.report"
 
 
+def process_metrics(slot: str) -> str:
+    return f"dagnats.process.{slot}.metrics"
+
+
 def unsaved_runs(shard: int) -> str:
     return f"dagnats.shard.{shard}.unsaved"

@@ -86,7 +86,7 @@ def answer_reports(
 async def read_status(store: Store) -> Status:
     members = sorted(await list_members(store), key=lambda member: (member.node, member.role, member.slot))
     shards, reports = await asyncio.gather(
-        asyncio.gather(*(_read_shard(store, shard) for shard in range(store.layout.shards))),
+        asyncio.gather(*(read_shard(store, shard) for shard in range(store.layout.shards))),
         asyncio.gather(*(_ask(store, member) for member in members)),
     )
     processes = []
@@ -100,7 +100,7 @@ async def read_status(store: Store) -> Status:
     return Status(shards, processes)
 
 
-async def _read_shard(store: Store, shard: int) -> ShardStatus:
+async def read_shard(store: Store, shard: int) -> ShardStatus:
     subject = f"CONSUMER.INFO.{subjects.HISTORY}.{subjects.shard_consumer(shard)}"
     info = await jetstream.find(store.connection, subject) or {}
     return ShardStatus(shard, None, None, info.get("num_pending", 0), info.get("num_ack_pending", 0), 0.0, 0)

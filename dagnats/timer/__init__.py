@@ -11,6 +11,7 @@ from dagnats.store.leases import hold_share
 from dagnats.store.members import Member
 from dagnats.store.status import answer_reports
 from dagnats.store.store import Store
+from dagnats.telemetry.readings import Reporter
 from dagnats.timer.alarms import fire_timers
 from dagnats.timer.expiry import expire_runs
 from dagnats.timer.gatekeeper import keep_gates
@@ -42,6 +43,7 @@ async def run(process: Process) -> None:
         member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
         stack.push_async_callback(member.leave)
         answer_reports(store, member)
+        Reporter(store, process.slot)
 
         async def perform(name: str, release: asyncio.Event) -> None:
             # Closing the store drops what the duty had yet to send, so none of it outlives the lease.

@@ -12,6 +12,7 @@ from dagnats.bridge.routes import (
     health,
     hooks,
     jobs,
+    metrics,
     nats_api,
     run_actions,
     run_batches,
@@ -40,6 +41,7 @@ GROUPS = (
     dead_letters.routes,
     jobs.routes,
     deployment.routes,
+    metrics.routes,
     nats_api.routes,
     _description,
 )

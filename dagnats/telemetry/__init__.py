@@ -1,0 +1,1 @@
+"""Metrics, spans and logs. None of it may hold up or fail a run."""

@@ -1,0 +1,53 @@
+"""Sees each event that an orchestrator has applied. This is on the hot path."""
+
+from dagnats.dag.actions import Action, Announce
+from dagnats.dag.advance.turn import find_unit
+from dagnats.dag.state import COMPLETED, Logged, Run, StepState
+from dagnats.protocol.events import STEP_FAILED
+from dagnats.protocol.times import parse_time
+from dagnats.telemetry.tally import COUNTED, WorkflowTally
+
+
+class Observer:
+    def __init__(self) -> None:
+        self.counted_seq = 0  # the events up to here were delivered before, and so counted
+
+    def applied(self, run: Run, logged: Logged, todo: list[Action]) -> None:
+        if logged.seq <= self.counted_seq:
+            return
+        event, now = logged.event, logged.time_ns
+        COUNTED.events += 1
+        tally = COUNTED.workflows.get(run.workflow_id) or COUNTED.of(run.workflow_id)
+        if event.step_id:
+            state = run.steps.get(event.step_id)
+            if state is None:
+                _count_item(tally, run, event.step_id, now)
+            elif state.ended_ns == now:
+                _count_step(tally, state, state.started_ns)
+            if event.type == STEP_FAILED and (todo or (state is not None and state.ended_ns == now)):
+                tally.attempts_failed += 1
+        elif logged.seq == run.first_seq:
+            tally.runs_started += 1
+        if event.due_ns:
+            COUNTED.timer_lateness.observe(now - event.due_ns)
+        if run.completed_at and Announce in map(type, todo):
+            tally.runs_ended[run.status] = tally.runs_ended.get(run.status, 0) + 1
+            tally.run_time.observe(now - parse_time(run.created_at))
+
+
+def _count_item(tally: WorkflowTally, run: Run, item_id: str, now: int) -> None:
+    if (item := find_unit(run, item_id)) and item.state.ended_ns == now:
+        whole = run.steps[item.node.id]
+        _count_step(tally, item.state, whole.started_ns)
+        if whole.ended_ns == now:
+            _count_step(tally, whole, whole.started_ns)
+
+
+def _count_step(tally: WorkflowTally, state: StepState, started_ns: int) -> None:
+    if state.status == COMPLETED:
+        tally.steps_completed += 1
+    elif state.error:
+        tally.steps_failed += 1
+    else:
+        return
+    tally.step_time.observe(state.ended_ns - started_ns)
