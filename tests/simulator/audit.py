@@ -28,7 +28,7 @@ class Audit:
         self.children = {}  # attached ones that have not ended, by step id
         self._bound = False
         self._ended = False
-        self._last_sent = {}
+        self._last_sent, self._paused = {}, {}
         self._asked = set()
         self._done = {}  # each step's status and output, in order of ending
         self._undone = []
@@ -55,7 +55,7 @@ class Audit:
         return bool(is_result and node and node.step.task and not self._answers_task(event))
 
     def _answers_task(self, event):
-        task = self.tasks.get(event.step_id)
+        task = self.tasks.get(event.step_id) or self._paused.get(event.step_id)
         return (
             task and event.attempt_number in (0, task.attempt) and event.iteration in (None, task.iteration)
         )
@@ -69,14 +69,14 @@ class Audit:
         elif event.type in (events.CHILD_COMPLETED, events.CHILD_FAILED):
             if self.children.get(event.step_id) == wire.decode(wire.CHILD_ENDED, event.payload).child_run_id:
                 del self.children[event.step_id]
-        elif self._answers_task(event) and (
-            event.type in _RESULTS
-            or (
-                event.type == events.STEP_PAUSED
-                and wire.decode(wire.PAUSE, event.payload).log_seq == self.tasks[event.step_id].log_seq
-            )
-        ):
-            del self.tasks[event.step_id]
+        elif self._answers_task(event):
+            task = self.tasks.get(event.step_id)
+            if event.type in _RESULTS:
+                self.tasks.pop(event.step_id, None)
+                self._paused.pop(event.step_id, None)
+            elif task and event.type == events.STEP_PAUSED:
+                if wire.decode(wire.PAUSE, event.payload).log_seq == task.log_seq:
+                    self._paused[event.step_id] = self.tasks.pop(event.step_id)
 
     def _review(self, todo):
         run = self.run
@@ -95,6 +95,7 @@ class Audit:
         match action:
             case actions.Dispatch(task=task):
                 self._check_dispatch(task)
+                self._paused.pop(task.step_id, None)
                 self.tasks[task.step_id] = self._last_sent[task.step_id] = task
             case actions.Withdraw(notice=notice):
                 self.tasks = {

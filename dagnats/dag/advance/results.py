@@ -70,6 +70,9 @@ def on_continue(turn: Turn, unit: Unit, logged: Logged) -> None:
     state, config = unit.state, unit.node.step.config
     tasks.take_back(turn, unit)
     tasks.release(turn, unit)
+    if state.paused:
+        state.paused = False
+        turn.disarm(unit.id, events.STEP_DUE)
     if unit.node.step.type != AGENT_LOOP:
         _abort(turn, unit, f"the worker asked to continue, which only a step of type {AGENT_LOOP} can")
         return
@@ -163,18 +166,25 @@ def _may_go_on(run: Run, unit: Unit) -> bool:
 
 
 def _accept(turn: Turn, unit: Unit, logged: Logged) -> bool:
-    if not _is_current(unit, logged):
-        return False
     event = logged.event
+    # A second delivery may end a task that the first has paused. That result must count: the log would
+    # drop the next one, which has the same id.
+    if not _is_current(unit, logged) and not (unit.state.paused and _matches(unit, logged)):
+        return False
     if not event.attempt_number and logged.message_id == f"{turn.run.run_id}.{unit.id}.{event.type}":
         unit.state.quiet_until_ns = turn.now + _QUIET_TIME
     return True
 
 
 def _is_current(unit: Unit, logged: Logged) -> bool:
-    """Whether the event is about the task that is out. What it does not say is taken to match."""
+    """Whether the event is about the task that is out."""
+    return bool(unit.state.task_seq) and _matches(unit, logged)
+
+
+def _matches(unit: Unit, logged: Logged) -> bool:
+    """Whether the event is about this attempt and iteration. What it does not say is taken to match."""
     state, event = unit.state, logged.event
-    if not state.task_seq or (event.attempt_number and event.attempt_number != state.attempts):
+    if event.attempt_number and event.attempt_number != state.attempts:
         return False
     if event.iteration is not None:
         return event.iteration == state.iterations

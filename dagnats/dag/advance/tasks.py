@@ -44,7 +44,8 @@ def send(turn: Turn, unit: Unit, *, atomic: bool = False) -> None:
         actions.Dispatch(subject_of(run, unit), task_of(run, unit), sticky, atomic and not sticky)
     )
     state.paused = False
-    if sticky and run.graph.definition.sticky == "soft":
+    # No deadline ends a compensation, so it cannot wait for one worker.
+    if sticky and (run.graph.definition.sticky == "soft" or (run.unwinding and run.unwinding.compensating)):
         turn.arm(timers.STICKY_CHECK, unit.id, SOFT_STICKY_WAIT)
 
 
@@ -96,6 +97,7 @@ def release(turn: Turn, unit: Unit) -> None:
 def end_attempt(turn: Turn, unit: Unit) -> None:
     take_back(turn, unit)
     release(turn, unit)
+    unit.state.paused = False
     if turn.run.timers:
         turn.disarm(unit.id, events.STEP_FAILED, events.STEP_DUE)
 
