@@ -1,0 +1,50 @@
+"""Users: they register workflows, and start, cancel and resume runs."""
+
+import asyncio
+import hashlib
+
+from msgspec import Raw
+
+from dagnats.dag.graph import Graph
+from dagnats.dag.state import FAILED
+from dagnats.protocol import events, subjects, wire
+from dagnats.store.message import expect_header
+from tests.simulator.server import message_of
+from tests.simulator.workflows import random_input, random_workflow
+
+
+def register_workflows(world):
+    """Returns the graph of each revision."""
+    child = random_workflow(world.dice, "child", max_steps=3)
+    graphs = {}
+    for definition in (child, *(random_workflow(world.dice, name, ["child"], 5) for name in ("one", "two"))):
+        data = wire.encode(definition)
+        revision = hashlib.sha256(data).hexdigest()[:32]
+        for bucket, key in (("workflow_defs", definition.name), ("workflow_revisions", revision)):
+            world.server.bucket(bucket).store(message_of(f"$KV.{bucket}.{key}", data))
+        graphs[revision] = Graph(definition, revision)
+    return graphs
+
+
+async def use_a_run(world, run_id):
+    dice, server = world.dice, world.server
+    await asyncio.sleep(dice.seconds(dice.pick(0.05, 0.5, 3)))
+    graph = dice.pick(*world.graphs.values())
+    start, condition = (
+        wire.Start(graph.definition.name, graph.revision, Raw(random_input(dice))),
+        expect_header(0),
+    )
+    if dice.chance(8):  # as the Go implementation does
+        start, condition = {"trigger": "cron", "workflow_id": start.workflow}, ""
+    event = wire.Event(events.WORKFLOW_STARTED, run_id, payload=Raw(wire.encode(start)))
+    server.append(event, f"{run_id}.{event.type}", condition)
+    if dice.chance(10):
+        await asyncio.sleep(dice.seconds(2))
+        server.history.store(message_of(subjects.history(run_id), b"not an event"))
+    if dice.chance(12):
+        await asyncio.sleep(dice.seconds(dice.pick(0.5, 8)))
+        world.tell(wire.Event(events.WORKFLOW_CANCELLED, run_id), f"{run_id}.cancel")
+    for number in range(dice.below(4)):
+        await asyncio.sleep(dice.seconds(dice.pick(1, 8)))
+        if (audit := world.invariants.audits.get(run_id)) and audit.run.status == FAILED:
+            world.tell(wire.Event(events.WORKFLOW_RESUMED, run_id), f"{run_id}.resume.{number}")

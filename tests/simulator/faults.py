@@ -1,0 +1,119 @@
+"""What goes wrong. Each fault ends with one orchestrator on a sound link."""
+
+import asyncio
+import contextlib
+
+from dagnats.protocol import subjects
+from dagnats.store import snapshots
+from dagnats.store.message import Message
+
+# Before a write of each of these kinds, or before the write that follows it.
+_CRASH_POINTS = ("", "task.", "history.", "sleep.", "$KV.", "$KV.workflow_runs.", "$JS.ACK.", "$JS.API.")
+# Past the duplicate window of the log, and past that of the task queues.
+_DOWNTIMES = (0.0, 0.5, 6.0, 6.0, 125.0)
+
+
+def crash_at_write(orchestrator, number, prefix="", *, after=False, noticed_after=0.0):
+    """Kill it at its `number`th write from now on whose subject has the prefix."""
+    seen = 0
+
+    def count(message):
+        nonlocal seen
+        was_due = seen == number
+        seen += message.subject.startswith(prefix)
+        if was_due or (seen == number and not after):
+            orchestrator.kill(noticed_after)
+
+    orchestrator.link.before_write = count
+
+
+async def crash(world):
+    dice, victim = world.dice, world.orchestrator
+    # The server goes on sending to a node that has lost its power.
+    noticed_after = dice.pick(0.0, 20.0)
+    point = dice.pick(*_CRASH_POINTS)
+    crash_at_write(victim, 1 + dice.below(4), point, after=dice.chance(50), noticed_after=noticed_after)
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(5):
+            await victim.dead.wait()
+    victim.kill(noticed_after)
+    await world.replace_orchestrator(dice.pick(*_DOWNTIMES))
+
+
+async def hand_over(world):
+    await world.orchestrator.hand_over()
+    await world.replace_orchestrator(world.dice.pick(*_DOWNTIMES))
+
+
+async def two_owners(world):
+    """The old owner is not fenced off. It fights for its shards, and its writes may be held up."""
+    dice, old = world.dice, world.orchestrator
+    world.invariants.had_two_owners = True
+    stall = dice.pick(0.0, 1.0, 7.0)
+    old.link.stall(stall, sending=True, receiving=dice.chance(50))
+    world.start_orchestrator()
+    await asyncio.sleep(stall + dice.seconds(3))
+    old.kill()
+
+
+async def reconnect(world):
+    link = world.dice.pick(world.orchestrator.link, world.orchestrator.link, world.workers.link)
+    await link.disconnect()
+    await asyncio.sleep(world.dice.pick(0.05, 1.0, 6.0))
+    await link.connect()
+
+
+async def lose_messages(world):
+    link = world.dice.pick(world.orchestrator.link, world.orchestrator.link, world.workers.link)
+    link.loss = world.dice.pick(3, 10, 40)
+    await asyncio.sleep(world.dice.seconds(8))
+    link.loss = 0
+
+
+async def slow_link(world):
+    dice, link = world.dice, world.orchestrator.link
+    link.latency = dice.pick(0.002, 0.05, 0.3)
+    link.stall(dice.seconds(7), sending=dice.chance(50), receiving=dice.chance(50))
+
+
+async def fill_stream(world):
+    names = (
+        subjects.TASKS,
+        subjects.TIMERS,
+        subjects.HISTORY,
+        f"KV_{snapshots.BUCKET}",
+        "KV_concurrency_tasks",
+    )
+    name = world.dice.pick(*names)
+    world.server.full.add(name)
+    world.loop.call_later(world.dice.seconds(8), world.server.full.discard, name)
+
+
+async def spoil_snapshots(world):
+    bucket = world.server.bucket(snapshots.BUCKET)
+    for stored in bucket.live():
+        if world.dice.chance(50):
+            bucket.delete(stored.seq)
+        elif world.dice.chance(50):
+            message = stored.message
+            damaged = message.data.replace(b"running", b"pending").replace(b"s0", b"s1")
+            stored.message = Message(message.subject, "", damaged, message.raw_headers)
+
+
+async def lose_sticky_worker(world):
+    world.workers.replace_sticky_worker()
+
+
+FAULTS = (
+    *(crash,) * 4,
+    hand_over,
+    two_owners,
+    two_owners,
+    reconnect,
+    lose_messages,
+    slow_link,
+    fill_stream,
+    spoil_snapshots,
+    spoil_snapshots,
+    lose_sticky_worker,
+)

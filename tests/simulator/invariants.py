@@ -1,0 +1,189 @@
+"""Checks what reaches the server against a fold of the log that no fault touches."""
+
+from collections import defaultdict, deque
+
+from dagnats.dag import actions
+from dagnats.dag.advance import read_start
+from dagnats.dag.graph import NO_GRAPH
+from dagnats.dag.state import Logged
+from dagnats.orchestrator.children import cancel_message_id
+from dagnats.protocol import events, gates, subjects, timers, wire
+from dagnats.store import snapshots
+from dagnats.store.runs import read_event
+from tests.simulator.audit import Audit, Violation, timer_entry
+
+LOG_IS_TRUTH = "the log is the truth"
+NO_GAP = "no event is applied past a gap"
+EFFECTS_FIRST = "effects come before the snapshot"
+SNAPSHOT_FIRST = "the snapshot comes before the ack"
+RESULTS_COUNT_ONCE = "results count once"
+NOTHING_REPEATED = "recovery repeats nothing"
+NO_RUN_HANGS = "no run hangs"
+NOTHING_LEFT = "memory and buckets follow the open runs"
+
+_BUCKETS_OF_OPEN_RUNS = ("event_waiters", "approval_tokens", "sticky_bindings")
+
+
+class Invariants:
+    def __init__(self, server, graphs):
+        self.audits = {}
+        self.had_two_owners = False
+        self._server, self._graphs = server, graphs
+        self._states = {}  # by sequence: the snapshot of its run after that event
+        self._previous = {}  # by sequence: that of its run's event before
+        self._owed = defaultdict(deque)  # by run: actions that no snapshot covers yet, with their sequences
+        self._unacked = defaultdict(deque)  # by consumer
+        self._covered = defaultdict(int)  # by run: how far its snapshots have come
+        self._tasks = {}  # by message id
+        self._task_ended_at = {}  # by message id: the sequence of the event after which it was not out
+        self._notes = set()  # message ids
+        self._takeovers = {}  # by link and consumer: the end of the log at the time
+        self._unreadable = []
+        self._written_keys = set()
+        server.observers.append(self._on_message)
+        server.history.listeners.insert(0, self._on_event)
+        server.bucket(snapshots.BUCKET).listeners.append(self._on_snapshot)
+        for name in (gates.RUN_TICKETS, gates.TASK_TICKETS, "event_waiters"):
+            server.bucket(name).listeners.append(
+                lambda stored: self._written_keys.add(stored.message.subject)
+            )
+
+    # The fold
+
+    def _on_event(self, stored):
+        run_id = stored.message.subject.rpartition(".")[2]
+        try:
+            event = read_event(run_id, stored.message.data)
+        except wire.Unreadable:
+            self._unreadable.append(stored.seq)
+            return
+        logged = Logged(stored.seq, stored.time_ns, event, b"", stored.message.header("Nats-Msg-Id"))
+        if (audit := self.audits.get(run_id)) and not events.is_note(event):
+            self._previous[stored.seq], out = audit.run.seq, dict(audit.tasks)
+            todo = audit.apply(logged)
+            for step_id, task in out.items():
+                if audit.tasks.get(step_id) is not task:
+                    self._task_ended_at[actions.Dispatch("", task).message_id] = stored.seq
+        elif not audit and (start := read_start(event)):
+            audit = self.audits[run_id] = Audit(self._graphs.get(start.revision, NO_GRAPH), logged, start)
+            todo = audit.first_actions
+        else:
+            return
+        self._states[stored.seq] = snapshots.encode(audit.run, self._server.max_payload // 2)[0]
+        self._unacked[self._consumer_of(run_id)].append((stored.seq, run_id))
+        for action in todo:
+            self._owed[run_id].append((stored.seq, action))
+            if isinstance(action, actions.Dispatch):
+                self._tasks[action.message_id] = action.task
+            elif isinstance(action, actions.Append | actions.RequestApproval):
+                self._notes.add(action.message_id)
+
+    def _consumer_of(self, run_id):
+        return subjects.shard_consumer(subjects.shard_of(run_id, self._server.layout.shards))
+
+    # Safety
+
+    def before_advance(self, run, logged):
+        if run.seq != self._previous[logged.seq]:
+            raise Violation(NO_GAP, f"run {run.run_id} gets event {logged.seq} after {run.seq}")
+
+    def _on_snapshot(self, stored):
+        run = snapshots.decode(stored.message)
+        if stored.message.data != self._states.get(run.seq):
+            raise Violation(LOG_IS_TRUTH, f"{stored.message.data} is not {self._states.get(run.seq)}")
+        self._covered[run.run_id] = max(self._covered[run.run_id], run.seq)
+        owed = self._owed[run.run_id]
+        while owed and owed[0][0] <= run.seq:
+            seq, action = owed.popleft()
+            if self._is_missing(self.audits[run.run_id], action):
+                raise Violation(
+                    EFFECTS_FIRST, f"a snapshot of {run.run_id} covers event {seq} but not {action}"
+                )
+
+    def _is_missing(self, audit, action):
+        """Whether the effect is still needed, and was never stored."""
+        streams, run_id = self._server.streams, audit.run.run_id
+        logged = self._server.history.first_stored
+        match action:
+            case actions.Dispatch(task=task):
+                queue = streams[subjects.STICKY if action.sticky else subjects.TASKS]
+                return audit.tasks.get(task.step_id) is task and action.message_id not in queue.first_stored
+            case actions.Append():
+                return action.message_id not in logged
+            case actions.RequestApproval(request):
+                is_current = audit.run.steps[request.step_id].attempts == request.attempt
+                return is_current and request.step_id in audit.approvals and action.message_id not in logged
+            case actions.CancelChild(child_run_id):
+                return cancel_message_id(child_run_id) not in logged
+            case actions.Spawn():
+                is_awaited = audit.children.get(action.step_id) == action.child_run_id
+                return is_awaited and action.child_run_id not in self.audits
+            case actions.Arm(timer):
+                stored = streams[subjects.TIMERS].first_stored
+                return timer_entry(timer) in audit.timers and timers.message_id(timer) not in stored
+            case actions.Acquire(gates.Ticket(step_id=step_id, number=number)):
+                key = f"$KV.{gates.ticket_bucket(step_id)}.{gates.ticket_key(run_id, step_id, number)}"
+                return (step_id, number) in audit.tickets and key not in self._written_keys
+            case actions.Wait(waiter):
+                return (
+                    waiter.key in audit.waiters
+                    and f"$KV.event_waiters.{waiter.key}" not in self._written_keys
+                )
+            case actions.DeadLetter(task):
+                letters = streams[subjects.DEAD_LETTERS].first_stored
+                return f"dlq:{run_id}:{task.step_id}:{task.attempt}" not in letters
+        return False
+
+    def _on_message(self, link, message):
+        tokens = message.subject.split(".")
+        if tokens[:3] == ["$JS", "ACK", subjects.HISTORY]:
+            self._on_ack(tokens[3], int(tokens[5]))
+        elif tokens[:4] == ["$JS", "API", "CONSUMER", "RESET"]:
+            self._takeovers[link, tokens[5]] = self._server.history.last_seq
+        elif (message_id := message.header("Nats-Msg-Id")) in self._tasks:
+            if message.data != wire.encode(self._tasks[message_id]):
+                raise Violation(LOG_IS_TRUTH, f"{message.data} is not {self._tasks[message_id]}")
+            self._check_not_done(link, message_id, self._task_ended_at.get(message_id))
+        elif message_id in self._notes:
+            self._check_not_done(link, message_id, self._server.history.first_stored.get(message_id))
+
+    def _on_ack(self, consumer, acked_seq):
+        unacked = self._unacked[consumer]
+        while unacked and unacked[0][0] <= acked_seq:
+            seq, run_id = unacked.popleft()
+            if self._covered[run_id] < seq:
+                raise Violation(
+                    SNAPSHOT_FIRST, f"event {seq} of {run_id} is acked, and no snapshot covers it"
+                )
+
+    def _check_not_done(self, link, message_id, done_at):
+        takeover = self._takeovers[link, self._consumer_of(message_id.partition(".")[0])]
+        if done_at and done_at <= takeover:
+            raise Violation(NOTHING_REPEATED, f"{link.name} sends {message_id}, done since event {done_at}")
+
+    # Liveness
+
+    def unfinished(self, run_ids, orchestrator):
+        """What keeps the world from being at rest, as a violation."""
+        server = self._server
+        open_runs = [each for each in run_ids if each not in self.audits]
+        open_runs += [run_id for run_id, audit in self.audits.items() if not audit.run.finished]
+        if open_runs:
+            return Violation(NO_RUN_HANGS, f"{open_runs} have not ended")
+        if behind := [name for name, consumer in server.consumers.items() if not consumer.is_acked]:
+            return Violation(NO_RUN_HANGS, f"{behind} have events that are not acked")
+        letters = server.streams[subjects.DEAD_LETTERS].first_stored
+        if lost := [seq for seq in self._unreadable if f"dlq:history:{seq}" not in letters]:
+            return Violation(NO_RUN_HANGS, f"the unreadable events {lost} have no dead letter")
+        if in_memory := sum(shard.report().runs_in_memory for shard in orchestrator.shards.values()):
+            return Violation(NOTHING_LEFT, f"{in_memory} ended runs are in memory")
+        # A late write of an old owner can bring back a key. Only a ticket then holds up others.
+        buckets = (
+            gates.RUN_TICKETS,
+            gates.TASK_TICKETS,
+            *(() if self.had_two_owners else _BUCKETS_OF_OPEN_RUNS),
+        )
+        streams = (server.streams[subjects.TASKS], *map(server.bucket, buckets))
+        if left := [stored.message.subject for stream in streams for stored in stream.live()]:
+            return Violation(NOTHING_LEFT, f"{left} are left")
+        return None

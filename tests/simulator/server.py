@@ -1,0 +1,161 @@
+"""As much of a NATS server as a shard uses."""
+
+import base64
+from collections import defaultdict
+
+import orjson
+
+from dagnats.protocol import subjects, wire
+from dagnats.protocol.times import format_time
+from dagnats.store import jetstream, resources
+from dagnats.store.message import Message, id_header
+from tests.simulator.consumer import ShardConsumer
+from tests.simulator.streams import Refusal, Stream
+
+_INSUFFICIENT_RESOURCES = 10023
+_INCOMPLETE_BATCH = 10176
+_NO_SUCH_SEQUENCE = 10043
+
+
+def message_of(subject, data, headers=""):
+    return Message(subject, "", data, f"NATS/1.0\r\n{headers}\r\n".encode() if headers else b"")
+
+
+class Server:
+    def __init__(self, loop, layout, max_payload):
+        self.loop, self.layout, self.max_payload = loop, layout, max_payload
+        self.streams = {
+            config["name"]: Stream(config, layout.shards, loop) for config in resources.stream_configs(layout)
+        }
+        self.history = self.streams[subjects.HISTORY]
+        consumers = (ShardConsumer(self.history, shard, loop) for shard in range(layout.shards))
+        self.consumers = {consumer.name: consumer for consumer in consumers}
+        self.links = []
+        self.observers = []  # each gets every link and message before the server acts on it
+        self.full = set()  # the names of streams that refuse all
+        self.replica_lag_ns = 0  # of direct reads of the log
+        # Kept by the workers.
+        self.delivered_tasks = defaultdict(int)  # for each queue, the last sequence that was handed out
+        self.sticky_filters = []
+        self._batches = defaultdict(list)
+        self._by_prefix = {prefix: stream for stream in self.streams.values() for prefix in stream.prefixes}
+
+    def bucket(self, name):
+        return self.streams[f"KV_{name}"]
+
+    def append(self, event, message_id, headers=""):
+        """For those who need no connection."""
+        headers += id_header(message_id)
+        self.history.store(message_of(subjects.history(event.run_id), wire.encode(event), headers))
+
+    def receive(self, link, message):
+        for observer in self.observers:
+            observer(link, message)
+        subject = message.subject
+        root = ".".join(subject.split(".", 2)[: 2 if subject[0] == "$" else 1]) + "."
+        try:
+            if root == "$JS.API.":
+                answer = self._api(link, message, subject.removeprefix(root))
+            elif root == "$JS.ACK.":
+                answer = self._ack(subject.split("."))
+            elif root in self._by_prefix:
+                answer = self._publish(self._by_prefix[root], message)
+            else:
+                for other in self.links:
+                    other.deliver(subject, [message])
+                return
+        except Refusal as refusal:
+            answer = refusal.answer
+        if message.reply and answer is not None:
+            link.answer(message.reply, message_of(message.reply, orjson.dumps(answer)))
+
+    def _publish(self, stream, message):
+        if stream.name in self.full:
+            raise Refusal(_INSUFFICIENT_RESOURCES, "insufficient resources")
+        if not (batch_id := message.header("Nats-Batch-Id")):
+            return {"seq": stream.store(message)}
+        self._batches[batch_id].append(message)
+        if not message.header("Nats-Batch-Commit"):
+            return None
+        batch = self._batches.pop(batch_id)
+        if len(batch) != int(message.header("Nats-Batch-Sequence")):
+            raise Refusal(_INCOMPLETE_BATCH, "atomic publish batch is incomplete")
+        return {"seq": stream.store_all(batch)}
+
+    def _ack(self, tokens):
+        stream, consumer, seq = tokens[2], tokens[3], int(tokens[5])
+        if stream == subjects.HISTORY:
+            self.consumers[consumer].ack(seq)
+        elif stream == subjects.TASKS:
+            self.streams[stream].delete(seq)
+        return {}
+
+    def _api(self, link, message, call):
+        body = orjson.loads(message.data or b"{}")
+        match call.split("."):
+            case ["CONSUMER", "MSG", "NEXT", subjects.HISTORY, name]:
+                return self.consumers[name].pull(link, message.reply, body)
+            case ["DIRECT", "GET", name]:
+                return self._read_page(link, message.reply, self.streams[name], body)
+            case ["STREAM", "MSG", "GET", name]:
+                return self._get(self.streams[name], body)
+            case ["STREAM", "INFO", name]:
+                state = {"last_seq": self.streams[name].last_seq}
+                return {"state": state, "ts": format_time(self.loop.time_ns())}
+            case ["STREAM", "MSG", "DELETE", name]:
+                if not self.streams[name].delete(body["seq"]):
+                    raise Refusal(_NO_SUCH_SEQUENCE, "sequence not found")
+            case ["STREAM", "PURGE", name]:
+                for stored in self.streams[name].select(body["filter"]):
+                    if stored.seq < body["seq"]:
+                        self.streams[name].delete(stored.seq)
+            case ["CONSUMER", "UNPIN", subjects.HISTORY, name]:
+                self.consumers[name].unpin()
+            case ["CONSUMER", "RESET", subjects.HISTORY, name]:
+                self.consumers[name].reset()
+            case ["CONSUMER", "INFO", subjects.HISTORY, name]:
+                return {"ack_floor": {"stream_seq": self.consumers[name].ack_floor}}
+            case ["CONSUMER", "INFO", subjects.TASKS, name]:
+                queue = name.removeprefix("workers-")
+                return {
+                    "config": {"filter_subject": subjects.task(queue, ">")},
+                    "delivered": {"stream_seq": self.delivered_tasks[queue]},
+                }
+            case ["CONSUMER", "LIST", subjects.STICKY]:
+                consumers = [{"config": {"filter_subject": each}} for each in self.sticky_filters]
+                return {"consumers": consumers, "total": len(consumers)}
+            case _:
+                raise NotImplementedError(f"the simulated server has no $JS.API.{call}")
+        return {}
+
+    def _get(self, stream, query):
+        if "last_by_subj" in query:
+            stored = stream.last(query["last_by_subj"])
+        else:
+            stored = next(iter(stream.select(query["next_by_subj"], query["seq"])), None)
+        if stored is None:
+            raise Refusal(jetstream.NO_MESSAGE_FOUND, "no message found")
+        return {
+            "message": {
+                "subject": stored.message.subject,
+                "seq": stored.seq,
+                "time": format_time(stored.time_ns),
+                "data": base64.b64encode(stored.message.data).decode(),
+                "hdrs": base64.b64encode(stored.message.raw_headers).decode(),
+            }
+        }
+
+    def _read_page(self, link, reply, stream, query):
+        found = stream.select(query["next_by_subj"], query["seq"])
+        if stream is self.history and self.replica_lag_ns:
+            found = [stored for stored in found if stored.time_ns < self.loop.time_ns() - self.replica_lag_ns]
+        page = []
+        for stored in found[: query["batch"]]:
+            added = (
+                f"Nats-Stream: {stream.name}\r\nNats-Subject: {stored.message.subject}\r\n"
+                f"Nats-Sequence: {stored.seq}\r\nNats-Time-Stamp: {format_time(stored.time_ns)}\r\n\r\n"
+            )
+            headers = (stored.message.raw_headers or b"NATS/1.0\r\n\r\n")[:-2] + added.encode()
+            page.append(Message(reply, "", stored.message.data, headers))
+        end = f"204 EOB\r\nNats-Num-Pending: {len(found) - len(page)}" if page else "404 Message Not Found"
+        link.answer(reply, *page, Message(reply, "", b"", f"NATS/1.0 {end}\r\n\r\n".encode()))

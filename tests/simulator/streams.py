@@ -1,0 +1,99 @@
+"""A stream in memory, made from the same configuration as the real one."""
+
+from bisect import bisect_left
+from collections import defaultdict
+
+from dagnats.protocol import subjects
+from dagnats.protocol.times import MINUTE, parse_duration
+from dagnats.store.message import Message, Stored
+
+WRONG_LAST_SEQUENCE = 10071
+DUPLICATE_IN_BATCH = 10201
+
+
+class Refusal(Exception):
+    def __init__(self, code, description):
+        super().__init__(description)
+        self.answer = {"error": {"err_code": code, "description": description}}
+
+
+def matches(pattern, subject):
+    """For patterns whose only wildcard is their last token."""
+    if pattern[-1] == ">":
+        return subject.startswith(pattern[:-1])
+    return subject.rpartition(".")[0] == pattern[:-2] if pattern[-1] == "*" else subject == pattern
+
+
+class Stream:
+    def __init__(self, config, shards, loop):
+        self.name = config["name"]
+        self.prefixes = tuple(subject.removesuffix(">") for subject in config["subjects"])
+        self.messages = {}
+        self.last_seq = 0
+        self.listeners = []  # each gets every message that is stored
+        self.first_stored = {}  # for the checks: each id that was ever stored, with its sequence
+        self._config, self._shards, self._loop = config, shards, loop
+        self._by_subject = defaultdict(list)
+        self._recent_ids = {}
+        self._last_ns = 0
+
+    def store(self, message):
+        """Return the sequence. Raises Refusal."""
+        if earlier := self._duplicate_of(message):
+            return earlier.seq
+        subject = message.subject
+        if "subject_transform" in self._config:
+            subject = subjects.stored_history(subject.removeprefix("history."), self._shards)
+        last = self.last(subject)
+        expected = message.header("Nats-Expected-Last-Subject-Sequence")
+        if expected and int(expected) != (last.seq if last else 0):
+            raise Refusal(WRONG_LAST_SEQUENCE, "wrong last sequence")
+        if last and self._config.get("max_msgs_per_subject") == 1:
+            self.delete(last.seq)
+        self.last_seq += 1
+        self._last_ns = max(self._loop.time_ns(), self._last_ns + 1)
+        stored = Stored(self.last_seq, self._last_ns, Message(subject, "", message.data, message.raw_headers))
+        self.messages[stored.seq] = stored
+        self._by_subject[subject].append(stored.seq)
+        if message_id := message.header("Nats-Msg-Id"):
+            self._recent_ids[message_id] = stored
+            self.first_stored.setdefault(message_id, stored.seq)
+        if ttl := message.header("Nats-TTL"):
+            self._loop.call_later(parse_duration(ttl) / 1e9, self.delete, stored.seq)
+        for listener in self.listeners:
+            listener(stored)
+        return stored.seq
+
+    def store_all(self, batch):
+        if any(map(self._duplicate_of, batch)):
+            raise Refusal(DUPLICATE_IN_BATCH, "atomic publish batch contains duplicate message id")
+        return [self.store(message) for message in batch][-1]
+
+    def delete(self, seq):
+        if stored := self.messages.pop(seq, None):
+            self._by_subject[stored.message.subject].remove(seq)
+        return stored
+
+    def last(self, subject):
+        seqs = self._by_subject.get(subject)
+        return self.messages[seqs[-1]] if seqs else None
+
+    def select(self, pattern, start=1):
+        if pattern[-1] not in "*>":
+            seqs = self._by_subject.get(pattern, [])
+            return [self.messages[seq] for seq in seqs[bisect_left(seqs, start) :]]
+        found = filter(None, map(self.messages.get, range(start, self.last_seq + 1)))
+        return [stored for stored in found if matches(pattern, stored.message.subject)]
+
+    def live(self):
+        """All but a bucket's delete markers."""
+        return [stored for stored in self.messages.values() if not is_marker(stored)]
+
+    def _duplicate_of(self, message):
+        earlier = self._recent_ids.get(message.header("Nats-Msg-Id"))
+        window = self._config.get("duplicate_window", 2 * MINUTE)
+        return earlier if earlier and self._loop.time_ns() - earlier.time_ns < window else None
+
+
+def is_marker(stored):
+    return bool(stored.message.header("KV-Operation"))

@@ -1,0 +1,215 @@
+"""One simulation: a time of faults, then healing, after which everything must come to rest."""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+import random
+import secrets
+from dataclasses import dataclass
+from unittest import mock
+
+from dagnats.orchestrator import shard
+from dagnats.protocol.times import SECOND
+from dagnats.store import group_commit, jetstream, publisher, resources, snapshots
+from tests.simulator import clients, faults
+from tests.simulator.dice import Dice
+from tests.simulator.invariants import Invariants
+from tests.simulator.loop import VirtualLoop
+from tests.simulator.orchestrator import Orchestrator
+from tests.simulator.server import Server
+from tests.simulator.services import start_services
+from tests.simulator.workers import Workers
+
+_TIME_TO_REST = 1200.0
+# Limits that small runs would never reach, each with a value that they do.
+_SMALL_LIMITS = (
+    (snapshots, "MAX_WEIGHT", 300),
+    (shard, "_PULL_MESSAGES", 3),
+    (publisher, "WINDOW_MESSAGES", 4),
+    (publisher, "BATCH_MESSAGES", 2),
+    (group_commit, "_MIN_BATCH", 2),
+    (jetstream, "_PAGE_MESSAGES", 3),
+)
+
+
+class SeedFailed(AssertionError):
+    def __init__(self, seed, cause):
+        super().__init__(f"seed {seed}: {cause}\nTo repeat it: make simulate ARGS='--seed {seed} --trace'")
+        self.rule = getattr(cause, "rule", type(cause).__name__)
+
+
+@dataclass(frozen=True)
+class Setting:
+    runs: int
+    faults: int
+    failures: int  # percent of tasks
+    pauses: int
+    redeliveries: int
+    slowest_task: float
+    minimal_workers: bool
+    padding: int  # of outputs; two such do not fit one message
+
+    @classmethod
+    def random(cls, dice):
+        return cls(
+            runs=1 + dice.below(3),
+            faults=dice.below(8),
+            failures=dice.pick(5, 15, 35),
+            pauses=dice.pick(0, 5, 40),
+            redeliveries=dice.pick(3, 12, 50),
+            slowest_task=dice.pick(1.0, 6.0, 14.0),
+            minimal_workers=dice.chance(10),
+            padding=9000 if dice.chance(15) else 0,
+        )
+
+
+def simulate(seed, trouble=None, on_trace=None):
+    """Returns the world at rest. Raises SeedFailed. `trouble` takes the place of the random faults."""
+    dice = Dice(random.Random(seed))
+    with contextlib.ExitStack() as stack:
+        logging.disable(logging.CRITICAL)
+        stack.callback(logging.disable, logging.NOTSET)
+        stack.enter_context(mock.patch.object(secrets, "token_hex", lambda _: f"{dice.below(1 << 32):x}"))
+        for module, name, value in _SMALL_LIMITS:
+            if dice.chance(25):
+                stack.enter_context(mock.patch.object(module, name, value))
+        runner = stack.enter_context(asyncio.Runner(debug=False, loop_factory=VirtualLoop))
+        runner.get_loop().stand_in_for_time(stack)
+        try:
+            return runner.run(_live(dice, trouble, on_trace))
+        except Exception as error:
+            raise SeedFailed(seed, error) from error
+
+
+async def _live(dice, trouble, on_trace):
+    world, advance = World(dice, on_trace), shard.advance
+
+    def checked_advance(run, logged):
+        world.invariants.before_advance(run, logged)
+        return advance(run, logged)
+
+    with mock.patch.object(shard, "advance", checked_advance):
+        world.spawn(world.play(trouble or World.random_faults))
+        try:
+            await world.outcome
+        finally:
+            world.orchestrator.kill()
+    return world
+
+
+class World:
+    def __init__(self, dice, on_trace):
+        self.dice, self.loop = dice, asyncio.get_running_loop()
+        self.setting = Setting.random(dice)
+        self.outcome = self.loop.create_future()
+        self.loop.set_exception_handler(self._on_loop_error)
+        self._on_trace = on_trace
+        self._is_troubled = False
+        self._tasks = set()
+        self._users = {}  # by run id
+        self._names = (f"orchestrator{number}" for number in itertools.count(1))
+        layout = resources.Layout(
+            shards=dice.pick(1, 2), replicas=dice.pick(1, 3), group_commit=dice.chance(20)
+        )
+        self.server = Server(self.loop, layout, max_payload=16 << 10)
+        if layout.replicas > 1:
+            self.server.replica_lag_ns = dice.pick(0, SECOND // 50, SECOND)
+        self.graphs = clients.register_workflows(self)
+        self.invariants = Invariants(self.server, self.graphs)
+        self.workers = Workers(self)
+        start_services(self)
+        self.start_orchestrator()
+        if on_trace:
+            self._trace_all()
+
+    async def play(self, trouble):
+        await self.workers.link.connect()
+        for _ in range(self.setting.runs):
+            self._add_user()
+        await trouble(self)
+        self.note("all is healed")
+        await asyncio.wait(self._users.values())
+        deadline = self.loop.time() + _TIME_TO_REST
+        while violation := self.invariants.unfinished(self._users, self.orchestrator):
+            if self.loop.time() > deadline:
+                raise violation
+            await asyncio.sleep(1)
+        self._finish(None)
+
+    async def random_faults(self):
+        if not self.setting.faults:
+            self.workers.may_repeat = False
+            return
+        self._is_troubled = True
+        for _ in range(self.setting.faults):
+            if self.dice.chance(30) or all(audit.run.finished for audit in self.invariants.audits.values()):
+                self._add_user()
+            await asyncio.sleep(self.dice.seconds(self.dice.pick(0.05, 0.5, 4)))
+            fault = self.dice.pick(*faults.FAULTS)
+            self.note(f"fault: {fault.__name__}")
+            await fault(self)
+        await asyncio.sleep(self.dice.seconds(10))
+        self._is_troubled, self.orchestrator.link.latency = False, 0.002
+
+    def misbehaves(self, percent):
+        return self._is_troubled and self.dice.chance(percent)
+
+    def tell(self, event, message_id):
+        """Write an event from outside: late, and perhaps again past the duplicate window."""
+        delay = self.dice.seconds(3 if self.misbehaves(20) else 0.005)
+        self.loop.call_later(delay, self.server.append, event, message_id)
+        if self.misbehaves(15):
+            self.loop.call_later(delay + self.dice.seconds(15), self.server.append, event, message_id)
+
+    def start_orchestrator(self):
+        self.orchestrator = Orchestrator(self, next(self._names))
+
+    async def replace_orchestrator(self, downtime):
+        """The lease moves only after the old owner's last write has landed."""
+        await asyncio.sleep(max(downtime, self.orchestrator.link.sent_until - self.loop.time()))
+        self.start_orchestrator()
+
+    def _add_user(self):
+        run_id = f"run{len(self._users)}"
+        self._users[run_id] = self.spawn(clients.use_a_run(self, run_id))
+
+    def spawn(self, job):
+        task = self.loop.create_task(job)
+        self._tasks.add(task)
+        task.add_done_callback(self._on_task_done)
+        return task
+
+    def note(self, text):
+        if self._on_trace and not self.outcome.done():
+            self._on_trace(f"{self.loop.time():10.4f} {text}")
+
+    def _trace_all(self):
+        self.note(f"{self.setting} {self.server.layout}")
+        for stored in self.server.bucket("workflow_defs").live():
+            self.note(stored.message.data.decode())
+        self.server.observers.insert(0, lambda link, message: self.note(f"{link.name} -> {message.subject}"))
+        for stream in self.server.streams.values():
+            stream.listeners.insert(
+                0,
+                lambda stored: self.note(
+                    f"  {stored.seq} {stored.message.subject} {stored.message.data[:400].decode()}"
+                ),
+            )
+
+    def _on_task_done(self, task):
+        self._tasks.discard(task)
+        if not task.cancelled() and task.exception():
+            self._finish(task.exception())
+
+    def _on_loop_error(self, loop, context):
+        if "handle" in context:  # the others come from the garbage collector, at no fixed time
+            self._finish(context["exception"])
+
+    def _finish(self, error):
+        if self.outcome.done():
+            return
+        if error:
+            self.outcome.set_exception(error)
+        else:
+            self.outcome.set_result(None)
