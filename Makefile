@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: venv demo test lint bench bench-peers loadtest
+.PHONY: venv demo test lint chaos bench bench-peers loadtest
 
 venv: $(INSTALLED)
 
@@ -22,6 +22,9 @@ lint: venv
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+chaos: venv
+	$(BIN)/python -m chaos $(ARGS)
 
 bench: venv
 	$(BIN)/python -m bench $(ARGS)

@@ -1,0 +1,121 @@
+"""Judges a history. Limits and order are read off the raw events, not from the engine's state."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from chaos.history import Event, History, RunRecord
+from chaos.workflows import FLOWS, RATE_LIMIT, RATE_SECONDS
+from dagnats.protocol import events
+from dagnats.protocol.times import SECOND
+
+REPLICAS = 3
+_END_NOTES = {
+    "completed": [events.WORKFLOW_COMPLETED],
+    "compensated": [events.WORKFLOW_FAILED],
+    "cancelled": [],
+}
+_RESULTS = (events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED)
+
+
+def violations(history: History) -> list[str]:
+    found = [f"run {run.id} has no start" for run in history.runs if not _has_start(run)]
+    runs = [run for run in history.runs if _has_start(run)]
+    found += _starts(history, runs)
+    for run in runs:
+        found += (f"run {run.id} of {run.workflow} {fault}" for fault in _faults_of(run))
+    found += _slots(runs)
+    found += _rate([run for run in runs if run.workflow == "rate"])
+    found += (f"left over: {leftover}" for leftover in history.leftovers)
+    found += (f"{name} has {count} copies" for name, count in history.copies.items() if count != REPLICAS)
+    return found
+
+
+def _has_start(run: RunRecord) -> bool:
+    return run.events[0].type == events.WORKFLOW_STARTED
+
+
+def _starts(history: History, runs: list[RunRecord]) -> Iterator[str]:
+    """One run for each accepted start, child step and stored trigger event, and no other."""
+    ids = {run.id for run in runs}
+    wanted = Counter(("triggered", n) for n in history.orders)
+    for start in history.accepted:
+        if not start.run_id:
+            if (start.workflow, start.n) not in wanted:
+                yield f"the accepted event {start.n} was lost"
+            continue
+        wanted[start.workflow, start.n] = 1
+        if start.workflow == "parent":
+            wanted["child", start.n] = 1
+        if start.run_id not in ids:
+            yield f"the accepted run {start.run_id} was lost"
+    started = Counter((run.workflow, run.n) for run in runs)
+    for key in sorted(wanted.keys() | started.keys()):
+        if started[key] != wanted[key]:
+            yield f"{key[0]} {key[1]} has {started[key]} runs, not {wanted[key]}"
+
+
+def _faults_of(run: RunRecord) -> Iterator[str]:
+    flow = FLOWS[run.workflow]
+    if run.snapshot_fault:
+        yield f"is not saved as it is: {run.snapshot_fault}"
+    for event in run.events:
+        if event.time_ns < event.due_ns:
+            yield f"got {event.type} {(event.due_ns - event.time_ns) / SECOND:.3f} s early"
+    if run.status != flow.status:
+        yield f"is {run.status}, not {flow.status}"
+        return
+    ends = [
+        event.type
+        for event in run.events
+        if event.type in (events.WORKFLOW_COMPLETED, events.WORKFLOW_FAILED)
+    ]
+    if ends != _END_NOTES[flow.status]:
+        yield f"did not end once: its log has {ends}"
+    elif run.output != flow.output(run.n):
+        yield f"has the wrong output: {run.output!r:.200}"
+    if run.workflow == "saga":
+        order = list(dict.fromkeys(event.step_id for event in run.events if event.type in _RESULTS))
+        if order != ["a", "b", "undo-b", "undo-a"]:
+            yield f"ran its steps in the order {order}"
+
+
+def _slots(runs: list[RunRecord]) -> Iterator[str]:
+    """A slot is held from the first sign of its use, which should be its grant, until the first result."""
+    for flow in (flow for flow in FLOWS.values() if flow.slots):
+        changes: list[tuple[int, int]] = []
+        for run in (run for run in runs if run.workflow == flow.name):
+            taken: dict[str, int] = {}
+            freed: dict[str, int] = {}
+            for event in filter(_shows_use, run.events):
+                if flow.slot_is_for_run or ".map." in event.step_id:
+                    holder = "" if flow.slot_is_for_run else event.step_id
+                    taken.setdefault(holder, event.seq)
+                    if event.type in _RESULTS:
+                        freed.setdefault(holder, event.seq)
+            changes += [(seq, 1) for seq in taken.values()] + [(seq, -1) for seq in freed.values()]
+        held = 0
+        for seq, change in sorted(changes, key=lambda each: (each[0], -each[1])):
+            held += change
+            if held > flow.slots:
+                yield f"{flow.name} passed its limit of {flow.slots} at event {seq}"
+                break
+
+
+def _shows_use(event: Event) -> bool:
+    return event.type in (events.SLOT_GRANTED, events.STEP_STARTED, *_RESULTS)
+
+
+def _rate(runs: list[RunRecord]) -> Iterator[str]:
+    """A token is taken between a run's start and its grant. An outage may hold either back and bunch them."""
+    spans = [
+        (run.events[0].time_ns, use.time_ns)
+        for run in runs
+        if (use := next(filter(_shows_use, run.events), None))
+    ]
+    for since, _ in spans:
+        granted = sorted(until for asked, until in spans if asked >= since)
+        for count, until in enumerate(granted, 1):
+            seconds = (until - since) / SECOND
+            if count > RATE_LIMIT * (1 + seconds / RATE_SECONDS):
+                yield f"rate passed its limit: {count} tasks in {seconds:.3f} s"
+                return

@@ -1,0 +1,134 @@
+"""Kills and freezes the rig's processes at random. Each fault heals by itself after some seconds."""
+
+import asyncio
+import contextlib
+import random
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import psutil
+
+from bench.cluster import SERVERS
+from bench.lab import family
+from chaos.rig import NODES, WORKERS, Rig
+from dagnats.errors import Unavailable
+from dagnats.protocol import subjects
+from dagnats.store import jetstream
+from dagnats.store.members import list_members
+
+# By how often each is chosen.
+_TARGETS = {"nats": 6, "leadership": 3, "orchestrator": 4, "timer": 3, "bridge": 1, "worker": 2, "node": 1}
+_STREAMS = (
+    subjects.HISTORY,
+    subjects.HISTORY,
+    subjects.TASKS,
+    subjects.TIMERS,
+    subjects.EVENTS,
+    "KV_workflow_runs",
+    "KV_members",
+    "KV_concurrency_runs",
+    "KV_concurrency_tasks",
+    "KV_event_waiters",
+)
+_PAUSE = (0.5, 3.0)
+# On both sides of the duplicate window and of a membership's life.
+_DURATION = (0.5, 9.0)
+_LOOK_UP_TIMEOUT = 1.0
+
+
+class Faults:
+    """The seed fixes the plan. What each fault meets depends on timing too."""
+
+    def __init__(self, rig: Rig, dice: random.Random, say: Callable[[str], None]) -> None:
+        self.counts: Counter[str] = Counter()
+        self._rig, self._dice, self._say = rig, dice, say
+        self._roles: dict[int, str] = {}  # by pid
+        self._afflicted: set[str] = set()
+
+    async def run(self, seconds: float) -> None:
+        """Returns once all is healed."""
+        async with asyncio.TaskGroup() as faults:
+            while (seconds := seconds - (pause := self._dice.uniform(*_PAUSE))) > 0:
+                await asyncio.sleep(pause)
+                [target] = self._dice.choices(list(_TARGETS), list(_TARGETS.values()))
+                faults.create_task(self._inflict(target, random.Random(self._dice.random())))
+
+    async def _inflict(self, target: str, dice: random.Random) -> None:
+        seconds, freeze = dice.uniform(*_DURATION), dice.random() < 0.5
+        if target == "leadership":
+            await self._move_leader(dice)
+        elif target == "nats":
+            stream = dice.choice(_STREAMS)
+            leader = await self._leader_of(stream)
+            name = leader if leader and dice.random() < 0.7 else dice.choice(SERVERS)
+            note = f", the leader of {stream}," if name == leader else ""
+            if self._afflicted.isdisjoint(SERVERS):  # two must be up for there to be a store
+                await self._strike(target, name, note, seconds, freeze)
+        elif target in ("worker", "node"):
+            await self._strike(
+                target, dice.choice(WORKERS if target == "worker" else NODES), "", seconds, freeze
+            )
+        else:
+            await self._strike_child(dice.choice(NODES), target, seconds, freeze)
+
+    async def _strike(self, target: str, name: str, note: str, seconds: float, freeze: bool) -> None:
+        if name in self._afflicted:
+            return
+        self._afflicted.add(name)
+        self._record(target, f"{'freeze' if freeze else 'kill'} {name}{note} for {seconds:.1f} s")
+        if freeze:
+            await _freeze(family(self._rig.running[name]), seconds)
+        else:
+            self._rig.kill(name)
+            await asyncio.sleep(seconds)
+            self._rig.start(name)
+        self._afflicted.remove(name)
+
+    async def _strike_child(self, node: str, role: str, seconds: float, freeze: bool) -> None:
+        with contextlib.suppress(Unavailable, TimeoutError):
+            async with asyncio.timeout(_LOOK_UP_TIMEOUT):
+                self._roles |= {member.pid: member.role for member in await list_members(self._rig.store)}
+        if node in self._afflicted:
+            return
+        victims = [child for child in family(self._rig.running[node]) if self._roles.get(child.pid) == role]
+        if victims and freeze:
+            self._record(role, f"freeze the {role} of {node} for {seconds:.1f} s")
+            await _freeze(victims, seconds)
+        elif victims:
+            self._record(role, f"kill the {role} of {node}")
+            _each(victims, psutil.Process.kill)
+
+    async def _move_leader(self, dice: random.Random) -> None:
+        """As a server does that shuts down, or an operator who balances the cluster."""
+        shard = subjects.shard_consumer(dice.randrange(self._rig.store.layout.shards))
+        kind, name = dice.choice(
+            [("STREAM", dice.choice(_STREAMS)), ("CONSUMER", f"{subjects.HISTORY}.{shard}")]
+        )
+        with contextlib.suppress(Unavailable):
+            await jetstream.api(self._rig.store.connection, f"{kind}.LEADER.STEPDOWN.{name}")
+            self._record("leadership", f"move the leader of {name}")
+
+    async def _leader_of(self, stream: str) -> str:
+        with contextlib.suppress(Unavailable):
+            connection = self._rig.store.connection
+            info = await jetstream.api(connection, f"STREAM.INFO.{stream}", timeout=_LOOK_UP_TIMEOUT)
+            return str(info["cluster"].get("leader", ""))
+        return ""
+
+    def _record(self, target: str, description: str) -> None:
+        self.counts[target] += 1
+        self._say(description)
+
+
+async def _freeze(processes: Sequence[psutil.Process], seconds: float) -> None:
+    _each(processes, psutil.Process.suspend)
+    try:
+        await asyncio.sleep(seconds)
+    finally:
+        _each(processes, psutil.Process.resume)
+
+
+def _each(processes: Sequence[psutil.Process], act: Callable[[psutil.Process], None]) -> None:
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):  # psutil also sees to a pid that was used again
+            act(process)
