@@ -133,6 +133,16 @@ def test_a_minimal_workers_next_task_waits_out_the_duplicate_window():
     assert play.now > failed_at + events.DUPLICATE_WINDOW
 
 
+def test_a_minimal_workers_ignored_result_delays_the_next_task_too():
+    play = Play(task("a"), timeout="1m")
+    play.fire(timers.WORKFLOW_TIMEOUT)
+    play.send(events.STEP_COMPLETED, "a", "late", message_id="r.a.step.completed")
+    play.send(events.WORKFLOW_RESUMED)
+    assert play.out == []
+    play.fire(timers.DISPATCH_DELAY)
+    assert play.out == ["a"]
+
+
 def test_skips_reach_a_fixed_point():
     condition = {"step_id": "first", "field": "n", "op": ">", "value": 1}
     chain = [task(f"s{n}", "first", *([f"s{n - 1}"] if n else []), skip_if=condition) for n in range(1500)]

@@ -22,7 +22,7 @@ from dagnats.dag.advance import (
 )
 from dagnats.dag.advance.turn import Turn, Unit, find_unit
 from dagnats.dag.graph import Graph
-from dagnats.dag.state import FAILED, PENDING, STEP_ACTIVE, Logged, Run
+from dagnats.dag.state import FAILED, PENDING, STEP_ACTIVE, STEP_DONE, Logged, Run
 from dagnats.protocol import events, gates, wire
 from dagnats.protocol.times import format_time
 
@@ -90,6 +90,8 @@ def advance(run: Run, logged: Logged) -> list[actions.Action]:
             handlers = _TASK_EVENTS if unit.is_item else _STEP_EVENTS.get(unit.node.step.type, _TASK_EVENTS)
             if on_step_event := handlers.get(event.type):
                 on_step_event(turn, unit, logged)
+        elif unit and (unit.state.status not in STEP_DONE or unit.node.is_aux):  # it may run again
+            results.mind_short_id(turn, unit, logged)
         flow.settle(turn)
     except wire.Unreadable:
         pass  # raised before anything is changed

@@ -109,10 +109,15 @@ def on_due(turn: Turn, unit: Unit, logged: Logged) -> None:
 
 
 def on_granted(turn: Turn, unit: Unit) -> None:
-    if not unit.state.task_seq:
-        if not unit.node.step.max_task_concurrency:
-            tasks.release(turn, unit)
-        tasks.send(turn, unit)
+    if unit.state.task_seq:
+        return
+    if unit.state.quiet_until_ns > turn.now:
+        tasks.release(turn, unit)
+        tasks.request(turn, unit)
+        return
+    if not unit.node.step.max_task_concurrency:
+        tasks.release(turn, unit)
+    tasks.send(turn, unit)
 
 
 def on_sticky_due(turn: Turn, unit: Unit, logged: Logged) -> None:
@@ -130,6 +135,13 @@ def on_sticky_due(turn: Turn, unit: Unit, logged: Logged) -> None:
 def on_recalled(turn: Turn, unit: Unit, logged: Logged) -> None:
     if unit.state.task_seq and bytes(logged.event.payload) == b"%d" % unit.state.task_seq:
         _give_up_on_task(turn, unit)
+
+
+def mind_short_id(turn: Turn, unit: Unit, logged: Logged) -> None:
+    """A minimal worker's result, even one that does not count, hides its next for a while."""
+    event = logged.event
+    if not event.attempt_number and logged.message_id == f"{turn.run.run_id}.{unit.id}.{event.type}":
+        unit.state.quiet_until_ns = turn.now + _QUIET_TIME
 
 
 def _give_up_on_task(turn: Turn, unit: Unit) -> None:
@@ -166,14 +178,11 @@ def _may_go_on(run: Run, unit: Unit) -> bool:
 
 
 def _accept(turn: Turn, unit: Unit, logged: Logged) -> bool:
-    event = logged.event
+    if not logged.event.attempt_number:
+        mind_short_id(turn, unit, logged)
     # A second delivery may end a task that the first has paused. That result must count: the log would
     # drop the next one, which has the same id.
-    if not _is_current(unit, logged) and not (unit.state.paused and _matches(unit, logged)):
-        return False
-    if not event.attempt_number and logged.message_id == f"{turn.run.run_id}.{unit.id}.{event.type}":
-        unit.state.quiet_until_ns = turn.now + _QUIET_TIME
-    return True
+    return bool(unit.state.task_seq or unit.state.paused) and _matches(unit, logged)
 
 
 def _is_current(unit: Unit, logged: Logged) -> bool:
