@@ -138,10 +138,12 @@ def _clean_up_after_owner(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    from dagnats.supervisor import settings, supervisor
+    from dagnats.supervisor import settings, supervisor, systemd
 
+    systemd.log.disabled = True  # the owner stops listening once the server is ready
     _clean_up_after_owner(sys.argv[1])
     try:
         supervisor.serve(settings.load({}, Path(sys.argv[1], "dagnats.yaml")))
     except DagNatsError as error:
-        sys.exit(f"error: {error}")
+        print(f"error: {error}")  # to the log file, for the owner to raise
+        sys.exit(1)

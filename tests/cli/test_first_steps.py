@@ -50,6 +50,11 @@ def test_help_and_completion_load_no_command():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
 
 
+def test_a_mistyped_command_gets_a_hint():
+    done = CliRunner().invoke(main, ["wrokflow"])
+    assert done.exit_code == 2 and "Did you mean 'workflow'?" in done.stderr
+
+
 def test_bash_completes_commands_and_flags():
     script = """
         eval "$(dagnats completion bash)"
