@@ -8,9 +8,10 @@ import asyncio
 import contextlib
 import gc
 import itertools
+import runpy
 import sys
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from datetime import UTC, datetime
 from typing import Any
 
@@ -128,22 +129,29 @@ class _Window:
 # DagNats
 
 
+def _in_lanes(lane: Callable[[Iterator[str]], Awaitable[None]]) -> Load:
+    async def load(count: int) -> None:
+        ids = itertools.islice(_ids, count)
+        await asyncio.gather(*(lane(ids) for _ in range(_IN_FLIGHT)))
+
+    return load
+
+
 @contextlib.asynccontextmanager
 async def _dispatch(url: str) -> AsyncIterator[Load]:
     async def echo(message: Message) -> object:
         return message.inputs
 
-    async def run(task_id: str) -> None:
-        result = await dispatcher.run(_NAME, Message(task_id, {"text": _TEXT}))
-        window.land(result.outputs["text"])
+    async def lane(share: Iterator[str]) -> None:
+        for task_id in share:
+            result = await dispatcher.run(_NAME, Message(task_id, {"text": _TEXT}))
+            if result.outputs != {"text": _TEXT}:
+                raise BenchError(f"a wrong result: {result}")
 
-    async def launch(task_id: str) -> None:
-        group.create_task(run(task_id))
-
-    window, worker = _Window(), Worker(url)
+    worker = Worker(url)
     worker.handle(_NAME, echo, concurrency=_SLOTS)
-    async with worker, Dispatcher(url) as dispatcher, asyncio.TaskGroup() as group:
-        yield window.load(launch)
+    async with worker, Dispatcher(url) as dispatcher:
+        yield _in_lanes(lane)
 
 
 class _Echo(AgentWorker):
@@ -154,14 +162,21 @@ class _Echo(AgentWorker):
 
 @contextlib.asynccontextmanager
 async def _channel(url: str) -> AsyncIterator[Load]:
-    async def launch(thread_id: str) -> None:
-        group.create_task(channel.publish({"type": "task", "thread_id": thread_id, "text": _TEXT}))
+    async def lane(share: Iterator[str]) -> None:
+        for thread_id in share:
+            ended = endings[thread_id] = asyncio.get_running_loop().create_future()
+            await channel.publish({"type": "task", "thread_id": thread_id, "text": _TEXT})
+            if await ended != _TEXT:
+                raise BenchError(f"a wrong event on thread {thread_id}")
 
-    window, agent = _Window(), _Echo(_NAME, url, max_concurrent=_SLOTS)
+    endings: dict[str, asyncio.Future[str]] = {}
+    agent = _Echo(_NAME, url, max_concurrent=_SLOTS)
     async with _bare(url) as outside, AgentChannel(_NAME, url) as channel, asyncio.TaskGroup() as group:
-        await _hear_events(outside, window)
+        await _hear_events(
+            outside, lambda event: endings.pop(event["thread_id"]).set_result(event["message"])
+        )
         group.create_task(agent.run())
-        yield window.load(launch)
+        yield _in_lanes(lane)
         agent.stop()
 
 
@@ -174,12 +189,12 @@ async def _bare(url: str) -> AsyncIterator[NatsClient]:
     try:
         yield client
     finally:
-        await client.close()
+        await client.drain()
 
 
-async def _hear_events(client: NatsClient, window: _Window) -> None:
+async def _hear_events(client: NatsClient, hear: Callable[[Any], None]) -> None:
     async def on_event(message: Msg) -> None:
-        window.land(orjson.loads(message.data)["message"])
+        hear(orjson.loads(message.data))
 
     await client.subscribe("dcaf.channel.out.>", cb=on_event)
     await client.flush()
@@ -280,12 +295,12 @@ async def _bare_channel(url: str) -> AsyncIterator[Load]:
     window = _Window()
     async with _bare(url) as outside, _bare(url) as sender, _bare(url) as worker:
         await _work(worker, channel_layout.source_of(_NAME, 2 * _SLOTS), event_of)
-        await _hear_events(outside, window)
+        await _hear_events(outside, lambda event: window.land(event["message"]))
         inbox = await _answers_inbox(sender)
         yield window.load(launch)
 
 
 if __name__ == "__main__":
-    from bench.__main__ import main
-
-    main(["siblings", *sys.argv[1:]], prog_name="python -m bench.siblings")
+    # That module imports this one, by way of the list of scenarios.
+    sys.argv.insert(1, "siblings")
+    runpy.run_module("bench", run_name="__main__")

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from dagnats.channel import layout
 from dagnats.channel.events import AgentEvent, ThreadReader
-from dagnats.channel.handle import AgentMessageHandle, guard, let_go, open_message
+from dagnats.channel.handle import Handler, open_message, run_handler
 from dagnats.channel.messages import encode_message, store_message
 from dagnats.channel.outbox import Outbox
 from dagnats.errors import Closed
@@ -30,7 +30,7 @@ class AgentChannel:
     def __init__(
         self, agent_name: str, nats_url: str | None = None, *, nats: NatsOptions | None = None
     ) -> None:
-        self.agent_name = layout.require_agent(agent_name)
+        self.agent_name, self._subject = agent_name, layout.channel_in_subject(agent_name)
         if nats is None:
             nats_url = nats_url or os.environ.get("NATS_URL")
         self._link = Link(choose_options(nats_url, nats), "agent channel", layout.STREAMS)
@@ -67,7 +67,7 @@ class AgentChannel:
     async def publish(self, body: Mapping[str, Any]) -> None:
         """Send the agent a message, which needs a `thread_id`. Returns once it is stored."""
         data = encode_message(body)
-        await store_message(await self._link.open(), self.agent_name, data)
+        await store_message(await self._link.open(), self._subject, data)
 
     async def emit(
         self, thread_id: str, event_type: str, data: Mapping[str, Any] | None = None, message: str = ""
@@ -82,24 +82,18 @@ class AgentChannel:
         self._link.require_open()
         return self._events(layout.channel_out_subject(self.agent_name, thread_id), follow)
 
-    async def subscribe(
-        self,
-        handler: Callable[[dict[str, Any], AgentMessageHandle], Awaitable[object]],
-        stop_event: asyncio.Event | None = None,
-    ) -> None:
+    async def subscribe(self, handler: Handler, stop_event: asyncio.Event | None = None) -> None:
         """Give `handler` the agent's messages one at a time, until `stop_event` is set or it is closed."""
         outbox = await self._open_outbox()
 
-        async def call(body: dict[str, Any], handle: AgentMessageHandle) -> None:
-            await handler(body, handle)
-
         async def take(taken: Taken) -> None:
+            if opened := open_message(taken, outbox):
+                await run_handler(handler, *opened, intake)
             if stop_event and stop_event.is_set():
-                taken.put_back()
-            elif opened := open_message(taken, outbox):
-                await guard(call(*opened), opened[1], intake)
-                let_go(opened[1])
+                intake.stopping = True  # before the next pull: a message that is put back loses its place
 
+        if stop_event and stop_event.is_set():
+            return
         intake = await self._new_intake(take, 1)
         try:
             await intake.start()

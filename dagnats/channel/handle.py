@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from dagnats.channel import layout
@@ -63,6 +63,9 @@ class AgentMessageHandle:
             self._taken.ack()
 
 
+Handler = Callable[[dict[str, Any], AgentMessageHandle], Awaitable[object]]
+
+
 def open_message(taken: Taken, outbox: Outbox) -> tuple[dict[str, Any], AgentMessageHandle] | None:
     """None for a message that no handler should see, which is then settled."""
     try:
@@ -81,23 +84,23 @@ def open_message(taken: Taken, outbox: Outbox) -> tuple[dict[str, Any], AgentMes
     return body, handle
 
 
-async def guard(handling: Awaitable[object], handle: AgentMessageHandle, intake: Intake) -> bool:
-    """Whether an agent's code returned. If it raised, the message is tried again."""
-    try:
-        await handling
-    except (Exception, asyncio.CancelledError) as error:
-        if intake.aborted:  # the message goes back without using up a delivery
-            raise asyncio.CancelledError from None
-        log.warning("thread %s: the handler failed", handle._thread_id or "(none)", exc_info=True)
-        if not handle._taken.settled:
-            handle._retry(f"{type(error).__name__}: {error}")
-        return False
-    return True
-
-
-def let_go(handle: AgentMessageHandle) -> None:
-    """After its handler. It may have passed the handle on, so the message is left as it is."""
+def on_failure(error: BaseException, handle: AgentMessageHandle, intake: Intake) -> None:
+    """For an agent's code that raised: the message is tried again."""
+    if intake.aborted:  # it goes back without using up a delivery
+        raise asyncio.CancelledError from None
+    log.warning("thread %s: the handler failed", handle._thread_id or "(none)", exc_info=error)
     if not handle._taken.settled:
+        handle._retry(f"{type(error).__name__}: {error}")
+
+
+async def run_handler(
+    handler: Handler, body: dict[str, Any], handle: AgentMessageHandle, intake: Intake
+) -> None:
+    try:
+        await handler(body, handle)
+    except (Exception, asyncio.CancelledError) as error:
+        on_failure(error, handle, intake)
+    if not handle._taken.settled:  # the handler may have passed it on, so the message is left as it is
         log.warning(
             "thread %s: the handler returned without ack or nak, so the message may come again",
             handle._thread_id or "(none)",

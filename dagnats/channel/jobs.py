@@ -53,7 +53,7 @@ class Jobs:
 
     def __init__(self, publisher: Publisher, agent_name: str) -> None:
         self._publisher, self._connection = publisher, publisher.connection
-        self._agent = layout.require_agent(agent_name)
+        self._agent, self._subject = agent_name, layout.channel_in_subject(agent_name)
 
     async def submit(self, job_id: str, fields: Mapping[str, Any]) -> Job:
         """Queue the task, unless this job exists already."""
@@ -63,7 +63,7 @@ class Jobs:
         await create_missing(self._connection, _STREAMS)
         # The task first: whoever repeats a submission that died half-way then loses nothing, and its id
         # keeps the task from being queued twice within the stream's duplicate window.
-        await store_message(self._publisher, self._agent, data, f"job.{self._agent}.{job_id}")
+        await store_message(self._publisher, self._subject, data, f"job.{self._agent}.{job_id}")
         await self._publisher.store(self._receipt(job_id), b"")
         return Job(job_id, self._agent, "queued")
 
@@ -73,7 +73,7 @@ class Jobs:
             raise InvalidInput(f"a message needs a type, one of {', '.join(layout.MESSAGE_TYPES)}")
         data = encode_message({**fields, "thread_id": job_id})
         await self.last_event(job_id)
-        await store_message(self._publisher, self._agent, data)
+        await store_message(self._publisher, self._subject, data)
 
     async def get(self, job_id: str) -> Job:
         last = await self.last_event(job_id)

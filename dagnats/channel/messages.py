@@ -1,6 +1,6 @@
 """Sending an agent a message."""
 
-from collections.abc import Mapping
+from collections.abc import Awaitable, Mapping
 from typing import Any
 
 from dagnats.channel import layout
@@ -19,6 +19,6 @@ def encode_message(body: Mapping[str, Any]) -> bytes:
     return encode_value(dict(body))
 
 
-async def store_message(publisher: Publisher, agent_name: str, data: bytes, message_id: str = "") -> None:
-    subject, headers = layout.channel_in_subject(agent_name), id_header(message_id or names.new_id())
-    await publisher.store(subject, data, headers, timeout=store_timeout(publisher))
+def store_message(publisher: Publisher, subject: str, data: bytes, message_id: str = "") -> Awaitable[int]:
+    headers = id_header(message_id or names.new_id())
+    return publisher.store(subject, data, headers, timeout=store_timeout(publisher))

@@ -9,6 +9,7 @@ import logging
 import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
+from functools import partial
 
 from msgspec import Raw, Struct
 
@@ -29,6 +30,7 @@ log = logging.getLogger("dagnats.channel")
 _REMEMBERED_THREADS = 4096
 _MAX_OVERDUE_BYTES = 64 << 20
 _ENTRY_OVERHEAD = 1024
+_SWEEP_INTERVAL = 0.5
 _MAX_CONFLICTS = 1000
 _NUMBER_ROOM = expect_header(2**64) + " " * 20
 
@@ -50,21 +52,27 @@ class _Entry(Struct, gc=False):
 
 
 class _Thread(Struct):
+    """One that has events to store."""
+
     id: str
+    last_stream_seq: int
+    next_seq: int
+    entries: deque[_Entry]  # the first is on its way
     subject: str
-    last_stream_seq: int = 0
-    next_seq: int = 0
-    entries: "deque[_Entry] | None" = None  # the first is on its way
-    then: "list[Callable[[], None]] | None" = None
+    then: tuple[Callable[[], None], ...] = ()
 
 
 class Outbox:
     def __init__(self, publisher: Publisher, agent_name: str) -> None:
-        self._publisher, self._agent_name = publisher, agent_name
+        self._publisher = publisher
+        self._subject_stem = layout.channel_out_subject(agent_name, "-")[:-1]
         self._loop = asyncio.get_running_loop()
         self._busy: dict[str, _Thread] = {}
-        self._idle: OrderedDict[str, _Thread] = OrderedDict()  # least recently used first
+        self._idle: OrderedDict[str, tuple[int, int]] = OrderedDict()  # where threads end; oldest first
+        self._awaited: dict[asyncio.Future[None], tuple[float, str, int]] = {}  # deadline, thread and size
+        self._overdue: dict[asyncio.Future[None], int] = {}  # sizes of events that no caller waits for
         self._overdue_bytes = 0
+        self._sweep: asyncio.TimerHandle | None = None
         self._repairs: set[asyncio.Task[None]] = set()
 
     async def emit(self, thread_id: str, event_type: str, message: str, data: object) -> None:
@@ -73,58 +81,43 @@ class Outbox:
             log.error("dropped an event of thread %s: too many are waiting for NATS", thread_id)
             return
         ended: asyncio.Future[None] = self._loop.create_future()
-        overdue = 0
-
-        def on_stored() -> None:
-            self._overdue_bytes -= overdue
-            expiry.cancel()
-            if not ended.done():
-                ended.set_result(None)
-
-        def on_expiry() -> None:
-            nonlocal overdue
-            overdue = size + _ENTRY_OVERHEAD
-            self._overdue_bytes += overdue
-            log.warning("an event of thread %s is not stored yet, and waits for NATS", thread_id)
-            if not ended.done():
-                ended.set_result(None)
-
-        size = self.add(thread_id, event_type, message, data, on_stored)
-        expiry = self._loop.call_later(store_timeout(self._publisher), on_expiry)
+        size = self.add(thread_id, event_type, message, data, partial(self._release, ended))
+        self._awaited[ended] = (self._loop.time() + store_timeout(self._publisher), thread_id, size)
+        if self._sweep is None:
+            self._sweep = self._loop.call_later(_SWEEP_INTERVAL, self._release_overdue)
         await ended
 
     def add(
         self, thread_id: str, event_type: str, message: str, data: object, on_stored: Callable[[], None]
     ) -> int:
-        """Returns the event's size. Raises InvalidInput or TooLarge, and then sends nothing."""
-        layout.require_thread(thread_id)
+        """For a checked `thread_id`. Returns the event's size, or raises InvalidInput and sends nothing."""
         if not (isinstance(event_type, str) and event_type and isinstance(message, str)):
             raise InvalidInput("an event needs an event_type, and both that and its message must be text")
         payload = wire.NULL if data is None else encode_value(data)
         if data is not None and not payload.startswith(b"{"):
             raise InvalidInput(f"an event's data must be an object or None, not {type(data).__name__}")
-        thread = self._busy.get(thread_id) or self._idle.get(thread_id)
-        if thread is None:
-            thread = _Thread(thread_id, layout.channel_out_subject(self._agent_name, thread_id))
         timestamp = format_time(time.time_ns())[:-4] + "Z"  # to the microsecond
-        event = _Event(thread_id, event_type, message, Raw(payload), thread.next_seq, timestamp)
+        event = _Event(thread_id, event_type, message, Raw(payload), 0, timestamp)
         try:
             entry = _Entry(event, on_stored, wire.encode(event))
         except (TypeError, UnicodeError) as error:
             raise InvalidInput(f"an event's text cannot be sent: {error}") from None
         self._publisher.connection.require_fit(entry.data, _NUMBER_ROOM)
-        if thread.entries:
+        if thread := self._busy.get(thread_id):
             thread.entries.append(entry)
         else:
-            self._idle.pop(thread_id, None)
-            self._busy[thread_id], thread.entries = thread, deque((entry,))
+            last_stream_seq, next_seq = self._idle.pop(thread_id, (0, 0))
+            subject = self._subject_stem + thread_id
+            thread = self._busy[thread_id] = _Thread(
+                thread_id, last_stream_seq, next_seq, deque((entry,)), subject
+            )
             self._send(thread, entry)
         return len(entry.data)
 
     def when_stored(self, thread_id: str, action: Callable[[], None]) -> None:
         """Call `action` as soon as the thread has no event waiting, which is usually now."""
         if thread := self._busy.get(thread_id):
-            thread.then = [*(thread.then or ()), action]
+            thread.then += (action,)
         else:
             action()
 
@@ -141,6 +134,24 @@ class Outbox:
             for repair in self._repairs:
                 repair.cancel()
 
+    def _release(self, ended: asyncio.Future[None]) -> None:
+        if self._awaited.pop(ended, None) is None:
+            self._overdue_bytes -= self._overdue.pop(ended)
+        if not ended.done():
+            ended.set_result(None)
+
+    def _release_overdue(self) -> None:
+        """One timer for all, which costs far less than one for each event."""
+        now = self._loop.time()
+        for ended in [ended for ended, (deadline, _, _) in self._awaited.items() if deadline <= now]:
+            _, thread_id, size = self._awaited.pop(ended)
+            self._overdue[ended] = size + _ENTRY_OVERHEAD
+            self._overdue_bytes += size + _ENTRY_OVERHEAD
+            log.warning("an event of thread %s is not stored yet, and waits for NATS", thread_id)
+            if not ended.done():
+                ended.set_result(None)
+        self._sweep = self._loop.call_later(_SWEEP_INTERVAL, self._release_overdue) if self._awaited else None
+
     def _send(self, thread: _Thread, entry: _Entry) -> None:
         if entry.event.seq != thread.next_seq:
             entry.event.seq = thread.next_seq
@@ -149,7 +160,7 @@ class Outbox:
         condition = expect_header(thread.last_stream_seq) if entry.conflicts < _MAX_CONFLICTS else ""
         try:
             self._publisher.send(
-                thread.subject, entry.data, condition, lambda got: self._on_answer(thread, entry, got)
+                thread.subject, entry.data, condition, partial(self._on_answer, thread, entry)
             )
         except DagNatsError as error:  # the server came back with a lower limit
             self._loop.call_soon(self._on_answer, thread, entry, error)
@@ -167,18 +178,17 @@ class Outbox:
         self._advance(thread)
 
     def _advance(self, thread: _Thread) -> None:
-        assert thread.entries
         entry = thread.entries.popleft()
         if thread.entries:
             self._send(thread, thread.entries[0])
             entry.on_stored()
             return
-        then, thread.then, thread.entries = thread.then, None, None
-        self._idle[thread.id] = self._busy.pop(thread.id)
+        del self._busy[thread.id]
+        self._idle[thread.id] = (thread.last_stream_seq, thread.next_seq)
         if len(self._idle) > _REMEMBERED_THREADS:
             self._idle.popitem(last=False)
         entry.on_stored()
-        for action in then or ():
+        for action in thread.then:
             action()
 
     async def _catch_up(self, thread: _Thread, entry: _Entry) -> None:

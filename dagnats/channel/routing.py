@@ -1,11 +1,11 @@
 """From a delivered message to an agent's handler, with one task at a time on each thread."""
 
 import asyncio
-from collections import deque
+from collections.abc import Awaitable
 from typing import TYPE_CHECKING, Any
 
 from dagnats.channel import layout
-from dagnats.channel.handle import AgentMessageHandle, guard, let_go, open_message
+from dagnats.channel.handle import AgentMessageHandle, on_failure, open_message, run_handler
 from dagnats.channel.outbox import Outbox
 from dagnats.store.intake import Intake, Taken
 
@@ -24,7 +24,7 @@ class Router:
 
     def __init__(self, agent: "AgentWorker", outbox: Outbox) -> None:
         self._agent, self._outbox = agent, outbox
-        self._active: dict[str, deque[_Opened]] = {}  # by thread: the tasks that wait for its running one
+        self._active: dict[str, list[_Opened]] = {}  # by thread: the tasks that wait for its running one
         self._deferred = 0
 
     async def take(self, taken: Taken) -> None:
@@ -43,12 +43,12 @@ class Router:
             asyncio.get_running_loop().call_later(_REST, taken.put_back)
 
     async def _work_through(self, thread_id: str, first: _Opened) -> None:
-        line = self._active[thread_id] = deque()
+        line = self._active[thread_id] = []
         try:
             await self._handle(layout.TASK, *first)
             while line and not self.intake.stopping:
                 self._deferred -= 1
-                opened = line.popleft()
+                opened = line.pop(0)
                 # Asked again, since the task that has just ended may have paused the run for an answer.
                 if kind := await self._resolve(*opened):
                     await self._handle(kind, *opened)
@@ -65,18 +65,14 @@ class Router:
             known = ", ".join(layout.MESSAGE_TYPES)
             handle._give_up(f"dropped a message of unknown type {kind!r:.80}: use one of {known}")
             return ""
-
-        async def ask() -> None:
-            nonlocal kind
+        try:
             kind = await self._agent.resolve_message_type(body, kind)
             if kind not in layout.MESSAGE_TYPES:
                 raise ValueError(f"resolve_message_type gave the unknown type {kind!r:.80}")
+        except (Exception, asyncio.CancelledError) as error:
+            on_failure(error, handle, self.intake)
+            return ""
+        return str(kind)
 
-        return str(kind) if await guard(ask(), handle, self.intake) else ""
-
-    async def _handle(self, kind: str, body: dict[str, Any], handle: AgentMessageHandle) -> None:
-        async def call() -> None:
-            await getattr(self._agent, f"handle_{kind}")(body, handle)
-
-        await guard(call(), handle, self.intake)
-        let_go(handle)
+    def _handle(self, kind: str, body: dict[str, Any], handle: AgentMessageHandle) -> Awaitable[None]:
+        return run_handler(getattr(self._agent, f"handle_{kind}"), body, handle, self.intake)

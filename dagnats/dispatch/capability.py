@@ -18,7 +18,7 @@ from dagnats.errors import DagNatsError, InvalidInput, PermanentError, RetryAfte
 from dagnats.store import jetstream
 from dagnats.store.intake import Intake, Taken
 from dagnats.store.message import id_header
-from dagnats.store.publisher import Publisher
+from dagnats.store.publisher import OnStored, Publisher
 from dagnats.worker.patience import patiently
 from dagnats.worker.threads import Threads
 
@@ -134,35 +134,37 @@ class Capability:
         """The task is acked only when its result is stored."""
         if taken.settled:  # it was put back at a shutdown, and its handler would not stop
             return
-
-        def send(result: Result, on_stored: Callable[[int | DagNatsError], None]) -> None:
-            data = replace(
-                result,
-                id=message.id,
-                correlation_id=message.correlation_id,
-                agent=result.agent or self._agent,
-                attempt=message.attempt,
-                duration=duration,
-                completed_at=now(),
-            ).to_json()
-            headers = id_header(f"dagnats.done.{taken.seq}")
-            self._publisher.send(layout.result_subject(message.id), data, headers, on_stored)
-
-        def on_stored(outcome: int | DagNatsError) -> None:
-            if isinstance(outcome, int):
-                taken.ack()
-                return
-            log.warning("task %s failed: its result cannot be sent: %s", message.id, outcome)
-            try:
-                send(_failure(f"the result cannot be sent: {outcome}"), lambda _: taken.ack())
-            except InvalidInput:
-                taken.ack()
-
         taken.settled = True
         try:
-            send(result, on_stored)
+            self._send(taken, message, result, duration, partial(self._on_stored, taken, message))
         except InvalidInput as error:
-            on_stored(error)
+            self._on_stored(taken, message, error)
+
+    def _on_stored(self, taken: Taken, message: Message, outcome: int | DagNatsError) -> None:
+        if isinstance(outcome, int):
+            taken.ack()
+            return
+        log.warning("task %s failed: its result cannot be sent: %s", message.id, outcome)
+        try:
+            self._send(
+                taken, message, _failure(f"the result cannot be sent: {outcome}"), 0, lambda _: taken.ack()
+            )
+        except InvalidInput:
+            taken.ack()
+
+    def _send(self, taken: Taken, message: Message, result: Result, duration: int, then: OnStored) -> None:
+        data = replace(
+            result,
+            id=message.id,
+            correlation_id=message.correlation_id,
+            agent=result.agent or self._agent,
+            attempt=message.attempt,
+            duration=duration,
+            completed_at=now(),
+        ).to_json()
+        self._publisher.send(
+            layout.result_subject(message.id), data, id_header(f"dagnats.done.{taken.seq}"), then
+        )
 
 
 def _failure(error: str) -> Result:

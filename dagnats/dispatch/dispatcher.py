@@ -7,7 +7,7 @@ from dagnats.dispatch import layout
 from dagnats.dispatch.envelopes import Message, Result
 from dagnats.dispatch.errors import Timeout
 from dagnats.dispatch.futures import Future, Futures, no_result
-from dagnats.errors import Closed, Unavailable
+from dagnats.errors import Closed
 from dagnats.store.link import Link, choose_options
 from dagnats.store.options import NatsOptions
 
@@ -33,21 +33,27 @@ class Dispatcher:
 
     async def run(self, capability: str, message: Message, *, timeout: float | None = None) -> Result:
         """Send a task and wait for its result. After Timeout, `future` can still get it."""
-        if timeout is None:
-            return await self._run(capability, message)
+        self._require_open()
+        if timeout is not None:
+            try:
+                async with asyncio.timeout(timeout):
+                    return await self.run(capability, message)
+            except TimeoutError:
+                raise no_result(message.id, timeout) from None
+        future = await self._futures.start(capability, message)
         try:
-            async with asyncio.timeout(timeout):
-                return await self._run(capability, message)
-        except TimeoutError:
-            raise no_result(message.id, timeout) from None
+            return await future.wait()
+        finally:
+            self._futures.release(future)
 
     async def start(self, capability: str, message: Message, *, timeout: float | None = None) -> Future:
         """Send a task, and return once it is stored. An id that was sent before is not queued again."""
+        self._require_open()
         if timeout is None:
-            return await self._start(capability, message)
+            return await self._futures.start(capability, message)
         try:
             async with asyncio.timeout(timeout):
-                return await self._start(capability, message)
+                return await self._futures.start(capability, message)
         except TimeoutError:
             raise Timeout(f"NATS did not confirm task {message.id} within {timeout:g} s") from None
 
@@ -61,9 +67,7 @@ class Dispatcher:
         self._accepting = False
         try:
             async with asyncio.timeout(timeout):
-                while waiting := list(self._futures.open.values()):
-                    for future in waiting:
-                        await future._ended.wait()
+                await self._futures.all_ended()
         except TimeoutError:
             raise Timeout(f"closed with no result for {len(self._futures.open)} of the tasks") from None
         finally:
@@ -74,21 +78,6 @@ class Dispatcher:
         self._accepting = False
         self._futures.close()
         await self._link.close()
-
-    async def _run(self, capability: str, message: Message) -> Result:
-        future = await self._start(capability, message)
-        try:
-            return await future.wait()
-        finally:
-            self._futures.release(future)
-
-    async def _start(self, capability: str, message: Message) -> Future:
-        self._require_open()
-        try:
-            return await self._futures.start(capability, message)
-        except Unavailable:
-            self._link.require_open()
-            raise
 
     def _require_open(self) -> None:
         if not self._accepting:

@@ -33,12 +33,13 @@ _ONLY_ONCE = expect_header(0)
 class Future:
     """A task's result, now or later. `Dispatcher.start` and `Dispatcher.future` make these."""
 
-    __slots__ = ("_after_seq", "_ended", "_holders", "_id", "_result")
+    __slots__ = ("_after_seq", "_ended", "_holders", "_id", "_result", "_waiters")
 
     def __init__(self, task_id: str) -> None:
         self._id = task_id
         self._result: Result | None = None
-        self._ended = asyncio.Event()
+        self._ended = False
+        self._waiters: tuple[asyncio.Future[None], ...] = ()  # far lighter than an Event
         self._holders = 0
         self._after_seq: int | None = None  # a stored result counts if it is later. None: not sent yet
 
@@ -52,17 +53,30 @@ class Future:
 
     async def wait(self, timeout: float | None = None) -> Result:
         """The result, whatever its status, and the same one every time. Raises Timeout or Closed."""
-        if timeout is None:
-            await self._ended.wait()
-        elif not self._ended.is_set():
-            try:
-                async with asyncio.timeout(timeout):
-                    await self._ended.wait()
-            except TimeoutError:
-                raise no_result(self._id, timeout) from None
+        if not self._ended:
+            woken = self._add_waiter()
+            if timeout is None:
+                await woken
+            else:
+                try:
+                    await asyncio.wait_for(woken, timeout)
+                except TimeoutError:
+                    raise no_result(self._id, timeout) from None
         if self._result is None:
             raise Closed(f"the dispatcher was closed before task {self._id} had a result")
         return self._result
+
+    def _add_waiter(self) -> asyncio.Future[None]:
+        woken: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._waiters = (woken, *[other for other in self._waiters if not other.done()])
+        return woken
+
+    def _end(self) -> None:
+        self._ended = True
+        waiters, self._waiters = self._waiters, ()
+        for woken in waiters:
+            if not woken.done():
+                woken.set_result(None)
 
 
 def no_result(task_id: str, timeout: float) -> Timeout:
@@ -79,10 +93,13 @@ class Futures:
         self._doubts: dict[Future, None] = {}  # their results may have passed us by
         self._doubted = asyncio.Event()
         self._checking: asyncio.Task[None] | None = None
+        self._closed = False
         self._undo: list[Callable[[], None]] = []
 
     async def listen(self) -> Publisher:
         publisher = await self._connect()
+        if self._closed:
+            raise Closed("this dispatcher is closed")
         if self._publisher is None:
             self._publisher = publisher
             self._undo += (
@@ -107,8 +124,10 @@ class Futures:
                 future._after_seq = seq
         except Conflict:  # it was sent before
             self._look_back(future)
-        except BaseException:
+        except BaseException as error:
             self.release(future)
+            if self._closed and isinstance(error, Unavailable):
+                raise Closed(f"the dispatcher was closed while it sent task {future.id}") from None
             raise
         return future
 
@@ -124,8 +143,14 @@ class Futures:
         if not future._holders:
             self._end(future)
 
+    async def all_ended(self) -> None:
+        while waiting := list(self.open.values()):
+            for future in waiting:
+                if not future._ended:
+                    await future._add_waiter()
+
     def close(self) -> None:
-        self._publisher = None
+        self._publisher, self._closed = None, True
         if self._checking:
             self._checking.cancel()
         while self._undo:
@@ -142,8 +167,8 @@ class Futures:
         return future
 
     def _end(self, future: Future) -> None:
-        if not future._ended.is_set():
-            future._ended.set()
+        if not future._ended:
+            future._end()
             del self.open[layout.result_subject(future._id)]
             self._doubts.pop(future, None)
 
@@ -163,7 +188,7 @@ class Futures:
         asyncio.get_running_loop().call_later(_RETRY_WAIT, self._doubt, future)
 
     def _doubt(self, *futures: Future) -> None:
-        self._doubts.update((future, None) for future in futures if not future._ended.is_set())
+        self._doubts.update((future, None) for future in futures if not future._ended)
         self._doubted.set()
 
     def _keep_checking(self) -> None:

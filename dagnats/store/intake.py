@@ -184,6 +184,8 @@ class Intake:
             await puller.drain()
 
     def _room(self) -> int:
+        if self.stopping:
+            return 0
         return self._slots - max(len(self._jobs) + len(self._waiting), len(self.held) - self._spare)
 
     def _receive(self, message: Message) -> None:

@@ -89,6 +89,7 @@ async def test_subscribe_takes_one_message_at_a_time_until_stopped(channel, bare
     await until(lambda: len(seen) == 8)
     await channel.close()
     await rest
+    assert seen[4::2] == [2, 3]
     assert await bare.count(IN, f"dcaf.channel.in.{name}") == 0
     config = (await bare.js.consumer_info(IN, f"{name}-channel")).config
     assert (config.ack_wait, config.max_deliver, config.max_ack_pending) == (3600, 3, 100)
@@ -132,3 +133,15 @@ async def test_use_after_close_raises(channel):
             await use
     with pytest.raises(Closed):
         channel.events("t")
+
+
+async def test_emit_returns_while_nats_is_away_and_the_event_follows(nats_server, name, caplog, monkeypatch):
+    monkeypatch.setattr("dagnats.store.link.REQUEST_TIMEOUT", 0.1)
+    async with AgentChannel(name, nats_server.url) as channel, asyncio.timeout(60):
+        await asyncio.to_thread(nats_server.stop)
+        await channel.emit("t", "complete")
+        assert "waits for NATS" in caplog.text
+        await asyncio.to_thread(nats_server.start)
+        async for event in channel.events("t"):
+            assert (event.seq, event.event_type) == (0, "complete")
+            break
