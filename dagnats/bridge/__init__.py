@@ -13,6 +13,7 @@ class BridgeConfig:
     tls: ssl.SSLContext | None
     api_token: str | None
     bridge_token: str | None
+    read_token: str | None
 
 
 async def run(process: Process, config: BridgeConfig) -> None:

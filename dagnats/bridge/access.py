@@ -13,6 +13,8 @@ from dagnats.bridge.failures import Refusal
 
 Guard = Callable[[web.Request], None]
 
+CONFIG = web.AppKey("config", BridgeConfig)
+
 _LOOPBACK_HOST = re.compile(r"(localhost\.?|127(\.[0-9]{1,3}){3}|\[::1\])(:[0-9]{1,5})?", re.IGNORECASE)
 
 
@@ -29,19 +31,39 @@ def guard_for(access: Access, config: BridgeConfig) -> Guard:
         return lambda _: None
     if access is Access.HOOK:
         return _refuse_other_sites
+    if access is Access.API and config.api_token and config.read_token:
+        return _admit_readers(config, _token_guard(config.api_token, "DAGNATS_API_TOKEN"))
     token = config.api_token if access is Access.API else config.bridge_token
     return _token_guard(token, f"DAGNATS_{access.value.upper()}") if token else _refuse_other_sites
+
+
+def is_read_only(request: web.Request, config: BridgeConfig) -> bool:
+    return config.read_token is not None and _bears(request, _digest(config.read_token))
+
+
+def _admit_readers(config: BridgeConfig, guard_others: Guard) -> Guard:
+    def guard(request: web.Request) -> None:
+        if not is_read_only(request, config):
+            guard_others(request)
+        elif request.method not in ("GET", "HEAD"):
+            raise Refusal(403, "this token may only read: changes need the server's DAGNATS_API_TOKEN")
+
+    return guard
 
 
 def _token_guard(token: str, variable: str) -> Guard:
     expected = _digest(token)
 
     def guard(request: web.Request) -> None:
-        scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
-        if not hmac.compare_digest(_digest(offered), expected) or scheme.lower() != "bearer":
+        if not _bears(request, expected):
             raise Refusal(401, f"unauthorized: send `Authorization: Bearer` with the server's {variable}")
 
     return guard
+
+
+def _bears(request: web.Request, expected: bytes) -> bool:
+    scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
+    return hmac.compare_digest(_digest(offered), expected) and scheme.lower() == "bearer"
 
 
 def _digest(token: str) -> bytes:

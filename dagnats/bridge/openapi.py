@@ -21,7 +21,7 @@ _JSON = "application/json"
 _TEXT = {"text/plain": {"schema": {"type": "string"}}}
 _GUARDED_ERRORS = {
     401: "The token is missing or wrong.",
-    403: "No token is set, and the Host or Origin is foreign.",
+    403: "The token may only read; or no token is set, and the Host or Origin is foreign.",
     429: "Too many requests at once. See Retry-After.",
     503: "NATS is away or full. See Retry-After.",
 }

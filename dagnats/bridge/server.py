@@ -7,8 +7,8 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from dagnats.bridge import BridgeConfig, failures
-from dagnats.bridge.access import Access, guard_for
-from dagnats.bridge.routes import GROUPS
+from dagnats.bridge.access import CONFIG, Access, guard_for
+from dagnats.bridge.routes import GROUPS, console
 from dagnats.bridge.routing import make_handler
 from dagnats.bridge.state import BRIDGE, Bridge
 from dagnats.errors import Unavailable
@@ -31,7 +31,7 @@ async def serve(process: Process, config: BridgeConfig) -> None:
     store = await _open_store(process, config)
     member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
     answer_reports(store, member)
-    Reporter(store, process.slot)
+    Reporter(store, process)
     bridge = Bridge(process, store, member)
     runner = web.AppRunner(
         _make_app(bridge, config),
@@ -80,7 +80,8 @@ async def _open_store(process: Process, config: BridgeConfig) -> Store:
 
 def _make_app(bridge: Bridge, config: BridgeConfig) -> web.Application:
     app = web.Application()
-    app[BRIDGE] = bridge
+    app[BRIDGE], app[CONFIG] = bridge, config
+    console.mount(app, guard_for(Access.API, config))
     for group in GROUPS:
         if group.lifetime:
             app.cleanup_ctx.append(group.lifetime)

@@ -4,6 +4,7 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,10 +62,16 @@ class Settings:
     log_level: str = _setting(values.one_of("debug", "info", "warning", "error"), "Least level.", "info")
     log_format: str = _setting(values.one_of("text", "json"), "text or json.", "text")
 
+    tracing: str = _setting(values.share, "Make spans: off, on, or for a share of runs such as 0.05.", "off")
+    metrics_interval: str = _setting(values.age, "How often metrics go to the TELEMETRY stream.", "1m")
+    otlp_endpoint: str | None = _setting(values.http_url, "Send telemetry to this OTLP/HTTP collector.")
+    otlp_headers: dict[str, str] | None = _setting(values.headers, "Its headers: name=value,...", secret=True)
+
     http_addr: Address = _setting(values.address, "Host and port of the HTTP listener.", "127.0.0.1:8080")
     tls_cert: Path | None = _setting(values.path, "Certificate chain (PEM) for the HTTP listener.")
     tls_key: Path | None = _setting(values.path, "Private key of that certificate.")
     api_token: str | None = _setting(values.token, "Bearer token of the REST API.", secret=True)
+    read_token: str | None = _setting(values.token, "Bearer token that may only read.", secret=True)
     bridge_token: str | None = _setting(values.token, "Bearer token of HTTP workers.", secret=True)
 
     nats_url: str | None = _setting(str, "Use this NATS server or cluster, not the embedded one.")
@@ -143,6 +150,7 @@ def load(flags: Mapping[str, str | None], config: Path | None = None) -> Loaded:
             ("variable", variable_name(key), os.environ.get(variable_name(key))),
             ("credential", f"the credential {key}", read_credential(key, as_path=spec.parse is values.path)),
             ("file", f"{key} in {file}", in_file.get(key)),
+            ("variable", *_standard_variable(key)),
             ("default", key, str(spec.default()) if callable(spec.default) else spec.default),
         ]
         given = ((source, place, text.strip()) for source, place, text in offers if text and text.strip())
@@ -156,14 +164,29 @@ def load(flags: Mapping[str, str | None], config: Path | None = None) -> Loaded:
     return Loaded(Settings(**chosen), sources, file)
 
 
+def _standard_variable(key: str) -> tuple[str, str | None]:
+    """OpenTelemetry's own name for a setting, and its value. Such variables are often set for all programs."""
+    name = f"OTEL_EXPORTER_{key.upper()}"
+    value = os.environ.get(name) if key.startswith("otlp_") else None
+    return name, value if value and _has_otlp_extra() else None
+
+
+def _has_otlp_extra() -> bool:
+    return bool(find_spec("opentelemetry") and find_spec("opentelemetry.proto"))
+
+
 def check(settings: Settings) -> None:
     """Refuse settings that do not go together, or that would open the node to strangers."""
+    if settings.otlp_endpoint and not _has_otlp_extra():
+        raise InvalidInput("otlp_endpoint needs an extra: pip install 'dagnats[otlp]'")
     if "bridge" in settings.roles and not settings.http_addr.is_loopback:
         missing = [variable_name(key) for key in ("api_token", "bridge_token") if not getattr(settings, key)]
         if missing:
             raise InvalidInput(
                 f"http_addr {settings.http_addr} is not a loopback address: set {' and '.join(missing)}"
             )
+    if settings.read_token and settings.api_token in (None, settings.read_token):
+        raise InvalidInput("read_token limits nobody unless DAGNATS_API_TOKEN is set to another token")
     if settings.tls_key and not settings.tls_cert:
         raise InvalidInput("tls_key is set without tls_cert")
     connect_arguments(settings.nats)  # so that a bad URL or file is found before anything starts

@@ -212,6 +212,7 @@ def _bridge_config(settings: Settings) -> BridgeConfig | None:
         listener=listener.listen(settings.http_addr, "http_addr"),
         api_token=settings.api_token,
         bridge_token=settings.bridge_token,
+        read_token=settings.read_token,
     )
 
 

@@ -6,6 +6,7 @@ from dagnats.bridge import openapi, workers
 from dagnats.bridge.access import Access
 from dagnats.bridge.call import Call
 from dagnats.bridge.routes import (
+    caller,
     dead_letters,
     deployment,
     events,
@@ -16,6 +17,7 @@ from dagnats.bridge.routes import (
     nats_api,
     run_actions,
     run_batches,
+    run_outline,
     runs,
     scheduled_runs,
     singletons,
@@ -34,6 +36,7 @@ GROUPS = (
     scheduled_runs.routes,
     runs.routes,
     run_actions.routes,
+    run_outline.routes,
     events.routes,
     triggers.routes,
     hooks.routes,
@@ -43,6 +46,7 @@ GROUPS = (
     deployment.routes,
     metrics.routes,
     nats_api.routes,
+    caller.routes,
     _description,
 )
 

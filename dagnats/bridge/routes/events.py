@@ -33,7 +33,9 @@ class LoggedEvent(Struct, omit_defaults=True):
     attempt_number: int = 0
     iteration: int | None = None
     worker_id: str = ""
+    started_at: Annotated[str, Meta(description="When the attempt began, by its worker's clock.")] = ""
     payload: Raw = wire.ABSENT
+    payload_bytes: Annotated[int, Meta(description="The size of a payload that was left out.")] = 0
 
 
 class EventSent(Struct):
@@ -49,6 +51,8 @@ class _OfStep(Struct):
 class _Following(Struct):
     after: Annotated[int, Meta(ge=0, lt=10**18, description="Only events past this sequence.")] = 0
     follow: Annotated[bool, Meta(description="Server-sent events, whatever Accept says.")] = False
+    limit: Annotated[int, Meta(ge=1, description="At most this many events.")] | None = None
+    max_payload: Annotated[int, Meta(ge=0, description="Leave out payloads of more bytes.")] | None = None
 
 
 @routes.add(
@@ -65,14 +69,18 @@ async def get_run_events(call: Call, run_id: str, query: _Following) -> web.Stre
         raise InvalidInput("Last-Event-ID must be the id of an event")
     if query.follow or sse.MEDIA_TYPE in call.request.headers.get("Accept", ""):
         await call.services.reader.get(run_id)  # for a 404, which cannot be sent once the stream is open
-        return await sse.stream(call, _frames(_events(call, run_id, int(last_seen), follow=True)))
-    return await arrays.stream(call, _events(call, run_id, int(last_seen), follow=False))
+        return await sse.stream(call, _frames(_events(call, run_id, int(last_seen), query, follow=True)))
+    return await arrays.stream(call, _events(call, run_id, int(last_seen), query, follow=False))
 
 
-async def _events(call: Call, run_id: str, after: int, *, follow: bool) -> AsyncGenerator[LoggedEvent, None]:
+async def _events(
+    call: Call, run_id: str, after: int, query: _Following, *, follow: bool
+) -> AsyncGenerator[LoggedEvent, None]:
+    sent = 0
     async with contextlib.aclosing(call.services.follower.events(run_id, after + 1, follow=follow)) as log:
         async for logged in log:
             event = logged.event
+            is_cut = query.max_payload is not None and len(event.payload) > query.max_payload
             yield LoggedEvent(
                 logged.seq,
                 format_time(logged.time_ns),
@@ -82,8 +90,12 @@ async def _events(call: Call, run_id: str, after: int, *, follow: bool) -> Async
                 event.attempt_number,
                 event.iteration,
                 event.worker_id,
-                event.payload,
+                event.started_at,
+                wire.ABSENT if is_cut else event.payload,
+                len(event.payload) if is_cut else 0,
             )
+            if (sent := sent + 1) == query.limit:
+                return
 
 
 async def _frames(events: AsyncGenerator[LoggedEvent, None]) -> AsyncGenerator[bytes, None]:

@@ -44,9 +44,12 @@ class Rerun(Struct):
 _RERUN = msgspec.json.Decoder(Rerun)
 
 
-class _Decision(Struct):
-    token: str
+class _Verdict(Struct):
     action: Literal["approve", "reject"]
+
+
+class _Decision(_Verdict):
+    token: str
 
 
 class _OfRun(Struct):
@@ -89,8 +92,25 @@ async def signal_run(call: Call, run_id: str, name: str, body: bytes) -> SignalS
 )
 async def decide_approval(call: Call, run_id: str, step: str, query: _Decision, body: bytes) -> Decided:
     """Approve or reject a step. The body, if any, is the step's output or the reason."""
-    granted, body = query.action == "approve", body.removeprefix(codecs.BOM_UTF8)
-    await call.services.approvals.decide(run_id, step, granted=granted, body=body, token=query.token)
+    return await _decide(call, run_id, step, query, body, query.token)
+
+
+@routes.add(
+    "POST",
+    "/approvals/{run_id}/{step}",
+    max_body=MAX_BODY_BYTES,
+    errors={404: "No such run or approval step.", 409: "The step does not wait for a decision."},
+)
+async def decide_as_operator(call: Call, run_id: str, step: str, query: _Verdict, body: bytes) -> Decided:
+    """Approve or reject a step without its token, which whoever may read the run's log has anyway."""
+    return await _decide(call, run_id, step, query, body, None)
+
+
+async def _decide(
+    call: Call, run_id: str, step: str, verdict: _Verdict, body: bytes, token: str | None
+) -> Decided:
+    granted, body = verdict.action == "approve", body.removeprefix(codecs.BOM_UTF8)
+    await call.services.approvals.decide(run_id, step, granted=granted, body=body, token=token)
     return Decided("approved" if granted else "rejected", run_id, step)
 
 

@@ -1,0 +1,113 @@
+// The buttons that change something. Each asks first, and none is shown to a token that may only read.
+
+import { path, send, session } from "./lib/api.js";
+import { ask } from "./lib/dialog.js";
+import { h } from "./lib/dom.js";
+import { go, link } from "./lib/links.js";
+
+function button(label, question, kind) {
+  const onclick = () => ask({ verb: label, ...question });
+  return !session.readOnly && h("button", { key: label, class: kind, onclick }, label);
+}
+
+function show({ run_id }) {
+  go(link(["runs", run_id]));
+  return "Run started";
+}
+
+export function start(workflow, { label = "Start", input } = {}) {
+  const key = crypto.getRandomValues(new BigUint64Array(2)).join("-"); // a second try starts no second run
+  return button(label, {
+    title: `Start ${workflow}`,
+    text: "The run uses the latest definition.",
+    verb: "Start",
+    fields: [{ name: "input", label: "Input", json: true, value: JSON.stringify(input, null, 2) }],
+    async act({ input }) {
+      const body = `{"workflow": ${JSON.stringify(workflow)}${input && `, "input": ${input}`}}`;
+      return show(await send("POST", "runs", { body, headers: { "Idempotency-Key": key } }));
+    },
+  });
+}
+
+export function rerun({ run_id, workflow_id }) {
+  return button("Run again", {
+    title: `Run ${workflow_id} again`,
+    text: "A new run starts from the beginning, with this run's input and the latest definition.",
+    act: async () => show({ run_id: (await send("POST", path`runs/${run_id}/retry`)).new_run_id }),
+  });
+}
+
+export function cancel({ run_id, workflow_id }) {
+  return button("Cancel run", {
+    title: `Cancel this run of ${workflow_id}`,
+    text: `Run ${run_id} and its attached children stop. It cannot be resumed.`,
+    danger: true,
+    act: () => send("POST", path`runs/${run_id}/cancel`).then(() => "Run cancelled"),
+  });
+}
+
+export function resume({ run_id, workflow_id }) {
+  const question = {
+    title: `Resume this run of ${workflow_id}`,
+    text: "Its failed steps run again. Finished steps keep their outputs.",
+    act: () => send("POST", path`runs/${run_id}/resume`).then(() => "Run resumed"),
+  };
+  return button("Resume", question, "primary");
+}
+
+export function signal({ run_id }) {
+  return button("Signal", {
+    title: "Send a signal",
+    text: "Handlers of this run that wait for the name get the value, now or later.",
+    verb: "Send",
+    fields: [
+      { name: "signal", label: "Name" },
+      { name: "body", label: "Value", json: true },
+    ],
+    act: ({ signal, body }) =>
+      send("POST", path`runs/${run_id}/signal/${signal}`, { body: body || "null" }).then(() => "Signal sent"),
+  });
+}
+
+export function decide({ run_id, step_id, description }) {
+  const question = (verb, label, done) => ({
+    title: `${verb} ${step_id}`,
+    text: `${description ? `${description} · ` : ""}Run ${run_id}`,
+    fields: [{ name: "body", label, json: true }],
+    act: ({ body }) =>
+      send("POST", path`approvals/${run_id}/${step_id}`, { body, query: { action: verb.toLowerCase() } }).then(
+        () => done,
+      ),
+  });
+  return [
+    button("Approve", question("Approve", "Output", "Step approved"), "primary"),
+    button("Reject", { ...question("Reject", "Reason", "Step rejected"), danger: true }),
+  ];
+}
+
+export function replay({ sequence, run_id, step_id }) {
+  return button("Replay", {
+    title: `Replay ${step_id}`,
+    text: `Run ${run_id} resumes at its failed steps. The letter stays in the list.`,
+    act: () => send("POST", path`dead-letters/${sequence}/replay`).then(() => "Run resumed"),
+  });
+}
+
+export function toggle({ id, enabled }) {
+  const verb = enabled ? "Disable" : "Enable";
+  const body = JSON.stringify({ enabled: !enabled });
+  return button(verb, {
+    title: `${verb} ${id}`,
+    text: enabled ? "It starts no runs until it is enabled again." : "It starts runs from now on.",
+    act: () => send("PATCH", path`triggers/${id}`, { body }).then(() => `Trigger ${verb.toLowerCase()}d`),
+  });
+}
+
+export function fire({ id, workflow_id }) {
+  return button("Fire", {
+    title: `Fire ${id}`,
+    text: `A run of ${workflow_id} starts now.`,
+    fields: [{ name: "body", label: "Data", json: true }],
+    act: async ({ body }) => show(await send("POST", path`triggers/${id}/fire`, { body })),
+  });
+}

@@ -1,0 +1,89 @@
+// A run's events: fetching the new ones, and the slider that goes through them.
+
+import { path } from "../lib/api.js";
+import { h } from "../lib/dom.js";
+import { bytes, count, duration, instant } from "../lib/format.js";
+import { amend, amended } from "../lib/links.js";
+import { jsonBlock, muted, table } from "../lib/widgets.js";
+
+const MOST_EVENTS = 100_000;
+const BATCH = 10_000;
+const PAYLOAD_BYTES = 2048;
+const ROWS = 9;
+const SLIDE_MS = 120;
+
+export class Log {
+  events = [];
+  #byStep = new Map();
+  #sliding;
+
+  constructor(runId) {
+    this.where = path`runs/${runId}/events`;
+  }
+
+  async catchUp(api) {
+    let batch;
+    do {
+      if (this.events.length >= MOST_EVENTS) return;
+      const after = this.events.at(-1)?.seq ?? 0;
+      batch = await api.get(this.where, { after, limit: BATCH, max_payload: PAYLOAD_BYTES });
+      for (const event of batch) if (event.seq > (this.events.at(-1)?.seq ?? 0)) this.#add(event);
+    } while (batch.length === BATCH);
+  }
+
+  #add(event) {
+    if (event.type === "approval.requested" && event.payload?.token) event.payload.token = "(hidden)";
+    this.events.push(event);
+    if (!this.#byStep.has(event.step_id)) this.#byStep.set(event.step_id, []);
+    this.#byStep.get(event.step_id).push(event);
+  }
+
+  ofStep(id, at) {
+    return (this.#byStep.get(id) ?? []).filter((event) => !at || event.seq <= at);
+  }
+
+  /** The index of the last event up to the sequence `at`, or of the newest. */
+  position(at) {
+    return at ? Math.max(0, this.events.findLastIndex((event) => event.seq <= at)) : this.events.length - 1;
+  }
+
+  slider(at) {
+    const { events } = this;
+    const position = this.position(at);
+    if (position < 0) return null;
+    const oninput = ({ target }) => {
+      const index = Number(target.value);
+      clearTimeout(this.#sliding);
+      this.#sliding = setTimeout(() => amend({ at: index < events.length - 1 && events[index].seq }), SLIDE_MS);
+    };
+    const { type, step_id = "" } = events[position];
+    const total = `${events.length >= MOST_EVENTS ? "the first " : ""}${count(events.length)}`;
+    const text = `${count(position + 1)} of ${total}: ${type} ${step_id}`;
+    const range = { type: "range", min: 0, max: events.length - 1, value: position };
+    return h(
+      "div.slider",
+      h("input", { ...range, "aria-label": "Event", "aria-valuetext": text, oninput }),
+      h("span.muted", text),
+      h("a.button", at ? { href: amended({ at: "" }), class: "primary" } : { "aria-disabled": "true" }, "Latest"),
+    );
+  }
+
+  /** The events around the slider, and what the one under it carries. */
+  excerpt(at) {
+    const { events } = this;
+    const position = this.position(at);
+    const first = Math.max(0, Math.min(position - (ROWS >> 1), events.length - ROWS));
+    const current = events[position];
+    const columns = [
+      ["Event", (event) => h("a", { href: amended({ at: event.seq }) }, event.type)],
+      ["Step", (event) => event.step_id, "wrap"],
+      ["Attempt", (event) => event.attempt_number, "number minor"],
+      ["After", (event) => duration(instant(event.timestamp) - instant(events[0].timestamp)), "number"],
+    ];
+    const options = { key: (event) => event.seq, current: (event) => event === current, none: "No events." };
+    const payload = current?.payload_bytes
+      ? muted(`Its payload of ${bytes(current.payload_bytes)} is left out here. Select the step to read it.`)
+      : jsonBlock("Payload", current?.payload);
+    return [table(events.slice(first, first + ROWS), columns, options), payload && h("div.body", payload)];
+  }
+}

@@ -1,0 +1,92 @@
+// One step of a run, or one item of a map, in full.
+
+import { decide } from "../actions.js";
+import { h } from "../lib/dom.js";
+import { count, duration, localTime, shorten, withLocalTimes, words } from "../lib/format.js";
+import { amended, go } from "../lib/links.js";
+import { badge, callout, facts, flag, jsonBlock, muted, runLink, table, textBlock, tone } from "../lib/widgets.js";
+import { statusOf } from "./graph.js";
+
+const ATTEMPTS_SHOWN = 20;
+
+/** The step that an id names: itself, or the map of an item. */
+export function stepOf(run, id) {
+  const named = (wanted) => run.steps.find((step) => step.id === wanted);
+  return id && (named(id) ?? named(id.replace(/\.map\.\d+$/, "")));
+}
+
+export function stepPanel({ run, step, id, detail, attempts, streamed, isPast }) {
+  const isItem = id !== step.id;
+  const status = isItem ? detail?.status : statusOf(step);
+  const isAsking = step.type === "approval" && step.waiting && !isPast;
+  return h(
+    "section.panel",
+    { key: `step ${id}`, "aria-label": "Step" },
+    h(
+      "header",
+      h("h2", id, status && badge(status)),
+      h(
+        "div.controls",
+        isAsking && decide({ run_id: run.run_id, step_id: id }),
+        h("a.button", { href: amended({ step: isItem ? step.id : "" }) }, isItem ? "Whole map" : "Whole run"),
+      ),
+    ),
+    h(
+      "div.body",
+      !isItem && step.waiting && callout("wait", `Waiting for ${withLocalTimes(step.waiting)}`),
+      facts({
+        Type: isItem ? "map item" : words(step.type),
+        Task: step.task,
+        Attempts: detail?.attempts,
+        Iterations: step.iterations,
+        Started: !isItem && step.started_at && localTime(step.started_at),
+        "Child run": step.child_run_id && runLink(step.child_run_id),
+      }),
+      detail?.error && textBlock("Error", detail.error, "bad"),
+      streamed && textBlock("Streamed", streamed, "tail"),
+      !isItem && step.items && items(step, detail?.items ?? []),
+      attempts.length > 0 && attemptTable(attempts),
+      jsonBlock("Input", detail?.input),
+      jsonBlock("Output", detail?.output),
+      detail?.attempts === 0 && muted("It has not started."),
+    ),
+  );
+}
+
+function attemptTable(attempts) {
+  const columns = [
+    ["Attempt", ({ number }) => number],
+    ["Outcome", ({ status }) => badge(status)],
+    ["Worker or error", ({ worker, error }) => h("span", { title: worker }, shorten(String(error || worker || ""), 200)), "wrap"],
+    ["Time", ({ from, to }) => duration(to - from), "number"],
+  ];
+  return h("div.inset", { key: "attempts" }, table(attempts.slice(-ATTEMPTS_SHOWN), columns, { key: ({ from }) => from }));
+}
+
+function items(step, notable) {
+  const total = Object.values(step.items).reduce((sum, number) => sum + number, 0);
+  const counts = Object.entries(step.items).map(([status, number]) => flag(tone(status), `${count(number)} ${status}`));
+  const columns = [
+    ["Item", ({ id }) => h("a", { href: amended({ step: id }) }, id.split(".").at(-1))],
+    ["Status", ({ status }) => badge(status)],
+    ["Error", ({ error }) => shorten(error ?? "", 200), "wrap"],
+    ["Attempts", ({ attempts }) => attempts, "number"],
+  ];
+
+  function onsubmit(event) {
+    event.preventDefault();
+    go(amended({ step: `${step.id}.map.${event.target.elements.index.valueAsNumber}` }));
+  }
+
+  const index = { type: "number", name: "index", min: 0, max: total - 1, required: true };
+  return [
+    h(
+      "form.controls",
+      { key: "counts", onsubmit },
+      h("div.tags.grow", counts),
+      h("input", { ...index, "aria-label": "Item number", placeholder: "Item" }),
+      h("button", "Open"),
+    ),
+    h("div.inset", { key: "items" }, table(notable, columns, { key: ({ id }) => id, none: "Loading…" })),
+  ];
+}

@@ -1,0 +1,76 @@
+// Each step's attempts along the run's time.
+
+import { h } from "../lib/dom.js";
+import { duration, instant, withLocalTimes } from "../lib/format.js";
+import { amended } from "../lib/links.js";
+import { badge, longTable, muted, tone } from "../lib/widgets.js";
+import { statusOf } from "./graph.js";
+
+const MOST_BARS = 200;
+const OUTCOMES = {
+  "step.completed": "completed",
+  "step.continue": "completed",
+  "step.failed": "failed",
+  "step.paused": "waiting",
+  "step.cancelled": "cancelled",
+};
+
+/** The times that a worker had the step, from its events: `{number, worker, from, to, status, error}`. */
+export function attemptsOf(step, events, now) {
+  const attempts = [];
+  let open = null;
+  for (const event of events) {
+    const at = instant(event.timestamp);
+    const status = OUTCOMES[event.type];
+    if (event.type === "step.started" || (status && !open && event.started_at)) {
+      if (open) Object.assign(open, { to: at, status: "lost" });
+      // A worker's clock may differ from the log's, so its word is kept within what the log allows.
+      const earliest = attempts.at(-1)?.to ?? Math.min(at, instant(step.started_at ?? event.timestamp));
+      const from = event.started_at ? Math.min(at, Math.max(earliest, instant(event.started_at))) : at;
+      open = { number: event.attempt_number, worker: event.worker_id, from, to: now, status: "running" };
+      attempts.push(open);
+    }
+    if (status && !open && event.type === "step.failed") attempts.push((open = { from: at }));
+    if (status && open) {
+      Object.assign(open, { to: at, status, error: status === "failed" ? event.payload?.error : "" });
+      open = null;
+    }
+  }
+  if (open && step.completed_at) Object.assign(open, { to: instant(step.completed_at), status: step.status });
+  return attempts;
+}
+
+/** `now` is the end of the axis; `eventsOf` gives a step's events. */
+export function timeline(run, eventsOf, now, query) {
+  const zero = instant(run.created_at);
+  const percent = (ms) => `${Math.max(0, (100 * ms) / (now - zero || 1))}%`;
+  const bar = (kind, from, to, title) =>
+    h("span", { class: kind, title, style: { left: percent(from - zero), width: percent(to - from) } });
+  const endOf = (step) => (step.completed_at ? instant(step.completed_at) : now);
+
+  function bars(step) {
+    if (!step.started_at) return null;
+    const attempts = attemptsOf(step, eventsOf(step.id), now).slice(-MOST_BARS);
+    return h(
+      "div.bars",
+      bar(`whole ${attempts.length ? "idle" : tone(statusOf(step))}`, instant(step.started_at), endOf(step)),
+      attempts.map(({ number, from, to, status }) =>
+        bar(`attempt ${tone(status)}`, from, to, `Attempt ${number ?? ""}: ${status}, ${duration(to - from)}`),
+      ),
+    );
+  }
+
+  const columns = [
+    ["Step", (step) => h("a", { href: amended({ step: step.id }) }, step.id), "wrap"],
+    ["Status", (step) => h("span", { title: step.waiting && withLocalTimes(step.waiting) }, badge(statusOf(step)))],
+    [h("div.axis", muted("0"), muted(duration(now - zero))), bars, "wide"],
+    ["Time", (step) => step.started_at && duration(endOf(step) - instant(step.started_at)), "number minor"],
+  ];
+  return longTable(run.steps, columns, {
+    query,
+    key: (step) => step.id,
+    text: (step) => `${step.id} ${statusOf(step)}`,
+    current: (step) => step.id === query.step,
+    none: "The run has no steps.",
+  });
+}
