@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: venv demo test lint chaos bench bench-peers loadtest
+.PHONY: venv demo test simulate lint chaos bench bench-peers loadtest
 
 venv: $(INSTALLED)
 
@@ -13,6 +13,9 @@ $(INSTALLED): pyproject.toml
 
 demo: venv
 	$(BIN)/dagnats demo
+
+simulate: venv
+	$(BIN)/python -m tests.simulator $(ARGS)
 
 test: venv
 	$(BIN)/python -m pytest -n 2 $(ARGS)

@@ -20,16 +20,23 @@ class ShardConsumer:
         self.name = subjects.shard_consumer(shard)
         self.ack_floor = 0
         self.events = []
+        self.pause_after_delivery = lambda: 0
         self._filter, self._loop = f"history.{shard}.*", loop
         self._position = 0  # in `events`
         self._delivered = 0
         self._pin, self._pins_given = "", 0
         self._pulls = []
+        self._silent_until = 0.0
         stream.listeners.append(self._on_stored)
 
     @property
     def is_acked(self):
         return not self.events or self.ack_floor >= self.events[-1].seq
+
+    def fall_behind(self, seconds):
+        """As behind a backlog: the log can be read further than it is delivered."""
+        self._silent_until = self._loop.time() + seconds
+        self._loop.call_later(seconds + 1e-6, self._deliver)
 
     def unpin(self):
         self._pin = ""
@@ -58,6 +65,8 @@ class ShardConsumer:
             self._deliver()
 
     def _deliver(self):
+        if self._loop.time() < self._silent_until:
+            return
         while self._position < len(self.events) and (pull := self._next_pull()):
             stored = self.events[self._position]
             self._position += 1
@@ -70,6 +79,9 @@ class ShardConsumer:
             pull.link.answer(pull.reply, Message(stored.message.subject, reply, stored.message.data, headers))
             if not pull.left:
                 self._end(pull, "409 Batch Completed")
+            if pause := self.pause_after_delivery():
+                self.fall_behind(pause)
+                return
 
     def _next_pull(self):
         for pull in list(self._pulls):

@@ -76,6 +76,12 @@ async def slow_link(world):
     link.stall(dice.seconds(7), sending=dice.chance(50), receiving=dice.chance(50))
 
 
+async def backlog(world):
+    """Events are delivered in fits, for longer than this fault's turn lasts."""
+    for consumer in world.server.consumers.values():
+        consumer.pause_after_delivery = lambda: world.dice.seconds(5) if world.misbehaves(15) else 0
+
+
 async def fill_stream(world):
     names = (
         subjects.TASKS,
@@ -112,6 +118,7 @@ FAULTS = (
     reconnect,
     lose_messages,
     slow_link,
+    backlog,
     fill_stream,
     spoil_snapshots,
     spoil_snapshots,

@@ -35,8 +35,9 @@ class Invariants:
         self._unacked = defaultdict(deque)  # by consumer
         self._covered = defaultdict(int)  # by run: how far its snapshots have come
         self._tasks = {}  # by message id
+        self._task_ids = {}  # their message ids
         self._task_ended_at = {}  # by message id: the sequence of the event after which it was not out
-        self._notes = set()  # message ids
+        self._caused_by = {}  # by the message id of a task or note: the sequence of its event
         self._takeovers = {}  # by link and consumer: the end of the log at the time
         self._unreadable = []
         self._written_keys = set()
@@ -63,7 +64,7 @@ class Invariants:
             todo = audit.apply(logged)
             for step_id, task in out.items():
                 if audit.tasks.get(step_id) is not task:
-                    self._task_ended_at[actions.Dispatch("", task).message_id] = stored.seq
+                    self._task_ended_at[self._task_ids[task.task_id, task.log_seq]] = stored.seq
         elif not audit and (start := read_start(event)):
             audit = self.audits[run_id] = Audit(self._graphs.get(start.revision, NO_GRAPH), logged, start)
             todo = audit.first_actions
@@ -73,10 +74,11 @@ class Invariants:
         self._unacked[self._consumer_of(run_id)].append((stored.seq, run_id))
         for action in todo:
             self._owed[run_id].append((stored.seq, action))
+            if isinstance(action, actions.Dispatch | actions.Append | actions.RequestApproval):
+                self._caused_by[action.message_id] = stored.seq
             if isinstance(action, actions.Dispatch):
                 self._tasks[action.message_id] = action.task
-            elif isinstance(action, actions.Append | actions.RequestApproval):
-                self._notes.add(action.message_id)
+                self._task_ids[action.task.task_id, action.task.log_seq] = action.message_id
 
     def _consumer_of(self, run_id):
         return subjects.shard_consumer(subjects.shard_of(run_id, self._server.layout.shards))
@@ -144,7 +146,7 @@ class Invariants:
             if message.data != wire.encode(self._tasks[message_id]):
                 raise Violation(LOG_IS_TRUTH, f"{message.data} is not {self._tasks[message_id]}")
             self._check_not_done(link, message_id, self._task_ended_at.get(message_id))
-        elif message_id in self._notes:
+        elif message_id in self._caused_by:
             self._check_not_done(link, message_id, self._server.history.first_stored.get(message_id))
 
     def _on_ack(self, consumer, acked_seq):
@@ -157,11 +159,23 @@ class Invariants:
                 )
 
     def _check_not_done(self, link, message_id, done_at):
-        takeover = self._takeovers[link, self._consumer_of(message_id.partition(".")[0])]
+        run_id = message_id.partition(".")[0]
+        snapshot = self._server.bucket(snapshots.BUCKET).last(
+            f"$KV.{snapshots.BUCKET}.{snapshots.key(run_id)}"
+        )
+        saved = snapshot and not self.had_two_owners and snapshots.decode(snapshot.message)
+        if saved and saved.seq >= self._caused_by[message_id]:
+            raise Violation(NOTHING_REPEATED, f"{link.name} sends {message_id}, which a snapshot covers")
+        takeover = self._takeovers[link, self._consumer_of(run_id)]
         if done_at and done_at <= takeover:
             raise Violation(NOTHING_REPEATED, f"{link.name} sends {message_id}, done since event {done_at}")
 
     # Liveness
+
+    def check_no_timer_is_left(self):
+        """Only with no fault: a crash can leave one, which fires in its time and is ignored."""
+        if left := [stored.message.data for stored in self._server.streams[subjects.TIMERS].live()]:
+            raise Violation(NOTHING_LEFT, f"{left} are left")
 
     def unfinished(self, run_ids, orchestrator):
         """What keeps the world from being at rest, as a violation."""

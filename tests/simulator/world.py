@@ -135,6 +135,8 @@ class World:
             if self.loop.time() > deadline:
                 raise violation
             await asyncio.sleep(1)
+        if not self.workers.may_repeat:
+            self.invariants.check_no_timer_is_left()
         self._finish(None)
 
     async def random_faults(self):

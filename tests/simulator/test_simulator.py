@@ -1,0 +1,115 @@
+"""The orchestrator keeps its invariants under faults, and the simulator notices when it does not."""
+
+import itertools
+from functools import partial
+
+import pytest
+
+from dagnats.dag.advance import results
+from dagnats.orchestrator import recovery
+from dagnats.orchestrator.checkpoints import Checkpoints
+from dagnats.orchestrator.feed import Feed
+from dagnats.orchestrator.outbox import Outbox
+from tests.simulator import faults, invariants
+from tests.simulator.world import SeedFailed, simulate
+
+SEEDS = 200
+SEEDS_A_TEST = 25
+SWEPT_SEED = 7  # sagas, timers and tickets in few writes
+
+
+@pytest.mark.parametrize("first", range(0, SEEDS, SEEDS_A_TEST))
+def test_the_invariants_hold_under_random_faults(first):
+    for seed in range(first, first + SEEDS_A_TEST):
+        simulate(seed)
+
+
+def test_the_invariants_hold_with_a_crash_before_each_write_in_turn():
+    async def crash(number, world):
+        faults.crash_at_write(world.orchestrator, number)
+        world.spawn(replace(world))
+
+    async def replace(world):
+        await world.orchestrator.dead.wait()
+        crashes.append(world.loop.time())
+        await world.replace_orchestrator(6)
+
+    crashes = []
+    for number in itertools.count(1):
+        simulate(SWEPT_SEED, partial(crash, number))
+        if len(crashes) < number:
+            break
+    assert len(crashes) > 30
+
+
+def test_a_seed_always_gives_the_same_history():
+    def trace_of(seed):
+        lines = []
+        simulate(seed, on_trace=lines.append)
+        return lines
+
+    traces = [trace_of(seed) for seed in range(4)]
+    assert traces == [trace_of(seed) for seed in range(4)]
+    assert traces[0] != traces[1]
+
+
+def snapshot_before_effects(monkeypatch):
+    async def do_not_wait(outbox):
+        pass
+
+    monkeypatch.setattr(Outbox, "settled", do_not_wait)
+
+
+def ack_before_snapshot(monkeypatch):
+    ack_before = Feed.ack_before
+    monkeypatch.setattr(Feed, "ack_before", lambda feed, seq, **rest: ack_before(feed, float("inf"), **rest))
+
+
+def no_fencing_of_results(monkeypatch):
+    monkeypatch.setattr(results, "_matches", lambda unit, logged: True)
+
+
+def recovery_sends_all_again(monkeypatch):
+    monkeypatch.setattr(recovery._Ledger, "_is_owed", lambda *_: True)
+
+
+def recovery_sends_nothing(monkeypatch):
+    monkeypatch.setattr(recovery._Ledger, "_is_owed", lambda *_: False)
+
+
+def gaps_go_unnoticed(monkeypatch):
+    receive = Feed._receive
+
+    def trust(feed, message):
+        feed.delivered = int(message.reply.split(".")[6]) - 1
+        receive(feed, message)
+
+    monkeypatch.setattr(Feed, "_receive", trust)
+
+
+def runs_stay_in_memory(monkeypatch):
+    monkeypatch.setattr(Checkpoints, "_evict", lambda checkpoints: checkpoints._saving.clear())
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "rule"),
+    [
+        (snapshot_before_effects, invariants.EFFECTS_FIRST),
+        (ack_before_snapshot, invariants.SNAPSHOT_FIRST),
+        (no_fencing_of_results, invariants.RESULTS_COUNT_ONCE),
+        (recovery_sends_all_again, invariants.NOTHING_REPEATED),
+        (recovery_sends_nothing, invariants.EFFECTS_FIRST),
+        (gaps_go_unnoticed, invariants.NO_GAP),
+        (runs_stay_in_memory, invariants.NOTHING_LEFT),
+    ],
+)
+def test_a_broken_invariant_is_found(sabotage, rule, monkeypatch):
+    sabotage(monkeypatch)
+    for seed in range(SEEDS):
+        try:
+            simulate(seed)
+        except SeedFailed as failure:
+            if failure.rule == rule:
+                assert f"--seed {seed} " in str(failure)
+                return
+    pytest.fail(f"no seed broke the rule that {rule}")
