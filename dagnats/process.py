@@ -20,3 +20,5 @@ class Process:
     report_ready: Callable[[], None]
     node_is_ready: Callable[[], bool]  # every process has reported ready, and the node is not stopping
     runs_max_age: int = 0  # the setting, in nanoseconds
+    metrics_interval: int = 0  # likewise
+    tracing: float | None = None  # the share of runs to trace

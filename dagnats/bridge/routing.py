@@ -25,7 +25,7 @@ from dagnats.bridge.call import Call, decode_json
 from dagnats.bridge.limits import Allowance
 from dagnats.bridge.state import Bridge
 from dagnats.errors import InvalidInput
-from dagnats.protocol import wire
+from dagnats.protocol import trace_context, wire
 
 Handler = Callable[..., Awaitable[object]]
 _H = TypeVar("_H", bound=Handler)
@@ -95,6 +95,11 @@ def make_handler(
         try:
             guard(request)
             with calls.held():
+                if parent := request.headers.get("traceparent"):
+                    with trace_context.called_with(
+                        parent, ",".join(request.headers.getall("tracestate", ()))
+                    ):
+                        return await call.deliver(await answer(call))
                 return await call.deliver(await answer(call))
         except Exception as error:
             return failures.response_for(error)

@@ -13,6 +13,7 @@ from dagnats.process import Process
 from dagnats.store.members import Member
 from dagnats.store.status import answer_reports
 from dagnats.store.store import Store
+from dagnats.telemetry.readings import Reporter
 from dagnats.worker import Worker
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,7 @@ async def serve(process: Process, tasks: Sequence[BuiltinTask]) -> None:
         member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
         cleanup.push_async_callback(member.leave)
         answer_reports(store, member)
+        Reporter(store, process)
         worker = Worker(nats=process.nats, shutdown_timeout=_SHUTDOWN_TIMEOUT)
         _add_commands(worker, [task for task in tasks if task.exec], cleanup)
         _add_endpoints(worker, [task for task in tasks if task.http], cleanup)

@@ -10,6 +10,7 @@ import click
 
 from dagnats.client.services import Services
 from dagnats.errors import NotFound
+from dagnats.protocol.trace_context import called_with
 from dagnats.store.options import NatsOptions
 from dagnats.store.store import Store
 
@@ -25,7 +26,8 @@ def connected(action: Action) -> Callable[..., None]:
     async def connect_and_act(options: NatsOptions, arguments: dict[str, Any]) -> None:
         services = Services(await Store.open(options, "dagnats-cli", patience=0.5))
         try:
-            await action(services, **arguments)
+            with called_with(os.environ.get("TRACEPARENT", ""), os.environ.get("TRACESTATE", "")):
+                await action(services, **arguments)
         finally:
             await services.close()
 

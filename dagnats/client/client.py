@@ -17,7 +17,7 @@ from dagnats.client.starting import Launch
 from dagnats.client.waiting import Ending
 from dagnats.dag.files import read_document
 from dagnats.errors import DagNatsError, InvalidInput
-from dagnats.protocol import wire
+from dagnats.protocol import trace_context, wire
 from dagnats.protocol.times import parse_time
 from dagnats.store import singletons
 from dagnats.store.dead_letter_log import DeadLetter
@@ -87,10 +87,19 @@ class Client:
 
     # Runs
 
-    async def start(self, workflow: str, input: object = ABSENT, *, idempotency_key: str = "") -> RunHandle:
+    async def start(
+        self,
+        workflow: str,
+        input: object = ABSENT,
+        *,
+        idempotency_key: str = "",
+        traceparent: str = "",
+        tracestate: str = "",
+    ) -> RunHandle:
         """Start a run. It is stored when this returns. Raises NotFound or InvalidInput.
 
-        For 24 hours, all starts of a workflow with one `idempotency_key` give the same run.
+        For 24 hours, all starts of a workflow with one `idempotency_key` give the same run. The run joins
+        the trace of `traceparent`, or else that of the current OpenTelemetry span.
         """
         services = self._services
         data = payloads.encode(input)
@@ -98,6 +107,9 @@ class Client:
         launch = services.starter.prepare(
             graph, data, idempotency_key=idempotency_key, listener=services.waiter.listener
         )
+        if traceparent:
+            event = launch.event
+            event.trace_parent, event.trace_state = trace_context.checked(traceparent, tracestate)
         ending = self._expect(launch)
         return RunHandle(services, await services.starter.send(launch), ending)
 

@@ -16,13 +16,13 @@ def run_filter(
     wanted = frozenset(status.lower() for status in statuses if status)
     if unknown := wanted.difference(RUN_STATUSES):
         raise InvalidInput(f"invalid status {min(unknown)[:40]!r}: use {', '.join(RUN_STATUSES)}")
-    after_ns, before_ns = _instant(after), _instant(before)
+    after_ns, before_ns = instant(after), instant(before)
     if after_ns is not None and before_ns is not None and before_ns < after_ns:
         raise InvalidInput("before must be later than after")
     return RunFilter(workflow=workflow, statuses=wanted, after_ns=after_ns, before_ns=before_ns)
 
 
-def _instant(text: str | None) -> int | None:
+def instant(text: str | None) -> int | None:
     if not text:
         return None
     try:

@@ -11,7 +11,7 @@ from dagnats.client import payloads
 from dagnats.dag import paths
 from dagnats.dag.graph import Graph
 from dagnats.errors import Conflict, InvalidInput
-from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol import events, names, subjects, trace_context, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.definitions import Definitions
 from dagnats.store.message import expect_header, id_header
@@ -41,8 +41,6 @@ class Starter:
         *,
         run_id: str = "",
         idempotency_key: str = "",
-        trace_parent: str = "",
-        trace_state: str = "",
     ) -> str:
         """Return the run's id. Raises NotFound for an unknown workflow, and InvalidInput.
 
@@ -50,7 +48,6 @@ class Starter:
         """
         graph = await self._definitions.latest(workflow)
         launch = self.prepare(graph, input, run_id=run_id, idempotency_key=idempotency_key)
-        launch.event.trace_parent, launch.event.trace_state = trace_parent, trace_state
         return await self.send(launch)
 
     def prepare(
@@ -75,6 +72,7 @@ class Starter:
             timestamp=format_time(time.time_ns()),
             payload=Raw(wire.encode(start)),
         )
+        event.trace_parent, event.trace_state = trace_context.of_caller()
         return Launch(event, "" if run_id else idempotency_entry(graph, data, idempotency_key))
 
     def prepare_many(

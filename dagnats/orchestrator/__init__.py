@@ -13,6 +13,7 @@ from dagnats.store.members import Member
 from dagnats.store.status import answer_reports
 from dagnats.store.store import Store
 from dagnats.telemetry.readings import Reporter
+from dagnats.telemetry.tracer import TRACER
 
 log = logging.getLogger(__name__)
 
@@ -34,8 +35,10 @@ async def run(process: Process) -> None:
         definitions = Definitions(fenced)
         owned: dict[str, Shard] = {}
         answer_reports(store, member, lambda: [shard.report() for shard in owned.values()])
-        reporter = Reporter(store, process.slot, lambda: [s.report().runs_in_memory for s in owned.values()])
+        reporter = Reporter(store, process, lambda: [s.report().runs_in_memory for s in owned.values()])
         stack.push_async_callback(reporter.close)
+        if process.tracing is not None:
+            TRACER.start(store.connection, process.tracing)
 
         async def own(name: str, release: asyncio.Event) -> None:
             while not release.is_set():

@@ -16,6 +16,7 @@ from dagnats.orchestrator.live import LiveRun
 from dagnats.orchestrator.outbox import Outbox
 from dagnats.protocol import gates, subjects, wire
 from dagnats.store.message import expect_header, header_lines
+from dagnats.telemetry.tracer import TRACER
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +34,8 @@ class Effects:
         trace = ""
         if run.trace_parent:
             trace = header_lines({"traceparent": run.trace_parent, "tracestate": run.trace_state})
-        fan_out: list[actions.Dispatch] = []
+        is_traced = TRACER.is_on and TRACER.follows(run)
+        fan_out: list[tuple[actions.Dispatch, str]] = []
         for action in todo:
             if type(action) is not actions.Dispatch:
                 try:
@@ -41,11 +43,11 @@ class Effects:
                 except TooLarge as error:  # no better at a second try, and other runs must go on
                     log.error("run %s: %s was dropped: %s", run.run_id, type(action).__name__, error)
             elif action.atomic:
-                fan_out.append(action)
+                fan_out.append((action, TRACER.task_headers(run, action.task) if is_traced else trace))
             else:
-                outbox.send_task(action, trace)
+                outbox.send_task(action, TRACER.task_headers(run, action.task) if is_traced else trace)
         if fan_out:
-            outbox.fan_out(fan_out, trace)
+            outbox.fan_out(fan_out)
 
     def _perform(self, live: LiveRun, action: actions.Action) -> None:
         run, outbox = live.run, self._outbox

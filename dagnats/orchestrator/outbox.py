@@ -41,10 +41,10 @@ class Outbox:
     def send_task(self, dispatch: Dispatch, trace: str) -> None:
         self._send(dispatch.subject, wire.encode(dispatch.task), id_header(dispatch.message_id) + trace)
 
-    def fan_out(self, dispatches: list[Dispatch], trace: str) -> None:
+    def fan_out(self, dispatches: list[tuple[Dispatch, str]]) -> None:
         self.publisher.send_atomic(
             (dispatch.subject, wire.encode(dispatch.task), id_header(dispatch.message_id) + trace)
-            for dispatch in dispatches
+            for dispatch, trace in dispatches
         )
 
     def append(self, event: wire.Event, message_id: str) -> None:

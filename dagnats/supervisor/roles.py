@@ -34,7 +34,8 @@ class Node:
 def process_counts(settings: Settings) -> dict[str, int]:
     counts = {"orchestrator": settings.orchestrators, "timer": 1, "bridge": settings.bridges}
     builtin = {"builtin": 1} if settings.builtin_tasks else {}
-    return {role: counts[role] for role in settings.roles} | builtin
+    exporter = {"exporter": 1} if settings.otlp_endpoint else {}
+    return {role: counts[role] for role in settings.roles} | builtin | exporter
 
 
 class RoleProcess(Child):
@@ -64,6 +65,8 @@ class RoleProcess(Child):
             report_ready=self._report_ready,
             node_is_ready=node.board.node_is_ready,
             runs_max_age=values.nanoseconds(node.settings.runs_max_age),
+            metrics_interval=values.nanoseconds(node.settings.metrics_interval),
+            tracing=values.fraction(node.settings.tracing),
         )
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, process.stopping.set)
         self._beat()
@@ -72,6 +75,7 @@ class RoleProcess(Child):
         # Imported only here, so that no process carries the code of another.
         run = import_module(f"dagnats.{self._role}").run
         extras: dict[str, list[object]] = {"bridge": [node.bridge], "builtin": [node.settings.builtin_tasks]}
+        extras["exporter"] = [node.settings.otlp_endpoint, node.settings.otlp_headers or {}]
         await run(process, *extras.get(self._role, []))
 
     def _beat(self) -> None:

@@ -165,7 +165,7 @@ def load(flags: Mapping[str, str | None], config: Path | None = None) -> Loaded:
 
 
 def _standard_variable(key: str) -> tuple[str, str | None]:
-    """OpenTelemetry's own name for a setting, and its value. Such variables are often set for all programs."""
+    """OpenTelemetry's own name for a setting, and its value. It is often set for all programs."""
     name = f"OTEL_EXPORTER_{key.upper()}"
     value = os.environ.get(name) if key.startswith("otlp_") else None
     return name, value if value and _has_otlp_extra() else None

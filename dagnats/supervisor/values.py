@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import unquote, urlsplit
 
 from dagnats.protocol.times import MILLISECOND, SECOND, format_duration, parse_duration
 
@@ -104,6 +105,38 @@ def nanoseconds(age: str) -> int:
 def roles(text: str) -> tuple[str, ...]:
     chosen = {one_of(*ROLES)(word.strip()) for word in text.split(",")}
     return tuple(role for role in ROLES if role in chosen)
+
+
+def share(text: str) -> str:
+    if text.lower() in ("off", "false"):  # YAML may have read the words as booleans
+        return "off"
+    if text.lower() in ("on", "true"):
+        return "on"
+    if not re.fullmatch(r"[01](\.[0-9]{1,9})?", text) or float(text) > 1:
+        raise ValueError(f"{text[:40]!r} is not off, on or a share from 0 to 1, such as 0.05")
+    return text
+
+
+def fraction(share: str) -> float | None:
+    """Of what `share` gave; None for off."""
+    return None if share == "off" else 1.0 if share == "on" else float(share)
+
+
+def http_url(text: str) -> str:
+    if (
+        not re.fullmatch(r"https?://[A-Za-z0-9_.:\[\]-]+(/[A-Za-z0-9_./%~-]*)?", text)
+        or not urlsplit(text).hostname
+        or urlsplit(text).port == 0
+    ):
+        raise ValueError("expected a URL such as http://localhost:4318, without a login or query")
+    return text
+
+
+def headers(text: str) -> dict[str, str]:
+    pairs = [[unquote(part).strip() for part in item.split("=", 1)] for item in text.split(",") if item]
+    if not all(re.fullmatch(r"[A-Za-z0-9_-]+\n[ -~]+", "\n".join(pair)) and len(pair) == 2 for pair in pairs):
+        raise ValueError("expected name=value pairs in ASCII, with commas between them")
+    return {pair[0]: pair[1] for pair in pairs}
 
 
 def token(text: str) -> str:

@@ -6,6 +6,7 @@ from dagnats.dag.state import COMPLETED, Logged, Run, StepState
 from dagnats.protocol.events import STEP_FAILED
 from dagnats.protocol.times import parse_time
 from dagnats.telemetry.tally import COUNTED, WorkflowTally
+from dagnats.telemetry.tracer import TRACER
 
 
 class Observer:
@@ -13,6 +14,8 @@ class Observer:
         self.counted_seq = 0  # the events up to here were delivered before, and so counted
 
     def applied(self, run: Run, logged: Logged, todo: list[Action]) -> None:
+        if TRACER.is_on:
+            TRACER.applied(run, logged, todo)
         if logged.seq <= self.counted_seq:
             return
         event, now = logged.event, logged.time_ns

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 from collections.abc import Callable
 
 import msgspec
@@ -9,7 +10,9 @@ import psutil
 from msgspec import Struct
 
 from dagnats.errors import Conflict, DagNatsError, Unavailable
+from dagnats.process import Process
 from dagnats.protocol import names, subjects, wire
+from dagnats.store.log_stream import LogStream
 from dagnats.store.members import MemberRecord
 from dagnats.store.message import Message
 from dagnats.store.store import Store
@@ -34,17 +37,25 @@ _READING = msgspec.json.Decoder(Reading)
 
 
 class Reporter:
-    """Answers for this process. `runs` gives the runs in memory of each shard that it owns."""
+    """Answers for this process, and publishes its logs.
 
-    def __init__(self, store: Store, slot: str, runs: Callable[[], list[int]] = list) -> None:
+    `runs` gives the runs in memory of each shard that it owns.
+    """
+
+    def __init__(self, store: Store, process: Process, runs: Callable[[], list[int]] = list) -> None:
+        slot = process.slot
         self._store, self._slot, self._runs = store, slot, runs
         self._process = psutil.Process()
         self._offered: Batch | None = None
         self._subscription = store.connection.subscribe(subjects.process_metrics(slot), self._answer)
+        self._logs = LogStream(
+            store.connection, logging.getLogger(), process.role, node=process.node, slot=slot
+        )
 
     async def close(self) -> None:
         """Book what no one has collected yet."""
         self._subscription.cancel()
+        self._logs.detach()
         with contextlib.suppress(DagNatsError, TimeoutError):
             async with asyncio.timeout(_TIMEOUT):
                 while self._offered or COUNTED.events:

@@ -17,6 +17,7 @@ from dagnats.timer.expiry import expire_runs
 from dagnats.timer.gatekeeper import keep_gates
 from dagnats.timer.leftovers import remove_leftovers
 from dagnats.timer.matcher import match_events
+from dagnats.timer.metrics import publish_metrics
 from dagnats.timer.triggers import fire_triggers
 
 # A duty works until its event is set. It may be cancelled at any point, and is started again if it raises.
@@ -37,13 +38,14 @@ _PATIENCE = 30.0
 
 async def run(process: Process) -> None:
     duties: dict[str, Duty] = DUTIES | {"expiry": partial(expire_runs, process.runs_max_age)}
+    duties["metrics"] = partial(publish_metrics, process.metrics_interval)
     async with AsyncExitStack() as stack:
         store = await Store.open(process.nats, "dagnats-timer", patience=_PATIENCE)
         stack.push_async_callback(store.close)
         member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
         stack.push_async_callback(member.leave)
         answer_reports(store, member)
-        Reporter(store, process.slot)
+        Reporter(store, process)
 
         async def perform(name: str, release: asyncio.Event) -> None:
             # Closing the store drops what the duty had yet to send, so none of it outlives the lease.

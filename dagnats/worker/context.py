@@ -98,7 +98,7 @@ class TaskContext:
 
     @property
     def traceparent(self) -> str:
-        """The W3C trace context of the run, or empty."""
+        """The W3C trace context of this attempt, or without tracing that of the run's caller, or empty."""
         return self._assignment.header("traceparent")
 
     @property
@@ -114,6 +114,7 @@ class TaskContext:
     def logger(self) -> "logging.LoggerAdapter[logging.Logger]":
         """Its lines name the run and step, and its records carry them as attributes."""
         fields = {"run_id": self.run_id, "step_id": self.step_id, "attempt": self.attempt}
+        fields |= {"worker_id": self.worker_id, "traceparent": self.traceparent}
         return _TaskLogger(logging.getLogger(f"dagnats.task.{self._task_type}"), fields)
 
     @property

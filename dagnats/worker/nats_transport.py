@@ -15,6 +15,7 @@ from dagnats.store.task_keeper import TaskKeeper
 from dagnats.store.task_queue import TaskQueue
 from dagnats.worker.patience import patiently
 from dagnats.worker.runner import Runner
+from dagnats.worker.task_logs import TaskLogs
 
 log = logging.getLogger("dagnats.worker")
 
@@ -23,7 +24,14 @@ _STICKY_WAITING = 8
 
 
 class NatsTransport:
-    def __init__(self, options: NatsOptions, worker: wire.WorkerRegistration, runners: list[Runner]) -> None:
+    def __init__(
+        self,
+        options: NatsOptions,
+        worker: wire.WorkerRegistration,
+        runners: list[Runner],
+        publish_logs: bool = False,
+    ) -> None:
+        self._publish_logs = publish_logs
         self._options, self._worker, self._runners = options, worker, runners
         self._queues: list[TaskQueue] = []
         self._cleanup = contextlib.AsyncExitStack()
@@ -31,6 +39,8 @@ class NatsTransport:
     async def start(self) -> None:
         connection = await self._connect()
         self._cleanup.push_async_callback(connection.close)
+        if self._publish_logs:
+            self._cleanup.callback(TaskLogs(connection, self._worker.worker_id).detach)
         store = Store(connection, await patiently(lambda: resources.read_layout(connection)))
         self._cleanup.callback(store.publisher.close)
         self._cleanup.push_async_callback(worker_directory.deregister, store, self._worker.worker_id)

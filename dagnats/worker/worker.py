@@ -34,7 +34,8 @@ class Worker:
 
     It connects to `nats_url`, or as `nats` says, or else to DAGNATS_NATS_URL. With `bridge_url` it works
     over HTTP instead, with `token` or else DAGNATS_BRIDGE_TOKEN. On a stop, running handlers get
-    `shutdown_timeout` seconds to finish before their tasks go to another worker.
+    `shutdown_timeout` seconds to finish before their tasks go to another worker. With `publish_logs`,
+    what handlers write to `ctx.logger` also reaches `dagnats logs`.
     """
 
     def __init__(
@@ -45,11 +46,15 @@ class Worker:
         bridge_url: str | None = None,
         token: str | None = None,
         shutdown_timeout: float = 30.0,
+        publish_logs: bool = False,
     ) -> None:
         if sum(place is not None for place in (nats_url, nats, bridge_url)) > 1:
             raise InvalidInput("give a worker only one of nats_url, nats and bridge_url")
         if token is not None and bridge_url is None:
             raise InvalidInput("token goes with bridge_url; for NATS, use nats=NatsOptions(token=...)")
+        if publish_logs and bridge_url is not None:
+            raise InvalidInput("publish_logs needs NATS: it does not go with bridge_url")
+        self._publish_logs = publish_logs
         self._bridge_url, self._token = bridge_url, token
         self._nats_url, self._nats = nats_url, nats
         self._shutdown_timeout = shutdown_timeout
@@ -126,7 +131,7 @@ class Worker:
     def _make_transport(self, registration: wire.WorkerRegistration) -> Transport:
         if self._bridge_url is None:
             options = self._nats or NatsOptions.from_environment(self._nats_url)
-            return NatsTransport(options, registration, self._runners)
+            return NatsTransport(options, registration, self._runners, self._publish_logs)
         from dagnats.worker.bridge_transport import BridgeTransport  # only this one needs aiohttp
 
         token = self._token or os.environ.get("DAGNATS_BRIDGE_TOKEN", "")

@@ -110,7 +110,7 @@ class Server(_Program):
         }
         if "nats_url" not in settings:
             defaults["nats_port"] = self.nats_port
-        self.env = {k: v for k, v in os.environ.items() if not k.startswith(("DAGNATS_", "NATS_"))}
+        self.env = {k: v for k, v in os.environ.items() if not k.startswith(("DAGNATS_", "NATS_", "OTEL_"))}
         self.env |= {f"DAGNATS_{key.upper()}": str(value) for key, value in (defaults | settings).items()}
 
     def start(self, *arguments, until=None):

@@ -1,6 +1,9 @@
 import asyncio
+import re
+from pathlib import Path
 
 import aiohttp
+import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from dagnats.telemetry.families import Family, prometheus_text
@@ -134,3 +137,14 @@ def test_a_label_stays_text():
         prometheus_text([Family("m", "gauge", "M.", [({"node": node}, 2)])])
     )
     assert [(sample.labels, sample.value) for sample in family.samples] == [({"node": node}, 2)]
+
+
+async def test_the_example_alerts_and_the_manual_name_real_metrics(api):
+    root = Path(__file__).parents[2]
+    served = set(re.findall(r"^# TYPE (\w+)", await api.get("/metrics"), re.MULTILINE))
+    [group] = yaml.safe_load((root / "deploy/prometheus/alerts.yml").read_text())["groups"]
+    used = {name for rule in group["rules"] for name in re.findall(r"dagnats_\w+", rule["expr"])}
+    manual = (root / "docs/telemetry.md").read_text()
+
+    assert served >= {name.removesuffix("_bucket") for name in used} != set()
+    assert [name for name in served if f"`{name.removeprefix('dagnats_')}`" not in manual] == []

@@ -18,6 +18,7 @@ from dagnats.client.services import Services
 from dagnats.dag.view import view
 from dagnats.errors import TooLarge
 from dagnats.protocol import wire
+from dagnats.protocol.trace_context import called_with
 from dagnats.store.message import Message
 
 _QUEUE = "dagnats-api"
@@ -35,7 +36,8 @@ async def _register(services: Services, request: Message) -> object:
 
 async def _start(services: Services, request: Message) -> object:
     headers = {name.lower(): value for name, value in request.headers.items()}
-    return await runs.start(services, decode_json(_START, request.data), headers)
+    with called_with(headers.get("traceparent", ""), headers.get("tracestate", "")):
+        return await runs.start(services, decode_json(_START, request.data), headers)
 
 
 async def _get(services: Services, request: Message) -> object:

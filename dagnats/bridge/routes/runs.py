@@ -30,8 +30,6 @@ UNKNOWN_RUN = {404: "No such run."}
 _DEFAULT_PAGE = 1000
 _READS_AT_ONCE = 16
 _LONGEST_WAIT = HOUR
-_MAX_TRACE_STATE = 512
-_TRACE_PARENT = re.compile(r"[0-9a-f]{2}-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2}")
 
 _Instant = Annotated[str, Meta(description="An RFC 3339 time, or a duration such as 2h: that long ago.")]
 _Outputs = Annotated[Literal["base64", "json"], Meta(description="The form of the steps' outputs.")]
@@ -97,16 +95,8 @@ async def start(services: Services, request: StartRequest, headers: Mapping[str,
                 request.workflow, request.input, at_ns, idempotency_key=key
             )
         return Started(run_id, SCHEDULED)
-    parent, state = headers.get("traceparent", ""), headers.get("tracestate", "")
-    is_traced = _TRACE_PARENT.fullmatch(parent) is not None  # W3C: a malformed context is ignored
     with unknown_workflow_as_bad_input():
-        run_id = await services.starter.start(
-            request.workflow,
-            request.input,
-            idempotency_key=key,
-            trace_parent=parent if is_traced else "",
-            trace_state=state if is_traced and state.isascii() and len(state) <= _MAX_TRACE_STATE else "",
-        )
+        run_id = await services.starter.start(request.workflow, request.input, idempotency_key=key)
     return Started(run_id)
 
 

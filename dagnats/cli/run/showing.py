@@ -10,6 +10,7 @@ from dagnats.cli.output import elapsed, local_time, print_fields, print_json, pr
 from dagnats.cli.run import scheduled
 from dagnats.cli.run.history import describe_event
 from dagnats.cli.session import json_option, on_run
+from dagnats.cli.trace import print_spans, spans_of_run
 from dagnats.client.services import Services
 from dagnats.dag import state
 from dagnats.dag.state import Run
@@ -105,9 +106,10 @@ def print_output(run: Run, as_json: bool) -> None:
 
 
 @click.command()
+@click.option("--trace", is_flag=True, help="Add its spans.")
 @json_option
 @on_run()
-async def inspect(services: Services, run_id: str, as_json: bool) -> None:
+async def inspect(services: Services, run_id: str, trace: bool, as_json: bool) -> None:
     """Show a run with every failed attempt, and its dead letters.
 
     \b
@@ -120,9 +122,11 @@ async def inspect(services: Services, run_id: str, as_json: bool) -> None:
         if logged.event.type == events.STEP_FAILED
     ]
     letters = await services.dead_letters.page(run_id=run_id, limit=_MAX_LETTERS)
-    shown = view(await services.reader.get(run_id))
+    run = await services.reader.get(run_id)
+    shown, spans = view(run), await spans_of_run(services, run) if trace else []
     if as_json:
-        print_json({"run": shown, "failures": failures, "dead_letters": letters})
+        found = {"run": shown, "failures": failures, "dead_letters": letters}
+        print_json(found | ({"spans": spans} if trace else {}))
         return
     _print_run(shown)
     say()
@@ -133,3 +137,6 @@ async def inspect(services: Services, run_id: str, as_json: bool) -> None:
     print_table(["FAILED AT", "STEP", "ATTEMPT", "FAILURE"], rows, empty="No attempt has failed.")
     say()
     print_letters(letters)
+    if spans:
+        say()
+        print_spans(spans)

@@ -1,0 +1,98 @@
+"""Follows the stream from a stored position, so that a collector's outage or a restart loses nothing."""
+
+import asyncio
+import contextlib
+import logging
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from dagnats.errors import Unavailable
+from dagnats.exporter import otlp
+from dagnats.exporter.collector import Collector
+from dagnats.process import Process
+from dagnats.protocol import subjects, wire
+from dagnats.protocol.times import MINUTE, format_time, parse_time
+from dagnats.store import jetstream
+from dagnats.store.leases import hold_share
+from dagnats.store.members import Member
+from dagnats.store.status import answer_reports
+from dagnats.store.store import Store
+from dagnats.telemetry.readings import Reporter
+
+log = logging.getLogger(__name__)
+
+_NAME = "otlp"  # of its lease and its cursor
+_PATIENCE = 30.0
+_IDLE_WAIT = 0.5
+_FIRST_LOOK_BACK = 5 * MINUTE
+
+
+class _Cursor(Struct):
+    stream_created: str  # a restored store has the cursor, and a new stream
+    seq: int
+
+
+_CURSOR = msgspec.json.Decoder(_Cursor)
+
+
+async def serve(process: Process, endpoint: str, headers: dict[str, str]) -> None:
+    async with contextlib.AsyncExitStack() as stack:
+        store = await Store.open(process.nats, "dagnats-exporter", patience=_PATIENCE)
+        stack.push_async_callback(store.close)
+        member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
+        stack.push_async_callback(member.leave)
+        answer_reports(store, member)
+        Reporter(store, process)
+        collector = Collector(endpoint, headers)
+        stack.push_async_callback(collector.close)
+
+        async def export(_: str, release: asyncio.Event) -> None:
+            async with asyncio.TaskGroup() as group:
+                forwarding = group.create_task(_keep_forwarding(store, collector))
+                await release.wait()
+                forwarding.cancel()
+
+        await hold_share(
+            store,
+            member,
+            [_NAME],
+            export,
+            siblings=1,
+            stopping=process.stopping,
+            on_settled=process.report_ready,
+        )
+
+
+async def _keep_forwarding(store: Store, collector: Collector) -> None:
+    while True:
+        try:
+            await _forward(store, collector)
+        except Unavailable as error:
+            log.debug("cannot read the telemetry now: %s", error)
+            await asyncio.sleep(_IDLE_WAIT)
+
+
+async def _forward(store: Store, collector: Collector) -> None:
+    cursors = store.bucket("cursors")
+    info = await jetstream.api(store.connection, f"STREAM.INFO.{subjects.TELEMETRY}")
+    start: dict[str, Any] = {"start_time": format_time(parse_time(info["ts"]) - _FIRST_LOOK_BACK)}
+    if entry := await cursors.get(_NAME):
+        with contextlib.suppress(wire.Unreadable):
+            cursor = wire.decode(_CURSOR, entry.value)
+            if cursor.stream_created == info["created"] and cursor.seq <= info["state"]["last_seq"]:
+                start = {"seq": cursor.seq + 1}
+    while True:
+        page, more = await jetstream.read_page(
+            store.connection, subjects.TELEMETRY, next_by_subj="telemetry.>", **start
+        )
+        if page:
+            if "seq" not in start:  # the first page too must outlast a restart
+                await cursors.put(_NAME, wire.encode(_Cursor(info["created"], page[0].seq - 1)))
+            for signal, body in otlp.requests(stored.message for stored in page):
+                await collector.deliver(signal, body)
+            await cursors.put(_NAME, wire.encode(_Cursor(info["created"], page[-1].seq)))
+            start = {"seq": page[-1].seq + 1}
+        if not more:
+            await asyncio.sleep(_IDLE_WAIT)
