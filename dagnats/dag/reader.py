@@ -109,7 +109,7 @@ def unpack(annotation: Any, default: Any = NODEFAULT) -> tuple[Any, list[Any], A
 def _reading(annotation: Any, default: Any = NODEFAULT) -> _Reading:
     kind, marks, default = unpack(annotation, default)
     convert, blank = _converter(kind, marks)
-    rules = tuple(filter(callable, marks))
+    rules = tuple(mark for mark in marks if isinstance(mark, Rule))
     return _Reading(convert, blank if default is NODEFAULT else default, rules, default)
 
 

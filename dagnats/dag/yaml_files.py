@@ -40,7 +40,7 @@ def read_yaml(text: str) -> object:
     builder, line = _Builder(), 1
     try:
         for event in yaml.parse(text, _Loader):
-            line = event.start_mark.line + 1
+            line = event.start_mark.line + 1 if event.start_mark else line
             builder.take(event)
         return builder.document()
     except yaml.MarkedYAMLError as error:
@@ -156,7 +156,7 @@ def _require_new_key(mapping: _Node, key: _Node) -> None:
 
 def _set_member(mapping: _Node, key: _Node, value: object) -> None:
     if key.text == "<<" and isinstance(key.value, Unquoted):
-        sources = value if isinstance(value, list) else [value]
+        sources: list[Any] = value if isinstance(value, list) else [value]
         if not all(isinstance(source, dict) for source in sources):
             raise ValueError("<< takes an object or a list of objects")
         mapping.merged += sources
