@@ -15,6 +15,7 @@ from dagnats.orchestrator.outbox import Outbox
 from dagnats.protocol import subjects, timers, wire
 from dagnats.protocol.times import SECOND
 from dagnats.store import jetstream
+from dagnats.store.connection import Connection
 from dagnats.store.message import id_header
 
 LOCAL_HORIZON = 4.0  # a run is saved sooner than this after any event
@@ -22,6 +23,13 @@ LOCAL_HORIZON = 4.0  # a run is saved sooner than this after any event
 
 def is_open(run: Run, timer: wire.Timer) -> bool:
     return run.timers.get(timer_key(timer.step_id, timers.EVENT_OF[timer.action])) == timer
+
+
+async def read_stored(connection: Connection, run_id: str) -> dict[str, int]:
+    """The sequences of a run's timers in their stream, by message id."""
+    found = jetstream.read_fresh(connection, subjects.TIMERS, f"sleep.{run_id}.>")
+    # A repair adds to the id of a timer that it stores again.
+    return {stored.message.header("Nats-Msg-Id").partition("#")[0]: stored.seq async for stored in found}
 
 
 class Deadlines:
@@ -78,8 +86,8 @@ class Deadlines:
         if name not in (live.stored_timers or ()):
             await self._outbox.publisher.settled()
         if name not in (live.stored_timers or ()):
-            async for stored in jetstream.read(connection, subjects.TIMERS, f"sleep.{timer.run_id}.>"):
-                _note_stored(live, stored.message.header("Nats-Msg-Id"), stored.seq)
+            for stored_name, stored_seq in (await read_stored(connection, timer.run_id)).items():
+                _note_stored(live, stored_name, stored_seq)
         if live.stored_timers and (seq := live.stored_timers.get(name)):
             await jetstream.remove_message(connection, subjects.TIMERS, seq)
 

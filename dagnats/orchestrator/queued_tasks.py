@@ -19,7 +19,7 @@ def stream_of(subject: str) -> str:
 
 async def queued(connection: Connection, subject: str) -> AsyncIterator[tuple[Stored, wire.Task]]:
     """The tasks on a subject that no worker has acked, taken or not."""
-    async for stored in jetstream.read(connection, stream_of(subject), subject):
+    async for stored in jetstream.read_fresh(connection, stream_of(subject), subject):
         try:
             yield stored, wire.decode(wire.TASK, stored.message.data)
         except wire.Unreadable:

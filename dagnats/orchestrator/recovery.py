@@ -5,11 +5,13 @@ from msgspec import Struct
 from dagnats.dag import actions
 from dagnats.dag.advance.turn import find_unit
 from dagnats.dag.state import STEP_ACTIVE, Run
+from dagnats.errors import Unavailable
 from dagnats.orchestrator import queued_tasks
 from dagnats.orchestrator.children import cancel_message_id
-from dagnats.orchestrator.deadlines import is_open
+from dagnats.orchestrator.deadlines import is_open, read_stored
 from dagnats.orchestrator.live import LiveRun
-from dagnats.protocol import events, timers
+from dagnats.protocol import events, subjects, timers
+from dagnats.store import jetstream
 from dagnats.store.connection import Connection
 from dagnats.store.runs import Cursor, Runs
 from dagnats.telemetry.observer import Observer
@@ -43,12 +45,17 @@ async def load(
     # Without a snapshot to say so, the events before this one are known to be acked, and so done.
     ledger = _Ledger(runs, cursor, cursor.snapshot_seq + 1 if cursor.snapshot_seq else seq, observer)
     await ledger.read(max(seq, takeover_seq))
+    if cursor.next_seq <= seq:  # the event is removed, or came from a replica that is ahead of the leader
+        if await jetstream.last_seq(connection, subjects.HISTORY) < seq:
+            raise Unavailable(f"the log's leader does not have event {seq} yet")
+        await ledger.read(max(seq, takeover_seq))
     if cursor.run is None:
         return None
     owed = ledger.actions
     if owed and (ledger.first_seq < seq or ledger.first_seq <= takeover_seq):
         owed = await ledger.still_owed(connection, cursor.run)
     live = LiveRun(cursor.run, cursor.next_seq - 1, ledger.event_count, cursor.snapshot_revision)
+    live.stored_timers = ledger.stored_timers or None
     return Loaded(live, owed, cursor.run.seq == cursor.snapshot_seq)
 
 
@@ -59,6 +66,7 @@ class _Ledger:
         self.actions: list[actions.Action] = []
         self.first_seq = 0  # of the first event that had any
         self.event_count = 0
+        self.stored_timers: dict[str, int] = {}
         self._runs, self._cursor, self._owed_from = runs, cursor, owed_from
         self._observer = observer
         self._logged_ids: set[str] = set()
@@ -89,6 +97,8 @@ class _Ledger:
                 self._logged_ids.add(logged.message_id)
         latest = {key: each for each in self.actions if (key := _overwritten_key(each))}
         armed = {timers.message_id(each.timer) for each in self.actions if isinstance(each, actions.Arm)}
+        if armed:  # timers are stored ahead of the snapshot, which may never have followed
+            self.stored_timers = await read_stored(connection, run.run_id)
         return [
             action
             for action in self.actions
@@ -113,9 +123,9 @@ class _Ledger:
             case actions.RequestApproval():
                 return action.message_id not in self._logged_ids
             case actions.Arm(timer):
-                return is_open(run, timer)
+                return is_open(run, timer) and timers.message_id(timer) not in self.stored_timers
             case actions.Disarm(timer):
-                return timers.message_id(timer) not in armed
+                return (name := timers.message_id(timer)) in self.stored_timers or name not in armed
             case actions.Acquire(ticket):
                 unit = find_unit(run, ticket.step_id)
                 return (unit.state.ticket if unit else run.ticket) == ticket.number

@@ -35,7 +35,11 @@ _decode_ack = msgspec.json.Decoder(Ack).decode
 
 
 def read_ack(answer: Message) -> Ack:
-    return _decode_ack(answer.data) if answer.data else Ack(0, Refusal(0, "no stream takes its subject"))
+    return (
+        _decode_ack(answer.data)
+        if answer.data
+        else Ack(0, Refusal(0, "its stream is missing or has no leader"))
+    )
 
 
 def publish_batch(connection: Connection, messages: Sequence[Outgoing], reply: str) -> None:

@@ -27,7 +27,7 @@ class Follower:
 
     No `subjects` means all. `on_message` runs in the read loop, so it must not block. `room` says how many
     more messages the owner could take now; call `top_up` when that has grown. `caught_up` is set when, for
-    the first time, no message is left to deliver.
+    the first time, no message is left to deliver, also if it reads from a replica that lags.
 
     It reads through a consumer of its own, without acks, and replaces it on any doubt.
     """
@@ -49,6 +49,7 @@ class Follower:
         self._next_seq, self._start_ns = start_seq, start_ns
         self._consumer = ""
         self._received = 0  # from this consumer
+        self._newest_seq = 0  # of the leader's last message for us; looked up only until caught up
         self._puller: Puller | None = None
         self._broken = asyncio.Event()
         self._stop_listening = connection.on_reconnect(self._break)
@@ -100,6 +101,8 @@ class Follower:
         info = await jetstream.api(
             self._connection, f"CONSUMER.CREATE.{self._stream}.{self._consumer}", request
         )
+        if "cluster" in info and not self.caught_up.is_set():
+            await self._look_up_newest()
         self._broken.clear()
         self._puller = Puller(
             self._connection,
@@ -111,6 +114,19 @@ class Follower:
             on_silence=self._break,
         )
         if not info["num_pending"]:
+            self._on_drained()
+
+    async def _look_up_newest(self) -> None:
+        lasts = [
+            await jetstream.get_message(self._connection, self._stream, last_by_subj=subject)
+            for subject in self._subjects or [">"]
+        ]
+        since_ns = 0 if self._next_seq else self._start_ns
+        self._newest_seq = max((last.seq for last in lasts if last and last.time_ns >= since_ns), default=0)
+
+    def _on_drained(self) -> None:
+        """The consumer has no more, but the replica that it is on may be behind."""
+        if self._newest_seq < max(self._next_seq, 1):
             self.caught_up.set()
 
     async def _check_until_broken(self) -> None:
@@ -126,8 +142,10 @@ class Follower:
                 return
             info = await jetstream.api(self._connection, f"CONSUMER.INFO.{self._stream}.{self._consumer}")
             delivered = info["delivered"]["consumer_seq"]
-            if not info["num_pending"] and self._received >= delivered:
-                self.caught_up.set()
+            if not info["num_pending"] and self._received >= delivered and not self.caught_up.is_set():
+                if self._newest_seq:  # it may have been deleted since
+                    await self._look_up_newest()
+                self._on_drained()
 
     def _receive(self, message: Message) -> None:
         delivery = delivery_of(message)
@@ -137,5 +155,5 @@ class Follower:
         self._received += 1
         self._next_seq = delivery.stream_seq + 1
         if not delivery.pending:
-            self.caught_up.set()
+            self._on_drained()
         self._on_message(Stored(delivery.stream_seq, delivery.time_ns, message))

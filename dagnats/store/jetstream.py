@@ -123,3 +123,20 @@ async def read(connection: Connection, stream: str, subject: str, start: int = 1
         for stored in page:
             start = stored.seq + 1
             yield stored
+
+
+async def read_fresh(
+    connection: Connection, stream: str, subject: str, start: int = 1
+) -> AsyncIterator[Stored]:
+    """As `read`, and then from the leader whatever the replica that answered did not have yet."""
+    async for stored in read(connection, stream, subject, start):
+        start = stored.seq + 1
+        yield stored
+    while rest := await get_message(connection, stream, seq=start, next_by_subj=subject):
+        start = rest.seq + 1
+        yield rest
+
+
+async def last_seq(connection: Connection, stream: str) -> int:
+    """How far the leader has come. A replica may deliver a message just before the leader can find it."""
+    return int((await api(connection, f"STREAM.INFO.{stream}"))["state"]["last_seq"])

@@ -22,6 +22,8 @@ WINDOW_MESSAGES = 4096
 WINDOW_BYTES = 16 << 20
 _WRONG_LAST_SEQUENCE = 10071
 _TOO_LARGE = (10054, 10097)
+_IN_PROCESS = (10158, 10164)  # a cluster is still agreeing on a message with that id or subject
+_WARNING_INTERVAL = 5.0
 
 # Gets the stream sequence, or why it will never be stored.
 OnStored = Callable[[int | DagNatsError], None]
@@ -65,6 +67,7 @@ class Publisher:
         self.backlog = 0  # messages not stored yet; producers stop taking work while it is high
         self.last_refusal = ""
         self._loop = asyncio.get_running_loop()
+        self._quiet_until = 0.0
         self._number = 0
         self._in_flight: dict[str, _Entry] = {}  # by reply subject
         self._bytes_in_flight = 0
@@ -263,7 +266,8 @@ class Publisher:
             self._land(reply)
             self._finish(entry, TooLarge(f"{entry.subject}: {ack.error.description}"))
         else:
-            if ack.error.description != self.last_refusal:
+            if ack.error.err_code not in _IN_PROCESS and self._loop.time() >= self._quiet_until:
+                self._quiet_until = self._loop.time() + _WARNING_INTERVAL
                 log.warning("NATS refused %s: %s; trying again", entry.subject, ack.error.description)
             self.last_refusal = ack.error.description
             entry.resend_at = self._loop.time() + RETRY_WAIT

@@ -93,6 +93,13 @@ class Runs:
             cursor.next_seq = logged.seq + 1
             yield logged, actions
 
+    async def has_start(self, run_id: str) -> bool:
+        """A log can lack one: a power cut took it, and a worker or a timer has written there since."""
+        async for logged in self.events(run_id):
+            if read_start(logged.event):
+                return True
+        return False
+
     async def replay(self, run_id: str) -> AsyncIterator[tuple[Logged, Run]]:
         """Each event with the state after it, from the log alone. It is one Run, changed in place."""
         cursor = Cursor(run_id)
@@ -134,21 +141,13 @@ class Runs:
     async def _stored(self, subject: str, start: int, through: int) -> AsyncIterator[Stored]:
         if through and start > through:
             return
-        connection = self._store.connection
-        async for stored in jetstream.read(connection, subjects.HISTORY, subject, start):
+        read = jetstream.read_fresh if self._store.layout.replicas > 1 else jetstream.read
+        async for stored in read(self._store.connection, subjects.HISTORY, subject, start):
             if through and stored.seq > through:
                 return
             yield stored
             if stored.seq == through:
                 return
-            start = stored.seq + 1
-        # The replica that answered may lag. The leader has the rest.
-        while self._store.layout.replicas > 1:
-            rest = await jetstream.get_message(connection, subjects.HISTORY, seq=start, next_by_subj=subject)
-            if rest is None or 0 < through < rest.seq:
-                return
-            yield rest
-            start = rest.seq + 1
 
     async def _begin(self, logged: Logged, start: wire.Start) -> tuple[Run, list[Action]]:
         graph = NO_GRAPH

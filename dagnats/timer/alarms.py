@@ -36,8 +36,7 @@ _ALREADY_DELETED = (10043, 10057)
 
 
 async def fire_timers(store: Store, release: asyncio.Event) -> None:
-    info = await jetstream.api(store.connection, f"STREAM.INFO.{subjects.TIMERS}")
-    await _Alarms(store, info["state"]["last_seq"]).run(release)
+    await _Alarms(store, await jetstream.last_seq(store.connection, subjects.TIMERS)).run(release)
 
 
 def _due_ns(stored: Stored) -> int:
@@ -54,6 +53,7 @@ class _Alarms:
         self._heap: list[int] = []  # due time, then stream sequence
         self._horizon_ns = store.clock.now_ns() + HORIZON
         self._last_seq = last_seq
+        self._leader_seq = last_seq  # the stream's leader is known to have come this far
         self._firing: set[asyncio.Task[None]] = set()
         self._wakeup: asyncio.Handle | None = None
         self._stopped = False
@@ -141,7 +141,7 @@ class _Alarms:
 
     async def _fire(self, seq: int) -> None:
         try:
-            if stored := await jetstream.get_message(self._store.connection, subjects.TIMERS, seq=seq):
+            if stored := await self._read(seq):
                 await self._act(stored)
                 await self._delete(seq)
         except Unavailable:
@@ -150,6 +150,17 @@ class _Alarms:
         except Exception:
             log.exception("timer %d failed and will be tried again", seq)
             self._arm(self._store.clock.now_ns() + _FAILURE_DELAY, seq)
+
+    async def _read(self, seq: int) -> Stored | None:
+        """None if it was disarmed. One that came from a replica may not have reached the leader yet."""
+        connection, leader_seq = self._store.connection, self._leader_seq
+        stored = await jetstream.get_message(connection, subjects.TIMERS, seq=seq)
+        if stored or seq <= leader_seq:
+            return stored
+        self._leader_seq = await jetstream.last_seq(connection, subjects.TIMERS)
+        if seq > self._leader_seq:
+            raise Unavailable(f"the leader does not have timer {seq} yet")
+        return await self._read(seq)
 
     async def _act(self, stored: Stored) -> None:
         try:

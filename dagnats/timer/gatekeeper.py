@@ -34,7 +34,6 @@ _T = TypeVar("_T")
 _CURSOR_KEY = "gatekeeper"
 _CURSOR = msgspec.json.Decoder(dict[str, int])  # a revision for each bucket of tickets
 _MAX_TTL_SECONDS = 10**9
-_REPLICA_WAIT = 2.0
 _RIVALS_AT_ONCE = 64
 
 
@@ -146,20 +145,10 @@ class _Gatekeeper:
             self._gates.add(request)
 
     async def _follow(self, bucket: Bucket, on_entry: Callable[[Entry], None]) -> Follower:
-        """Return once all present entries are read, also from a replica that lags behind the leader."""
-        newest, reached = await bucket.latest(">"), asyncio.Event()
-
-        def receive(entry: Entry) -> None:
-            on_entry(entry)
-            if newest and entry.revision >= newest.revision:
-                reached.set()
-
-        follower = bucket.watch(receive)
+        """Return once all present entries are read."""
+        follower = bucket.watch(on_entry)
         self._followers.append(follower)
         await follower.caught_up.wait()
-        if newest:
-            with contextlib.suppress(TimeoutError):  # it may have expired since
-                await asyncio.wait_for(reached.wait(), _REPLICA_WAIT)
         return follower
 
     def _on_stored_rate(self, entry: Entry) -> None:

@@ -1,9 +1,13 @@
+import asyncio
+
 import pytest
 
-from dagnats.orchestrator import checkpoints
+from dagnats.errors import Unavailable
+from dagnats.orchestrator import checkpoints, recovery
 from dagnats.orchestrator.feed import Feed, LostTrack
 from dagnats.protocol import subjects
 from dagnats.store import jetstream
+from dagnats.telemetry.observer import Observer
 from tests.support import until
 
 CHAIN = [{"id": "a", "task": "t"}, {"id": "b", "task": "t", "depends_on": ["a"]}]
@@ -125,3 +129,40 @@ async def test_cancelling_a_map_empties_its_queue(bench):
     await bench.acked()
 
     assert await bench.tasks(run_id) == []
+
+
+@pytest.mark.parametrize("cancelled_without_owner", [True, False])
+async def test_a_timer_stored_just_before_a_crash_goes_with_its_run(
+    bench, monkeypatch, cancelled_without_owner
+):
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints.Checkpoints, "_store_snapshots", hang_unless_empty)
+        run_id = await bench.start(NAP)
+        await until(lambda: bench.stored(subjects.TIMERS, f"sleep.{run_id}.>"))
+        await bench.kill_owner()
+    monkeypatch.setattr(checkpoints, "_MAX_UNSAVED", 3600)
+    monkeypatch.setattr(checkpoints, "_ASLEEP_AFTER", 3600)
+
+    if not cancelled_without_owner:
+        await bench.start_owner()
+        await until(lambda: bench.shard.report().runs_in_memory)
+    await bench.services.control.cancel(run_id)
+    if cancelled_without_owner:
+        await bench.start_owner()
+    await bench.acked()
+
+    assert await bench.stored(subjects.TIMERS, f"sleep.{run_id}.>") == []
+
+
+async def hang_unless_empty(_, snapshots):
+    if snapshots:
+        await asyncio.Event().wait()
+
+
+async def test_an_event_that_the_leader_does_not_have_yet_is_waited_for(bench):
+    run_id = await bench.start(CHAIN)
+    ahead = await jetstream.last_seq(bench.connection, subjects.HISTORY) + 1  # as a replica may deliver it
+    with pytest.raises(Unavailable, match="does not have event"):
+        await recovery.load(
+            bench.connection, bench.services.runs, run_id, ahead, 0, is_first=False, observer=Observer()
+        )

@@ -1,7 +1,10 @@
 import asyncio
 import time
 
+import pytest
+
 from dagnats import timer
+from dagnats.errors import Unavailable
 from dagnats.process import Process
 from dagnats.protocol import events, subjects, timers, wire
 from dagnats.protocol.times import DAY, MILLISECOND
@@ -97,3 +100,14 @@ async def test_timers_carry_on_from_another_process(store, logged):
         stopping.set()
         await task
     assert [event.run_id for event in await logged()] == ["run1", "run2"]
+
+
+async def test_a_timer_that_the_leader_does_not_have_yet_is_not_taken_for_disarmed(store):
+    await store.clock.start()
+    duty = alarms._Alarms(store, 0)
+    disarmed = await arm(store, "disarmed", 0)
+    await jetstream.remove_message(store.connection, subjects.TIMERS, disarmed)
+
+    assert await duty._read(disarmed) is None
+    with pytest.raises(Unavailable):
+        await duty._read(disarmed + 1)  # as if a replica had delivered it
