@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import logging
 import random
 import signal
 import sys
@@ -35,6 +36,7 @@ def main() -> int | str:
     parser.add_argument("--seconds", type=_positive, default=30, help="of load and faults (default: 30)")
     parser.add_argument("--rate", type=_positive, default=15, help="runs started a second (default: 15)")
     options = parser.parse_args()
+    logging.getLogger("dagnats").setLevel(logging.ERROR)  # its client meets every fault, and would say so
     try:
         found = uvloop.run(_until_signal(options.seed, options.seconds, options.rate))
     except asyncio.CancelledError:

@@ -22,7 +22,8 @@ from chaos.workflows import TRIGGER_EVENT
 from dagnats.errors import Unavailable
 
 _HOUR = 3600
-_RECOVERY_TIMEOUT = 90.0
+_RECOVERY_TIMEOUT = 150.0
+_STUCK_AFTER = 30.0
 _HTTP_TIMEOUT = 15.0
 
 
@@ -68,15 +69,26 @@ async def _recover(rig: Rig, load: Load, loading: asyncio.Task[None]) -> tuple[H
         return None, [str(error)]
     history, found = None, ["the store cannot be read"]
     while found and time.monotonic() < deadline:
-        await asyncio.sleep(1)
         with contextlib.suppress(Unavailable):
-            if time.monotonic() > deadline - 10 or not await read_leftovers(rig.store):
-                earlier, history = history, await read_history(rig.store, load.accepted, TRIGGER_EVENT)
-                found = violations(history)
-                if history == earlier:
-                    break
-                await asyncio.sleep(3 if found else 0)
+            is_stuck = not await _drains(rig, deadline)
+            earlier, history = history, await read_history(rig.store, load.accepted, TRIGGER_EVENT)
+            found = violations(history)
+            if is_stuck or history == earlier:
+                break
+        await asyncio.sleep(3 if found else 0)
     return history, found
+
+
+async def _drains(rig: Rig, deadline: float) -> bool:
+    """Wait until no work is left, for as long as that makes progress."""
+    earlier, changed_at = [""], 0.0
+    while left := await read_leftovers(rig.store):
+        if left != earlier:
+            earlier, changed_at = left, time.monotonic()
+        if time.monotonic() > min(deadline, changed_at + _STUCK_AFTER):
+            return False
+        await asyncio.sleep(1)
+    return True
 
 
 def _crashes(folder: Path) -> list[str]:

@@ -1,0 +1,104 @@
+import itertools
+
+import pytest
+
+from chaos.checker import violations
+from chaos.history import Accepted, Event, History, RunRecord
+from chaos.workflows import FLOWS, MAX_RUNS, MAX_TASKS, RATE_LIMIT
+from dagnats.protocol.times import SECOND
+
+
+class Log:
+    """Builds a sound history, with a second between events."""
+
+    def __init__(self):
+        self.history, self._seqs = History([], [], copies={"EVENTS": 3}), itertools.count(1)
+
+    def start(self, workflow):
+        n, flow = len(self.history.runs), FLOWS[workflow]
+        run = RunRecord(f"r{n}", status=flow.status, output=flow.output(n))
+        self.history.runs.append(run)
+        self.history.accepted.append(Accepted(workflow, n, run.id))
+        self.add(run, "workflow.started", payload={"workflow": workflow, "input": {"n": n}})
+        return run
+
+    def add(self, run, type, step_id="", **fields):
+        seq = next(self._seqs)
+        run.events.append(Event(seq, seq * SECOND, type, step_id, **fields))
+
+    def finish(self, run):
+        self.add(run, "step.completed", "a")
+        self.add(run, "workflow.completed")
+        return run
+
+
+def copy_of(run):
+    return RunRecord("twin", run.events, run.status, run.output)
+
+
+@pytest.mark.parametrize(
+    ("damage", "complaint"),
+    [
+        (lambda history, run: history.runs.clear(), "r0 was lost"),
+        (lambda history, run: history.runs.append(copy_of(run)), "has 2 runs, not 1"),
+        (lambda history, run: history.accepted.append(Accepted("triggered", 9)), "event 9 was lost"),
+        (lambda history, run: history.orders.append(9), "triggered 9 has 0 runs"),
+        (lambda history, run: history.leftovers.append("sleep.r0.a"), "left over: sleep.r0.a"),
+        (lambda history, run: history.copies.update(EVENTS=1), "EVENTS has 1 copies"),
+        (lambda history, run: run.events.pop(0), "has no start"),
+        (lambda history, run: run.events.append(run.events[-1]), "did not end once"),
+        (lambda history, run: run.output["trail"].reverse(), "wrong output"),
+        (lambda history, run: setattr(run, "status", "running"), "is running, not completed"),
+        (lambda history, run: setattr(run, "snapshot_fault", "it differs"), "it differs"),
+        (lambda history, run: setattr(run.events[1], "due_ns", 3 * SECOND), "1.000 s early"),
+    ],
+)
+def test_each_kind_of_damage_is_found(damage, complaint):
+    log = Log()
+    run = log.finish(log.start("chain"))
+    assert violations(log.history) == []
+    damage(log.history, run)
+    assert complaint in "\n".join(violations(log.history))
+
+
+@pytest.mark.parametrize("excess", [0, 1])
+def test_too_many_runs_at_once_are_found(excess):
+    log = Log()
+    for _ in range(2):
+        runs = [log.start("max-runs") for _ in range(MAX_RUNS + excess)]
+        for run in runs:
+            log.add(run, "slot.granted")
+        for run in runs:
+            log.finish(run)
+            log.add(run, "slot.granted")  # a successor's repeat
+    assert ["passed its limit" in each for each in violations(log.history)] == [True] * excess
+
+
+@pytest.mark.parametrize("excess", [0, 1])
+def test_too_many_tasks_at_once_are_found(excess):
+    log = Log()
+    run = log.start("max-tasks")
+    for event_type in ("slot.granted", "step.map.instance.completed"):
+        for item in range(MAX_TASKS + excess):
+            log.add(run, event_type, f"each.map.{item}")
+    log.finish(run)
+    assert ["passed its limit" in each for each in violations(log.history)] == [True] * excess
+
+
+@pytest.mark.parametrize("excess", [0, 1])
+def test_a_burst_beyond_the_rate_is_found(excess):
+    log = Log()
+    for _ in range(RATE_LIMIT + excess):
+        for event in log.finish(log.start("rate")).events:
+            event.time_ns = 0
+    assert ["passed its limit" in each for each in violations(log.history)] == [True] * excess
+
+
+@pytest.mark.parametrize(("undone", "faults"), [("ba", 0), ("ab", 1), ("b", 1)])
+def test_a_saga_must_undo_its_steps_last_first(undone, faults):
+    log = Log()
+    run = log.start("saga")
+    for step_id in ["a", "b", *(f"undo-{step}" for step in undone)]:
+        log.add(run, "step.completed", step_id)
+    log.add(run, "workflow.failed")
+    assert len(violations(log.history)) == faults
