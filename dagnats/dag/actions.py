@@ -14,10 +14,11 @@ class Dispatch(Action, gc=False):
     task: wire.Task
     sticky: bool = False
     atomic: bool = False  # part of a map's fan-out
+    time_ns: int = 0  # of the event, whose sequence a power cut can give to another
 
     @property
     def message_id(self) -> str:
-        return f"{self.task.task_id}.queued.{self.task.log_seq}"
+        return f"{self.task.task_id}.queued.{self.task.log_seq}.{self.time_ns}"
 
 
 class Append(Action, gc=False):

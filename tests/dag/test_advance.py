@@ -286,6 +286,26 @@ def test_a_resume_keeps_what_is_done_and_attempts_keep_rising():
     assert {each: sent.attempt for each, sent in play.audit.tasks.items()} == {"m.map.1": 2, "m.map.2": 2}
 
 
+def test_a_resumed_sleep_has_a_new_timer_though_it_is_due_at_the_same_instant():
+    play = Play(step("nap", "sleep", cron="0 0 1 1 *"), task("a"))
+    first = play.timer(timers.SLEEP_COMPLETE)
+    play.fail("a")
+    play.send(events.WORKFLOW_RESUMED)
+    second = play.timer(timers.SLEEP_COMPLETE)
+    assert first.due_ns == second.due_ns
+    assert timers.message_id(first) != timers.message_id(second)
+
+
+def test_a_resume_does_not_cut_short_the_wait_for_the_duplicate_window():
+    play = Play(task("a", type="agent_loop", config={"max_iterations": 5}), task("b"))
+    play.send(events.STEP_CONTINUE, "a", message_id="r.a.step.continue")
+    play.fail("b")
+    play.send(events.WORKFLOW_RESUMED)
+    assert play.out == ["b"]
+    play.fire(timers.DISPATCH_DELAY)
+    assert play.out == ["a", "b"]
+
+
 def test_the_output_schema_is_enforced():
     play = Play(task("a"), output_schema={"type": "object"})
     play.complete("a", 5)

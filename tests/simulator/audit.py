@@ -29,7 +29,7 @@ class Audit:
         self._bound = False
         self._ended = False
         self._last_sent, self._paused = {}, {}
-        self._asked = set()
+        self._used_ids = set()
         self._done = {}  # each step's status and output, in order of ending
         self._undone = []
         self.run, self.first_actions = begin(graph, logged, start)
@@ -94,6 +94,7 @@ class Audit:
     def _book(self, action):
         match action:
             case actions.Dispatch(task=task):
+                self._use_once(action.message_id)
                 self._check_dispatch(task)
                 self._paused.pop(task.step_id, None)
                 self.tasks[task.step_id] = self._last_sent[task.step_id] = task
@@ -104,13 +105,12 @@ class Audit:
                     if task.log_seq >= notice.log_seq or not {step_id, _step_of(step_id)} & {*notice.step_ids}
                 }
             case actions.Arm(timer):
+                self._use_once(timers.message_id(timer))
                 self.timers.add(timer_entry(timer))
             case actions.Disarm(timer):
                 self.timers.discard(timer_entry(timer))
             case actions.Acquire(ticket):
-                if (ticket.step_id, ticket.number) in self._asked:
-                    self._fail("a ticket is used once", ticket)
-                self._asked.add((ticket.step_id, ticket.number))
+                self._use_once((ticket.step_id, ticket.number))
                 self.tickets.add((ticket.step_id, ticket.number))
             case actions.Release(step_id, number):
                 self.tickets.discard((step_id, number))
@@ -134,6 +134,11 @@ class Audit:
                 if self._ended:
                     self._fail("a run ends once", "it ended again")
                 self._ended = True
+
+    def _use_once(self, name):
+        if name in self._used_ids:
+            self._fail("ids are not used again", f"the store would drop the second {name}")
+        self._used_ids.add(name)
 
     def _check_dispatch(self, task):
         step_id, earlier = _step_of(task.step_id), self._last_sent.get(task.step_id)

@@ -59,7 +59,9 @@ class Workers:
 
     async def _work(self, stream, stored, queue, count):
         task = wire.decode(wire.TASK, stored.message.data)
-        if (task.task_id, task.log_seq) in self._started and not self.may_repeat:
+        # A saga that calls a task back just as a worker takes it puts it in the queue again.
+        may_repeat = self.may_repeat or ".back." in stored.message.header("Nats-Msg-Id")
+        if (task.task_id, task.log_seq) in self._started and not may_repeat:
             raise Violation(RESULTS_COUNT_ONCE, f"{task.task_id} runs twice with no fault")
         self._started.add((task.task_id, task.log_seq))
         if self._world.setting.minimal_workers:

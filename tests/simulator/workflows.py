@@ -88,9 +88,8 @@ def _settings(dice, step_type, children):
         case "planner":
             return _task(dice, "plan") | {"config": {"max_steps": 6}}
         case "sleep":
-            return {
-                "config": {"until_input_path": "nap"} if dice.chance(20) else {"duration": _duration(dice)}
-            }
+            others = {"until_input_path": "nap"}, {"cron": "* * * * *"}
+            return {"config": dice.pick(*others) if dice.chance(40) else {"duration": _duration(dice)}}
         case "wait_for_event":
             return {"config": {"event": EVENT, "match": _MATCH, "timeout": _duration(dice)}}
         case "approval":

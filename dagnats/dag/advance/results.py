@@ -105,6 +105,8 @@ def on_due(turn: Turn, unit: Unit, logged: Logged) -> None:
     if timer := turn.take_timer(logged.event):
         if timer.action != timers.DISPATCH_DELAY:
             unit.state.attempts += 1
+        if timer.due_ns >= unit.state.quiet_until_ns:
+            unit.state.quiet_until_ns = 0
         tasks.request(turn, unit)
 
 

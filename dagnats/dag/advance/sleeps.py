@@ -17,7 +17,8 @@ def start(turn: Turn, unit: Unit) -> None:
         turn.fail(unit, f"cannot sleep: {error}")
         return
     turn.append(events.SLEEP_STARTED, unit.id, {"wake_at": format_time(turn.now + delay)})
-    turn.arm(timers.SLEEP_COMPLETE, unit.id, delay)
+    # After a resume it may be due at the same instant, and the attempt keeps its id from being a duplicate.
+    turn.arm(timers.SLEEP_COMPLETE, unit.id, delay, unit.state.attempts)
 
 
 def on_completed(turn: Turn, unit: Unit, logged: Logged) -> None:

@@ -26,8 +26,7 @@ def request(turn: Turn, unit: Unit, *, atomic: bool = False) -> None:
     state = unit.state
     state.status = QUEUED
     if state.quiet_until_ns > turn.now:
-        turn.arm(timers.DISPATCH_DELAY, unit.id, state.quiet_until_ns - turn.now)
-        state.quiet_until_ns = 0
+        turn.arm(timers.DISPATCH_DELAY, unit.id, state.quiet_until_ns - turn.now, state.attempts)
     elif unit.node.is_gated:
         state.ticket = turn.seq
         turn.actions.append(actions.Acquire(tickets.task_ticket(turn, unit, _input(turn.run, unit))))
@@ -41,7 +40,7 @@ def send(turn: Turn, unit: Unit, *, atomic: bool = False) -> None:
     run.tasks_out += 1
     sticky = bool(run.sticky_worker)
     turn.actions.append(
-        actions.Dispatch(subject_of(run, unit), task_of(run, unit), sticky, atomic and not sticky)
+        actions.Dispatch(subject_of(run, unit), task_of(run, unit), sticky, atomic and not sticky, turn.now)
     )
     state.paused = False
     # No deadline ends a compensation, so it cannot wait for one worker.
