@@ -91,6 +91,7 @@ async def test_counters_outlast_their_processes_and_count_nothing_twice(make_ser
         assert value("process_up", role="orchestrator") == 0
 
         orchestrator.kill()
+        await scrape_when(api, lambda value: value("shards_unowned") == 0)
         for _ in runs:
             await api.resolve(await api.take("work"), "complete", output=1)
             for value in await asyncio.gather(*(scrape(api) for _ in range(3))):
