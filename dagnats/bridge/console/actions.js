@@ -15,13 +15,12 @@ function show({ run_id }) {
   return "Run started";
 }
 
-export function start(workflow, { label = "Start", input } = {}) {
+export function start(workflow) {
   const key = crypto.getRandomValues(new BigUint64Array(2)).join("-"); // a second try starts no second run
-  return button(label, {
+  return button("Start", {
     title: `Start ${workflow}`,
     text: "The run uses the latest definition.",
-    verb: "Start",
-    fields: [{ name: "input", label: "Input", json: true, value: JSON.stringify(input, null, 2) }],
+    fields: [{ name: "input", label: "Input", json: true }],
     async act({ input }) {
       const body = `{"workflow": ${JSON.stringify(workflow)}${input && `, "input": ${input}`}}`;
       return show(await send("POST", "runs", { body, headers: { "Idempotency-Key": key } }));
@@ -75,9 +74,10 @@ export function decide({ run_id, step_id, description }) {
     text: `${description ? `${description} · ` : ""}Run ${run_id}`,
     fields: [{ name: "body", label, json: true }],
     act: ({ body }) =>
-      send("POST", path`approvals/${run_id}/${step_id}`, { body, query: { action: verb.toLowerCase() } }).then(
-        () => done,
-      ),
+      send("POST", path`approvals/${run_id}/${step_id}`, {
+        body,
+        query: { action: verb.toLowerCase() },
+      }).then(() => done),
   });
   return [
     button("Approve", question("Approve", "Output", "Step approved"), "primary"),

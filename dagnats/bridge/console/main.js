@@ -37,7 +37,11 @@ let loading, timer, drawing;
 let knowsAccess = false;
 
 function missing() {
-  return { title: "No such page", load: () => ({}), view: () => [heading("No such page"), empty("Check the address.")] };
+  return {
+    title: "No such page",
+    load: () => ({}),
+    view: () => [heading("No such page"), empty("Check the address.")],
+  };
 }
 
 function navigate() {
@@ -93,7 +97,7 @@ function draw() {
   if (problem?.status === 401) return render(app, signIn(startOver));
   const content = data ? page.view(data, here().query) : [heading(page.title), !problem && empty("Loading…")];
   const age = data && ` What you see is from ${localTime(loadedAt)}.`;
-  const alarm = problem && callout("bad", `Cannot load: ${problem.message}.`, age);
+  const alarm = problem && callout("bad", `Cannot load: ${problem.message.replace(/\.$/, "")}.`, age);
   render(app, frame({ sections: SECTIONS, name, where, alarm, content, isKnown: knowsAccess }));
 }
 

@@ -17,7 +17,10 @@ export function signIn(onGiven) {
       "form.panel",
       { onsubmit },
       h("h1.brand", h("img", { src: "icon.svg", alt: "" }), "DagNats"),
-      h("p.muted", "Give this server's DAGNATS_API_TOKEN, or its DAGNATS_READ_TOKEN to look without changing."),
+      h(
+        "p.muted",
+        "Give this server's DAGNATS_API_TOKEN, or its DAGNATS_READ_TOKEN to look without changing.",
+      ),
       h(
         "label.field",
         "Token",

@@ -93,8 +93,14 @@ class _Outlining(_Moment):
 
 @routes.add("GET", "/runs/{run_id}/outline", errors=UNKNOWN_RUN, max_calls=64)
 async def get_run_outline(call: Call, run_id: str, query: _Outlining) -> RunOutline:
-    """A run's graph and statuses, without the steps' payloads, and with counts for a map's items."""
-    run = await _read(call, run_id, query.at)
+    """A run's graph and statuses, without the steps' payloads, and with counts for a map's items.
+
+    The first 8 or more characters of the id will do.
+    """
+    try:
+        run = await _read(call, run_id, query.at)
+    except NotFound:
+        run = await _read(call, await call.services.reader.resolve(run_id), query.at)
     shown = view(run, outputs_as_json=True)
     steps = shown.pop("steps")
     if not query.payloads:

@@ -38,7 +38,13 @@ export async function request(method, where, { query, body, signal, headers = {}
   let response;
   try {
     // Relative, so that it holds behind a proxy that adds a prefix.
-    response = await fetch(`../${where}${queryString(query)}`, { method, body, signal, headers, cache: "no-store" });
+    response = await fetch(`../${where}${queryString(query)}`, {
+      method,
+      body,
+      signal,
+      headers,
+      cache: "no-store",
+    });
   } catch (error) {
     throw error.name === "AbortError" ? error : new ApiError(0, "the server does not answer");
   }
@@ -72,12 +78,13 @@ export function parse(text) {
 export async function* serverEvents(response) {
   const chunks = response.body.pipeThrough(new TextDecoderStream()).getReader();
   let unread = "";
-  for (let chunk; !(chunk = await chunks.read()).done; ) {
+  for (let chunk; !(chunk = await chunks.read()).done;) {
     const frames = (unread + chunk.value).split("\n\n");
     unread = frames.pop();
     for (const frame of frames) {
       const lines = frame.split("\n");
-      const field = (name) => lines.filter((line) => line.startsWith(name)).map((line) => line.slice(name.length));
+      const field = (name) =>
+        lines.filter((line) => line.startsWith(name)).map((line) => line.slice(name.length));
       yield { event: field("event: ")[0], data: field("data: ").join("\n") };
     }
   }

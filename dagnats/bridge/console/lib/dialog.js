@@ -50,14 +50,14 @@ export function ask({ title, text, verb, danger, fields = [], act }) {
     );
   }
 
-  dialog.oncancel = (event) => isBusy && event.preventDefault();
+  dialog.oncancel = () => !isBusy; // false keeps it open
   render(dialog, null);
   draw();
   dialog.showModal();
 }
 
-function field({ name, label, json, value = "" }) {
-  const common = { name, value, spellcheck: "false", autocomplete: "off", autocapitalize: "off" };
+function field({ name, label, json }) {
+  const common = { name, spellcheck: "false", autocomplete: "off", autocapitalize: "off" };
   const input = json ? h("textarea", { ...common, rows: 7 }) : h("input", { ...common, required: true });
   return h("label.field", json ? `${label} (JSON, optional)` : label, input);
 }

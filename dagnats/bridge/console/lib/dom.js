@@ -4,20 +4,28 @@
 const SVG = "http://www.w3.org/2000/svg";
 const drawn = new WeakMap();
 
+// A class, so that no object from JSON can pass for one.
+class Described {
+  constructor(tag, props, children) {
+    Object.assign(this, { tag, props, children });
+  }
+}
+
 /** `h("td.number", {title}, child, ...)`. Props are optional; `key` identifies an element among siblings. */
 export function h(selector, ...rest) {
   const [tag, ...classes] = selector.split(".");
-  const hasProps = rest[0]?.constructor === Object && !rest[0].tag;
+  const hasProps = rest[0]?.constructor === Object;
   const props = hasProps ? { ...rest.shift() } : {};
   props.class = [...classes, props.class].filter(Boolean).join(" ") || null;
-  return { tag, props, children: rest };
+  return new Described(tag, props, rest);
 }
 
 export function render(parent, content) {
   const wanted = [content].flat(Infinity);
   const spare = new Map([...parent.childNodes].map((node) => [drawn.get(node)?.id, node]));
-  const nodes = wanted.flatMap((child, position) => {
-    if (child == null || child === false || child === "") return [];
+  const nodes = wanted.flatMap((given, position) => {
+    if (given == null || given === false || given === "") return [];
+    const child = given instanceof Described ? given : String(given);
     const id = `${child.tag} ${child.props?.key === undefined ? position : `key ${child.props.key}`}`;
     const node = spare.get(id) ?? create(parent, child);
     spare.delete(id);
@@ -43,7 +51,7 @@ function update(node, child, id) {
   const before = drawn.get(node)?.props ?? {};
   drawn.set(node, { id, props: child.props });
   if (!child.tag) {
-    if (node.data !== String(child)) node.data = child;
+    if (node.data !== child) node.data = child;
     return;
   }
   render(node, child.children);
@@ -57,7 +65,8 @@ function update(node, child, id) {
 function setProp(node, name, value) {
   if (name === "value") return;
   if (name.startsWith("on")) node[name] = value;
-  else if (name === "style") Object.assign(node.style, value); // the policy forbids the attribute
+  else if (name === "style")
+    Object.assign(node.style, value); // the policy forbids the attribute
   else if (value == null || value === false) node.removeAttribute(name);
   else node.setAttribute(name, value === true ? "" : value);
 }

@@ -4,7 +4,7 @@ const WHOLE = new Intl.NumberFormat("en");
 const ROUGH = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 
 export const count = (number) => WHOLE.format(number);
-export const rough = (number) => ROUGH.format(number);
+export const rough = (number) => ROUGH.format(Math.round(number * 100) / 100);
 export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const words = (name) => name.replaceAll("_", " ");
 export const shorten = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
@@ -19,7 +19,11 @@ export function duration(ms) {
   if (ms < 59_950) return `${rough(Math.round(ms / 100) / 10)} s`;
   const seconds = Math.round(ms / 1000);
   const [size, unit, smallSize, smallUnit] =
-    seconds < 3600 ? [60, "min", 1, "s"] : seconds < 86_400 ? [3600, "h", 60, "min"] : [86_400, "d", 3600, "h"];
+    seconds < 3600
+      ? [60, "min", 1, "s"]
+      : seconds < 86_400
+        ? [3600, "h", 60, "min"]
+        : [86_400, "d", 3600, "h"];
   const rest = Math.floor((seconds % size) / smallSize);
   return `${Math.floor(seconds / size)} ${unit}${rest ? ` ${rest} ${smallUnit}` : ""}`;
 }
@@ -31,7 +35,9 @@ export function elapsed(from, to) {
 export function relative(text) {
   const ms = Date.now() - instant(text);
   if (Math.abs(ms) < 1000) return "now";
-  const amount = duration(Math.round(Math.abs(ms) / 1000) * 1000).split(" ", 2).join(" ");
+  const amount = duration(Math.round(Math.abs(ms) / 1000) * 1000)
+    .split(" ", 2)
+    .join(" ");
   return ms > 0 ? `${amount} ago` : `in ${amount}`;
 }
 

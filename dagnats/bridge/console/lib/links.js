@@ -8,7 +8,10 @@ export function link(segments, query) {
 
 export function here() {
   const [where, ...query] = location.hash.replace(/^#\/?/, "").split("?");
-  return { segments: where.split("/").map(decode), query: Object.fromEntries(new URLSearchParams(query.join("?"))) };
+  return {
+    segments: where.split("/").map(decode),
+    query: Object.fromEntries(new URLSearchParams(query.join("?"))),
+  };
 }
 
 function decode(segment) {

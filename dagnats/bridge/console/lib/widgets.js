@@ -26,7 +26,12 @@ export const tone = (status) => TONES[status]?.[0] ?? "idle";
 export const mark = (status) => TONES[status]?.[1] ?? "·";
 
 export function badge(status) {
-  return h("span.badge", { class: tone(status) }, h("span", { "aria-hidden": "true" }, mark(status)), words(status));
+  return h(
+    "span.badge",
+    { class: tone(status) },
+    h("span", { "aria-hidden": "true" }, mark(status)),
+    words(status),
+  );
 }
 
 export const flag = (kind, text) => h("span.badge", { class: kind }, text);
@@ -37,7 +42,11 @@ export const time = (text) => h("time", { datetime: text, title: localTime(text)
 export const workflowLink = (name) => h("a", { href: link(["workflows", name]) }, name);
 
 export function runLink(id, query) {
-  return h("a.id", { href: link(["runs", id], query), title: id }, /^[0-9a-f]{32}$/.test(id) ? id.slice(0, 12) : id);
+  return h(
+    "a.id",
+    { href: link(["runs", id], query), title: id },
+    /^[0-9a-f]{32}$/.test(id) ? id.slice(0, 12) : id,
+  );
 }
 
 export function heading(title, ...aside) {
@@ -56,7 +65,10 @@ export function panel(title, content, aside) {
 /** Pairs of a name and a value. Those without a value are left out. */
 export function facts(pairs) {
   const given = Object.entries(pairs).filter(([, value]) => value);
-  return h("dl.facts", given.map(([name, value]) => h("div", { key: name }, h("dt", name), h("dd", value))));
+  return h(
+    "dl.facts",
+    given.map(([name, value]) => h("div", { key: name }, h("dt", name), h("dd", value))),
+  );
 }
 
 /** A column is `[title, cell, classes]`. The class `minor` hides it on a phone. */

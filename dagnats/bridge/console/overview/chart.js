@@ -10,7 +10,10 @@ const LEAST_SPAN_MS = 60_000;
 /** A series is `[field, label, tone]`. `onPoint` gets the time under the pointer, or null. */
 export function chart({ title, series, format }, points, pointedAt, onPoint) {
   const end = points.at(-1)?.at ?? Date.now();
-  const span = Math.min(SPAN_MS, LEAST_SPAN_MS * Math.ceil((end - (points[0]?.at ?? end) + 1) / LEAST_SPAN_MS));
+  const span = Math.min(
+    SPAN_MS,
+    LEAST_SPAN_MS * Math.ceil((end - (points[0]?.at ?? end) + 1) / LEAST_SPAN_MS),
+  );
   const top = roundUp(Math.max(0, ...series.flatMap(([field]) => points.map((point) => point[field]))));
   const x = (at) => WIDTH * (1 - (end - at) / span);
   const pointed = pointedAt && points.findLast(({ at }) => at <= pointedAt);
@@ -45,7 +48,7 @@ export function chart({ title, series, format }, points, pointedAt, onPoint) {
       { ...box, "aria-hidden": "true", onpointermove, onpointerleave: () => onPoint(null) },
       h("path", { d: [0, HEIGHT / 2, HEIGHT].map((y) => `M0 ${y}h${WIDTH}`).join("") }),
       pointed && h("path.idle", { d: `M${x(pointed.at)} 0v${HEIGHT}` }),
-      series.map(([field, , tone]) => h("path.series", { class: tone, d: line(field) })),
+      series.toReversed().map(([field, , tone]) => h("path.series", { class: tone, d: line(field) })),
     ),
     h("div.axis", h("span", `${duration(span)} ago`), h("span", pointed ? localTime(pointed.at) : "now")),
   );

@@ -17,7 +17,11 @@ export function record(text, at) {
   if (wasReset || at - last?.at > GAP_MS) readings = [];
   while (readings.length > 1 && at - readings[1].at >= WINDOW_MS) readings.shift();
   if (readings.length) {
-    const point = { at, isAfterGap: readings.at(-1).at !== points.at(-1)?.at, ...figures(readings[0], reading) };
+    const point = {
+      at,
+      isAfterGap: readings.at(-1).at !== points.at(-1)?.at,
+      ...figures(readings[0], reading),
+    };
     points = [...points.filter((each) => at - each.at < SPAN_MS), point];
   }
   readings.push(reading);
@@ -36,16 +40,22 @@ function sum(text) {
 
 function figures(before, after) {
   const grown = (key) => (after.sums.get(key) ?? 0) - (before.sums.get(key) ?? 0);
-  const rate = (...keys) => (1000 * keys.reduce((total, key) => total + grown(key), 0)) / (after.at - before.at);
+  const rate = (...keys) =>
+    (1000 * keys.reduce((total, key) => total + grown(key), 0)) / (after.at - before.at);
   const buckets = [...after.sums.keys()]
     .filter((key) => key.startsWith("run_duration_seconds_bucket "))
-    .map((key) => ({ bound: 1000 * Number(key.split(" ")[1].replace("+Inf", "Infinity")), count: grown(key) }))
+    .map((key) => ({
+      bound: 1000 * Number(key.split(" ")[1].replace("+Inf", "Infinity")),
+      count: grown(key),
+    }))
     .sort((a, b) => a.bound - b.bound);
   return {
     started: rate("runs_started_total"),
     completed: rate("runs_ended_total completed"),
     steps: rate("steps_ended_total completed"),
-    failed: rate(...["failed", "compensated", "compensate_failed"].map((status) => `runs_ended_total ${status}`)),
+    failed: rate(
+      ...["failed", "compensated", "compensate_failed"].map((status) => `runs_ended_total ${status}`),
+    ),
     failedAttempts: rate("attempts_failed_total"),
     p50: percentile(buckets, 0.5),
     p99: percentile(buckets, 0.99),

@@ -51,7 +51,11 @@ const SHARD_COLUMNS = [
 const PROCESS_COLUMNS = [
   ["Role", ({ role }) => role],
   ["Process", ({ node, pid }) => `${node} · ${pid}`, "wrap"],
-  ["CPU", ({ cpu_percent: cpu }) => (cpu === null ? flag("bad", "no answer") : `${Math.round(cpu)}%`), "number"],
+  [
+    "CPU",
+    ({ cpu_percent: cpu }) => (cpu === null ? flag("bad", "no answer") : `${Math.round(cpu)}%`),
+    "number",
+  ],
   ["Memory", ({ memory_bytes: size }) => size !== null && bytes(size), "number"],
 ];
 
@@ -88,7 +92,10 @@ export function overview({ redraw }) {
       return [
         heading(["Overview", !alerts.length && flag("good", "no warnings")]),
         h("div.reasons", alerts),
-        h("div.columns.three", CHARTS.map((each) => chart(each, points, pointedAt, onPoint))),
+        h(
+          "div.columns.three",
+          CHARTS.map((each) => chart(each, points, pointedAt, onPoint)),
+        ),
         letters.length > 0 &&
           panel("Newest dead letters", letterTable(letters), h("a", { href: link(["dead-letters"]) }, "All")),
         h(
@@ -97,10 +104,18 @@ export function overview({ redraw }) {
             "div.stack",
             panel(
               "Queues",
-              longTable(queues, QUEUE_COLUMNS, { query, key: name, text: name, none: "No tasks and no workers yet." }),
+              longTable(queues, QUEUE_COLUMNS, {
+                query,
+                key: name,
+                text: name,
+                none: "No tasks and no workers yet.",
+              }),
               (queues.length >= FILTER_FROM_QUEUES || query.find) && findBox(query),
             ),
-            panel("Processes", table(processes, PROCESS_COLUMNS, { key: ({ node, pid }) => `${node} ${pid}`, none: "None." })),
+            panel(
+              "Processes",
+              table(processes, PROCESS_COLUMNS, { key: ({ node, pid }) => `${node} ${pid}`, none: "None." }),
+            ),
           ),
           panel("Shards", table(shards, SHARD_COLUMNS, { key: ({ shard }) => shard })),
         ),
@@ -125,11 +140,14 @@ function warnings(shards, processes, queues) {
   const stuck = queues.filter(({ isStuck }) => isStuck);
   const list = (items, name) => shorten(items.map(name).join(", "), 200);
   return [
-    unowned.length && callout("bad", `No orchestrator owns ${plural(unowned.length, "shard")}: their runs stand still.`),
+    unowned.length &&
+      callout("bad", `No orchestrator owns ${plural(unowned.length, "shard")}: their runs stand still.`),
     !processes.some(({ role }) => role === "timer") &&
       callout("bad", "No timer process is running: sleeps, retries and schedules stand still."),
-    silent.length && callout("bad", `No answer from ${list(silent, ({ role, node }) => `the ${role} on ${node}`)}.`),
-    lagging.length && callout("wait", `${count(LAGGING)} events or more are waiting on ${plural(lagging.length, "shard")}.`),
+    silent.length &&
+      callout("bad", `No answer from ${list(silent, ({ role, node }) => `the ${role} on ${node}`)}.`),
+    lagging.length &&
+      callout("wait", `${count(LAGGING)} events or more are waiting on ${plural(lagging.length, "shard")}.`),
     stuck.length &&
       callout(
         "wait",

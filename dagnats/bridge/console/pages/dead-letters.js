@@ -13,7 +13,7 @@ const COLUMNS = [
   ["Letter", ({ sequence }) => h("a", { href: link(["dead-letters", sequence]) }, `#${sequence}`)],
   ["When", (letter) => time(letter.timestamp), "minor"],
   ["Run", runOf, "minor"],
-  ["Step", (letter) => letter.step_id, "wrap"],
+  ["Step", (letter) => letter.step_id, "minor wrap"],
   ["Error", (letter) => shorten(letter.error, 200), "wrap"],
   ["Attempts", (letter) => letter.attempts, "number minor"],
   ["Actions", (letter) => letter.replayable && replay(letter), "actions"],

@@ -4,10 +4,18 @@ import { reader } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { elapsed, localTime, plural, words } from "../lib/format.js";
 import { amended, go, link } from "../lib/links.js";
-import { badge, heading, pager, runLink, table, workflowLink } from "../lib/widgets.js";
+import { badge, heading, pager, runLink, table, time, workflowLink } from "../lib/widgets.js";
 
 const PAGE_ROWS = 50;
-const STATUSES = ["pending", "running", "completed", "failed", "cancelled", "compensated", "compensate_failed"];
+const STATUSES = [
+  "pending",
+  "running",
+  "completed",
+  "failed",
+  "cancelled",
+  "compensated",
+  "compensate_failed",
+];
 const AGES = { "15m": "Last 15 minutes", "1h": "Last hour", "24h": "Last 24 hours", "168h": "Last 7 days" };
 
 export function runs({ signal, redraw }) {
@@ -20,7 +28,13 @@ export function runs({ signal, redraw }) {
     counts.set(key, "Counting…");
     redraw();
     const answer = reader(signal).get("runs/count", filter);
-    counts.set(key, await answer.then(({ count }) => plural(count, "run"), (error) => error.message));
+    counts.set(
+      key,
+      await answer.then(
+        ({ count }) => plural(count, "run"),
+        (error) => error.message,
+      ),
+    );
     redraw();
   }
 
@@ -30,7 +44,12 @@ export function runs({ signal, redraw }) {
     async load(api, query) {
       names ??= (await api.get("workflows")).map(({ name }) => name);
       const cursor = query.cursor ?? "";
-      const response = await api.open("runs", { ...filterOf(query), cursor, view: "summary", limit: PAGE_ROWS });
+      const response = await api.open("runs", {
+        ...filterOf(query),
+        cursor,
+        view: "summary",
+        limit: PAGE_ROWS,
+      });
       const next = response.headers.get("X-Next-Cursor");
       newer.set(next, cursor);
       return { rows: await response.json(), next, of: JSON.stringify(query) };
@@ -38,7 +57,9 @@ export function runs({ signal, redraw }) {
     view({ rows, next, of }, query) {
       const filter = filterOf(query);
       const isStale = of !== JSON.stringify(query);
-      const none = Object.values(filter).some(Boolean) ? "No run matches." : "No runs yet. Start one from Workflows.";
+      const none = Object.values(filter).some(Boolean)
+        ? "No run matches."
+        : "No runs yet. Start one from Workflows.";
       // Counting reads every run, so it is done only when asked for.
       const counted = counts.get(JSON.stringify(filter)) ?? "Count all";
       return [
@@ -62,7 +83,7 @@ export function runs({ signal, redraw }) {
 
 export function runTable(rows, none) {
   const columns = [
-    ["Run", (run) => runLink(run.run_id)],
+    ["Run", (run) => [runLink(run.run_id), h("span.phone.muted", time(run.created_at))]],
     ["Workflow", (run) => workflowLink(run.workflow_id), "wrap"],
     ["Status", (run) => badge(run.status)],
     ["Started", (run) => localTime(run.created_at), "minor"],
@@ -82,7 +103,11 @@ function filters(query, names) {
     if (!all.has(value)) all.set(value, value);
     return h(
       "select",
-      { "aria-label": label, value, onchange: ({ target }) => go(amended({ [name]: target.value, cursor: "" })) },
+      {
+        "aria-label": label,
+        value,
+        onchange: ({ target }) => go(amended({ [name]: target.value, cursor: "" })),
+      },
       [...all].map(([value, text]) => h("option", { key: value, value }, text)),
     );
   }
@@ -90,12 +115,23 @@ function filters(query, names) {
   const until = h("input", {
     type: "datetime-local",
     value: Date.parse(query.before) ? localTime(query.before).replace(" ", "T") : "",
-    onchange: ({ target: { value } }) => go(amended({ before: value && new Date(value).toJSON(), cursor: "" })),
+    onchange: ({ target: { value } }) =>
+      go(amended({ before: value && new Date(value).toJSON(), cursor: "" })),
   });
   return h(
-    "div.controls",
-    choice("workflow", "Workflow", "Any workflow", names.map((name) => [name, name])),
-    choice("status", "Status", "Any status", STATUSES.map((status) => [status, words(status)])),
+    "div.controls.filters",
+    choice(
+      "workflow",
+      "Workflow",
+      "Any workflow",
+      names.map((name) => [name, name]),
+    ),
+    choice(
+      "status",
+      "Status",
+      "Any status",
+      STATUSES.map((status) => [status, words(status)]),
+    ),
     choice("after", "Age", "Any age", Object.entries(AGES)),
     h("label.muted", "Started before ", until),
   );
@@ -110,7 +146,13 @@ function opener() {
   return h(
     "form.controls",
     { onsubmit },
-    h("input", { name: "run", "aria-label": "Run id", placeholder: "Run id", required: true, autocomplete: "off" }),
+    h("input", {
+      name: "run",
+      "aria-label": "Run id",
+      placeholder: "Run id",
+      required: true,
+      autocomplete: "off",
+    }),
     h("button", "Open"),
   );
 }

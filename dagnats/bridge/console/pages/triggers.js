@@ -11,13 +11,16 @@ export function triggers() {
   return {
     title: "Triggers",
     load: (api) => api.get("triggers"),
-    view: (rows, query) => [ui.heading("Triggers", ui.findBox(query)), h("section.panel", triggerTable(rows, query))],
+    view: (rows, query) => [
+      ui.heading("Triggers", ui.findBox(query)),
+      h("section.panel", triggerTable(rows, query)),
+    ],
   };
 }
 
 export function trigger({ id }) {
   const columns = [
-    ["Fired", (firing) => localTime(firing.fired_at)],
+    ["Fired", (firing) => localTime(firing.fired_at), "wrap"],
     ["By", (firing) => firing.source, "minor"],
     ["Run", (firing) => (firing.run_id ? ui.runLink(firing.run_id) : firing.error), "wrap"],
     ["Status", (firing) => firing.status && ui.badge(firing.status)],
@@ -26,7 +29,8 @@ export function trigger({ id }) {
   const key = (firing) => `${firing.fired_at} ${firing.run_id}`;
   return {
     title: id,
-    load: (api) => Promise.all([api.get(path`triggers/${id}`), api.get(path`triggers/${id}/history`, { limit: 50 })]),
+    load: (api) =>
+      Promise.all([api.get(path`triggers/${id}`), api.get(path`triggers/${id}/history`, { limit: 50 })]),
     view: ([found, firings]) => [
       ui.heading([id, state(found)], buttons(found)),
       ui.facts({ Workflow: ui.workflowLink(found.workflow_id), "Fires on": cause(found) }),

@@ -5,12 +5,24 @@ import { count } from "../lib/format.js";
 import { findBox, flag, heading, longTable, time } from "../lib/widgets.js";
 
 const COLUMNS = [
-  ["Worker", (worker) => h("span.id", worker.worker_id), "wrap"],
-  ["Task types", (worker) => h("div.tags", worker.task_types.map((type) => flag("idle", type))), "wrap"],
-  ["Host", (worker) => [worker.hostname, worker.pid].filter(Boolean).join(" · "), "minor wrap"],
-  ["Kind", (worker) => [worker.language, worker.version, worker.transport].filter(Boolean).join(" · "), "minor wrap"],
+  ["Worker", (worker) => h("span.id", worker.worker_id)],
+  [
+    "Task types",
+    (worker) =>
+      h(
+        "div.tags",
+        worker.task_types.map((type) => flag("idle", type)),
+      ),
+    "wrap",
+  ],
+  ["Host", (worker) => [worker.hostname, worker.pid].filter(Boolean).join(" · "), "minor"],
+  [
+    "Kind",
+    (worker) => [worker.language, worker.version, worker.transport].filter(Boolean).join(" · "),
+    "minor",
+  ],
   ["Slots", (worker) => count(worker.max_tasks), "number minor"],
-  ["Seen", (worker) => worker.last_seen && time(worker.last_seen), "number"],
+  ["Seen", (worker) => worker.last_seen && time(worker.last_seen), "number minor"],
 ];
 
 export function workers() {

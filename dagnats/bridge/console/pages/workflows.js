@@ -67,5 +67,9 @@ function runsLink(workflow, label) {
 function unserved(steps, served) {
   const tasks = [...new Set(steps.map(({ task }) => task))].filter((task) => task && !served.has(task));
   const more = tasks.length - TASKS_SHOWN;
-  return h("div.tags", tasks.slice(0, TASKS_SHOWN).map((task) => flag("wait", task)), more > 0 && `and ${more} more`);
+  return h(
+    "div.tags",
+    tasks.slice(0, TASKS_SHOWN).map((task) => flag("wait", task)),
+    more > 0 && `and ${more} more`,
+  );
 }

@@ -6,6 +6,7 @@ import { mark, tone } from "../lib/widgets.js";
 import { layOut, NODE } from "./layout.js";
 
 const PADDING = 10;
+const ARROW = 8;
 const LEAST_SCALE = 0.7; // below it, scroll
 
 let last = {};
@@ -18,7 +19,9 @@ export function statusOf(step) {
 
 /** Null if there are too many steps. With `addressOf`, each step is a link. */
 export function graph(steps, { selected, addressOf } = {}) {
-  const shape = JSON.stringify(steps.map((step) => [step.id, step.depends_on, step.on_failure, step.compensate]));
+  const shape = JSON.stringify(
+    steps.map((step) => [step.id, step.depends_on, step.on_failure, step.compensate]),
+  );
   if (shape !== last.shape) last = { shape, layout: layOut(steps) };
   if (!last.layout) return null;
   const { width, height, places, edges } = last.layout;
@@ -29,7 +32,10 @@ export function graph(steps, { selected, addressOf } = {}) {
     h(
       "svg",
       { viewBox: `0 0 ${width} ${height}`, style, role: "group", "aria-label": "Steps" },
-      h("g", edges.map((each) => edge(each, selected))),
+      h(
+        "g",
+        edges.map((each) => edge(each, selected)),
+      ),
       steps.map((step) => node(step, places.get(step.id), step.id === selected, addressOf?.(step.id))),
     ),
   );
@@ -38,11 +44,13 @@ export function graph(steps, { selected, addressOf } = {}) {
 function edge({ from, to, kind, points }, selected) {
   let d = `M${points[0].x + NODE.width} ${points[0].y}`;
   points.slice(1).forEach(({ x, y }, n) => {
-    const middle = (points[n].x + NODE.width + x) / 2;
-    d += `C${middle} ${points[n].y} ${middle} ${y} ${x} ${y}`;
+    const middle = (points[n].x + NODE.width + x - ARROW) / 2;
+    d += `C${middle} ${points[n].y} ${middle} ${y} ${x - ARROW} ${y}H${x}`;
     d += n < points.length - 2 ? `h${NODE.width}` : "m-5 -4l5 4l-5 4";
   });
-  const classes = [kind && "dashed", (from === selected || to === selected) && "near"].filter(Boolean).join(" ");
+  const classes = [kind && "dashed", (from === selected || to === selected) && "near"]
+    .filter(Boolean)
+    .join(" ");
   return h("path.edge", { d, class: classes }, kind && h("title", words(kind)));
 }
 
@@ -51,7 +59,13 @@ function node(step, { x, y }, isSelected, href) {
   const label = `${step.id}${status ? `: ${status}` : ""}`;
   return h(
     href ? "a.node" : "g.node",
-    { key: step.id, href, class: tone(status), "aria-label": label, "aria-current": isSelected ? "true" : null },
+    {
+      key: step.id,
+      href,
+      class: tone(status),
+      "aria-label": label,
+      "aria-current": isSelected ? "true" : null,
+    },
     h("title", step.waiting ? `${label}, for ${withLocalTimes(step.waiting)}` : label),
     h(
       "g",
@@ -73,7 +87,7 @@ function note(step, status) {
   return [status, step.attempts > 1 ? `attempt ${step.attempts}` : kind].filter(Boolean).join(" · ");
 }
 
-const total = (items) => Object.values(items).reduce((sum, number) => sum + number, 0);
+export const total = (items) => Object.values(items).reduce((sum, number) => sum + number, 0);
 
 function progress(items) {
   const scale = (NODE.width - 2 * PADDING) / total(items);

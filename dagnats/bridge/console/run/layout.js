@@ -1,7 +1,7 @@
 // Placing a graph in columns from left to right, with few crossings.
 
 export const NODE = { width: 168, height: 52 };
-const GAP = { x: 40, y: 14 };
+const GAP = { x: 56, y: 14 };
 const MARGIN = 16;
 const LANE_HEIGHT = 2;
 const SWEEPS = 4;
@@ -23,7 +23,9 @@ export function layOut(steps) {
   for (const edge of edges) {
     // An edge that skips a column gets a lane there, so that it never passes behind a node.
     const first = places.get(edge.from);
-    const lanes = Array.from({ length: Math.max(0, span(edge) - 1) }, (_, n) => box(LANE_HEIGHT, first.column + n + 1));
+    const lanes = Array.from({ length: Math.max(0, span(edge) - 1) }, (_, n) =>
+      box(LANE_HEIGHT, first.column + n + 1),
+    );
     lanes.forEach(put);
     edge.points = [first, ...lanes, places.get(edge.to)];
     edge.points.slice(1).forEach((point, n) => {
@@ -39,7 +41,9 @@ const box = (height, column = 0) => ({ height, column, x: 0, y: 0, left: [], rig
 function edgesOf(steps) {
   return steps.flatMap((step) => [
     ...[...new Set(step.depends_on)].map((from) => ({ from, to: step.id, kind: "" })),
-    ...["on_failure", "compensate"].filter((kind) => step[kind]).map((kind) => ({ from: step.id, to: step[kind], kind })),
+    ...["on_failure", "compensate"]
+      .filter((kind) => step[kind])
+      .map((kind) => ({ from: step.id, to: step[kind], kind })),
   ]);
 }
 

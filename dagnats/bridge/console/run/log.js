@@ -15,7 +15,7 @@ const SLIDE_MS = 120;
 export class Log {
   events = [];
   #byStep = new Map();
-  #sliding;
+  #held = null; // where the slider is, until the address has caught up
 
   constructor(runId) {
     this.where = path`runs/${runId}/events`;
@@ -44,7 +44,12 @@ export class Log {
 
   /** The index of the last event up to the sequence `at`, or of the newest. */
   position(at) {
-    return at ? Math.max(0, this.events.findLastIndex((event) => event.seq <= at)) : this.events.length - 1;
+    return at
+      ? Math.max(
+          0,
+          this.events.findLastIndex((event) => event.seq <= at),
+        )
+      : this.events.length - 1;
   }
 
   slider(at) {
@@ -52,20 +57,29 @@ export class Log {
     const position = this.position(at);
     if (position < 0) return null;
     const oninput = ({ target }) => {
-      const index = Number(target.value);
-      clearTimeout(this.#sliding);
-      this.#sliding = setTimeout(() => amend({ at: index < events.length - 1 && events[index].seq }), SLIDE_MS);
+      if (this.#held === null) setTimeout(() => this.#release(target), SLIDE_MS);
+      this.#held = Number(target.value);
     };
     const { type, step_id = "" } = events[position];
     const total = `${events.length >= MOST_EVENTS ? "the first " : ""}${count(events.length)}`;
     const text = `${count(position + 1)} of ${total}: ${type} ${step_id}`;
-    const range = { type: "range", min: 0, max: events.length - 1, value: position };
+    const range = { type: "range", min: 0, max: events.length - 1, value: this.#held ?? position };
     return h(
       "div.slider",
       h("input", { ...range, "aria-label": "Event", "aria-valuetext": text, oninput }),
       h("span.muted", text),
-      h("a.button", at ? { href: amended({ at: "" }), class: "primary" } : { "aria-disabled": "true" }, "Latest"),
+      h(
+        "a.button",
+        at ? { href: amended({ at: "" }), class: "primary" } : { "aria-disabled": "true" },
+        "Latest",
+      ),
     );
+  }
+
+  #release(slider) {
+    const isLatest = this.#held === Number(slider.max);
+    if (slider.isConnected) amend({ at: !isLatest && this.events[this.#held].seq });
+    this.#held = null;
   }
 
   /** The events around the slider, and what the one under it carries. */
@@ -78,7 +92,7 @@ export class Log {
       ["Event", (event) => h("a", { href: amended({ at: event.seq }) }, event.type)],
       ["Step", (event) => event.step_id, "wrap"],
       ["Attempt", (event) => event.attempt_number, "number minor"],
-      ["After", (event) => duration(instant(event.timestamp) - instant(events[0].timestamp)), "number"],
+      ["After", (event) => duration(instant(event.timestamp) - instant(events[0].timestamp)), "number minor"],
     ];
     const options = { key: (event) => event.seq, current: (event) => event === current, none: "No events." };
     const payload = current?.payload_bytes

@@ -21,6 +21,8 @@ export function run({ id, signal, redraw }) {
   const [outlines, payloads, details] = [cache(), cache(), cache()];
   let refreshesSinceEnd = 0;
 
+  addEventListener("hashchange", revealStep, { signal });
+
   async function loadDetail(api, run, { step: stepId, at }) {
     const step = stepOf(run, stepId);
     if (!step || (step.id !== stepId && !step.items)) return null;
@@ -37,6 +39,10 @@ export function run({ id, signal, redraw }) {
       const where = path`runs/${id}/outline`;
       const { at } = query;
       const latest = await api.get(where);
+      if (latest.run_id !== id) {
+        location.replace(link(["runs", latest.run_id], query)); // the address held only the start of the id
+        return null;
+      }
       refreshesSinceEnd = latest.completed_at ? refreshesSinceEnd + 1 : 0;
       if (!latest.completed_at && !signal.aborted) streamed.listen();
       const [run, ends] = await Promise.all([
@@ -90,6 +96,15 @@ export function run({ id, signal, redraw }) {
   };
 }
 
+/** In a single column, the step that was just selected may be out of sight. */
+function revealStep({ oldURL, newURL }) {
+  const [before, after] = [oldURL, newURL].map((url) =>
+    new URLSearchParams(url.split("?").at(-1)).get("step"),
+  );
+  if (before !== after && matchMedia("(max-width: 1000px)").matches)
+    document.querySelector(".detail")?.scrollIntoView();
+}
+
 /** Keeps the one newest answer. */
 function cache() {
   let kept = {};
@@ -110,7 +125,9 @@ function summary(run, now) {
     Started: localTime(run.created_at),
     Duration: duration(now - instant(run.created_at)),
     Deadline: run.deadline && localTime(run.deadline),
-    Revision: revision && h("a.id", { href: link(["workflows", run.workflow_id], { revision }) }, revision.slice(0, 12)),
+    Revision:
+      revision &&
+      h("a.id", { href: link(["workflows", run.workflow_id], { revision }) }, revision.slice(0, 12)),
     "Parent run": run.parent_run_id && ui.runLink(run.parent_run_id),
     Trace: run.trace_id && h("span.id", run.trace_id),
   });

@@ -4,8 +4,19 @@ import { decide } from "../actions.js";
 import { h } from "../lib/dom.js";
 import { count, duration, localTime, shorten, withLocalTimes, words } from "../lib/format.js";
 import { amended, go } from "../lib/links.js";
-import { badge, callout, facts, flag, jsonBlock, muted, runLink, table, textBlock, tone } from "../lib/widgets.js";
-import { statusOf } from "./graph.js";
+import {
+  badge,
+  callout,
+  facts,
+  flag,
+  jsonBlock,
+  muted,
+  runLink,
+  table,
+  textBlock,
+  tone,
+} from "../lib/widgets.js";
+import { statusOf, total } from "./graph.js";
 
 const ATTEMPTS_SHOWN = 20;
 
@@ -20,7 +31,7 @@ export function stepPanel({ run, step, id, detail, attempts, streamed, isPast })
   const status = isItem ? detail?.status : statusOf(step);
   const isAsking = step.type === "approval" && step.waiting && !isPast;
   return h(
-    "section.panel",
+    "section.panel.detail",
     { key: `step ${id}`, "aria-label": "Step" },
     h(
       "header",
@@ -55,22 +66,31 @@ export function stepPanel({ run, step, id, detail, attempts, streamed, isPast })
 
 function attemptTable(attempts) {
   const columns = [
-    ["Attempt", ({ number }) => number],
+    ["#", ({ number }) => number],
     ["Outcome", ({ status }) => badge(status)],
-    ["Worker or error", ({ worker, error }) => h("span", { title: worker }, shorten(String(error || worker || ""), 200)), "wrap"],
-    ["Time", ({ from, to }) => duration(to - from), "number"],
+    [
+      "Worker or error",
+      ({ worker, error }) => h("span", { title: worker }, shorten(error || worker || "", 200)),
+      "wrap",
+    ],
+    ["Time", ({ from, to }) => duration(to - from), "number minor"],
   ];
-  return h("div.inset", { key: "attempts" }, table(attempts.slice(-ATTEMPTS_SHOWN), columns, { key: ({ from }) => from }));
+  return h(
+    "div.inset",
+    { key: "attempts" },
+    table(attempts.slice(-ATTEMPTS_SHOWN), columns, { key: (attempt) => attempts.indexOf(attempt) }),
+  );
 }
 
 function items(step, notable) {
-  const total = Object.values(step.items).reduce((sum, number) => sum + number, 0);
-  const counts = Object.entries(step.items).map(([status, number]) => flag(tone(status), `${count(number)} ${status}`));
+  const counts = Object.entries(step.items).map(([status, number]) =>
+    flag(tone(status), `${count(number)} ${status}`),
+  );
   const columns = [
     ["Item", ({ id }) => h("a", { href: amended({ step: id }) }, id.split(".").at(-1))],
     ["Status", ({ status }) => badge(status)],
     ["Error", ({ error }) => shorten(error ?? "", 200), "wrap"],
-    ["Attempts", ({ attempts }) => attempts, "number"],
+    ["Attempts", ({ attempts }) => attempts, "number minor"],
   ];
 
   function onsubmit(event) {
@@ -78,7 +98,7 @@ function items(step, notable) {
     go(amended({ step: `${step.id}.map.${event.target.elements.index.valueAsNumber}` }));
   }
 
-  const index = { type: "number", name: "index", min: 0, max: total - 1, required: true };
+  const index = { type: "number", name: "index", min: 0, max: total(step.items) - 1, required: true };
   return [
     h(
       "form.controls",

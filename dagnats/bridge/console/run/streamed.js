@@ -13,7 +13,9 @@ export class Streamed {
     Object.assign(this, { runId, onText });
     signal.addEventListener("abort", () => this.#connection?.abort());
     // A browser allows six connections to a host, so tabs in the background must not hold one each.
-    document.addEventListener("visibilitychange", () => document.hidden && this.#connection?.abort(), { signal });
+    document.addEventListener("visibilitychange", () => document.hidden && this.#connection?.abort(), {
+      signal,
+    });
   }
 
   /** Does nothing if it is listening already, so calling it on each refresh mends a broken stream. */
@@ -31,11 +33,13 @@ export class Streamed {
     } finally {
       this.#connection = null;
     }
-    for (const [step, text] of this.texts) if (!text.endsWith("[…]\n")) this.texts.set(step, `${text}\n[…]\n`);
+    for (const [step, text] of this.texts)
+      if (!text.endsWith("[…]\n")) this.texts.set(step, `${text}\n[…]\n`);
   }
 
   #add({ step_id, data }) {
-    const text = (this.texts.get(step_id) ?? "") + (typeof data === "string" ? data : `${JSON.stringify(data)}\n`);
+    const text =
+      (this.texts.get(step_id) ?? "") + (typeof data === "string" ? data : `${JSON.stringify(data)}\n`);
     this.texts.delete(step_id);
     this.texts.set(step_id, text.slice(-MOST_CHARACTERS));
     if (this.texts.size > MOST_STEPS) this.texts.delete(this.texts.keys().next().value);

@@ -26,18 +26,23 @@ export function attemptsOf(step, events, now) {
       if (open) Object.assign(open, { to: at, status: "lost" });
       // A worker's clock may differ from the log's, so its word is kept within what the log allows.
       const earliest = attempts.at(-1)?.to ?? Math.min(at, instant(step.started_at ?? event.timestamp));
-      const from = event.started_at ? Math.min(at, Math.max(earliest, instant(event.started_at))) : at;
+      const from = Math.min(at, Math.max(earliest, instant(event.started_at) || at));
       open = { number: event.attempt_number, worker: event.worker_id, from, to: now, status: "running" };
       attempts.push(open);
     }
-    if (status && !open && event.type === "step.failed") attempts.push((open = { from: at }));
+    if (status && !open && event.type === "step.failed")
+      attempts.push((open = { number: event.attempt_number, from: at }));
     if (status && open) {
-      Object.assign(open, { to: at, status, error: status === "failed" ? event.payload?.error : "" });
+      Object.assign(open, { to: at, status, error: status === "failed" && errorOf(event) });
       open = null;
     }
   }
   if (open && step.completed_at) Object.assign(open, { to: instant(step.completed_at), status: step.status });
   return attempts;
+}
+
+function errorOf({ payload }) {
+  return [payload, payload?.error].find((text) => typeof text === "string");
 }
 
 /** `now` is the end of the axis; `eventsOf` gives a step's events. */
@@ -55,14 +60,22 @@ export function timeline(run, eventsOf, now, query) {
       "div.bars",
       bar(`whole ${attempts.length ? "idle" : tone(statusOf(step))}`, instant(step.started_at), endOf(step)),
       attempts.map(({ number, from, to, status }) =>
-        bar(`attempt ${tone(status)}`, from, to, `Attempt ${number ?? ""}: ${status}, ${duration(to - from)}`),
+        bar(
+          `attempt ${tone(status)}`,
+          from,
+          to,
+          `Attempt ${number ?? ""}: ${status}, ${duration(to - from)}`,
+        ),
       ),
     );
   }
 
   const columns = [
     ["Step", (step) => h("a", { href: amended({ step: step.id }) }, step.id), "wrap"],
-    ["Status", (step) => h("span", { title: step.waiting && withLocalTimes(step.waiting) }, badge(statusOf(step)))],
+    [
+      "Status",
+      (step) => h("span", { title: step.waiting && withLocalTimes(step.waiting) }, badge(statusOf(step))),
+    ],
     [h("div.axis", muted("0"), muted(duration(now - zero))), bars, "wide"],
     ["Time", (step) => step.started_at && duration(endOf(step) - instant(step.started_at)), "number minor"],
   ];
