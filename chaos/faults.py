@@ -33,6 +33,7 @@ _STREAMS = (
 _PAUSE = (0.5, 3.0)
 # On both sides of the duplicate window and of a membership's life.
 _DURATION = (0.5, 9.0)
+_LONG_DURATION = (9.0, 20.0)  # past an ack wait, and until clients give a frozen server up
 _LOOK_UP_TIMEOUT = 1.0
 
 
@@ -54,7 +55,8 @@ class Faults:
                 faults.create_task(self._inflict(target, random.Random(self._dice.random())))
 
     async def _inflict(self, target: str, dice: random.Random) -> None:
-        seconds, freeze = dice.uniform(*_DURATION), dice.random() < 0.5
+        seconds = dice.uniform(*(_LONG_DURATION if dice.random() < 0.15 else _DURATION))
+        freeze = dice.random() < 0.5
         if target == "leadership":
             await self._move_leader(dice)
         elif target == "nats":

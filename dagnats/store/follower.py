@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import Callable, Sequence
 
 from dagnats.errors import Unavailable
@@ -29,7 +30,8 @@ class Follower:
     more messages the owner could take now; call `top_up` when that has grown. `caught_up` is set when, for
     the first time, no message is left to deliver, also if it reads from a replica that lags.
 
-    It reads through a consumer of its own, without acks, and replaces it on any doubt.
+    It reads through a consumer of its own, without acks, and replaces it on any doubt. `on_resumed` then
+    gets the most seconds for which it may have been blind: what came and went meanwhile is missed.
     """
 
     def __init__(
@@ -44,6 +46,8 @@ class Follower:
         room: Callable[[], int] = lambda: WINDOW,
     ) -> None:
         self.caught_up = asyncio.Event()
+        self.on_resumed: Callable[[float], None] | None = None
+        self._in_touch_at = 0.0
         self._connection, self._stream, self._subjects = connection, stream, list(subjects)
         self._on_message, self._room = on_message, room
         self._next_seq, self._start_ns = start_seq, start_ns
@@ -115,6 +119,9 @@ class Follower:
         )
         if not info["num_pending"]:
             self._on_drained()
+        if self._in_touch_at and self.on_resumed:
+            self.on_resumed(time.monotonic() - self._in_touch_at)
+        self._in_touch_at = time.monotonic()
 
     async def _look_up_newest(self) -> None:
         lasts = [
@@ -141,7 +148,7 @@ class Follower:
                 self._break()
                 return
             info = await jetstream.api(self._connection, f"CONSUMER.INFO.{self._stream}.{self._consumer}")
-            delivered = info["delivered"]["consumer_seq"]
+            delivered, self._in_touch_at = info["delivered"]["consumer_seq"], time.monotonic()
             if not info["num_pending"] and self._received >= delivered and not self.caught_up.is_set():
                 if self._newest_seq:  # it may have been deleted since
                     await self._look_up_newest()

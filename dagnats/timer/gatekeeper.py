@@ -34,6 +34,7 @@ _T = TypeVar("_T")
 _CURSOR_KEY = "gatekeeper"
 _CURSOR = msgspec.json.Decoder(dict[str, int])  # a revision for each bucket of tickets
 _MAX_TTL_SECONDS = 10**9
+_MAX_BLIND_SECONDS = 20.0  # well inside the life of a ticket's delete marker
 _RIVALS_AT_ONCE = 64
 
 
@@ -119,6 +120,11 @@ class _Gatekeeper:
         self._reconnected = True
         self._changed.set()
 
+    def _on_resumed(self, blind_seconds: float) -> None:
+        """In a cluster the connection may hold while the server that we read from is away."""
+        if blind_seconds > _MAX_BLIND_SECONDS:
+            self._on_reconnect()
+
     async def _wait_for_work(self) -> None:
         wake_ns = self._gates.wake_ns
         delay = None if wake_ns is None else max((wake_ns - self._store.clock.now_ns()) / SECOND, 0.001)
@@ -147,6 +153,7 @@ class _Gatekeeper:
     async def _follow(self, bucket: Bucket, on_entry: Callable[[Entry], None]) -> Follower:
         """Return once all present entries are read."""
         follower = bucket.watch(on_entry)
+        follower.on_resumed = self._on_resumed
         self._followers.append(follower)
         await follower.caught_up.wait()
         return follower

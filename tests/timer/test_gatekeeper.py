@@ -9,6 +9,7 @@ from dagnats.protocol.times import HOUR, MILLISECOND
 from dagnats.store import jetstream
 from dagnats.store.definitions import Definitions
 from dagnats.store.singletons import list_locks, release_lock
+from dagnats.timer import gatekeeper
 from dagnats.timer.gatekeeper import keep_gates
 from tests.support import until
 
@@ -153,3 +154,18 @@ async def test_an_unreadable_ticket_holds_up_nothing(store, runs, on_duty):
     await runs.ask("good", gate="one", limit=1)
     async with on_duty(keep_gates):
         assert await runs.told() == ["good"]
+
+
+async def test_a_release_whose_marker_expired_unseen_frees_its_slot(runs, on_duty, store, monkeypatch):
+    monkeypatch.setattr(gatekeeper, "_MAX_BLIND_SECONDS", 0)
+    async with on_duty(keep_gates):
+        for run_id in ("a", "b"):
+            await runs.ask(run_id, gate="one", limit=1)
+        assert await runs.told() == ["a"]
+        bucket, key = runs.tickets["a"]
+        await jetstream.api(
+            store.connection, f"STREAM.PURGE.{bucket.stream}", {"filter": bucket.prefix + key}
+        )
+        [consumer] = (await jetstream.api(store.connection, f"CONSUMER.NAMES.{bucket.stream}"))["consumers"]
+        await jetstream.api(store.connection, f"CONSUMER.DELETE.{bucket.stream}.{consumer}")
+        assert await runs.told() == ["a", "b"]
