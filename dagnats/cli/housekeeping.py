@@ -1,4 +1,4 @@
-"""`dagnats clean`, `backup`, `restore` and `rebuild`."""
+"""`dagnats clean`, `backup`, `restore`, `rebuild` and `repair`."""
 
 import asyncio
 import contextlib
@@ -18,6 +18,7 @@ from dagnats.store import backup as backups
 from dagnats.store.connection import Connection
 from dagnats.store.options import NatsOptions
 from dagnats.store.rebuild import rebuild_snapshots
+from dagnats.store.repair import repair as repair_runs
 from dagnats.store.retention import Retention, trim_stream
 from dagnats.store.store import Store
 
@@ -135,7 +136,7 @@ def restore(file: Path, config: Path | None, as_json: bool, **flags: str | None)
       dagnats restore monday.zip --data-dir /var/lib/dagnats
       dagnats restore monday.zip --nats-url nats://nats1:4222 --replicas 3
     """
-    from dagnats.supervisor import offline, settings
+    from dagnats.supervisor import offline, power_cuts, settings
 
     if flags["data_dir"] and flags["nats_url"]:
         raise click.UsageError("give --data-dir or --nats-url, not both")
@@ -144,6 +145,8 @@ def restore(file: Path, config: Path | None, as_json: bool, **flags: str | None)
     target = offline.private_nats(chosen) if embedded else contextlib.nullcontext(chosen.nats)
     with backups.open_backup(file) as (archive, manifest), target as options:
         asyncio.run(_restore(options, archive, manifest, 1 if embedded else chosen.replicas or 1))
+    if embedded:
+        power_cuts.ask_for_repair(chosen.data_dir)  # a backup lacks the sticky tasks
     place = str(chosen.data_dir) if embedded else chosen.nats.public_url
     outcome = {"restored_to": place, "events": manifest.events, "created_at": manifest.created_at}
     line = f"Restored {manifest.events} events, as of {local_time(manifest.created_at)}, to {place}"
@@ -171,3 +174,19 @@ async def rebuild(services: Services, as_json: bool) -> None:
     done = await rebuild_snapshots(services.store)
     counts = f"{done.rewritten} rewritten, {done.unchanged} unchanged, {done.skipped} left to the engine"
     report(done, f"Snapshots: {counts}.", as_json)
+
+
+@click.command()
+@json_option
+@connected
+async def repair(services: Services, as_json: bool) -> None:
+    """Check the runs against their logs, and store again what a power cut took from them.
+
+    The engine must be running. Where nothing was lost, no run is changed.
+
+    \b
+    Example:
+      dagnats repair --json
+    """
+    done = await repair_runs(services.store)
+    report(done, f"Runs: {done}.", as_json)

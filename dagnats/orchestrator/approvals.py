@@ -28,6 +28,17 @@ async def request(outbox: Outbox, action: RequestApproval) -> None:
     )
 
 
+async def keep_token(outbox: Outbox, asked: wire.ApprovalRequest) -> bool:
+    """Store a request that was sent out, unless its token is there. Returns whether it was not."""
+    bucket, key = outbox.bucket(_BUCKET), f"{asked.run_id}.{asked.step_id}"
+    entry = await bucket.latest(key)
+    with contextlib.suppress(wire.Unreadable):
+        if entry and wire.decode(wire.APPROVAL_REQUEST, entry.value).token == asked.token:
+            return False
+    await bucket.put(key, wire.encode(asked), expect=entry.revision if entry else 0)
+    return True
+
+
 async def clear(outbox: Outbox, run_id: str, step_id: str) -> None:
     await outbox.bucket(_BUCKET).delete(f"{run_id}.{step_id}")
 

@@ -55,6 +55,12 @@ class Checkpoints:
             for run in runs.values()
         ]
 
+    async def saved(self, live: LiveRun) -> None:
+        """Have the next checkpoint save a run that was taken out of `runs`, and wait for that."""
+        live.unsaved_at = -math.inf
+        while live.unsaved_seq or live in self._saving:
+            await asyncio.sleep(INTERVAL / 4)
+
     async def take(self, *, last: bool = False) -> None:
         """Save the runs that are due, or with `last` all of them, and ack what snapshots cover."""
         self._feed.mark()
@@ -103,7 +109,7 @@ class Checkpoints:
             self._swept_at, candidates = now, list(self.runs.values())
         for live in candidates:
             if not live.unsaved_seq and now - live.touched_at >= _kept_for(live):
-                del self.runs[live.run.run_id]
+                self.runs.pop(live.run.run_id, None)
 
 
 def _is_due(live: LiveRun, now: float) -> bool:

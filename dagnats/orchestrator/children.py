@@ -1,6 +1,6 @@
 """Starting and cancelling the child runs of sub-workflow steps."""
 
-import contextlib
+from functools import partial
 
 from msgspec import Raw
 
@@ -9,9 +9,10 @@ from dagnats.dag.state import Run
 from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.orchestrator.outbox import Outbox
 from dagnats.protocol import events, subjects, wire
-from dagnats.store import jetstream
 from dagnats.store.definitions import Definitions
 from dagnats.store.message import expect_header, id_header
+from dagnats.store.runs import Runs
+from dagnats.telemetry.tracer import TRACER
 
 
 def cancel_message_id(child_run_id: str) -> str:
@@ -19,16 +20,15 @@ def cancel_message_id(child_run_id: str) -> str:
 
 
 class Children:
-    def __init__(self, outbox: Outbox, definitions: Definitions, shards: int) -> None:
-        self._outbox, self._definitions, self._shards = outbox, definitions, shards
+    def __init__(self, outbox: Outbox, definitions: Definitions, runs: Runs) -> None:
+        self._outbox, self._definitions, self._runs = outbox, definitions, runs
 
     async def start(self, parent: Run, spawn: Spawn) -> None:
         try:
             await self._store_start(parent, spawn)
         except (NotFound, InvalidInput) as error:
             # An earlier owner may have started it before its workflow was deleted.
-            log = subjects.stored_history(spawn.child_run_id, self._shards)
-            if not await jetstream.get_message(self._outbox.connection, subjects.HISTORY, last_by_subj=log):
+            if not await self._runs.has_start(spawn.child_run_id):
                 ended = wire.ChildEnded(spawn.child_run_id, spawn.step_id, str(error))
                 self._tell_parent(parent, events.CHILD_FAILED, ended)
                 return
@@ -50,9 +50,15 @@ class Children:
             start.root_run_id = parent.root_run_id or parent.run_id
         event = self._outbox.event(events.WORKFLOW_STARTED, spawn.child_run_id, payload=start)
         event.trace_parent, event.trace_state = parent.trace_parent, parent.trace_state
-        headers = id_header(f"{event.run_id}.{event.type}") + expect_header(0)
-        with contextlib.suppress(Conflict):  # started already
-            await self._outbox.publisher.store(subjects.history(event.run_id), wire.encode(event), headers)
+        if TRACER.is_on and TRACER.follows(parent):
+            event.trace_parent = TRACER.step_parent(parent, spawn.step_id)
+        store = partial(self._outbox.publisher.store, subjects.history(event.run_id), wire.encode(event))
+        headers = id_header(f"{event.run_id}.{event.type}")
+        try:
+            await store(headers + expect_header(0))
+        except Conflict:
+            if not await self._runs.has_start(event.run_id):
+                await store(headers)
 
     def _tell_parent(self, parent: Run, event_type: str, ended: wire.ChildEnded) -> None:
         event = self._outbox.event(event_type, parent.run_id, ended.parent_step_id, ended)

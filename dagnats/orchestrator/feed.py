@@ -35,7 +35,7 @@ class Feed:
         self._on_event, self._room, self._on_lost = on_event, room, on_lost
         self._puller: Puller | None = None
         self._last_seq, self._last_reply = 0, ""
-        self._marked_seq = 0
+        self._marked_seq = self._acked_seq = 0
         self._marks: deque[tuple[int, str]] = deque(maxlen=_MAX_MARKS)
 
     async def take_over(self) -> None:
@@ -49,6 +49,7 @@ class Feed:
         await jetstream.api(connection, f"CONSUMER.RESET.{subjects.HISTORY}.{name}")
         info = await jetstream.api(connection, f"STREAM.INFO.{subjects.HISTORY}")
         self.takeover_seq = info["state"]["last_seq"]
+        self._acked_seq = consumer.get("ack_floor", {}).get("stream_seq", 0)
         self._puller = Puller(
             connection,
             subjects.HISTORY,
@@ -68,6 +69,11 @@ class Feed:
         if self._puller is not None:
             self._puller.stop()
             self._puller = None
+
+    @property
+    def position(self) -> int | None:
+        """The events up to this sequence were passed on, or acked before the takeover. None if stopped."""
+        return None if self._puller is None else max(self._last_seq, self._acked_seq)
 
     @property
     def is_acked(self) -> bool:

@@ -1,13 +1,16 @@
 """One ownership of one shard, from takeover until release or the first doubt."""
 
 import asyncio
+import contextlib
 import math
 from collections import deque
 from functools import partial
 
 from dagnats.dag.advance import advance, begin, read_start
 from dagnats.dag.state import Logged
+from dagnats.errors import Conflict, Unavailable
 from dagnats.orchestrator import checkpoints, recovery
+from dagnats.orchestrator.audit import Audit
 from dagnats.orchestrator.children import Children
 from dagnats.orchestrator.deadlines import Deadlines
 from dagnats.orchestrator.effects import Effects
@@ -17,6 +20,7 @@ from dagnats.orchestrator.live import LiveRun
 from dagnats.orchestrator.outbox import Outbox
 from dagnats.orchestrator.strays import Strays
 from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol.repair import DOUBT, Doubt, Finding
 from dagnats.store.definitions import Definitions
 from dagnats.store.message import Message, expect_header
 from dagnats.store.runs import Runs, read_event
@@ -27,6 +31,7 @@ from dagnats.telemetry.observer import Observer
 _PULL_MESSAGES = 1024
 _MAX_BACKLOG = 200_000  # room for the fan-out of the largest map
 _MAX_ERRANDS = 4096
+_MAX_AUDITS = 64
 _MAX_HELD_BYTES = 16 << 20  # of events that wait for their run to be read
 _HELD_EVENT_BYTES = 2048  # what one counts for besides its data
 _IDLE_INTERVAL = 1.0
@@ -47,14 +52,16 @@ class Shard:
         self._outbox = outbox = Outbox(store)
         self._errands = Errands(self._abort)
         self._deadlines = Deadlines(outbox, self._errands)
-        children = Children(outbox, definitions, store.layout.shards)
+        self._reader = Runs(store, definitions)
+        children = Children(outbox, definitions, self._reader)
         self._effects = Effects(outbox, self._errands, self._deadlines, children)
         self._strays = Strays(outbox, definitions)
         self._feed = Feed(store.connection, number, self._on_event, self._room, self._abort)
         self._checkpoints = checkpoints.Checkpoints(self._feed, outbox, self._deadlines, self._oldest_held)
         self._runs = self._checkpoints.runs
         self._observer = Observer()
-        self._reader = Runs(store, definitions)
+        self._audit = partial(Audit, outbox, self._reader, self._effects, children)
+        self._audits = 0
         self._held: dict[str, deque[tuple[Message, Logged]]] = {}
         self._held_bytes = 0
         self._busy = asyncio.Event()
@@ -64,6 +71,9 @@ class Shard:
     async def serve(self, release: asyncio.Event) -> None:
         """Raises LostTrack or Unavailable. However it ends, it leaves nothing behind that writes."""
         listing = self._store.connection.subscribe(subjects.unsaved_runs(self._number), self._list_unsaved)
+        doubts = self._store.connection.subscribe(
+            subjects.repair(self._number), partial(self._on_doubt, release)
+        )
         self._working = asyncio.create_task(self._work(release))
         released = asyncio.create_task(release.wait())
         released.add_done_callback(lambda _: self._busy.set())
@@ -74,6 +84,7 @@ class Shard:
             self._working.result()
         finally:
             listing.cancel()
+            doubts.cancel()
             released.cancel()
             self._abort(LostTrack("it was released"))
 
@@ -85,7 +96,7 @@ class Shard:
     async def _work(self, release: asyncio.Event) -> None:
         await self._feed.take_over()
         self._observer.counted_seq = self._feed.seen_seq
-        while not release.is_set():
+        while not release.is_set() or self._audits:
             if self._runs or not self._feed.is_acked:
                 await asyncio.sleep(checkpoints.INTERVAL)
                 await self._checkpoints.take()
@@ -220,7 +231,35 @@ class Shard:
         return logged
 
     def _oldest_held(self) -> float:
-        return min((held[0][1].seq for held in self._held.values()), default=math.inf)
+        return min((held[0][1].seq for held in self._held.values() if held), default=math.inf)
+
+    def _on_doubt(self, release: asyncio.Event, request: Message) -> None:
+        with contextlib.suppress(wire.Unreadable):
+            doubt, position = wire.decode(DOUBT, request.data), self._feed.position
+            run_id, shards = doubt.run_id, self._store.layout.shards
+            if (
+                not (request.reply and names.is_token(run_id))
+                or subjects.shard_of(run_id, shards) != self._number
+            ):
+                return
+            is_busy = release.is_set() or run_id in self._held or self._audits >= _MAX_AUDITS
+            if is_busy or position is None or position < doubt.after_seq:
+                self._store.connection.publish(request.reply, wire.encode(Finding(later=True)))
+                return
+            self._held[run_id] = deque()
+            self._audits += 1
+            self._errands.spawn(self._repair(doubt, self._runs.pop(run_id, None), position, request.reply))
+
+    async def _repair(self, doubt: Doubt, live: LiveRun | None, position: int, reply: str) -> None:
+        if live is not None:
+            await self._checkpoints.saved(live)
+        try:
+            finding = await self._audit(doubt).carry_out(position)
+        except (Unavailable, Conflict):
+            finding = Finding(later=True)
+        self._audits -= 1
+        self._store.connection.publish(reply, wire.encode(finding))
+        await self._errands.insist(partial(self._load, doubt.run_id))
 
     def _list_unsaved(self, request: Message) -> None:
         connection, summaries = self._store.connection, self._checkpoints.unsaved()

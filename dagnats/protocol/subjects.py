@@ -12,6 +12,7 @@ TRIGGER_HISTORY = "TRIGGER_HISTORY"
 # Core subjects of our own. A message there is a hint that speeds things up; none is the only copy of a fact.
 WITHDRAWALS = "dagnats.withdrawn"
 LEASES_CHANGED = "dagnats.leases"
+RECHECK_WAITERS = "dagnats.waiters.recheck"
 
 _RESERVED_ROOTS = (
     "api", "dagnats", "dead", "event", "history", "scheduled",
@@ -98,6 +99,10 @@ def process_report(member_id: str) -> str:
 
 def process_metrics(slot: str) -> str:
     return f"dagnats.process.{slot}.metrics"
+
+
+def repair(shard: int) -> str:
+    return f"dagnats.shard.{shard}.repair"
 
 
 def unsaved_runs(shard: int) -> str:

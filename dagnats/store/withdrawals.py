@@ -39,9 +39,12 @@ class Withdrawals:
         self._store, self._on_news = store, on_news
         self._log_seqs: OrderedDict[str, int] = OrderedDict()  # by run id or `{run}.{step}`
         self._subscription = store.connection.subscribe(subjects.WITHDRAWALS, self._on_notice)
+        # After a power cut, the log may no longer have what a notice came of.
+        self._stop_listening = store.connection.on_reconnect(self._log_seqs.clear)
 
     def close(self) -> None:
         self._subscription.cancel()
+        self._stop_listening()
 
     def covers(self, task: wire.Task) -> bool:
         known = self._log_seqs
@@ -57,7 +60,10 @@ class Withdrawals:
             self._remember(wire.Withdrawal(run_id, [], log_seq))
 
     def _on_notice(self, message: Message) -> None:
-        self._remember(wire.decode(wire.WITHDRAWAL, message.data))
+        if (notice := wire.decode(wire.WITHDRAWAL, message.data)).log_seq:
+            self._remember(notice)
+        else:  # a repair takes the earlier ones back
+            self._log_seqs.clear()
 
     def _remember(self, notice: wire.Withdrawal) -> None:
         known = self._log_seqs

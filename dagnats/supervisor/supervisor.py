@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 from dagnats.bridge import BridgeConfig
 from dagnats.errors import DagNatsError
-from dagnats.supervisor import data_folder, listener, logs
+from dagnats.supervisor import data_folder, listener, logs, power_cuts
 from dagnats.supervisor.board import Board
 from dagnats.supervisor.child import SIGNALS, Child, describe_exit
 from dagnats.supervisor.embedded import EmbeddedNats
@@ -57,7 +57,10 @@ class Supervisor:
         node_id = data_folder.claim(settings.data_dir)
         self._node = Node(settings, node_id, self._board, _bridge_config(settings), wake)
         self._nats = None if settings.nats_url else EmbeddedNats(settings)
+        if self._nats:
+            power_cuts.note_use(settings.data_dir)
         self._setup = StoreSetup(settings)
+        self._repairer = power_cuts.Repairer(settings)
         self._processes = [RoleProcess(self._node, *place, seat) for seat, place in enumerate(places)]
 
     def run(self) -> None:
@@ -121,6 +124,8 @@ class Supervisor:
             if self._nats:
                 self._nats.revive()
             self._report()
+            if self._was_ready:
+                self._repairer.tend()
             before = time.monotonic()
             self._wait(min([tick, *(child.start_at - before for child in children if child.pid is None)]))
             if time.monotonic() - before > tick + _LATE_BEAT_SECONDS:  # the whole machine stood still
@@ -187,9 +192,10 @@ class Supervisor:
             log.info("stopping")
         if self._node.bridge:
             self._node.bridge.listener.close()
-        self._end([self._setup, *self._processes], _DRAIN_SECONDS)
+        self._end([self._setup, self._repairer, *self._processes], _DRAIN_SECONDS)
         if self._nats:
             self._end([self._nats], _NATS_STOP_SECONDS)
+            power_cuts.note_clean_stop(self._settings.data_dir)
 
     def _end(self, children: Sequence[Child], patience: float) -> None:
         for child in children:

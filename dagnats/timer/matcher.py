@@ -15,11 +15,12 @@ from msgspec import Raw, Struct
 
 from dagnats.errors import DagNatsError, TooLarge, Unavailable
 from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol.repair import Finding
 from dagnats.protocol.times import format_time, parse_time
 from dagnats.store import jetstream
 from dagnats.store.follower import WINDOW, Follower
 from dagnats.store.kv import Entry
-from dagnats.store.message import Stored, id_header
+from dagnats.store.message import Message, Stored, id_header
 from dagnats.store.store import Store
 from dagnats.timer.duty import until_released
 from dagnats.timer.waiters import Event, RecentEvents, WaiterIndex, Waiting
@@ -78,7 +79,8 @@ def _waiter_in(entry: Entry) -> Waiting | None:
 class _Matcher:
     def __init__(self, store: Store, cursor: _Cursor) -> None:
         self._store = store
-        self._first_cursor = self._saved_cursor = cursor
+        self._saved_cursor = cursor
+        self._checked_revision = cursor.waiter_revision  # waiters up to here have met the earlier events
         self._event_seq, self._event_ns = cursor.event_seq, cursor.event_ns
         self._waiter_revision = cursor.waiter_revision
         self._recent = RecentEvents(cursor.event_ns + 1 if cursor.event_seq else 0)
@@ -107,6 +109,7 @@ class _Matcher:
             async with asyncio.TaskGroup() as jobs:
                 jobs.create_task(self._keep_backfilling())
                 jobs.create_task(self._keep_saving_cursor())
+                jobs.create_task(self._keep_rechecking(waiters))
         finally:
             for follower in self._followers:
                 follower.stop()
@@ -128,6 +131,31 @@ class _Matcher:
             with contextlib.suppress(Unavailable):
                 await self.save_cursor()
 
+    async def _keep_rechecking(self, waiters: Follower) -> None:
+        """A power cut can keep the cursor and lose a match. A repair has every waiter start over."""
+        requests: asyncio.Queue[Message] = asyncio.Queue(1)
+
+        def on_request(request: Message) -> None:
+            if request.reply and requests.empty():
+                requests.put_nowait(request)
+
+        subscription = self._store.connection.subscribe(subjects.RECHECK_WAITERS, on_request)
+        try:
+            while True:
+                request = await requests.get()
+                waiters.stop()
+                self._followers.remove(waiters)
+                self._checked_revision = self._waiter_revision = 0
+                self._recent = RecentEvents(self._event_ns + 1 if self._event_seq else 0)
+                # A successor must not take the old cursor either.
+                await self._store.bucket("cursors").delete(_CURSOR_KEY)
+                self._saved_cursor = _Cursor(0, 0, 0)
+                waiters = self._store.bucket("event_waiters").watch(self._on_waiter, room=self._room)
+                self._followers.append(waiters)
+                self._store.connection.publish(request.reply, wire.encode(Finding()))
+        finally:
+            subscription.cancel()
+
     def _room(self) -> int:
         return 0 if self._matches else WINDOW
 
@@ -143,7 +171,7 @@ class _Matcher:
             index.discard(entry.key)
         if entry.deleted or (waiter := _waiter_in(entry)) is None:
             return
-        if entry.revision <= self._first_cursor.waiter_revision:
+        if entry.revision <= self._checked_revision:
             self._live.add(waiter)
         else:
             self._admit(waiter)

@@ -11,6 +11,7 @@ from dagnats.client.firing import Firer
 from dagnats.dag.triggers import Subject, Trigger
 from dagnats.errors import InvalidInput, NotFound, Unavailable
 from dagnats.protocol import names, subjects
+from dagnats.store import header_scan
 from dagnats.store.follower import Follower
 from dagnats.store.message import Message, Stored
 from dagnats.store.store import Store
@@ -103,6 +104,9 @@ class Feed:
     async def _follow(self) -> None:
         entry = await self._state.get(last_event_key(self.trigger.id))
         self._saved_seq = int(entry.value) if entry and entry.value.isdigit() else 0
+        if self._saved_seq:  # a power cut may have taken the events that it counts
+            stored = await header_scan.extent(self._store.connection, subjects.EVENTS)
+            self._saved_seq = min(self._saved_seq, stored.stop - 1)
         self._follower = Follower(
             self._store.connection,
             subjects.EVENTS,
