@@ -1,7 +1,7 @@
 """DagNats: a durable DAG workflow engine on NATS JetStream.
 
-The public API is the names exported here and by the subpackages `client`, `testing`, `dispatch` and `channel`.
-The other subpackages are internal.
+The public API is the names exported here and by the subpackages `client`, `testing`, `dispatch` and
+`channel`. The other subpackages are internal.
 """
 
 from importlib import import_module

@@ -116,7 +116,7 @@ async def think(job: Job, ctx: TaskContext) -> Outcome:
         if isinstance(result, Outcome):
             return result
         messages.append({"role": "tool", "tool_call_id": call["id"], "content": result})
-    ctx.continue_loop(messages)
+    return ctx.continue_loop(messages)
 
 
 @worker.task
