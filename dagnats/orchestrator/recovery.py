@@ -44,11 +44,13 @@ async def load(
         cursor = Cursor(run_id, next_seq=seq, snapshot_revision=cursor.snapshot_revision)
     # Without a snapshot to say so, the events before this one are known to be acked, and so done.
     ledger = _Ledger(runs, cursor, cursor.snapshot_seq + 1 if cursor.snapshot_seq else seq, observer)
-    await ledger.read(max(seq, takeover_seq))
+    # A heavy run is read from its start, and its snapshot may be ahead of what was delivered.
+    through = max(seq, takeover_seq, cursor.snapshot_seq)
+    await ledger.read(through)
     if cursor.next_seq <= seq:  # the event is removed, or came from a replica that is ahead of the leader
         if await jetstream.last_seq(connection, subjects.HISTORY) < seq:
             raise Unavailable(f"the log's leader does not have event {seq} yet")
-        await ledger.read(max(seq, takeover_seq))
+        await ledger.read(through)
     if cursor.run is None:
         return None
     owed = ledger.actions

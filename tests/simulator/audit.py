@@ -74,9 +74,8 @@ class Audit:
             if event.type in _RESULTS:
                 self.tasks.pop(event.step_id, None)
                 self._paused.pop(event.step_id, None)
-            elif task and event.type == events.STEP_PAUSED:
-                if wire.decode(wire.PAUSE, event.payload).log_seq == task.log_seq:
-                    self._paused[event.step_id] = self.tasks.pop(event.step_id)
+            elif task and _is_pause_of(task, event):
+                self._paused[event.step_id] = self.tasks.pop(event.step_id)
 
     def _review(self, todo):
         run = self.run
@@ -199,6 +198,10 @@ class Audit:
 
 def timer_entry(timer):
     return timer.action, timer.step_id, timers.EVENT_OF[timer.action], timer.due_ns
+
+
+def _is_pause_of(task, event):
+    return event.type == events.STEP_PAUSED and wire.decode(wire.PAUSE, event.payload).log_seq == task.log_seq
 
 
 def _step_of(unit_id):

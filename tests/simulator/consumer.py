@@ -20,7 +20,7 @@ class ShardConsumer:
         self.name = subjects.shard_consumer(shard)
         self.ack_floor = 0
         self.events = []
-        self.pause_after_delivery = lambda: 0
+        self.pause = lambda: 0  # seconds before the next delivery
         self._filter, self._loop = f"history.{shard}.*", loop
         self._position = 0  # in `events`
         self._delivered = 0
@@ -44,7 +44,7 @@ class ShardConsumer:
     def reset(self):
         self._position = sum(stored.seq <= self.ack_floor for stored in self.events)
         self._delivered = 0
-        self._deliver()
+        self.fall_behind(self.pause())
 
     def ack(self, seq):
         self.ack_floor = max(self.ack_floor, seq)
@@ -79,7 +79,7 @@ class ShardConsumer:
             pull.link.answer(pull.reply, Message(stored.message.subject, reply, stored.message.data, headers))
             if not pull.left:
                 self._end(pull, "409 Batch Completed")
-            if pause := self.pause_after_delivery():
+            if pause := self.pause():
                 self.fall_behind(pause)
                 return
 

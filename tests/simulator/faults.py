@@ -79,7 +79,7 @@ async def slow_link(world):
 async def backlog(world):
     """Events are delivered in fits, for longer than this fault's turn lasts."""
     for consumer in world.server.consumers.values():
-        consumer.pause_after_delivery = lambda: world.dice.seconds(5) if world.misbehaves(15) else 0
+        consumer.pause = lambda: world.dice.seconds(4) if world.misbehaves(40) else 0
 
 
 async def fill_stream(world):

@@ -34,6 +34,7 @@ class Invariants:
         self._owed = defaultdict(deque)  # by run: actions that no snapshot covers yet, with their sequences
         self._unacked = defaultdict(deque)  # by consumer
         self._covered = defaultdict(int)  # by run: how far its snapshots have come
+        self._snapshots = {}  # by run: the latest
         self._tasks = {}  # by message id
         self._task_ids = {}  # their message ids
         self._task_ended_at = {}  # by message id: the sequence of the event after which it was not out
@@ -93,6 +94,10 @@ class Invariants:
         run = snapshots.decode(stored.message)
         if stored.message.data != self._states.get(run.seq):
             raise Violation(LOG_IS_TRUTH, f"{stored.message.data} is not {self._states.get(run.seq)}")
+        earlier, self._snapshots[run.run_id] = self._snapshots.get(run.run_id), stored
+        replaces = stored.message.header("Nats-Expected-Last-Subject-Sequence") != "0"
+        if replaces and (before := snapshots.decode(earlier.message)) and before.seq > run.seq:
+            raise Violation(NOTHING_REPEATED, f"{run.run_id} goes back from event {before.seq} to {run.seq}")
         self._covered[run.run_id] = max(self._covered[run.run_id], run.seq)
         owed = self._owed[run.run_id]
         while owed and owed[0][0] <= run.seq:

@@ -1,6 +1,6 @@
 """The orchestrator keeps its invariants under faults, and the simulator notices when it does not."""
 
-import itertools
+import asyncio
 from functools import partial
 
 import pytest
@@ -10,11 +10,12 @@ from dagnats.orchestrator import recovery
 from dagnats.orchestrator.checkpoints import Checkpoints
 from dagnats.orchestrator.feed import Feed
 from dagnats.orchestrator.outbox import Outbox
+from dagnats.store import snapshots
 from tests.simulator import faults, invariants
 from tests.simulator.world import SeedFailed, simulate
 
-SEEDS = 200
-SEEDS_A_TEST = 25
+SEEDS = 300
+SEEDS_A_TEST = 50
 SWEPT_SEED = 7  # sagas, timers and tickets in few writes
 
 
@@ -31,15 +32,34 @@ def test_the_invariants_hold_with_a_crash_before_each_write_in_turn():
 
     async def replace(world):
         await world.orchestrator.dead.wait()
-        crashes.append(world.loop.time())
-        await world.replace_orchestrator(6)
+        if not world.outcome.done():
+            crashes.append(world.loop.time())
+            await world.replace_orchestrator(6)
 
     crashes = []
-    for number in itertools.count(1):
+    for number in range(1, 200):
         simulate(SWEPT_SEED, partial(crash, number))
-        if len(crashes) < number:
+        if len(crashes) < number:  # it has no more writes
             break
-    assert len(crashes) > 30
+    assert 30 < len(crashes) < number
+
+
+def test_a_heavy_run_that_was_read_ahead_of_its_deliveries_repeats_nothing(monkeypatch):
+    async def restart_behind_a_backlog(world):
+        for _ in range(3):
+            await asyncio.sleep(world.dice.seconds(0.5))
+            for consumer in world.server.consumers.values():
+                consumer.pause = lambda: 1.9
+            await faults.crash(world)
+        world.loop.call_later(30, end_backlog, world)
+
+    def end_backlog(world):
+        for consumer in world.server.consumers.values():
+            consumer.pause = lambda: 0
+
+    monkeypatch.setattr(snapshots, "MAX_WEIGHT", 1)
+    for seed in range(20, 30):
+        simulate(seed, restart_behind_a_backlog)
 
 
 def test_a_seed_always_gives_the_same_history():
