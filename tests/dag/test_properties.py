@@ -25,7 +25,7 @@ WILD_EVENTS = 60
 MAX_EVENTS = 3000
 
 examples = settings(
-    max_examples=150, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+    max_examples=400, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 
 
