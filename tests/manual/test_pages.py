@@ -36,7 +36,7 @@ def test_every_link_leads_somewhere():
         for file, anchor in links(page)
         if not file.exists() or (anchor and anchor not in anchors(file))
     ]
-    assert broken == []
+    assert not broken, "\n".join(broken)
 
 
 def test_the_readme_lists_every_page():
