@@ -29,7 +29,7 @@ const SECTIONS = new Map([
   ["dead-letters", { label: "Dead letters", list: deadLetters, one: deadLetter }],
 ]);
 const PAUSE_MS = 3000;
-const PAUSE_PER_LOAD = 5; // a slow server is asked less often
+const PAUSE_PER_LOAD = 3; // a slow server is asked less often
 
 const app = document.getElementById("app");
 let shown; // {where, page, leaving, data, loadedAt, problem}

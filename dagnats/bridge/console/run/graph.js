@@ -71,13 +71,16 @@ function node(step, { x, y }, isSelected, href) {
       "g",
       { transform: `translate(${x} ${y - NODE.height / 2})` },
       h("rect.box", { ...NODE, rx: 6 }),
-      h("text.name", { x: PADDING, y: 20 }, shorten(step.id, 18)),
+      h("text.name", { x: PADDING, y: 20 }, name(step.id)),
       status && h("text.mark", { x: NODE.width - PADDING, y: 20 }, mark(status)),
       h("text.note", { x: PADDING, y: 37 }, shorten(note(step, status), 27)),
       step.items && progress(step.items),
     ),
   );
 }
+
+/** Both ends of a long id, since planned steps all start with their planner's. */
+const name = (id) => (id.length > 18 ? `${id.slice(0, 8)}…${id.slice(-9)}` : id);
 
 function note(step, status) {
   const kind = step.type === "normal" ? "" : words(step.type);
