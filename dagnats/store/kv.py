@@ -9,9 +9,12 @@ from dagnats.store import jetstream
 from dagnats.store.follower import WINDOW, Follower
 from dagnats.store.message import Message, Stored, expect_header
 from dagnats.store.publisher import OnStored, Publisher
+from dagnats.store.resources import ROLLED_UP_BUCKETS
 
 # A marker outlives any watcher's lag, then leaves, so that a bucket's size follows its live keys.
 _DELETE = "KV-Operation: PURGE\r\nNats-Rollup: sub\r\nNats-TTL: {}\r\n"
+_ROLLUP = "Nats-Rollup: sub\r\n"
+_KEY_IS_UNUSED = expect_header(0)
 # Tickets come and go with every task, and a new gatekeeper must read all their markers.
 _MARKER_TTLS = {gates.RUN_TICKETS: "30s", gates.TASK_TICKETS: "30s"}
 
@@ -37,6 +40,7 @@ class Bucket:
         self.stream = f"KV_{name}"
         self.prefix = f"$KV.{name}."
         self._delete_headers = _DELETE.format(_MARKER_TTLS.get(name, "10m"))
+        self._rolls_up = name in ROLLED_UP_BUCKETS
 
     def entry(self, stored: Stored) -> Entry:
         return Entry(
@@ -84,7 +88,7 @@ class Bucket:
         """Return the new revision. With `expect` (0 for an unused key), raises Conflict on any other."""
         if expect is not None:
             headers += expect_header(expect)
-        return await self.publisher.store(self.prefix + key, value, headers)
+        return await self.publisher.store(self.prefix + key, value, self._replacing(headers))
 
     async def create(self, key: str, value: bytes) -> int:
         """Raises Conflict if the key has a value."""
@@ -96,8 +100,12 @@ class Bucket:
 
     def send_put(self, key: str, value: bytes, headers: str = "", on_stored: OnStored | None = None) -> None:
         """Pipelined: see `Publisher.send`."""
-        self.publisher.send(self.prefix + key, value, headers, on_stored)
+        self.publisher.send(self.prefix + key, value, self._replacing(headers), on_stored)
 
     def send_delete(self, key: str, *, expect: int | None = None, on_stored: OnStored | None = None) -> None:
         headers = self._delete_headers + ("" if expect is None else expect_header(expect))
         self.send_put(key, b"", headers, on_stored)
+
+    def _replacing(self, headers: str) -> str:
+        needs_rollup = self._rolls_up and _ROLLUP not in headers and _KEY_IS_UNUSED not in headers
+        return headers + _ROLLUP if needs_rollup else headers

@@ -46,6 +46,25 @@ BUCKET_TTLS: Final = {
     "leases": 0,
     "cursors": 0,
 }
+# A value that the limit of one per key pushes out leaves no trace of that on disk. After a crash of the
+# server it is back, if the key's delete marker has gone by then (nats-io/nats-server#8505). One that a
+# rollup removes stays removed. So where a deleted key must not return, writes roll up and no limit is met.
+ROLLED_UP_BUCKETS: Final = frozenset(
+    {
+        "workflow_defs",
+        "workflow_runs",
+        "scheduled_runs",
+        "event_waiters",
+        "concurrency_runs",
+        "concurrency_tasks",
+        "approval_tokens",
+        "debounce_state",
+        "singleton_locks",
+        "triggers",
+        "trigger_state",
+    }
+)
+_MAX_BUCKET_HISTORY = 64
 
 
 class IncompatibleStore(DagNatsError):
@@ -171,7 +190,7 @@ def stream_configs(layout: Layout) -> list[dict[str, Any]]:
         stream(
             f"KV_{name}",
             f"$KV.{name}.>",
-            max_msgs_per_subject=1,
+            max_msgs_per_subject=_MAX_BUCKET_HISTORY if name in ROLLED_UP_BUCKETS else 1,
             max_age=ttl,
             duplicate_window=min(ttl or 2 * MINUTE, 2 * MINUTE),
             allow_rollup_hdrs=True,

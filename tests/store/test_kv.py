@@ -3,6 +3,8 @@ import asyncio
 import pytest
 
 from dagnats.errors import Conflict
+from dagnats.store import kv
+from tests.support import until
 
 
 @pytest.fixture
@@ -39,3 +41,24 @@ async def test_a_scan_gives_the_live_keys_that_match_across_pages(bucket):
     bucket.send_delete("a.7")
     await bucket.publisher.settled()
     assert [entry.key async for entry in bucket.scan("a.*")] == [f"a.{n}" for n in range(1500) if n != 7]
+
+
+async def test_a_deleted_key_stays_deleted_when_the_server_is_killed(store, nats_server, monkeypatch):
+    monkeypatch.setitem(kv._MARKER_TTLS, "concurrency_runs", "1s")
+    tickets = store.bucket("concurrency_runs")
+    await tickets.put("kept", b"old")
+    await tickets.put("kept", b"new")
+    await tickets.create("gone", b"waiting")
+    await tickets.put("gone", b"granted")
+    await tickets.delete("gone")
+
+    async def marker_has_expired():
+        return await tickets.latest("gone") is None
+
+    await until(marker_has_expired)
+    nats_server.kill()
+    await until(lambda: not store.connection.connected)
+    nats_server.start()
+    await until(lambda: store.connection.connected)
+
+    assert [(entry.key, entry.value) async for entry in tickets.scan()] == [("kept", b"new")]
