@@ -64,11 +64,7 @@ def _faults_of(run: RunRecord) -> Iterator[str]:
     if run.status != flow.status:
         yield f"is {run.status}, not {flow.status}"
         return
-    ends = [
-        event.type
-        for event in run.events
-        if event.type in (events.WORKFLOW_COMPLETED, events.WORKFLOW_FAILED)
-    ]
+    ends = [event.type for event in _ends(run)]
     if ends != _END_NOTES[flow.status]:
         yield f"did not end once: its log has {ends}"
     elif run.output != flow.output(run.n):
@@ -77,6 +73,16 @@ def _faults_of(run: RunRecord) -> Iterator[str]:
         order = list(dict.fromkeys(event.step_id for event in run.events if event.type in _RESULTS))
         if order != ["a", "b", "undo-b", "undo-a"]:
             yield f"ran its steps in the order {order}"
+
+
+def _ends(run: RunRecord) -> Iterator[Event]:
+    """Without copies of one message that an outage held back past the log's duplicate window."""
+    stored_at: dict[str, int] = {}
+    for event in run.events:
+        if event.type in (events.WORKFLOW_COMPLETED, events.WORKFLOW_FAILED):
+            if event.time_ns - stored_at.get(event.message_id, event.time_ns) < events.DUPLICATE_WINDOW:
+                yield event
+            stored_at[event.message_id] = event.time_ns
 
 
 def _slots(runs: list[RunRecord]) -> Iterator[str]:

@@ -35,6 +35,7 @@ class Event:
     step_id: str = ""
     due_ns: int = 0
     payload: Any = None
+    message_id: str = ""
 
 
 @dataclass
@@ -71,8 +72,9 @@ async def read_history(store: Store, accepted: list[Accepted], trigger_event: st
         run_id = stored.message.subject.rpartition(".")[2]
         event = read_event(run_id, stored.message.data)
         payload = orjson.loads(bytes(event.payload) or b"null")
+        message_id = stored.message.header("Nats-Msg-Id")
         runs.setdefault(run_id, RunRecord(run_id)).events.append(
-            Event(stored.seq, stored.time_ns, event.type, event.step_id, event.due_ns, payload)
+            Event(stored.seq, stored.time_ns, event.type, event.step_id, event.due_ns, payload, message_id)
         )
     reader, places = Runs(store, Definitions(store)), asyncio.Semaphore(_READS_AT_ONCE)
 

@@ -19,6 +19,7 @@ from dagnats.store.message import Stored
 from dagnats.store.store import Store
 
 _HEAVY_RUNS_KEPT = 4
+_END_NOTES = (events.WORKFLOW_COMPLETED, events.WORKFLOW_FAILED)
 
 
 @dataclass
@@ -111,6 +112,7 @@ class Runs:
         """The run's readable events from the sequence `start`, up to `through` or to the log's end."""
         if not is_token(run_id):
             return
+        endings: set[str] = set()
         async for stored in self._stored(
             subjects.stored_history(run_id, self._store.layout.shards), start, through
         ):
@@ -119,7 +121,12 @@ class Runs:
                 event = read_event(run_id, message.data)
             except wire.Unreadable:
                 continue
-            yield Logged(stored.seq, stored.time_ns, event, message.data, message.header("Nats-Msg-Id"))
+            message_id = message.header("Nats-Msg-Id")
+            if message_id and event.type in _END_NOTES:
+                if message_id in endings:  # a stalled server held a copy back past the duplicate window
+                    continue
+                endings.add(message_id)
+            yield Logged(stored.seq, stored.time_ns, event, message.data, message_id)
 
     async def snapshot_difference(self, run_id: str) -> str:
         """How the snapshot differs from a replay of the events that it covers. Empty if it does not."""

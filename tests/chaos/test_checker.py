@@ -102,3 +102,11 @@ def test_a_saga_must_undo_its_steps_last_first(undone, faults):
         log.add(run, "step.completed", step_id)
     log.add(run, "workflow.failed")
     assert len(violations(log.history)) == faults
+
+
+@pytest.mark.parametrize(("message_id", "faults"), [("", 0), ("another", 1)])
+def test_a_late_second_end_passes_only_as_a_copy_of_the_first(message_id, faults):
+    log = Log()
+    run = log.finish(log.start("chain"))
+    run.events.append(Event(9, 60 * SECOND, "workflow.completed", message_id=message_id))
+    assert len(violations(log.history)) == faults

@@ -7,6 +7,7 @@ from dagnats.orchestrator import checkpoints, recovery
 from dagnats.orchestrator.feed import Feed, LostTrack
 from dagnats.protocol import subjects
 from dagnats.store import jetstream
+from dagnats.store.message import id_header
 from dagnats.telemetry.observer import Observer
 from tests.support import until
 
@@ -166,3 +167,22 @@ async def test_an_event_that_the_leader_does_not_have_yet_is_waited_for(bench):
         await recovery.load(
             bench.connection, bench.services.runs, run_id, ahead, 0, is_first=False, observer=Observer()
         )
+
+
+async def test_a_late_copy_of_a_runs_end_is_not_among_its_events(bench):
+    run_id = await bench.start(CHAIN[:1])
+    await bench.complete(run_id, "a")
+    await bench.ended(run_id)
+    await bench.acked()
+    await forget_duplicates(bench)
+    log = subjects.stored_history(run_id, 1)
+    end = (await bench.stored(subjects.HISTORY, log))[-1]
+
+    async def stored_twice():
+        await bench.store.publisher.store(
+            subjects.history(run_id), end.data, id_header(end.header("Nats-Msg-Id"))
+        )
+        return [each.data for each in await bench.stored(subjects.HISTORY, log)].count(end.data) > 1
+
+    await until(stored_twice)
+    assert (await bench.types(run_id)).count("workflow.completed") == 1
