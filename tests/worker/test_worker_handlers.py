@@ -56,7 +56,9 @@ async def test_handlers_of_every_shape_get_typed_input(engine, worker):
         await engine.drained()
 
 
-async def test_each_kind_of_failure_is_reported_with_its_cause(engine, worker):
+async def test_each_kind_of_failure_is_reported_with_its_cause(engine, worker, caplog):
+    caplog.set_level("ERROR", "dagnats")  # pytest-xdist cannot pass on a log with lone surrogates
+
     async def raises(error):
         raise error
 
