@@ -1,8 +1,10 @@
 """A shard's events, in order and without a gap, from the first that no checkpoint covers."""
 
+import contextlib
 from collections import deque
 from collections.abc import Callable
 
+from dagnats.errors import Unavailable
 from dagnats.protocol import subjects
 from dagnats.store import jetstream, resources
 from dagnats.store.connection import Connection
@@ -11,6 +13,7 @@ from dagnats.store.puller import ACK, Puller
 
 _MAX_MARKS = 1024
 _HEARTBEAT = 100
+_CONFIRM_TIMEOUT = 0.5
 
 
 class LostTrack(Exception):
@@ -36,6 +39,7 @@ class Feed:
         self._puller: Puller | None = None
         self._last_seq, self._last_reply = 0, ""
         self._marked_seq = self._acked_seq = 0
+        self._unconfirmed_ack = ""
         self._marks: deque[tuple[int, str]] = deque(maxlen=_MAX_MARKS)
 
     async def take_over(self) -> None:
@@ -93,6 +97,14 @@ class Feed:
             await self._connection.request(reply, ACK)
         elif reply:
             self._connection.publish(reply, ACK)
+            self._unconfirmed_ack = reply
+
+    async def confirm_ack(self) -> None:
+        """For an idle shard, where no later ack makes up for a lost one. Readers wait on the ack floor."""
+        if self._unconfirmed_ack:
+            with contextlib.suppress(Unavailable):
+                await self._connection.request(self._unconfirmed_ack, ACK, timeout=_CONFIRM_TIMEOUT)
+                self._unconfirmed_ack = ""
 
     def _receive(self, message: Message) -> None:
         tokens = message.reply.split(".")

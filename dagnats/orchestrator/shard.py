@@ -106,6 +106,8 @@ class Shard:
                 idle = self._loop.call_later(_IDLE_INTERVAL, self._busy.set)
                 await self._busy.wait()
                 idle.cancel()
+                if not self._runs and not self._held:
+                    await self._feed.confirm_ack()
             if (now := self._loop.time()) - self._samples[-1][0] >= 1:
                 self._samples.append((now, self._feed.delivered))
         self._feed.stop()

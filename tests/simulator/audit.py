@@ -197,7 +197,7 @@ class Audit:
 
 
 def timer_entry(timer):
-    return timer.action, timer.step_id, timers.EVENT_OF[timer.action], timer.due_ns
+    return timers.message_id(timer), timer.step_id, timers.EVENT_OF[timer.action], timer.due_ns
 
 
 def _is_pause_of(task, event):

@@ -48,8 +48,9 @@ class Stream:
         expected = message.header("Nats-Expected-Last-Subject-Sequence")
         if expected and int(expected) != (last.seq if last else 0):
             raise Refusal(WRONG_LAST_SEQUENCE, "wrong last sequence")
-        if last and self._config.get("max_msgs_per_subject") == 1:
-            self.delete(last.seq)
+        limit = 1 if message.header("Nats-Rollup") else self._config.get("max_msgs_per_subject")
+        while limit and len(self._by_subject[subject]) >= limit:
+            self.delete(self._by_subject[subject][0])
         self.last_seq += 1
         self._last_ns = max(self._loop.time_ns(), self._last_ns + 1)
         stored = Stored(self.last_seq, self._last_ns, Message(subject, "", message.data, message.raw_headers))

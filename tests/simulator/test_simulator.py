@@ -62,6 +62,19 @@ def test_a_heavy_run_that_was_read_ahead_of_its_deliveries_repeats_nothing(monke
         simulate(seed, restart_behind_a_backlog)
 
 
+def test_a_lost_last_ack_is_sent_again():
+    async def lose_all_acks(world):
+        link = world.orchestrator.link
+
+        def lose_if_ack(message):
+            link.loss = 100 * (message.subject.startswith("$JS.ACK.") and world.loop.time() < 300)
+
+        link.before_write = lose_if_ack
+        await asyncio.sleep(300)
+
+    simulate(SWEPT_SEED, lose_all_acks)
+
+
 def test_a_seed_always_gives_the_same_history():
     def trace_of(seed):
         lines = []
