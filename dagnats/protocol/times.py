@@ -64,5 +64,9 @@ def parse_time(text: str) -> int:
     if not found:
         raise ValueError(f"{text[:40]!r} is not an RFC 3339 time such as 2030-01-31T09:00:00Z")
     whole, fraction, zone = found.groups()
-    seconds = (datetime.fromisoformat((whole + zone).upper()) - _EPOCH) // timedelta(seconds=1)
-    return seconds * SECOND + int((fraction or "").ljust(9, "0"))
+    return _parse_second(whole + zone) * SECOND + int((fraction or "").ljust(9, "0"))
+
+
+@lru_cache(maxsize=64)
+def _parse_second(text: str) -> int:
+    return (datetime.fromisoformat(text.upper()) - _EPOCH) // timedelta(seconds=1)

@@ -21,6 +21,7 @@ MAX_PAUSE_MS: Final = 3_600_000
 MAX_ERROR_CHARACTERS: Final = 4000
 # On a task that was given back: how many of its earlier deliveries ended with no word from the worker.
 _LOST_HEADER = "Dagnats-Lost-Deliveries"
+_LOST_MARK = _LOST_HEADER.encode()
 _TRACE_HEADERS = ("traceparent", "tracestate", "baggage")
 
 
@@ -38,6 +39,7 @@ class HeldTask:
         "_delivery",
         "_message",
         "_started_ns",
+        "is_repeat",
         "kept_alive_at",
         "key",
         "on_released",
@@ -54,6 +56,8 @@ class HeldTask:
         self.key = (task.task_id, task.attempt, task.iteration, task.log_seq)
         self.worker_id = queue.keeper.worker_id
         self.trace_parent = ""  # for the events that it writes
+        # A worker may have started on it before.
+        self.is_repeat = delivery.count > 1 or _LOST_MARK in message.raw_headers
         self.settled = False  # what becomes of it is decided
         self.kept_alive_at = time.monotonic()
         self.on_withdrawn: Callable[[], None] | None = None
@@ -61,11 +65,6 @@ class HeldTask:
         self._message, self._delivery = message, delivery
         self._started_ns = 0
         self._announced = False
-
-    @property
-    def is_repeat(self) -> bool:
-        """A worker may have started on it before."""
-        return self._delivery.count > 1 or _LOST_HEADER.encode() in self._message.raw_headers
 
     @property
     def lost_deliveries(self) -> int:
@@ -111,6 +110,7 @@ class HeldTask:
         if again._delivery.time_ns != self._delivery.time_ns:  # a copy, not the same message
             self._acknowledge()
         self._message, self._delivery, self.queue = again._message, again._delivery, again.queue
+        self.is_repeat = again.is_repeat
 
     async def save_checkpoint(self, data: bytes) -> None:
         await self.queue.store.bucket(CHECKPOINTS).put(self.task.task_id, data)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import os
 import signal
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from dagnats.supervisor.settings import Settings
 from dagnats.supervisor.store_setup import keep_set_up
 
 BEAT_SECONDS = 0.5
+# With the default of 700, the runs and requests that are in flight get walked again and again.
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class RoleProcess(Child):
         logs.configure(self.name, self._node.settings.log_level, self._node.settings.log_format)
         if self._node.bridge and self._role != "bridge":
             self._node.bridge.listener.close()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         uvloop.run(self._run())
 
     async def _run(self) -> None:
