@@ -1,7 +1,7 @@
 """Finding a run by its id, by a prefix of its id, or as the newest."""
 
 from dagnats.dag.state import Run
-from dagnats.errors import InvalidInput, NotFound
+from dagnats.errors import InvalidInput, NotFound, Unavailable
 from dagnats.protocol import names
 from dagnats.store.run_index import RunFilter, RunIndex
 from dagnats.store.runs import Runs
@@ -31,6 +31,12 @@ class Reader:
         if run is None:
             raise _unknown(run_id)
         return run
+
+    async def may_have_ended(self, run_id: str) -> bool:
+        try:
+            return not await self._runs.is_saved_as_open(run_id)
+        except Unavailable:
+            return True
 
     async def resolve(self, reference: str) -> str:
         """The id of the one run that `reference` is the id of, or starts the id of."""

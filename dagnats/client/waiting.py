@@ -138,7 +138,10 @@ class Waiter:
                 break
             if not ending.must_read:
                 await ending.sleep(min(pause, left))
-                ending.must_read |= clock() < deadline
+                if not ending.must_read and clock() < deadline:
+                    async with self._reads:
+                        if await self._reader.may_have_ended(ending.run_id):
+                            ending.must_read = True
                 pause = min(2 * pause, _LONGEST_PAUSE)
         return None
 

@@ -9,7 +9,7 @@ import msgspec
 from dagnats.dag.actions import Action
 from dagnats.dag.advance import advance, begin, read_start
 from dagnats.dag.graph import NO_GRAPH
-from dagnats.dag.state import Logged, Run
+from dagnats.dag.state import PENDING, RUNNING, Logged, Run
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.names import is_token
@@ -66,6 +66,11 @@ class Runs:
             async for _ in self.fold(cursor):
                 pass
         return cursor.run
+
+    async def is_saved_as_open(self, run_id: str) -> bool:
+        """It reads no log, which may be long. A run's end reaches its snapshot a moment later."""
+        entry = await self._snapshots.get(snapshots.key(run_id))
+        return entry is not None and entry.message.header("Dagnats-Status") in (PENDING, RUNNING)
 
     async def restore(self, run_id: str) -> Cursor:
         """Where folding starts."""
