@@ -19,9 +19,12 @@ Json = dict[str, Any]
 
 _JSON = "application/json"
 _TEXT = {"text/plain": {"schema": {"type": "string"}}}
-_GUARDED_ERRORS = {
+_TOKENS = (Access.API, Access.WORKER)
+_TOKEN_ERRORS = {
     401: "The token is missing or wrong.",
     403: "The token may only read; or no token is set, and the Host or Origin is foreign.",
+}
+_BUSY_ERRORS = {
     429: "Too many requests at once. See Retry-After.",
     503: "NATS is away or full. See Retry-After.",
 }
@@ -35,7 +38,7 @@ def describe(groups: Sequence[RouteGroup]) -> Json:
             paths.setdefault(route.path, {})[route.method.lower()] = _operation(group.tag, route, schemas)
     tokens = {
         access.value: {"type": "http", "scheme": "bearer", "description": f"DAGNATS_{access.value.upper()}"}
-        for access in (Access.API, Access.WORKER)
+        for access in _TOKENS
     }
     return {
         "openapi": "3.1.0",
@@ -97,10 +100,10 @@ def _copy_struct(kind: type[msgspec.Struct]) -> type:
 def _operation(tag: str, route: Route, schemas: _Schemas) -> Json:
     summary, _, description = (inspect.getdoc(route.handler) or "").partition("\n")
     operation: Json = {
-        "operationId": route.handler.__name__,
+        "operationId": route.name or route.handler.__name__,
         "tags": [tag],
         "summary": summary,
-        "security": [] if route.access is Access.OPEN else [{route.access.value: []}],
+        "security": [{route.access.value: []}] if route.access in _TOKENS else [],
         "parameters": _parameters(route, schemas),
         "responses": _responses(route, schemas),
     }
@@ -140,10 +143,13 @@ def _responses(route: Route, schemas: _Schemas) -> Json:
     if result is not type(None):
         gives = route.gives or {_JSON: result}
         success["content"] = {media: {"schema": schemas.of(kind)} for media, kind in gives.items()}
-    errors = {} if route.access is Access.OPEN else dict(_GUARDED_ERRORS)
-    if "body" in route.signature or "query" in route.signature:
+    errors = {} if route.access is Access.OPEN else dict(_BUSY_ERRORS)
+    if route.access in _TOKENS:
+        errors |= _TOKEN_ERRORS
+    has_body = route.takes or "body" in route.signature
+    if has_body or "query" in route.signature:
         errors[400] = "The request cannot be accepted."
-    if "body" in route.signature:
+    if has_body:
         errors[413] = "The body is too large."
     return {str(route.status): success} | {
         str(status): {"description": meaning, "content": _TEXT}

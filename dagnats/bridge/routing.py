@@ -42,6 +42,7 @@ class Route:
     max_body: int | None = None  # NATS's max_payload applies in any case
     max_calls: int = 4096  # at once. Each route has its own count, so waiting callers hold up no others
     # For OpenAPI, where the signature cannot tell:
+    name: str = ""  # if its handler serves other routes too
     headers: Mapping[str, str] = field(default_factory=dict)  # name: meaning
     takes: object = None  # the type of the JSON in a body of `bytes`
     gives: Mapping[str, object] | None = None  # media type: type

@@ -7,11 +7,12 @@ import click
 from dagnats.cli.output import print_fields, print_json, print_table, report, say
 from dagnats.cli.session import connected, fail, json_option, nats_option
 from dagnats.client.services import Services
+from dagnats.dag.cautions import Caution, cautions
 from dagnats.dag.definition import Definition
 from dagnats.dag.file_schema import file_schema
 from dagnats.dag.files import read_document
 from dagnats.dag.mermaid import mermaid
-from dagnats.dag.parsing import parse_definition
+from dagnats.dag.parsing import parse_definition, parse_workflow
 from dagnats.errors import Conflict, InvalidDefinition
 from dagnats.protocol.times import format_duration
 
@@ -48,6 +49,12 @@ async def register(services: Services, file: str, as_json: bool) -> None:
     """
     done = await services.workflows.register(_read(file))
     report(done, f"Workflow {done.name} {done.action}: {_count_steps(done.steps)}", as_json)
+    _warn(done.warnings)
+
+
+def _warn(warnings: list[Caution]) -> None:
+    for each in warnings:
+        say(f"warning: {each.message}", err=True)
 
 
 @workflow.command()
@@ -61,7 +68,7 @@ def validate(file: str, as_json: bool) -> None:
       dagnats workflow validate gallery.yaml
     """
     try:
-        definition = parse_definition(_read(file))
+        definition, triggers = parse_workflow(_read(file))
     except InvalidDefinition as error:
         if not as_json:
             raise
@@ -70,6 +77,7 @@ def validate(file: str, as_json: bool) -> None:
     name, steps = definition.name, len(definition.steps)
     line = f"Workflow {name} is valid: {_count_steps(steps)}"
     report({"valid": True, "name": name, "steps": steps}, line, as_json)
+    _warn(cautions(definition, triggers))
 
 
 @workflow.command()

@@ -54,6 +54,18 @@ _REQUEST = msgspec.json.Decoder(_Request)
 _PENDING = msgspec.json.Decoder(PendingApproval)
 
 
+def public_payload(event: wire.Event) -> bytes:
+    """The payload, less an approval's token."""
+    if event.type != events.APPROVAL_REQUESTED:
+        return bytes(event.payload)
+    try:
+        request = wire.decode(wire.APPROVAL_REQUEST, event.payload)
+    except ValueError:
+        return b""
+    request.token = "(hidden)"
+    return wire.encode(request)
+
+
 class Approvals:
     def __init__(self, store: Store, reader: Reader) -> None:
         self._store, self._reader = store, reader

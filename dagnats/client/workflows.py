@@ -2,17 +2,19 @@
 
 from msgspec import Struct
 
+from dagnats.dag.cautions import Caution, cautions
 from dagnats.dag.parsing import parse_workflow
 from dagnats.errors import Conflict, NotFound
 from dagnats.store.definitions import Definitions
 from dagnats.store.triggers import TriggerStore
 
 
-class Registration(Struct, frozen=True):
+class Registration(Struct, frozen=True, omit_defaults=True):
     name: str
     action: str  # "created" or "updated"
     steps: int
     revision: str
+    warnings: list[Caution] = []
 
 
 class Workflows:
@@ -30,7 +32,8 @@ class Workflows:
             action = "created"
         revision = await self._definitions.register(definition)
         await self._triggers.replace_inline(definition.name, triggers)
-        return Registration(definition.name, action, len(definition.steps), revision)
+        warnings = cautions(definition, triggers)
+        return Registration(definition.name, action, len(definition.steps), revision, warnings)
 
     async def delete(self, name: str, *, force: bool = False) -> None:
         """Raises NotFound, or without `force` Conflict if it has triggers. They stay in any case."""

@@ -205,7 +205,8 @@ async def test_openapi_describes_every_route_and_what_it_answers(api, flow):
     document = await api.get("/openapi.json")
     fixed = [group for group in GROUPS if group.access is not Access.HOOK]  # triggers choose the others
     routes = {(route.method.lower(), route.path) for group in fixed for route in group.routes}
-    operations = {(m, path): op for path, item in document["paths"].items() for m, op in item.items()}
+    described = {(m, path): op for path, item in document["paths"].items() for m, op in item.items()}
+    operations = {key: op for key, op in described.items() if op["tags"] != ["hooks"]}
     assert (document["openapi"], len(operations)) == ("3.1.0", len(routes))
     assert all(operation["summary"] for operation in operations.values())
     schemas = document["components"]["schemas"]
@@ -300,3 +301,51 @@ async def test_without_a_token_other_sites_are_refused(api, header):
     assert (await api.call("GET", "/workflows", headers=header)).status == 403
     assert (await api.call("HEAD", "/health", headers=header)).status == 200
     assert await api.get("/health/cluster", headers=header) == {"mode": "standalone", "ok": True}
+
+
+async def test_openapi_has_the_paths_of_enabled_triggers(api, unique):
+    hook, off, quote = (
+        f"/{root}/{unique(name)}" for root, name in [("hooks", "a"), ("hooks", "b"), ("api", "c")]
+    )
+    triggers = [
+        {"id": unique("a"), "webhook": {"path": hook, "secret": "not-for-readers"}},
+        {"id": unique("b"), "webhook": {"path": off}, "enabled": False},
+        {"id": unique("c"), "http": {"path": quote, "method": "GET", "idempotency_header": "Key"}},
+    ]
+    await api.register(unique("flow"), triggers=triggers)
+    paths = (await api.get("/openapi.json"))["paths"]
+    assert off not in paths and "not-for-readers" not in str(paths)
+    for operation, header in (paths[hook]["post"], "X-Signature-256"), (paths[quote]["get"], "Key"):
+        assert (operation["security"], [each["name"] for each in operation["parameters"]]) == ([], [header])
+
+
+async def test_registering_warns_of_what_is_unlikely_to_be_meant(api, unique):
+    async def kinds(*steps, **fields):
+        answer = await api.post("/workflows", {"name": unique("flow"), "steps": steps, **fields})
+        return [warning["kind"] for warning in answer.get("warnings", [])]
+
+    task, one, two = {"id": "a", "task": "t"}, {"id": "b", "type": "respond"}, {"id": "c", "type": "respond"}
+    http = [{"id": unique("t"), "http": {"path": f"/api/{unique('t')}"}}]
+    assert await kinds(task, triggers=http) == ["missing_respond", "missing_schemas"]
+    assert await kinds(one, triggers=http, output_schema={"type": "object"}) == []
+    assert await kinds(one, two) == ["duplicate_respond"]
+    either = [
+        step | {"depends_on": ["a"], "skip_if": {"step_id": "a", "field": "ok", "op": op, "value": True}}
+        for step, op in ((one, "=="), (two, "!="))
+    ]
+    assert await kinds(task, *either) == []
+
+
+async def test_the_read_token_sees_no_approval_token(make_server):
+    server = await asyncio.to_thread(make_server(api_token="all", read_token="look", orchestrators=1).start)
+    async with aiohttp.ClientSession(headers={"Authorization": "Bearer all"}) as session:
+        api, as_reader = Api(session, server.http), {"Authorization": "Bearer look"}
+        step = {"id": "ok", "type": "approval", "config": {"timeout": "1m", "subject": "ask"}}
+        run = f"/runs/{await api.start(await api.register('flow', step))}"
+        token = (await until(lambda: api.get(f"{run}/events?after=1")))[0]["payload"]["token"]
+        assert len(token) == 64
+        for path in f"{run}/events", f"{run}/events?follow=true&limit=2":
+            seen = str(await api.get(path, headers=as_reader))
+            assert "(hidden)" in seen and token not in seen
+        for path in run, f"{run}/outline?payloads=true", f"{run}/steps/ok", "/runs", "/approvals":
+            assert token not in str(await api.get(path, headers=as_reader))

@@ -53,5 +53,6 @@ GROUPS = (
 
 @_description.add("GET", "/openapi.json")
 async def describe_api(call: Call) -> dict[str, Any]:
-    """This description of the API."""
-    return openapi.describe([group for group in GROUPS if group.access is not Access.HOOK])
+    """This description of the API, with the paths of the enabled webhook and HTTP triggers."""
+    fixed = [group for group in GROUPS if group is not hooks.routes]
+    return openapi.describe([*fixed, hooks.as_routes(await call.services.stored_triggers.all())])

@@ -10,10 +10,11 @@ from aiohttp import web
 from msgspec import Meta, Raw, Struct
 
 from dagnats.bridge import arrays, sse
-from dagnats.bridge.access import Access
+from dagnats.bridge.access import CONFIG, Access, is_read_only
 from dagnats.bridge.call import Call
 from dagnats.bridge.routes.runs import UNKNOWN_RUN
 from dagnats.bridge.routing import RouteGroup
+from dagnats.client.approvals import public_payload
 from dagnats.codec import require_json
 from dagnats.errors import InvalidInput
 from dagnats.protocol import wire
@@ -76,11 +77,12 @@ async def get_run_events(call: Call, run_id: str, query: _Following) -> web.Stre
 async def _events(
     call: Call, run_id: str, after: int, query: _Following, *, follow: bool
 ) -> AsyncGenerator[LoggedEvent, None]:
-    sent = 0
+    sent, hides_tokens = 0, is_read_only(call.request, call.request.app[CONFIG])
     async with contextlib.aclosing(call.services.follower.events(run_id, after + 1, follow=follow)) as log:
         async for logged in log:
             event = logged.event
-            is_cut = query.max_payload is not None and len(event.payload) > query.max_payload
+            payload = Raw(public_payload(event)) if hides_tokens else event.payload
+            is_cut = query.max_payload is not None and len(payload) > query.max_payload
             yield LoggedEvent(
                 logged.seq,
                 format_time(logged.time_ns),
@@ -91,8 +93,8 @@ async def _events(
                 event.iteration,
                 event.worker_id,
                 event.started_at,
-                wire.ABSENT if is_cut else event.payload,
-                len(event.payload) if is_cut else 0,
+                wire.ABSENT if is_cut or not payload else payload,
+                len(payload) if is_cut else 0,
             )
             if (sent := sent + 1) == query.limit:
                 return

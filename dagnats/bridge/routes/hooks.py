@@ -3,6 +3,7 @@
 import hmac
 import time
 from collections.abc import Iterable
+from typing import Any
 
 from aiohttp import web
 from msgspec import Raw, Struct
@@ -61,6 +62,31 @@ async def call_workflow(call: Call, path: str) -> web.Response:
 
 for _method in METHODS:
     routes.add(_method, API_PREFIX + "{path:.*}")(call_workflow)
+
+
+def as_routes(triggers: Iterable[Trigger]) -> RouteGroup:
+    """For OpenAPI: the routes above at the paths that triggers have now."""
+    group = RouteGroup(routes.tag, routes.access)
+    for trigger in triggers:
+        if not (trigger.enabled and (hook := trigger.http or trigger.webhook)):
+            continue
+        method, path = trigger.route.split()
+        headers = {_SIGNATURE: "`sha256=` and the body's HMAC-SHA256 in hex."} if hook.secret else {}
+        errors = {401: "The signature is missing or wrong."} if hook.secret else {}
+        if trigger.http:
+            errors |= {500: "The run ended without a response.", 504: "The run did not respond in time."}
+            if trigger.http.idempotency_header:
+                headers[trigger.http.idempotency_header] = "Requests with one value share one run."
+        group.add(
+            method,
+            path,
+            name=f"trigger.{trigger.id}",
+            headers=headers,
+            errors=errors,
+            takes=None if method == "GET" else bytes,
+            gives={"*/*": Any} if trigger.http else {"text/plain": str},
+        )(call_workflow if trigger.http else fire_webhook)
+    return group
 
 
 async def _enabled_trigger(call: Call, method: str) -> Trigger | None:

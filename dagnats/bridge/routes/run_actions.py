@@ -102,7 +102,7 @@ async def decide_approval(call: Call, run_id: str, step: str, query: _Decision, 
     errors={404: "No such run or approval step.", 409: "The step does not wait for a decision."},
 )
 async def decide_as_operator(call: Call, run_id: str, step: str, query: _Verdict, body: bytes) -> Decided:
-    """Approve or reject a step without its token, which whoever may read the run's log has anyway."""
+    """Approve or reject a step without its token, which the API token can read in the run's log anyway."""
     return await _decide(call, run_id, step, query, body, None)
 
 

@@ -8,6 +8,7 @@ from dagnats.bridge.access import Access
 from dagnats.bridge.call import Call
 from dagnats.bridge.routing import RouteGroup
 from dagnats.client.services import Services
+from dagnats.dag.cautions import Caution
 from dagnats.dag.definition import Definition
 from dagnats.dag.files import read_document
 from dagnats.errors import NotFound
@@ -17,10 +18,11 @@ routes = RouteGroup("workflows", Access.API)
 _UNKNOWN = {404: "No such workflow."}
 
 
-class Registered(Struct):
+class Registered(Struct, omit_defaults=True):
     status: Literal["registered"]
     name: str
     revision: str
+    warnings: list[Caution] = []
 
 
 class Deleted(Struct):
@@ -38,7 +40,7 @@ class _Version(Struct):
 
 async def register(services: Services, data: bytes, *, is_yaml: bool = False) -> Registered:
     done = await services.workflows.register(read_document(data, "body.yaml" if is_yaml else "body.json"))
-    return Registered("registered", done.name, done.revision)
+    return Registered("registered", done.name, done.revision, done.warnings)
 
 
 @routes.add("GET", "/workflows", max_calls=64)

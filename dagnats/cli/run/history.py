@@ -7,26 +7,15 @@ from msgspec import Raw
 
 from dagnats.cli.output import elapsed, local_time, print_json, print_table, say, shorten
 from dagnats.cli.session import json_option, on_run
+from dagnats.client.approvals import public_payload
 from dagnats.client.services import Services
 from dagnats.dag import state
 from dagnats.dag.state import Logged, Run
 from dagnats.dag.view import view
 from dagnats.errors import DagNatsError, RunFailed
 from dagnats.protocol import wire
-from dagnats.protocol.events import APPROVAL_REQUESTED, STEP_FAILED
+from dagnats.protocol.events import STEP_FAILED
 from dagnats.protocol.times import format_time
-
-
-def public_payload(event: wire.Event) -> bytes:
-    """The payload, less an approval's token."""
-    if event.type != APPROVAL_REQUESTED:
-        return bytes(event.payload)
-    try:
-        request = wire.decode(wire.APPROVAL_REQUEST, event.payload)
-    except ValueError:
-        return b""
-    request.token = "(hidden)"
-    return wire.encode(request)
 
 
 async def follow(services: Services, run_id: str, *, err: bool = False) -> Run:
