@@ -11,6 +11,7 @@ from dagnats.client.starting import Starter
 from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.protocol import names, subjects, timers, wire
 from dagnats.protocol.times import DAY, SECOND, format_time, parse_time
+from dagnats.store import jetstream
 from dagnats.store.definitions import Definitions
 from dagnats.store.kv import Entry
 from dagnats.store.message import id_header
@@ -21,6 +22,7 @@ _STARTING = "starting"
 _CANCELLED = "cancelled"
 
 _MAX_DAYS_AHEAD = 365
+_MAX_STORED = 100_000
 _KEEP_CANCELLED = "Nats-TTL: 24h\r\n"
 _START_ROOM = " " * 512  # what the start event has besides
 
@@ -60,6 +62,7 @@ class Scheduler:
         run_id = launch.event.run_id
         if idempotency_key:
             run_id = await self._starter.keys.claim(launch.key, run_id)
+        await self._require_room(run_id)
         run = ScheduledRun(
             run_id,
             workflow,
@@ -128,6 +131,12 @@ class Scheduler:
         except (InvalidInput, NotFound) as error:
             await self._starter.start_failed(run.workflow_id, run_id, f"cannot start as scheduled: {error}")
         await self._bucket.delete(run_id)
+
+    async def _require_room(self, run_id: str) -> None:
+        """The count includes what lingers of cancelled and started runs. A repeat takes no more room."""
+        info = await jetstream.api(self._store.connection, f"STREAM.INFO.{self._bucket.stream}")
+        if info["state"]["messages"] >= _MAX_STORED and await self._bucket.get(run_id) is None:
+            raise InvalidInput(f"too many scheduled runs: at most {_MAX_STORED} are stored at a time")
 
     async def _entry(self, run_id: str) -> Entry:
         entry = await self._bucket.get(run_id) if names.is_token(run_id) else None

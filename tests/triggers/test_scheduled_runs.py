@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from dagnats import InvalidInput, NotFound
+from dagnats import Client, InvalidInput, NotFound
 from tests.support import until
 
 
@@ -59,3 +59,14 @@ async def test_a_scheduled_run_can_be_found_and_withdrawn(server, api, client, e
             await client.schedule(flow, input, at=at)
     past = await api.post("/runs", request | {"run_at": later(days=-1).isoformat()})
     assert (await api.ended(past["run_id"]))["output"] == 1
+
+
+async def test_no_more_are_stored_than_the_limit(store, nats_server, monkeypatch):
+    monkeypatch.setattr("dagnats.client.scheduling._MAX_STORED", 2)
+    async with Client(nats_server.url) as client:
+        flow, at = await client.register({"name": "w", "steps": [{"id": "a", "task": "t"}]}), later(hours=1)
+        first, _ = [await client.schedule(flow, at=at, idempotency_key=key) for key in "ab"]
+        with pytest.raises(InvalidInput, match="too many scheduled runs"):
+            await client.schedule(flow, at=at)
+        assert await client.schedule(flow, at=at, idempotency_key="a") == first
+        assert len(await client.list_scheduled()) == 2
