@@ -57,7 +57,7 @@ def dispatch(
             if no_wait:
                 report({"id": future.id}, future.id, as_json)
             else:
-                say(f"Task {future.id} sent", err=True)
+                say(f"Task {future.id} sent; waiting for a worker of {capability}", err=True)
                 _show(await future.wait(patience), as_json)
         finally:
             await dispatcher.close()

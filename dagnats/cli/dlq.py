@@ -1,14 +1,17 @@
 """`dagnats dlq`."""
 
+import asyncio
 import sys
 
 import click
 import msgspec
 
-from dagnats.cli.output import local_time, print_json, print_table, report, shorten
+from dagnats.cli.output import local_time, print_json, print_table, report, say, shorten
 from dagnats.cli.session import connected, json_option
+from dagnats.client.redrive import AutoRedrive
 from dagnats.client.services import Services
-from dagnats.errors import NotFound
+from dagnats.errors import InvalidInput, NotFound, Unavailable
+from dagnats.protocol.times import SECOND, parse_duration
 from dagnats.store.dead_letter_log import DeadLetter
 
 
@@ -87,3 +90,41 @@ async def replay(services: Services, sequence: int | None, run: str, as_json: bo
         sequence = max(letters, key=lambda letter: letter.replayable).sequence
     run_id = (await services.redrive.replay(sequence)).run_id
     report({"sequence": sequence, "run_id": run_id, "replayed": True}, f"Resumed: {run_id}", as_json)
+
+
+@dlq.command()
+@click.option("--interval", default="30s", metavar="DURATION", show_default=True, help="Between looks.")
+@click.option(
+    "--max-replays", type=click.IntRange(1), default=3, show_default=True, help="Resumes of one run, in all."
+)
+@click.option("--run", default="", metavar="RUN", help="Only this run.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
+@connected
+async def watch(services: Services, interval: str, max_replays: int, run: str, as_json: bool) -> None:
+    """Resume each failed run that has a dead letter, old or new, until interrupted.
+
+    \b
+    Example:
+      dagnats dlq watch --interval 5m --max-replays 2
+    """
+    try:
+        pause = parse_duration(interval) / SECOND
+    except ValueError as error:
+        raise InvalidInput(f"--interval: {error}") from None
+    if pause <= 0:
+        raise InvalidInput("--interval must be above 0")
+    run_id = run and await services.reader.resolve(run)
+    redrive = AutoRedrive(
+        services.dead_letters, services.control, services.runs, max_replays=max_replays, run_id=run_id
+    )
+    while True:
+        try:
+            async for done in redrive.sweep():
+                if as_json:
+                    print_json(done, indent=0)
+                else:
+                    verb = "Resumed" if done.action == "replayed" else "Left failed"
+                    say(f"{verb}: {done.run_id} ({done.replays} of {max_replays} replays used)")
+        except Unavailable as error:
+            say(f"warning: {error}", err=True)
+        await asyncio.sleep(pause)

@@ -1,6 +1,7 @@
 """What the commands that talk to NATS share: the connection, and their common arguments."""
 
 import asyncio
+import codecs
 import functools
 import os
 from collections.abc import Awaitable, Callable
@@ -9,7 +10,7 @@ from typing import Any, NoReturn
 import click
 
 from dagnats.client.services import Services
-from dagnats.errors import NotFound
+from dagnats.errors import InvalidInput, NotFound
 from dagnats.protocol.trace_context import called_with
 from dagnats.store.options import NatsOptions
 from dagnats.store.store import Store
@@ -79,8 +80,18 @@ def read_payload(argument: str) -> bytes:
     if argument == "-" or argument.startswith("@"):
         with click.open_file(argument.removeprefix("@"), "rb") as file:
             data: bytes = file.read()
-        return data.removeprefix(b"\xef\xbb\xbf").strip()
+        return as_utf8(data).strip()
     return os.fsencode(argument).strip()
+
+
+def as_utf8(data: bytes) -> bytes:
+    """Windows tools write a byte-order mark, and PowerShell's `>` writes UTF-16."""
+    if not data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.removeprefix(codecs.BOM_UTF8)
+    try:
+        return data.decode("utf-16").encode()
+    except UnicodeError:
+        raise InvalidInput("the file begins as UTF-16, but is not: save it as UTF-8") from None
 
 
 def fail() -> NoReturn:

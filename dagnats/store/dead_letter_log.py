@@ -1,4 +1,6 @@
-"""Reading dead letters: the steps that failed for good, and the messages that nobody could read."""
+"""Dead letters: the steps that failed for good, and the messages that nobody could read."""
+
+from collections.abc import Mapping
 
 from msgspec import Struct
 
@@ -7,9 +9,10 @@ from dagnats.protocol import names, subjects
 from dagnats.protocol.times import format_time
 from dagnats.store import header_scan, jetstream
 from dagnats.store.connection import Connection
-from dagnats.store.message import Stored
+from dagnats.store.message import Stored, header_lines, id_header
 
 _MAX_SEQUENCE = 2**63
+_MAX_ERROR = 1000
 
 
 class DeadLetter(Struct, frozen=True):
@@ -29,7 +32,9 @@ class DeadLetterLog:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
 
-    async def page(self, *, run_id: str = "", limit: int, before: int | None = None) -> list[DeadLetter]:
+    async def page(
+        self, *, run_id: str = "", limit: int, before: int | None = None, after: int = 0
+    ) -> list[DeadLetter]:
         """The newest first. For the next page, give the last letter's sequence as `before`."""
         if limit < 1:
             raise InvalidInput("limit must be at least 1")
@@ -37,6 +42,7 @@ class DeadLetterLog:
             return []
         subject = subjects.dead_letter(run_id, ">") if run_id else "dead.>"
         within = await header_scan.extent(self._connection, subjects.DEAD_LETTERS)
+        within = range(max(within.start, after + 1), within.stop)
         if before is not None:
             within = range(within.start, min(within.stop, before))
         letters: list[DeadLetter] = []
@@ -59,6 +65,14 @@ class DeadLetterLog:
         ):
             return stored
         raise NotFound(f"dead letter {sequence} not found")
+
+
+def letter_headers(message_id: str, error: str, facts: Mapping[str, str]) -> str:
+    """`facts` are by the end of their headers' names, such as `Run-Id`, and may be any text."""
+    described = {**facts, "Error": error[:_MAX_ERROR]}
+    return id_header(message_id) + header_lines(
+        {f"Dagnats-Dlq-{name}": text for name, text in described.items()}
+    )
 
 
 def _describe(stored: Stored) -> DeadLetter:

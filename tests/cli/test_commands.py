@@ -158,3 +158,42 @@ async def test_mistakes_get_one_line(cli, project, tmp_path):
     for arguments, cause in mistakes.items():
         line = await cli.error(*arguments)
         assert cause in line and "secret" not in line
+
+
+async def test_dlq_watch_resumes_a_run_only_so_often(project, server):
+    run = await project.client.start(await project.register("w", "fragile"), 1)
+
+    async def watched(count, max_replays):
+        options = f"--run={run.id} --interval=50ms --max-replays={max_replays} --nats-url={server.nats_url}"
+        process = await asyncio.create_subprocess_exec(
+            BIN / "dagnats", "dlq", "watch", "--json", *options.split(), stdout=asyncio.subprocess.PIPE
+        )
+        try:
+            async with asyncio.timeout(40):
+                records = [json.loads(await process.stdout.readline()) for _ in range(count)]
+        finally:
+            process.terminate()
+            await process.wait()
+        return [(record["action"], record["replays"]) for record in records]
+
+    assert await watched(3, max_replays=2) == [("replayed", 1), ("replayed", 2), ("exhausted", 2)]
+    project.broken = False
+    assert await watched(1, max_replays=3) == [("replayed", 3)]
+    assert await run.result(timeout=30) == 1
+
+
+async def test_input_files_may_be_utf16(cli, project, tmp_path):
+    name, file = await project.register("w", "echo"), tmp_path / "input.json"
+    file.write_text('"žluť 🐟"\r\n', encoding="utf-16")
+    assert json.loads((await cli("run", "start", name, f"@{file}", "--output")).stdout) == "žluť 🐟"
+    assert (await cli.json("run", "bulk", "--workflow", name, "--from-file", file))["total"] == 1
+    file.write_bytes(file.read_bytes()[:-1])
+    assert "UTF-8" in await cli.error("run", "start", name, f"@{file}")
+
+
+async def test_a_doubtful_definition_is_registered_with_a_warning(cli, unique):
+    text = json.dumps({"name": unique("w"), "steps": [{"id": id, "type": "respond"} for id in "ab"]})
+    for command in "validate", "register":
+        assert (
+            "warning: the respond steps a and b" in (await cli("workflow", command, "-", input=text)).stderr
+        )
