@@ -28,7 +28,7 @@ _COMMANDS = {
     "logs": ("logs:logs", "Show the logs of all nodes."),
     "config": ("serve:config", "Show the settings in effect."),
     "clean": ("housekeeping:clean", "Remove finished runs and old dead letters."),
-    "backup": ("housekeeping:backup", "Copy the whole store to a file."),
+    "backup": ("housekeeping:backup", "Copy the engine's store to a file."),
     "restore": ("housekeeping:restore", "Load a backup into an empty store."),
     "rebuild": ("housekeeping:rebuild", "Remake every run's snapshot from its log."),
     "repair": ("housekeeping:repair", "Get runs going again after a power cut."),

@@ -101,7 +101,9 @@ def _in_words(counts: dict[str, int]) -> str:
 @json_option
 @connected
 async def backup(services: Services, file: Path, as_json: bool) -> None:
-    """Copy the whole store to a new file, while the engine runs.
+    """Copy the engine's store to a new file, while it runs.
+
+    The streams of `dispatch` and `channel` are not part of it.
 
     \b
     Example:
