@@ -1,5 +1,8 @@
 """What keeps `serve` from starting gets one line. `Server.refusal` checks that, and the exit status."""
 
+import asyncio
+import contextlib
+import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -30,3 +33,20 @@ def test_each_obstacle_is_named(make_server, server, tmp_path):
             plain.kill()
     for cause, line in zip(cases, lines, strict=True):
         assert cause in line
+
+
+async def test_a_nats_that_is_too_old_is_named(make_server, nats_server):
+    """No old server is at hand, so a relay changes the version that a real one announces."""
+
+    async def copy(source, target):
+        with contextlib.closing(target), contextlib.suppress(ConnectionError):
+            while data := await source.read(1 << 16):
+                target.write(re.sub(rb'^(INFO .*?"version":")[^"]*', rb"\g<1>2.10.22", data))
+
+    async def relay(from_client, to_client):
+        from_nats, to_nats = await asyncio.open_connection("127.0.0.1", nats_server.port)
+        await asyncio.gather(copy(from_client, to_nats), copy(from_nats, to_client))
+
+    async with await asyncio.start_server(relay, "127.0.0.1", port := free_port()):
+        line = await asyncio.to_thread(make_server(nats_url=f"127.0.0.1:{port}").refusal)
+    assert "is version 2.10.22; DagNats needs 2.14 or later" in line
