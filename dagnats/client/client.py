@@ -103,7 +103,7 @@ class Client:
         """
         services = self._services
         data = payloads.encode(input)
-        graph = await services.definitions.latest(workflow)
+        graph = await services.definitions.latest(_name(workflow))
         launch = services.starter.prepare(
             graph, data, idempotency_key=idempotency_key, listener=services.waiter.listener
         )
@@ -115,8 +115,10 @@ class Client:
 
     async def start_many(self, workflow: str, inputs: Iterable[object]) -> list[RunHandle]:
         """Start a run for each input. None starts unless every input is acceptable."""
+        if isinstance(inputs, str | bytes | Mapping):  # which would start a run for each letter or key
+            raise InvalidInput(f"inputs must be a list of inputs, not a {type(inputs).__name__}")
         services = self._services
-        graph = await services.definitions.latest(workflow)
+        graph = await services.definitions.latest(_name(workflow))
         launches = services.starter.prepare_many(
             graph, map(payloads.encode, inputs), listener=services.waiter.listener
         )
@@ -198,9 +200,9 @@ class Client:
         self, workflow: str, input: object = ABSENT, *, at: datetime, idempotency_key: str = ""
     ) -> str:
         """Start a run at that time, at most a year ahead, and return the id that it will then have."""
-        at_ns = parse_time(at.astimezone(UTC).isoformat())
+        at_ns = parse_time(_rfc3339(at))
         return await self._services.scheduler.schedule(
-            workflow, payloads.encode(input), at_ns, idempotency_key=idempotency_key
+            _name(workflow), payloads.encode(input), at_ns, idempotency_key=idempotency_key
         )
 
     async def list_scheduled(self, *, workflow: str = "") -> list[dict[str, Any]]:
@@ -292,8 +294,20 @@ def _plain(value: object) -> Any:
     return decode_plain(wire.encode(value))
 
 
+def _name(workflow: str) -> str:
+    if not isinstance(workflow, str):
+        raise InvalidInput(f"give the workflow's name, as in `flow.name`, not a {type(workflow).__name__}")
+    return workflow
+
+
 def _text(instant: datetime | None) -> str | None:
-    return None if instant is None else instant.astimezone().isoformat()
+    return None if instant is None else _rfc3339(instant)
+
+
+def _rfc3339(instant: datetime) -> str:
+    if not isinstance(instant, datetime):
+        raise InvalidInput(f"a time must be a datetime, not {instant!r:.60}")
+    return instant.astimezone(UTC).isoformat()
 
 
 def _filter(workflow: str, status: str, after: datetime | None, before: datetime | None) -> RunFilter:

@@ -119,6 +119,8 @@ def _headers(event: wire.Event) -> str:
 
 def idempotency_entry(graph: Graph, input: bytes, explicit: str) -> str:
     definition = graph.definition
+    if not isinstance(explicit, str | None):
+        raise InvalidInput(f"an idempotency key must be text, not {explicit!r:.60}")
     if explicit:
         return names.derived_id(definition.name, explicit)
     if not definition.idempotency_key:

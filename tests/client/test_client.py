@@ -198,3 +198,18 @@ async def test_closing_ends_every_wait(project, server):
 async def test_a_nats_that_is_not_set_up_says_so(nats_server):
     with pytest.raises(Unavailable, match="dagnats serve"):
         await Client(nats_server.url).connect()
+
+
+async def test_arguments_of_a_wrong_kind_start_nothing(client, project):
+    name = await project.register("w", "echo")
+    mistakes = {
+        "flow.name": client.start(project.chain("w", "echo")),
+        "must be text": client.start(name, 1, idempotency_key=17),
+        "not a str": client.start_many(name, "abc"),
+        "not a dict": client.start_many(name, {"a": 1}),
+        "must be a datetime": client.schedule(name, at="2h"),
+    }
+    for cause, call in mistakes.items():
+        with pytest.raises(InvalidInput, match=cause):
+            await call
+    assert await client.count_runs(workflow=name) == 0
