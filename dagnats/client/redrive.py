@@ -57,7 +57,9 @@ class AutoRedrive:
             run = await self._runs.load(run_id)
             if run and not run.finished:  # it may still fail
                 continue
-            outcome = await self._resume(run_id, sequence) if run and run.status == state.FAILED else None
+            # An attached child is left to its parent, which starts a new one when it is resumed.
+            is_due = run and run.status == state.FAILED and not run.parent_run_id
+            outcome = await self._resume(run_id, sequence) if is_due else None
             del self._open[run_id]
             if outcome:
                 yield outcome

@@ -1,6 +1,7 @@
 import asyncio
 import json
 
+from dagnats.client.redrive import AutoRedrive
 from tests.support import free_port, until
 from tests.support.project import APPROVAL, LONG_SLEEP, wait_for
 from tests.support.servers import BIN
@@ -180,6 +181,22 @@ async def test_dlq_watch_resumes_a_run_only_so_often(project, server):
     project.broken = False
     assert await watched(1, max_replays=3) == [("replayed", 3)]
     assert await run.result(timeout=30) == 1
+
+
+async def test_a_failed_child_is_redriven_only_through_its_parent(project):
+    client, child = project.client, await project.register("child", "fragile")
+    run = await client.start(
+        await project.register("w", {"type": "sub_workflow", "config": {"workflow": child}})
+    )
+    await until(lambda: client.list_dead_letters(run_id=run.id))
+    [failed] = (await client.list_runs(workflow=child)).runs
+    await until(lambda: client.list_dead_letters(run_id=failed.run_id))
+    services = client._services
+    for run_id, expected in (failed.run_id, []), (run.id, ["replayed"]):
+        redrive = AutoRedrive(
+            services.dead_letters, services.control, services.runs, max_replays=1, run_id=run_id
+        )
+        assert [outcome.action async for outcome in redrive.sweep()] == expected
 
 
 async def test_input_files_may_be_utf16(cli, project, tmp_path):
