@@ -28,8 +28,13 @@ class Report:
 
 
 def find_files(folder: str) -> list[str]:
-    paths = (path for path in Path(folder).rglob("*.py") if path.is_file())
+    paths = (path for path in Path(folder).rglob("*.py") if path.is_file() and _is_utf8(path))
     return sorted(str(path) for path in paths if _LEFT_OUT.isdisjoint(path.relative_to(folder).parts))
+
+
+def _is_utf8(path: Path) -> bool:
+    """Any other name has no JSON form."""
+    return not re.search("[\ud800-\udfff]", str(path))
 
 
 def read_file(path: str) -> Source:
