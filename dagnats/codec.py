@@ -1,8 +1,6 @@
 """Users' Python values to JSON and back."""
 
-import itertools
 import math
-import re
 import sys
 import typing
 from collections.abc import Callable
@@ -13,16 +11,11 @@ import msgspec
 from msgspec import Raw
 
 from dagnats.errors import InvalidInput
+from dagnats.protocol.nesting import MAX_NESTING, TOO_DEEP, nests_beyond
 from dagnats.protocol.wire import NULL
-
-MAX_NESTING = 128
 
 Decoder = Callable[[bytes | Raw], Any]
 
-_TOO_DEEP = f"JSON is nested more than {MAX_NESTING} levels deep"
-_ESCAPE = re.compile(rb"\\.", re.DOTALL)
-_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
-_DEPTH_CHANGE = {ord("["): 1, ord("{"): 1, ord("]"): -1, ord("}"): -1}
 _skim = msgspec.json.Decoder(Raw).decode
 
 
@@ -48,11 +41,11 @@ def require_json(data: bytes) -> bytes:
         if not data.isascii():
             data.decode()
     except RecursionError:
-        raise InvalidInput(_TOO_DEEP) from None
+        raise InvalidInput(TOO_DEEP) from None
     except (ValueError, msgspec.DecodeError) as error:
         raise InvalidInput(f"not JSON: {error}") from None
-    if len(data) > 2 * MAX_NESTING and _is_too_deep(data):
-        raise InvalidInput(_TOO_DEEP)
+    if len(data) > 2 * MAX_NESTING and nests_beyond(data, MAX_NESTING):
+        raise InvalidInput(TOO_DEEP)
     return data
 
 
@@ -74,7 +67,7 @@ def _make_decoder(annotation: Any) -> Decoder:
         try:
             return parse(data or NULL)
         except RecursionError:
-            raise InvalidInput(_TOO_DEEP) from None
+            raise InvalidInput(TOO_DEEP) from None
         except (ValueError, msgspec.DecodeError) as error:
             raise InvalidInput(_describe(error)) from None
 
@@ -146,12 +139,3 @@ def _refuse_non_finite(value: object) -> None:
             pending += item
         elif isinstance(item, float) and not math.isfinite(item):
             raise ValueError(f"the number {item} has no JSON form (NaN and infinity are not allowed)")
-
-
-def _is_too_deep(data: bytes) -> bool:
-    """For valid JSON."""
-    if data.count(b"[") + data.count(b"{") <= MAX_NESTING:
-        return False
-    structure = _ESCAPE.sub(b"", data).translate(None, _NOT_STRUCTURE)
-    brackets = b"".join(structure.replace(b'""', b"").split(b'"')[::2])
-    return max(itertools.accumulate(map(_DEPTH_CHANGE.__getitem__, brackets)), default=0) > MAX_NESTING

@@ -9,7 +9,7 @@ from dagnats.store.connection import NatsOptions
 
 @dataclass(frozen=True)
 class Process:
-    role: str  # "orchestrator", "timer", "bridge" or "builtin"
+    role: str  # "orchestrator", "timer", "bridge", "builtin" or "exporter"
     node: str  # the node's name, for people
     # One subject token, unique in the deployment. A replacement gets the slot of the process that it
     # replaces, which tells it that its predecessor is dead and its leases are free.

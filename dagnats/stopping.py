@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+import os
 import signal
 import threading
+import time
 from collections.abc import Coroutine, Iterator
 from typing import Any
 
@@ -58,3 +60,14 @@ async def unless(event: asyncio.Event, work: Coroutine[Any, Any, object]) -> Non
         await asyncio.wait((working,))
     if not working.cancelled():
         working.result()
+
+
+def stop_when_orphaned(parent: int) -> None:
+    """Have this process sent SIGTERM once `parent` is gone."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=watch, daemon=True).start()

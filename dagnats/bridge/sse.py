@@ -2,16 +2,30 @@
 
 import asyncio
 import contextlib
+import re
 from collections.abc import AsyncGenerator
 
 from aiohttp import web
 
 from dagnats.bridge import failures
 from dagnats.bridge.call import Call
+from dagnats.errors import InvalidInput
 
 MEDIA_TYPE = "text/event-stream"
 
 _KEEP_ALIVE_SECONDS = 15
+
+
+def is_accepted(call: Call) -> bool:
+    return MEDIA_TYPE in call.request.headers.get("Accept", "")
+
+
+def last_seen(call: Call, default: int) -> int:
+    """The id of the last event that a caller had before it reconnected."""
+    text = call.request.headers.get("Last-Event-ID") or str(default)
+    if not re.fullmatch(r"[0-9]{1,18}", text):
+        raise InvalidInput("Last-Event-ID must be the id of an event")
+    return int(text)
 
 
 def frame(data: bytes, *, event: str = "", id: int | None = None) -> bytes:

@@ -7,7 +7,6 @@ import multiprocessing
 import os
 import signal
 import sys
-import threading
 import time
 from collections.abc import Callable
 from multiprocessing.connection import wait
@@ -18,6 +17,7 @@ import click
 
 from dagnats.cli.text import printable
 from dagnats.errors import DagNatsError, InvalidInput
+from dagnats.stopping import stop_when_orphaned
 from dagnats.worker import Worker
 
 log = logging.getLogger("dagnats.worker")
@@ -137,7 +137,7 @@ def _work(target: str, on_loaded: Callable[[], None], parent: int) -> None:
     for number in _STOP_SIGNALS:
         signal.signal(number, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
-    threading.Thread(target=_stop_when_orphaned, args=(parent,), daemon=True).start()
+    stop_when_orphaned(parent)
     try:
         found = _load(target)
         on_loaded()
@@ -146,9 +146,3 @@ def _work(target: str, on_loaded: Callable[[], None], parent: int) -> None:
         with contextlib.suppress(OSError):
             click.echo(f"error: {printable(str(error))}", err=True)
         sys.exit(os.EX_CONFIG)
-
-
-def _stop_when_orphaned(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(1)
-    os.kill(os.getpid(), signal.SIGTERM)

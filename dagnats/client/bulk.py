@@ -1,6 +1,6 @@
 """Starting, cancelling and retrying many runs of one workflow. The structs are the REST bodies."""
 
-import asyncio
+import contextlib
 from collections.abc import Awaitable, Callable
 from typing import Final, TypeVar
 
@@ -12,6 +12,7 @@ from dagnats.client.starting import Starter
 from dagnats.dag import state
 from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.store.definitions import Definitions
+from dagnats.store.in_groups import in_groups
 from dagnats.store.run_index import RunIndex
 
 MAX_RUNS: Final = 1000
@@ -124,12 +125,10 @@ class Bulk:
 async def _apply(action: Callable[[str], Awaitable[_T]], run_ids: list[str]) -> dict[str, _T]:
     """What `action` gave for each run that did not refuse it."""
     done: dict[str, _T] = {}
-    for first in range(0, len(run_ids), _AT_ONCE):
-        group = run_ids[first : first + _AT_ONCE]
-        outcomes = await asyncio.gather(*map(action, group), return_exceptions=True)
-        for run_id, outcome in zip(group, outcomes, strict=True):
-            if not isinstance(outcome, BaseException):
-                done[run_id] = outcome
-            elif not isinstance(outcome, Conflict | NotFound | InvalidInput):
-                raise outcome
-    return done
+
+    async def attempt(run_id: str) -> None:
+        with contextlib.suppress(Conflict, NotFound, InvalidInput):
+            done[run_id] = await action(run_id)
+
+    await in_groups(attempt, run_ids, _AT_ONCE)
+    return {run_id: done[run_id] for run_id in run_ids if run_id in done}

@@ -4,9 +4,9 @@ import codecs
 import json
 import re
 
-from dagnats.dag.paths import require_nesting
 from dagnats.dag.rules import quoted
 from dagnats.errors import InvalidDefinition, InvalidInput
+from dagnats.protocol.nesting import require_nesting
 
 _UTF32_MARKS = (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)
 _JSON_START = re.compile(r'\s*(?:\[|\{\s*(?:["}]|$))')

@@ -1,16 +1,14 @@
-"""Reading users' JSON: dot-paths, the text form that keys and matches compare, and the nesting limit."""
+"""Reading users' JSON: dot-paths, and the text form that keys and matches compare."""
 
 import math
 from decimal import Decimal
-from itertools import accumulate
 from typing import Final
 
 import msgspec
 from msgspec import Raw
 
-from dagnats.errors import InvalidInput
+from dagnats.protocol.nesting import MAX_NESTING, nests_beyond
 
-MAX_NESTING: Final = 128
 # Joins and maps wrap payloads that are themselves at the limit. A fixed bound, unlike Python's
 # recursion limit, gives the same answer on every replay.
 _MAX_READ_NESTING: Final = 2 * MAX_NESTING
@@ -27,13 +25,10 @@ MISSING: Final[object] = _Missing()
 _decode = msgspec.json.Decoder(float_hook=float).decode
 _decode_members = msgspec.json.Decoder(dict[str, Raw]).decode
 
-_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
-_DEPTH_CHANGE = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
-
 
 def parse_json(data: bytes | Raw) -> object:
     """The value of `data`, or MISSING if it is empty, not JSON or too deep."""
-    if _nests_beyond(bytes(data), _MAX_READ_NESTING):
+    if nests_beyond(bytes(data), _MAX_READ_NESTING):
         return MISSING
     try:
         return _decode(data)
@@ -90,18 +85,3 @@ def _plain_number(number: float) -> str:
         return repr(number)
     shortest = Decimal(repr(number))
     return str(int(shortest)) if number.is_integer() else format(shortest, "f")
-
-
-def require_nesting(data: bytes) -> None:
-    if _nests_beyond(data, MAX_NESTING):
-        raise InvalidInput(f"JSON is nested more than {MAX_NESTING} levels deep")
-
-
-def _nests_beyond(data: bytes, limit: int) -> bool:
-    if len(data) <= limit or data.count(b"[") + data.count(b"{") <= limit:
-        return False
-    unescaped = data.replace(b"\\\\", b"").replace(b'\\"', b"")
-    # Dropping two adjacent quotes moves no bracket into or out of a string, and leaves little to split.
-    structure = unescaped.translate(_DEPTH_CHANGE, _NOT_STRUCTURE).replace(b'""', b"")
-    changes = memoryview(b"".join(structure.split(b'"')[::2])).cast("b")
-    return any(map(limit.__lt__, accumulate(changes)))

@@ -4,8 +4,8 @@ import math
 import re
 from datetime import timedelta
 
-from dagnats.dag.paths import MAX_NESTING
 from dagnats.dag.rules import nearest, quoted
+from dagnats.protocol.nesting import MAX_NESTING
 from dagnats.protocol.times import MILLISECOND, parse_duration
 
 _MAX_INTEGER = 2**63 - 1

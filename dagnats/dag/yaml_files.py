@@ -9,10 +9,10 @@ from typing import Any
 
 import yaml
 
-from dagnats.dag.paths import MAX_NESTING
 from dagnats.dag.rules import quoted
 from dagnats.dag.scalars import Unquoted
 from dagnats.errors import InvalidDefinition
+from dagnats.protocol.nesting import MAX_NESTING
 
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 

@@ -6,7 +6,6 @@ meanwhile, and each of them writes to the log before it removes anything.
 
 import contextlib
 from collections import Counter
-from collections.abc import AsyncIterator
 
 from dagnats.dag import actions
 from dagnats.dag.state import Run
@@ -87,26 +86,18 @@ class Audit:
         standing = list(self._claims.standing())
         wanted = {each.subject for each in standing if isinstance(each, actions.Dispatch)}
         for subject in sorted(wanted | self._doubt.task_subjects):
-            async for stored in self._messages(stream_of(subject), subject):
+            async for stored in jetstream.read_fresh(self._outbox.connection, stream_of(subject), subject):
                 with contextlib.suppress(wire.Unreadable):
                     task = wire.decode(wire.TASK, stored.message.data)
                     if task.log_seq and task.run_id == self._run_id:  # or it is not the engine's
                         stored.message.data = b""
                         self._tasks.setdefault((task.step_id, task.log_seq), []).append(stored)
         if any(isinstance(each, actions.Arm) for each in standing):
-            async for stored in self._messages(subjects.TIMERS, f"sleep.{self._run_id}.>"):
+            async for stored in jetstream.read_fresh(
+                self._outbox.connection, subjects.TIMERS, f"sleep.{self._run_id}.>"
+            ):
                 with contextlib.suppress(wire.Unreadable):
                     self._timers.add(timers.message_id(wire.decode(wire.TIMER, stored.message.data)))
-
-    async def _messages(self, stream: str, subject: str) -> AsyncIterator[Stored]:
-        connection, seq = self._outbox.connection, 0
-        async for stored in jetstream.read(connection, stream, subject):
-            seq = stored.seq
-            yield stored
-        # The replica that answered may lag. The leader has the rest.
-        while rest := await jetstream.get_message(connection, stream, seq=seq + 1, next_by_subj=subject):
-            seq = rest.seq
-            yield rest
 
     async def _has_log_since(self, first_seq: int) -> bool:
         """False if the run was removed while it was read, so that only a part of it was seen."""

@@ -9,14 +9,14 @@ from dagnats.dag.actions import Dispatch
 from dagnats.errors import TooLarge
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.times import format_time
+from dagnats.store.dead_letter_log import letter_headers
 from dagnats.store.kv import Bucket
-from dagnats.store.message import header_lines, id_header
+from dagnats.store.message import id_header
 from dagnats.store.publisher import Publisher
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
-_MAX_DEAD_LETTER_ERROR = 1000
 _CUT_DEAD_LETTER = 1024
 
 
@@ -74,11 +74,7 @@ class Outbox:
     def dead_letter(
         self, subject: str, body: bytes, message_id: str, error: str, facts: dict[str, str]
     ) -> None:
-        named = {f"Dagnats-Dlq-{name}": value for name, value in facts.items()}
-        headers = id_header(message_id) + header_lines(
-            named | {"Dagnats-Dlq-Error": error[:_MAX_DEAD_LETTER_ERROR]}
-        )
-        self._send(subject, body, headers)
+        self._send(subject, body, letter_headers(message_id, error, facts))
 
     def _send(self, subject: str, data: bytes, headers: str) -> None:
         try:

@@ -1,13 +1,14 @@
 """Finding a run's tasks in their queues, and taking them out."""
 
-import asyncio
 from collections.abc import AsyncIterator
+from functools import partial
 
 from dagnats.dag import actions
 from dagnats.orchestrator.outbox import Outbox
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.store import jetstream
 from dagnats.store.connection import Connection
+from dagnats.store.in_groups import in_groups
 from dagnats.store.message import Stored, header_lines
 
 _DELETES_AT_ONCE = 32
@@ -42,11 +43,9 @@ async def delete_withdrawn(outbox: Outbox, action: actions.Withdraw) -> None:
             purge = {"filter": subject, "seq": unwanted[-1] + 1}
             await jetstream.api(connection, f"STREAM.PURGE.{subjects.TASKS}", purge)
             continue
-        for first in range(0, len(unwanted), _DELETES_AT_ONCE):
-            batch = unwanted[first : first + _DELETES_AT_ONCE]
-            await asyncio.gather(
-                *(jetstream.remove_message(connection, subjects.TASKS, seq) for seq in batch)
-            )
+        await in_groups(
+            partial(jetstream.remove_message, connection, subjects.TASKS), unwanted, _DELETES_AT_ONCE
+        )
 
 
 async def discard_sticky(outbox: Outbox, action: actions.DiscardSticky) -> None:

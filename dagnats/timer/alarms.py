@@ -16,8 +16,9 @@ from dagnats.errors import InvalidInput, Unavailable
 from dagnats.protocol import names, subjects, wire
 from dagnats.protocol.times import MINUTE, SECOND
 from dagnats.store import jetstream
+from dagnats.store.dead_letter_log import letter_headers
 from dagnats.store.follower import Follower
-from dagnats.store.message import Stored, header_lines
+from dagnats.store.message import Stored
 from dagnats.store.store import Store
 from dagnats.timer.actions import ACTIONS
 from dagnats.timer.duty import until_released
@@ -32,7 +33,6 @@ _MAX_SLEEP = 5.0  # the server's clock may be set meanwhile
 _RETRY_WAIT = 0.25
 _FAILURE_DELAY = 10 * SECOND
 _SEQ_BITS = 64
-_ALREADY_DELETED = (10043, 10057)
 
 
 async def fire_timers(store: Store, release: asyncio.Event) -> None:
@@ -143,7 +143,7 @@ class _Alarms:
         try:
             if stored := await self._read(seq):
                 await self._act(stored)
-                await self._delete(seq)
+                await jetstream.remove_message(self._store.connection, subjects.TIMERS, seq)
         except Unavailable:
             await asyncio.sleep(_RETRY_WAIT)  # still counted as firing, which paces the retries
             self._arm(self._store.clock.now_ns(), seq)
@@ -171,25 +171,11 @@ class _Alarms:
         except ValueError as error:
             await self._dead_letter(stored, f"unreadable timer: {error}")
 
-    async def _delete(self, seq: int) -> None:
-        request = {"seq": seq, "no_erase": True}
-        try:
-            await jetstream.api(self._store.connection, f"STREAM.MSG.DELETE.{subjects.TIMERS}", request)
-        except jetstream.ApiError as error:
-            if error.code not in _ALREADY_DELETED:
-                raise
-
     async def _dead_letter(self, stored: Stored, error: str) -> None:
         log.warning("%s: %s", stored.message.subject, error)
         run_id = stored.message.subject.split(".")[1]
         run_id = run_id if names.is_token(run_id) else "unknown"
-        headers = header_lines(
-            {
-                "Nats-Msg-Id": f"dlq:timer:{stored.seq}:{stored.time_ns}",
-                "Dagnats-Dlq-Run-Id": run_id,
-                "Dagnats-Dlq-Error": error[:1000],
-                "Dagnats-Dlq-Consumer": subjects.TIMERS,
-            }
-        )
+        facts = {"Run-Id": run_id, "Consumer": subjects.TIMERS}
+        headers = letter_headers(f"dlq:timer:{stored.seq}:{stored.time_ns}", error, facts)
         body = stored.message.data if self._store.connection.fits(stored.message.data, headers) else b""
         await self._store.publisher.store(subjects.dead_letter(run_id, "_timer"), body, headers)

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from msgspec import Raw
 
 from dagnats import InvalidInput
-from dagnats.dag.paths import MISSING, is_path, lookup, parse_json, raw_at, require_nesting, text_form
+from dagnats.dag.paths import MISSING, is_path, lookup, parse_json, raw_at, text_form
+from dagnats.protocol.nesting import require_nesting
 
 
 @pytest.mark.parametrize("data", [b"", Raw(), b"{", b"\xff", b'"\xff"', b"[" * 5000 + b"]" * 5000])

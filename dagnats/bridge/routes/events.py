@@ -2,7 +2,6 @@
 
 import codecs
 import contextlib
-import re
 from collections.abc import AsyncGenerator
 from typing import Annotated, Literal
 
@@ -65,13 +64,11 @@ class _Following(Struct):
 )
 async def get_run_events(call: Call, run_id: str, query: _Following) -> web.StreamResponse:
     """A run's log as an array, or with `Accept: text/event-stream` live until the run ends."""
-    last_seen = call.request.headers.get("Last-Event-ID") or str(query.after)
-    if not re.fullmatch(r"[0-9]{1,18}", last_seen):
-        raise InvalidInput("Last-Event-ID must be the id of an event")
-    if query.follow or sse.MEDIA_TYPE in call.request.headers.get("Accept", ""):
+    after = sse.last_seen(call, query.after)
+    if query.follow or sse.is_accepted(call):
         await call.services.reader.get(run_id)  # for a 404, which cannot be sent once the stream is open
-        return await sse.stream(call, _frames(_events(call, run_id, int(last_seen), query, follow=True)))
-    return await arrays.stream(call, _events(call, run_id, int(last_seen), query, follow=False))
+        return await sse.stream(call, _frames(_events(call, run_id, after, query, follow=True)))
+    return await arrays.stream(call, _events(call, run_id, after, query, follow=False))
 
 
 async def _events(

@@ -1,7 +1,6 @@
 """The job queue: tasks for agents, over the agent channel's streams."""
 
 import contextlib
-import re
 from collections.abc import AsyncGenerator
 from typing import Annotated, Any
 
@@ -14,7 +13,6 @@ from dagnats.bridge.call import Call
 from dagnats.bridge.routing import RouteGroup
 from dagnats.channel.events import AgentEvent
 from dagnats.channel.jobs import Job, Jobs
-from dagnats.errors import InvalidInput
 from dagnats.protocol import names, wire
 
 routes = RouteGroup("jobs", Access.API)
@@ -64,14 +62,12 @@ async def send_job_message(call: Call, agent: str, job_id: str, body: dict[str, 
 )
 async def get_job_events(call: Call, agent: str, job_id: str, query: _Reading) -> web.StreamResponse:
     """A job's events as an array, or with `Accept: text/event-stream` live until the job ends."""
-    last_seen = call.request.headers.get("Last-Event-ID") or str(query.after)
-    if not re.fullmatch(r"[0-9]{1,18}", last_seen):
-        raise InvalidInput("Last-Event-ID must be the id of an event")
+    after = sse.last_seen(call, query.after)
     jobs = _jobs(call, agent)
     await jobs.last_event(job_id)  # for a 404, which cannot be sent once the stream is open
-    if query.follow or sse.MEDIA_TYPE in call.request.headers.get("Accept", ""):
-        return await sse.stream(call, _frames(jobs.events(job_id, after=int(last_seen))))
-    return await arrays.stream(call, _items(jobs.events(job_id, after=int(last_seen), follow=False)))
+    if query.follow or sse.is_accepted(call):
+        return await sse.stream(call, _frames(jobs.events(job_id, after=after)))
+    return await arrays.stream(call, _items(jobs.events(job_id, after=after, follow=False)))
 
 
 def _jobs(call: Call, agent: str) -> Jobs:

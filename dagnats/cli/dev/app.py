@@ -5,10 +5,7 @@ import contextlib
 import importlib.util
 import logging
 import os
-import signal
 import sys
-import threading
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
@@ -17,11 +14,12 @@ from dagnats.builder import Workflow
 from dagnats.cli.output import say
 from dagnats.client import Client
 from dagnats.errors import DagNatsError, InvalidInput
+from dagnats.stopping import stop_when_orphaned
 from dagnats.worker import Worker
 
 
 def main(file: Path) -> None:
-    threading.Thread(target=_stop_when_orphaned, args=(os.getppid(),), daemon=True).start()
+    stop_when_orphaned(os.getppid())
     values = {id(value): value for value in vars(_import(file)).values()}.values()
     workers = [value for value in values if isinstance(value, Worker)]
     if len(workers) > 1:
@@ -59,12 +57,6 @@ async def _register(definitions: Sequence[Workflow | Path]) -> None:
                 say(f"Registered {await client.register(definition)}")
             except InvalidInput as error:
                 say(f"error: {definition.name}: {error}", err=True)
-
-
-def _stop_when_orphaned(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(1)
-    os.kill(os.getpid(), signal.SIGTERM)
 
 
 if __name__ == "__main__":
