@@ -50,7 +50,7 @@ class Manifest(Struct):
 async def back_up(store: Store, path: Path) -> Manifest:
     """The file appears whole or not at all, and only its owner may read it."""
     if path.exists():
-        raise Conflict(f"{path} exists already: choose another name")
+        raise _taken(path)
     if not path.parent.is_dir():
         raise InvalidInput(f"there is no folder {path.parent}")
     created_at = format_time(time.time_ns())
@@ -75,10 +75,28 @@ async def back_up(store: Store, path: Path) -> Manifest:
                 archive.writestr(_MANIFEST, wire.encode(manifest))
             partial.flush()
             os.fsync(partial.fileno())
-            Path(partial.name).rename(path)
+            _put_in_place(Path(partial.name), path)
         finally:
             Path(partial.name).unlink(missing_ok=True)
     return manifest
+
+
+def _put_in_place(partial: Path, path: Path) -> None:
+    try:
+        path.touch(0o600, exist_ok=False)  # a rename would replace what has appeared meanwhile
+    except FileExistsError:
+        raise _taken(path) from None
+    partial.rename(path)
+    with contextlib.suppress(OSError):  # not every folder can be read and synced
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _taken(path: Path) -> Conflict:
+    return Conflict(f"{path} exists already: choose another name")
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ import stat
 
 import pytest
 
-from dagnats import Client, NatsOptions, NotFound, RunFailed
+from dagnats import Client, Conflict, NatsOptions, NotFound, RunFailed
 from dagnats.protocol import subjects
 from dagnats.store import jetstream, stream_copy
 from dagnats.store.backup import back_up
@@ -204,6 +204,20 @@ async def test_a_backup_is_private_and_a_damaged_one_restores_nothing(cli, cli_f
         (damaged := tmp_path / "damaged.zip").write_bytes(content)
         assert cause in await empty.error("restore", damaged)
     assert (await empty.json("restore", file))["events"] == written["events"]
+
+
+async def test_a_backup_does_not_replace_a_file_that_appears_meanwhile(store, monkeypatch, tmp_path):
+    file, save = tmp_path / "backups" / "monday.zip", stream_copy.save
+    file.parent.mkdir()
+
+    def save_while_another_writes(*arguments, **options):
+        file.write_text("another backup")
+        return save(*arguments, **options)
+
+    monkeypatch.setattr(stream_copy, "save", save_while_another_writes)
+    with pytest.raises(Conflict, match="exists already"):
+        await back_up(store, file)
+    assert [each.read_text() for each in file.parent.iterdir()] == ["another backup"]
 
 
 async def test_runs_max_age_removes_runs_by_itself(make_server, unique):
