@@ -23,9 +23,9 @@ _TRIES = 3  # a free port may be taken before the server listens on it
 class TemporaryServer:
     """`with TemporaryServer() as server:` gives a ready server, and then removes it with all its data.
 
-    `settings` are those of `dagnats serve`, such as `orchestrators=2`. The caller's `DAGNATS_*` variables and
-    settings files are ignored. The server logs to `log_file`, or to standard error with `show_log`.
-    It goes away even if this process is killed.
+    `settings` are those of `dagnats serve`, such as `orchestrators=2`. The caller's own settings, and any
+    OTLP collector that its variables name, are ignored. The server logs to `log_file`, or to standard error
+    with `show_log`. It goes away even if this process is killed.
     """
 
     def __init__(self, *, show_log: bool = False, **settings: object) -> None:
@@ -82,7 +82,7 @@ class TemporaryServer:
         settings = defaults | self._settings
         self.nats_url = str(settings.get("nats_url") or f"nats://{_HOST}:{settings['nats_port']}")
         self.http_url = f"http://{settings['http_addr']}"
-        ignored = ("DAGNATS_", "WATCHDOG_")
+        ignored = ("DAGNATS_", "OTEL_EXPORTER_OTLP_", "CREDENTIALS_DIRECTORY", "WATCHDOG_")
         environment = {name: value for name, value in os.environ.items() if not name.startswith(ignored)}
         environment |= {f"DAGNATS_{key.upper()}": str(value) for key, value in settings.items()}
         # The server says when it is ready as it would to systemd. Asking a port might reach another server.

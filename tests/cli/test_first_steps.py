@@ -70,6 +70,7 @@ def test_the_demo_reports_on_real_files_and_leaves_nothing(tmp_path):
     (scratch := tmp_path / "scratch").mkdir()
     (tmp_path / "a.py").write_text("import json\nimport os\n")
     (tmp_path / "b.py").write_text("from json.decoder import JSONDecoder\n")
+    (tmp_path / os.fsdecode(b"caf\xe9.py")).write_text("import left_out\n")
     done = dagnats(
         "demo", tmp_path, env=os.environ | {"TMPDIR": str(scratch), "DAGNATS_NATS_TOKEN": "unused"}
     )
@@ -119,3 +120,11 @@ def test_a_new_project_runs_under_dev_and_follows_edits(tmp_path):
         dev.wait()
     until_sync(lambda: all(map(has_exited, family)), 60, "the exit of all that it started")
     assert list(scratch.iterdir()) == []
+
+
+def test_a_temporary_server_takes_no_settings_from_its_caller(monkeypatch, tmp_path):
+    (tmp_path / "dagnats_shards").write_text("many")
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
+    monkeypatch.setenv("OTEL_EXPORTER_OTLP_ENDPOINT", "no URL")
+    with pytest.raises(DagNatsError, match=r"^DAGNATS_BRIDGES: [^;]*$"):  # all faults are listed
+        TemporaryServer(bridges="many").start()
