@@ -1,11 +1,16 @@
 import uuid
 
+import aiohttp
 import pytest
 
+from dagnats import Client
 from dagnats.store import resources
 from dagnats.store.connection import Connection, NatsOptions
 from dagnats.store.store import Store
 from tests.support import NatsServer, Server
+from tests.support.bare import Bare
+from tests.support.http import Api
+from tests.support.project import Project
 
 
 @pytest.fixture
@@ -52,3 +57,41 @@ def unique():
     """Turns a short name into one that no other test uses."""
     prefix = "t" + uuid.uuid4().hex[:8]
     return lambda name: f"{prefix}-{name}"
+
+
+@pytest.fixture(scope="module")
+def url(tmp_path_factory):
+    """A JetStream server with no engine on it."""
+    server = NatsServer(tmp_path_factory.mktemp("nats")).start()
+    yield server.url
+    server.kill()
+
+
+@pytest.fixture
+async def bare(url):
+    bare = await Bare.connect(url)
+    yield bare
+    await bare.nc.close()
+
+
+@pytest.fixture
+async def session():
+    async with aiohttp.ClientSession() as session:
+        yield session
+
+
+@pytest.fixture
+def api(session, server):
+    return Api(session, server.http)
+
+
+@pytest.fixture
+async def client(server):
+    async with Client(server.nats_url) as client:
+        yield client
+
+
+@pytest.fixture
+async def project(server, unique):
+    async with Project(server.nats_url, unique) as project:
+        yield project

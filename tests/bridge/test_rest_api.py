@@ -24,12 +24,6 @@ NO_RUN = "0" * 32
 
 
 @pytest.fixture
-async def api(server):
-    async with aiohttp.ClientSession() as session:
-        yield Api(session, server.http)
-
-
-@pytest.fixture
 async def flow(api, unique):
     return await api.register(unique("flow"))
 

@@ -4,23 +4,6 @@ import contextlib
 import pytest
 
 from dagnats.channel import AgentChannel, AgentWorker
-from tests.support import NatsServer
-from tests.support.bare import Bare
-
-
-@pytest.fixture(scope="module")
-def url(tmp_path_factory):
-    """A JetStream server with no engine on it."""
-    server = NatsServer(tmp_path_factory.mktemp("nats")).start()
-    yield server.url
-    server.kill()
-
-
-@pytest.fixture
-async def bare(url):
-    bare = await Bare.connect(url)
-    yield bare
-    await bare.nc.close()
 
 
 @pytest.fixture

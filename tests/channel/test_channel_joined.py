@@ -3,13 +3,11 @@
 import asyncio
 import json
 
-import aiohttp
 import pytest
 
 import dagnats
 from dagnats.channel import to_agent
 from tests.support import until
-from tests.support.http import Api
 
 SSE = {"Accept": "text/event-stream"}
 
@@ -17,12 +15,6 @@ SSE = {"Accept": "text/event-stream"}
 @pytest.fixture
 def url(server):
     return server.nats_url
-
-
-@pytest.fixture
-async def api(server):
-    async with aiohttp.ClientSession() as session:
-        yield Api(session, server.http)
 
 
 @pytest.fixture

@@ -5,7 +5,6 @@ import pytest
 from click.testing import CliRunner
 
 from dagnats.cli import main
-from tests.support.project import Project
 
 
 class Cli:
@@ -35,9 +34,3 @@ def cli_for():
 @pytest.fixture
 def cli(server):
     return Cli(server.nats_url)
-
-
-@pytest.fixture
-async def project(server, unique):
-    async with Project(server.nats_url, unique) as project:
-        yield project

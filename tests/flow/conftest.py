@@ -3,7 +3,7 @@ import contextlib
 
 import pytest
 
-from dagnats import Client, Worker
+from dagnats import Worker
 from tests.support import until
 
 
@@ -34,12 +34,6 @@ class Held:
         for left in range(count, 0, -1):
             await until(lambda left=left: len(self.open) >= min(left, at_once), what="a full limit")
             self.end(next(iter(self.open)))
-
-
-@pytest.fixture
-async def client(server):
-    async with Client(server.nats_url) as client:
-        yield client
 
 
 @pytest.fixture

@@ -1,13 +1,6 @@
 import subprocess
 
-import aiohttp
 import pytest
-
-
-@pytest.fixture
-async def session():
-    async with aiohttp.ClientSession() as session:
-        yield session
 
 
 @pytest.fixture(scope="session")

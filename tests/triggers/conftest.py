@@ -1,20 +1,4 @@
-import aiohttp
 import pytest
-
-from dagnats import Client
-from tests.support.http import Api
-
-
-@pytest.fixture
-async def api(server):
-    async with aiohttp.ClientSession() as session:
-        yield Api(session, server.http)
-
-
-@pytest.fixture
-async def client(server):
-    async with Client(server.nats_url) as client:
-        yield client
 
 
 @pytest.fixture

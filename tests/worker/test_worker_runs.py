@@ -4,14 +4,8 @@ import asyncio
 
 import pytest
 
-from dagnats import Client, RunFailed, Worker
+from dagnats import RunFailed, Worker
 from tests.support import until
-
-
-@pytest.fixture
-async def client(server):
-    async with Client(server.nats_url) as client:
-        yield client
 
 
 @pytest.fixture(params=["nats", "bridge"])
