@@ -1,4 +1,4 @@
-"""Every exception that DagNats raises or reads. Each message is one line that names the cause."""
+"""The exceptions that users catch or raise. Each message is one line that names the cause."""
 
 from collections.abc import Sequence
 from datetime import timedelta

@@ -36,7 +36,7 @@ def serve(config: Path | None, dry_run: bool, **flags: str | None) -> None:
     """Run the engine, with an embedded NATS server or on yours.
 
     Each flag is also a variable (--data-dir is DAGNATS_DATA_DIR) and a key of the settings file (data_dir).
-    Secrets have no flag: api_token, bridge_token, nats_token, nats_password and otlp_headers.
+    Secrets have no flag: api_token, read_token, bridge_token, nats_token, nats_password, otlp_headers.
 
     \b
     Examples:
