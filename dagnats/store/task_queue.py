@@ -10,8 +10,9 @@ from dagnats.errors import Conflict, TooLarge, Unavailable
 from dagnats.protocol import names, subjects, wire
 from dagnats.protocol.times import SECOND
 from dagnats.store import jetstream, resources
+from dagnats.store.dead_letter_log import letter_headers
 from dagnats.store.held_task import HeldTask, failure
-from dagnats.store.message import Delivery, Message, delivery_of, header_lines
+from dagnats.store.message import Delivery, Message, delivery_of
 from dagnats.store.puller import ACK, Puller
 from dagnats.store.task_keeper import TaskKeeper
 
@@ -138,17 +139,14 @@ class TaskQueue:
         if not names.is_token(run_id):
             run_id = "unknown"
         subject = subjects.dead_letter(run_id, "_task")
-        headers = header_lines(
-            {
-                "Nats-Msg-Id": f"dlq:task:{delivery.stream_seq}:{delivery.time_ns}",
-                "Dagnats-Dlq-Run-Id": run_id,
-                "Dagnats-Dlq-Task": self.task_type,
-                "Dagnats-Dlq-Error": error[:1000],
-                "Dagnats-Dlq-Delivery-Count": str(delivery.count),
-                "Dagnats-Dlq-Task-Subject": message.subject,
-                "Dagnats-Dlq-Consumer": self._stream,
-            }
-        )
+        facts = {
+            "Run-Id": run_id,
+            "Task": self.task_type,
+            "Delivery-Count": str(delivery.count),
+            "Task-Subject": message.subject,
+            "Consumer": self._stream,
+        }
+        headers = letter_headers(f"dlq:task:{delivery.stream_seq}:{delivery.time_ns}", error, facts)
 
         def acknowledge(_: object) -> None:
             self.store.connection.publish(message.reply, ACK)

@@ -15,7 +15,8 @@ from tests.support.servers import has_exited
 from tests.support.tasks import Engine
 
 # Leaves the ids of itself and of a child that ignores SIGTERM in a file named after the run.
-FAMILY = 'trap "" TERM; sleep 300 & trap - TERM; echo $$ $! > "$DAGNATS_RUN_ID"; '
+# It reads first: a command gets its input once the guardian knows of it.
+FAMILY = 'read input; trap "" TERM; sleep 300 & trap - TERM; echo $$ $! > "$DAGNATS_RUN_ID"; '
 COMMANDS = {
     "cat": "cat /dev/stdin",
     "words": "echo $HOME; *",
