@@ -10,6 +10,7 @@ from dagnats.orchestrator.deadlines import LOCAL_HORIZON, Deadlines
 from dagnats.orchestrator.feed import Feed, LostTrack
 from dagnats.orchestrator.live import LiveRun
 from dagnats.orchestrator.outbox import Outbox
+from dagnats.protocol import names
 from dagnats.store import snapshots
 from dagnats.store.message import expect_header
 from dagnats.store.run_index import RunSummary
@@ -32,6 +33,7 @@ class Checkpoints:
         self, feed: Feed, outbox: Outbox, deadlines: Deadlines, oldest_loading: Callable[[], float]
     ) -> None:
         self.runs: dict[str, LiveRun] = {}
+        self.signature = names.new_id()[:16]
         self._feed, self._outbox, self._deadlines = feed, outbox, deadlines
         self._oldest_loading = oldest_loading
         self._bucket = outbox.bucket(snapshots.BUCKET)
@@ -47,6 +49,10 @@ class Checkpoints:
         if not live.unsaved_seq:
             live.unsaved_seq, live.unsaved_at = seq, live.touched_at
             self._unsaved.append(live)
+
+    @property
+    def is_up_to_date(self) -> bool:
+        return not self._unsaved and self._feed.is_acked
 
     def unsaved(self) -> list[RunSummary]:
         runs = {live.run.run_id: live.run for live in (*self._saving, *self._unsaved)}
@@ -76,7 +82,7 @@ class Checkpoints:
         await self._outbox.settled()
         await self._store_snapshots(encoded)
         await self._feed.ack_before(uncovered_seq, confirm=last)
-        self._evict()
+        self.evict()
 
     def _prepare(self, live: LiveRun) -> tuple[bytes, str]:
         live.unsaved_seq = 0
@@ -88,7 +94,7 @@ class Checkpoints:
         if not encoded:
             return
         for live, (data, headers) in zip(self._saving, encoded, strict=True):
-            headers += expect_header(live.snapshot_revision)
+            headers += f"{snapshots.SAVED_BY}: {self.signature}\r\n{expect_header(live.snapshot_revision)}"
             self._bucket.send_put(
                 snapshots.key(live.run.run_id), data, headers, partial(self._on_saved, live)
             )
@@ -102,7 +108,7 @@ class Checkpoints:
         else:
             self._refusal = outcome
 
-    def _evict(self) -> None:
+    def evict(self) -> None:
         now, candidates = self._now(), self._saving
         self._saving = []
         if now - self._swept_at >= _SWEEP_INTERVAL:

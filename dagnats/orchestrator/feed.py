@@ -83,6 +83,10 @@ class Feed:
     def is_acked(self) -> bool:
         return self._last_seq == self._marked_seq and not self._marks
 
+    @property
+    def has_unconfirmed_ack(self) -> bool:
+        return bool(self._unconfirmed_ack)
+
     def mark(self) -> None:
         """Remember the latest event as a place to ack. An ack covers all events before it."""
         if self._last_seq > self._marked_seq:

@@ -31,13 +31,17 @@ async def load(
     takeover_seq: int,
     *,
     is_first: bool,
+    signature: str,
     observer: Observer,
 ) -> Loaded | None:
-    """The run with its event at `seq` applied, and perhaps later ones. None if its log has no start.
+    """The run with at least the events before `seq` applied. None if its log has no start.
 
-    `is_first` says that the log has no earlier event of this run.
+    `is_first` says that the log has no earlier event of this run. `signature` is that of our snapshots.
     """
     cursor = await runs.restore(run_id)
+    if cursor.run is not None and cursor.saved_by == signature and not is_first:
+        # We let go of a run only once it is saved, and have seen every event since.
+        return Loaded(LiveRun(cursor.run, cursor.snapshot_seq, 1, cursor.snapshot_revision), [], True)
     if is_first and not 0 < cursor.snapshot_seq < seq:
         cursor.next_seq = max(cursor.next_seq, seq)
     elif is_first:  # the snapshot is of a removed run that had the same id

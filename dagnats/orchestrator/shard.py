@@ -34,7 +34,8 @@ _MAX_ERRANDS = 4096
 _MAX_AUDITS = 64
 _MAX_HELD_BYTES = 16 << 20  # of events that wait for their run to be read
 _HELD_EVENT_BYTES = 2048  # what one counts for besides its data
-_IDLE_INTERVAL = 1.0
+_CHORES_INTERVAL = 1.0
+_IDLE_INTERVAL = 60.0
 _RATE_SECONDS = 5
 _FIRST_OF_ITS_RUN = f"\r\n{expect_header(0)}".encode()
 
@@ -89,30 +90,38 @@ class Shard:
             self._abort(LostTrack("it was released"))
 
     def report(self) -> ShardReport:
-        since, delivered = self._samples[0]
-        rate = (self._feed.delivered - delivered) / max(self._loop.time() - since, 1)
+        now = self._loop.time()
+        recent = (sample for sample in self._samples if now - sample[0] <= _RATE_SECONDS)
+        since, delivered = next(recent, (now, self._feed.delivered))
+        rate = (self._feed.delivered - delivered) / max(now - since, 1)
         return ShardReport(self._number, rate, len(self._runs))
 
     async def _work(self, release: asyncio.Event) -> None:
         await self._feed.take_over()
         self._observer.counted_seq = self._feed.seen_seq
         while not release.is_set() or self._audits:
-            if self._runs or not self._feed.is_acked:
+            if self._checkpoints.is_up_to_date:
+                await self._rest()
+            else:
                 await asyncio.sleep(checkpoints.INTERVAL)
                 await self._checkpoints.take()
                 self._feed.top_up()
-            else:
-                self._busy.clear()
-                idle = self._loop.call_later(_IDLE_INTERVAL, self._busy.set)
-                await self._busy.wait()
-                idle.cancel()
-                if not self._runs and not self._held:
-                    await self._feed.confirm_ack()
             if (now := self._loop.time()) - self._samples[-1][0] >= 1:
                 self._samples.append((now, self._feed.delivered))
         self._feed.stop()
         await self._errands.finish()
         await self._checkpoints.take(last=True)
+
+    async def _rest(self) -> None:
+        """Until the next event, or for a while."""
+        self._busy.clear()
+        has_chores = self._runs or self._audits or self._feed.has_unconfirmed_ack
+        alarm = self._loop.call_later(_CHORES_INTERVAL if has_chores else _IDLE_INTERVAL, self._busy.set)
+        await self._busy.wait()
+        alarm.cancel()
+        if self._checkpoints.is_up_to_date:
+            self._checkpoints.evict()
+            await self._feed.confirm_ack()
 
     def _abort(self, cause: BaseException) -> None:
         if self._fault is not None:
@@ -138,6 +147,7 @@ class Shard:
         return 0 if is_behind else _PULL_MESSAGES
 
     def _on_event(self, message: Message, seq: int, time_ns: int) -> None:
+        self._busy.set()
         try:
             self._route(message, seq, time_ns)
         except Exception as error:  # the event may be half applied, and must not be acked
@@ -188,7 +198,6 @@ class Shard:
         self._checkpoints.touch(live, logged.seq)
         self._effects.perform(live, todo)
         self._observer.applied(run, logged, todo)
-        self._busy.set()
         return True
 
     def _hold(self, message: Message, logged: Logged) -> None:
@@ -196,7 +205,6 @@ class Shard:
         if run_id not in self._held:
             self._held[run_id] = deque()
             self._errands.spawn(self._errands.insist(partial(self._load, run_id)))
-            self._busy.set()
         self._held[run_id].append((message, logged))
         self._held_bytes += len(message.data) + _HELD_EVENT_BYTES
 
@@ -211,6 +219,7 @@ class Shard:
                 logged.seq,
                 self._feed.takeover_seq,
                 is_first=_is_first(message),
+                signature=self._checkpoints.signature,
                 observer=self._observer,
             )
             if loaded is None:

@@ -26,8 +26,9 @@ Work = Callable[[str, asyncio.Event], Awaitable[None]]
 
 BUCKET = "leases"
 HAND_OVER_TIMEOUT = 5.0
-_POLL_INTERVAL = 1.0
-_AUDIT_INTERVAL = 10.0
+_POLL_INTERVAL = 2.0  # only a death is found by polling: every other change is announced
+_RELEASE_TIMEOUT = 1.0
+_AUDIT_INTERVAL = 20.0
 _SIBLING_WAIT = 2.0
 _MIN_BACKOFF, _MAX_BACKOFF = 0.1, 5.0
 
@@ -121,7 +122,7 @@ class _Share:
             if settled_among and not reported:
                 reported = True
                 on_settled()
-            await self._pause(_POLL_INTERVAL)
+            await self._pause(_POLL_INTERVAL if settled_among else _POLL_INTERVAL / 4)
 
     async def _wait_for_siblings(self, siblings: int) -> None:
         """Else the first to start would take everything, only to hand most of it over."""
@@ -209,7 +210,7 @@ class _Share:
                 with contextlib.suppress(asyncio.CancelledError):
                     await asyncio.wait([working], timeout=1)
         with contextlib.suppress(Conflict, Unavailable, TimeoutError):
-            async with asyncio.timeout(_POLL_INTERVAL):
+            async with asyncio.timeout(_RELEASE_TIMEOUT):
                 await self._bucket.put(self._prefix + name, _FREE, expect=revision)
         self._store.connection.publish(subjects.LEASES_CHANGED)
 

@@ -31,6 +31,7 @@ class Cursor:
     next_seq: int = 1
     snapshot_seq: int = 0  # the effects of the events up to here are stored
     snapshot_revision: int = 0
+    saved_by: str = ""  # see `snapshots.SAVED_BY`
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
@@ -83,6 +84,7 @@ class Runs:
         if run is None or run.run_id != run_id:
             return cursor
         cursor.snapshot_seq, cursor.next_seq = run.seq, run.first_seq
+        cursor.saved_by = entry.message.header(snapshots.SAVED_BY)
         if not run.partial and await self._attach_graph(run):
             cursor.run, cursor.next_seq = run, run.seq + 1
         return cursor

@@ -15,6 +15,7 @@ BUCKET = "workflow_runs"
 # checkpoint would make an event cost more the larger the run is, and it might not fit one message.
 MAX_WEIGHT = 64 << 10
 _MAX_BYTES = 256 << 10
+SAVED_BY = "Dagnats-Saved-By"  # one ownership of a shard
 _CHECKSUM = "Dagnats-Checksum"
 _decode = msgspec.json.Decoder(Run).decode
 

@@ -105,6 +105,7 @@ async def bench(small_server, monkeypatch):
     bench = Bench(Store(connection, await resources.set_up(connection, shards=1)))
     await bench.store.clock.start()
     await bench.start_owner()
+    await bench.acked()  # what an earlier test left open
     yield bench
     await bench.kill_owner()
     await bench.services.close()

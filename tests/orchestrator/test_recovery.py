@@ -165,7 +165,14 @@ async def test_an_event_that_the_leader_does_not_have_yet_is_waited_for(bench):
     ahead = await jetstream.last_seq(bench.connection, subjects.HISTORY) + 1  # as a replica may deliver it
     with pytest.raises(Unavailable, match="does not have event"):
         await recovery.load(
-            bench.connection, bench.services.runs, run_id, ahead, 0, is_first=False, observer=Observer()
+            bench.connection,
+            bench.services.runs,
+            run_id,
+            ahead,
+            0,
+            is_first=False,
+            signature="",
+            observer=Observer(),
         )
 
 

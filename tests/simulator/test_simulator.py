@@ -121,7 +121,7 @@ def gaps_go_unnoticed(monkeypatch):
 
 
 def runs_stay_in_memory(monkeypatch):
-    monkeypatch.setattr(Checkpoints, "_evict", lambda checkpoints: checkpoints._saving.clear())
+    monkeypatch.setattr(Checkpoints, "evict", lambda checkpoints: checkpoints._saving.clear())
 
 
 @pytest.mark.parametrize(
