@@ -2,6 +2,7 @@
 
 import contextlib
 import statistics
+from collections.abc import Callable
 
 from bench.cluster import SERVERS, deploy_replicated
 from bench.deployment import Deployment, deploy
@@ -16,18 +17,29 @@ async def orchestrators(options: Options, report: Report) -> None:
     """The orchestrators' CPU per step with 1, 2, 4 and 8 of them, and the evenness of the shards."""
     async with contextlib.AsyncExitStack() as stack:
         nodes = {
-            f"orchestrators: {count}": await stack.enter_async_context(deploy(options, orchestrators=count))
+            count: await stack.enter_async_context(deploy(options, orchestrators=count))
             for count in options.size((1, 2, 4, 8), (1, 8))
         }
-        sides = {name: chain_side(options, node) for name, node in nodes.items()}
-        outcomes = await compare(options, report, sides)
-        events = await _events_by_shard(nodes["orchestrators: 1"])
-    for name, outcome in zip(nodes, outcomes, strict=True):
-        report.total(f"{name}, CPU per step", outcome.cpu_us_per_step, "µs")
-    costs = [outcome.cpu_us_per_step["orchestrator"] for outcome in outcomes]
-    report.target("their CPU per step, highest / with one", max(costs) / costs[0], at_most=1.25)
+        await _compare_costs(options, report, nodes, "in all", lambda _: options.in_flight)
+        await _compare_costs(options, report, nodes, "for each", lambda count: count * options.in_flight)
+        events = await _events_by_shard(nodes[1])
     report.figure("events of the busiest shard / the mean", max(events) / statistics.mean(events), "x")
     report.figure("events of the quietest shard / the mean", min(events) / statistics.mean(events), "x")
+
+
+async def _compare_costs(
+    options: Options, report: Report, nodes: dict[int, Deployment], load: str, in_flight: Callable[[int], int]
+) -> None:
+    label = f"{options.in_flight} in flight {load}"
+    sides = {
+        f"{count}, {label}": chain_side(options, node, in_flight=in_flight(count))
+        for count, node in nodes.items()
+    }
+    outcomes = await compare(options, report, sides)
+    for name, outcome in zip(sides, outcomes, strict=True):
+        report.total(f"{name}: CPU per step", outcome.cpu_us_per_step, "µs")
+    costs = [outcome.cpu_us_per_step["orchestrator"] for outcome in outcomes]
+    report.target(f"their CPU per step, highest / one, {load}", max(costs) / costs[0], at_most=1.25)
 
 
 async def replicas(options: Options, report: Report) -> None:

@@ -24,6 +24,7 @@ _KEPT_WITH_TASKS_OUT = 10.0
 _KEPT_PER_EVENT = 0.01
 _KEPT_AT_MOST = 120.0
 _SWEEP_INTERVAL = 1.0
+_MAX_SAVING = 64
 
 
 class Checkpoints:
@@ -53,6 +54,11 @@ class Checkpoints:
     @property
     def is_up_to_date(self) -> bool:
         return not self._unsaved and self._feed.is_acked
+
+    @property
+    def is_behind(self) -> bool:
+        """So many runs are on their way out of memory that no more should come in meanwhile."""
+        return len(self._saving) > _MAX_SAVING
 
     def unsaved(self) -> list[RunSummary]:
         runs = {live.run.run_id: live.run for live in (*self._saving, *self._unsaved)}

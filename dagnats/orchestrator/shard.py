@@ -28,7 +28,7 @@ from dagnats.store.status import ShardReport
 from dagnats.store.store import Store
 from dagnats.telemetry.observer import Observer
 
-_PULL_MESSAGES = 1024
+_PULL_MESSAGES = 256
 _MAX_BACKLOG = 200_000  # room for the fan-out of the largest map
 _MAX_ERRANDS = 4096
 _MAX_AUDITS = 64
@@ -140,6 +140,7 @@ class Shard:
         publisher = self._outbox.publisher
         is_behind = (
             publisher.congested
+            or self._checkpoints.is_behind
             or publisher.backlog > _MAX_BACKLOG
             or self._errands.waiting > _MAX_ERRANDS
             or self._held_bytes > _MAX_HELD_BYTES
