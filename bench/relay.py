@@ -21,6 +21,7 @@ from dagnats.store.message import Message, id_header
 from dagnats.store.options import NatsOptions
 from dagnats.store.puller import ACK, Puller
 from dagnats.store.store import Store
+from dagnats.store.task_keeper import TaskKeeper
 
 _TASK = "work"
 LISTENER = "floor"
@@ -69,6 +70,8 @@ async def _relay(store: Store) -> None:
 
 
 async def _work(store: Store) -> None:
+    keeper = TaskKeeper(store)  # only for its way of sending acks
+
     def on_task(message: Message) -> None:
         task = wire.TASK.decode(message.data)
         output = Raw(orjson.dumps(work(orjson.loads(memoryview(task.input)))))
@@ -77,7 +80,7 @@ async def _work(store: Store) -> None:
             subjects.history(task.run_id),
             wire.encode(event),
             id_header(task.task_id),
-            lambda _: store.connection.publish(message.reply, ACK),
+            lambda _: keeper.acknowledge(message.reply),
         )
 
     consumer = subjects.task_consumer(_TASK)

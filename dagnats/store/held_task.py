@@ -11,7 +11,7 @@ from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store import jetstream, signals
 from dagnats.store.message import Delivery, Message, header_lines, id_header
-from dagnats.store.puller import ACK, IN_PROGRESS, NAK
+from dagnats.store.puller import IN_PROGRESS, NAK
 
 if TYPE_CHECKING:
     from dagnats.store.task_queue import TaskQueue
@@ -226,7 +226,7 @@ class HeldTask:
 
     def _acknowledge(self) -> None:
         queue = self.queue
-        queue.store.connection.publish(self._message.reply, ACK)
+        queue.keeper.acknowledge(self._message.reply)
         # An ack leaves a sticky task in its stream. That lives in memory, so after a restart of NATS the
         # sequence may be another task's.
         if queue.sticky and self._started_ns > queue.keeper.reconnected_ns:

@@ -8,10 +8,14 @@ from typing import Any
 
 from dagnats.errors import Unavailable
 from dagnats.store.held_task import HeldTask
+from dagnats.store.puller import ACK
 from dagnats.store.store import Store
 from dagnats.store.withdrawals import Withdrawals
 
 _ANNOUNCE_AFTER = 0.05
+# The server replaces a queue's file whenever the queue runs empty. An ack that is sent at once does that
+# between any two steps of a lone run, and the next task waits for it.
+ACK_DELAY = 0.02
 _SWEEP_INTERVAL = 1.0
 _WITHDRAWAL_DELAY = 0.02  # a burst of notices shares one pass over the tasks
 _LOOK_UP_INTERVAL = 10.0
@@ -32,6 +36,8 @@ class TaskKeeper:
         self._withdrawing: asyncio.TimerHandle | None = None
         self._sweep_interval = _SWEEP_INTERVAL
         self._sweeping = self._loop.call_later(_SWEEP_INTERVAL, self._sweep)
+        self._unsent_acks: list[str] = []
+        self._acking: asyncio.TimerHandle | None = None
         self._streamed_bytes = 0
         self._jobs: set[asyncio.Task[None]] = set()
         self._stop_listening = store.connection.on_reconnect(self._on_reconnect)
@@ -43,9 +49,10 @@ class TaskKeeper:
             held.give_back()
         with contextlib.suppress(TimeoutError, Unavailable):
             await asyncio.wait_for(self.store.publisher.settled(), timeout)
+        self._send_acks()
         self.withdrawals.close()
         self._stop_listening()
-        for pending in (self._announcing, self._withdrawing, self._sweeping, *self._jobs):
+        for pending in (self._announcing, self._withdrawing, self._sweeping, self._acking, *self._jobs):
             if pending is not None:
                 pending.cancel()
 
@@ -67,6 +74,11 @@ class TaskKeeper:
         if self._announcing is None:
             self._announcing = self._loop.call_later(_ANNOUNCE_AFTER, self._announce_due)
 
+    def acknowledge(self, reply: str) -> None:
+        if not self._unsent_acks:
+            self._acking = self._loop.call_later(ACK_DELAY, self._send_acks)
+        self._unsent_acks.append(reply)
+
     def forget(self, held: HeldTask) -> None:
         del self.held[held.key]
         self._unannounced.pop(held, None)
@@ -82,6 +94,11 @@ class TaskKeeper:
             with contextlib.suppress(Unavailable):
                 await self.store.connection.flush()
             self._streamed_bytes = 0
+
+    def _send_acks(self) -> None:
+        replies, self._unsent_acks = self._unsent_acks, []
+        for reply in replies:
+            self.store.connection.publish(reply, ACK)
 
     def _announce_due(self) -> None:
         self._announcing = None

@@ -70,6 +70,7 @@ class Workers:
         reply = f"$JS.ACK.{stream.name}.workers.{count}.{stored.seq}.0.{stored.time_ns}.0"
         message = Message(stored.message.subject, reply, stored.message.data, stored.message.raw_headers)
         keeper = SimpleNamespace(
+            acknowledge=self._store.connection.publish,
             worker_id=self._worker_id,
             reconnected_ns=0,
             announce_soon=lambda held: self._world.loop.call_later(0.05, held.announce),
