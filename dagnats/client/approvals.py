@@ -17,7 +17,7 @@ from dagnats.client import payloads
 from dagnats.client.reading import Reader, require_run_id
 from dagnats.dag import definition, state
 from dagnats.errors import Conflict, InvalidInput, NotFound, TooLarge, Unavailable
-from dagnats.protocol import events, names, wire
+from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.kv import Entry
 from dagnats.store.store import Store
@@ -69,7 +69,7 @@ def public_payload(event: wire.Event) -> bytes:
 class Approvals:
     def __init__(self, store: Store, reader: Reader) -> None:
         self._store, self._reader = store, reader
-        self._requests = store.bucket("approval_tokens")
+        self._requests = store.bucket(subjects.APPROVALS)
 
     async def pending(self, run_id: str = "") -> list[PendingApproval]:
         """The oldest first."""

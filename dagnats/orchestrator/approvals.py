@@ -10,8 +10,6 @@ from dagnats.errors import Conflict, TooLarge, Unavailable
 from dagnats.orchestrator.outbox import Outbox
 from dagnats.protocol import events, subjects, wire
 
-_BUCKET = "approval_tokens"
-
 
 async def request(outbox: Outbox, action: RequestApproval) -> None:
     asked = action.request
@@ -30,7 +28,7 @@ async def request(outbox: Outbox, action: RequestApproval) -> None:
 
 async def keep_token(outbox: Outbox, asked: wire.ApprovalRequest) -> bool:
     """Store a request that was sent out, unless its token is there. Returns whether it was not."""
-    bucket, key = outbox.bucket(_BUCKET), f"{asked.run_id}.{asked.step_id}"
+    bucket, key = outbox.bucket(subjects.APPROVALS), f"{asked.run_id}.{asked.step_id}"
     entry = await bucket.latest(key)
     with contextlib.suppress(wire.Unreadable):
         if entry and wire.decode(wire.APPROVAL_REQUEST, entry.value).token == asked.token:
@@ -40,12 +38,12 @@ async def keep_token(outbox: Outbox, asked: wire.ApprovalRequest) -> bool:
 
 
 async def clear(outbox: Outbox, run_id: str, step_id: str) -> None:
-    await outbox.bucket(_BUCKET).delete(f"{run_id}.{step_id}")
+    await outbox.bucket(subjects.APPROVALS).delete(f"{run_id}.{step_id}")
 
 
 async def _store_token(outbox: Outbox, asked: wire.ApprovalRequest) -> str:
     """A token that an earlier owner stored may have been sent out, so it stays."""
-    bucket, key = outbox.bucket(_BUCKET), f"{asked.run_id}.{asked.step_id}"
+    bucket, key = outbox.bucket(subjects.APPROVALS), f"{asked.run_id}.{asked.step_id}"
     entry = await bucket.latest(key)
     with contextlib.suppress(wire.Unreadable):
         if entry and (earlier := wire.decode(wire.APPROVAL_REQUEST, entry.value)).attempt == asked.attempt:

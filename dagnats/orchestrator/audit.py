@@ -119,8 +119,8 @@ class Audit:
                 release_ticket(outbox, self._run_id, step_id, number)
                 self._mended["tickets"] += 1
         for key in sorted(self._doubt.waiter_keys):
-            if not claims.allows_waiter(key) and await outbox.bucket("event_waiters").get(key):
-                outbox.write_key("event_waiters", key, None)
+            if not claims.allows_waiter(key) and await outbox.bucket(subjects.WAITERS).get(key):
+                outbox.write_key(subjects.WAITERS, key, None)
                 self._mended["waiters"] += 1
 
     async def _restore_all(self, run: Run) -> None:
@@ -162,9 +162,9 @@ class Audit:
                 outbox.write_key(gates.ticket_bucket(ticket.step_id), key, wire.encode(ticket))
                 return "tickets"
             case actions.Wait(waiter):
-                entry = await outbox.bucket("event_waiters").get(waiter.key)
+                entry = await outbox.bucket(subjects.WAITERS).get(waiter.key)
                 if not _holds(entry, wire.encode(waiter)):
-                    outbox.write_key("event_waiters", waiter.key, wire.encode(waiter))
+                    outbox.write_key(subjects.WAITERS, waiter.key, wire.encode(waiter))
                     return "waiters"
             case actions.RequestApproval() if await self._restore_approval(action):
                 return "approvals"

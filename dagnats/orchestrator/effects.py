@@ -20,7 +20,6 @@ from dagnats.telemetry.tracer import TRACER
 
 log = logging.getLogger(__name__)
 
-_WAITERS = "event_waiters"
 _BINDINGS = "sticky_bindings"
 _MAX_STEPS_IN_NOTICE = 1000
 
@@ -69,7 +68,7 @@ class Effects:
             case actions.Wait(waiter):
                 self._wait(waiter)
             case actions.StopWaiting(key):
-                outbox.write_key(_WAITERS, key, None)
+                outbox.write_key(subjects.WAITERS, key, None)
             case actions.Bind(worker_id):
                 outbox.write_key(_BINDINGS, run.run_id, worker_id.encode() or None)
             case actions.DeadLetter():
@@ -110,7 +109,7 @@ class Effects:
 
     def _wait(self, waiter: wire.Waiter) -> None:
         try:
-            self._outbox.write_key(_WAITERS, waiter.key, wire.encode(waiter))
+            self._outbox.write_key(subjects.WAITERS, waiter.key, wire.encode(waiter))
         except TooLarge as error:
             cause = f"cannot wait for {waiter.event_type}: {error}"
             self._outbox.fail_step(waiter.run_id, waiter.step_id, waiter.attempt, cause)

@@ -51,8 +51,7 @@ class Feed:
             connection, f"CONSUMER.UNPIN.{subjects.HISTORY}.{name}", {"group": resources.PIN_GROUP}
         )
         await jetstream.api(connection, f"CONSUMER.RESET.{subjects.HISTORY}.{name}")
-        info = await jetstream.api(connection, f"STREAM.INFO.{subjects.HISTORY}")
-        self.takeover_seq = info["state"]["last_seq"]
+        self.takeover_seq = await jetstream.last_seq(connection, subjects.HISTORY)
         self._acked_seq = consumer.get("ack_floor", {}).get("stream_seq", 0)
         self._puller = Puller(
             connection,

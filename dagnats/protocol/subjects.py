@@ -9,6 +9,10 @@ TIMERS = "SLEEP_TIMERS"
 STICKY = "STICKY_TASKS"
 TRIGGER_HISTORY = "TRIGGER_HISTORY"
 
+# Buckets that several kinds of process use.
+WAITERS = "event_waiters"
+APPROVALS = "approval_tokens"
+
 # Core subjects of our own. A message there is a hint that speeds things up; none is the only copy of a fact.
 WITHDRAWALS = "dagnats.withdrawn"
 LEASES_CHANGED = "dagnats.leases"

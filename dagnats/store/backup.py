@@ -149,7 +149,7 @@ async def restore(
 
 async def _restore_approvals(store: Store, shard: int, start: int) -> None:
     """The engine takes a request that is in the log as stored, but it may be newer than the bucket's copy."""
-    requests = store.bucket("approval_tokens")
+    requests = store.bucket(subjects.APPROVALS)
     async for stored in jetstream.read(store.connection, subjects.HISTORY, f"history.{shard}.*", start):
         with contextlib.suppress(wire.Unreadable):
             event = wire.decode(wire.EVENT, stored.message.data)

@@ -20,7 +20,7 @@ _WINDOW_MESSAGES = 16_000
 
 async def extent(connection: Connection, stream: str) -> range:
     """The sequences that the stream has now, holes included."""
-    state = (await jetstream.api(connection, f"STREAM.INFO.{stream}"))["state"]
+    state = await jetstream.stream_state(connection, stream)
     return range(max(state["first_seq"], 1), state["last_seq"] + 1)
 
 

@@ -137,6 +137,11 @@ async def read_fresh(
         yield rest
 
 
+async def stream_state(connection: Connection, stream: str) -> dict[str, Any]:
+    state: dict[str, Any] = (await api(connection, f"STREAM.INFO.{stream}"))["state"]
+    return state
+
+
 async def last_seq(connection: Connection, stream: str) -> int:
     """How far the leader has come. A replica may deliver a message just before the leader can find it."""
-    return int((await api(connection, f"STREAM.INFO.{stream}"))["state"]["last_seq"])
+    return int((await stream_state(connection, stream))["last_seq"])

@@ -66,7 +66,7 @@ class Repair:
 
     async def check_all(self) -> set[str]:
         """Returns the runs that were mended."""
-        state = (await jetstream.api(self._connection, f"STREAM.INFO.{subjects.DEAD_LETTERS}"))["state"]
+        state = await jetstream.stream_state(self._connection, subjects.DEAD_LETTERS)
         if state["last_seq"]:  # if the stream no longer knows when that was, none is written again
             self._last_dead_letter_ns = max(parse_time(state["last_ts"]), 0) or time.time_ns()
         self._mended["consumers"] += await lost_positions.rewind_task_consumers(self._connection)
@@ -128,7 +128,7 @@ class Repair:
                     ticket = wire.decode(gates.TICKET, entry.value)
                     if entry.key == gates.ticket_key(ticket.run_id, ticket.step_id, ticket.number):
                         of(ticket.run_id).tickets.add((ticket.step_id, ticket.number))
-        async for entry in self._store.bucket("event_waiters").scan():
+        async for entry in self._store.bucket(subjects.WAITERS).scan():
             with contextlib.suppress(wire.Unreadable):
                 of(wire.decode(wire.WAITER, entry.value).run_id).waiter_keys.add(entry.key)
         return doubts

@@ -108,7 +108,7 @@ def _ended(snapshot: Entry) -> str:
 async def trim_stream(store: Store, stream: str, *, stored_by_ns: int, keep: int, dry_run: bool) -> int:
     """Remove the messages stored by an instant, except the stream's newest `keep`. Returns how many."""
     connection = store.connection
-    spare = (await jetstream.api(connection, f"STREAM.INFO.{stream}"))["state"]["messages"] - keep
+    spare = (await jetstream.stream_state(connection, stream))["messages"] - keep
     count = through = 0
     async for window in header_scan.windows(connection, stream, ">"):
         old = [stored.seq for stored in window if stored.time_ns <= stored_by_ns][: max(spare - count, 0)]

@@ -10,7 +10,7 @@ from msgspec import Struct
 from dagnats.errors import InvalidInput, Unavailable
 from dagnats.protocol import names, subjects
 from dagnats.protocol.times import format_time, parse_time
-from dagnats.store import header_scan
+from dagnats.store import header_scan, snapshots
 from dagnats.store.message import Stored
 from dagnats.store.store import Store
 
@@ -51,7 +51,7 @@ _SUMMARIES = msgspec.json.Decoder(list[RunSummary])
 class RunIndex:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._bucket = store.bucket("workflow_runs")
+        self._bucket = store.bucket(snapshots.BUCKET)
         self._prefix = f"{self._bucket.prefix}run."
 
     async def page(self, wanted: RunFilter, *, limit: int, cursor: str = "") -> RunPage:
@@ -104,8 +104,8 @@ class RunIndex:
             "",
         )
 
-    def _summaries(self, snapshots: list[Stored]) -> Iterable[RunSummary]:
-        for snapshot in snapshots:
+    def _summaries(self, stored: list[Stored]) -> Iterable[RunSummary]:
+        for snapshot in stored:
             header = snapshot.message.header
             if created_at := header("Dagnats-Created"):  # a delete marker has none
                 yield RunSummary(

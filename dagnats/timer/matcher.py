@@ -52,7 +52,7 @@ async def match_events(store: Store, release: asyncio.Event) -> None:
 
 async def _read_cursor(store: Store) -> _Cursor:
     """Without a usable cursor, every waiter is checked from its own start."""
-    state = (await jetstream.api(store.connection, f"STREAM.INFO.{subjects.EVENTS}"))["state"]
+    state = await jetstream.stream_state(store.connection, subjects.EVENTS)
     if entry := await store.bucket("cursors").get(_CURSOR_KEY):
         with contextlib.suppress(ValueError):
             cursor = wire.decode(_CURSOR, entry.value)
@@ -93,7 +93,7 @@ class _Matcher:
 
     async def run(self) -> None:
         try:
-            waiters = self._store.bucket("event_waiters").watch(self._on_waiter, room=self._room)
+            waiters = self._store.bucket(subjects.WAITERS).watch(self._on_waiter, room=self._room)
             self._followers.append(waiters)
             await waiters.caught_up.wait()
             self._followers.append(
@@ -150,7 +150,7 @@ class _Matcher:
                 # A successor must not take the old cursor either.
                 await self._store.bucket("cursors").delete(_CURSOR_KEY)
                 self._saved_cursor = _Cursor(0, 0, 0)
-                waiters = self._store.bucket("event_waiters").watch(self._on_waiter, room=self._room)
+                waiters = self._store.bucket(subjects.WAITERS).watch(self._on_waiter, room=self._room)
                 self._followers.append(waiters)
                 self._store.connection.publish(request.reply, wire.encode(Finding()))
         finally:
