@@ -70,7 +70,7 @@ class Starter:
             events.WORKFLOW_STARTED,
             run_id or names.new_id(),
             timestamp=format_time(time.time_ns()),
-            payload=Raw(wire.encode(start)),
+            payload=Raw(wire.encode(self._store.stamp(start))),
         )
         event.trace_parent, event.trace_state = trace_context.of_caller()
         return Launch(event, "" if run_id else idempotency_entry(graph, data, idempotency_key))

@@ -10,6 +10,7 @@ from msgspec import Raw, Struct
 from dagnats.dag.definition import Step
 from dagnats.dag.graph import NO_GRAPH, Graph
 from dagnats.protocol import wire
+from dagnats.protocol.versions import FIRST_RULES
 
 PENDING: Final = "pending"
 QUEUED: Final = "queued"
@@ -106,6 +107,8 @@ class Run(Struct, omit_defaults=True, gc=False):
     unwinding: Unwinding | None = None
     weight: int = 0  # roughly its size in bytes
     partial: bool = False  # of a snapshot: too large to store, so the steps are only in the log
+    rules: int = FIRST_RULES
+    max_value_bytes: int = 0
     graph: Graph = NO_GRAPH  # never stored
 
     @property

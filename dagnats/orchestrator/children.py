@@ -48,7 +48,9 @@ class Children:
         if not spawn.detach:
             start.parent_run_id, start.parent_step_id = parent.run_id, spawn.step_id
             start.root_run_id = parent.root_run_id or parent.run_id
-        event = self._outbox.event(events.WORKFLOW_STARTED, spawn.child_run_id, payload=start)
+        event = self._outbox.event(
+            events.WORKFLOW_STARTED, spawn.child_run_id, payload=self._outbox.stamp(start)
+        )
         event.trace_parent, event.trace_state = parent.trace_parent, parent.trace_state
         if TRACER.is_on and TRACER.follows(parent):
             event.trace_parent = TRACER.step_parent(parent, spawn.step_id)

@@ -22,7 +22,7 @@ _CUT_DEAD_LETTER = 1024
 
 class Outbox:
     def __init__(self, store: Store) -> None:
-        self.connection, self.clock = store.connection, store.clock
+        self.connection, self.clock, self.stamp = store.connection, store.clock, store.stamp
         self.publisher = Publisher(store.connection, store.group_commit, on_too_large=self._on_too_large)
         self._buckets: dict[str, Bucket] = {}
         # For each key with a write on its way, the write to follow it: one sent again must overtake none.

@@ -62,7 +62,7 @@ class Strays:
     async def _pin(self, message: Message, event: wire.Event) -> None:
         """What the start refers to may change, so the log gets a start that names a revision."""
         try:
-            start = await self._translate(event.payload)
+            start = self._outbox.stamp(await self._translate(event.payload))
         except (wire.Unreadable, InvalidInput, NotFound) as error:
             start = wire.Start("", "", error=f"cannot start: {error}"[:4000])
         pinned = self._outbox.event(events.WORKFLOW_PINNED, event.run_id, payload=start)

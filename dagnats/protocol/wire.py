@@ -9,6 +9,8 @@ from typing import Final, TypeVar
 import msgspec
 from msgspec import Raw, Struct
 
+from dagnats.protocol.versions import FIRST_RULES
+
 ABSENT: Final = Raw()
 NULL: Final = b"null"
 
@@ -46,6 +48,8 @@ class Start(Struct, omit_defaults=True, gc=False):
     root_run_id: str = ""
     depth: int = 0
     error: str = ""  # why the run cannot start; it then fails at once
+    rules: int = FIRST_RULES
+    max_value_bytes: int = 0  # of an output that the engine puts together; 0 is no limit
 
 
 class ChildEnded(Struct, gc=False):

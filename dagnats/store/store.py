@@ -3,6 +3,7 @@
 from typing import Self
 
 from dagnats.protocol import subjects, wire
+from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
 from dagnats.store import resources
 from dagnats.store.clock import ServerClock
 from dagnats.store.connection import Connection, NatsOptions
@@ -36,6 +37,17 @@ class Store:
 
     def bucket(self, name: str) -> Bucket:
         return Bucket(self.publisher, name)
+
+    @property
+    def rules(self) -> int:
+        """The version of the rules for a run that starts now."""
+        return LATEST_RULES
+
+    def stamp(self, start: wire.Start) -> wire.Start:
+        """Record in a start all that the run's fold depends on besides its definition."""
+        if self.rules > FIRST_RULES:
+            start.rules, start.max_value_bytes = self.rules, self.connection.max_payload
+        return start
 
     async def append(self, event: wire.Event, message_id: str) -> int:
         """Store an event in its run's log, and return its sequence."""

@@ -62,6 +62,8 @@ def begin(graph: Graph, logged: Logged, start: wire.Start) -> tuple[Run, list[ac
         trace_state=event.trace_state,
         remaining=graph.main.size,
         weight=len(start.input),
+        rules=start.rules,
+        max_value_bytes=start.max_value_bytes,
         graph=graph,
     )
     turn = Turn(run, logged.seq, logged.time_ns, [], [], [])
