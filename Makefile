@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: venv demo test simulate lint chaos bench bench-peers loadtest
+.PHONY: venv demo test test-slow simulate lint chaos bench bench-peers loadtest
 
 venv: $(INSTALLED)
 
@@ -18,7 +18,10 @@ simulate: venv
 	$(BIN)/python -m tests.simulator $(ARGS)
 
 test: venv
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 -m "not slow" $(ARGS)
+
+test-slow: venv
+	$(BIN)/python -m pytest -m slow $(ARGS)
 
 lint: venv
 	$(BIN)/ruff check .
