@@ -84,6 +84,8 @@ class Task(Struct, omit_defaults=True, gc=False):
     timeout_ms: int = 0
     log_seq: int = 0  # the log sequence of the event that dispatched it
     resumed: bool = False  # it comes back from a pause, so it may have a checkpoint
+    # Of a handler or compensator that has served another step before: the attempt that began this call.
+    first_attempt: int = 0
 
 
 class Failure(Struct, omit_defaults=True, gc=False):
@@ -111,6 +113,7 @@ class Waiter(Struct, omit_defaults=True, gc=False):
     match: "WaiterMatch | None" = None  # None matches every event that is JSON
     action: str = ""  # `cancel` cancels the run; else the step gets `step.wait.matched`
     attempt: int = 0  # echoed as the `attempt_number` of that event
+    until_ns: int = 0  # if set, events stored after this instant do not count
 
     @property
     def key(self) -> str:
