@@ -59,7 +59,7 @@ class HeldTask:
         # A worker may have started on it before.
         self.is_repeat = delivery.count > 1 or _LOST_MARK in message.raw_headers
         self.settled = False  # what becomes of it is decided
-        self.kept_alive_at = time.monotonic()
+        self.kept_alive_at = queue.keeper.now()
         self.on_withdrawn: Callable[[], None] | None = None
         self.on_released: Callable[[], None] | None = None  # it is no longer held, for whatever reason
         self._message, self._delivery = message, delivery

@@ -31,6 +31,7 @@ class TaskKeeper:
         self.withdrawals = Withdrawals(store, self._on_withdrawal)
         self.reconnected_ns = 0
         self._loop = asyncio.get_running_loop()
+        self.now = self._loop.time
         self._unannounced: dict[HeldTask, float] = {}  # with when each is due, soonest first
         self._announcing: asyncio.TimerHandle | None = None
         self._withdrawing: asyncio.TimerHandle | None = None
@@ -70,7 +71,7 @@ class TaskKeeper:
 
     def announce_soon(self, held: HeldTask) -> None:
         """Most tasks are done before this is due, and so cost no `step.started`."""
-        self._unannounced[held] = time.monotonic() + _ANNOUNCE_AFTER
+        self._unannounced[held] = self.now() + _ANNOUNCE_AFTER
         if self._announcing is None:
             self._announcing = self._loop.call_later(_ANNOUNCE_AFTER, self._announce_due)
 
@@ -102,7 +103,7 @@ class TaskKeeper:
 
     def _announce_due(self) -> None:
         self._announcing = None
-        now, due = time.monotonic(), []
+        now, due = self.now(), []
         for held, due_at in self._unannounced.items():
             if due_at > now:
                 self._announcing = self._loop.call_later(max(due_at - now, 0.01), self._announce_due)
@@ -114,14 +115,14 @@ class TaskKeeper:
 
     def _sweep(self) -> None:
         self._sweeping = self._loop.call_later(self._sweep_interval, self._sweep)
-        now = time.monotonic()
+        now = self.now()
         for held in self.held.values():
             if now - held.kept_alive_at >= held.queue.ack_wait / 4:
                 held.keep_alive(now)
 
     def _on_reconnect(self) -> None:
         self.reconnected_ns = time.time_ns()
-        now = time.monotonic()
+        now = self.now()
         for held in self.held.values():
             held.keep_alive(now)
 

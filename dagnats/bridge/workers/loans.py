@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import time
 from collections.abc import Awaitable, Callable
 from typing import Final
 
@@ -76,6 +75,7 @@ class _Batch:
 class Loans:
     def __init__(self, keeper: TaskKeeper) -> None:
         self._connection = keeper.store.connection
+        self._now = keeper.now
         self._loans: dict[str, _Loan] = {}  # by task id
         self._bytes = 0
         keeper.spawn(self._end_expired())
@@ -91,7 +91,7 @@ class Loans:
             min(other.held, held, key=_age).drop()
         if held.settled:
             return False
-        loan = self._loans[task_id] = _Loan(held, lease, time.monotonic() + lease)
+        loan = self._loans[task_id] = _Loan(held, lease, self._now() + lease)
         self._bytes += size
 
         def on_released() -> None:
@@ -126,7 +126,7 @@ class Loans:
             raise InvalidInput(f"invalid action: {action[:80]}" if action else "action is required")
         if held.settled and (loan.on_stored is not None or action not in _ENDINGS):
             raise NotFound(NOT_HELD.error)  # else this repeats a result that NATS was slow to store
-        loan.expires_at = time.monotonic() + loan.lease
+        loan.expires_at = self._now() + loan.lease
         if action != "heartbeat":
             self._connection.require_connected()
         if action in _OTHER_ACTIONS:
@@ -163,7 +163,7 @@ class Loans:
     async def _end_expired(self) -> None:
         while True:
             await asyncio.sleep(_EXPIRY_CHECK_INTERVAL)
-            now = time.monotonic()
+            now = self._now()
             for loan in [loan for loan in self._loans.values() if loan.expires_at < now]:
                 loan.held.abandon()
 

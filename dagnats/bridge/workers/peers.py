@@ -1,7 +1,6 @@
 """Passes a resolve on to the other bridges when this one does not hold its task."""
 
 import asyncio
-import time
 
 import msgspec
 
@@ -92,7 +91,7 @@ class Peers:
         if peer != self._id and names.is_token(peer):
             if peer not in self._heard_at:
                 self._call_out()
-            self._heard_at[peer] = time.monotonic()
+            self._heard_at[peer] = self._keeper.now()
 
     def _call_out(self) -> None:
         self._connection.publish(_ROLL_CALL, self._id.encode())
@@ -102,7 +101,7 @@ class Peers:
             self._call_out()
             await asyncio.sleep(_ROLL_CALL_INTERVAL)
             if self._connection.connected:
-                since = time.monotonic() - _GONE_AFTER
+                since = self._keeper.now() - _GONE_AFTER
                 self._heard_at = {peer: at for peer, at in self._heard_at.items() if at > since}
 
 

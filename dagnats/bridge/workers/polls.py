@@ -2,7 +2,6 @@
 
 import asyncio
 import random
-import time
 from collections import OrderedDict, deque
 from contextlib import AbstractAsyncContextManager
 
@@ -49,7 +48,7 @@ class _Line:
 
     def __init__(self, keeper: TaskKeeper, task_type: str, group: str) -> None:
         self.demand = 0
-        self.used_at = time.monotonic()
+        self.used_at = keeper.now()
         self.polls: OrderedDict[_Poll, None] = OrderedDict()
         self.queue = TaskQueue(keeper, task_type, self.offer, lambda: self.demand, group=group)
         self.opened = asyncio.create_task(self._open())
@@ -81,7 +80,7 @@ class _Line:
     def leave(self, poll: _Poll, linger: float) -> None:
         del self.polls[poll]
         self.demand -= poll.wanted
-        self.used_at = time.monotonic()
+        self.used_at = self._keeper.now()
         if not self.polls:
             self._rest_after(linger)
 
@@ -169,13 +168,13 @@ class Polls:
             raise Overloaded(f"this bridge already serves {_MAX_LINES} task types")
         if line is None or (line.opened.done() and line.opened.result()):
             line = self._lines[task_type, group] = _Line(self._keeper, task_type, group)
-        line.used_at = time.monotonic()
+        line.used_at = self._keeper.now()
         return line
 
     async def _forget_unused_lines(self) -> None:
         while True:
             await asyncio.sleep(_FORGET_AFTER)
             for key, line in list(self._lines.items()):
-                unused = not line.polls and time.monotonic() - line.used_at > _FORGET_AFTER
+                unused = not line.polls and self._keeper.now() - line.used_at > _FORGET_AFTER
                 if unused and self._lines[key] is line:
                     await self._lines.pop(key).close()

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import time
 from collections.abc import AsyncGenerator, AsyncIterator
 from dataclasses import dataclass
 from typing import Any
@@ -209,15 +208,16 @@ async def _wait_for_signal(call: Call, request: Resolve) -> web.Response:
     await _resolve_one(call, heartbeat)
     require_field(request.name, "name")
     require_wait(request.timeout_ms, "timeout_ms")
-    deadline = time.monotonic() + request.timeout_ms / 1000
+    now = asyncio.get_running_loop().time
+    deadline = now() + request.timeout_ms / 1000
     run_id = request.task_id.partition(".")[0]
     signal = asyncio.create_task(signals.wait_for_signal(call.bridge.store, run_id, request.name))
     try:
         while not call.bridge.process.stopping.is_set():
-            await asyncio.wait([signal], timeout=min(deadline - time.monotonic(), _WAIT_HEARTBEAT_INTERVAL))
+            await asyncio.wait([signal], timeout=min(deadline - now(), _WAIT_HEARTBEAT_INTERVAL))
             if signal.done():
                 return web.Response(body=signal.result(), content_type="application/json")
-            if time.monotonic() >= deadline:
+            if now() >= deadline:
                 return web.Response(status=408)
             await _resolve_one(call, heartbeat)
         raise Unavailable("this bridge is stopping")
