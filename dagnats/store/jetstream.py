@@ -17,6 +17,26 @@ NO_MESSAGE_FOUND = 10037
 STREAM_NOT_FOUND = 10059
 
 _ALREADY_DELETED = (10043, 10057)
+# Listed one by one, since their statuses mislead: a full account answers 400, a forbidden purge 500.
+_PERMANENT = frozenset(
+    {
+        10003,  # bad request
+        10012,  # the consumer's settings are refused
+        10025,  # invalid JSON
+        10052,  # the stream's settings are refused
+        10054,  # the message is too large
+        10060,  # the subject belongs to another stream
+        10097,  # its headers are too large
+        10098,  # a work queue needs explicit acks
+        10099,  # a work queue has an unfiltered consumer
+        10100,  # a work queue has a consumer with an overlapping filter
+        10109,  # the stream is sealed
+        10111,  # the stream allows no rollup
+        10165,  # invalid TTL
+        10166,  # the stream allows no TTL
+    }
+)
+_FAILED_REMOVAL = (10057, 10110)  # for any cause, which only the description tells
 _PAGE_MESSAGES = 1000
 _PAGE_BYTES = 4 << 20
 
@@ -27,6 +47,16 @@ class ApiError(Unavailable):
     def __init__(self, code: int, description: str) -> None:
         super().__init__(description)
         self.code = code
+
+
+def is_permanent(error: BaseException) -> bool:
+    """Whether the same request will fail until someone changes the server's or a stream's settings.
+
+    A limit that is reached, a stream that is missing and a server that is away are passing troubles.
+    """
+    return isinstance(error, ApiError) and (
+        error.code in _PERMANENT or (error.code in _FAILED_REMOVAL and "not permitted" in str(error))
+    )
 
 
 async def api(
@@ -76,7 +106,7 @@ async def remove_message(connection: Connection, stream: str, seq: int) -> None:
     try:
         await api(connection, f"STREAM.MSG.DELETE.{stream}", {"seq": seq, "no_erase": True})
     except ApiError as error:
-        if error.code not in _ALREADY_DELETED:
+        if error.code not in _ALREADY_DELETED or is_permanent(error):
             raise
 
 
