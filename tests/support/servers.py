@@ -98,8 +98,9 @@ class NatsServer(_Program):
 class Server(_Program):
     """`dagnats serve`. Settings are given in lower case, without the prefix."""
 
-    def __init__(self, directory, **settings):
+    def __init__(self, directory, program=BIN / "dagnats", **settings):
         super().__init__(directory)
+        self.program = program
         self.http_port, self.nats_port = free_port(), free_port()
         self.http = f"http://127.0.0.1:{self.http_port}"
         self.nats_url = settings.get("nats_url") or f"nats://127.0.0.1:{self.nats_port}"
@@ -114,11 +115,11 @@ class Server(_Program):
         self.env |= {f"DAGNATS_{key.upper()}": str(value) for key, value in (defaults | settings).items()}
 
     def start(self, *arguments, until=None):
-        return self._launch([BIN / "dagnats", "serve", *arguments], until or self.is_ready, self.env)
+        return self._launch([self.program, "serve", *arguments], until or self.is_ready, self.env)
 
     def refusal(self, *arguments):
         """What `serve` prints when it does not start, which must be one line."""
-        command = [BIN / "dagnats", "serve", *arguments]
+        command = [self.program, "serve", *arguments]
         done = subprocess.run(command, env=self.env, cwd=self.dir, capture_output=True, text=True, timeout=60)
         assert (done.returncode, len(done.stderr.splitlines())) == (1, 1), done.stderr
         return done.stderr
@@ -131,7 +132,7 @@ class Server(_Program):
 
     def cli(self, *arguments, **options):
         env = self.env | {"DAGNATS_NATS_URL": self.nats_url}
-        command = [BIN / "dagnats", *map(str, arguments)]
+        command = [self.program, *map(str, arguments)]
         return subprocess.run(
             command, env=env, cwd=self.dir, capture_output=True, text=True, timeout=60, **options
         )
