@@ -18,7 +18,7 @@ from bench import machine
 from bench.lab import BenchError
 from bench.options import Options
 from bench.report import Report
-from bench.scenarios import DEFAULT, SCENARIOS
+from bench.scenarios import AGAINST_A_COMMIT, DEFAULT, SCENARIOS, Scenario
 from dagnats.errors import DagNatsError
 
 _OPEN_FILES = 10_000
@@ -35,6 +35,7 @@ _LISTING = "\b\nScenarios:\n" + "\n".join(f"  {name:<11} {run.__doc__}" for name
 @click.option("--rounds", type=click.IntRange(1), help=f"Turns for each side.  [default: {Options.rounds}]")
 @click.option("--seconds", type=_POSITIVE, help=f"Load in each turn.  [default: {Options.seconds:g}]")
 @click.option("--minutes", type=_POSITIVE, help=f"Length of the soak.  [default: {Options.minutes:g}]")
+@click.option("--against", metavar="COMMIT", default="", help="Compare chains with those of this commit.")
 @click.option("--json", "json_file", type=click.Path(dir_okay=False, path_type=Path), help="Write all here.")
 def main(
     names: tuple[str, ...],
@@ -43,6 +44,7 @@ def main(
     rounds: int | None,
     seconds: float | None,
     minutes: float | None,
+    against: str,
     json_file: Path | None,
 ) -> None:
     """Run the named scenarios, or `all`, or else chains and latency.
@@ -51,16 +53,19 @@ def main(
     """
     usual = Options(rounds=1, seconds=0.3, minutes=0.05) if quick else Options()
     options = Options(
-        quick, fsync, rounds or usual.rounds, seconds or usual.seconds, minutes or usual.minutes
+        quick, fsync, rounds or usual.rounds, seconds or usual.seconds, minutes or usual.minutes, against
     )
+    scenarios, default = (AGAINST_A_COMMIT, tuple(AGAINST_A_COMMIT)) if against else (SCENARIOS, DEFAULT)
+    if unfit := set(names) - {*scenarios, "all"}:
+        raise click.UsageError(f"--against goes with {', '.join(scenarios)}, not {', '.join(sorted(unfit))}")
     _allow_open_files()
     print(f"{machine.summary()}, fsync {fsync}" + ("; TOY SIZES" if quick else ""))
     reports: list[Report] = []
     _save(json_file, options, reports)  # a bad path shows now, not after the run
-    for name in SCENARIOS if "all" in names else names or DEFAULT:
-        print(f"\n{name}: {SCENARIOS[name].__doc__}", flush=True)
+    for name in scenarios if "all" in names else names or default:
+        print(f"\n{name}: {scenarios[name].__doc__}", flush=True)
         try:
-            reports.append(uvloop.run(_run(name, options)))
+            reports.append(uvloop.run(_run(name, scenarios[name], options)))
         except asyncio.CancelledError:
             raise click.Abort from None
         _save(json_file, options, reports)
@@ -70,9 +75,9 @@ def main(
     sys.exit(bool(failed))
 
 
-async def _run(name: str, options: Options) -> Report:
+async def _run(name: str, scenario: Scenario, options: Options) -> Report:
     report, began = Report(name), time.perf_counter()
-    job = asyncio.create_task(SCENARIOS[name](options, report))
+    job = asyncio.create_task(scenario(options, report))
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, job.cancel)
     try:
         await job

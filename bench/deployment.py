@@ -11,10 +11,10 @@ from typing import Any
 import aiohttp
 import psutil
 
-from bench import flows
+from bench import commits, flows
 from bench.lab import BIN, HOST, Lab, free_port, growth
 from bench.options import Options
-from bench.workloads import Chain, Item, payload, verify
+from bench.workloads import RESULT_TIMEOUT, Chain, Item, payload, verify
 from dagnats import Client
 from dagnats.store import jetstream
 from dagnats.store.members import list_members
@@ -22,7 +22,6 @@ from dagnats.store.options import NatsOptions
 from dagnats.store.store import Store
 
 ENGINE_ROLES = ("supervisor", "orchestrator", "timer", "bridge")
-RESULT_TIMEOUT = 120.0
 _BATCH = 2000
 
 
@@ -156,9 +155,11 @@ def batches(count: int) -> Iterable[range]:
 
 
 @contextlib.asynccontextmanager
-async def serve(options: Options, **settings: object) -> AsyncIterator[Deployment]:
-    """`dagnats serve` and a client."""
+async def serve(options: Options, *, commit: str = "", **settings: object) -> AsyncIterator[Deployment]:
+    """`dagnats serve` and a client. With `commit`, the lab's processes are of that commit."""
     with Lab() as lab:
+        if commit:
+            lab.variables |= commits.unpack(commit, lab.dir / "source")
         connector = aiohttp.TCPConnector(limit=0)
         async with aiohttp.ClientSession(connector=connector, raise_for_status=True) as http:
             deployment = Deployment(lab, http, {"fsync": options.fsync, **settings})
@@ -175,7 +176,7 @@ async def deploy(
     options: Options, *, orchestrators: int = 1, **settings: object
 ) -> AsyncIterator[Deployment]:
     """As `serve`, with a worker process and the standard workflows."""
-    async with serve(options, orchestrators=orchestrators, **settings) as deployment:
+    async with serve(options, commit="", orchestrators=orchestrators, **settings) as deployment:
         deployment.lab.python("worker", "bench.worker", deployment.nats_url)
         for definition in flows.STANDARD:
             await deployment.client.register(definition)

@@ -7,10 +7,10 @@ from collections.abc import AsyncIterator
 import orjson
 from msgspec import Raw
 
-from bench.deployment import RESULT_TIMEOUT, Deployment, serve
+from bench.deployment import Deployment, serve
 from bench.options import Options
 from bench.relay import LISTENER, ROLES, append
-from bench.workloads import Chain, Item
+from bench.workloads import RESULT_TIMEOUT, Chain, Item
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.store.message import Message, expect_header
 from dagnats.store.store import Store

@@ -55,6 +55,7 @@ class Lab:
         self.dir = Path(self._folder.name)
         self.roles: dict[int, str] = {}  # by pid, for a child whose role is not its parent's
         self.companions: list[Lab] = []  # whose processes are measured with these
+        self.variables = {"PYTHONPATH": str(ROOT)}  # of every process
         self._started: dict[psutil.Popen, tuple[str, signal.Signals]] = {}
 
     def __enter__(self) -> Self:
@@ -79,7 +80,7 @@ class Lab:
     ) -> psutil.Popen:
         """Its output goes to `{role}.log`, and none of the user's settings reach it."""
         variables = {key: value for key, value in os.environ.items() if not key.startswith("DAGNATS_")}
-        variables |= {"PYTHONPATH": str(ROOT), "XDG_CONFIG_HOME": str(self.dir)}
+        variables |= {**self.variables, "XDG_CONFIG_HOME": str(self.dir)}
         variables |= {key: str(value) for key, value in (env or {}).items()}
         with (self.dir / f"{role}.log").open("ab") as log:
             process = psutil.Popen(
@@ -120,7 +121,7 @@ class Lab:
     ) -> None:
         deadline = time.monotonic() + timeout
         while not (await answer if inspect.isawaitable(answer := ready()) else answer):
-            for process, (role, _) in self._started.items():
+            for process, (role, _) in list(self._started.items()):
                 if process.poll() is not None:
                     raise BenchError(f"{role} exited with status {process.returncode}")
             if time.monotonic() > deadline:

@@ -13,6 +13,7 @@ class Options:
     rounds: int = 3
     seconds: float = 3.0  # of load in each round
     minutes: float = 10.0  # of load in the soak
+    against: str = ""  # the commit to compare with, in place of the floor
 
     def size(self, full: _T, quick: _T) -> _T:
         return quick if self.quick else full

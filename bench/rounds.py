@@ -59,8 +59,13 @@ def chain_side(
     return Side(
         deployment,
         lambda: workloads.chains(run, options.seconds, lanes, size),
-        lambda: workloads.chains(run, options.size(_WARM_UP_SECONDS, 0), min(lanes, 50), size),
+        lambda: workloads.chains(run, *warm_up_size(options, lanes), size),
     )
+
+
+def warm_up_size(options: Options, in_flight: int) -> tuple[float, int]:
+    """Its seconds, and its runs in flight."""
+    return options.size(_WARM_UP_SECONDS, 0), min(in_flight, 50)
 
 
 async def compare(

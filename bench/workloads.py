@@ -15,6 +15,7 @@ FanOut = Callable[[list[Item]], Awaitable[object]]  # `work` of each item, as du
 CHAIN_STEPS = 10
 LATENCY_STEPS = 3
 PAYLOAD_BYTES = 100
+RESULT_TIMEOUT = 120.0
 _BYTES_BESIDE_PADDING = 30
 
 

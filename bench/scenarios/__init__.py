@@ -6,6 +6,7 @@ from typing import Any
 from bench.options import Options
 from bench.report import Report
 from bench.scenarios import (
+    against,
     bridge,
     chains,
     idle,
@@ -45,4 +46,5 @@ SCENARIOS: dict[str, Scenario] = {
     "scaling": scaling.orchestrators,
     "replicas": scaling.replicas,
 }
+AGAINST_A_COMMIT: dict[str, Scenario] = {"chains": against.chains}
 DEFAULT = ("chains", "latency")

@@ -8,12 +8,12 @@ from collections import deque
 from collections.abc import AsyncIterator
 
 from bench import flows
-from bench.deployment import RESULT_TIMEOUT, Deployment, batches, deploy
+from bench.deployment import Deployment, batches, deploy
 from bench.lab import BenchError
 from bench.options import Options
 from bench.report import Report
 from bench.rounds import Side, chain_side, compare
-from bench.workloads import CHAIN_STEPS, Item, in_parallel, payload, verify, work
+from bench.workloads import CHAIN_STEPS, RESULT_TIMEOUT, Item, in_parallel, payload, verify, work
 from dagnats import Worker
 from dagnats.client.handle import RunHandle
 from dagnats.protocol import gates

@@ -6,12 +6,12 @@ import statistics
 import time
 
 from bench import flows
-from bench.deployment import RESULT_TIMEOUT, Deployment, batches, deploy
+from bench.deployment import Deployment, batches, deploy
 from bench.lab import growth
 from bench.options import Options
 from bench.report import Report, percentile
 from bench.rounds import chain_side, compare
-from bench.workloads import payload, verify
+from bench.workloads import RESULT_TIMEOUT, payload, verify
 from dagnats.protocol import events, subjects
 from dagnats.protocol.times import MILLISECOND, parse_time
 

@@ -7,11 +7,11 @@ import statistics
 import time
 
 from bench import workloads
-from bench.deployment import RESULT_TIMEOUT, Deployment, deploy
+from bench.deployment import Deployment, deploy
 from bench.options import Options
 from bench.report import Report
 from bench.rounds import chain_side, compare
-from bench.workloads import payload, verify
+from bench.workloads import RESULT_TIMEOUT, payload, verify
 from dagnats.client.handle import RunHandle
 from dagnats.protocol import subjects
 
