@@ -10,7 +10,7 @@ import sys
 import uvloop
 
 from bench.lab import BenchError
-from chaos.trial import say, trial
+from chaos.trial import Plan, say, trial
 
 _SHOWN = 20
 
@@ -21,8 +21,8 @@ def _positive(text: str) -> float:
     return number
 
 
-async def _until_signal(seed: int, seconds: float, rate: float) -> list[str]:
-    running = asyncio.create_task(trial(seed, seconds, rate))
+async def _until_signal(plan: Plan) -> list[str]:
+    running = asyncio.create_task(trial(plan))
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, running.cancel)
     return await running
@@ -35,14 +35,19 @@ def main() -> int | str:
     parser.add_argument("--seed", type=int, default=random.randrange(10**6), help="default: a random one")
     parser.add_argument("--seconds", type=_positive, default=30, help="of load and faults (default: 30)")
     parser.add_argument("--rate", type=_positive, default=15, help="runs started a second (default: 15)")
+    kind = parser.add_mutually_exclusive_group()
+    kind.add_argument("--graceful", action="store_true", help="only stop processes: kill and freeze none")
+    kind.add_argument(
+        "--upgrade", action="store_true", help="no faults, but an upgrade from the first release"
+    )
     options = parser.parse_args()
     logging.getLogger("dagnats").setLevel(logging.ERROR)  # its client meets every fault, and would say so
     try:
-        found = uvloop.run(_until_signal(options.seed, options.seconds, options.rate))
+        found = uvloop.run(_until_signal(Plan(**vars(options))))
     except asyncio.CancelledError:
         return "interrupted"
     except BenchError as error:
-        return f"could not start: {error}"
+        return f"could not go on: {error}"
     for violation in found[:_SHOWN]:
         print(f"  {violation}")
     say(f"seed {options.seed}: " + (f"FAILED with {len(found)} violations" if found else "passed"))

@@ -1,9 +1,11 @@
 """Judges a history. Limits and order are read off the raw events, not from the engine's state."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
+from chaos.effects import effect_faults
 from chaos.history import Event, History, RunRecord
+from chaos.ledger import Entry
 from chaos.workflows import FLOWS, RATE_LIMIT, RATE_SECONDS
 from dagnats.protocol import events
 from dagnats.protocol.times import SECOND
@@ -21,8 +23,13 @@ def violations(history: History) -> list[str]:
     found = [f"run {run.id} has no start" for run in history.runs if not _has_start(run)]
     runs = [run for run in history.runs if _has_start(run)]
     found += _starts(history, runs)
+    entries: dict[str, list[Entry]] = defaultdict(list)
+    for entry in history.ledger:
+        entries[entry.run_id].append(entry)
     for run in runs:
-        found += (f"run {run.id} of {run.workflow} {fault}" for fault in _faults_of(run))
+        effects = effect_faults(run, FLOWS[run.workflow], entries.pop(run.id, []), history.outages)
+        found += (f"run {run.id} of {run.workflow} {fault}" for fault in (*_faults_of(run), *effects))
+    found += (f"run {run_id} had effects, but is not stored" for run_id in entries)
     found += _slots(runs)
     found += _rate([run for run in runs if run.workflow == "rate"])
     found += (f"left over: {leftover}" for leftover in history.leftovers)
@@ -36,7 +43,7 @@ def _has_start(run: RunRecord) -> bool:
 
 def _starts(history: History, runs: list[RunRecord]) -> Iterator[str]:
     """One run for each accepted start, child step and stored trigger event, and no other."""
-    ids = {run.id for run in runs}
+    rules = {run.id: run.rules for run in runs}
     wanted = Counter(("triggered", n) for n in history.orders)
     for start in history.accepted:
         if not start.run_id:
@@ -44,10 +51,12 @@ def _starts(history: History, runs: list[RunRecord]) -> Iterator[str]:
                 yield f"the accepted event {start.n} was lost"
             continue
         wanted[start.workflow, start.n] = 1
-        if start.workflow == "parent":
-            wanted["child", start.n] = 1
-        if start.run_id not in ids:
+        if child := FLOWS[start.workflow].child:
+            wanted[child, start.n] = 1
+        if start.run_id not in rules:
             yield f"the accepted run {start.run_id} was lost"
+        elif start.rules not in (None, rules[start.run_id]):
+            yield f"run {start.run_id} has rules {rules[start.run_id]}, not {start.rules}"
     started = Counter((run.workflow, run.n) for run in runs)
     for key in sorted(wanted.keys() | started.keys()):
         if started[key] != wanted[key]:
@@ -61,13 +70,15 @@ def _faults_of(run: RunRecord) -> Iterator[str]:
     for event in run.events:
         if event.time_ns < event.due_ns:
             yield f"got {event.type} {(event.due_ns - event.time_ns) / SECOND:.3f} s early"
-    if run.status != flow.status:
-        yield f"is {run.status}, not {flow.status}"
+    is_skipped = run.was_skipped and "singleton" in flow.definition
+    status, output = ("cancelled", None) if is_skipped else (flow.status, flow.output(run.n))
+    if run.status != status:
+        yield f"is {run.status}, not {status}"
         return
     ends = [event.type for event in _ends(run)]
-    if ends != _END_NOTES[flow.status]:
+    if ends != _END_NOTES[status]:
         yield f"did not end once: its log has {ends}"
-    elif run.output != flow.output(run.n):
+    elif run.output != output:
         yield f"has the wrong output: {run.output!r:.200}"
     if run.workflow == "saga":
         order = list(dict.fromkeys(event.step_id for event in run.events if event.type in _RESULTS))

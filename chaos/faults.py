@@ -1,16 +1,18 @@
-"""Kills and freezes the rig's processes at random. Each fault heals by itself after some seconds."""
+"""Stops, kills and freezes the rig's processes at random. Each fault heals by itself after some seconds."""
 
 import asyncio
 import contextlib
 import random
+import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import psutil
 
 from bench.cluster import SERVERS
-from bench.lab import family
-from chaos.rig import NODES, WORKERS, Rig
+from bench.lab import BenchError, family
+from chaos.history import Outage
+from chaos.rig import HTTP_WORKERS, NODES, WORKERS, Rig
 from dagnats.errors import Unavailable
 from dagnats.protocol import subjects
 from dagnats.store import jetstream
@@ -18,6 +20,8 @@ from dagnats.store.members import list_members
 
 # By how often each is chosen.
 _TARGETS = {"nats": 6, "leadership": 3, "orchestrator": 4, "timer": 3, "bridge": 1, "worker": 2, "node": 1}
+_STOPS = {"worker": 4, "node": 1}
+_SHARE_OF_STOPS = 0.2  # among the faults, once kills have begun
 _STREAMS = (
     subjects.HISTORY,
     subjects.HISTORY,
@@ -31,6 +35,8 @@ _STREAMS = (
     "KV_event_waiters",
 )
 _PAUSE = (0.5, 3.0)
+_STOP_PAUSE = (0.3, 1.5)
+_DOWNTIME = (0.0, 2.0)  # after a graceful stop
 # On both sides of the duplicate window and of a membership's life.
 _DURATION = (0.5, 9.0)
 _LONG_DURATION = (9.0, 20.0)  # past an ack wait, and until clients give a frozen server up
@@ -42,17 +48,40 @@ class Faults:
 
     def __init__(self, rig: Rig, dice: random.Random, say: Callable[[str], None]) -> None:
         self.counts: Counter[str] = Counter()
+        self.outages: list[Outage] = []
+        self.bad_stops: list[str] = []
         self._rig, self._dice, self._say = rig, dice, say
         self._roles: dict[int, str] = {}  # by pid
         self._afflicted: set[str] = set()
 
-    async def run(self, seconds: float) -> None:
-        """Returns once all is healed."""
+    async def run(self, seconds: float, graceful_seconds: float) -> None:
+        """Returns once all is healed. It begins with graceful stops alone, so nothing excuses a repeat."""
+        elapsed = 0.0
         async with asyncio.TaskGroup() as faults:
-            while (seconds := seconds - (pause := self._dice.uniform(*_PAUSE))) > 0:
+            while True:
+                is_graceful = elapsed < graceful_seconds
+                pause = self._dice.uniform(*(_STOP_PAUSE if is_graceful else _PAUSE))
+                if (elapsed := elapsed + pause) > seconds:
+                    return
                 await asyncio.sleep(pause)
-                [target] = self._dice.choices(list(_TARGETS), list(_TARGETS.values()))
-                faults.create_task(self._inflict(target, random.Random(self._dice.random())))
+                stops = is_graceful or self._dice.random() < _SHARE_OF_STOPS
+                targets, inflict = (_STOPS, self._stop) if stops else (_TARGETS, self._inflict)
+                [target] = self._dice.choices(list(targets), list(targets.values()))
+                faults.create_task(inflict(target, random.Random(self._dice.random())))
+
+    async def _stop(self, target: str, dice: random.Random) -> None:
+        name, seconds = dice.choice(WORKERS if target == "worker" else NODES), dice.uniform(*_DOWNTIME)
+        if name in self._afflicted or not self._rig.is_up(name):
+            return
+        self._afflicted.add(name)
+        self._record(target, f"stop {name} gracefully for {seconds:.1f} s")
+        try:
+            await self._rig.stop(name)
+        except BenchError as error:
+            self.bad_stops.append(str(error))
+        await asyncio.sleep(seconds)
+        self._rig.start(name)
+        self._afflicted.remove(name)
 
     async def _inflict(self, target: str, dice: random.Random) -> None:
         seconds = dice.uniform(*(_LONG_DURATION if dice.random() < 0.15 else _DURATION))
@@ -77,13 +106,14 @@ class Faults:
         if name in self._afflicted:
             return
         self._afflicted.add(name)
-        self._record(target, f"{'freeze' if freeze else 'kill'} {name}{note} for {seconds:.1f} s")
-        if freeze:
-            await _freeze(family(self._rig.running[name]), seconds)
-        else:
-            self._rig.kill(name)
-            await asyncio.sleep(seconds)
-            self._rig.start(name)
+        description = f"{'freeze' if freeze else 'kill'} {name}{note} for {seconds:.1f} s"
+        with self._outage(target, description, (name,) if target == "worker" else WORKERS):
+            if freeze:
+                await _freeze(family(self._rig.running[name]), seconds)
+            else:
+                self._rig.kill(name)
+                await asyncio.sleep(seconds)
+                self._rig.start(name)
         self._afflicted.remove(name)
 
     async def _strike_child(self, node: str, role: str, seconds: float, freeze: bool) -> None:
@@ -93,12 +123,14 @@ class Faults:
         if node in self._afflicted:
             return
         victims = [child for child in family(self._rig.running[node]) if self._roles.get(child.pid) == role]
+        # A bridge passes on the calls for tasks that its peer holds. A timer has no part in a delivery.
+        workers = {"orchestrator": WORKERS, "bridge": HTTP_WORKERS, "timer": ()}[role]
         if victims and freeze:
-            self._record(role, f"freeze the {role} of {node} for {seconds:.1f} s")
-            await _freeze(victims, seconds)
+            with self._outage(role, f"freeze the {role} of {node} for {seconds:.1f} s", workers):
+                await _freeze(victims, seconds)
         elif victims:
-            self._record(role, f"kill the {role} of {node}")
-            _each(victims, psutil.Process.kill)
+            with self._outage(role, f"kill the {role} of {node}", workers):
+                _each(victims, psutil.Process.kill)
 
     async def _move_leader(self, dice: random.Random) -> None:
         """As a server does that shuts down, or an operator who balances the cluster."""
@@ -106,9 +138,12 @@ class Faults:
         kind, name = dice.choice(
             [("STREAM", dice.choice(_STREAMS)), ("CONSUMER", f"{subjects.HISTORY}.{shard}")]
         )
-        with contextlib.suppress(Unavailable):
+        workers = WORKERS if name in (subjects.HISTORY, subjects.TASKS) else ()
+        with (
+            self._outage("leadership", f"move the leader of {name}", workers),
+            contextlib.suppress(Unavailable),
+        ):
             await jetstream.api(self._rig.store.connection, f"{kind}.LEADER.STEPDOWN.{name}")
-            self._record("leadership", f"move the leader of {name}")
 
     async def _leader_of(self, stream: str) -> str:
         with contextlib.suppress(Unavailable):
@@ -116,6 +151,13 @@ class Faults:
             info = await jetstream.api(connection, f"STREAM.INFO.{stream}", timeout=_LOOK_UP_TIMEOUT)
             return str(info["cluster"].get("leader", ""))
         return ""
+
+    @contextlib.contextmanager
+    def _outage(self, target: str, description: str, workers: tuple[str, ...]) -> Iterator[None]:
+        self._record(target, description)
+        began = time.time_ns()
+        yield
+        self.outages.append(Outage(description, workers, began, time.time_ns()))
 
     def _record(self, target: str, description: str) -> None:
         self.counts[target] += 1

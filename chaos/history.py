@@ -6,8 +6,10 @@ from typing import Any
 
 import orjson
 
+from chaos.ledger import Entry
 from dagnats.dag.view import run_output
 from dagnats.protocol import events, gates, subjects
+from dagnats.protocol.versions import FIRST_RULES
 from dagnats.store import jetstream
 from dagnats.store.definitions import Definitions
 from dagnats.store.runs import Runs, read_event
@@ -25,6 +27,17 @@ class Accepted:
     workflow: str
     n: int
     run_id: str = ""
+    rules: int | None = None  # those that the run must have, if that is certain
+
+
+@dataclass
+class Outage:
+    """A kill, freeze or change of leader, and the workers whose results or acks it may have cost."""
+
+    description: str
+    workers: tuple[str, ...]
+    began_ns: int
+    ended_ns: int
 
 
 @dataclass
@@ -55,6 +68,18 @@ class RunRecord:
         given = self.events[0].payload["input"]
         return int(given.get("data", given)["n"])
 
+    @property
+    def rules(self) -> int:
+        return int(self.events[0].payload.get("rules", FIRST_RULES))
+
+    @property
+    def was_skipped(self) -> bool:
+        """As a singleton, because another run had the lock."""
+        verdicts = (
+            each.type for each in self.events if each.type in (events.SLOT_GRANTED, events.SLOT_DENIED)
+        )
+        return next(verdicts, "") == events.SLOT_DENIED
+
 
 @dataclass
 class History:
@@ -63,6 +88,8 @@ class History:
     orders: list[int] = field(default_factory=list)  # the `n` of each stored event that fires the trigger
     leftovers: list[str] = field(default_factory=list)
     copies: dict[str, int] = field(default_factory=dict)  # of each stream and durable consumer
+    ledger: list[Entry] = field(default_factory=list)
+    outages: list[Outage] = field(default_factory=list)
 
 
 async def read_history(store: Store, accepted: list[Accepted], trigger_event: str) -> History:

@@ -1,86 +1,96 @@
-"""Starts runs as a careful user would: through any door, and again with the same key until accepted."""
+"""Starts runs as a careful user would: anywhere, and again with the same key until accepted."""
 
 import asyncio
 import itertools
 import random
 from collections.abc import Awaitable, Callable
-from typing import TypeVar
 
 import aiohttp
 
 from chaos.history import Accepted
 from chaos.rig import Rig
-from chaos.workflows import FLOWS, TRIGGER_EVENT, WAITED_EVENT
-from dagnats.errors import Conflict, Unavailable
+from chaos.workflows import FLOWS, TRIGGER_EVENT, WAITED_EVENT, Flow
+from dagnats.errors import Unavailable
+from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
 
 _MAX_UNACCEPTED = 200
 _RETRY_WAIT = 0.5
-
-_T = TypeVar("_T")
 
 
 class Load:
     def __init__(self, rig: Rig, dice: random.Random) -> None:
         self.accepted: list[Accepted] = []
+        self.rules: int | None = LATEST_RULES  # of a run that starts now, or None while they change
+        self._is_over = False
         self.refusals = 0
         self.wrong_answers: list[str] = []
         self._rig, self._dice = rig, dice
         self._room = asyncio.Semaphore(_MAX_UNACCEPTED)
 
-    async def run(self, seconds: float, rate: float) -> None:
-        """Returns once all that it began is accepted."""
-        clock = asyncio.get_running_loop().time
-        end, shares = clock() + seconds, [flow.share for flow in FLOWS.values()]
+    async def run(self, rate: float) -> None:
+        """Returns after `end`, once all that it began is accepted."""
         async with asyncio.TaskGroup() as users:
             for n in itertools.count():
                 await self._room.acquire()
-                if clock() > end:
+                if self._is_over:
                     return
-                [workflow] = self._dice.choices(list(FLOWS), shares)
-                users.create_task(self._use(workflow, n, self._dice.uniform(0, 3)))
+                flows = list(filter(self._can_run, FLOWS.values()))
+                [flow] = self._dice.choices(flows, [flow.share for flow in flows])
+                users.create_task(self._use(flow, n, self._dice.uniform(0, 3)))
                 await asyncio.sleep(self._dice.expovariate(rate))
 
-    async def _use(self, workflow: str, n: int, pause: float) -> None:
-        client = self._rig.client
+    def end(self) -> None:
+        self._is_over = True
+
+    def _can_run(self, flow: Flow) -> bool:
+        if flow.needs_new_workers and self._rig.has_older_users:
+            return False
+        return self.rules == LATEST_RULES or not flow.needs_corrected_rules
+
+    async def _use(self, flow: Flow, n: int, pause: float) -> None:
         try:
-            if workflow == "triggered":
-                await self._insist(lambda: client.send_event(TRIGGER_EVENT, {"n": n}))
-                self.accepted.append(Accepted(workflow, n))
+            if flow.name == "triggered":
+                await self._call("send_event", name=TRIGGER_EVENT, n=n)
+                self.accepted.append(Accepted(flow.name, n))
                 return
-            doors = itertools.count(n)
-            run_id = await self._insist(lambda: self._start(workflow, n, next(doors)))
-            self.accepted.append(Accepted(workflow, n, run_id))
+            run_id = await self._start(flow, n)
             await asyncio.sleep(pause)
-            if workflow == "wait":
-                await self._insist(lambda: client.send_event(WAITED_EVENT, {"n": n}))
-            elif workflow == "cancelled":
-                await self._insist(lambda: self._cancel(run_id))
+            if flow.name == "wait":
+                await self._call("send_event", name=WAITED_EVENT, n=n)
+            elif flow.name == "cancelled":
+                await self._call("cancel", run_id=run_id)
+            elif flow.name in ("approved", "rejected"):
+                await self._call("decide", run_id=run_id, n=n, granted=flow.name == "approved")
         except Exception as error:
-            self.wrong_answers.append(f"{workflow} {n} was answered with {error!r}")
+            self.wrong_answers.append(f"{flow.name} {n} was answered with {error!r}")
         finally:
             self._room.release()
 
-    async def _start(self, workflow: str, n: int, door: int) -> str:
-        url = [*self._rig.http_urls, ""][door % (len(self._rig.http_urls) + 1)]
-        if not url:
-            return (await self._rig.client.start(workflow, {"n": n}, idempotency_key=str(n))).id
-        body = {"workflow": workflow, "input": {"n": n}}
-        async with self._rig.http.post(
-            f"{url}/runs", json=body, headers={"Idempotency-Key": str(n)}
-        ) as answer:
-            if answer.status == 503:
-                raise Unavailable(await answer.text())
-            if not answer.ok:
-                raise ValueError(f"status {answer.status}: {await answer.text()}")
-            return str((await answer.json())["run_id"])
+    async def _start(self, flow: Flow, n: int) -> str:
+        """An older client writes the start itself, under the first rules."""
+        rig, rules, tries = self._rig, self.rules, itertools.count(n)
+        urls = list(rig.http_urls)
+        if not rig.has_older_users or not flow.needs_corrected_rules:
+            urls.append(rig.client_url)
+        used: set[str] = set()
 
-    async def _cancel(self, run_id: str) -> None:
-        try:
-            await self._rig.client.run(run_id).cancel()
-        except Conflict:  # a try that seemed to fail did not
-            return
+        def start() -> Awaitable[str]:
+            used.add(url := urls[next(tries) % len(urls)])
+            if url == rig.client_url:
+                return rig.post(f"{url}/start", {"workflow": flow.name, "n": n})
+            body = {"workflow": flow.name, "input": {"n": n}}
+            return rig.post(f"{url}/runs", body, {"Idempotency-Key": str(n)})
 
-    async def _insist(self, request: Callable[[], Awaitable[_T]]) -> _T:
+        run_id = await self._insist(start)
+        if rules != self.rules or (rules != FIRST_RULES and rig.has_older_users and rig.client_url in used):
+            rules = None
+        self.accepted.append(Accepted(flow.name, n, run_id, rules))
+        return run_id
+
+    async def _call(self, method: str, **arguments: object) -> None:
+        await self._insist(lambda: self._rig.post(f"{self._rig.client_url}/{method}", arguments))
+
+    async def _insist(self, request: Callable[[], Awaitable[str]]) -> str:
         while True:
             try:
                 return await request()

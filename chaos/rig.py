@@ -1,5 +1,6 @@
-"""The processes under test: three NATS servers, two nodes and their workers, all on loopback."""
+"""The processes under test: three NATS servers, two nodes, their workers and a client, all on loopback."""
 
+import asyncio
 import contextlib
 import ctypes
 import signal
@@ -9,18 +10,23 @@ from collections.abc import Mapping, Sequence
 import aiohttp
 import psutil
 
+from bench import commits
 from bench.cluster import SERVERS, Cluster
-from bench.lab import HOST, Lab, free_port
+from bench.lab import HOST, BenchError, Lab, free_port
 from chaos.workflows import FLOWS, TASK_TYPES
-from dagnats import Client
+from dagnats.errors import Unavailable
 from dagnats.protocol import subjects
 from dagnats.protocol.times import SECOND
+from dagnats.protocol.versions import LATEST_RULES
 from dagnats.store import resources
 from dagnats.store.options import NatsOptions
 from dagnats.store.store import Store
 
 NODES = ("node-1", "node-2")
-WORKERS = ("worker-1", "worker-2", "http-worker-1", "http-worker-2")
+HTTP_WORKERS = ("http-worker-1", "http-worker-2")  # each on the bridge of one node
+WORKERS = ("worker-1", "worker-2", *HTTP_WORKERS)
+_CLIENT = "client"
+_STOP_TIMEOUT = 60.0
 _SHARDS = 4
 # A third of the default, so that the tasks of a killed worker do not set the length of the run.
 _ACK_WAIT = 10 * SECOND
@@ -35,15 +41,19 @@ def _die_with_parent() -> None:
 
 
 class Rig:
-    """The second node's clock is off by `clock_error` seconds."""
+    """The second node's clock is off by `clock_error` seconds. With `commit`, all start as that release."""
 
-    client: Client
     store: Store
 
-    def __init__(self, lab: Lab, http: aiohttp.ClientSession, clock_error: int) -> None:
+    def __init__(self, lab: Lab, http: aiohttp.ClientSession, clock_error: int, commit: str = "") -> None:
         self.lab, self.http = lab, http
         self.cluster = Cluster(lab, fsync="2m")
         self.running: dict[str, psutil.Popen] = {}
+        self._log_sizes: dict[str, int] = {}  # at the last start
+        self.of_older_release = {*NODES, *WORKERS, _CLIENT} if commit else set()
+        self._older_variables = commits.unpack(commit, lab.dir / "source") if commit else {}
+        self._client_port = free_port()
+        self.client_url = f"http://{HOST}:{self._client_port}"
         addresses = [f"{HOST}:{free_port()}" for _ in NODES]
         self.http_urls = [f"http://{address}" for address in addresses]
         self._commands: dict[str, Sequence[object]] = {name: Cluster.command(name) for name in SERVERS}
@@ -60,10 +70,30 @@ class Rig:
             flags = [f"--{key}={value}" for key, value in settings.items()]
             self._commands[name] = [sys.executable, "-m", "chaos.wrong_clock", error, "serve", *flags]
         for name, url in zip(WORKERS, [self.cluster.url] * 2 + self.http_urls, strict=True):
-            self._commands[name] = [sys.executable, "-m", "chaos.worker", url]
+            self._commands[name] = [sys.executable, "-m", "chaos.worker", name, url]
+        self._commands[_CLIENT] = [sys.executable, "-m", "chaos.client", self.cluster.url, self._client_port]
+
+    @property
+    def has_older_users(self) -> bool:
+        """Whether the workers and the client are of an older release."""
+        return _CLIENT in self.of_older_release
 
     def start(self, name: str) -> None:
-        self.running[name] = self.lab.spawn(name, *self._commands[name], preexec_fn=_die_with_parent)
+        env = self._older_variables if name in self.of_older_release else None
+        self.running[name] = self.lab.spawn(name, *self._commands[name], env=env, preexec_fn=_die_with_parent)
+        self._log_sizes[name] = (self.lab.dir / f"{name}.log").stat().st_size
+
+    def is_up(self, name: str) -> bool:
+        """Whether a worker or node has come so far since its start that a signal stops it gracefully."""
+        said = (self.lab.dir / f"{name}.log").read_bytes()[self._log_sizes[name] :]
+        return (b"takes tasks" if name in WORKERS else b"ready: ") in said
+
+    async def stop(self, name: str) -> None:
+        """Gracefully. Raises BenchError if it does not end well."""
+        process = self.running.pop(name)
+        await asyncio.to_thread(self.lab.stop, process, signal.SIGTERM, patience=_STOP_TIMEOUT)
+        if process.returncode:
+            raise BenchError(f"{name} ended with status {process.returncode} on SIGTERM")
 
     def kill(self, name: str) -> None:
         """With its children."""
@@ -78,7 +108,6 @@ class Rig:
         await self.lab.until(self.nodes_are_ready, "the nodes", pause=0.2)
         self.store = await Store.open(NatsOptions(self.cluster.url), "chaos")
         cleanup.push_async_callback(self.store.close)
-        self.client = await cleanup.enter_async_context(Client(self.cluster.url))
         for task_type in TASK_TYPES:
             await resources.ensure_consumer(
                 self.store.connection,
@@ -87,12 +116,25 @@ class Rig:
                 filter_subject=subjects.task(task_type, ">"),
                 ack_wait=_ACK_WAIT,
             )
-        for name in WORKERS:
+        for name in (*WORKERS, _CLIENT):
             self.start(name)
+        await self.lab.listening(self._client_port)
         for flow in FLOWS.values():
-            await self.client.register(flow.definition)
+            await self.post(f"{self.client_url}/register", {"definition": flow.definition})
         for name in WORKERS:
             await self.lab.logged(name, "takes tasks")
+
+    async def post(self, url: str, body: object, headers: Mapping[str, str] | None = None) -> str:
+        """To a node or the client. Returns the id of the run, if it started one."""
+        async with self.http.post(url, json=body, headers=headers) as answer:
+            if answer.status == 503:
+                raise Unavailable(await answer.text())
+            if not answer.ok:
+                raise BenchError(f"status {answer.status}: {await answer.text()}")
+            return str((await answer.json())["run_id"])
+
+    async def rules_are_latest(self) -> None:
+        await self.lab.until(lambda: self.store.rules == LATEST_RULES, f"rules {LATEST_RULES}", pause=0.2)
 
     async def nodes_are_ready(self) -> bool:
         with contextlib.suppress(aiohttp.ClientError, TimeoutError):

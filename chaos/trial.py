@@ -6,6 +6,7 @@ import random
 import shutil
 import tempfile
 import time
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -15,9 +16,11 @@ import orjson
 from bench.lab import BenchError, Lab
 from chaos.checker import violations
 from chaos.faults import Faults
-from chaos.history import History, read_history, read_leftovers
+from chaos.history import History, Outage, read_history, read_leftovers
+from chaos.ledger import read_ledgers
 from chaos.load import Load
 from chaos.rig import Rig
+from chaos.upgrade import FIRST_RELEASE, upgrade
 from chaos.workflows import TRIGGER_EVENT
 from dagnats.errors import Unavailable
 
@@ -27,37 +30,61 @@ _STUCK_AFTER = 30.0
 _HTTP_TIMEOUT = 15.0
 
 
+@dataclass(frozen=True)
+class Plan:
+    seed: int
+    seconds: float
+    rate: float
+    graceful: bool  # no kills or freezes
+    upgrade: bool  # in place of the faults
+
+
 def say(text: str) -> None:
     print(f"{datetime.now(UTC).astimezone():%H:%M:%S.%f}"[:-3], text, flush=True)
 
 
-async def trial(seed: int, seconds: float, rate: float) -> list[str]:
+async def trial(plan: Plan) -> list[str]:
     """Returns the violations. If there are any, it keeps the evidence in a folder that it names."""
+    seed, seconds = plan.seed, plan.seconds
     async with contextlib.AsyncExitStack() as cleanup:
         lab = cleanup.enter_context(Lab())
         http = aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_HTTP_TIMEOUT))
         clock_error = _HOUR if seed % 2 else -_HOUR
-        rig = Rig(lab, await cleanup.enter_async_context(http), clock_error)
+        rig = Rig(
+            lab, await cleanup.enter_async_context(http), clock_error, FIRST_RELEASE if plan.upgrade else ""
+        )
         say(f"seed {seed}: starting in {lab.dir}, with the clock of node-2 off by {clock_error:+} s")
         await rig.set_up(cleanup)
         load, faults = Load(rig, random.Random(f"load {seed}")), Faults(rig, random.Random(seed), say)
-        loading = asyncio.create_task(load.run(seconds, rate))
+        if not plan.upgrade:
+            await rig.rules_are_latest()
+        loading = asyncio.create_task(load.run(plan.rate))
         cleanup.callback(loading.cancel)
-        await faults.run(seconds)
-        say(f"all is healed after {faults.counts.total()} faults")
-        history, found = await _recover(rig, load, loading)
-        found += load.wrong_answers + _crashes(lab.dir)
+        if plan.upgrade:
+            await upgrade(rig, load, seconds, say)
+        else:
+            ending = asyncio.get_running_loop().call_later(seconds, load.end)
+            cleanup.callback(ending.cancel)
+            await faults.run(seconds, seconds if plan.graceful else seconds / 3)
+            say(f"all is healed after {faults.counts.total()} faults")
+        load.end()
+        history, found = await _recover(rig, load, loading, faults.outages)
+        found += load.wrong_answers + faults.bad_stops + _crashes(lab.dir)
         if history:
             events = sum(len(run.events) for run in history.runs)
+            keys = {(entry.run_id, entry.action, entry.effect) for entry in history.ledger}
             say(
-                f"checked {len(history.runs)} runs and {events} events; {load.refusals} requests were refused"
+                f"checked {len(history.runs)} runs, {events} events and {len(keys)} effects with "
+                f"{len(history.ledger) - len(keys)} repeats; {load.refusals} requests were refused"
             )
         if found:
             say(f"the logs and the history are in {_keep_evidence(lab.dir, history)}")
         return found
 
 
-async def _recover(rig: Rig, load: Load, loading: asyncio.Task[None]) -> tuple[History | None, list[str]]:
+async def _recover(
+    rig: Rig, load: Load, loading: asyncio.Task[None], outages: list[Outage]
+) -> tuple[History | None, list[str]]:
     """A history that is read too soon has open runs, so it is read until it is sound or the time is up."""
     deadline = time.monotonic() + _RECOVERY_TIMEOUT
     try:
@@ -72,6 +99,7 @@ async def _recover(rig: Rig, load: Load, loading: asyncio.Task[None]) -> tuple[H
         with contextlib.suppress(Unavailable):
             is_stuck = not await _drains(rig, deadline)
             earlier, history = history, await read_history(rig.store, load.accepted, TRIGGER_EVENT)
+            history.ledger, history.outages = read_ledgers(rig.lab.dir), outages
             found = violations(history)
             if is_stuck or history == earlier:
                 break

@@ -1,11 +1,20 @@
-"""A worker process: `python -m chaos.worker URL`, with the URL of NATS or of a bridge."""
+"""A worker process: `python -m chaos.worker NAME URL`, with the URL of NATS or of a bridge.
+
+A handler's effect is the last thing that it does, with no `await` after it. So a handler that a stop
+cancels has had none, and a graceful stop is no reason for a repeat.
+"""
 
 import asyncio
 import logging
+import random
 import sys
+from pathlib import Path
 
-from chaos.workflows import Json, item_count
+from chaos.ledger import DO, UNDO, Ledger
+from chaos.workflows import ORDER_LINES, REFUSED_LINE, Json, item_count
 from dagnats import PermanentError, RetryAfter, TaskContext, Worker
+
+_SHUTDOWN_TIMEOUT = 0.1  # some handlers finish within it, and the others' tasks are given back
 
 
 async def mark(value: Json, ctx: TaskContext) -> Json:
@@ -31,23 +40,73 @@ async def unwrap(firing: Json, ctx: TaskContext) -> Json:
     return await mark(firing["data"], ctx)
 
 
+async def order(value: Json) -> list[Json]:
+    return [value | {"item": line} for line in range(ORDER_LINES)]
+
+
 async def refuse(_: Json) -> None:
+    await _work(1.0)
     raise PermanentError("refused")
 
 
-async def undo(request: Json) -> object:
-    return request["original_output"]
+class Payments:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+
+    async def charge(self, value: Json, ctx: TaskContext) -> Json:
+        await _work(0.8 if ctx.task_type == "scarce" else 0.5)
+        if value.get("item") == REFUSED_LINE:
+            raise PermanentError("refused")
+        receipt = await mark(value, ctx)
+        self._ledger.record(ctx.run_id, DO, _effect_of(receipt))
+        return receipt
+
+    async def refund(self, request: Json, ctx: TaskContext) -> None:
+        await self._undo(_effects_in(request), ctx)
+
+    async def refund_from_checkpoint(self, request: Json, ctx: TaskContext) -> None:
+        """Given the checkpoint of its call for another step, it would undo that step again."""
+        if (effects := await ctx.load_checkpoint()) is None:
+            await ctx.checkpoint(effects := _effects_in(request))
+        await self._undo(effects, ctx)
+
+    async def _undo(self, effects: list[str], ctx: TaskContext) -> None:
+        await _work(0.3)
+        for effect in effects:
+            self._ledger.record(ctx.run_id, UNDO, effect)
 
 
-def main(url: str) -> None:
+def _effect_of(receipt: Json) -> str:
+    step: str = receipt["trail"][-1]
+    return f"{step}.{receipt['item']}" if "item" in receipt else step
+
+
+def _effects_in(request: Json) -> list[str]:
+    output = request["original_output"]
+    return [_effect_of(receipt) for receipt in (output if isinstance(output, list) else [output])]
+
+
+async def _work(longest: float) -> None:
+    """Some tasks end before their worker writes `step.started`."""
+    await asyncio.sleep(0 if random.random() < 0.25 else random.uniform(0, longest))
+
+
+def main(name: str, url: str) -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    worker = Worker(bridge_url=url) if url.startswith("http") else Worker(url)
-    for handler in (mark, linger, split, flaky, unwrap, refuse, undo):
+    if url.startswith("http"):
+        worker = Worker(bridge_url=url, shutdown_timeout=_SHUTDOWN_TIMEOUT)
+    else:
+        worker = Worker(url, shutdown_timeout=_SHUTDOWN_TIMEOUT)
+    payments = Payments(Ledger(Path.cwd(), name))
+    for handler in (mark, linger, split, flaky, unwrap, order, refuse):
         worker.task(handler)
+    for method in (payments.charge, payments.refund, payments.refund_from_checkpoint):
+        worker.task(method)
+    worker.task("scarce", concurrency=1)(payments.charge)
     worker.task("limited")(linger)
     worker.task("rated")(mark)
     worker.run()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

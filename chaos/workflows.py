@@ -1,7 +1,7 @@
 """The workflows of the load, and how each of their runs must end.
 
 A run's input is `{"n": N}`, with a number of its own. Tasks add their step's id to a `trail`, so an output
-shows which steps made it and in what order.
+shows which steps made it and in what order. Some also have an effect, which they enter in the ledger.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,8 @@ MAX_RUNS = 3
 MAX_TASKS = 4
 RATE_LIMIT, RATE_SECONDS = 3, 2
 TRIGGER_EVENT, WAITED_EVENT = "ordered", "paid"
+APPROVAL = "review"
+ORDER_LINES, REFUSED_LINE = 6, 3
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,20 @@ class Flow:
     # Of those with a limit on how many are under way at once: the limit, and whether it is on the run.
     slots: int = 0
     slot_is_for_run: bool = False
+    effects: tuple[str, ...] = ()
+    possible_effects: tuple[str, ...] = ()  # those that race a failure
+    is_undone: bool = False
+    needs_corrected_rules: bool = False
+    needs_new_workers: bool = False
 
     @property
     def name(self) -> str:
         return str(self.definition["name"])
+
+    @property
+    def child(self) -> str:
+        steps = self.definition["steps"]
+        return next((step["config"]["workflow"] for step in steps if step.get("type") == "sub_workflow"), "")
 
 
 def marked(n: int, *trail: str) -> Json:
@@ -58,8 +70,98 @@ def _items(n: int, *trail: str) -> list[Json]:
 
 
 _MATCH = {"left": "n", "op": "eq", "right": "input.n"}
-_SAGA = _line("saga", _task("a", compensate="undo-a"), _task("b", compensate="undo-b"), _task("c", "refuse"))
-_SAGA["steps"] += [_task("undo-a", "undo"), _task("undo-b", "undo")]
+_REVIEW = _step(APPROVAL, "approval", subject="reviews", timeout="1h")
+
+
+def _with(definition: Json, *steps: Json) -> Json:
+    return definition | {"steps": [*definition["steps"], *steps]}
+
+
+def _charge(step_id: str, task: str = "charge", **settings: object) -> Json:
+    return _task(step_id, task, compensate="undo", **settings)
+
+
+def _branches(name: str, compensator: str) -> Json:
+    """When `fail` does, the other branches are done, running or queued: few can run `scarce` at once."""
+    return _with(
+        _line(name, _charge("a"), _task("fail", "refuse")),
+        _charge("b", depends_on=["a"]),
+        *(_charge(step_id, "scarce", depends_on=["a"]) for step_id in "cde"),
+        _task("undo", compensator),
+    )
+
+
+_SAGAS = (
+    Flow(
+        _with(
+            _line(
+                "saga",
+                _task("a", "charge", compensate="undo-a"),
+                _task("b", "charge", compensate="undo-b"),
+                _task("c", "refuse"),
+            ),
+            _task("undo-a", "refund"),
+            _task("undo-b", "refund"),
+        ),
+        lambda _: None,
+        share=2,
+        status="compensated",
+        effects=("a", "b"),
+        is_undone=True,
+    ),
+    *(
+        Flow(
+            _branches(name, compensator),
+            lambda _: None,
+            share=2,
+            status="compensated",
+            effects=("a",),
+            possible_effects=tuple("bcde"),
+            is_undone=True,
+            needs_corrected_rules=True,
+            needs_new_workers=compensator == "refund_from_checkpoint",
+        )
+        for name, compensator in (("branches", "refund"), ("checkpoints", "refund_from_checkpoint"))
+    ),
+    Flow(
+        _with(
+            _line("parent-saga", _charge("a"), _step("child", "sub_workflow", workflow="child-saga")),
+            _task("fail", "refuse", depends_on=["a"]),
+            _task("undo", "refund"),
+        ),
+        lambda _: None,
+        share=2,
+        status="compensated",
+        effects=("a",),
+        is_undone=True,
+        needs_corrected_rules=True,
+    ),
+    Flow(
+        _with(
+            _line("child-saga", _charge("x"), _charge("y"), _step("long", "sleep", duration="1h")),
+            _task("undo", "refund"),
+        ),
+        lambda _: None,
+        share=0,
+        status="cancelled",
+        possible_effects=("x", "y"),
+        is_undone=True,
+        needs_corrected_rules=True,
+    ),
+    Flow(
+        _with(
+            _line("map-saga", _charge("a"), _task("lines", "order"), _charge("each", type="map")),
+            _task("undo", "refund"),
+        ),
+        lambda _: None,
+        share=2,
+        status="compensated",
+        effects=("a",),
+        possible_effects=tuple(f"each.{line}" for line in range(ORDER_LINES) if line != REFUSED_LINE),
+        is_undone=True,
+        needs_corrected_rules=True,
+    ),
+)
 
 _FLOWS = (
     Flow(_line("chain", *map(_task, "abcde")), lambda n: marked(n, *"abcde"), share=6),
@@ -68,7 +170,43 @@ _FLOWS = (
         lambda n: _items(n, "each"),
         share=2,
     ),
-    Flow(_SAGA, lambda _: None, share=2, status="compensated"),
+    *_SAGAS,
+    Flow(
+        _with(_line("approved", _charge("a"), _REVIEW, _charge("b")), _task("undo", "refund")),
+        lambda n: marked(n, "b"),
+        share=1,
+        effects=("a", "b"),
+    ),
+    Flow(
+        _with(
+            _line(
+                "rejected",
+                _task("a", "charge"),
+                _REVIEW | {"on_failure": "tell"},
+                _task("b", "charge"),
+                _task("c", "charge"),
+            ),
+            _task("tell"),
+        ),
+        lambda _: None,
+        share=1,
+        effects=("a",),
+        needs_corrected_rules=True,
+    ),
+    Flow(
+        _line("singleton", _task("a", "scarce"), singleton={"mode": "skip"}),
+        lambda n: marked(n, "a"),
+        share=2,
+        slots=1,
+        slot_is_for_run=True,
+        effects=("a",),
+    ),
+    Flow(
+        _line("sticky", *(_task(step_id, "charge") for step_id in "abc"), sticky="soft"),
+        lambda n: marked(n, *"abc"),
+        share=2,
+        effects=tuple("abc"),
+    ),
     Flow(
         _line("retry", _task("a", "flaky", retry={"max_attempts": 2, "initial_delay": "1s"}), _task("b")),
         lambda n: marked(n, "a", "b"),

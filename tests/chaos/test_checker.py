@@ -1,35 +1,11 @@
-import itertools
-
 import pytest
 
 from chaos.checker import violations
-from chaos.history import Accepted, Event, History, RunRecord
-from chaos.workflows import FLOWS, MAX_RUNS, MAX_TASKS, RATE_LIMIT
+from chaos.history import Accepted, Event, RunRecord
+from chaos.ledger import DO, UNDO, Entry
+from chaos.workflows import MAX_RUNS, MAX_TASKS, RATE_LIMIT
 from dagnats.protocol.times import SECOND
-
-
-class Log:
-    """Builds a sound history, with a second between events."""
-
-    def __init__(self):
-        self.history, self._seqs = History([], [], copies={"EVENTS": 3}), itertools.count(1)
-
-    def start(self, workflow):
-        n, flow = len(self.history.runs), FLOWS[workflow]
-        run = RunRecord(f"r{n}", status=flow.status, output=flow.output(n))
-        self.history.runs.append(run)
-        self.history.accepted.append(Accepted(workflow, n, run.id))
-        self.add(run, "workflow.started", payload={"workflow": workflow, "input": {"n": n}})
-        return run
-
-    def add(self, run, type, step_id="", **fields):
-        seq = next(self._seqs)
-        run.events.append(Event(seq, seq * SECOND, type, step_id, **fields))
-
-    def finish(self, run):
-        self.add(run, "step.completed", "a")
-        self.add(run, "workflow.completed")
-        return run
+from tests.chaos.log import Log
 
 
 def copy_of(run):
@@ -101,6 +77,9 @@ def test_a_saga_must_undo_its_steps_last_first(undone, faults):
     for step_id in ["a", "b", *(f"undo-{step}" for step in undone)]:
         log.add(run, "step.completed", step_id)
     log.add(run, "workflow.failed")
+    log.history.ledger = [
+        Entry(run.id, action, step, "worker-1", 0) for action in (DO, UNDO) for step in "ab"
+    ]
     assert len(violations(log.history)) == faults
 
 
