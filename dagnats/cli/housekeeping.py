@@ -138,7 +138,7 @@ def restore(file: Path, config: Path | None, as_json: bool, **flags: str | None)
       dagnats restore monday.zip --data-dir /var/lib/dagnats
       dagnats restore monday.zip --nats-url nats://nats1:4222 --replicas 3
     """
-    from dagnats.supervisor import offline, power_cuts, settings
+    from dagnats.supervisor import offline, settings
 
     if flags["data_dir"] and flags["nats_url"]:
         raise click.UsageError("give --data-dir or --nats-url, not both")
@@ -147,8 +147,6 @@ def restore(file: Path, config: Path | None, as_json: bool, **flags: str | None)
     target = offline.private_nats(chosen) if embedded else contextlib.nullcontext(chosen.nats)
     with backups.open_backup(file) as (archive, manifest), target as options:
         asyncio.run(_restore(options, archive, manifest, 1 if embedded else chosen.replicas or 1))
-    if embedded:
-        power_cuts.ask_for_repair(chosen.data_dir)  # a backup lacks the sticky tasks
     place = str(chosen.data_dir) if embedded else chosen.nats.public_url
     outcome = {"restored_to": place, "events": manifest.events, "created_at": manifest.created_at}
     line = f"Restored {manifest.events} events, as of {local_time(manifest.created_at)}, to {place}"

@@ -40,6 +40,8 @@ async def status(services: Services, detail: bool, as_json: bool) -> None:
         "nats_version": connection.server_version,
         "jetstream": "available",
         "stream_count": len(streams),
+        "store_format": engine.format,
+        **({"upgrade_waits_for": engine.upgrade_waits_for} if engine.upgrade_waits_for else {}),
         "shards": len(engine.shards),
         "shards_owned": sum(shard.pid is not None for shard in engine.shards),
         "engine_lag": sum(shard.lag for shard in engine.shards),

@@ -24,6 +24,7 @@ from msgspec import Struct
 from dagnats.errors import Conflict, DagNatsError, InvalidInput
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
+from dagnats.protocol.versions import LATEST_FORMAT
 from dagnats.store import jetstream, resources, stream_copy
 from dagnats.store.connection import Connection
 from dagnats.store.log_positions import settled_seq
@@ -33,7 +34,7 @@ _MANIFEST = "manifest.json"
 _FIRST = ("KV_workflow_runs", "KV_cursors")
 _LAST = (subjects.HISTORY, "KV_workflow_revisions")
 # What describes running processes, and what nothing depends on.
-_LEFT_OUT = ("KV_members", "KV_leases", "KV_workers", subjects.TELEMETRY)
+_LEFT_OUT = ("KV_members", "KV_leases", "KV_workers", "KV_worker_status", subjects.TELEMETRY)
 
 
 class Manifest(Struct):
@@ -55,23 +56,27 @@ async def back_up(store: Store, path: Path) -> Manifest:
         raise InvalidInput(f"there is no folder {path.parent}")
     created_at = format_time(time.time_ns())
     settled = [await settled_seq(store, shard) for shard in range(store.layout.shards)]
-    manifest = Manifest(resources.FORMAT_VERSION, created_at, settled, {})
-    configs = {
-        each["name"]: each for each in resources.stream_configs(store.layout) if each["storage"] == "file"
-    }
+    manifest = Manifest(store.format, created_at, settled, {})
+    # Before an upgrade a store may lack a stream, or have it in memory, where NATS cannot copy it.
+    present = []
+    for config in resources.stream_configs(store.layout):
+        info = await jetstream.find(store.connection, f"STREAM.INFO.{config['name']}")
+        if info and info["config"]["storage"] == "file":
+            present.append(config["name"])
     # Buckets before streams, since they hold positions in them.
-    others = [name for name in configs if name not in (*_FIRST, *_LAST, *_LEFT_OUT)]
+    others = [name for name in present if name not in (*_FIRST, *_LAST, *_LEFT_OUT)]
     with tempfile.NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}.", delete=False) as partial:
         try:
             with zipfile.ZipFile(partial, "w") as archive:  # NATS has compressed the streams
                 for name in (*_FIRST, *sorted(others, key=lambda name: not name.startswith("KV_")), *_LAST):
                     # Without their consumers, the tasks that workers held are handed out again at once.
-                    consumers = name != subjects.HISTORY and configs[name]["retention"] != "workqueue"
+                    consumers = name not in (subjects.HISTORY, subjects.TASKS, subjects.STICKY)
                     with archive.open(name, "w", force_zip64=True) as member:
                         described = await stream_copy.save(
                             store.connection, name, member, consumers=consumers
                         )
                     manifest.streams[name] = described
+                manifest.format = resources.format_of(manifest.streams[subjects.HISTORY]["config"])
                 archive.writestr(_MANIFEST, wire.encode(manifest))
             partial.flush()
             os.fsync(partial.fileno())
@@ -112,7 +117,9 @@ def open_backup(path: Path) -> Iterator[tuple[zipfile.ZipFile, Manifest]]:
                 archive.getinfo(name)
         except (zipfile.BadZipFile, KeyError, msgspec.DecodeError):
             raise InvalidInput(f"{path} is not a whole DagNats backup") from None
-        if manifest.format > resources.FORMAT_VERSION:
+        # The first release calls any store that it copies format 1.
+        history = manifest.streams.get(subjects.HISTORY, {}).get("config", {})
+        if max(manifest.format, resources.format_of(history)) > LATEST_FORMAT:
             raise InvalidInput(f"the backup {path} was made by a newer release: upgrade DagNats")
         yield archive, manifest
 

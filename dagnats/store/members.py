@@ -14,9 +14,12 @@ from msgspec import Struct
 from dagnats.errors import Conflict, Unavailable
 from dagnats.protocol import names, subjects, wire
 from dagnats.protocol.times import SECOND
+from dagnats.protocol.versions import FIRST_FORMAT, LATEST_FORMAT
+from dagnats.store import jetstream
 from dagnats.store.connection import Connection
 from dagnats.store.kv import Bucket, Entry
-from dagnats.store.resources import MEMBER_TTL
+from dagnats.store.message import expect_header
+from dagnats.store.resources import MEMBER_TTL, member_subject
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -26,6 +29,7 @@ RENEWAL_INTERVAL = 1.0
 # The margin covers clocks that run at different speeds, and writes that are already on their way.
 VALIDITY = MEMBER_TTL / SECOND - 1
 _RETRY_WAIT = 0.1
+_DELETE = "KV-Operation: DEL\r\n"  # the bucket allows no rollup
 
 
 class MemberRecord(Struct, gc=False):
@@ -35,6 +39,7 @@ class MemberRecord(Struct, gc=False):
     slot: str
     pid: int
     retiring: bool = False  # it is handing its leases over and wants no more
+    format: int = FIRST_FORMAT  # the newest that it knows
 
 
 _RECORD = msgspec.json.Decoder(MemberRecord)
@@ -47,10 +52,14 @@ def _record_in(entry: Entry | None) -> MemberRecord | None:
         return None
 
 
-async def list_members(store: Store) -> list[MemberRecord]:
-    """The live members, by slot. It may lag: only `is_alive` proves a death."""
-    records = [record async for entry in store.bucket(BUCKET).scan() if (record := _record_in(entry))]
-    return sorted(records, key=lambda record: record.slot)
+async def list_members(store: Store, *, fresh: bool = False) -> list[MemberRecord]:
+    """The live members, by slot. Unless `fresh` it may lag, and then only `is_alive` proves a death."""
+    bucket, read = store.bucket(BUCKET), jetstream.read_fresh if fresh else jetstream.read
+    entries = [
+        bucket.entry(each) async for each in read(store.connection, bucket.stream, bucket.prefix + ">")
+    ]
+    by_slot = {entry.key: _record_in(entry) for entry in entries}
+    return [record for slot in sorted(by_slot) if (record := by_slot[slot])]
 
 
 async def is_alive(store: Store, slot: str, member_id: str) -> bool:
@@ -79,7 +88,7 @@ class Member:
     async def join(cls, store: Store, *, role: str, node: str, slot: str) -> Self:
         """Take `slot` over at once: the caller vouches that whoever had it is dead."""
         connection = await Connection.open(store.connection.options, f"dagnats-{role}-member")
-        record = MemberRecord(names.new_id(), role, node, slot, os.getpid())
+        record = MemberRecord(names.new_id(), role, node, slot, os.getpid(), format=LATEST_FORMAT)
         member = cls(Store(connection, store.layout), record)
         try:
             member._valid_until = await member._write(None)
@@ -121,7 +130,7 @@ class Member:
             with contextlib.suppress(Conflict, Unavailable, TimeoutError):
                 async with asyncio.timeout(RENEWAL_INTERVAL):
                     if await self._find_own_entry():
-                        await self._bucket.delete(self.record.slot, expect=self._revision)
+                        await self._put(b"", _DELETE + expect_header(self._revision))
                         self._nudge()
         finally:
             await self._store.close()
@@ -194,8 +203,14 @@ class Member:
     async def _write(self, expect: int | None) -> float:
         """Return until when the entry that was written can be trusted."""
         sent = time.monotonic()
-        self._revision = await self._bucket.put(self.record.slot, wire.encode(self.record), expect=expect)
+        self._revision = await self._put(
+            wire.encode(self.record), "" if expect is None else expect_header(expect)
+        )
         return sent + VALIDITY
+
+    async def _put(self, value: bytes, headers: str) -> int:
+        subject = member_subject(self.record.format, self.record.slot)
+        return await self._store.publisher.store(subject, value, headers)
 
     async def _find_own_entry(self) -> bool:
         entry = await self._bucket.get(self.record.slot)

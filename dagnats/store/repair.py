@@ -5,6 +5,7 @@ A cut takes the end off every stream, and off each at a different place. The log
 
 import asyncio
 import contextlib
+import itertools
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Iterable
@@ -18,6 +19,7 @@ from dagnats.protocol.repair import FINDING, Doubt, Finding
 from dagnats.protocol.times import SECOND, format_time, parse_time
 from dagnats.store import header_scan, jetstream, lost_positions, snapshots
 from dagnats.store.in_groups import in_groups
+from dagnats.store.log_positions import settled_seq
 from dagnats.store.message import Stored
 from dagnats.store.store import Store
 
@@ -52,6 +54,11 @@ async def repair(store: Store) -> Repaired:
     return job.outcome()
 
 
+async def resend_sticky_tasks(store: Store) -> int:
+    """Repair just the runs that may have a sticky task out. Returns how many had lost something."""
+    return len(await Repair(store).check_sticky())
+
+
 class Repair:
     def __init__(self, store: Store) -> None:
         self._store, self._connection = store, store.connection
@@ -83,6 +90,21 @@ class Repair:
             unproven = await self._without_proof_of_end(shard, endings)
             harmed |= await self._check(map(Doubt, unproven - self._checked))
         return harmed | await self._check(map(Doubt, endings.keys() - self._checked))
+
+    async def check_sticky(self) -> set[str]:
+        self._last_dead_letter_ns = time.time_ns()  # none is lost
+        self._log_ends = [await self._log_end(shard) for shard in range(self._store.layout.shards)]
+        for shard, end in enumerate(self._log_ends):
+            while await settled_seq(self._store, shard) < end:  # until the snapshots cover it
+                await asyncio.sleep(_RETRY_WAIT)
+        open_runs = [run_id for run_id, ending in (await self._read_snapshots()).items() if not ending]
+        are_sticky = await in_groups(self._may_be_sticky, open_runs, _AT_ONCE)
+        return await self._check(map(Doubt, itertools.compress(open_runs, are_sticky)))
+
+    async def _may_be_sticky(self, run_id: str) -> bool:
+        entry = await self._store.bucket(snapshots.BUCKET).get(snapshots.key(run_id))
+        run = snapshots.decode(entry.message) if entry else None
+        return run is None or run.partial or b'"sticky_worker"' in (entry.value if entry else b"")
 
     async def check_again(self, run_ids: set[str]) -> set[str]:
         holdings = await self._read_holdings()

@@ -9,18 +9,26 @@ from dagnats.errors import DagNatsError, Unavailable
 from dagnats.protocol import subjects
 from dagnats.protocol.events import DUPLICATE_WINDOW
 from dagnats.protocol.times import DAY, HOUR, MINUTE, SECOND
+from dagnats.protocol.versions import FIRST_FORMAT, LATEST_FORMAT
 from dagnats.store import jetstream
 from dagnats.store.connection import Connection
 
-FORMAT_VERSION: Final = 1
+FORMAT_VERSION: Final = 1  # what a worker or a client must know; for nodes see `Layout.format`
 MIN_SERVER_VERSION: Final = (2, 14)
 DEFAULT_SHARDS: Final = 16
 PIN_GROUP: Final = "owner"
 MEMBER_TTL: Final = 6 * SECOND
 
+# On a stream of sticky tasks that took another's place, until that one's tasks have been sent again.
+LACKS_TASKS_KEY: Final = "dagnats.lacks_tasks"
+FORMAT_CHANGED: Final = "dagnats.format"  # a subject
+
 _FORMAT_KEY = "dagnats.format"
+_ENGINE_FORMAT_KEY = "dagnats.engine_format"
 _SHARDS_KEY = "dagnats.shards"
 _GROUP_COMMIT_KEY = "dagnats.group_commit"
+_MEMBERS = "KV_members"
+_MEMBER_KEYS = "$KV.members.>"  # which processes of the first format write to directly
 
 BUCKET_TTLS: Final = {
     "workflow_defs": 0,
@@ -45,6 +53,8 @@ BUCKET_TTLS: Final = {
     "members": MEMBER_TTL,
     "leases": 0,
     "cursors": 0,
+    "services": 0,  # this and the next are the Go SDK's
+    "worker_status": 120 * SECOND,
 }
 # A value that the limit of one per key pushes out leaves no trace of that on disk. After a crash of the
 # server it is back, if the key's delete marker has gone by then (nats-io/nats-server#8505). One that a
@@ -76,6 +86,7 @@ class Layout:
     shards: int
     replicas: int
     group_commit: bool = False  # a hint to all who publish: the server syncs every write
+    format: int = LATEST_FORMAT  # what a node must know
 
 
 async def read_layout(connection: Connection) -> Layout:
@@ -102,19 +113,86 @@ async def set_up(
             "DagNats needs {}.{} or later".format(*MIN_SERVER_VERSION)
         )
     existing = await _find_layout(connection)
+    if existing:
+        require_known(existing.format)
     if existing and shards and shards != existing.shards:
         raise IncompatibleStore(
             f"this store has {existing.shards} shards, which cannot be changed to {shards}"
         )
     default = existing or Layout(DEFAULT_SHARDS, 1)
     group_commit = default.group_commit if group_commit is None else group_commit
-    layout = Layout(shards or default.shards, replicas or default.replicas, group_commit)
-    *others, history = stream_configs(layout)
-    await asyncio.gather(*(ensure_stream(connection, config) for config in others))
+    layout = Layout(shards or default.shards, replicas or default.replicas, group_commit, default.format)
+    configs = {config["name"]: config for config in stream_configs(layout)}
+    history = configs.pop(subjects.HISTORY)
+    if existing:
+        configs[subjects.STICKY] = empty_sticky_config(layout)
+    await ensure_stream(connection, configs.pop(_MEMBERS))
+    await admit_from(connection, layout.format)
+    await asyncio.gather(*(ensure_stream(connection, config) for config in configs.values()))
     # Last, since clients take it as the sign that the store is ready.
     await ensure_stream(connection, history)
     await asyncio.gather(*(ensure_shard_consumer(connection, shard) for shard in range(layout.shards)))
     return layout
+
+
+def require_known(store_format: int) -> None:
+    if store_format > LATEST_FORMAT:
+        raise IncompatibleStore(
+            f"the store has format {store_format}, newer than this release's {LATEST_FORMAT}: upgrade DagNats"
+        )
+
+
+def format_of(history_config: dict[str, Any]) -> int:
+    text = history_config.get("metadata", {}).get(_ENGINE_FORMAT_KEY, str(FIRST_FORMAT))
+    if not (text.isascii() and text.isdecimal()) or int(text) < FIRST_FORMAT:
+        raise IncompatibleStore(f"the store has the unknown format {text[:40]!r}: upgrade DagNats")
+    return int(text)
+
+
+async def record_format(connection: Connection, store_format: int) -> None:
+    config = (await jetstream.api(connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
+    if format_of(config) < store_format:
+        config["metadata"][_ENGINE_FORMAT_KEY] = str(store_format)
+        await jetstream.api(connection, f"STREAM.UPDATE.{subjects.HISTORY}", config)
+    connection.publish(FORMAT_CHANGED)
+
+
+def member_subject(known_format: int, slot: str) -> str:
+    """Where a process writes its entry in `members`. The bucket's subjects so decide who can be a member."""
+    return f"dagnats.members.{known_format}.{slot}"
+
+
+async def admit_from(connection: Connection, oldest: int) -> int:
+    """Let this release be a member, and none that does not know the format `oldest`.
+
+    Returns the oldest format that is admitted. Raises IncompatibleStore if this release is too old itself.
+    """
+    config = (await jetstream.api(connection, f"STREAM.INFO.{_MEMBERS}"))["config"]
+    admitted = {
+        FIRST_FORMAT if subject == _MEMBER_KEYS else int(subject.split(".")[2])
+        for subject in config["subjects"]
+    }
+    oldest = max(oldest, min(admitted))
+    require_known(oldest)
+    needed = _admitting(oldest, max(*admitted, LATEST_FORMAT))
+    if any(config.get(key) != value for key, value in needed.items()):
+        await jetstream.api(connection, f"STREAM.UPDATE.{_MEMBERS}", config | needed)
+    return oldest
+
+
+def _admitting(oldest: int, newest: int) -> dict[str, Any]:
+    # A node of the first release turns rollups on as it starts. NATS refuses that where purges are denied,
+    # and never allows them again. So that node stops there, and no stale update can let it back in.
+    is_closed = oldest > FIRST_FORMAT
+    return {
+        "subjects": [
+            _MEMBER_KEYS if each == FIRST_FORMAT else member_subject(each, "*")
+            for each in range(oldest, newest + 1)
+        ],
+        "subject_transform": {"src": "dagnats.members.*.*", "dest": "$KV.members.{{wildcard(2)}}"},
+        "deny_purge": is_closed,
+        "allow_rollup_hdrs": not is_closed,
+    }
 
 
 async def ensure_stream(connection: Connection, config: dict[str, Any]) -> None:
@@ -126,8 +204,10 @@ async def ensure_stream(connection: Connection, config: dict[str, Any]) -> None:
         return
     # A Go worker or a NATS client may have made it first, without the features that we rely on.
     needed = {key: config[key] for key in config if key.startswith("allow_") or key == "num_replicas"}
-    if "metadata" in config:
-        needed["metadata"] = info["config"].get("metadata", {}) | config["metadata"]
+    if name == _MEMBERS:
+        del needed["allow_rollup_hdrs"]  # see `admit_from`
+    if hint := config.get("metadata", {}).get(_GROUP_COMMIT_KEY):
+        needed["metadata"] = info["config"].get("metadata", {}) | {_GROUP_COMMIT_KEY: hint}
     if any(info["config"].get(key) != value for key, value in needed.items()):
         await jetstream.api(connection, f"STREAM.UPDATE.{name}", info["config"] | needed)
 
@@ -176,8 +256,17 @@ async def _find_layout(connection: Connection) -> Layout | None:
             f"{FORMAT_VERSION}: upgrade DagNats"
         )
     return Layout(
-        int(metadata[_SHARDS_KEY]), info["config"]["num_replicas"], metadata.get(_GROUP_COMMIT_KEY) == "true"
+        int(metadata[_SHARDS_KEY]),
+        info["config"]["num_replicas"],
+        metadata.get(_GROUP_COMMIT_KEY) == "true",
+        format_of(info["config"]),
     )
+
+
+def empty_sticky_config(layout: Layout) -> dict[str, Any]:
+    """For a store whose runs may have sticky tasks out already."""
+    config = next(each for each in stream_configs(layout) if each["name"] == subjects.STICKY)
+    return config | {"metadata": {LACKS_TASKS_KEY: "true"}}
 
 
 def stream_configs(layout: Layout) -> list[dict[str, Any]]:
@@ -198,6 +287,7 @@ def stream_configs(layout: Layout) -> list[dict[str, Any]]:
             allow_atomic=True,
             deny_delete=True,
         )
+        | (_admitting(layout.format, LATEST_FORMAT) if name == "members" else {})
         for name, ttl in BUCKET_TTLS.items()
     ]
     return [
@@ -221,7 +311,7 @@ def stream_configs(layout: Layout) -> list[dict[str, Any]]:
             max_msgs_per_subject=1000,
             discard="old",
         ),
-        stream(subjects.STICKY, "sticky.>", storage="memory", max_age=30 * MINUTE),
+        stream(subjects.STICKY, "sticky.>"),  # the engine deletes a task when its attempt ends
         stream(
             subjects.HISTORY,
             "history.>",
@@ -233,6 +323,7 @@ def stream_configs(layout: Layout) -> list[dict[str, Any]]:
             },
             metadata={
                 _FORMAT_KEY: str(FORMAT_VERSION),
+                _ENGINE_FORMAT_KEY: str(layout.format),
                 _SHARDS_KEY: str(layout.shards),
                 _GROUP_COMMIT_KEY: str(layout.group_commit).lower(),
             },

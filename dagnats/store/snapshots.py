@@ -8,6 +8,7 @@ from msgspec import structs
 from dagnats.dag.graph import NO_GRAPH
 from dagnats.dag.state import Run
 from dagnats.protocol import wire
+from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
 from dagnats.store.message import Message, header_lines
 
 BUCKET = "workflow_runs"
@@ -17,6 +18,10 @@ MAX_WEIGHT = 64 << 10
 _MAX_BYTES = 256 << 10
 SAVED_BY = "Dagnats-Saved-By"  # one ownership of a shard
 _CHECKSUM = "Dagnats-Checksum"
+_RULES = "Dagnats-Rules"  # by which the writer folded the run
+# A client of the first release folds a run without steps from `first_seq`, by the only rules that it knows.
+# Sent past the end of the log, it finds no run rather than a wrong one.
+_PAST_THE_LOG = 1 << 62
 _decode = msgspec.json.Decoder(Run).decode
 
 
@@ -28,25 +33,35 @@ def encode(run: Run, max_bytes: int = _MAX_BYTES) -> tuple[bytes, str]:
     """The value and its headers, which are all that a listing reads."""
     data = b"" if is_heavy(run) else wire.encode(structs.replace(run, graph=NO_GRAPH))
     if not 0 < len(data) <= min(max_bytes, _MAX_BYTES):
-        data = wire.encode(_without_steps(run))
+        outline = _without_steps(run)
+        if run.rules > FIRST_RULES:
+            outline.first_seq += _PAST_THE_LOG
+        data = wire.encode(outline)
     headers = {
         "Dagnats-Workflow": run.workflow_id,
         "Dagnats-Status": run.status,
         "Dagnats-Created": run.created_at,
         "Dagnats-Completed": run.completed_at,
+        _RULES: str(run.rules),
         _CHECKSUM: str(zlib.crc32(data)),
     }
     return data, header_lines(headers)
 
 
 def decode(message: Message) -> Run | None:
-    """The run, without its graph. None if the snapshot is damaged or deleted."""
+    """The run, without its graph. None if the snapshot is damaged, deleted or of newer rules."""
     if message.header(_CHECKSUM) != str(zlib.crc32(message.data)):
         return None
     try:
-        return _decode(message.data)
+        run = _decode(message.data)
     except (msgspec.DecodeError, RecursionError):
         return None
+    if run.rules > LATEST_RULES:
+        return None
+    run.first_seq %= _PAST_THE_LOG
+    # `dagnats rebuild` of the first release wrote it, and may have folded the log by the wrong rules.
+    is_in_doubt = not (message.header(_RULES) or message.header(SAVED_BY))
+    return _without_steps(run) if is_in_doubt else run
 
 
 def is_heavy(run: Run) -> bool:
@@ -67,4 +82,5 @@ def _without_steps(run: Run) -> Run:
         completed_at=run.completed_at,
         parent_run_id=run.parent_run_id,
         partial=True,
+        rules=run.rules,
     )

@@ -10,7 +10,8 @@ from msgspec import Struct
 
 from dagnats.errors import Unavailable
 from dagnats.protocol import subjects, wire
-from dagnats.store import jetstream
+from dagnats.protocol.versions import LATEST_FORMAT
+from dagnats.store import jetstream, upgrades
 from dagnats.store.connection import Subscription
 from dagnats.store.members import Member, MemberRecord, list_members
 from dagnats.store.message import Message
@@ -60,6 +61,8 @@ class ProcessStatus(Struct):
 class Status(Struct):
     shards: list[ShardStatus]
     processes: list[ProcessStatus]
+    format: int = LATEST_FORMAT  # of the store
+    upgrade_waits_for: str = ""
 
 
 def answer_reports(
@@ -97,7 +100,8 @@ async def read_status(store: Store) -> Status:
             shard = shards[owned.shard]
             shard.node, shard.pid = member.node, member.pid
             shard.events_per_second, shard.runs_in_memory = owned.events_per_second, owned.runs_in_memory
-    return Status(shards, processes)
+    await store.refresh_format()
+    return Status(shards, processes, store.format, upgrades.waits_for(store.format, members))
 
 
 async def read_shard(store: Store, shard: int) -> ShardStatus:

@@ -1,9 +1,13 @@
 """An open connection to a store that is set up, with what nearly every user of one needs."""
 
+import asyncio
+import contextlib
+from dataclasses import replace
 from typing import Self
 
+from dagnats.errors import Conflict, DagNatsError
 from dagnats.protocol import subjects, wire
-from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
+from dagnats.protocol.versions import FIRST_RULES, LATEST_FORMAT, LATEST_RULES, RULES_BY_FORMAT
 from dagnats.store import resources
 from dagnats.store.clock import ServerClock
 from dagnats.store.connection import Connection, NatsOptions
@@ -11,6 +15,8 @@ from dagnats.store.group_commit import GroupCommit
 from dagnats.store.kv import Bucket
 from dagnats.store.message import id_header
 from dagnats.store.publisher import Publisher
+
+_FORMAT_CHECK_INTERVAL = 30.0  # in case the announcement is lost
 
 
 class Store:
@@ -20,6 +26,7 @@ class Store:
         self.group_commit = GroupCommit(connection) if layout.group_commit else None
         self.publisher = Publisher(connection, self.group_commit)
         self.clock = ServerClock(connection)  # `await clock.start()` before use
+        self._following = asyncio.create_task(self._follow_format()) if self.format < LATEST_FORMAT else None
 
     @classmethod
     async def open(cls, options: NatsOptions, name: str, *, patience: float = 2.0) -> Self:
@@ -31,6 +38,8 @@ class Store:
             raise
 
     async def close(self) -> None:
+        if self._following:
+            self._following.cancel()
         self.clock.stop()
         self.publisher.close()
         await self.connection.close()
@@ -39,9 +48,54 @@ class Store:
         return Bucket(self.publisher, name)
 
     @property
+    def format(self) -> int:
+        """Every node knows this format. It only rises, and may be a moment behind."""
+        return self.layout.format
+
+    async def refresh_format(self) -> int:
+        """The format as it is recorded now."""
+        recorded = (await resources.read_layout(self.connection)).format
+        self.layout = replace(self.layout, format=max(recorded, self.format))
+        return recorded
+
+    async def require_format(self, needed: int, feature: str) -> None:
+        """Refuse what older nodes would misread. `feature` begins the message, as in "a run with labels"."""
+        if self.format < needed and await self.refresh_format() < needed:
+            raise Conflict(
+                f"{feature} cannot be used until every node is upgraded: it needs store format {needed}, "
+                f"and the store has {self.format} (see `dagnats status`)"
+            )
+
+    async def require_known_rules(self, rules: int) -> None:
+        """Refuse a run of a newer release. In any other store, unknown rules fail just that run."""
+        if rules > LATEST_RULES and await self.refresh_format() > LATEST_FORMAT:
+            raise resources.IncompatibleStore(
+                f"the run follows version {rules} of the rules, newer than this release's {LATEST_RULES}: "
+                "upgrade DagNats"
+            )
+
+    async def _follow_format(self) -> None:
+        changed = asyncio.Event()
+        subscription = self.connection.subscribe(resources.FORMAT_CHANGED, lambda _: changed.set())
+        stop_listening = self.connection.on_reconnect(changed.set)
+        try:
+            while True:
+                changed.clear()
+                with contextlib.suppress(DagNatsError):
+                    await self.refresh_format()
+                if self.format >= LATEST_FORMAT:
+                    return
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_FORMAT_CHECK_INTERVAL):
+                        await changed.wait()
+        finally:
+            stop_listening()
+            subscription.cancel()
+
+    @property
     def rules(self) -> int:
         """The version of the rules for a run that starts now."""
-        return LATEST_RULES
+        return RULES_BY_FORMAT.get(self.layout.format, LATEST_RULES)
 
     def stamp(self, start: wire.Start) -> wire.Start:
         """Record in a start all that the run's fold depends on besides its definition."""

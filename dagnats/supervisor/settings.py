@@ -61,6 +61,7 @@ class Settings:
     runs_max_age: str = _setting(values.age, "Remove runs this long after they finish, such as 30d.", "off")
     log_level: str = _setting(values.one_of("debug", "info", "warning", "error"), "Least level.", "info")
     log_format: str = _setting(values.one_of("text", "json"), "text or json.", "text")
+    upgrade_delay: str = _setting(values.delay, "Upgrade the store this long after old nodes go.", "10s")
 
     tracing: str = _setting(values.share, "Make spans: off, on, or for a share of runs such as 0.05.", "off")
     metrics_interval: str = _setting(values.age, "How often metrics go to the TELEMETRY stream.", "1m")

@@ -3,13 +3,17 @@
 import asyncio
 import logging
 import os
+import signal
 
 import uvloop
 
 from dagnats.errors import DagNatsError, Unavailable
 from dagnats.protocol import subjects
-from dagnats.store import jetstream, resources
+from dagnats.protocol.times import SECOND
+from dagnats.store import jetstream, resources, upgrades
 from dagnats.store.connection import Connection, NoResponders
+from dagnats.store.store import Store
+from dagnats.supervisor import values
 from dagnats.supervisor.child import Child
 from dagnats.supervisor.settings import Settings
 
@@ -84,16 +88,28 @@ def _may_pass(error: Unavailable) -> bool:
 
 
 async def keep_set_up(settings: Settings) -> None:
-    """A NATS server that restarts comes back without its memory streams: make them again."""
+    """Make again what NATS lacks after a restart, and upgrade the store. Stop the node if it is too old."""
     connection = await Connection.open(settings.nats, "dagnats-set-up", patience=float("inf"))
     reconnected = asyncio.Event()
     connection.on_reconnect(reconnected.set)
+    delay = None if settings.upgrade_delay == "off" else values.nanoseconds(settings.upgrade_delay) / SECOND
+    try:
+        async with asyncio.TaskGroup() as group:
+            store = Store(connection, await _set_up_again(connection))
+            group.create_task(upgrades.keep_upgraded(store, delay))
+            while True:
+                await reconnected.wait()
+                reconnected.clear()
+                await _set_up_again(connection)
+    except* resources.IncompatibleStore as refusals:
+        log.error("%s; stopping this node", refusals.exceptions[0])
+        os.kill(os.getppid(), signal.SIGTERM)
+
+
+async def _set_up_again(connection: Connection) -> resources.Layout:
     while True:
         try:
-            await resources.set_up(connection)
-        except DagNatsError as error:
+            return await resources.set_up(connection)
+        except Unavailable as error:
             log.warning("cannot check the streams: %s", error)
             await asyncio.sleep(2)
-        else:
-            await reconnected.wait()
-            reconnected.clear()

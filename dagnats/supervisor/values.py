@@ -97,8 +97,13 @@ def age(text: str) -> str:
     return format_duration(span)
 
 
+def delay(text: str) -> str:
+    """Unlike an age, it may be 0."""
+    return "off" if text.lower() in ("off", "false") else format_duration(parse_duration(text))
+
+
 def nanoseconds(age: str) -> int:
-    """Of what `age` gave; 0 for off."""
+    """Of what `age` or `delay` gave; 0 for off."""
     return 0 if age == "off" else parse_duration(age)
 
 

@@ -18,13 +18,15 @@ from dagnats.timer.gatekeeper import keep_gates
 from dagnats.timer.leftovers import remove_leftovers
 from dagnats.timer.matcher import match_events
 from dagnats.timer.metrics import publish_metrics
+from dagnats.timer.sticky_stream import keep_sticky_stream
 from dagnats.timer.triggers import fire_triggers
 
 # A duty works until its event is set. It may be cancelled at any point, and is started again if it raises.
 # Its store is its own, with the clock started, and writes nothing once the lease is in doubt.
 Duty = Callable[[Store, asyncio.Event], Awaitable[None]]
 
-# By the name of their lease, which must stay the same from release to release.
+# By the name of their lease, which must stay the same from release to release. The timers of two releases
+# divide this list between them, so a name that only one knew would leave a duty without an owner.
 DUTIES: Final[dict[str, Duty]] = {
     "timers": fire_timers,
     "events": match_events,
@@ -32,6 +34,9 @@ DUTIES: Final[dict[str, Duty]] = {
     "gates": keep_gates,
     "triggers": fire_triggers,
 }
+
+# Divided by themselves. One may have no owner while a timer of an older release is alive.
+_LATER_DUTIES: Final[dict[str, Duty]] = {"sticky": keep_sticky_stream}
 
 _PATIENCE = 30.0
 
@@ -53,16 +58,14 @@ async def run(process: Process) -> None:
             try:
                 fenced.connection.may_write = member.is_valid
                 await fenced.clock.start()
-                await duties[name](fenced, release)
+                await (duties | _LATER_DUTIES)[name](fenced, release)
             finally:
                 await fenced.close()
 
-        await hold_share(
-            store,
-            member,
-            list(duties),
-            perform,
-            siblings=process.siblings,
-            stopping=process.stopping,
-            on_settled=process.report_ready,
+        hold = partial(
+            hold_share, store, member, work=perform, siblings=process.siblings, stopping=process.stopping
         )
+        async with asyncio.TaskGroup() as group:
+            group.create_task(hold(list(duties), on_settled=process.report_ready))
+            for name in _LATER_DUTIES:
+                group.create_task(hold([name], on_settled=lambda: None))

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from dagnats import Client, NatsOptions, RunFailed
 from dagnats.protocol import subjects
-from dagnats.store import jetstream, resources
+from dagnats.protocol.versions import LATEST_FORMAT
+from dagnats.store import jetstream
 from dagnats.store.backup import back_up
 from dagnats.store.status import read_shard
 from dagnats.store.store import Store
@@ -65,4 +66,4 @@ async def is_saved(store):
 
 if __name__ == "__main__":
     with TemporaryServer(orchestrators=1, shards=2, metrics_interval="off") as server:
-        asyncio.run(make(server.nats_url, Path(__file__).with_name(f"format-{resources.FORMAT_VERSION}.zip")))
+        asyncio.run(make(server.nats_url, Path(__file__).with_name(f"format-{LATEST_FORMAT}.zip")))
