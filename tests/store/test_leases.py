@@ -3,8 +3,9 @@ from collections import Counter
 
 import pytest
 
-from dagnats.store import leases, members
+from dagnats.store import leases
 from dagnats.store.members import Member
+from dagnats.store.resources import member_subject
 from tests.support import until
 
 NAMES = [f"job-{number}" for number in range(8)]
@@ -99,7 +100,7 @@ async def test_leases_move_only_when_the_entry_of_their_holder_is_gone(team, sto
     await team.divided(4, 4)
     await team.kill(first)
     assert len(team.holders) == 4
-    await store.bucket(members.BUCKET).delete("a")
+    await store.publisher.store(member_subject(store.format, "a"), b"", "KV-Operation: DEL\r\n")
     await team.divided(8)
 
 

@@ -5,6 +5,7 @@ import pytest
 
 from dagnats.store import members
 from dagnats.store.members import Member, is_alive, list_members
+from dagnats.store.resources import member_subject
 from tests.support import until
 
 
@@ -36,7 +37,7 @@ async def test_a_replaced_member_stays_out(store, member):
 
 async def test_a_renewal_that_was_stored_unawares_is_no_lapse(store, member):
     bucket, first_id = store.bucket(members.BUCKET), member.id
-    revision = await bucket.put("a", (await bucket.get("a")).value)
+    revision = await store.publisher.store(member_subject(store.format, "a"), (await bucket.get("a")).value)
 
     async def renewed():
         return (await bucket.get("a")).revision > revision

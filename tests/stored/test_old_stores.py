@@ -9,15 +9,16 @@ import pytest
 from dagnats import Client, NatsOptions
 from dagnats.client.services import Services
 from dagnats.protocol.times import parse_time
-from dagnats.store import resources
 from dagnats.store.backup import open_backup, restore
 from dagnats.store.connection import Connection
 from dagnats.store.store import Store
 from tests.stored import scene
 from tests.support import until
 
+KEPT_FORMATS = sorted(int(file.stem.split("-")[1]) for file in Path(__file__).parent.glob("format-*.zip"))
 
-@pytest.fixture(params=range(1, resources.FORMAT_VERSION + 1), ids="format-{}".format)
+
+@pytest.fixture(params=KEPT_FORMATS, ids="format-{}".format)
 async def manifest(request, nats_server):
     """Of the backup that was restored to `nats_server`."""
     connection = await Connection.open(NatsOptions(nats_server.url), "test", patience=10)
