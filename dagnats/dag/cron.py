@@ -1,6 +1,6 @@
 """Cron expressions: five fields, an optional leading one for seconds, or a macro."""
 
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
@@ -8,6 +8,9 @@ from dagnats.errors import InvalidInput
 from dagnats.protocol.times import SECOND
 
 _MAX_LENGTH = 256
+_YEARS_AHEAD = 50
+_DAY = 24 * 3600
+_CLOCK_CORRECTION = 3 * 3600  # Debian cron takes a change of this much for no daylight saving
 _MACROS = {
     "@yearly": "0 0 1 1 *",
     "@annually": "0 0 1 1 *",
@@ -30,16 +33,39 @@ def next_after(expression: str, after_ns: int, zone: str = "") -> int | None:
     from cronsim import CronSim
 
     seconds, five_fields = _parse(expression)
-    after = after_ns // SECOND
-    # cronsim keeps Debian's daylight-saving rules for five fields only, so it finds the minute and we
-    # the second. In a repeated hour it can also answer with an instant that has passed.
-    just_before_this_minute = datetime.fromtimestamp(after - after % 60 - 1, _time_zone(zone))
-    for minute in CronSim(five_fields, just_before_this_minute):
-        start = int(minute.timestamp())
-        for second in seconds:
-            if start + second > after:
-                return (start + second) * SECOND
-    return None
+    after, time_zone = after_ns // SECOND, _time_zone(zone)
+    is_fixed = not any(field.startswith("*") for field in five_fields.split()[:2])
+    # cronsim loses ticks where clocks change by other than an hour, so it gets only the wall clock.
+    # That is read as early as it can show from now on, since it may be about to go back.
+    before = after - after % 60 - 1
+    wall_now, wall_tomorrow = (_wall_time(instant, time_zone) for instant in (before, before + _DAY))
+    start = min(wall_now, wall_tomorrow - timedelta(days=1))
+    found: list[int] = []
+    for wall in CronSim(five_fields, start):
+        if wall.year > start.year + _YEARS_AHEAD:
+            break
+        ticks = [minute + second for minute in _instants(wall, time_zone, is_fixed) for second in seconds]
+        found += [tick for tick in ticks if tick > after]
+        if ticks and ticks[len(seconds) - 1] > after:  # no later wall time comes before this one's first
+            break
+    return min(found) * SECOND if found else None
+
+
+def _wall_time(instant: int, zone: tzinfo) -> datetime:
+    return datetime.fromtimestamp(instant, zone).replace(tzinfo=None, fold=0)
+
+
+def _instants(wall: datetime, zone: tzinfo, is_fixed: bool) -> list[int]:
+    """When a job for that minute of the wall clock fires. One at a fixed time fires exactly once."""
+    first, second = (int(wall.replace(tzinfo=zone, fold=fold).timestamp()) for fold in (0, 1))
+    if first == second:
+        return [first]
+    fires_once = is_fixed and abs(first - second) < _CLOCK_CORRECTION
+    if first < second:  # the clock shows it twice
+        return [first] if fires_once else [first, second]
+    if not fires_once:
+        return []
+    return [next(instant for instant in range(second, first + 60, 60) if _wall_time(instant, zone) > wall)]
 
 
 def upcoming(expression: str, after_ns: int, zone: str, count: int) -> list[datetime]:
