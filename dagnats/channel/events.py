@@ -1,6 +1,7 @@
 """An agent's events, and reading those of a thread."""
 
 import asyncio
+import contextlib
 import logging
 from collections import deque
 from collections.abc import AsyncGenerator
@@ -36,13 +37,24 @@ class AgentEvent(Struct):
     timestamp: str = ""  # RFC 3339, in UTC
 
 
+class _Heading(Struct):
+    event_type: str
+    thread_id: Any = ""
+
+
 _decode_event = decoder_for(AgentEvent)
+_decode_heading = decoder_for(_Heading)
 
 
 def read_event(stored: Stored) -> AgentEvent | None:
     try:
         event: AgentEvent = _decode_event(stored.message.data)
     except InvalidInput as error:
+        with contextlib.suppress(InvalidInput):
+            heading: _Heading = _decode_heading(stored.message.data)
+            if heading.event_type in ENDINGS:  # its readers wait for an ending
+                cause = f"the {heading.event_type} event is unreadable: {error}"
+                return AgentEvent(str(heading.thread_id), ERROR, cause)
         log.warning("skipped event %d on %r: %s", stored.seq, stored.message.subject, error)
         return None
     return event

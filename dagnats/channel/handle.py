@@ -1,6 +1,7 @@
 """A message that an agent has received, and how it is settled."""
 
 import asyncio
+import contextlib
 import logging
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -9,7 +10,7 @@ from dagnats.channel import layout
 from dagnats.channel.events import ERROR
 from dagnats.channel.outbox import Outbox
 from dagnats.codec import decoder_for
-from dagnats.errors import Conflict, InvalidInput
+from dagnats.errors import Conflict, InvalidInput, TooLarge
 from dagnats.store.intake import Intake, Taken
 
 log = logging.getLogger("dagnats.channel")
@@ -57,10 +58,11 @@ class AgentMessageHandle:
         text = reason[:_MAX_CAUSE_CHARACTERS].encode(errors="backslashreplace").decode()
         log.warning("thread %s: %s", self._thread_id or "(none)", text)
         if self._thread_id:
-            self._outbox.add(self._thread_id, ERROR, text, None, self._taken.ack)
-            self._taken.settled = True
-        else:
-            self._taken.ack()
+            with contextlib.suppress(TooLarge):  # the id leaves no room for the event
+                self._outbox.add(self._thread_id, ERROR, text, None, self._taken.ack)
+                self._taken.settled = True
+                return
+        self._outbox.dead_letter(self._taken)
 
 
 Handler = Callable[[dict[str, Any], AgentMessageHandle], Awaitable[object]]
@@ -72,8 +74,8 @@ def open_message(taken: Taken, outbox: Outbox) -> tuple[dict[str, Any], AgentMes
         body: dict[str, Any] = _decode_object(taken.message.data)
         thread_id = "" if body.get("thread_id") in (None, "") else layout.require_thread(body["thread_id"])
     except InvalidInput as error:
-        log.warning("dropped message %d on %s: %s", taken.seq, taken.message.subject, error)
-        taken.ack()
+        log.warning("message %d on %s is a dead letter: %s", taken.seq, taken.message.subject, error)
+        outbox.dead_letter(taken)
         return None
     if not thread_id:
         log.warning("message %d on %s has no thread_id", taken.seq, taken.message.subject)

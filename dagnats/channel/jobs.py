@@ -63,7 +63,8 @@ class Jobs:
         await create_missing(self._connection, _STREAMS)
         # The task first: whoever repeats a submission that died half-way then loses nothing, and its id
         # keeps the task from being queued twice within the stream's duplicate window.
-        await store_message(self._publisher, self._subject, data, f"job.{self._agent}.{job_id}")
+        message_id = f"job.{self._agent}.{layout.thread_suffix(job_id)}"
+        await store_message(self._publisher, self._subject, data, message_id)
         await self._publisher.store(self._receipt(job_id), b"")
         return Job(job_id, self._agent, "queued")
 
@@ -110,7 +111,7 @@ class Jobs:
         return ThreadReader(self._connection, subject).read(after=after, follow=follow)
 
     def _receipt(self, job_id: str) -> str:
-        return f"dagnats.jobs.{self._agent}.{job_id}"
+        return f"dagnats.jobs.{self._agent}.{layout.thread_suffix(job_id)}"
 
     async def _last(self, stream: str, subject: str) -> Stored | None:
         try:

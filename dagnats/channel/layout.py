@@ -1,5 +1,7 @@
 """Where an agent's messages and events are kept in NATS, and what they may be called."""
 
+import hashlib
+import re
 from typing import Final
 
 from dagnats.errors import InvalidInput
@@ -32,6 +34,9 @@ TASK: Final = "task"
 MESSAGE_TYPES: Final = (TASK, "answer", "checkpoint_approve", "checkpoint_feedback")
 
 _MAX_ACK_PENDING = 100
+_MAX_VERBATIM = 512  # characters; a protocol line holds 4,096 bytes
+_HASHED = re.compile(r"sha256~[0-9a-f]{64}")
+_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 def require_agent(agent_name: object) -> str:
@@ -43,9 +48,21 @@ def require_agent(agent_name: object) -> str:
 
 
 def require_thread(thread_id: object) -> str:
-    if not (isinstance(thread_id, str) and names.is_outside_id(thread_id)):
-        raise InvalidInput(f"invalid thread_id {thread_id!r:.140}: use {names.OUTSIDE_ID_RULE}")
+    if not (isinstance(thread_id, str) and thread_id) or _SURROGATE.search(thread_id):
+        raise InvalidInput(f"invalid thread_id {thread_id!r:.140}: use Unicode text that is not empty")
     return thread_id
+
+
+def thread_suffix(thread_id: str) -> str:
+    """How a subject ends for a thread: in its id, as other programs expect, if a subject can hold that."""
+    is_verbatim = (
+        len(thread_id) <= _MAX_VERBATIM
+        and thread_id.isprintable()
+        and " " not in thread_id
+        and {"", "*", ">"}.isdisjoint(thread_id.split("."))
+        and not _HASHED.fullmatch(thread_id)
+    )
+    return thread_id if is_verbatim else f"sha256~{hashlib.sha256(thread_id.encode()).hexdigest()}"
 
 
 def channel_in_subject(agent_name: str) -> str:
@@ -55,7 +72,12 @@ def channel_in_subject(agent_name: str) -> str:
 
 def channel_out_subject(agent_name: str, thread_id: str) -> str:
     """Where an agent publishes the events of a thread."""
-    return f"dcaf.channel.out.{require_agent(agent_name)}.{require_thread(thread_id)}"
+    return f"dcaf.channel.out.{require_agent(agent_name)}.{thread_suffix(require_thread(thread_id))}"
+
+
+def dead_letter_subject(agent_name: str) -> str:
+    """Where messages are kept that failed and have no thread to say so on. No consumer takes them."""
+    return f"{channel_in_subject(agent_name)}.dead"
 
 
 def source_of(agent_name: str, most_held: int) -> Source:

@@ -14,12 +14,13 @@ from functools import partial
 from msgspec import Raw, Struct
 
 from dagnats.channel import layout
-from dagnats.channel.events import read_event
+from dagnats.channel.events import ENDINGS, ERROR, read_event
 from dagnats.codec import encode_value
 from dagnats.errors import Conflict, DagNatsError, InvalidInput
 from dagnats.protocol import wire
 from dagnats.protocol.times import format_time
 from dagnats.store import jetstream
+from dagnats.store.intake import Taken
 from dagnats.store.link import store_timeout
 from dagnats.store.message import Stored, expect_header
 from dagnats.store.publisher import Publisher
@@ -49,6 +50,7 @@ class _Entry(Struct, gc=False):
     on_stored: Callable[[], None]
     data: bytes  # the event as last encoded
     conflicts: int = 0
+    replaced: bool = False
 
 
 class _Thread(Struct):
@@ -66,6 +68,7 @@ class Outbox:
     def __init__(self, publisher: Publisher, agent_name: str) -> None:
         self._publisher = publisher
         self._subject_stem = layout.channel_out_subject(agent_name, "-")[:-1]
+        self._dead_letters = layout.dead_letter_subject(agent_name)
         self._loop = asyncio.get_running_loop()
         self._busy: dict[str, _Thread] = {}
         self._idle: OrderedDict[str, tuple[int, int]] = OrderedDict()  # where threads end; oldest first
@@ -77,7 +80,7 @@ class Outbox:
 
     async def emit(self, thread_id: str, event_type: str, message: str, data: object) -> None:
         """Wait until the event is stored. If NATS is slow or away, log that and leave it waiting here."""
-        if self._overdue_bytes > _MAX_OVERDUE_BYTES:
+        if self._overdue_bytes > _MAX_OVERDUE_BYTES and event_type not in ENDINGS:
             log.error("dropped an event of thread %s: too many are waiting for NATS", thread_id)
             return
         ended: asyncio.Future[None] = self._loop.create_future()
@@ -107,12 +110,28 @@ class Outbox:
             thread.entries.append(entry)
         else:
             last_stream_seq, next_seq = self._idle.pop(thread_id, (0, 0))
-            subject = self._subject_stem + thread_id
+            subject = self._subject_stem + layout.thread_suffix(thread_id)
             thread = self._busy[thread_id] = _Thread(
                 thread_id, last_stream_seq, next_seq, deque((entry,)), subject
             )
             self._send(thread, entry)
         return len(entry.data)
+
+    def dead_letter(self, taken: Taken) -> None:
+        """Move a message out of its queue. If the copy is refused it stays there, unacked."""
+
+        def on_answer(answer: int | DagNatsError) -> None:
+            if isinstance(answer, int):
+                taken.ack()
+            else:
+                log.error("message %d cannot be moved to %s: %s", taken.seq, self._dead_letters, answer)
+                taken.let_go()
+
+        taken.settled = True
+        try:
+            self._publisher.send(self._dead_letters, taken.message.data, "", on_answer)
+        except InvalidInput as error:
+            on_answer(error)
 
     def when_stored(self, thread_id: str, action: Callable[[], None]) -> None:
         """Call `action` as soon as the thread has no event waiting, which is usually now."""
@@ -175,6 +194,13 @@ class Outbox:
             return
         else:
             log.error("dropped an event of thread %s: %s", thread.id, answer)
+            if entry.event.event_type in ENDINGS and not entry.replaced:  # its readers wait for an ending
+                event = entry.event
+                event.message = f"the {event.event_type} event cannot be stored: {answer}"
+                event.event_type, event.data = ERROR, Raw(wire.NULL)
+                entry.data, entry.replaced = wire.encode(event), True
+                self._send(thread, entry)
+                return
         self._advance(thread)
 
     def _advance(self, thread: _Thread) -> None:

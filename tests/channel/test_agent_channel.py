@@ -99,6 +99,7 @@ async def test_bad_input_is_refused_before_anything_is_sent(channel, bare, name)
     for text in ("", "a b", "a.b", "*", ">", "a\r\n", "a\u00a0", "x" * 300, None, 7):
         with pytest.raises(ValueError, match="invalid agent name"):
             AgentChannel(text)
+    for text in ("", "\ud800", None, 7):
         with pytest.raises(ValueError, match="invalid thread_id"):
             channel.events(text)
         for use in (channel.publish({"type": "task", "thread_id": text}), channel.emit(text, "log")):

@@ -172,7 +172,7 @@ async def test_unreadable_messages_are_logged_and_removed(
         b"[]",
         b'"\xff"',
         b"[" * 100_000,
-        {"type": "task", "thread_id": "a b"},
+        {"type": "task", "thread_id": 7},
         {"thread_id": [1]},
     ]
     for body in (*bad, {"type": []}, {"type": "task"}):
@@ -180,7 +180,7 @@ async def test_unreadable_messages_are_logged_and_removed(
     await send("t", "dance")
     await emptied()
     assert seen == [{"type": "task"}]
-    assert caplog.text.count("dropped message") == len(bad)
+    assert caplog.text.count("is a dead letter") == len(bad)
     assert "unknown type 'dance'" in (await thread("t", 1))[0].message
 
 

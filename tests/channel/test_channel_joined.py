@@ -103,7 +103,7 @@ async def test_bad_requests_about_jobs(api, name):
         (404, "GET", f"{jobs}/none/events?follow=true"),
         (404, "POST", f"{jobs}/none/messages", {"type": "answer"}),
         (400, "POST", f"{jobs}/none/messages", {"type": "dance"}),
-        (400, "GET", f"{jobs}/*"),
+        (404, "GET", f"{jobs}/*"),
         (400, "POST", "/agents/a%20b/jobs", {}),
         (400, "POST", jobs, []),
     ):
