@@ -13,8 +13,9 @@ from msgspec.structs import replace
 
 from dagnats.dispatch import layout
 from dagnats.dispatch.envelopes import Message, Result, Status, convert, now, read_fields
-from dagnats.dispatch.errors import InvalidMessage
+from dagnats.dispatch.errors import InvalidMessage, NewerVersion
 from dagnats.errors import DagNatsError, InvalidInput, PermanentError, RetryAfter
+from dagnats.protocol import names
 from dagnats.store import jetstream
 from dagnats.store.intake import Intake, Taken
 from dagnats.store.message import id_header
@@ -60,7 +61,11 @@ class Capability:
             fields = read_fields(taken.message.data)
         except InvalidMessage as error:
             log.warning("skipped the task on %r: %s", subject, error)
-            taken.ack()
+            task_id = subject.rpartition(".")[2]
+            if isinstance(error, NewerVersion) or not names.is_outside_id(task_id):
+                taken.ack()
+            else:
+                self._finish(taken, Message(task_id, attempt=1), _failure(f"the task is unreadable: {error}"))
             return
         try:
             message = convert(fields, Message)
@@ -145,12 +150,19 @@ class Capability:
             taken.ack()
             return
         log.warning("task %s failed: its result cannot be sent: %s", message.id, outcome)
+        bare = Message(message.id, attempt=message.attempt)
+        failure = _failure(f"the result cannot be sent: {outcome}")
         try:
-            self._send(
-                taken, message, _failure(f"the result cannot be sent: {outcome}"), 0, lambda _: taken.ack()
-            )
-        except InvalidInput:
+            self._send(taken, bare, failure, 0, partial(self._on_failure_stored, taken, message))
+        except InvalidInput as error:
+            self._on_failure_stored(taken, message, error)
+
+    def _on_failure_stored(self, taken: Taken, message: Message, outcome: int | DagNatsError) -> None:
+        if isinstance(outcome, int):
             taken.ack()
+        else:
+            log.error("task %s is left unacked, since no result can be stored: %s", message.id, outcome)
+            taken.let_go()
 
     def _send(self, taken: Taken, message: Message, result: Result, duration: int, then: OnStored) -> None:
         data = replace(

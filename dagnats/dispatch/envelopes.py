@@ -9,7 +9,7 @@ from msgspec import Meta, Raw, Struct, field
 from msgspec.structs import asdict
 
 from dagnats.codec import decoder_for, encode_value
-from dagnats.dispatch.errors import InvalidMessage
+from dagnats.dispatch.errors import InvalidMessage, NewerVersion
 from dagnats.dispatch.layout import require_task_id
 from dagnats.errors import InvalidInput
 from dagnats.protocol import names
@@ -121,7 +121,7 @@ def read_fields(data: bytes) -> dict[str, Any]:
         raise InvalidMessage(f"not a JSON object: {error}") from None
     version = fields.get("version", VERSION)
     if not isinstance(version, int) or version > VERSION:
-        raise InvalidMessage(f"it has version {version!r:.20}, and this release reads up to {VERSION}")
+        raise NewerVersion(f"it has version {version!r:.20}, and this release reads up to {VERSION}")
     require_task_id(fields.get("id", ""))
     return fields
 

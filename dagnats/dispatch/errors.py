@@ -11,5 +11,9 @@ class InvalidCapability(InvalidInput):
     """A capability is empty, or is not a name."""
 
 
+class NewerVersion(InvalidMessage):
+    """An envelope is for a later release to read."""
+
+
 class Timeout(DagNatsError, TimeoutError):
     """A wait ended before what it waited for. The tasks themselves stay queued or running."""

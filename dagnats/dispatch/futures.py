@@ -12,7 +12,7 @@ from collections.abc import Awaitable, Callable
 from msgspec.structs import replace
 
 from dagnats.dispatch import layout
-from dagnats.dispatch.envelopes import Message, Result, now
+from dagnats.dispatch.envelopes import Message, Result, Status, now, read_fields
 from dagnats.dispatch.errors import InvalidMessage, Timeout
 from dagnats.errors import Closed, Conflict, DagNatsError, Unavailable
 from dagnats.store import jetstream
@@ -79,14 +79,28 @@ class Future:
                 woken.set_result(None)
 
 
+def _is_envelope(data: bytes) -> bool:
+    try:
+        read_fields(data)
+    except InvalidMessage:
+        return False
+    return True
+
+
 def no_result(task_id: str, timeout: float) -> Timeout:
     return Timeout(f"no result for task {task_id} within {timeout:g} s")
 
 
 class Futures:
-    """Those that have no result yet. `subject` covers all their results."""
+    """Those that have no result yet. `subject` covers all their results.
 
-    def __init__(self, connect: Callable[[], Awaitable[Publisher]], subject: str) -> None:
+    What is no envelope of a version that we know is skipped, or with `strict` fails its task.
+    """
+
+    def __init__(
+        self, connect: Callable[[], Awaitable[Publisher]], subject: str, *, strict: bool = False
+    ) -> None:
+        self._strict = strict
         self.open: dict[str, Future] = {}  # by the subject of the result
         self._connect, self._subject = connect, subject
         self._publisher: Publisher | None = None
@@ -177,9 +191,12 @@ class Futures:
             try:
                 future._result = Result.from_json(message.data)
             except InvalidMessage as error:
-                log.warning("skipped a result of task %s: %s", future.id, error)
-            else:
-                self._end(future)
+                if not (self._strict or _is_envelope(message.data)):
+                    log.warning("skipped a result of task %s: %s", future.id, error)
+                    return
+                cause = f"the result is unreadable: {error}"
+                future._result = Result(future.id, status=Status.FAILED, error=cause)
+            self._end(future)
 
     def _look_back(self, future: Future) -> None:
         future._after_seq = future._after_seq or 0
@@ -229,8 +246,10 @@ class Futures:
         try:
             subject = layout.result_subject(future.id)
             stored = await jetstream.get_message(connection, layout.STREAM, last_by_subj=subject)
-        except Unavailable:
+        except Unavailable as error:
             self._doubt(future)
+            if isinstance(error, jetstream.ApiError):  # worth a line in the log, unlike a lost connection
+                raise
             return False
         if stored is None:
             return True

@@ -53,7 +53,7 @@ def to_capability(
             await create_missing(publisher.connection, layout.STREAMS)
             return publisher
 
-        futures = Futures(connect, layout.result_subject(message.id))
+        futures = Futures(connect, layout.result_subject(message.id), strict=True)
         try:
             future = await patiently(lambda: futures.start(capability, message))
             result = await future.wait()
