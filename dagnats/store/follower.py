@@ -13,6 +13,7 @@ from dagnats.store import jetstream
 from dagnats.store.connection import Connection
 from dagnats.store.message import Message, Stored, delivery_of
 from dagnats.store.puller import Puller
+from dagnats.store.trouble import Trouble
 
 log = logging.getLogger(__name__)
 
@@ -78,12 +79,17 @@ class Follower:
             )
 
     async def _follow(self) -> None:
+        trouble = Trouble(log)
         while True:
             try:
                 await self._open()
+                trouble.over()
                 await self._check_until_broken()
             except Unavailable as error:
-                log.debug("cannot follow %s: %s", self._stream, error)
+                if self._connection.connected:  # a lost connection is reported once, not by each follower
+                    trouble.failed(
+                        f"cannot follow {self._stream}", error, permanent=jetstream.is_permanent(error)
+                    )
                 self._break()
                 await asyncio.sleep(_RETRY_WAIT)
 
