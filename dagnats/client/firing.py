@@ -41,7 +41,7 @@ class Firer:
         try:
             data = payloads.checked(body, "body")
             if trigger.debounce or trigger.batch:
-                await self._held.add(trigger, firing_id, data, event_seq)
+                await self._held.add(trigger, firing_id, data, event_seq, at_ns if event_seq else 0)
                 return False
         except InvalidInput as error:
             await self.skip(trigger, firing_id, at_ns, str(error))

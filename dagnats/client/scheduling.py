@@ -1,6 +1,7 @@
 """Runs that start later. Each is an entry of `scheduled_runs`, and a timer that names it."""
 
 import contextlib
+import logging
 import time
 
 import msgspec
@@ -17,10 +18,13 @@ from dagnats.store.kv import Entry
 from dagnats.store.message import id_header
 from dagnats.store.store import Store
 
+log = logging.getLogger(__name__)
+
 SCHEDULED = "scheduled"
 _STARTING = "starting"
 _CANCELLED = "cancelled"
 
+_UNKNOWN_WORKFLOW = "unknown"
 _MAX_DAYS_AHEAD = 365
 _MAX_STORED = 100_000
 _KEEP_CANCELLED = "Nats-TTL: 24h\r\n"
@@ -95,7 +99,12 @@ class Scheduler:
 
     async def all(self, workflow: str = "") -> list[ScheduledRun]:
         """Those that wait, the soonest first, without their inputs."""
-        runs = [replace(_read(entry), input=wire.ABSENT) async for entry in self._bucket.scan()]
+        runs = []
+        async for entry in self._bucket.scan():
+            try:
+                runs.append(replace(_read(entry), input=wire.ABSENT))
+            except InvalidInput as error:
+                log.warning("%s", error)
         waiting = [run for run in runs if run.status == SCHEDULED and workflow in ("", run.workflow_id)]
         return sorted(waiting, key=lambda run: run.run_at)
 
@@ -114,9 +123,14 @@ class Scheduler:
         """Harmless to repeat. A run that can no longer start is started as a failed one, which says why."""
         try:
             entry = await self._entry(run_id)
+            run = _read(entry)
         except NotFound:
             return
-        if (run := _read(entry)).status == _CANCELLED:
+        except InvalidInput as error:  # the entry goes with the failed run, so its input is not lost yet
+            log.warning("%s", error)
+            await self._starter.start_failed(_UNKNOWN_WORKFLOW, run_id, f"cannot start as scheduled: {error}")
+            return
+        if run.status == _CANCELLED:
             return
         if run.status == SCHEDULED:
             try:  # from here on it cannot be cancelled
@@ -147,6 +161,9 @@ class Scheduler:
 
 def _read(entry: Entry) -> ScheduledRun:
     try:
-        return wire.decode(_SCHEDULED_RUN, entry.value)
+        run = wire.decode(_SCHEDULED_RUN, entry.value)
+        names.require_name(run.workflow_id, "workflow")
+        parse_time(run.run_at)
+        return run
     except ValueError as error:
         raise InvalidInput(f"the scheduled run {entry.key} is unreadable: {error}") from None

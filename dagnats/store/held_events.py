@@ -5,6 +5,7 @@ under. So any process can add one without a lock, and the entries alone say whic
 """
 
 import contextlib
+import logging
 from collections.abc import Callable, Sequence
 
 import msgspec
@@ -14,11 +15,14 @@ from dagnats.dag import paths
 from dagnats.dag.triggers import Batch, Debounce, Trigger
 from dagnats.errors import Conflict
 from dagnats.protocol import names, wire
+from dagnats.protocol.versions import FIRST_RULES
 from dagnats.store import jetstream
 from dagnats.store.follower import Follower
 from dagnats.store.kv import Entry
 from dagnats.store.message import id_header
 from dagnats.store.store import Store
+
+log = logging.getLogger(__name__)
 
 
 class HeldEvent(Struct, omit_defaults=True, gc=False):
@@ -27,6 +31,7 @@ class HeldEvent(Struct, omit_defaults=True, gc=False):
     batch: Batch | None = None
     data: Raw = wire.ABSENT
     event_seq: int = 0  # if it came from the EVENTS stream
+    event_ns: int = 0  # when that stream stored it
 
 
 _HELD = msgspec.json.Decoder(HeldEvent)
@@ -34,25 +39,37 @@ _HELD = msgspec.json.Decoder(HeldEvent)
 
 class HeldEvents:
     def __init__(self, store: Store) -> None:
+        self._store = store
         self._connection, self._bucket = store.connection, store.bucket("debounce_state")
 
-    async def add(self, trigger: Trigger, arrival_id: str, data: Raw, event_seq: int = 0) -> None:
-        """Events that lack the trigger's key share one window."""
+    async def add(
+        self, trigger: Trigger, arrival_id: str, data: Raw, event_seq: int = 0, event_ns: int = 0
+    ) -> None:
+        """Events that lack the trigger's key, or have null or "" for it, share one window."""
         rule = trigger.debounce or trigger.batch
-        value = paths.raw_at(data, rule.key) if rule and rule.key else None
-        key = [] if value is None else [paths.text_form(paths.parse_json(value))]
+        raw = paths.raw_at(data, rule.key) if rule and rule.key else None
+        value = None if raw is None else paths.parse_json(raw)
+        key = [] if value in (None, "") else [paths.text_form(value)]
+        if self._store.rules == FIRST_RULES:  # a node that ignores it would find other groups
+            event_ns = 0
         window = names.derived_id(trigger.id, wire.encode(rule).decode(), *key)
-        held = wire.encode(HeldEvent(trigger.id, trigger.debounce, trigger.batch, data, event_seq))
+        held = wire.encode(HeldEvent(trigger.id, trigger.debounce, trigger.batch, data, event_seq, event_ns))
         with contextlib.suppress(Conflict):  # it is there already
             await self._bucket.put(f"{window}.{arrival_id}", held, expect=0, headers=id_header(arrival_id))
 
-    def watch(self, on_held: Callable[[str, Entry, HeldEvent], None]) -> Follower:
-        """Call `on_held` with the window of each present and future event, in order of arrival."""
+    def watch(self, on_held: Callable[[str, Entry, HeldEvent | None], None]) -> Follower:
+        """Call `on_held` with the window of each present and future entry, in order of arrival.
+
+        It gets None for one that holds no readable event.
+        """
 
         def receive(entry: Entry) -> None:
-            window = entry.key.partition(".")[0]
-            with contextlib.suppress(wire.Unreadable):
-                on_held(window, entry, wire.decode(_HELD, entry.value))
+            try:
+                held = None if entry.deleted else wire.decode(_HELD, entry.value)
+            except wire.Unreadable as error:
+                log.warning("the held event %s is unreadable and starts no run: %s", entry.key, error)
+                held = None
+            on_held(entry.key.partition(".")[0], entry, held)
 
         return self._bucket.watch(receive)
 

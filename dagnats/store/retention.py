@@ -30,6 +30,7 @@ class Retention:
         self._store = store
         self._runs = Runs(store, Definitions(store))
         self._snapshots = store.bucket(snapshots.BUCKET)
+        self._scheduled = store.bucket("scheduled_runs")
         self._settled = [0] * store.layout.shards  # as last read
 
     async def remove_runs(self, ended_by_ns: int, *, dry_run: bool = False, quick: bool = False) -> int:
@@ -76,6 +77,8 @@ class Retention:
             if needs_claim:
                 claim = wire.encode(wire.Event(events.WORKFLOW_REMOVED, run_id))
                 through = await store.publisher.store(subjects.history(run_id), claim, expect_header(through))
+            if await self._scheduled.get(run_id):  # left by a timer that died, and would start it again
+                await self._scheduled.delete(run_id)
             await self._purge(subjects.DEAD_LETTERS, filter=subjects.dead_letter(run_id, ">"))
             if through:
                 log = subjects.stored_history(run_id, store.layout.shards)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from dagnats.dag.triggers import Trigger, inline_source
 from dagnats.errors import Conflict, NotFound, Unavailable
@@ -36,6 +37,10 @@ class Firing(Struct, omit_defaults=True, frozen=True):
     duration: int = 0  # nanoseconds
 
 
+class UnreadableTrigger(NotFound):
+    """It is stored, but can only be replaced or deleted."""
+
+
 _TRIGGER = msgspec.json.Decoder(Trigger)
 _FIRING = msgspec.json.Decoder(Firing)
 _IDS = msgspec.json.Decoder(list[str])
@@ -59,6 +64,11 @@ def last_event_key(trigger_id: str) -> str:
     return f"{trigger_id}.last_event"
 
 
+def _declared_off_key(trigger_id: str) -> str:
+    """It has a value while the trigger is disabled by its definition, rather than by an operator."""
+    return f"{trigger_id}.declared_off"
+
+
 def _route_key(route: str) -> str:
     return f"{names.derived_id(route)}.route"
 
@@ -73,10 +83,12 @@ class TriggerStore:
 
     async def get(self, trigger_id: str) -> tuple[Trigger, int]:
         """With its revision. Raises NotFound."""
-        entry = await self._entry(trigger_id)
-        if entry is None or (trigger := read_trigger(entry)) is None:
+        if (entry := await self._entry(trigger_id)) is None:
             raise _unknown(trigger_id)
-        return trigger, entry.revision
+        try:
+            return wire.decode(_TRIGGER, entry.value), entry.revision
+        except ValueError as error:
+            raise UnreadableTrigger(f"the trigger {trigger_id} is unreadable: {error}") from None
 
     async def all(self) -> list[Trigger]:
         """In the order of their ids."""
@@ -92,12 +104,14 @@ class TriggerStore:
         await self._require_route(trigger)
         old = await self.find(trigger.id)
         if old != trigger:
-            if old and (old.enabled, old.cron, old.subject) != (
-                trigger.enabled,
-                trigger.cron,
-                trigger.subject,
+            if (
+                old
+                and trigger.enabled
+                and (not old.enabled or (old.cron, old.subject) != (trigger.cron, trigger.subject))
             ):
                 await self._forget_progress(trigger.id)
+            if old and old.enabled and not trigger.enabled:
+                await self._forget(_declared_off_key(trigger.id))
             await self.bucket.put(trigger.id, wire.encode(trigger), expect=expect)
         try:
             await self._claim_route(trigger)
@@ -113,6 +127,7 @@ class TriggerStore:
             raise _unknown(trigger_id)
         await self.bucket.delete(trigger_id)
         await self._forget_progress(trigger_id)
+        await self._forget(_declared_off_key(trigger_id))
         if trigger := read_trigger(entry):
             await self._free_route(trigger)
 
@@ -126,10 +141,12 @@ class TriggerStore:
                 raise _taken(holder)
 
     async def replace_inline(self, workflow: str, triggers: Sequence[Trigger]) -> None:
-        """Store the triggers of a workflow's definition, and delete those that it no longer has."""
+        """Store the triggers of a workflow's definition, and delete those that it no longer has.
+
+        One that an operator has disabled stays so.
+        """
         key, ids = f"{workflow}.inline", [trigger.id for trigger in triggers]
-        entry = await self.state.get(key)
-        before = wire.decode(_IDS, entry.value) if entry else []
+        before = await self._inline_ids(workflow, key)
         listed = sorted({*before, *ids})
         if listed != before:  # first, so that a crash leaves no trigger unlisted
             await self.state.put(key, wire.encode(listed))
@@ -138,11 +155,13 @@ class TriggerStore:
             old = await self.find(trigger_id)
             if old is None or old.source != inline_source(workflow):
                 continue
-            if trigger_id not in ids or routes.get(old.route, trigger_id) != trigger_id:
+            if trigger_id not in ids:
                 with contextlib.suppress(NotFound):
                     await self.delete(trigger_id)
+            elif routes.get(old.route, trigger_id) != trigger_id:
+                await self._free_route(old)
         for trigger in triggers:
-            await self.put(trigger)
+            await self._put_inline(trigger)
         if len(ids) < len(listed):
             await self.state.put(key, wire.encode(sorted(ids)))
 
@@ -156,24 +175,66 @@ class TriggerStore:
 
     async def history(self, trigger_id: str) -> list[Firing]:
         """The newest first. Raises NotFound if there is neither a history nor such a trigger."""
-        found: dict[object, Firing] = {}  # a successor may have recorded a run again
-        if names.is_name(trigger_id):
-            subject = subjects.trigger_fired(trigger_id)
-            async for stored in jetstream.read(self._store.connection, subjects.TRIGGER_HISTORY, subject):
-                with contextlib.suppress(ValueError):
-                    firing = wire.decode(_FIRING, stored.message.data)
-                    found.setdefault(firing.run_id or stored.seq, firing)
+        found = await self.firings(trigger_id) if names.is_name(trigger_id) else []
         if not found:
             await self.get(trigger_id)
-        return list(reversed(found.values()))
+        return found[::-1]
+
+    async def firings(self, trigger_id: str) -> list[Firing]:
+        """The oldest first."""
+        found: dict[object, Firing] = {}  # a successor may have recorded a run again
+        subject = subjects.trigger_fired(trigger_id)
+        async for stored in jetstream.read(self._store.connection, subjects.TRIGGER_HISTORY, subject):
+            try:
+                firing = wire.decode(_FIRING, stored.message.data)
+            except ValueError as error:
+                log.warning("record %d in the history of %s is unreadable: %s", stored.seq, trigger_id, error)
+            else:
+                found.setdefault(firing.run_id or stored.seq, firing)
+        return list(found.values())
+
+    async def _inline_ids(self, workflow: str, key: str) -> list[str]:
+        entry = await self.state.get(key)
+        try:
+            return wire.decode(_IDS, entry.value) if entry else []
+        except ValueError as error:
+            log.warning("the list of the triggers of %s is unreadable and is rebuilt: %s", workflow, error)
+        ids = [each.id for each in await self.all() if each.source == inline_source(workflow)]
+        await self.state.put(key, wire.encode(ids))
+        return ids
+
+    async def _put_inline(self, declared: Trigger) -> None:
+        off_key = _declared_off_key(declared.id)
+        while True:
+            entry, was_declared_off = await self._entry(declared.id), await self.state.get(off_key)
+            old = read_trigger(entry)
+            is_paused = old is not None and not old.enabled and not was_declared_off
+            trigger = replace(declared, enabled=False) if is_paused else declared
+            try:
+                await self.put(trigger, expect=entry.revision if entry else None)
+                break
+            except Conflict:  # over its route, unless an operator has just changed it
+                if await self._is_route_taken(trigger):
+                    raise
+        if declared.enabled and was_declared_off:
+            await self.state.delete(off_key)
+        elif not declared.enabled and not await self.state.get(off_key):
+            await self.state.put(off_key, b"true")
+
+    async def _is_route_taken(self, trigger: Trigger) -> bool:
+        holder = await self.on_route(trigger.route) if trigger.route else None
+        return holder is not None and holder.id != trigger.id
+
+    async def _forget(self, key: str) -> None:
+        if await self.state.get(key):
+            await self.state.delete(key)
 
     async def _entry(self, trigger_id: str) -> Entry | None:
         return await self.bucket.get(trigger_id) if names.is_name(trigger_id) else None
 
     async def _forget_progress(self, trigger_id: str) -> None:
         for key in (last_tick_key(trigger_id), last_event_key(trigger_id)):
-            if await self.state.get(key):
-                await self.state.delete(key)
+            await self._forget(key)
 
     async def _holder(self, route: str, claim: Entry | None) -> Trigger | None:
         trigger = await self.find(claim.value.decode(errors="replace")) if claim else None

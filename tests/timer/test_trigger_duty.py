@@ -163,7 +163,7 @@ async def test_debounce_fires_the_last_event_and_keeps_few_of_the_others(scene, 
         await until(few_are_held)
 
 
-async def test_an_event_past_the_debounce_timeout_fires_at_once(scene, on_duty):
+async def test_events_that_never_pause_fire_at_the_debounce_timeout(scene, on_duty):
     trigger = await scene.create(
         webhook={"path": "/hooks/a"}, debounce={"period": "600ms", "timeout": "600ms"}
     )

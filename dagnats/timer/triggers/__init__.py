@@ -14,6 +14,7 @@ from dagnats.store.kv import Entry
 from dagnats.store.store import Store
 from dagnats.store.triggers import TriggerStore, read_trigger
 from dagnats.timer.duty import until_released
+from dagnats.timer.triggers.earlier_firings import EarlierFirings
 from dagnats.timer.triggers.feeds import Feed
 from dagnats.timer.triggers.schedules import Schedules
 from dagnats.timer.triggers.windows import Windows
@@ -43,7 +44,8 @@ class _Duty:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._firer = Firer(store, Starter(store, Definitions(store)))
-        self._schedules = Schedules(store, self._firer)
+        self._earlier = EarlierFirings(store)
+        self._schedules = Schedules(store, self._firer, self._earlier)
         self._feeds: dict[str, Feed] = {}
 
     async def run(self, release: asyncio.Event) -> None:
@@ -59,11 +61,7 @@ class _Duty:
 
     async def _settle_windows(self, loaded: asyncio.Event) -> None:
         await loaded.wait()
-        await Windows(self._store, self._firer, self._may_repeat).run()
-
-    def _may_repeat(self, trigger_id: str, event_seq: int) -> bool:
-        feed = self._feeds.get(trigger_id)
-        return feed is not None and feed.may_repeat(event_seq)
+        await Windows(self._store, self._firer, self._earlier, self._feeds).run()
 
     def _on_entry(self, entry: Entry) -> None:
         trigger, feed = _active(entry), self._feeds.get(entry.key)
@@ -74,4 +72,6 @@ class _Duty:
         if feed:
             self._feeds.pop(entry.key).stop()
         if trigger and trigger.subject:
-            self._feeds[entry.key] = Feed(self._store, self._firer, trigger, trigger.subject, entry.time_ns)
+            self._feeds[entry.key] = Feed(
+                self._store, self._firer, self._earlier, trigger, trigger.subject, entry.time_ns
+            )

@@ -9,6 +9,8 @@ from collections.abc import Awaitable, Callable
 from dagnats.errors import Unavailable
 from dagnats.protocol.times import MILLISECOND, SECOND
 from dagnats.store.clock import ServerClock
+from dagnats.store.jetstream import is_permanent
+from dagnats.store.trouble import Trouble
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +29,7 @@ class Agenda:
         self._heap: list[tuple[int, str]] = []  # an entry counts only while `_due` agrees
         self._busy: set[str] = set()
         self._changed = asyncio.Event()
+        self._trouble = Trouble(log)
 
     def wake(self, key: str, due_ns: int) -> None:
         """Have the job called no later than `due_ns`."""
@@ -65,7 +68,8 @@ class Agenda:
     async def _work(self, key: str) -> None:
         try:
             await self._job(key)
-        except Unavailable:
+        except Unavailable as error:
+            self._trouble.failed(f"cannot fire {key}", error, permanent=is_permanent(error))
             await asyncio.sleep(_RETRY_WAIT)
             self.wake(key, self._clock.now_ns())
         except Exception:

@@ -11,15 +11,18 @@ from dagnats.client.firing import Firer
 from dagnats.dag.triggers import Subject, Trigger
 from dagnats.errors import InvalidInput, NotFound, Unavailable
 from dagnats.protocol import names, subjects
-from dagnats.store import header_scan
+from dagnats.store import header_scan, jetstream
 from dagnats.store.follower import Follower
 from dagnats.store.message import Message, Stored
 from dagnats.store.store import Store
 from dagnats.store.triggers import TriggerStore, last_event_key
+from dagnats.store.trouble import Trouble
+from dagnats.timer.triggers.earlier_firings import EarlierFirings
 
 log = logging.getLogger(__name__)
 
 _ROUND = 256
+_MAX_SEQ_DIGITS = 20
 _MAX_BYTES = 64 << 20  # that wait, for each trigger
 _MESSAGE_OVERHEAD = 256
 _RETRY_WAIT = 0.25
@@ -36,10 +39,19 @@ class _Arrival(Struct, gc=False):
 class Feed:
     """Fires a trigger for each message on its subject, in order, in rounds that share their round trips."""
 
-    def __init__(self, store: Store, firer: Firer, trigger: Trigger, subject: Subject, since_ns: int) -> None:
+    def __init__(
+        self,
+        store: Store,
+        firer: Firer,
+        earlier: EarlierFirings,
+        trigger: Trigger,
+        subject: Subject,
+        since_ns: int,
+    ) -> None:
         self.trigger = trigger
         self._store, self._firer, self._state = store, firer, TriggerStore(store).state
         self._subject, self._since_ns = subject, since_ns
+        self._earlier, self._trouble = earlier, Trouble(log)
         self._queue: deque[_Arrival] = deque()
         self._bytes = self._dropped = self._saved_seq = 0
         self._arrived = asyncio.Event()
@@ -70,6 +82,23 @@ class Feed:
         is_idle = self._follower is not None and self._follower.caught_up.is_set() and not self._queue
         return self._subject.is_durable and event_seq > self._saved_seq and not is_idle
 
+    async def has_passed(self, instant_ns: int) -> bool:
+        """Whether every event that the stream stored before that instant has been taken."""
+        if not self._subject.is_durable:
+            return True
+        if self._follower is None:
+            return False
+        if self._queue:
+            return self._queue[0].time_ns >= instant_ns
+        connection, subject = self._store.connection, self._subject.subject
+        if not self._saved_seq:
+            last = await jetstream.get_message(connection, subjects.EVENTS, last_by_subj=subject)
+            return last is None or last.time_ns < self._since_ns
+        unread = await jetstream.get_message(
+            connection, subjects.EVENTS, seq=self._saved_seq + 1, next_by_subj=subject
+        )
+        return unread is None or unread.time_ns >= instant_ns
+
     def _on_message(self, message: Message) -> None:
         if self._bytes < _MAX_BYTES:
             self._add(_Arrival(names.new_id(), self._store.clock.now_ns(), message.data))
@@ -95,7 +124,9 @@ class Feed:
                 else:
                     self._arrived.clear()
                     await self._arrived.wait()
-            except Unavailable:
+            except Unavailable as error:
+                what = f"cannot fire {self.trigger.id}"
+                self._trouble.failed(what, error, permanent=jetstream.is_permanent(error))
                 await asyncio.sleep(_RETRY_WAIT)
             except Exception:
                 log.exception("firing %s failed and will be tried again", self.trigger.id)
@@ -103,7 +134,14 @@ class Feed:
 
     async def _follow(self) -> None:
         entry = await self._state.get(last_event_key(self.trigger.id))
-        self._saved_seq = int(entry.value) if entry and entry.value.isdigit() else 0
+        if entry and entry.value.isdigit() and len(entry.value) <= _MAX_SEQ_DIGITS:
+            self._saved_seq = int(entry.value)
+        elif entry:
+            log.warning(
+                "the last event of %s is unreadable (%r): reading from the trigger's last change",
+                self.trigger.id,
+                entry.value[:40],
+            )
         if self._saved_seq:  # a power cut may have taken the events that it counts
             stored = await header_scan.extent(self._store.connection, subjects.EVENTS)
             self._saved_seq = min(self._saved_seq, stored.stop - 1)
@@ -119,7 +157,9 @@ class Feed:
 
     async def _fire_round(self) -> None:
         arrivals = [self._queue[index] for index in range(min(_ROUND, len(self._queue)))]
-        for error in await asyncio.gather(*map(self._fire, arrivals), return_exceptions=True):
+        fired = await self._earlier.run_ids(self.trigger.id, arrivals[0].time_ns)
+        owed = [arrival for arrival in arrivals if arrival.id not in fired]
+        for error in await asyncio.gather(*map(self._fire, owed), return_exceptions=True):
             if error is not None:
                 raise error
         if seq := arrivals[-1].event_seq:
