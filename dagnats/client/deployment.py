@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Struct
 
 from dagnats.protocol import subjects, wire
-from dagnats.store import jetstream
+from dagnats.store import jetstream, optional_buckets
 from dagnats.store.store import Store
 
 _REGISTRATION = msgspec.json.Decoder(wire.WorkerRegistration)
@@ -36,7 +36,9 @@ class Deployment:
     async def workers(self) -> list[wire.WorkerRegistration]:
         """Those that have reported within the last minute."""
         found = {}
-        async for entry in self._store.bucket("workers").scan():
+        if await optional_buckets.is_missing(bucket := self._store.bucket("workers")):
+            return []
+        async for entry in bucket.scan():
             with contextlib.suppress(ValueError):  # any program may write to the directory
                 found[entry.key] = wire.decode(_REGISTRATION, entry.value)
         return [found[key] for key in sorted(found)]

@@ -45,6 +45,8 @@ class PolledTask(wire.Task, omit_defaults=True, gc=False):
     checkpoint: Raw = wire.ABSENT
     traceparent: str = ""
     tracestate: str = ""
+    alone: bool = False  # it was lost twice or more: run no other task beside it
+    checkpoint_error: str = ""  # why the step's checkpoint is not in `checkpoint`
 
 
 class Resolve(Struct, omit_defaults=True, gc=False):

@@ -1,5 +1,6 @@
 """A task that this process has taken from its queue, and all that can be done with it."""
 
+import logging
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Final
@@ -9,16 +10,23 @@ from msgspec import Raw
 from dagnats.errors import DagNatsError, TooLarge
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
-from dagnats.store import jetstream, signals
+from dagnats.store import jetstream, optional_buckets, signals
+from dagnats.store.kv import Entry
 from dagnats.store.message import Delivery, Message, header_lines, id_header
 from dagnats.store.puller import IN_PROGRESS, NAK
 
 if TYPE_CHECKING:
     from dagnats.store.task_queue import TaskQueue
 
+log = logging.getLogger(__name__)
+
 CHECKPOINTS: Final = "checkpoints"
 MAX_PAUSE_MS: Final = 3_600_000
 MAX_ERROR_CHARACTERS: Final = 4000
+LOSSES_BEFORE_ISOLATION: Final = 2
+LONGEST_ISOLATION: Final = 600.0  # a task that never ends must not hold up the others for ever
+# On a checkpoint: the attempt that saved it. Other workers do not write it.
+_ATTEMPT_HEADER = "Dagnats-Attempt"
 # On a task that was given back: how many of its earlier deliveries ended with no word from the worker.
 _LOST_HEADER = "Dagnats-Lost-Deliveries"
 _LOST_MARK = _LOST_HEADER.encode()
@@ -31,20 +39,32 @@ def failure(error: str, failure_type: str, retry_after_ms: int = 0) -> wire.Fail
     return wire.Failure(text or "the task failed", failure_type, retry_after_ms)
 
 
+def _count(text: str) -> int:
+    return int(text) if text.isdecimal() and len(text) < 10 else 0
+
+
 class HeldTask:
-    """It is kept alive until its result is stored, or it is dropped or given back, whichever is first."""
+    """It is kept alive until its result is stored, or it is dropped or given back, whichever is first.
+
+    Unless the engine has withdrawn it, its messages are acked only once its result or a newer copy is stored.
+    """
 
     __slots__ = (
         "_announced",
+        "_copy_id",
         "_delivery",
+        "_duplicates",
         "_message",
         "_started_ns",
+        "awaited_signals",
         "is_repeat",
         "kept_alive_at",
         "key",
+        "lost_deliveries",
         "on_released",
         "on_withdrawn",
         "queue",
+        "result_refused",
         "settled",
         "task",
         "trace_parent",
@@ -58,23 +78,36 @@ class HeldTask:
         self.trace_parent = ""  # for the events that it writes
         # A worker may have started on it before.
         self.is_repeat = delivery.count > 1 or _LOST_MARK in message.raw_headers
+        self.lost_deliveries = (
+            delivery.count - 1 + _count(message.header(_LOST_HEADER)) if self.is_repeat else 0
+        )
         self.settled = False  # what becomes of it is decided
+        self.result_refused = False
+        self.awaited_signals = 0
         self.kept_alive_at = queue.keeper.now()
         self.on_withdrawn: Callable[[], None] | None = None
         self.on_released: Callable[[], None] | None = None  # it is no longer held, for whatever reason
         self._message, self._delivery = message, delivery
         self._started_ns = 0
         self._announced = False
+        self._copy_id = ""  # set while it is being given back
+        # The reply subjects of other messages with the same task, by their sequence and time.
+        self._duplicates: dict[tuple[int, int], str] | None = None
 
     @property
-    def lost_deliveries(self) -> int:
-        carried = self.header(_LOST_HEADER)
-        return self._delivery.count - 1 + (int(carried) if carried.isdecimal() else 0)
+    def runs_alone(self) -> bool:
+        return self.lost_deliveries >= LOSSES_BEFORE_ISOLATION
+
+    @property
+    def is_given_back(self) -> bool:
+        return bool(self._copy_id)
 
     @property
     def may_have_checkpoint(self) -> bool:
         task = self.task
-        return task.resumed or task.attempt > 1 or task.iteration > 0 or self.is_repeat
+        return (
+            task.resumed or task.attempt > (task.first_attempt or 1) or task.iteration > 0 or self.is_repeat
+        )
 
     @property
     def size(self) -> int:
@@ -96,36 +129,76 @@ class HeldTask:
         """Write `step.started`, once."""
         if not self._announced and not self.settled:
             self._announced = True
-            delivery = self._delivery
+            delivery, lost = self._delivery, self.lost_deliveries
             self._write(
-                events.STEP_STARTED, b"", f".{self.task.log_seq}.{delivery.stream_seq}.{delivery.count}"
+                events.STEP_STARTED,
+                b'{"lost_deliveries":%d}' % lost if lost else b"",
+                f".{self.task.log_seq}.{delivery.stream_seq}.{delivery.count}",
             )
 
     def keep_alive(self, now: float) -> None:
         self.kept_alive_at = now
-        self.queue.store.connection.publish(self._message.reply, IN_PROGRESS)
+        self._answer(IN_PROGRESS)
 
-    def adopt(self, again: "HeldTask") -> None:
-        """Stand for a second delivery of this task, so that it does not run twice here."""
-        if again._delivery.time_ns != self._delivery.time_ns:  # a copy, not the same message
-            self._acknowledge()
-        self._message, self._delivery, self.queue = again._message, again._delivery, again.queue
-        self.is_repeat = again.is_repeat
+    def adopt(self, again: "HeldTask") -> bool:
+        """Stand for a second delivery of this task, so that it does not run twice here.
+
+        False for the copy that `give_back` made. That proves the copy stored, so this one is released.
+        """
+        if self._copy_id and again.header("Nats-Msg-Id") == self._copy_id:
+            self._on_copy_stored()
+            return False
+        self.queue = again.queue
+        identity = (again._delivery.stream_seq, again._delivery.time_ns)
+        if identity == (self._delivery.stream_seq, self._delivery.time_ns):
+            self._message = again._message
+        else:  # neither is acked yet: whoever else holds one of them may ack that one
+            self._duplicates = (self._duplicates or {}) | {identity: again._message.reply}
+        return True
+
+    async def was_paused_by_nak(self) -> bool:
+        """Go workers pause with a checkpoint and a NAK, which the server counts as it does a death."""
+        if self._delivery.count == 1 or self.queue.sticky:
+            return False
+        entry = await self._checkpoint_entry()
+        return (
+            entry is not None
+            and entry.time_ns > self._delivery.time_ns
+            and not entry.message.header(_ATTEMPT_HEADER)
+        )
+
+    def discount_pauses(self, on_refused: Callable[[], None]) -> None:
+        """Trade it for a copy whose deliveries count from now. If none can be stored, it is still held."""
+        self.lost_deliveries = _count(self.header(_LOST_HEADER))
+        self._republish(on_refused)
 
     async def save_checkpoint(self, data: bytes) -> None:
-        await self.queue.store.bucket(CHECKPOINTS).put(self.task.task_id, data)
+        headers = f"{_ATTEMPT_HEADER}: {self.task.attempt}\r\n"
+        await optional_buckets.put(self.queue.store.bucket(CHECKPOINTS), self.task.task_id, data, headers)
 
     async def load_checkpoint(self) -> bytes | None:
-        if not self.may_have_checkpoint:
+        if not self.may_have_checkpoint or (entry := await self._checkpoint_entry()) is None:
             return None
-        entry = await self.queue.store.bucket(CHECKPOINTS).get(self.task.task_id)
-        return entry.value if entry and entry.value else None
+        # A shared compensator or failure handler has one key for all its calls.
+        if 0 < _count(entry.message.header(_ATTEMPT_HEADER)) < self.task.first_attempt:
+            return None
+        return entry.value or None
+
+    async def _checkpoint_entry(self) -> Entry | None:
+        try:
+            return await optional_buckets.get(self.queue.store.bucket(CHECKPOINTS), self.task.task_id)
+        except optional_buckets.MissingBucket:
+            return None
 
     async def send_signal(self, run_id: str, name: str, data: bytes) -> None:
         await signals.send_signal(self.queue.store, run_id, name, data)
 
     async def wait_signal(self, name: str) -> bytes:
-        return await signals.wait_for_signal(self.queue.store, self.task.run_id, name)
+        self.awaited_signals += 1
+        try:
+            return await signals.wait_for_signal(self.queue.store, self.task.run_id, name)
+        finally:
+            self.awaited_signals -= 1
 
     async def stream(self, data: bytes) -> None:
         await self.queue.keeper.stream(f"stream.{self.task.task_id}", data)
@@ -157,32 +230,50 @@ class HeldTask:
         """Let another worker have it now."""
         if self.settled:
             return
-        if self.queue.sticky:
-            # No one else reads this queue. The engine recalls a task that did not start.
+        if not self.queue.sticky:
             if self._started_ns:
-                self.fail(failure(f"the sticky worker {self.worker_id} stopped", wire.RETRIABLE))
-            else:
-                self.abandon()
-            return
-        # A copy, since a NAK would count as a delivery, and five of them make a healthy task look poisonous.
-        headers = {name: self.header(name) for name in _TRACE_HEADERS}
-        if self._started_ns or self.is_repeat:
-            headers[_LOST_HEADER] = str(self.lost_deliveries)
-        headers["Nats-Msg-Id"] = f"{self.task.task_id}.back.{self._delivery.stream_seq}"
-        try:
-            self.queue.store.publisher.send(
-                self._message.subject, self._message.data, header_lines(headers), lambda _: self._release()
-            )
-            self.settled = True
-        except TooLarge:
+                self.announce()  # or a saga could take the copy for a task that never ran
+            # A copy, since a NAK counts as a delivery, and five of them make a healthy task look poisonous.
+            self._republish(self.abandon)
+        elif self._started_ns:
+            # No one else reads this queue. After a pause, which uses no retry, the engine sends the task
+            # again, and moves it to another worker if the workflow allows that.
+            self.pause(0)
+        else:  # the engine recalls a task that did not start
             self.abandon()
 
     def abandon(self) -> None:
         """Have it delivered again, counting this delivery as lost."""
         if not self.settled:
             self.settled = True
-            self.queue.store.connection.publish(self._message.reply, NAK)
+            self._answer(NAK)
             self.queue.keeper.forget(self)
+
+    def _republish(self, on_refused: Callable[[], None]) -> None:
+        def on_stored(outcome: int | DagNatsError) -> None:
+            if isinstance(outcome, int):
+                self._on_copy_stored()
+            elif self._copy_id:
+                self._copy_id, self.settled = "", False
+                on_refused()
+
+        headers = {name: self.header(name) for name in _TRACE_HEADERS}
+        if self._started_ns or self.is_repeat:
+            headers[_LOST_HEADER] = str(self.lost_deliveries)
+        # Never an id that was used before: the stream would confirm the copy and not store it.
+        headers["Nats-Msg-Id"] = self._copy_id = f"{self.task.task_id}.back.{names.new_id()}"
+        self.settled = True
+        try:
+            self.queue.store.publisher.send(
+                self._message.subject, self._message.data, header_lines(headers), on_stored
+            )
+        except TooLarge as error:
+            on_stored(error)
+
+    def _on_copy_stored(self) -> None:
+        if self._copy_id:
+            self._copy_id = ""
+            self._release()
 
     def _report(self, kind: str, payload: bytes, id_suffix: str = "") -> None:
         if not self.settled:
@@ -214,20 +305,33 @@ class HeldTask:
 
     def _on_result_stored(self, outcome: int | DagNatsError) -> None:
         if isinstance(outcome, int):
+            self.queue.keeper.finished.add(self.key)
             self._release()
             return
         # The stream's own limit on messages is below the server's.
         reason = failure(f"the task's output is too large to store: {outcome}", wire.NON_RETRIABLE)
-        self._write(events.STEP_FAILED, wire.encode(reason), "", lambda _: self._release())
+        self._write(events.STEP_FAILED, wire.encode(reason), "", self._on_failure_stored)
 
-    def _release(self) -> None:
-        self._acknowledge()
+    def _on_failure_stored(self, outcome: int | DagNatsError) -> None:
+        if isinstance(outcome, int):
+            self._on_result_stored(outcome)
+            return
+        log.error("task %s stays in its queue, since NATS stores no result: %s", self.task.task_id, outcome)
+        self.result_refused = True
         self.queue.keeper.forget(self)
 
-    def _acknowledge(self) -> None:
+    def _answer(self, verdict: bytes) -> None:
+        for reply in (self._message.reply, *(self._duplicates or {}).values()):
+            self.queue.store.connection.publish(reply, verdict)
+
+    def _release(self) -> None:
         queue = self.queue
         queue.keeper.acknowledge(self._message.reply)
-        # An ack leaves a sticky task in its stream. That lives in memory, so after a restart of NATS the
-        # sequence may be another task's.
+        if self._duplicates:
+            for reply in self._duplicates.values():
+                queue.keeper.acknowledge(reply)
+        # An ack leaves a sticky task in its stream. After a restart of NATS its sequence may be another
+        # task's, so then the engine removes it.
         if queue.sticky and self._started_ns > queue.keeper.reconnected_ns:
             jetstream.delete_message(queue.store.connection, subjects.STICKY, self._delivery.stream_seq)
+        queue.keeper.forget(self)

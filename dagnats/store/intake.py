@@ -39,10 +39,12 @@ class Source:
 class Taken:
     """A message that this process holds. It is kept alive until it is settled or let go."""
 
-    __slots__ = ("_intake", "message", "number", "seq", "settled")
+    __slots__ = ("_intake", "message", "number", "seq", "settled", "superseded", "time_ns")
 
     def __init__(self, intake: "Intake", message: Message, seq: int, number: int) -> None:
         self._intake, self.message, self.seq = intake, message, seq
+        self.time_ns = delivery_of(message).time_ns  # a power cut can give its sequence to another message
+        self.superseded = False  # that has happened, so an ack would remove the other
         self.number = number  # of this delivery, from 1
         self.settled = False  # what becomes of it is decided. Set it early to keep `abort` off it
 
@@ -77,7 +79,8 @@ class Taken:
 
     def trade_for_copy(self) -> bool:
         headers = {name: text for name, text in self.message.headers.items() if not name.startswith("Nats-")}
-        headers |= {_USED_HEADER: str(self.number - 1), "Nats-Msg-Id": f"dagnats.back.{self.seq}"}
+        headers[_USED_HEADER] = str(self.number - 1)
+        headers["Nats-Msg-Id"] = f"dagnats.back.{self.seq}.{self.time_ns}"
         try:
             self._intake.publisher.send(
                 self.message.subject, self.message.data, header_lines(headers), self._on_copied
@@ -92,7 +95,8 @@ class Taken:
 
     def _settle(self, verdict: bytes) -> None:
         self.settled = True
-        self._intake.answer(self.message.reply, verdict)
+        if not self.superseded:
+            self._intake.answer(self.message.reply, verdict)
         self.let_go()
 
 
@@ -190,9 +194,11 @@ class Intake:
 
     def _receive(self, message: Message) -> None:
         delivery = delivery_of(message)
-        if same := self.held.get(delivery.stream_seq):  # our signs of life did not get through
-            same.message = message
-            return
+        if same := self.held.get(delivery.stream_seq):
+            if same.time_ns == delivery.time_ns:  # our signs of life did not get through
+                same.message = message
+                return
+            same.superseded = True
         used = message.header(_USED_HEADER) if message.raw_headers else ""
         number = delivery.count + (int(used) if used.isdecimal() and len(used) < 10 else 0)
         taken = self.held[delivery.stream_seq] = Taken(self, message, delivery.stream_seq, number)

@@ -5,6 +5,7 @@ import contextlib
 
 from dagnats.errors import InvalidInput, TooLarge, Unavailable
 from dagnats.protocol import names
+from dagnats.store import optional_buckets
 from dagnats.store.message import Message
 from dagnats.store.store import Store
 
@@ -24,7 +25,7 @@ async def send_signal(store: Store, run_id: str, name: str, data: bytes) -> None
     key = signal_key(run_id, name)
     if len(data) > MAX_SIGNAL_BYTES:
         raise TooLarge(f"a signal of {len(data)} bytes is too large: the limit is {MAX_SIGNAL_BYTES}")
-    await store.bucket(BUCKET).put(key, data)
+    await optional_buckets.put(store.bucket(BUCKET), key, data)
 
 
 async def wait_for_signal(store: Store, run_id: str, name: str) -> bytes:
@@ -41,7 +42,7 @@ async def wait_for_signal(store: Store, run_id: str, name: str) -> bytes:
     try:
         while not heard.done():
             with contextlib.suppress(Unavailable):
-                if entry := await bucket.get(key):
+                if entry := await optional_buckets.get(bucket, key):
                     return entry.value
             await asyncio.wait([heard], timeout=_RECHECK_INTERVAL)
         return heard.result()

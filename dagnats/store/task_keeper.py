@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import time
 from collections.abc import Coroutine
 from typing import Any
@@ -11,6 +12,8 @@ from dagnats.store.held_task import HeldTask
 from dagnats.store.puller import ACK
 from dagnats.store.store import Store
 from dagnats.store.withdrawals import Withdrawals
+
+log = logging.getLogger(__name__)
 
 _ANNOUNCE_AFTER = 0.05
 # The server replaces a queue's file whenever the queue runs empty. An ack that is sent at once does that
@@ -22,12 +25,28 @@ _LOOK_UP_INTERVAL = 10.0
 _LOOK_UP_PACE = 0.005
 _STREAM_WINDOW_BYTES = 1 << 20
 _STREAM_CHUNK_COST = 1024
+_MAX_NAMED = 32
+
+TaskKey = tuple[str, int, int, int]
+
+
+def warn_of_stall(task_ids: list[str], seconds: float) -> None:
+    log.warning(
+        "this process was blocked, and could not keep its tasks alive for %.0f s, so these may run twice: %s."
+        " If a handler holds the GIL or blocks the event loop for that long, move that work to another"
+        " process, for example with a ProcessPoolExecutor",
+        seconds,
+        ", ".join(task_ids[:_MAX_NAMED]) + (", and more" if len(task_ids) > _MAX_NAMED else ""),
+    )
 
 
 class TaskKeeper:
     def __init__(self, store: Store, worker_id: str = "") -> None:
         self.store, self.worker_id = store, worker_id
-        self.held: dict[tuple[str, int, int, int], HeldTask] = {}
+        self.held: dict[TaskKey, HeldTask] = {}
+        # Tasks whose results were stored since the last sweep, and in the interval before it.
+        self.finished: set[TaskKey] = set()
+        self._finished_before: set[TaskKey] = set()
         self.withdrawals = Withdrawals(store, self._on_withdrawal)
         self.reconnected_ns = 0
         self._loop = asyncio.get_running_loop()
@@ -80,6 +99,15 @@ class TaskKeeper:
             self._acking = self._loop.call_later(ACK_DELAY, self._send_acks)
         self._unsent_acks.append(reply)
 
+    def has_just_finished(self, key: TaskKey) -> bool:
+        """A redelivery may cross the task's ack."""
+        return key in self.finished or key in self._finished_before
+
+    async def flush_acks(self) -> None:
+        self._send_acks()
+        with contextlib.suppress(Unavailable):
+            await self.store.connection.flush()
+
     def forget(self, held: HeldTask) -> None:
         del self.held[held.key]
         self._unannounced.pop(held, None)
@@ -116,12 +144,19 @@ class TaskKeeper:
     def _sweep(self) -> None:
         self._sweeping = self._loop.call_later(self._sweep_interval, self._sweep)
         now = self.now()
+        self._finished_before, self.finished = self.finished, set()
+        overdue: dict[str, float] = {}
         for held in self.held.values():
-            if now - held.kept_alive_at >= held.queue.ack_wait / 4:
+            if (silence := now - held.kept_alive_at) >= held.queue.ack_wait / 4:
+                if silence > held.queue.ack_wait:
+                    overdue[held.task.task_id] = silence
                 held.keep_alive(now)
+        if overdue:
+            warn_of_stall(list(overdue), max(overdue.values()))
 
     def _on_reconnect(self) -> None:
         self.reconnected_ns = time.time_ns()
+        self.finished, self._finished_before = set(), set()  # a power cut may have taken their results
         now = self.now()
         for held in self.held.values():
             held.keep_alive(now)

@@ -6,13 +6,12 @@ import logging
 from collections.abc import Callable
 from typing import Any, Final
 
-from dagnats.errors import Conflict, TooLarge, Unavailable
+from dagnats.errors import Conflict, DagNatsError, Unavailable
 from dagnats.protocol import names, subjects, wire
 from dagnats.protocol.times import SECOND
-from dagnats.store import jetstream, resources
-from dagnats.store.dead_letter_log import letter_headers
+from dagnats.store import jetstream, resources, unreadable_tasks
 from dagnats.store.held_task import HeldTask, failure
-from dagnats.store.message import Delivery, Message, delivery_of
+from dagnats.store.message import Message, delivery_of
 from dagnats.store.puller import ACK, Puller
 from dagnats.store.task_keeper import TaskKeeper
 
@@ -59,6 +58,7 @@ class TaskQueue:
         self._checking: asyncio.Task[None] | None = None
         self._in_doubt = asyncio.Event()
         self._being_looked_up = 0
+        self._has_stream = True
 
     async def open(self) -> None:
         """Make the consumer if it is absent. Raises Conflict if it cannot stand beside another."""
@@ -69,7 +69,7 @@ class TaskQueue:
         """Start pulling, or ask for more now that there is more room."""
         if self._puller is not None:
             self._puller.top_up()
-        elif self._checking is not None:
+        elif self._checking is not None and self._has_stream:
             self._puller = Puller(
                 self.store.connection,
                 self._stream,
@@ -104,15 +104,15 @@ class TaskQueue:
     def _receive(self, message: Message) -> None:
         delivery = delivery_of(message)
         try:
-            task = _read_task(message.data)
+            task = unreadable_tasks.read_task(message.data)
         except ValueError as error:
-            self._dead_letter(message, delivery, f"unreadable task: {error}")
+            self.keeper.spawn(self._reject(message, f"unreadable task: {error}"))
             return
         held, keeper = HeldTask(self, task, message, delivery), self.keeper
-        first = keeper.held.setdefault(held.key, held)
-        if first is not held:
-            first.adopt(held)
-        elif keeper.withdrawals.covers(task):
+        if (first := keeper.held.get(held.key)) is not None and first.adopt(held):
+            return
+        keeper.held[held.key] = held
+        if keeper.withdrawals.covers(task) or (held.is_repeat and keeper.has_just_finished(held.key)):
             held.drop()
         elif held.is_repeat:
             self._being_looked_up += 1
@@ -122,39 +122,41 @@ class TaskQueue:
 
     async def _admit_repeat(self, held: HeldTask) -> None:
         await self.keeper.withdrawals.look_up(held.task.run_id)
+        paused = await self._was_paused(held)
         self._being_looked_up -= 1
         if self.keeper.withdrawals.covers(held.task):
             held.drop()
+        elif paused and not held.settled:
+            held.discount_pauses(lambda: self._on_task(held))
         elif (lost := held.lost_deliveries) >= MAX_LOST_DELIVERIES:
             error = f"the task was delivered {lost} times with no result: its workers keep dying"
             held.fail(failure(error, wire.NON_RETRIABLE))
-        if not held.settled:
+        elif not held.settled:
             self._on_task(held)
-        elif self._puller is not None:
+        if self._puller is not None:
             self._puller.top_up()
 
-    def _dead_letter(self, message: Message, delivery: Delivery, error: str) -> None:
+    async def _was_paused(self, held: HeldTask) -> bool:
+        while not held.settled:
+            try:
+                return await held.was_paused_by_nak()
+            except Unavailable:
+                if held.lost_deliveries < MAX_LOST_DELIVERIES:  # only a failure is worth waiting to be sure
+                    break
+                await asyncio.sleep(_RETRY_WAIT)
+        return False
+
+    async def _reject(self, message: Message, error: str) -> None:
         log.error("%s: %s", message.subject, error)
-        run_id = message.subject.rpartition(".")[2]
-        if not names.is_token(run_id):
-            run_id = "unknown"
-        subject = subjects.dead_letter(run_id, "_task")
-        facts = {
-            "Run-Id": run_id,
-            "Task": self.task_type,
-            "Delivery-Count": str(delivery.count),
-            "Task-Subject": message.subject,
-            "Consumer": self._stream,
-        }
-        headers = letter_headers(f"dlq:task:{delivery.stream_seq}:{delivery.time_ns}", error, facts)
-
-        def acknowledge(_: object) -> None:
-            self.store.connection.publish(message.reply, ACK)
-
         try:
-            self.store.publisher.send(subject, message.data, headers, acknowledge)
-        except TooLarge:  # with the headers; its start says enough
-            self.store.publisher.send(subject, message.data[: len(message.data) // 2], headers, acknowledge)
+            await unreadable_tasks.fail_step(self.store, message.data, error)
+            await unreadable_tasks.dead_letter(self.store, self._stream, self.task_type, message, error)
+        except DagNatsError as cause:
+            log.error("%s: the unreadable task stays in its queue for now: %s", message.subject, cause)
+            return
+        self.store.connection.publish(message.reply, ACK)
+        if self.sticky:
+            jetstream.delete_message(self.store.connection, self._stream, delivery_of(message).stream_seq)
 
     async def _ensure_consumer(self) -> None:
         try:
@@ -166,6 +168,10 @@ class TaskQueue:
                 **self._config,
             )
         except jetstream.ApiError as error:
+            if self.sticky and error.code == jetstream.STREAM_NOT_FOUND:  # the feature is off
+                self._has_stream = False
+                await self.rest()
+                return
             if error.code != _FILTERS_OVERLAP:
                 raise
             raise Conflict(
@@ -179,6 +185,9 @@ class TaskQueue:
             )
         self.ack_wait = info["config"].get("ack_wait", ACK_WAIT) / SECOND
         self.keeper.keep_pace_with(self.ack_wait)
+        if not self._has_stream:
+            self._has_stream = True
+            self.pull()
 
     async def _keep_consumer(self) -> None:
         stop_listening = self.store.connection.on_reconnect(self._in_doubt.set)
@@ -199,13 +208,3 @@ class TaskQueue:
                 await asyncio.sleep(_RETRY_WAIT)
         finally:
             stop_listening()
-
-
-def _read_task(data: bytes) -> wire.Task:
-    task = wire.decode(wire.TASK, data)
-    # Both ids become part of subjects and keys.
-    if not names.is_token(task.run_id) or not names.is_step_id(task.step_id):
-        raise ValueError("its run_id or step_id is not valid")
-    task.task_id = f"{task.run_id}.{task.step_id}"
-    task.attempt = task.attempt or 1
-    return task

@@ -1,5 +1,6 @@
 """Which tasks the engine no longer wants: from its notices, and from snapshots in case one was missed."""
 
+import logging
 from collections import OrderedDict
 from collections.abc import Callable
 
@@ -9,6 +10,8 @@ from dagnats.errors import Unavailable
 from dagnats.protocol import names, subjects, wire
 from dagnats.store.message import Message
 from dagnats.store.store import Store
+
+log = logging.getLogger(__name__)
 
 _MAX_REMEMBERED = 50_000
 _ENDED = frozenset({"completed", "failed", "cancelled", "compensated", "compensate_failed"})
@@ -60,7 +63,12 @@ class Withdrawals:
             self._remember(wire.Withdrawal(run_id, [], log_seq))
 
     def _on_notice(self, message: Message) -> None:
-        if (notice := wire.decode(wire.WITHDRAWAL, message.data)).log_seq:
+        try:
+            notice = wire.decode(wire.WITHDRAWAL, message.data)
+        except wire.Unreadable as error:
+            log.warning("ignored an unreadable message on %s: %s", message.subject, error)
+            return
+        if notice.log_seq:
             self._remember(notice)
         else:  # a repair takes the earlier ones back
             self._log_seqs.clear()

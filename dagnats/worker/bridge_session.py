@@ -62,6 +62,10 @@ class BridgeSession:
     def backlog(self) -> int:
         return len(self._outbox)
 
+    @property
+    def is_idle(self) -> bool:
+        return self._sending is None
+
     async def close(self, timeout: float) -> None:
         if (sending := self._sending) is not None:
             await asyncio.wait([sending], timeout=timeout)

@@ -26,6 +26,18 @@ class BridgeTask:
         self.on_withdrawn: Callable[[], None] | None = None
         self._session, self._polled = session, task
         self._heartbeat_under_way = False
+        self._result: Resolve | None = None
+        self.awaited_signals = 0
+
+    @property
+    def runs_alone(self) -> bool:
+        return self._polled.alone
+
+    def repeat_result(self) -> bool:
+        """For a task that came again because its result was late. False if it has none."""
+        if self._result is not None:
+            self._deliver(self._result)
+        return self._result is not None
 
     def header(self, name: str) -> str:
         return str(getattr(self._polled, name))
@@ -43,6 +55,8 @@ class BridgeTask:
         await self._call("checkpoint", data=Raw(data))
 
     async def load_checkpoint(self) -> bytes | None:
+        if self._polled.checkpoint_error:
+            raise InvalidInput(self._polled.checkpoint_error)
         return bytes(self._polled.checkpoint) or None
 
     async def send_signal(self, run_id: str, name: str, data: bytes) -> None:
@@ -50,6 +64,7 @@ class BridgeTask:
 
     async def wait_signal(self, name: str) -> bytes:
         request = wire.encode(self._request("wait_signal", name=name, timeout_ms=_SIGNAL_WAIT_MS))
+        self.awaited_signals += 1
         try:
             while True:
                 with contextlib.suppress(TimeIsUp):
@@ -57,6 +72,8 @@ class BridgeTask:
         except (NotFound, Conflict):
             self._withdraw()
             raise asyncio.CancelledError from None
+        finally:
+            self.awaited_signals -= 1
 
     async def stream(self, data: bytes) -> None:
         await self._call("stream", data=Raw(data))
@@ -87,6 +104,8 @@ class BridgeTask:
     def _end(self, request: Resolve) -> None:
         if not self.settled:
             self.settled, self.on_withdrawn = True, None
+            if request.action not in ("pause", "give_back"):
+                self._result = request
             self._deliver(request)
 
     def _deliver(self, request: Resolve) -> None:

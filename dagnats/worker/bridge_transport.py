@@ -10,8 +10,10 @@ import msgspec
 from dagnats.errors import DagNatsError
 from dagnats.protocol import wire
 from dagnats.protocol.bridge import Connect, Poll, PolledTask
+from dagnats.store.task_keeper import warn_of_stall
 from dagnats.worker.bridge_session import BridgeSession
 from dagnats.worker.bridge_task import BridgeTask
+from dagnats.worker.isolation import Isolation, until
 from dagnats.worker.patience import patiently
 from dagnats.worker.runner import Runner
 
@@ -33,6 +35,8 @@ class BridgeTransport:
         self._session = BridgeSession(url, token)
         self._worker, self._runners = worker, runners
         self._tasks: dict[tuple[str, int, int], BridgeTask] = {}  # the settled ones until the next heartbeat
+        self._earlier: dict[tuple[str, int, int], BridgeTask] = {}  # and here until the one after
+        self._isolation = Isolation(self._drain, self._resume)
         self._polling: list[asyncio.Task[None]] = []
         self._upkeep: list[asyncio.Task[None]] = []
         self._taking = True
@@ -46,6 +50,7 @@ class BridgeTransport:
 
     async def stop_taking(self) -> None:
         self._taking = False
+        self._isolation.close()
         if self._polling:  # tasks in an answer that is cut off would wait out their lease
             await asyncio.wait(self._polling, timeout=_LAST_ANSWER_WAIT)
         for job in self._polling:
@@ -62,7 +67,7 @@ class BridgeTransport:
         while self._taking:
             if self._session.backlog > _MAX_BACKLOG:
                 await asyncio.sleep(_RETRY_WAIT)
-            elif runner.room():
+            elif runner.room() and not self._isolation.active:
                 await _despite_errors(partial(self._poll, runner, _POLL_MS))
             else:
                 has_room.clear()
@@ -77,14 +82,35 @@ class BridgeTransport:
             raise DagNatsError(f"the answer to a poll is not a DagNats bridge's: {error}") from None
         for task in tasks:
             key = (task.task_id, task.attempt, task.iteration)
-            # A task that comes again after a bridge's restart may still be running here.
-            if key not in self._tasks or self._tasks[key].settled:
+            # A task that comes again after a bridge's restart or a stall may be running here, or be done.
+            known = self._tasks.get(key) or self._earlier.get(key)
+            if known is None or (known.settled and not known.repeat_result()):
                 self._tasks[key] = BridgeTask(self._session, task, self._worker.worker_id)
-                runner.accept(self._tasks[key])
+                self._isolation.admit(runner.accept, self._tasks[key])
+
+    async def _drain(self, suspect: BridgeTask) -> None:
+        """Open polls stay open, since the tasks of an answer that is cut off would count as lost."""
+
+        def is_alone() -> bool:
+            return self._session.is_idle and all(
+                task.settled or task is suspect for task in self._tasks.values()
+            )
+
+        await until(lambda: suspect.settled or is_alone())
+
+    def _resume(self) -> None:
+        for runner in self._runners:
+            for notify in runner.on_room:
+                notify()
 
     async def _send_heartbeats(self) -> None:
+        now = asyncio.get_running_loop().time
         while True:
+            last_at = now()
             await asyncio.sleep(_HEARTBEAT_INTERVAL)
+            if self._tasks and now() - last_at > _LEASE_MS / 1000:
+                warn_of_stall([task_id for task_id, _, _ in self._tasks], now() - last_at)
+            self._earlier = self._tasks
             self._tasks = {key: task for key, task in self._tasks.items() if not task.settled}
             for task in self._tasks.values():
                 task.heartbeat()

@@ -4,15 +4,18 @@ import asyncio
 import contextlib
 import logging
 import math
+from functools import partial
 
 from dagnats.errors import Unavailable
 from dagnats.protocol import wire
 from dagnats.store import resources, worker_directory
 from dagnats.store.connection import Connection
+from dagnats.store.held_task import HeldTask
 from dagnats.store.options import NatsOptions
 from dagnats.store.store import Store
 from dagnats.store.task_keeper import TaskKeeper
 from dagnats.store.task_queue import TaskQueue
+from dagnats.worker.isolation import Isolation, until
 from dagnats.worker.patience import patiently
 from dagnats.worker.runner import Runner
 from dagnats.worker.task_logs import TaskLogs
@@ -21,6 +24,7 @@ log = logging.getLogger("dagnats.worker")
 
 _LAST_RESULTS_TIMEOUT = 5.0
 _STICKY_WAITING = 8
+_REGISTER_RETRY_WAIT = 5.0
 
 
 class NatsTransport:
@@ -34,6 +38,7 @@ class NatsTransport:
         self._publish_logs = publish_logs
         self._options, self._worker, self._runners = options, worker, runners
         self._queues: list[TaskQueue] = []
+        self._isolation = Isolation(self._drain, self._pull)
         self._cleanup = contextlib.AsyncExitStack()
 
     async def start(self) -> None:
@@ -50,12 +55,11 @@ class NatsTransport:
             self._connect_runner(keeper, runner)
         for queue in self._queues:
             await patiently(queue.open)
-        await patiently(lambda: worker_directory.register(store, self._worker))
-        keeper.spawn(self._stay_registered(store))
-        for queue in self._queues:
-            queue.pull()
+        keeper.spawn(self._stay_registered(store, await worker_directory.register(store, self._worker)))
+        self._pull()
 
     async def stop_taking(self) -> None:
+        self._isolation.close()
         await asyncio.gather(*(queue.close() for queue in self._queues))
 
     async def close(self) -> None:
@@ -78,7 +82,13 @@ class NatsTransport:
 
     def _connect_runner(self, keeper: TaskKeeper, runner: Runner) -> None:
         handler = runner.handler
-        queues = [TaskQueue(keeper, handler.task_type, runner.accept, runner.room, group=handler.group)]
+        isolation = self._isolation
+
+        def room() -> int:
+            return 0 if isolation.active else runner.room()
+
+        admit = partial(isolation.admit, runner.accept)
+        queues = [TaskQueue(keeper, handler.task_type, admit, room, group=handler.group)]
 
         def sticky_room() -> int:
             # No one else can run these, so a few may wait here. A busy worker so keeps a pull open or
@@ -92,7 +102,18 @@ class NatsTransport:
         runner.on_room = [queue.pull for queue in queues]
         self._queues += queues
 
-    async def _stay_registered(self, store: Store) -> None:
+    def _pull(self) -> None:
+        for queue in self._queues:
+            queue.pull()
+
+    async def _drain(self, suspect: HeldTask) -> None:
+        """Sticky tasks go on: no other worker could take them."""
+        await asyncio.gather(*(queue.rest() for queue in self._queues if not queue.sticky))
+        keeper = suspect.queue.keeper
+        await until(lambda: suspect.settled or len(keeper.held) == 1)
+        await keeper.flush_acks()
+
+    async def _stay_registered(self, store: Store, revision: int) -> None:
         while True:
-            await asyncio.sleep(worker_directory.REFRESH_INTERVAL)
-            await patiently(lambda: worker_directory.register(store, self._worker))
+            await asyncio.sleep(worker_directory.REFRESH_INTERVAL if revision else _REGISTER_RETRY_WAIT)
+            revision = await worker_directory.register(store, self._worker)

@@ -98,7 +98,7 @@ class Loans:
             self._bytes -= size
             if self._loans.get(task_id) is loan:
                 del self._loans[task_id]
-            if loan.on_stored is not None:
+            if loan.on_stored is not None and not held.result_refused:
                 loan.on_stored()
 
         held.on_released = on_released
@@ -126,6 +126,8 @@ class Loans:
             raise InvalidInput(f"invalid action: {action[:80]}" if action else "action is required")
         if held.settled and (loan.on_stored is not None or action not in _ENDINGS):
             raise NotFound(NOT_HELD.error)  # else this repeats a result that NATS was slow to store
+        if held.is_given_back and action != "give_back":
+            raise NotFound(NOT_HELD.error)
         loan.expires_at = self._now() + loan.lease
         if action != "heartbeat":
             self._connection.require_connected()

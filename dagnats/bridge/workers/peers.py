@@ -83,7 +83,11 @@ class Peers:
         return [outcome] * len(requests)
 
     async def _answer(self, asked: Message) -> None:
-        outcomes = await self._loans.resolve(_decode_requests(asked.data))
+        try:
+            requests = _decode_requests(asked.data)
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            return
+        outcomes = await self._loans.resolve(requests)
         self._connection.publish(asked.reply, wire.encode(outcomes))
 
     def _on_roll_call(self, message: Message) -> None:

@@ -7,7 +7,7 @@ from contextlib import AbstractAsyncContextManager
 
 from dagnats.bridge.limits import Overloaded
 from dagnats.errors import Conflict, DagNatsError
-from dagnats.store.held_task import HeldTask
+from dagnats.store.held_task import LONGEST_ISOLATION, LOSSES_BEFORE_ISOLATION, HeldTask
 from dagnats.store.task_keeper import TaskKeeper
 from dagnats.store.task_queue import TaskQueue
 
@@ -15,6 +15,7 @@ from dagnats.store.task_queue import TaskQueue
 _LINGER = 0.25
 _FORGET_AFTER = 60.0
 _MAX_LINES = 2048
+_TURN_CHECK_INTERVAL = 0.05
 _ANSWER_BYTES = 1 << 20  # an answer is full once it has passed this
 
 
@@ -27,10 +28,13 @@ class _Poll:
         self.lines: list[_Line] = []  # those that it waits in
         self.answered = asyncio.Event()
 
+    def has_room_for(self, held: HeldTask) -> bool:
+        return self.wanted > 0 and not (held.runs_alone and self.tasks)
+
     def add(self, line: "_Line", held: HeldTask) -> None:
         self.tasks.append((line, held))
         self.size += held.size
-        taken = self.wanted if self.size >= _ANSWER_BYTES else 1
+        taken = self.wanted if self.size >= _ANSWER_BYTES or held.runs_alone else 1
         self.wanted -= taken
         for each in self.lines:
             each.demand -= taken
@@ -50,21 +54,24 @@ class _Line:
         self.demand = 0
         self.used_at = keeper.now()
         self.polls: OrderedDict[_Poll, None] = OrderedDict()
-        self.queue = TaskQueue(keeper, task_type, self.offer, lambda: self.demand, group=group)
+        self.queue = TaskQueue(keeper, task_type, self._on_task, lambda: self.demand, group=group)
         self.opened = asyncio.create_task(self._open())
         self._keeper = keeper
         self._spare: deque[HeldTask] = deque()  # asked for by a poll that has its answer by now
         self._resting: asyncio.TimerHandle | None = None
+        self._suspects: deque[HeldTask] = deque()  # the first is on offer or on loan
 
     def offer(self, held: HeldTask) -> None:
-        if self.polls:
-            next(iter(self.polls)).add(self, held)
-        else:
-            self._spare.append(held)
+        for poll in self.polls:
+            if poll.has_room_for(held):
+                poll.add(self, held)
+                return
+        self._spare.append(held)
+        if not self.polls:
             self._rest_after(_LINGER)
 
     def hand_spare_to(self, poll: _Poll) -> None:
-        while self._spare and poll.wanted:
+        while self._spare and poll.has_room_for(self._spare[0]):
             if not (held := self._spare.popleft()).settled:
                 poll.add(self, held)
 
@@ -90,6 +97,26 @@ class _Line:
         if self._resting is not None:
             self._resting.cancel()
         self._give_back_spare()
+        while len(self._suspects) > 1:
+            self._suspects.pop().give_back()
+
+    def _on_task(self, held: HeldTask) -> None:
+        if held.lost_deliveries <= LOSSES_BEFORE_ISOLATION:
+            self.offer(held)
+            return
+        # It was lost even after an answer of its own. Its worker may ignore `alone` and poll for more.
+        self._suspects.append(held)
+        if len(self._suspects) == 1:
+            self._keeper.spawn(self._offer_suspects_in_turn())
+
+    async def _offer_suspects_in_turn(self) -> None:
+        while self._suspects:
+            held, deadline = self._suspects[0], self._keeper.now() + LONGEST_ISOLATION
+            if not held.settled:
+                self.offer(held)
+            while not held.settled and self._keeper.now() < deadline:
+                await asyncio.sleep(_TURN_CHECK_INTERVAL)
+            self._suspects.popleft()
 
     async def _open(self) -> DagNatsError | None:
         try:

@@ -90,8 +90,7 @@ async def connect_worker(call: Call, body: Connect) -> web.StreamResponse:
         while True:
             await asyncio.sleep(worker_directory.REFRESH_INTERVAL)
             yield sse.frame(b"ok", event="heartbeat")
-            with contextlib.suppress(Unavailable):
-                revision = await worker_directory.register(store, worker)
+            revision = await worker_directory.register(store, worker) or revision
 
     async def leave() -> None:
         with contextlib.suppress(Conflict):  # it has connected again
@@ -124,7 +123,7 @@ async def poll_tasks(call: Call, body: Poll) -> web.Response:
     try:
         checkpoints = await _load_checkpoints(taken)
         lent = [held for held in taken if desk.loans.lend(held, body.lease_ms / 1000)]
-        response = json_response([_describe(held, checkpoints.get(held, wire.ABSENT)) for held in lent])
+        response = json_response([_describe(held, checkpoints.get(held)) for held in lent])
         # Sent from here, to learn whether the caller is still there.
         try:
             async with asyncio.timeout(_ANSWER_TIMEOUT):
@@ -179,19 +178,20 @@ def _check_task_types(task_types: list[str]) -> None:
         names.require_name(task_type, "task type")
 
 
-async def _load_checkpoints(tasks: list[HeldTask]) -> dict[HeldTask, Raw]:
-    found = {}
-    if candidates := [held for held in tasks if held.may_have_checkpoint]:
-        values = await asyncio.gather(*(held.load_checkpoint() for held in candidates))
-        for held, value in zip(candidates, values, strict=True):
-            with contextlib.suppress(InvalidInput):  # a NATS worker may have stored any bytes
-                found[held] = Raw(require_json(value)) if value else wire.ABSENT
-    return found
+async def _load_checkpoints(tasks: list[HeldTask]) -> dict[HeldTask, bytes | None]:
+    if not (candidates := [held for held in tasks if held.may_have_checkpoint]):
+        return {}
+    values = await asyncio.gather(*(held.load_checkpoint() for held in candidates))
+    return dict(zip(candidates, values, strict=True))
 
 
-def _describe(held: HeldTask, checkpoint: Raw) -> PolledTask:
+def _describe(held: HeldTask, checkpoint: bytes | None) -> PolledTask:
     task = PolledTask(*msgspec.structs.astuple(held.task))
-    task.task_type, task.checkpoint = held.queue.task_type, checkpoint
+    task.task_type, task.alone = held.queue.task_type, held.runs_alone
+    try:
+        task.checkpoint = Raw(require_json(checkpoint)) if checkpoint else wire.ABSENT
+    except InvalidInput as error:  # a NATS worker may have stored any bytes
+        task.checkpoint_error = f"the step's checkpoint cannot be read: {error}"
     task.traceparent, task.tracestate = held.header("traceparent"), held.header("tracestate")
     return task
 
