@@ -42,6 +42,8 @@ class Deadlines:
         if live.unsaved_timers is None:
             live.unsaved_timers = {}
         live.unsaved_timers[name] = timer
+        if timer.action == timers.WAIT_DEADLINE:
+            return  # only the matcher knows whether an event came in time
         if timer.due_ns - self._outbox.clock.now_ns() < LOCAL_HORIZON * SECOND:
             self._fire_when_due(live, timer, name)
 

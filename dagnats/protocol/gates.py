@@ -14,6 +14,8 @@ TASK_TICKETS: Final = "concurrency_tasks"
 LOCKS: Final = "singleton_locks"
 RATES: Final = "rate_limits"
 
+GLOBAL_RATE: Final = "_global"  # follows the task type in the key of a rate that is not keyed
+
 WAITING: Final = "waiting"
 GRANTED: Final = "granted"
 
@@ -32,7 +34,7 @@ class Lock(Struct, gc=False):
 
 
 class Ticket(Struct, omit_defaults=True, gc=False):
-    """Granted once it has, in this order, its lock, its slot and its rate's tokens."""
+    """Granted once it has its lock, and then its slot and its rate's tokens at one instant."""
 
     run_id: str
     number: int  # the log sequence of the event that made the run ask
@@ -43,6 +45,10 @@ class Ticket(Struct, omit_defaults=True, gc=False):
     limit: int = 0  # it waits while this many of them hold one
     rate: Rate | None = None
     state: str = ""  # the gatekeeper's mark
+    # For finding the limits that were registered after its run started. Absent under the first rules.
+    workflow: str = ""
+    task: str = ""
+    started_ns: int = 0
 
 
 class Verdict(Struct, omit_defaults=True, gc=False):

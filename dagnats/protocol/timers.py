@@ -15,6 +15,9 @@ STICKY_CHECK: Final = "sticky_check"
 LOOP_TIMEOUT: Final = "loop_timeout"
 SLEEP_COMPLETE: Final = "sleep_complete"
 WAIT_TIMEOUT: Final = "wait_timeout"
+# The matcher writes this one's event, once it has seen all earlier events. The stored timer only makes sure
+# that the waiter is not lost.
+WAIT_DEADLINE: Final = "wait_deadline"
 APPROVAL_TIMEOUT: Final = "approval_timeout"
 WORKFLOW_TIMEOUT: Final = "workflow_timeout"
 SCHEDULED_RUN: Final = "scheduled_run"  # starts its run
@@ -28,6 +31,7 @@ EVENT_OF: Final = {
     LOOP_TIMEOUT: events.LOOP_TIMEOUT,
     SLEEP_COMPLETE: events.SLEEP_COMPLETED,
     WAIT_TIMEOUT: events.WAIT_TIMEOUT,
+    WAIT_DEADLINE: events.WAIT_TIMEOUT,
     APPROVAL_TIMEOUT: events.APPROVAL_EXPIRED,
     WORKFLOW_TIMEOUT: events.WORKFLOW_TIMEOUT,
 }
@@ -36,6 +40,10 @@ EVENT_OF: Final = {
 def message_id(timer: wire.Timer) -> str:
     """The id of the timer's message, and of the event that it writes."""
     return f"{timer.run_id}.{timer.step_id}.{timer.action}.{timer.attempt}.{timer.due_ns}"
+
+
+def wait_deadline(run_id: str, step_id: str, until_ns: int) -> wire.Timer:
+    return wire.Timer(WAIT_DEADLINE, run_id, until_ns, step_id)
 
 
 def timeout_error(timeout_ms: int) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from msgspec import Raw
 
+from dagnats.dag.definition import Definition
 from dagnats.protocol import events, gates, wire
 from dagnats.testing.clock import Alarm, Clock
 from dagnats.timer.gates import Gates, Request
@@ -15,6 +16,13 @@ class Limits:
         self._gates = Gates()
         self._requests: dict[str, Request] = {}
         self._refill: Alarm | None = None
+        self._registered_ns = 0
+
+    def register(self, definition: Definition) -> None:
+        # On a server no two registrations bear the same instant.
+        self._registered_ns = max(self._clock.now, self._registered_ns + 1)
+        self._gates.register(definition.name, definition, self._registered_ns)
+        self.decide()
 
     def acquire(self, ticket: gates.Ticket) -> None:
         key = gates.ticket_key(ticket.run_id, ticket.step_id, ticket.number)

@@ -1,16 +1,19 @@
 """What happens when a timer is due."""
 
+import contextlib
 from collections.abc import Awaitable, Callable
 from functools import lru_cache
 from typing import Final
 
 from dagnats.client.scheduling import Scheduler
 from dagnats.client.starting import Starter
-from dagnats.errors import InvalidInput
-from dagnats.protocol import names, timers, wire
+from dagnats.errors import Conflict, InvalidInput
+from dagnats.protocol import names, subjects, timers, wire
 from dagnats.store.definitions import Definitions
 from dagnats.store.message import Stored
+from dagnats.store.runs import Runs
 from dagnats.store.store import Store
+from dagnats.timer import restoring
 
 # Gets the timer and its message, whose body may have more fields. The message is deleted once the action
 # returns, so after a crash it may run again. A ValueError dead-letters the timer; after any other
@@ -22,6 +25,21 @@ async def _write_event(store: Store, timer: wire.Timer, _: Stored) -> None:
     if not names.is_token(timer.run_id) or (timer.step_id and not names.is_step_id(timer.step_id)):
         raise InvalidInput("invalid run or step id")
     await store.append(timers.fired(timer), timers.message_id(timer))
+
+
+async def _keep_waiter(store: Store, timer: wire.Timer, _: Stored) -> None:
+    """The wait should be over by now. The matcher will end it, provided that it has the waiter."""
+    run = await Runs(store, Definitions(store)).load(timer.run_id)
+    if run is None or timer not in run.timers.values():
+        return
+    key = wire.Waiter(timer.run_id, timer.step_id, run.graph.nodes[timer.step_id].step.config.event, 0).key
+    bucket = store.bucket(subjects.WAITERS)
+    entry = await bucket.latest(key)  # ahead of the log, so that a wait that ends meanwhile stays ended
+    if entry and not entry.deleted:
+        return
+    if waiter := (await restoring.waiters_in_log(store, timer.run_id)).get(key):
+        with contextlib.suppress(Conflict):
+            await bucket.put(key, wire.encode(waiter), expect=entry.revision if entry else 0)
 
 
 @lru_cache(maxsize=1)
@@ -36,5 +54,6 @@ async def _start_run(store: Store, timer: wire.Timer, _: Stored) -> None:
 
 ACTIONS: Final[dict[str, Action]] = {
     **dict.fromkeys(timers.EVENT_OF, _write_event),
+    timers.WAIT_DEADLINE: _keep_waiter,
     timers.SCHEDULED_RUN: _start_run,
 }

@@ -13,13 +13,16 @@ import heapq
 import logging
 
 from dagnats.errors import InvalidInput, Unavailable
-from dagnats.protocol import names, subjects, wire
+from dagnats.protocol import subjects, timers, wire
 from dagnats.protocol.times import MINUTE, SECOND
 from dagnats.store import jetstream
-from dagnats.store.dead_letter_log import letter_headers
+from dagnats.store.definitions import Definitions
 from dagnats.store.follower import Follower
-from dagnats.store.message import Stored
+from dagnats.store.message import Stored, id_header
+from dagnats.store.runs import Runs
 from dagnats.store.store import Store
+from dagnats.store.trouble import Trouble
+from dagnats.timer import restoring
 from dagnats.timer.actions import ACTIONS
 from dagnats.timer.duty import until_released
 
@@ -32,6 +35,7 @@ _FIRST_SWEEP_SPAN = 1024
 _MAX_SLEEP = 5.0  # the server's clock may be set meanwhile
 _RETRY_WAIT = 0.25
 _FAILURE_DELAY = 10 * SECOND
+_MATCHER_GRACE = 10 * SECOND  # by then a wait has ended and its timer is deleted, if all is well
 _SEQ_BITS = 64
 
 
@@ -41,9 +45,12 @@ async def fire_timers(store: Store, release: asyncio.Event) -> None:
 
 def _due_ns(stored: Stored) -> int:
     try:
-        return max(0, wire.decode(wire.TIMER, stored.message.data).due_ns)
+        timer = wire.decode(wire.TIMER, stored.message.data)
     except ValueError:
         return 0  # firing dead-letters it
+    if timer.action == timers.WAIT_DEADLINE:
+        return max(timer.due_ns, stored.time_ns) + _MATCHER_GRACE
+    return max(0, timer.due_ns)
 
 
 class _Alarms:
@@ -57,6 +64,7 @@ class _Alarms:
         self._firing: set[asyncio.Task[None]] = set()
         self._wakeup: asyncio.Handle | None = None
         self._stopped = False
+        self._trouble = Trouble(log)
 
     async def run(self, release: asyncio.Event) -> None:
         follower = Follower(
@@ -144,9 +152,12 @@ class _Alarms:
             if stored := await self._read(seq):
                 await self._act(stored)
                 await jetstream.remove_message(self._store.connection, subjects.TIMERS, seq)
-        except Unavailable:
+            self._trouble.over()
+        except Unavailable as error:
+            permanent = jetstream.is_permanent(error)
+            self._trouble.failed("cannot fire a timer", error, permanent=permanent)
             await asyncio.sleep(_RETRY_WAIT)  # still counted as firing, which paces the retries
-            self._arm(self._store.clock.now_ns(), seq)
+            self._arm(self._store.clock.now_ns() + (_FAILURE_DELAY if permanent else 0), seq)
         except Exception:
             log.exception("timer %d failed and will be tried again", seq)
             self._arm(self._store.clock.now_ns() + _FAILURE_DELAY, seq)
@@ -169,13 +180,16 @@ class _Alarms:
                 raise InvalidInput(f"unknown action {timer.action[:40]!r}")
             await ACTIONS[timer.action](self._store, timer, stored)
         except ValueError as error:
-            await self._dead_letter(stored, f"unreadable timer: {error}")
+            run_id = stored.message.subject.split(".")[1]
+            await restoring.dead_letter(self._store, "timer", subjects.TIMERS, stored, run_id, error)
+            await self._restore(run_id, stored)
 
-    async def _dead_letter(self, stored: Stored, error: str) -> None:
-        log.warning("%s: %s", stored.message.subject, error)
-        run_id = stored.message.subject.split(".")[1]
-        run_id = run_id if names.is_token(run_id) else "unknown"
-        facts = {"Run-Id": run_id, "Consumer": subjects.TIMERS}
-        headers = letter_headers(f"dlq:timer:{stored.seq}:{stored.time_ns}", error, facts)
-        body = stored.message.data if self._store.connection.fits(stored.message.data, headers) else b""
-        await self._store.publisher.store(subjects.dead_letter(run_id, "_timer"), body, headers)
+    async def _restore(self, run_id: str, unreadable: Stored) -> None:
+        """Store again the open timers that belong on its subject. One that fires twice does no harm."""
+        run = await Runs(self._store, Definitions(self._store)).load(run_id)
+        subject = unreadable.message.subject
+        for timer in list(run.timers.values()) if run else ():
+            data = wire.encode(timer)
+            if subjects.timer(run_id, timer.step_id) == subject and timer.action in ACTIONS:
+                headers = id_header(f"{timers.message_id(timer)}#{unreadable.seq}")
+                await self._store.publisher.store(subject, data, headers)

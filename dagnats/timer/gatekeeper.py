@@ -16,7 +16,8 @@ from typing import TypeVar
 import msgspec
 from msgspec import Raw
 
-from dagnats.errors import DagNatsError, Unavailable
+from dagnats.dag.definition import Definition
+from dagnats.errors import Conflict, DagNatsError, Unavailable
 from dagnats.protocol import events, gates, names, subjects, wire
 from dagnats.protocol.times import SECOND, format_time
 from dagnats.store.definitions import Definitions
@@ -25,6 +26,7 @@ from dagnats.store.kv import Bucket, Entry
 from dagnats.store.message import expect_header, id_header
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
+from dagnats.timer import restoring
 from dagnats.timer.duty import until_released
 from dagnats.timer.gates import Decisions, Gates, Request, when_it_holds
 
@@ -33,7 +35,9 @@ log = logging.getLogger(__name__)
 _T = TypeVar("_T")
 _CURSOR_KEY = "gatekeeper"
 _CURSOR = msgspec.json.Decoder(dict[str, int])  # a revision for each bucket of tickets
+_DEFINITION = msgspec.json.Decoder(Definition)
 _MAX_TTL_SECONDS = 10**9
+_MAX_SLEEP = 60 * SECOND
 _MAX_BLIND_SECONDS = 20.0  # well inside the life of a ticket's delete marker
 _RIVALS_AT_ONCE = 64
 
@@ -53,11 +57,14 @@ def _read(decoder: msgspec.json.Decoder[_T], entry: Entry | None) -> _T | None:
         return None
 
 
-def _is_sound(ticket: gates.Ticket, key: str) -> bool:
+def _is_sound(ticket: gates.Ticket, bucket: str, key: str) -> bool:
     rate, lock = ticket.rate, ticket.lock
     return (
         key == gates.ticket_key(ticket.run_id, ticket.step_id, ticket.number)
+        and bucket == gates.ticket_bucket(ticket.step_id)
         and names.is_token(ticket.run_id)
+        and ticket.state in ("", gates.WAITING, gates.GRANTED)
+        and (not ticket.gate or ticket.limit > 0)
         and (not rate or (names.is_step_id(rate.key) and min(rate.limit, rate.period_ns, rate.units) > 0))
         and (not lock or names.is_step_id(lock.key))
     )
@@ -71,6 +78,7 @@ class _Gatekeeper:
         self._cursors = store.bucket("cursors")
         self._gates = Gates()
         self._requests: dict[str, Request] = {}
+        self._unreadable: dict[tuple[str, str], tuple[Entry, str]] = {}  # tickets, by bucket and key
         self._seen = dict.fromkeys(self._tickets, 0)
         self._changed = asyncio.Event()
         self._runs = Runs(store, Definitions(store))
@@ -88,6 +96,7 @@ class _Gatekeeper:
             await self._load()
             while not self._reconnected:
                 self._changed.clear()
+                await self._restore_tickets()
                 await self._carry_out(self._gates.decide(self._store.clock.now_ns()))
                 await self._wait_for_work()
             raise Unavailable("NATS was away for a time in which the marker of a release may have expired")
@@ -126,29 +135,68 @@ class _Gatekeeper:
             self._on_reconnect()
 
     async def _wait_for_work(self) -> None:
-        wake_ns = self._gates.wake_ns
-        delay = None if wake_ns is None else max((wake_ns - self._store.clock.now_ns()) / SECOND, 0.001)
+        wake_ns, now_ns = self._gates.wake_ns, self._store.clock.now_ns()
+        delay = None if wake_ns is None else max(min(wake_ns - now_ns, _MAX_SLEEP) / SECOND, 0.001)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(delay):
                 await self._changed.wait()
 
     async def _load(self) -> None:
-        cursor = _read(_CURSOR, await self._cursors.get(_CURSOR_KEY)) or {}
+        stored_cursor = await self._cursors.get(_CURSOR_KEY)
+        cursor = _read(_CURSOR, stored_cursor)
         (await self._follow(self._rates, self._on_stored_rate)).stop()
+        await self._follow(self._store.bucket("workflow_defs"), self._on_definition)
         await self._follow(self._locks, self._on_lock)
         for name, tickets in self._tickets.items():
             await self._follow(tickets, partial(self._on_ticket, name))
+        await self._restore_tickets()
+        if stored_cursor and cursor is None:
+            await self._mark_by_logs()
         self._loading = False
-        for key, holder in self._stored_locks.items():
-            self._gates.restore_lock(
-                key, self._request_of(holder) if holder and not holder.released else None
-            )
-        self._stored_locks.clear()
-        for request in sorted(self._requests.values(), key=lambda request: request.ticket.number):
+        requests = sorted(self._requests.values(), key=lambda request: request.ticket.number)
+        newest_holders: dict[str, Request] = {}
+        for request in requests:
             state = request.ticket.state
-            covered = request.revision <= cursor.get(gates.ticket_bucket(request.ticket.step_id), 0)
+            covered = request.revision <= (cursor or {}).get(gates.ticket_bucket(request.ticket.step_id), 0)
             request.granted = state == gates.GRANTED or (not state and covered)
+            if request.granted and request.ticket.lock:
+                newest_holders[request.ticket.lock.key] = request
+        for key, holder in self._stored_locks.items():
+            if holder is None:  # it is unreadable
+                self._gates.restore_lock(key, newest_holders.get(key), store=True)
+            else:
+                self._gates.restore_lock(key, None if holder.released else self._request_of(holder))
+        self._stored_locks.clear()
+        for request in requests:
             self._gates.add(request)
+
+    async def _mark_by_logs(self) -> None:
+        """In place of the cursor, the runs say which unmarked tickets were granted."""
+        for request in list(self._requests.values()):
+            ticket = request.ticket
+            if not ticket.state and restoring.knows_of_grant(await self._runs.load(ticket.run_id), ticket):
+                self._mark(request, gates.GRANTED)
+        await self._store.publisher.settled()
+
+    async def _restore_tickets(self) -> None:
+        """Nothing is decided meanwhile, since such a ticket may hold a slot."""
+        while self._unreadable:
+            (bucket, key), (entry, cause) = next(iter(self._unreadable.items()))
+            ticket = await restoring.ticket_in_log(self._store, key)
+            if ticket and not _is_sound(ticket, bucket, key):
+                ticket = None
+            if ticket and (known := self._requests.get(key)) and known.granted:
+                ticket.state = gates.GRANTED
+            revision = 0
+            with contextlib.suppress(Conflict):  # the newer entry is on its way to us
+                run_id = key.partition(".")[0]
+                revision = await restoring.replace_entry(
+                    self._store, "ticket", self._tickets[bucket], entry, run_id, cause, ticket
+                )
+            if (current := self._unreadable.get((bucket, key))) and current[0] is entry:
+                del self._unreadable[bucket, key]
+                if revision:
+                    self._note_ticket(key, ticket, revision)
 
     async def _follow(self, bucket: Bucket, on_entry: Callable[[Entry], None]) -> Follower:
         """Return once all present entries are read."""
@@ -160,7 +208,11 @@ class _Gatekeeper:
 
     def _on_stored_rate(self, entry: Entry) -> None:
         if (bucket := _read(gates.TOKEN_BUCKET, entry)) and min(bucket.limit, bucket.period_ns) > 0:
-            self._gates.restore_bucket(entry.key, bucket)
+            self._gates.restore_bucket(entry.key, bucket, entry.time_ns)
+
+    def _on_definition(self, entry: Entry) -> None:
+        self._gates.register(entry.key, _read(_DEFINITION, entry), entry.time_ns)
+        self._changed.set()
 
     def _request_of(self, holder: gates.LockHolder) -> Request | None:
         return self._requests.get(gates.ticket_key(holder.run_id, "", holder.number))
@@ -180,18 +232,31 @@ class _Gatekeeper:
         request = self._requests.get(entry.key)
         if request is not None and entry.revision <= request.revision:
             return  # our own mark
-        ticket = _read(gates.TICKET, entry)
+        self._unreadable.pop((bucket, entry.key), None)
+        try:
+            ticket = None if entry.deleted else wire.decode(gates.TICKET, entry.value)
+            if ticket and not _is_sound(ticket, bucket, entry.key):
+                raise ValueError("it does not belong under this key, or asks for the impossible")
+        except ValueError as error:
+            self._unreadable[bucket, entry.key] = entry, str(error)
+            self._changed.set()
+            return
+        self._note_ticket(entry.key, ticket, entry.revision)
+
+    def _note_ticket(self, key: str, ticket: gates.Ticket | None, revision: int) -> None:
+        request = self._requests.get(key)
         change: Callable[[Request], None]
-        if ticket is None or not _is_sound(ticket, entry.key):
+        if ticket is None:
             if request is None:
                 return
-            del self._requests[entry.key]
+            del self._requests[key]
             change = self._gates.remove
         elif request is None:
-            request = self._requests[entry.key] = Request(entry.key, ticket, entry.revision)
+            request = Request(key, ticket, revision, granted=ticket.state == gates.GRANTED)
+            self._requests[key] = request
             change = self._gates.add
         else:
-            request.ticket.state, request.revision = ticket.state, entry.revision
+            request.ticket.state, request.revision = ticket.state, revision
             change = self._gates.touch
         if not self._loading:
             change(request)

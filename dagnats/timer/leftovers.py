@@ -1,7 +1,7 @@
 """Removes the checkpoints and signals of runs that have ended. A run that has none costs nothing here."""
 
 import asyncio
-import contextlib
+import logging
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -12,8 +12,11 @@ from dagnats.store import held_task, jetstream, signals
 from dagnats.store.connection import Subscription
 from dagnats.store.kv import Bucket, Entry
 from dagnats.store.store import Store
+from dagnats.store.trouble import Trouble
 from dagnats.store.withdrawals import ended_at
 from dagnats.timer.duty import until_released
+
+log = logging.getLogger(__name__)
 
 # A run may end before we listen for that, so each is looked up once soon, and after that seldom.
 _FIRST_CHECK_INTERVAL = 1.0
@@ -47,6 +50,7 @@ class _Leftovers:
         self._store = store
         self._runs: dict[str, _Run] = {}
         self._new: list[str] = []
+        self._trouble = Trouble(log)
 
     def note(self, bucket: Bucket, entry: Entry) -> None:
         run_id = entry.key.partition(".")[0]
@@ -78,23 +82,27 @@ class _Leftovers:
         for run_id in run_ids:
             if run := self._runs.get(run_id):
                 keys = dict(run.keys)
-                with contextlib.suppress(Unavailable, ValueError):
+                try:
                     if await self._is_over(run_id, run) and run.keys == keys:
                         self._remove(run_id)
+                    self._trouble.over()
+                except (Unavailable, ValueError) as error:
+                    permanent = jetstream.is_permanent(error)
+                    self._trouble.failed("cannot look for runs that have ended", error, permanent=permanent)
                 await asyncio.sleep(_CHECK_PACE)
 
     async def _is_over(self, run_id: str, run: _Run) -> bool:
         store = self._store
-        log = subjects.stored_history(run_id, store.layout.shards)
+        history = subjects.stored_history(run_id, store.layout.shards)
         if seq := await ended_at(store, run_id):
-            async for later in jetstream.read(store.connection, subjects.HISTORY, log, seq + 1):
+            async for later in jetstream.read(store.connection, subjects.HISTORY, history, seq + 1):
                 if wire.decode(wire.EVENT, later.message.data).type == events.WORKFLOW_RESUMED:
                     return False
             return True
         # A run that was removed, or never was.
         is_old = store.clock.now_ns() - run.written_ns > _ORPHANED_AFTER
         return is_old and not await jetstream.get_message(
-            store.connection, subjects.HISTORY, last_by_subj=log
+            store.connection, subjects.HISTORY, last_by_subj=history
         )
 
     def _remove(self, run_id: str) -> None:

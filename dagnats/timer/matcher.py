@@ -3,6 +3,9 @@
 A waiter arrives after the instant from which events count for it. It is first checked against the recent
 events in memory, and if they do not reach back far enough, against the stream, in one read shared by all
 such waiters. Only then does it see new events, so the earliest match wins.
+
+A waiter's timeout is written here too, once every event up to its deadline has been seen. So the times at
+which events were stored decide a wait, and not how late any process is.
 """
 
 import asyncio
@@ -13,15 +16,18 @@ from collections import deque
 import msgspec
 from msgspec import Raw, Struct
 
-from dagnats.errors import DagNatsError, TooLarge, Unavailable
-from dagnats.protocol import events, names, subjects, wire
+from dagnats.client import payloads
+from dagnats.errors import Conflict, DagNatsError, InvalidInput, TooLarge, Unavailable
+from dagnats.protocol import events, names, subjects, timers, wire
 from dagnats.protocol.repair import Finding
-from dagnats.protocol.times import format_time, parse_time
+from dagnats.protocol.times import SECOND, format_time, parse_time
 from dagnats.store import jetstream
 from dagnats.store.follower import WINDOW, Follower
 from dagnats.store.kv import Entry
 from dagnats.store.message import Message, Stored, id_header
 from dagnats.store.store import Store
+from dagnats.store.trouble import Trouble
+from dagnats.timer import restoring
 from dagnats.timer.duty import until_released
 from dagnats.timer.waiters import Event, RecentEvents, WaiterIndex, Waiting
 
@@ -31,6 +37,9 @@ _EVENT_PREFIX = "event."
 _CURSOR_KEY = "event-matcher"
 _CURSOR_INTERVAL = 1.0
 _MAX_FILTERS = 16
+_MAX_SLEEP = 5 * SECOND  # the server's clock may be set meanwhile
+_EXPIRY_PACE = 0.005  # deadlines this close together share a request
+_RETRY_WAIT = 0.25
 
 
 class _Cursor(Struct, frozen=True):
@@ -54,10 +63,12 @@ async def _read_cursor(store: Store) -> _Cursor:
     """Without a usable cursor, every waiter is checked from its own start."""
     state = await jetstream.stream_state(store.connection, subjects.EVENTS)
     if entry := await store.bucket("cursors").get(_CURSOR_KEY):
-        with contextlib.suppress(ValueError):
+        try:
             cursor = wire.decode(_CURSOR, entry.value)
-            if cursor.event_seq <= state["last_seq"]:
+            if 0 <= cursor.event_seq <= state["last_seq"]:
                 return cursor
+        except ValueError as error:
+            log.warning("%s is unreadable, so every waiter starts over: %s", entry.message.subject, error)
     return _Cursor(state["last_seq"], max(0, parse_time(state["last_ts"])), 0)
 
 
@@ -65,15 +76,20 @@ def _event_in(stored: Stored) -> Event:
     return Event(stored.message.subject.removeprefix(_EVENT_PREFIX), stored.time_ns, stored.message.data)
 
 
-def _waiter_in(entry: Entry) -> Waiting | None:
-    try:
-        waiter = wire.decode(wire.WAITER, entry.value)
-        if waiter.key != entry.key or not names.is_token(waiter.run_id):
-            raise ValueError("it does not belong under this key")
-    except ValueError as error:
-        log.warning("the waiter %s is unreadable: %s", entry.key, error)
-        return None
+def _waiter_in(entry: Entry) -> Waiting:
+    waiter = wire.decode(wire.WAITER, entry.value)
+    if waiter.key != entry.key or not names.is_token(waiter.run_id):
+        raise ValueError("it does not belong under this key")
     return Waiting.of(waiter, entry.revision)
+
+
+def _flaw_of(event: Event) -> str:
+    """Why a run could not read this event from its log, if so."""
+    try:
+        payloads.checked(event.body, "its body")
+    except InvalidInput as error:
+        return str(error)
+    return ""
 
 
 class _Matcher:
@@ -88,7 +104,10 @@ class _Matcher:
         self._behind = WaiterIndex()  # for the next read of the stream
         self._backfilling = WaiterIndex()  # in the read that is under way
         self._backfill_wanted = asyncio.Event()
-        self._matches: deque[tuple[Waiting, Event]] = deque()  # that the publisher has no room for yet
+        self._deadline_moved = asyncio.Event()
+        self._unreadable: asyncio.Queue[tuple[Entry, str]] = asyncio.Queue()
+        # Those that the publisher has no room for yet, each with its event's flaw. No event is a timeout.
+        self._matches: deque[tuple[Waiting, Event | None, str]] = deque()
         self._followers: list[Follower] = []
 
     async def run(self) -> None:
@@ -108,6 +127,8 @@ class _Matcher:
             )
             async with asyncio.TaskGroup() as jobs:
                 jobs.create_task(self._keep_backfilling())
+                jobs.create_task(self._keep_expiring())
+                jobs.create_task(self._keep_restoring())
                 jobs.create_task(self._keep_saving_cursor())
                 jobs.create_task(self._keep_rechecking(waiters))
         finally:
@@ -126,10 +147,55 @@ class _Matcher:
             self._saved_cursor = cursor
 
     async def _keep_saving_cursor(self) -> None:
+        trouble = Trouble(log)
         while True:
             await asyncio.sleep(_CURSOR_INTERVAL)
-            with contextlib.suppress(Unavailable):
+            try:
                 await self.save_cursor()
+                trouble.over()
+            except Unavailable as error:
+                trouble.failed("cannot save the matcher's cursor", error, permanent=jetstream.is_permanent(error))
+
+    async def _keep_expiring(self) -> None:
+        trouble = Trouble(log)
+        while True:
+            self._deadline_moved.clear()
+            first = self._live.next_to_expire()
+            left = first.until_ns - self._store.clock.now_ns() if first else _MAX_SLEEP
+            if first is None or left >= 0:
+                with contextlib.suppress(TimeoutError):
+                    # uvloop counts in milliseconds, and would spin on less.
+                    async with asyncio.timeout(max(min(left, _MAX_SLEEP) / SECOND, 0.001)):
+                        await self._deadline_moved.wait()
+                continue
+            try:
+                self._report(self._live.take_expired(await self._seen_before_ns(first.until_ns)), None)
+                trouble.over()
+                await asyncio.sleep(_EXPIRY_PACE)
+            except Unavailable as error:
+                trouble.failed("cannot time out waits", error, permanent=jetstream.is_permanent(error))
+                await asyncio.sleep(_RETRY_WAIT)
+
+    async def _seen_before_ns(self, deadline_ns: int) -> int:
+        """An instant that has passed, and before which no event was stored that we have yet to see."""
+        now_ns = self._store.clock.now_ns()
+        if self._event_ns <= deadline_ns and not self._matches:
+            unseen = await jetstream.get_message(
+                self._store.connection, subjects.EVENTS, seq=self._event_seq + 1, next_by_subj="event.>"
+            )
+            return min(now_ns, unseen.time_ns) if unseen else now_ns
+        return min(now_ns, self._event_ns)
+
+    async def _keep_restoring(self) -> None:
+        bucket = self._store.bucket(subjects.WAITERS)
+        while True:
+            entry, cause = await self._unreadable.get()
+            waiter = None
+            for run_id in entry.key.split(".")[1:-1]:  # event types and step ids may have dots
+                waiter = waiter or (await restoring.waiters_in_log(self._store, run_id)).get(entry.key)
+            with contextlib.suppress(Conflict):
+                run_id = waiter.run_id if waiter else ""
+                await restoring.replace_entry(self._store, "waiter", bucket, entry, run_id, cause, waiter)
 
     async def _keep_rechecking(self, waiters: Follower) -> None:
         """A power cut can keep the cursor and lose a match. A repair has every waiter start over."""
@@ -169,12 +235,22 @@ class _Matcher:
         self._waiter_revision = max(self._waiter_revision, entry.revision)
         for index in (self._live, self._behind, self._backfilling):
             index.discard(entry.key)
-        if entry.deleted or (waiter := _waiter_in(entry)) is None:
+        if entry.deleted:
+            return
+        try:
+            waiter = _waiter_in(entry)
+        except ValueError as error:
+            self._unreadable.put_nowait((entry, str(error)))
             return
         if entry.revision <= self._checked_revision:
-            self._live.add(waiter)
+            self._listen(waiter)
         else:
             self._admit(waiter)
+
+    def _listen(self, waiter: Waiting) -> None:
+        self._live.add(waiter)
+        if waiter.until_ns and self._live.next_to_expire() is waiter:
+            self._deadline_moved.set()
 
     def _admit(self, waiter: Waiting) -> None:
         if waiter.since_ns < self._recent.complete_from_ns:
@@ -183,7 +259,7 @@ class _Matcher:
         elif event := self._recent.earliest_match(waiter):
             self._report([waiter], event)
         else:
-            self._live.add(waiter)
+            self._listen(waiter)
 
     async def _keep_backfilling(self) -> None:
         while True:
@@ -224,9 +300,10 @@ class _Matcher:
             waiter.since_ns = max(waiter.since_ns, checked_ns + 1)
             self._admit(waiter)
 
-    def _report(self, waiters: list[Waiting], event: Event) -> None:
+    def _report(self, waiters: list[Waiting], event: Event | None) -> None:
         if waiters:
-            self._matches.extend((waiter, event) for waiter in waiters)
+            flaw = _flaw_of(event) if event else ""
+            self._matches.extend((waiter, event, flaw) for waiter in waiters)
             self._send_matches()
 
     def _send_matches(self) -> None:
@@ -240,21 +317,34 @@ class _Matcher:
                 for follower in self._followers:
                     follower.top_up()
 
-    def _send_match(self, waiter: Waiting, event: Event) -> None:
+    def _send_match(self, waiter: Waiting, event: Event | None, flaw: str) -> None:
         run_id, step_id = waiter.run_and_step
+        subject = subjects.history(run_id)
+        send = self._store.publisher.send
+        if event is None:
+            timer = timers.wait_deadline(run_id, step_id, waiter.until_ns)
+            send(
+                subject,
+                wire.encode(timers.fired(timer)),
+                id_header(timers.message_id(timer)),
+                self._on_stored,
+            )
+            return
         timestamp, payload = format_time(event.time_ns), Raw(event.body)
         if waiter.cancels:
             outcome = wire.Event(events.WORKFLOW_CANCELLED, run_id, "", timestamp, payload)
         else:
             outcome = wire.Event(events.WAIT_MATCHED, run_id, step_id, timestamp, payload, waiter.attempt)
-        subject = subjects.history(run_id)
         headers = id_header(f"{run_id}.{step_id}.{outcome.type}.{waiter.revision}")
-        try:
-            self._store.publisher.send(subject, wire.encode(outcome), headers, self._on_stored)
-        except TooLarge as error:
-            outcome.payload = wire.ABSENT
-            if not waiter.cancels:
-                cause = f"the matching {event.type} event does not fit the run's log: {error}"
-                outcome.type = events.STEP_FAILED
-                outcome.payload = Raw(wire.encode(wire.Failure(cause, wire.NON_RETRIABLE)))
-            self._store.publisher.send(subject, wire.encode(outcome), headers, self._on_stored)
+        if not flaw:
+            try:
+                send(subject, wire.encode(outcome), headers, self._on_stored)
+                return
+            except TooLarge as error:
+                flaw = str(error)
+        outcome.payload = wire.ABSENT
+        if not waiter.cancels:
+            cause = f"the matching {event.type} event does not fit the run's log: {flaw}"
+            outcome.type = events.STEP_FAILED
+            outcome.payload = Raw(wire.encode(wire.Failure(cause, wire.NON_RETRIABLE)))
+        send(subject, wire.encode(outcome), headers, self._on_stored)

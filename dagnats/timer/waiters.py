@@ -1,5 +1,6 @@
 """The two indexes of event matching: waiters by what they wait for, and recent events by what they hold."""
 
+import heapq
 import sys
 from collections import deque
 from collections.abc import Iterator
@@ -29,6 +30,7 @@ class Waiting(Struct, gc=False):
     path: str
     text: str
     since_ns: int
+    until_ns: int
     attempt: int
     cancels: bool
 
@@ -42,9 +44,13 @@ class Waiting(Struct, gc=False):
             sys.intern(path),
             text,
             waiter.since_ns,
+            waiter.until_ns,
             waiter.attempt,
             waiter.action == "cancel",
         )
+
+    def counts(self, event: Event) -> bool:
+        return self.since_ns <= event.time_ns and (not self.until_ns or event.time_ns <= self.until_ns)
 
     @property
     def run_and_step(self) -> tuple[str, str]:
@@ -66,9 +72,13 @@ class WaiterIndex:
         self.by_key: dict[str, Waiting] = {}
         # By type, path and text. Most texts have one waiter, which is not worth a dict.
         self._by_match: dict[str, dict[str, dict[str, Waiting | dict[str, Waiting]]]] = {}
+        # A waiter that leaves stays in this heap until it surfaces, or such entries are the most.
+        self._deadlines: list[tuple[int, str]] = []
 
     def add(self, waiter: Waiting) -> None:
         self.by_key[waiter.key] = waiter
+        if waiter.until_ns:
+            heapq.heappush(self._deadlines, (waiter.until_ns, waiter.key))
         by_text = self._by_match.setdefault(waiter.event_type, {}).setdefault(waiter.path, {})
         present = by_text.setdefault(waiter.text, waiter)
         if isinstance(present, dict):
@@ -80,6 +90,9 @@ class WaiterIndex:
         waiter = self.by_key.pop(key, None)
         if waiter is None:
             return
+        if len(self._deadlines) > 2 * len(self.by_key):
+            self._deadlines = [(each.until_ns, each.key) for each in self.by_key.values() if each.until_ns]
+            heapq.heapify(self._deadlines)
         by_path = self._by_match[waiter.event_type]
         by_text = by_path[waiter.path]
         present = by_text[waiter.text]
@@ -102,10 +115,25 @@ class WaiterIndex:
             text = _text_at(value, path)
             if text is not None and (present := by_text.get(text)) is not None:
                 candidates.extend(present.values() if isinstance(present, dict) else [present])
-        matches = [waiter for waiter in candidates if waiter.since_ns <= event.time_ns]
+        matches = [waiter for waiter in candidates if waiter.counts(event)]
         for waiter in matches:
             self.discard(waiter.key)
         return matches
+
+    def next_to_expire(self) -> Waiting | None:
+        while self._deadlines:
+            until_ns, key = self._deadlines[0]
+            if (waiter := self.by_key.get(key)) and waiter.until_ns == until_ns:
+                return waiter
+            heapq.heappop(self._deadlines)
+        return None
+
+    def take_expired(self, before_ns: int) -> list[Waiting]:
+        expired = []
+        while (waiter := self.next_to_expire()) and waiter.until_ns < before_ns:
+            self.discard(waiter.key)
+            expired.append(waiter)
+        return expired
 
 
 class _Generation:
@@ -130,7 +158,7 @@ class _Generation:
             if (text := _text_at(paths.parse_json(event.body), waiter.path)) is not None:
                 by_text.setdefault(text, []).append(event)
         self._indexes[waiter.event_type, waiter.path] = len(events), by_text
-        return (event for event in by_text.get(waiter.text, ()) if event.time_ns >= waiter.since_ns)
+        return (event for event in by_text.get(waiter.text, ()) if waiter.counts(event))
 
 
 class RecentEvents:

@@ -5,9 +5,11 @@ from msgspec import Raw
 from dagnats.dag import paths
 from dagnats.dag.advance.turn import Turn, Unit
 from dagnats.dag.definition import Definition
+from dagnats.dag.state import Run
 from dagnats.protocol import gates
 from dagnats.protocol.names import derived_id
-from dagnats.protocol.times import SECOND
+from dagnats.protocol.times import SECOND, parse_time
+from dagnats.protocol.versions import FIRST_RULES
 
 
 def run_ticket(turn: Turn) -> gates.Ticket | None:
@@ -22,7 +24,7 @@ def run_ticket(turn: Turn) -> gates.Ticket | None:
     if concurrency and concurrency.max_runs:
         ticket.gate = "workflow." + _keyed(definition.name, run.input, concurrency.key)
         ticket.limit = concurrency.max_runs
-    return ticket
+    return _with_origin(ticket, run)
 
 
 def task_ticket(turn: Turn, unit: Unit, task_input: bytes | Raw) -> gates.Ticket:
@@ -31,11 +33,18 @@ def task_ticket(turn: Turn, unit: Unit, task_input: bytes | Raw) -> gates.Ticket
     if step.max_task_concurrency:
         ticket.gate, ticket.limit = f"task.{step.task}", step.max_task_concurrency
     if rate := step.rate_limit:
-        ticket.rate = gates.Rate(f"{step.task}._global", rate.limit, rate.period, 1)
+        ticket.rate = gates.Rate(f"{step.task}.{gates.GLOBAL_RATE}", rate.limit, rate.period, 1)
     elif keyed := step.keyed_rate_limit:
         ticket.rate = gates.Rate(
             _keyed(step.task, task_input, keyed.key), keyed.limit, keyed.period, keyed.units
         )
+    return _with_origin(ticket, turn.run, step.task)
+
+
+def _with_origin(ticket: gates.Ticket, run: Run, task: str = "") -> gates.Ticket:
+    if run.rules > FIRST_RULES:
+        ticket.workflow, ticket.task = run.graph.definition.name, task
+        ticket.started_ns = parse_time(run.created_at)
     return ticket
 
 

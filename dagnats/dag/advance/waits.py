@@ -7,6 +7,7 @@ from dagnats.dag.advance.turn import Turn, Unit
 from dagnats.dag.definition import Match
 from dagnats.dag.state import Logged, Run
 from dagnats.protocol import events, timers, wire
+from dagnats.protocol.versions import FIRST_RULES
 
 _TIMED_OUT = b'{"timeout":true}'
 _MAX_MATCH_LENGTH = 64 << 10
@@ -21,10 +22,12 @@ def start(turn: Turn, unit: Unit) -> None:
         return
     since = turn.now - config.lookback
     waiter = wire.Waiter(turn.run.run_id, unit.id, config.event, since, match, attempt=unit.state.attempts)
+    if config.timeout and turn.run.rules > FIRST_RULES:
+        waiter.until_ns = turn.now + config.timeout
     turn.append(events.WAIT_STARTED, unit.id, {"event": config.event})
     turn.actions.append(actions.Wait(waiter))
     if config.timeout:
-        turn.arm(timers.WAIT_TIMEOUT, unit.id, config.timeout)
+        turn.arm(timers.WAIT_DEADLINE if waiter.until_ns else timers.WAIT_TIMEOUT, unit.id, config.timeout)
 
 
 def on_matched(turn: Turn, unit: Unit, logged: Logged) -> None:
@@ -34,7 +37,9 @@ def on_matched(turn: Turn, unit: Unit, logged: Logged) -> None:
 
 
 def on_timeout(turn: Turn, unit: Unit, logged: Logged) -> None:
-    if turn.take_timer(logged.event):
+    if timer := turn.take_timer(logged.event):
+        if timer.action == timers.WAIT_DEADLINE:  # it is still stored, since the matcher wrote the event
+            turn.actions.append(actions.Disarm(timer))
         stop(turn, unit)
         turn.complete(unit, _TIMED_OUT)
 
