@@ -154,7 +154,9 @@ class _Matcher:
                 await self.save_cursor()
                 trouble.over()
             except Unavailable as error:
-                trouble.failed("cannot save the matcher's cursor", error, permanent=jetstream.is_permanent(error))
+                trouble.failed(
+                    "cannot save the matcher's cursor", error, permanent=jetstream.is_permanent(error)
+                )
 
     async def _keep_expiring(self) -> None:
         trouble = Trouble(log)

@@ -29,7 +29,9 @@ class Asking:
     def register(self, step=None, ago=0, **settings):
         self.now += 1
         steps = [{"id": "a", "task": "work", **(step or {})}]
-        self.gates.register("flow", parse_definition({"name": "flow", "steps": steps, **settings}), self.now - ago)
+        self.gates.register(
+            "flow", parse_definition({"name": "flow", "steps": steps, **settings}), self.now - ago
+        )
 
     def granted(self, after=0):
         self.now += after
@@ -72,7 +74,9 @@ def test_a_backlog_does_not_move_between_the_queues(asking):
         queues = [request.queue for request in asking.requests.values()]
         asking.release(str(number - 1))
         assert asking.granted() + asking.granted(after=HOUR) == str(number)
-        assert sum(old is not new.queue for old, new in zip(queues, asking.requests.values(), strict=True)) <= 2
+        assert (
+            sum(old is not new.queue for old, new in zip(queues, asking.requests.values(), strict=True)) <= 2
+        )
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -49,7 +49,7 @@ async def test_a_wait_times_out_with_no_event_to_show_the_time(store, on_duty, l
 
 async def test_a_match_that_the_log_could_not_read_fails_the_step(store, on_duty, logged):
     await wait_for(store, "run", attempt=1)
-    await store.publisher.store("event.order.paid", b"[" * 1000 + b"]" * 1000)
+    await store.publisher.store("event.order.paid", b"[" * 500 + b"]" * 500)
     async with on_duty(match_events):
         assert outcomes(await logged(1)) == [("run", events.STEP_FAILED)]
 

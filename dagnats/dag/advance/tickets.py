@@ -19,12 +19,17 @@ def run_ticket(turn: Turn) -> gates.Ticket | None:
         return None
     ticket = gates.Ticket(run.run_id, turn.seq, turn.now - priority_offset(definition, run.input) * SECOND)
     if singleton:
-        key = _keyed(definition.name, run.input, singleton.key)
-        ticket.lock = gates.Lock(key, singleton.mode, definition.name)
+        ticket.lock = gates.Lock(singleton_key(run), singleton.mode, definition.name)
     if concurrency and concurrency.max_runs:
         ticket.gate = "workflow." + _keyed(definition.name, run.input, concurrency.key)
         ticket.limit = concurrency.max_runs
     return _with_origin(ticket, run)
+
+
+def singleton_key(run: Run) -> str:
+    """Of the run's lock, or empty if its workflow is no singleton."""
+    definition = run.graph.definition
+    return _keyed(definition.name, run.input, definition.singleton.key) if definition.singleton else ""
 
 
 def task_ticket(turn: Turn, unit: Unit, task_input: bytes | Raw) -> gates.Ticket:
