@@ -1,7 +1,6 @@
 """Starting runs."""
 
 import asyncio
-import contextlib
 import time
 from collections.abc import Iterable, Sequence
 
@@ -10,16 +9,16 @@ from msgspec import Raw, Struct
 from dagnats.client import payloads
 from dagnats.dag import paths
 from dagnats.dag.graph import Graph
-from dagnats.errors import Conflict, InvalidInput
-from dagnats.protocol import events, names, subjects, trace_context, wire
+from dagnats.errors import InvalidInput
+from dagnats.protocol import events, names, trace_context, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.definitions import Definitions
-from dagnats.store.message import expect_header, id_header
 from dagnats.store.run_keys import RunKeys
+from dagnats.store.run_starts import start_headers, store_start
 from dagnats.store.store import Store
 
 _STARTS_IN_FLIGHT = 500
-_FIRST_EVENT = expect_header(0)
+_NO_KEY: tuple[object, ...] = (paths.MISSING, None, "", [], {})
 
 
 class Launch(Struct, gc=False):
@@ -82,7 +81,9 @@ class Starter:
         try:
             for input in inputs:
                 launch = self.prepare(graph, input, listener=listener)
-                self._store.connection.require_fit(wire.encode(launch.event), _headers(launch.event))
+                self._store.connection.require_fit(
+                    wire.encode(launch.event), start_headers(launch.event.run_id)
+                )
                 launches.append(launch)
         except InvalidInput as error:
             raise type(error)(f"input[{len(launches)}]: {str(error).removeprefix('input: ')}") from None
@@ -93,10 +94,7 @@ class Starter:
         if launch.key:
             # Whoever wins the key, all send the start: so it is sent even if the winner dies.
             event.run_id = await self.keys.claim(launch.key, event.run_id)
-        with contextlib.suppress(Conflict):  # started already, perhaps by our own first try
-            await self._store.publisher.store(
-                subjects.history(event.run_id), wire.encode(event), _headers(event)
-            )
+        await store_start(self._store, self._store.publisher, event)
         return event.run_id
 
     async def send_many(self, launches: Sequence[Launch]) -> list[str]:
@@ -113,10 +111,6 @@ class Starter:
         await self.send(Launch(event, ""))
 
 
-def _headers(event: wire.Event) -> str:
-    return id_header(f"{event.run_id}.{event.type}") + _FIRST_EVENT
-
-
 def idempotency_entry(graph: Graph, input: bytes, explicit: str) -> str:
     definition = graph.definition
     if not isinstance(explicit, str | None):
@@ -126,6 +120,6 @@ def idempotency_entry(graph: Graph, input: bytes, explicit: str) -> str:
     if not definition.idempotency_key:
         return ""
     value = paths.lookup(paths.parse_json(input), definition.idempotency_key)
-    if value is paths.MISSING or value is None:
+    if value in _NO_KEY:
         return ""
     return names.derived_id(definition.name, paths.text_form(value))

@@ -1,6 +1,7 @@
 """Waiting for runs to end. The engine pushes each ending; reading the run covers a push that was lost."""
 
 import asyncio
+import contextlib
 import math
 from weakref import WeakValueDictionary
 
@@ -31,10 +32,11 @@ class Ending:
         self.sleepers: list[asyncio.Future[None]] = []
 
     def hear(self, message: Message) -> None:
-        ended = wire.decode(wire.RUN_ENDED, message.data)
-        # Only completion is final: a failed run may have been resumed by the time anyone asks.
-        if ended.status == state.COMPLETED and not ended.truncated:
-            self.output = bytes(ended.output)
+        with contextlib.suppress(wire.Unreadable):
+            ended = wire.decode(wire.RUN_ENDED, message.data)
+            # Only completion is final: a failed run may have been resumed by the time anyone asks.
+            if ended.status == state.COMPLETED and not ended.truncated:
+                self.output = bytes(ended.output)
         self.wake()
 
     def wake(self) -> None:

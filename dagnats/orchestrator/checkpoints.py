@@ -1,11 +1,12 @@
 """The runs in a shard's memory, and how they get out of it: effects, then the snapshot, then the ack."""
 
 import asyncio
+import logging
 import math
 from collections.abc import Callable
 from functools import partial
 
-from dagnats.errors import DagNatsError
+from dagnats.errors import DagNatsError, TooLarge
 from dagnats.orchestrator.deadlines import LOCAL_HORIZON, Deadlines
 from dagnats.orchestrator.feed import Feed, LostTrack
 from dagnats.orchestrator.live import LiveRun
@@ -14,6 +15,8 @@ from dagnats.protocol import names
 from dagnats.store import snapshots
 from dagnats.store.message import expect_header
 from dagnats.store.run_index import RunSummary
+
+log = logging.getLogger(__name__)
 
 INTERVAL = 0.2
 # A short run so costs one snapshot, and a successor has no more than this much of the log to go over.
@@ -90,20 +93,37 @@ class Checkpoints:
         await self._feed.ack_before(uncovered_seq, confirm=last)
         self.evict()
 
-    def _prepare(self, live: LiveRun) -> tuple[bytes, str]:
+    def distrust_snapshots(self) -> None:
+        """Some run's snapshot lacks events that were acked, so each is checked against its log again."""
+        self.signature = names.new_id()[:16]
+
+    def _prepare(self, live: LiveRun) -> tuple[bytes, str] | None:
         live.unsaved_seq = 0
         if live.unsaved_timers is not None or live.stored_timers:
             self._deadlines.save(live)
-        return snapshots.encode(live.run, self._outbox.connection.max_payload // 2)
+        try:
+            return snapshots.encode(live.run, self._outbox.connection.max_payload // 2)
+        except Exception as error:
+            self._do_without_snapshot(live, error)
+            return None
 
-    async def _store_snapshots(self, encoded: list[tuple[bytes, str]]) -> None:
+    def _do_without_snapshot(self, live: LiveRun, error: Exception) -> None:
+        log.error("run %s gets no snapshot, and is read from its log: %r", live.run.run_id, error)
+        self.distrust_snapshots()
+
+    async def _store_snapshots(self, encoded: list[tuple[bytes, str] | None]) -> None:
         if not encoded:
             return
-        for live, (data, headers) in zip(self._saving, encoded, strict=True):
+        for live, snapshot in zip(self._saving, encoded, strict=True):
+            if snapshot is None:
+                continue
+            data, headers = snapshot
             headers += f"{snapshots.SAVED_BY}: {self.signature}\r\n{expect_header(live.snapshot_revision)}"
-            self._bucket.send_put(
-                snapshots.key(live.run.run_id), data, headers, partial(self._on_saved, live)
-            )
+            on_saved = partial(self._on_saved, live)
+            try:
+                self._bucket.send_put(snapshots.key(live.run.run_id), data, headers, on_saved)
+            except TooLarge as error:
+                on_saved(error)
         await self._outbox.publisher.settled()
         if self._refusal is not None:
             raise LostTrack(str(self._refusal))
@@ -111,6 +131,8 @@ class Checkpoints:
     def _on_saved(self, live: LiveRun, outcome: int | DagNatsError) -> None:
         if isinstance(outcome, int):
             live.snapshot_revision = outcome
+        elif isinstance(outcome, TooLarge):
+            self._do_without_snapshot(live, outcome)
         else:
             self._refusal = outcome
 

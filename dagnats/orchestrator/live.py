@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 
 from msgspec import Struct
 
+from dagnats.dag.actions import Action
 from dagnats.dag.state import Run
 from dagnats.protocol import wire
 
@@ -20,7 +21,7 @@ class LiveRun(Struct, eq=False):
     unsaved_seq: int = 0  # of the first event that no snapshot covers; 0 if there is none
     unsaved_at: float = 0.0
     touched_at: float = 0.0
-    errands: deque[Errand] | None = None
+    errands: deque[tuple[Errand, Action | None]] | None = None
     # Timers, by message id.
     unsaved_timers: dict[str, wire.Timer] | None = None
     local_timers: dict[str, asyncio.TimerHandle] | None = None

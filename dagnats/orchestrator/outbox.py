@@ -1,29 +1,45 @@
-"""All that a shard stores. What is too large to store fails its step instead, so that no run hangs."""
+"""All that a shard stores. What can never be stored fails its step instead, so that no run hangs."""
 
 import logging
+import re
 from functools import partial
 
 from msgspec import Raw, structs
 
 from dagnats.dag.actions import Dispatch
-from dagnats.errors import TooLarge
-from dagnats.protocol import events, subjects, wire
+from dagnats.dag.folding import encoding_flaw
+from dagnats.errors import Conflict, DagNatsError, TooLarge
+from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
+from dagnats.store import jetstream
 from dagnats.store.dead_letter_log import letter_headers
 from dagnats.store.kv import Bucket
 from dagnats.store.message import id_header
 from dagnats.store.publisher import Publisher
+from dagnats.store.run_starts import store_start
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
 _CUT_DEAD_LETTER = 1024
+# The server closes the connection on a subject with white space, or a very long one.
+_is_subject = re.compile(r"[!-~]{1,2048}").fullmatch
+# Their steps can fail in their place, and the log has all that a dead letter says.
+_DISPENSABLE = ("task.", "sticky.", "dead.", f"$KV.{subjects.WAITERS}.")
 
 
 class Outbox:
     def __init__(self, store: Store) -> None:
         self.connection, self.clock, self.stamp = store.connection, store.clock, store.stamp
-        self.publisher = Publisher(store.connection, store.group_commit, on_too_large=self._on_too_large)
+        self.log_seq = 0  # the log has reached this sequence
+        self.publisher = Publisher(
+            store.connection,
+            store.group_commit,
+            on_refused=self._on_refused,
+            may_give_up=lambda subject: subject.startswith(_DISPENSABLE),
+            look_up=self._logged_ids,
+        )
+        self._store = store
         self._buckets: dict[str, Bucket] = {}
         # For each key with a write on its way, the write to follow it: one sent again must overtake none.
         self._next_writes: dict[tuple[str, str], tuple[bytes | None, str] | None] = {}
@@ -39,16 +55,24 @@ class Outbox:
         return self._buckets[name]
 
     def send_task(self, dispatch: Dispatch, trace: str) -> None:
-        self._send(dispatch.subject, wire.encode(dispatch.task), id_header(dispatch.message_id) + trace)
+        if self._is_sound(dispatch, data := wire.encode(dispatch.task)):
+            self._send(dispatch.subject, data, id_header(dispatch.message_id) + trace)
 
     def fan_out(self, dispatches: list[tuple[Dispatch, str]]) -> None:
         self.publisher.send_atomic(
-            (dispatch.subject, wire.encode(dispatch.task), id_header(dispatch.message_id) + trace)
+            (dispatch.subject, data, id_header(dispatch.message_id) + trace)
             for dispatch, trace in dispatches
+            if self._is_sound(dispatch, data := wire.encode(dispatch.task))
         )
 
     def append(self, event: wire.Event, message_id: str) -> None:
-        self._send(subjects.history(event.run_id), wire.encode(event), id_header(message_id))
+        if names.is_token(event.run_id) and _is_subject(message_id):
+            self._send_event(subjects.history(event.run_id), wire.encode(event), id_header(message_id))
+        else:  # a start under the first rules may name anything as its parent
+            log.error("a %s for %.140r, step %.140r, was dropped", event.type, event.run_id, event.step_id)
+
+    async def start_run(self, event: wire.Event) -> None:
+        await store_start(self._store, self.publisher, event)
 
     def event(self, event_type: str, run_id: str, step_id: str = "", payload: object = None) -> wire.Event:
         data = wire.ABSENT if payload is None else Raw(wire.encode(payload))
@@ -61,10 +85,13 @@ class Outbox:
 
     def write_key(self, bucket: str, key: str, value: bytes | None, headers: str = "") -> None:
         """Put a value, or with None delete it."""
+        if not _is_subject(key):
+            log.error("%.140r cannot be a key of %s", key, bucket)
+            return
         if (bucket, key) in self._next_writes:
             self._next_writes[bucket, key] = value, headers
             return
-        on_stored = partial(self._on_key_written, bucket, key)
+        on_stored = partial(self._on_key_written, bucket, key, value)
         if value is None:
             self.bucket(bucket).send_delete(key, on_stored=on_stored)
         else:
@@ -74,32 +101,64 @@ class Outbox:
     def dead_letter(
         self, subject: str, body: bytes, message_id: str, error: str, facts: dict[str, str]
     ) -> None:
-        self._send(subject, body, letter_headers(message_id, error, facts))
+        if _is_subject(subject):
+            self._send(subject, body, letter_headers(message_id, error, facts))
+
+    def _is_sound(self, dispatch: Dispatch, data: bytes) -> bool:
+        """If not, its step fails. The first rules let a result that is not UTF-8 count."""
+        if cause := encoding_flaw(data):
+            error = f"the step's input is {cause}"
+        elif not _is_subject(dispatch.subject):
+            error = f"its task cannot be sent to {dispatch.subject[:140]!r}"
+        else:
+            return True
+        self.fail_step(dispatch.task.run_id, dispatch.task.step_id, dispatch.task.attempt, error)
+        return False
 
     def _send(self, subject: str, data: bytes, headers: str) -> None:
         try:
             self.publisher.send(subject, data, headers)
         except TooLarge as error:
-            self._on_too_large(subject, data, headers, error)
+            self._on_refused(subject, data, headers, error)
 
-    def _on_key_written(self, bucket: str, key: str, _: object) -> None:
+    def _send_event(self, subject: str, data: bytes, headers: str) -> None:
+        try:
+            self.publisher.send_once(subject, data, headers, self.log_seq + 1)
+        except TooLarge as error:
+            self._on_refused(subject, data, headers, error)
+
+    async def _logged_ids(self, subject: str, first_seq: int) -> dict[str, int]:
+        stored_as = subjects.stored_history(subject.partition(".")[2], self._store.layout.shards)
+        found = jetstream.read_fresh(self.connection, subjects.HISTORY, stored_as, first_seq)
+        return {stored.message.header("Nats-Msg-Id"): stored.seq async for stored in found}
+
+    def _on_key_written(
+        self, bucket: str, key: str, value: bytes | None, outcome: int | DagNatsError
+    ) -> None:
+        if not isinstance(outcome, int | Conflict):
+            log.error("cannot write %s in %s: %s", key, bucket, outcome)
+            if bucket == subjects.WAITERS and value:
+                waiter = wire.decode(wire.WAITER, value)
+                cause = f"cannot wait for {waiter.event_type}: {outcome}"
+                self.fail_step(waiter.run_id, waiter.step_id, waiter.attempt, cause)
         if write := self._next_writes.pop((bucket, key)):
             self.write_key(bucket, key, *write)
 
-    def _on_too_large(self, subject: str, data: bytes, headers: str, error: TooLarge) -> None:
-        root = subject.partition(".")[0]
+    def _on_refused(self, subject: str, data: bytes, headers: str, error: DagNatsError) -> None:
+        root, too_large = subject.partition(".")[0], isinstance(error, TooLarge)
         if root in ("task", "sticky"):
             task = wire.decode(wire.TASK, data)
-            self.fail_step(task.run_id, task.step_id, task.attempt, f"the step's input is too large: {error}")
+            what = "the step's input is too large" if too_large else "its task cannot be queued"
+            self.fail_step(task.run_id, task.step_id, task.attempt, f"{what}: {error}")
         elif root == "history" and (smaller := _without_payload(wire.decode(wire.EVENT, data), error)):
-            self._send(subject, wire.encode(smaller), headers)
-        elif root == "dead" and len(data) > _CUT_DEAD_LETTER:  # the log has it whole
+            self._send_event(subject, wire.encode(smaller), headers)
+        elif root == "dead" and too_large and len(data) > _CUT_DEAD_LETTER:  # the log has it whole
             self._send(subject, data[:_CUT_DEAD_LETTER], headers)
         else:
-            log.error("a message for %s was dropped: %s", subject, error)
+            log.error("a message for %.200r was dropped: %s", subject, error)
 
 
-def _without_payload(event: wire.Event, error: TooLarge) -> wire.Event | None:
+def _without_payload(event: wire.Event, error: DagNatsError) -> wire.Event | None:
     """What to write in place of an event that is too large."""
     payload: object
     if event.type == events.CHILD_COMPLETED:

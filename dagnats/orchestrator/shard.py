@@ -2,11 +2,14 @@
 
 import asyncio
 import contextlib
+import logging
 import math
 from collections import deque
 from functools import partial
 
-from dagnats.dag.advance import advance, begin, read_start
+from dagnats.dag import folding
+from dagnats.dag.actions import Action
+from dagnats.dag.advance import begin
 from dagnats.dag.state import Logged
 from dagnats.errors import Conflict, Unavailable
 from dagnats.orchestrator import checkpoints, recovery
@@ -16,17 +19,20 @@ from dagnats.orchestrator.deadlines import Deadlines
 from dagnats.orchestrator.effects import Effects
 from dagnats.orchestrator.errands import Errands
 from dagnats.orchestrator.feed import Feed, LostTrack
+from dagnats.orchestrator.impossible import Impossible
 from dagnats.orchestrator.live import LiveRun
 from dagnats.orchestrator.outbox import Outbox
 from dagnats.orchestrator.strays import Strays
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.repair import DOUBT, Doubt, Finding
 from dagnats.store.definitions import Definitions
-from dagnats.store.message import Message, expect_header
-from dagnats.store.runs import Runs, read_event
+from dagnats.store.message import Message, Stored, expect_header
+from dagnats.store.runs import Runs, garbled, read_event
 from dagnats.store.status import ShardReport
 from dagnats.store.store import Store
 from dagnats.telemetry.observer import Observer
+
+log = logging.getLogger(__name__)
 
 _PULL_MESSAGES = 256
 _MAX_BACKLOG = 200_000  # room for the fan-out of the largest map
@@ -38,6 +44,7 @@ _CHORES_INTERVAL = 1.0
 _IDLE_INTERVAL = 60.0
 _RATE_SECONDS = 5
 _FIRST_OF_ITS_RUN = f"\r\n{expect_header(0)}".encode()
+_CONDITIONAL = _FIRST_OF_ITS_RUN.partition(b":")[0]
 
 
 class Shard:
@@ -51,7 +58,8 @@ class Shard:
             lambda: self._abort(LostTrack("the connection to NATS was lost"))
         )
         self._outbox = outbox = Outbox(store)
-        self._errands = Errands(self._abort)
+        self._impossible = Impossible(outbox)
+        self._errands = Errands(self._abort, self._impossible.give_up)
         self._deadlines = Deadlines(outbox, self._errands)
         self._reader = Runs(store, definitions)
         children = Children(outbox, definitions, self._reader)
@@ -98,6 +106,7 @@ class Shard:
 
     async def _work(self, release: asyncio.Event) -> None:
         await self._feed.take_over()
+        self._outbox.log_seq = self._feed.takeover_seq
         self._observer.counted_seq = self._feed.seen_seq
         while not release.is_set() or self._audits:
             if self._checkpoints.is_up_to_date:
@@ -149,55 +158,84 @@ class Shard:
 
     def _on_event(self, message: Message, seq: int, time_ns: int) -> None:
         self._busy.set()
+        if seq > self._outbox.log_seq:
+            self._outbox.log_seq = seq
         try:
             self._route(message, seq, time_ns)
-        except Exception as error:  # the event may be half applied, and must not be acked
+        except LostTrack as error:
             self._abort(error)
+        except Exception as error:
+            event = wire.Event("", message.subject[self._subject_prefix :])
+            self._set_aside(Logged(seq, time_ns, event, message.data), error)
 
     def _route(self, message: Message, seq: int, time_ns: int) -> None:
         run_id = message.subject[self._subject_prefix :]
         try:
             event = read_event(run_id, message.data)
         except wire.Unreadable as error:
-            self._strays.dead_letter(message, seq, f"unreadable event: {error}")
-            return
-        if events.is_note(event):
-            return
-        logged = Logged(seq, time_ns, event)
-        if event.step_id and (event.iteration is None or not event.attempt_number):
-            logged.message_id = message.header("Nats-Msg-Id")
+            logged: Logged = garbled(run_id, Stored(seq, time_ns, message), error)
+            event = logged.event
+            self._strays.dead_letter(logged, f"unreadable event: {error}")
+        else:
+            if events.is_note(event):
+                return
+            logged = Logged(seq, time_ns, event, message.data)
+            if event.step_id and (event.iteration is None or not event.attempt_number):
+                logged.message_id = message.header("Nats-Msg-Id")
         if (live := self._runs.get(run_id)) is not None:
-            if event.type == events.WORKFLOW_STARTED and seq > live.applied_seq and _is_first(message):
+            if event.type == events.WORKFLOW_STARTED and seq > live.applied_seq and _is_first(message, event):
                 raise LostTrack(f"run {run_id} was removed, and started again")
-            self._apply(live, logged)
+            self._apply(live, message, logged)
         elif (
             not names.is_token(run_id) or subjects.shard_of(run_id, self._store.layout.shards) != self._number
         ):
-            self._strays.dead_letter(message, seq, "its subject is not history.RUN_ID", event)
+            self._strays.dead_letter(logged, "its subject is not history.RUN_ID")
         elif run_id in self._held or not self._begin(message, logged):
             self._hold(message, logged)
 
-    def _apply(self, live: LiveRun, logged: Logged) -> None:
+    def _apply(self, live: LiveRun, message: Message, logged: Logged) -> None:
+        if (cause := folding.flaw(live.run, logged)) and type(logged) is not folding.Garbled:
+            logged.message_id = message.header("Nats-Msg-Id")
+            self._strays.dead_letter(logged, f"unreadable event: {cause}")
         if logged.seq > live.applied_seq:
             live.applied_seq = logged.seq
             live.event_count += 1
             self._checkpoints.touch(live, logged.seq)
-            if todo := advance(live.run, logged):
-                self._effects.perform(live, todo)
-            self._observer.applied(live.run, logged, todo)
+            if todo := folding.apply(live.run, logged, cause):
+                self._perform(live, todo)
+            if not cause:
+                self._observer.applied(live.run, logged, todo)
+
+    def _perform(self, live: LiveRun, todo: list[Action]) -> None:
+        try:
+            self._effects.perform(live, todo)
+        except Exception:  # an effect is harmless to repeat, so each is tried alone
+            for action in todo:
+                try:
+                    self._effects.perform(live, [action])
+                except Exception as error:
+                    self._impossible.give_up(live, action, error)
+
+    def _set_aside(self, logged: Logged, error: Exception) -> None:
+        """Starting the shard again would meet the same error, and hold up all its other runs."""
+        log.error(
+            "event %d of run %.140r met an engine error", logged.seq, logged.event.run_id, exc_info=error
+        )
+        self._checkpoints.distrust_snapshots()
+        self._strays.dead_letter(logged, f"engine error: {error!r}")
 
     def _begin(self, message: Message, logged: Logged) -> bool:
         """Begin a run that is known to be new, with nothing to look up."""
-        if logged.seq <= self._feed.takeover_seq or not _is_first(message):
+        if logged.seq <= self._feed.takeover_seq or _FIRST_OF_ITS_RUN not in message.raw_headers:
             return False
-        start = read_start(logged.event)
-        graph = self._definitions.cached(start.revision) if start else None
+        start = folding.checked_start(logged.event)
+        graph = self._definitions.cached(start.revision) if start and not start.error else None
         if start is None or graph is None:
             return False
         run, todo = begin(graph, logged, start)
         live = self._runs[run.run_id] = LiveRun(run, logged.seq)
         self._checkpoints.touch(live, logged.seq)
-        self._effects.perform(live, todo)
+        self._perform(live, todo)
         self._observer.applied(run, logged, todo)
         return True
 
@@ -205,42 +243,57 @@ class Shard:
         run_id = logged.event.run_id
         if run_id not in self._held:
             self._held[run_id] = deque()
-            self._errands.spawn(self._errands.insist(partial(self._load, run_id)))
+            self._errands.spawn(self._insist_on_loading(run_id))
         self._held[run_id].append((message, logged))
         self._held_bytes += len(message.data) + _HELD_EVENT_BYTES
 
+    async def _insist_on_loading(self, run_id: str) -> None:
+        # Its events cannot be acked before that, whatever NATS answers.
+        await self._errands.insist(partial(self._load, run_id), f"cannot read run {run_id}", for_ever=True)
+
     async def _load(self, run_id: str) -> None:
         held = self._held[run_id]
+        live = None
         while held:
             message, logged = held[0]
-            loaded = await recovery.load(
-                self._store.connection,
-                self._reader,
-                run_id,
-                logged.seq,
-                self._feed.takeover_seq,
-                is_first=_is_first(message),
-                signature=self._checkpoints.signature,
-                observer=self._observer,
-            )
-            if loaded is None:
-                await self._strays.adopt(message, logged.seq, logged.event)
-                self._let_go(held)
-                continue
-            live = self._runs[run_id] = loaded.live
-            live.touched_at = self._loop.time()
-            if not loaded.is_saved:
-                self._checkpoints.touch(live, logged.seq)
-            self._effects.perform(live, loaded.owed)
-            while held:
-                self._apply(live, self._let_go(held))
+            try:
+                live = live or await self._recover(message, logged)
+                if live is None:
+                    await self._strays.adopt(message, logged)
+                else:
+                    self._apply(live, message, logged)
+            except Unavailable:
+                raise
+            except Exception as error:
+                self._set_aside(logged, error)
+            self._let_go(held)
         del self._held[run_id]
         self._feed.top_up()
 
-    def _let_go(self, held: deque[tuple[Message, Logged]]) -> Logged:
-        message, logged = held.popleft()
+    async def _recover(self, message: Message, logged: Logged) -> LiveRun | None:
+        run_id = logged.event.run_id
+        loaded = await recovery.load(
+            self._store.connection,
+            self._reader,
+            run_id,
+            logged.seq,
+            self._feed.takeover_seq,
+            is_first=_is_first(message, logged.event),
+            signature=self._checkpoints.signature,
+            observer=self._observer,
+        )
+        if loaded is None:
+            return None
+        live = self._runs[run_id] = loaded.live
+        live.touched_at = self._loop.time()
+        if not loaded.is_saved:
+            self._checkpoints.touch(live, logged.seq)
+        self._perform(live, loaded.owed)
+        return live
+
+    def _let_go(self, held: deque[tuple[Message, Logged]]) -> None:
+        message, _ = held.popleft()
         self._held_bytes -= len(message.data) + _HELD_EVENT_BYTES
-        return logged
 
     def _oldest_held(self) -> float:
         return min((held[0][1].seq for held in self._held.values() if held), default=math.inf)
@@ -269,9 +322,12 @@ class Shard:
             finding = await self._audit(doubt).carry_out(position)
         except (Unavailable, Conflict):
             finding = Finding(later=True)
+        except Exception:
+            log.exception("run %s cannot be repaired", doubt.run_id)
+            finding = Finding()
         self._audits -= 1
         self._store.connection.publish(reply, wire.encode(finding))
-        await self._errands.insist(partial(self._load, doubt.run_id))
+        await self._insist_on_loading(doubt.run_id)
 
     def _list_unsaved(self, request: Message) -> None:
         connection, summaries = self._store.connection, self._checkpoints.unsaved()
@@ -281,6 +337,7 @@ class Shard:
             connection.publish(request.reply, data)
 
 
-def _is_first(message: Message) -> bool:
-    """The stream stored it on condition that its run had no event yet."""
-    return _FIRST_OF_ITS_RUN in message.raw_headers
+def _is_first(message: Message, event: wire.Event) -> bool:
+    """The stream stored it on condition that its run had no event yet, or only those of a removed run."""
+    condition = _CONDITIONAL if event.type == events.WORKFLOW_STARTED else _FIRST_OF_ITS_RUN
+    return condition in message.raw_headers

@@ -29,6 +29,7 @@ class Refusal(Struct, gc=False):
 class Ack(Struct, gc=False):
     seq: int = 0  # for a batch, that of its last message
     error: Refusal | None = None
+    duplicate: bool = False
 
 
 _decode_ack = msgspec.json.Decoder(Ack).decode

@@ -87,6 +87,6 @@ def _describe(stored: Stored) -> DeadLetter:
         step_id=header("Step-Id"),
         task=header("Task"),
         error=header("Error"),
-        attempts=int(attempts) if attempts.isdecimal() else 0,
+        attempts=int(attempts) if attempts.isdecimal() and len(attempts) < 10 else 0,
         replayable=bool(header("Run-Id") and header("Step-Id")) and header("Consumer") != subjects.HISTORY,
     )

@@ -1,8 +1,8 @@
 """Registered workflows. A name points at its latest definition; a revision never changes."""
 
 import asyncio
-import contextlib
 import hashlib
+import logging
 import time
 from collections import OrderedDict
 from dataclasses import dataclass
@@ -15,6 +15,8 @@ from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.protocol import names, wire
 from dagnats.store.kv import Entry
 from dagnats.store.store import Store
+
+log = logging.getLogger(__name__)
 
 _CACHED_STEPS = 100_000  # over all cached revisions
 _STEPS_OF_OVERHEAD = 20  # what a revision counts for besides its steps
@@ -54,8 +56,12 @@ class Definitions:
         """Keep a definition for the runs that name its revision, without registering it."""
         data = wire.encode(definition)
         revision = _revision_of(data)
-        with contextlib.suppress(Conflict):  # the same content is there already
+        try:
             await self._revisions.put(revision, data, expect=0)
+        except Conflict:
+            entry = await self._revisions.get(revision)
+            if entry is None or entry.value != data:  # it was deleted or damaged
+                await self._revisions.put(revision, data)
         return revision
 
     async def delete(self, name: str) -> None:
@@ -65,8 +71,13 @@ class Definitions:
         await self._latest.delete(name)
 
     async def all(self) -> list[Definition]:
-        """The latest definition of each name, in the order of the names."""
-        found = {entry.key: _decode(entry) async for entry in self._latest.scan()}
+        """The latest definition of each name, in the order of the names, less those that are unreadable."""
+        found: dict[str, Definition] = {}
+        async for entry in self._latest.scan():
+            try:
+                found[entry.key] = _decode(entry)
+            except InvalidInput as error:
+                log.warning("%s", error)
         return [found[name] for name in sorted(found)]
 
     def cached(self, revision: str) -> Graph | None:
@@ -130,7 +141,11 @@ class Definitions:
     def _load(self, revision: str, entry: Entry) -> Graph:
         if (graph := self.cached(revision)) is not None:
             return graph
-        graph = self._graphs[revision] = Graph(_decode(entry), revision)
+        definition = _decode(entry)
+        try:
+            graph = self._graphs[revision] = Graph(definition, revision)
+        except (LookupError, ValueError) as error:  # it was stored without the checks of a registration
+            raise InvalidInput(f"the stored workflow {entry.key} is invalid: {error!r}") from None
         self._cached_steps += _weight(graph)
         while self._cached_steps > _CACHED_STEPS and len(self._graphs) > 1:
             self._cached_steps -= _weight(self._graphs.popitem(last=False)[1])

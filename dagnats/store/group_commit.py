@@ -95,7 +95,7 @@ class _Lane:
             self._send_singly(passengers)
         else:
             for seq, passenger in enumerate(passengers, ack.seq - len(passengers) + 1):
-                passenger.on_ack(passenger.token, Ack(seq, ack.error))
+                passenger.on_ack(passenger.token, Ack(seq, ack.error, ack.duplicate))
         if not self._under_way and self._departure is not None:
             self._departure.cancel()
             self._departure = self._loop.call_soon(self._depart)

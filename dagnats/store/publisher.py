@@ -4,15 +4,25 @@ import asyncio
 import itertools
 import logging
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 
 from msgspec import Struct
 
 from dagnats.errors import Conflict, DagNatsError, TooLarge, Unavailable
-from dagnats.store.batches import BATCH_BYTES, BATCH_HEADER_ROOM, BATCH_MESSAGES, Ack, publish_batch, read_ack
+from dagnats.store.batches import (
+    BATCH_BYTES,
+    BATCH_HEADER_ROOM,
+    BATCH_MESSAGES,
+    Ack,
+    Refusal,
+    publish_batch,
+    read_ack,
+)
 from dagnats.store.connection import REQUEST_TIMEOUT, Connection
 from dagnats.store.group_commit import GroupCommit, Passenger
-from dagnats.store.message import Message
+from dagnats.store.jetstream import ApiError, is_permanent
+from dagnats.store.message import Message, expect_header
+from dagnats.store.trouble import Trouble
 
 log = logging.getLogger(__name__)
 
@@ -20,15 +30,18 @@ ACK_TIMEOUT = 2.0  # well inside the log's duplicate window, so that a repeat is
 RETRY_WAIT = 0.25
 WINDOW_MESSAGES = 4096
 WINDOW_BYTES = 16 << 20
+_LOOK_UPS = 32
 _WRONG_LAST_SEQUENCE = 10071
 _TOO_LARGE = (10054, 10097)
 _IN_PROCESS = (10158, 10164)  # a cluster is still agreeing on a message with that id or subject
-_WARNING_INTERVAL = 5.0
+_NEVER_MET = expect_header(2**62)
 
 # Gets the stream sequence, or why it will never be stored.
 OnStored = Callable[[int | DagNatsError], None]
-# Gets the subject, data and headers of a message that is too large and has no `OnStored`.
-OnTooLarge = Callable[[str, bytes, str, TooLarge], None]
+# Gets the subject, data and headers of a message that will never be stored and has no `OnStored`.
+OnRefused = Callable[[str, bytes, str, DagNatsError], None]
+# Gives the sequences, by message id, of what was published to a subject and stored from a sequence on.
+LookUp = Callable[[str, int], Awaitable[dict[str, int]]]
 
 
 class _Entry(Struct, gc=False):
@@ -40,6 +53,10 @@ class _Entry(Struct, gc=False):
     resend_at: float = 0.0
     batch: "list[_Entry] | None" = None  # on the last message of an atomic batch: all of it
     dropped: bool = False
+    first_seq: int = 0  # see `send_once`
+    is_awaited: bool = False
+    must_be_new: bool = False
+    was_refused: bool = False
 
 
 class _Barrier(Struct, gc=False):
@@ -48,26 +65,35 @@ class _Barrier(Struct, gc=False):
     reached: asyncio.Future[None]
 
 
-def _log_dropped(subject: str, data: bytes, headers: str, error: TooLarge) -> None:
+def _log_dropped(subject: str, data: bytes, headers: str, error: DagNatsError) -> None:
     log.error("a message was dropped: %s", error)
 
 
 class Publisher:
-    """Give each message an id or an expected sequence, so that sending it again is harmless."""
+    """Give each message an id or an expected sequence, so that sending it again is harmless.
+
+    A message that is sent is tried for ever, even against a permanent refusal, unless it is too large or
+    `may_give_up` says so of its subject.
+    """
 
     def __init__(
         self,
         connection: Connection,
         group_commit: GroupCommit | None = None,
         *,
-        on_too_large: OnTooLarge = _log_dropped,
+        on_refused: OnRefused = _log_dropped,
+        may_give_up: Callable[[str], bool] = lambda subject: False,
+        look_up: LookUp | None = None,
     ) -> None:
         self.connection = connection
-        self._group_commit, self._on_too_large = group_commit, on_too_large
+        self._group_commit, self._on_refused = group_commit, on_refused
+        self._may_give_up, self._look_up = may_give_up, look_up
         self.backlog = 0  # messages not stored yet; producers stop taking work while it is high
         self.last_refusal = ""
         self._loop = asyncio.get_running_loop()
-        self._quiet_until = 0.0
+        self._refusals, self._silences = Trouble(log), Trouble(log)
+        self._in_doubt: dict[str, list[_Entry]] = {}  # by subject
+        self._looking: asyncio.Task[None] | None = None
         self._number = 0
         self._in_flight: dict[str, _Entry] = {}  # by reply subject
         self._bytes_in_flight = 0
@@ -87,7 +113,9 @@ class Publisher:
         self._stop_listening()
         if self._sweep:
             self._sweep.cancel()
-        for collection in (self._in_flight, self._waiting, self._waiting_atomic):
+        if self._looking:
+            self._looking.cancel()
+        for collection in (self._in_doubt, self._in_flight, self._waiting, self._waiting_atomic):
             collection.clear()
         for barrier in self._barriers:
             if not barrier.reached.done():
@@ -101,12 +129,27 @@ class Publisher:
         """Store a message, however long that takes. Raises TooLarge at once."""
         self._submit(subject, data, headers, on_stored)
 
+    def send_once(self, subject: str, data: bytes, id_header: str, first_seq: int) -> None:
+        """As `send`, without relying on the duplicate window. The stream has not reached `first_seq` yet.
+
+        A stalled server can hold a second copy back past the window. So when no answer comes, a probe
+        that cannot be stored follows the message. Once that is refused, the message is either in the
+        stream or lost, and `look_up` tells which.
+        """
+        self._submit(subject, data, id_header, None).first_seq = first_seq
+
     async def store(
-        self, subject: str, data: bytes, headers: str = "", *, timeout: float = REQUEST_TIMEOUT
+        self,
+        subject: str,
+        data: bytes,
+        headers: str = "",
+        *,
+        timeout: float = REQUEST_TIMEOUT,
+        new: bool = False,
     ) -> int:
         """Store a message and return its sequence. Raises Conflict, TooLarge or Unavailable.
 
-        After Unavailable the message may or may not have been stored.
+        After Unavailable the message may or may not have been stored. With `new` a duplicate is a Conflict.
         """
         outcome: asyncio.Future[int | DagNatsError] = self._loop.create_future()
 
@@ -119,6 +162,7 @@ class Publisher:
             finish(Unavailable(f"NATS did not store the message: {away or self.last_refusal or 'no answer'}"))
 
         entry = self._submit(subject, data, headers, finish)
+        entry.is_awaited, entry.must_be_new = True, new
         expiry = self._loop.call_later(timeout, expire)
         try:
             result = await outcome
@@ -143,7 +187,7 @@ class Publisher:
                 try:
                     self.send(subject, data, headers)
                 except TooLarge as error:
-                    self._on_too_large(subject, data, headers, error)
+                    self._on_refused(subject, data, headers, error)
                 continue
             if group and (len(group) == BATCH_MESSAGES or size + len(data) > BATCH_BYTES):
                 self._waiting_atomic.append(group)
@@ -252,27 +296,63 @@ class Publisher:
             del self._in_flight[reply]
             self._messages_in_flight -= 1
             self._bytes_in_flight -= len(entry.data)
-            self._finish(entry, ack.seq)
+            if ack.duplicate and entry.must_be_new:
+                self._finish(entry, Conflict(f"{entry.subject} had a message with that id"))
+            else:
+                self._finish(entry, ack.seq)
         elif ack.error is None:
             self.last_refusal = ""
             for stored in self._land(reply):
                 self._finish(stored, ack.seq)
         elif entry.batch is not None:
             self._waiting.extend(self._land(reply))
-        elif ack.error.err_code == _WRONG_LAST_SEQUENCE:
-            self._land(reply)
-            self._finish(entry, Conflict(f"{entry.subject} was changed by someone else"))
-        elif ack.error.err_code in _TOO_LARGE:
-            self._land(reply)
-            self._finish(entry, TooLarge(f"{entry.subject}: {ack.error.description}"))
         else:
-            if ack.error.err_code not in _IN_PROCESS and self._loop.time() >= self._quiet_until:
-                self._quiet_until = self._loop.time() + _WARNING_INTERVAL
-                log.warning("NATS refused %s: %s; trying again", entry.subject, ack.error.description)
-            self.last_refusal = ack.error.description
-            entry.resend_at = self._loop.time() + RETRY_WAIT
+            self._on_refusal(reply, entry, ack.error)
         if self._waiting or self._waiting_atomic:
             self._fill_window()
+
+    def _on_refusal(self, reply: str, entry: _Entry, refusal: Refusal) -> None:
+        code, subject = refusal.err_code, entry.subject
+        error: DagNatsError = ApiError(code, f"NATS refused {subject}: {refusal.description}")
+        permanent = is_permanent(error)
+        if code == _WRONG_LAST_SEQUENCE and entry.first_seq and self._look_up:
+            self._in_doubt.setdefault(subject, []).extend(self._land(reply))
+            self._looking = self._looking or self._loop.create_task(self._settle_doubts(self._look_up))
+            return
+        if code == _WRONG_LAST_SEQUENCE:
+            error = Conflict(f"{subject} was changed by someone else")
+        elif code in _TOO_LARGE:
+            error = TooLarge(f"{subject}: {refusal.description}")
+        # Never at the first refusal, so that a caller who tries again at once does not spin.
+        elif not (permanent and entry.was_refused and (entry.is_awaited or self._may_give_up(subject))):
+            if code not in _IN_PROCESS:
+                self._refusals.failed(f"NATS refused {subject}", refusal.description, permanent=permanent)
+            self.last_refusal, entry.was_refused = refusal.description, True
+            entry.resend_at = self._loop.time() + RETRY_WAIT
+            return
+        self._land(reply)
+        self._finish(entry, error)
+
+    async def _settle_doubts(self, look_up: LookUp) -> None:
+        while self._in_doubt:
+            await asyncio.gather(*(self._settle(each, look_up) for each in list(self._in_doubt)[:_LOOK_UPS]))
+        self._looking = None
+
+    async def _settle(self, subject: str, look_up: LookUp) -> None:
+        entries = self._in_doubt.pop(subject)
+        try:
+            stored = await look_up(subject, min(entry.first_seq for entry in entries))
+        except Unavailable as error:
+            self._silences.failed(f"cannot tell what is stored on {subject}", error)
+            self._in_doubt.setdefault(subject, []).extend(entries)
+            await asyncio.sleep(RETRY_WAIT)
+            return
+        for entry in entries:
+            if seq := stored.get(entry.headers.partition(":")[2].strip()):
+                self._finish(entry, seq)
+            else:
+                self._waiting.append(entry)
+        self._fill_window()
 
     def _finish(self, entry: _Entry, result: int | DagNatsError) -> None:
         self.backlog -= 1
@@ -284,8 +364,8 @@ class Publisher:
         on_stored, entry.on_stored = entry.on_stored, None
         if on_stored is not None:
             on_stored(result)
-        elif isinstance(result, TooLarge):
-            self._on_too_large(entry.subject, entry.data, entry.headers, result)
+        elif isinstance(result, TooLarge | ApiError):
+            self._on_refused(entry.subject, entry.data, entry.headers, result)
 
     def _on_sweep(self) -> None:
         self._sweep = None
@@ -306,5 +386,10 @@ class Publisher:
                 self._waiting.extend(self._land(reply))
             else:  # under the same reply subject, so that a slow answer to the first try still counts
                 entry.resend_at = self._loop.time() + ACK_TIMEOUT
-                self.connection.publish(entry.subject, entry.data, reply, entry.headers)
+                if not entry.was_refused:
+                    self._silences.failed(f"cannot store {entry.subject}", "NATS does not answer")
+                if entry.first_seq:
+                    self.connection.publish(entry.subject, b"", reply, entry.headers + _NEVER_MET)
+                else:
+                    self.connection.publish(entry.subject, entry.data, reply, entry.headers)
         self._fill_window()

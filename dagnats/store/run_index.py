@@ -2,6 +2,7 @@
 
 import asyncio
 import heapq
+import re
 from collections.abc import AsyncIterator, Iterable
 
 import msgspec
@@ -16,6 +17,7 @@ from dagnats.store.store import Store
 
 MAX_PAGE = 10_000
 _OWNER_TIMEOUT = 2.0
+_TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d+)?Z", re.ASCII)
 
 
 class RunSummary(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -107,7 +109,7 @@ class RunIndex:
     def _summaries(self, stored: list[Stored]) -> Iterable[RunSummary]:
         for snapshot in stored:
             header = snapshot.message.header
-            if created_at := header("Dagnats-Created"):  # a delete marker has none
+            if _TIME.fullmatch(created_at := header("Dagnats-Created")):  # a delete marker has none
                 yield RunSummary(
                     snapshot.message.subject.removeprefix(self._prefix),
                     header("Dagnats-Workflow"),
@@ -123,9 +125,9 @@ class RunIndex:
     async def _ask_owner(self, shard: int) -> list[RunSummary]:
         try:
             reply = await self._store.connection.request(subjects.unsaved_runs(shard), timeout=_OWNER_TIMEOUT)
-        except Unavailable:  # no live owner: the snapshots are all that there is
+            return _SUMMARIES.decode(reply.data)
+        except (Unavailable, ValueError):  # no live owner: the snapshots are all that there is
             return []
-        return _SUMMARIES.decode(reply.data)
 
 
 def _matching(runs: Iterable[RunSummary], wanted: RunFilter) -> list[RunSummary]:

@@ -1,6 +1,7 @@
 """Idempotency keys: each names one run until its bucket drops it."""
 
 from dagnats.errors import Conflict
+from dagnats.protocol import names
 from dagnats.store.kv import Bucket
 
 
@@ -13,7 +14,10 @@ class RunKeys:
         while True:
             entry = await self._bucket.latest(key)
             if entry and not entry.deleted:
-                return entry.value.decode()
+                if not names.is_token(holder := entry.value.decode(errors="replace")):
+                    # Its run may exist, so another must not start.
+                    raise Conflict(f"the idempotency key's entry {self._bucket.prefix}{key} holds no run id")
+                return holder
             try:
                 await self._bucket.put(key, run_id.encode(), expect=entry.revision if entry else 0)
             except Conflict:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 import msgspec
 
+from dagnats.dag import folding
 from dagnats.dag.actions import Action
-from dagnats.dag.advance import advance, begin, read_start
+from dagnats.dag.advance import begin, read_start
 from dagnats.dag.graph import NO_GRAPH
 from dagnats.dag.state import PENDING, RUNNING, Logged, Run
 from dagnats.errors import InvalidInput, NotFound
@@ -20,6 +21,10 @@ from dagnats.store.store import Store
 
 _HEAVY_RUNS_KEPT = 4
 _END_NOTES = (events.WORKFLOW_COMPLETED, events.WORKFLOW_FAILED)
+
+
+def _decode_fields(snapshot: bytes) -> dict[str, object]:
+    return msgspec.json.decode(snapshot.decode(errors="replace"), type=dict[str, object])
 
 
 @dataclass
@@ -43,6 +48,18 @@ def read_event(run_id: str, data: bytes) -> wire.Event:
             raise wire.Unreadable(f"its run_id is not that of its subject, {run_id}")
         event.run_id = run_id
     return event
+
+
+def garbled(run_id: str, stored: Stored, error: wire.Unreadable) -> folding.Garbled:
+    data, message_id = stored.message.data, stored.message.header("Nats-Msg-Id")
+    return folding.Garbled(stored.seq, stored.time_ns, wire.Event("", run_id), data, message_id, str(error))
+
+
+def _as_text(logged: Logged) -> Logged:
+    if not folding.encoding_flaw(logged.data):
+        return logged
+    data = logged.data.decode(errors="replace").encode()
+    return msgspec.structs.replace(logged, data=data, event=read_event(logged.event.run_id, data))
 
 
 class Runs:
@@ -91,12 +108,12 @@ class Runs:
 
     async def fold(self, cursor: Cursor, through: int = 0) -> AsyncIterator[tuple[Logged, list[Action]]]:
         """Apply the events up to the sequence `through`, or all, giving each with its actions."""
-        async for logged in self.events(cursor.run_id, cursor.next_seq, through):
+        async for logged in self._entries(cursor.run_id, cursor.next_seq, through):
             actions: list[Action] = []
             if cursor.run is not None:
                 if not events.is_note(logged.event):
-                    actions = advance(cursor.run, logged)
-            elif start := read_start(logged.event):
+                    actions = folding.apply(cursor.run, logged, folding.flaw(cursor.run, logged))
+            elif start := folding.checked_start(logged.event):
                 cursor.run, actions = await self._begin(logged, start)
             cursor.next_seq = logged.seq + 1
             yield logged, actions
@@ -112,11 +129,19 @@ class Runs:
         """Each event with the state after it, from the log alone. It is one Run, changed in place."""
         cursor = Cursor(run_id)
         async for logged, _ in self.fold(cursor):
-            if cursor.run is not None:
-                yield logged, cursor.run
+            if cursor.run is not None and type(logged) is not folding.Garbled:
+                yield _as_text(logged), cursor.run
 
     async def events(self, run_id: str, start: int = 1, through: int = 0) -> AsyncIterator[Logged]:
-        """The run's readable events from the sequence `start`, up to `through` or to the log's end."""
+        """The run's readable events from the sequence `start`, up to `through` or to the log's end.
+
+        They are for showing: a byte that is not UTF-8 comes as U+FFFD.
+        """
+        async for logged in self._entries(run_id, start, through):
+            if type(logged) is not folding.Garbled:
+                yield _as_text(logged)
+
+    async def _entries(self, run_id: str, start: int, through: int) -> AsyncIterator[Logged]:
         if not is_token(run_id):
             return
         endings: set[str] = set()
@@ -126,7 +151,8 @@ class Runs:
             message = stored.message
             try:
                 event = read_event(run_id, message.data)
-            except wire.Unreadable:
+            except wire.Unreadable as error:
+                yield garbled(run_id, stored, error)
                 continue
             message_id = message.header("Nats-Msg-Id")
             if message_id and event.type in _END_NOTES:
@@ -148,7 +174,7 @@ class Runs:
             pass
         if cursor.run is None:
             return "the log has no start of the run"
-        ours, theirs = (msgspec.json.decode(data) for data in (snapshots.encode(cursor.run)[0], entry.value))
+        ours, theirs = map(_decode_fields, (snapshots.encode(cursor.run)[0], entry.value))
         differing = sorted(name for name in ours.keys() | theirs.keys() if ours.get(name) != theirs.get(name))
         return f"the snapshot differs from the log in: {', '.join(differing)}" if differing else ""
 

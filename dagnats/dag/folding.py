@@ -1,0 +1,162 @@
+"""What stands between a stored event and `advance`.
+
+An event that cannot be read changes no state. If it is the result that a step waits for, it asks for an
+ordinary failure to be appended, so every release folds the log alike and recovery treats it as any effect.
+"""
+
+from msgspec import Raw
+
+from dagnats.dag import definition, salvage
+from dagnats.dag.actions import Action, Append
+from dagnats.dag.advance import advance, read_start
+from dagnats.dag.advance.turn import Unit, find_unit
+from dagnats.dag.state import STEP_ACTIVE, Logged, Run
+from dagnats.protocol import events, gates, names, trace_context, wire
+from dagnats.protocol.nesting import MAX_NESTING, TOO_DEEP, nests_beyond
+from dagnats.protocol.times import format_time
+from dagnats.protocol.versions import CORRECTED_RULES
+
+_MAX_CAUSE = 1000
+_MAX_NUMBER = 2**31
+_OUTPUTS = frozenset({events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED, events.STEP_CONTINUE})
+_OF_TASKS = _OUTPUTS | {events.STEP_FAILED, events.STEP_PAUSED}
+_OF_CHILDREN = frozenset({events.CHILD_COMPLETED, events.CHILD_FAILED})
+_WITH_VALUES = _OUTPUTS | {events.CHILD_COMPLETED, events.WAIT_MATCHED, events.APPROVAL_GRANTED}
+# How the steps that have no task are ended.
+_ENDED_BY = {
+    definition.WAIT_FOR_EVENT: {events.WAIT_MATCHED},
+    definition.APPROVAL: {events.APPROVAL_GRANTED, events.APPROVAL_REJECTED},
+    definition.RESPOND: {events.STEP_COMPLETED},
+}
+_PAYLOADS = {
+    events.STEP_PAUSED: wire.PAUSE,
+    events.CHILD_COMPLETED: wire.CHILD_ENDED,
+    events.CHILD_FAILED: wire.CHILD_ENDED,
+    events.SLOT_GRANTED: gates.VERDICT,
+    events.SLOT_DENIED: gates.VERDICT,
+}
+
+
+class Garbled(Logged, gc=False):
+    """An entry of a log that is no event. Its `event` has only the run's id."""
+
+    cause: str = ""
+
+
+def flaw(run: Run, logged: Logged) -> str:
+    """Why the entry, which must have its `data`, does not count in this run. Empty if it does."""
+    if type(logged) is Garbled:
+        return logged.cause
+    kind = logged.event.type
+    if kind in _PAYLOADS:
+        try:
+            wire.decode(_PAYLOADS[kind], logged.event.payload)  # type: ignore[misc]
+        except wire.Unreadable as error:
+            return f"its payload: {error}"
+    return _value_flaw(run, logged)
+
+
+def apply(run: Run, logged: Logged, cause: str) -> list[Action]:
+    """Apply an entry that is no note. `cause` is its `flaw`."""
+    if not cause:
+        return advance(run, logged)
+    todo = _fail_its_step(run, logged, cause)
+    if type(logged) is Garbled or _value_flaw(run, logged):
+        return todo
+    return advance(run, logged) + todo  # which passes over a payload that it cannot decode
+
+
+def checked_start(event: wire.Event) -> wire.Start | None:
+    """As `read_start`. A start with a field that cannot be used fails its run, and loses that field."""
+    start = read_start(event)
+    if start is None or start.rules < CORRECTED_RULES:
+        return start
+    if event.trace_parent or event.trace_state:
+        event.trace_parent, event.trace_state = trace_context.checked(event.trace_parent, event.trace_state)
+    for field, is_valid in _START_NAMES:
+        if (name := getattr(start, field)) and not is_valid(name):
+            start.error = f"cannot start: invalid {field} {name[:140]!r}"
+            setattr(start, field, "")
+    for field, fallback in _START_NUMBERS:
+        if not 0 <= getattr(start, field) < _MAX_NUMBER:
+            start.error = f"cannot start: its {field} is out of range"
+            setattr(start, field, fallback)
+    if cause := encoding_flaw(bytes(start.input)):
+        start.error, start.input = f"cannot start: its input is {cause}", wire.ABSENT
+    return start
+
+
+_START_NAMES = (
+    ("workflow", names.is_name),
+    ("listener", names.is_token),
+    ("parent_run_id", names.is_token),
+    ("parent_step_id", names.is_step_id),
+    ("root_run_id", names.is_token),
+)
+_START_NUMBERS = (("depth", 0), ("max_value_bytes", 0), ("rules", CORRECTED_RULES))
+
+
+def encoding_flaw(data: bytes) -> str:
+    if not data.isascii():
+        try:
+            data.decode()
+        except UnicodeDecodeError as error:
+            return f"not UTF-8: it has the byte 0x{data[error.start]:02x}"
+    return ""
+
+
+def failure_of(run: Run, unit: Unit, error: str, time_ns: int) -> wire.Event:
+    """The event that fails what a step is doing now, for good, and nothing that it does later."""
+    state = unit.state
+    kind, payload = events.STEP_FAILED, wire.encode(wire.Failure(error, wire.NON_RETRIABLE))
+    if unit.node.step.type == definition.SUB_WORKFLOW:
+        kind, payload = events.CHILD_FAILED, wire.encode(wire.ChildEnded(state.child_run_id, unit.id, error))
+    return wire.Event(
+        kind, run.run_id, unit.id, format_time(time_ns), Raw(payload), state.attempts, state.iterations
+    )
+
+
+def _value_flaw(run: Run, logged: Logged) -> str:
+    """The first rules take such a value as it is."""
+    event, data = logged.event, logged.data
+    if run.rules < CORRECTED_RULES or event.type not in _WITH_VALUES:
+        return ""
+    if not data.isascii() and (cause := encoding_flaw(bytes(event.payload))):
+        return f"its payload is {cause}"
+    is_long = len(event.payload) > 2 * MAX_NESTING
+    if is_long and event.type in _OUTPUTS and nests_beyond(bytes(event.payload), MAX_NESTING):
+        return TOO_DEEP
+    return ""
+
+
+def _fail_its_step(run: Run, logged: Logged, cause: str) -> list[Action]:
+    origins = salvage.from_body(logged.data), salvage.from_message_id(run.run_id, logged.message_id)
+    body, named = origins
+    event = logged.event
+    if type(logged) is not Garbled:
+        body.type, body.step_id = event.type, event.step_id
+        body.attempt, body.iteration = event.attempt_number or None, event.iteration
+    kind = body.type or named.type
+    unit = find_unit(run, body.step_id) or find_unit(run, named.step_id)
+    if unit is None or body.run_id not in ("", run.run_id) or not _is_awaited(unit, kind, origins):
+        return []
+    error = f"its {kind} could not be read: {cause[:_MAX_CAUSE]}"
+    failure = failure_of(run, unit, error, logged.time_ns)
+    return [Append(failure, f"{run.run_id}.{unit.id}.unreadable.{logged.seq}.engine")]
+
+
+def _is_awaited(unit: Unit, kind: str, origins: tuple[salvage.Origin, salvage.Origin]) -> bool:
+    """As with a result that can be read, what it does not say is taken to match."""
+    state, step_type = unit.state, unit.node.step.type
+    if state.status not in STEP_ACTIVE or any(
+        each.attempt not in (None, state.attempts) or each.iteration not in (None, state.iterations)
+        for each in origins
+    ):
+        return False
+    if step_type == definition.SUB_WORKFLOW:
+        return kind in _OF_CHILDREN and state.child_run_id in (each.child_run_id for each in origins)
+    if step_type in _ENDED_BY:
+        return kind in _ENDED_BY[step_type]
+    if kind == events.STEP_PAUSED:
+        return bool(state.task_seq) and all(each.log_seq in (None, state.task_seq) for each in origins)
+    return kind in _OF_TASKS and bool(state.task_seq or state.paused)

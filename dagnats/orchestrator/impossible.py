@@ -1,0 +1,59 @@
+"""Giving up on an effect that can never be had, so that it holds up neither its run nor any other."""
+
+import logging
+
+from dagnats.dag import actions
+from dagnats.dag.advance.turn import find_unit
+from dagnats.dag.folding import failure_of
+from dagnats.errors import DagNatsError
+from dagnats.orchestrator.live import LiveRun
+from dagnats.orchestrator.outbox import Outbox
+from dagnats.protocol import events
+
+log = logging.getLogger(__name__)
+
+_LOG_INTERVAL_NS = 30 * 10**9
+
+
+class Impossible:
+    def __init__(self, outbox: Outbox) -> None:
+        self._outbox = outbox
+        self._quiet_until: dict[tuple[type, type], int] = {}
+
+    def give_up(self, live: LiveRun, action: actions.Action | None, error: Exception) -> None:
+        """A step that waits for the effect fails. If no event can fail it, its run is cancelled."""
+        run, outbox, now = live.run, self._outbox, self._outbox.clock.now_ns()
+        is_ours = not isinstance(error, DagNatsError)
+        cause = f"engine error: {error!r}" if is_ours else str(error)
+        if now >= self._quiet_until.get(kind := (type(action), type(error)), 0):
+            self._quiet_until[kind] = now + _LOG_INTERVAL_NS
+            what = type(action).__name__ if action else "tidying up"
+            log.error("run %s: %s was given up: %s", run.run_id, what, cause, exc_info=is_ours and error)
+        step_id = _step_waiting_for(action)
+        if step_id is None or run.finished:
+            return
+        message_id = f"{run.run_id}.{step_id}.impossible.{run.seq}.engine"
+        unit = find_unit(run, step_id)
+        if unit is None or isinstance(action, actions.Acquire | actions.Arm):
+            outbox.append(
+                outbox.event(events.WORKFLOW_CANCELLED, run.run_id, "", {"error": cause}), message_id
+            )
+        else:
+            outbox.append(failure_of(run, unit, cause, now), message_id)
+
+
+def _step_waiting_for(action: actions.Action | None) -> str | None:
+    match action:
+        case actions.Dispatch(task=task):
+            return task.step_id
+        case actions.Spawn():
+            return action.step_id
+        case actions.RequestApproval(request):
+            return request.step_id
+        case actions.Wait(waiter):
+            return waiter.step_id
+        case actions.Acquire(ticket):
+            return ticket.step_id
+        case actions.Arm(timer):
+            return timer.step_id
+    return None

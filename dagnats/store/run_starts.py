@@ -1,0 +1,55 @@
+"""Storing a run's start exactly once, however many try and whatever its log holds already."""
+
+import asyncio
+
+from dagnats.errors import Conflict
+from dagnats.protocol import events, subjects, wire
+from dagnats.protocol.times import MILLISECOND, SECOND
+from dagnats.store import jetstream
+from dagnats.store.log_positions import last_entry
+from dagnats.store.message import expect_header, id_header
+from dagnats.store.publisher import Publisher
+from dagnats.store.runs import read_event
+from dagnats.store.store import Store
+
+_QUIET_TIME = events.DUPLICATE_WINDOW + 100 * MILLISECOND
+
+
+def start_headers(run_id: str, last_seq: int = 0) -> str:
+    return id_header(f"{run_id}.{events.WORKFLOW_STARTED}") + expect_header(last_seq)
+
+
+async def store_start(store: Store, publisher: Publisher, event: wire.Event) -> None:
+    """Once it returns, the log has a start: this one, or one that came first."""
+    run_id, data, last_seq = event.run_id, wire.encode(event), 0
+    while True:
+        try:
+            await publisher.store(subjects.history(run_id), data, start_headers(run_id, last_seq), new=True)
+        except Conflict:
+            last = await last_entry(store, run_id)  # first, so that a start after it fails our condition
+            if await _has_start(store, run_id):
+                return
+        else:
+            return
+        # A removed run had this id. While the stream remembers that run's message ids, it would drop
+        # this one's results as duplicates.
+        last_seq, age = (last.seq, store.clock.now_ns() - last.time_ns) if last else (0, 0)
+        await asyncio.sleep((_QUIET_TIME - min(max(age, 0), _QUIET_TIME)) / SECOND)
+
+
+async def _has_start(store: Store, run_id: str) -> bool:
+    """One entry at a time, since it is nearly always the first."""
+    log, seq = subjects.stored_history(run_id, store.layout.shards), 1
+    while stored := await jetstream.get_message(
+        store.connection, subjects.HISTORY, seq=seq, next_by_subj=log
+    ):
+        seq = stored.seq + 1
+        try:
+            if read_event(run_id, stored.message.data).type in (
+                events.WORKFLOW_STARTED,
+                events.WORKFLOW_PINNED,
+            ):
+                return True
+        except wire.Unreadable:
+            continue
+    return False
