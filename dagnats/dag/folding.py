@@ -4,7 +4,10 @@ An event that cannot be read changes no state. If it is the result that a step w
 ordinary failure to be appended, so every release folds the log alike and recovery treats it as any effect.
 """
 
+from typing import Any
+
 from msgspec import Raw
+from msgspec.json import Decoder
 
 from dagnats.dag import definition, salvage
 from dagnats.dag.actions import Action, Append
@@ -17,7 +20,7 @@ from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import CORRECTED_RULES
 
 _MAX_CAUSE = 1000
-_MAX_NUMBER = 2**31
+_MAX_NUMBER = 2**53
 _OUTPUTS = frozenset({events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED, events.STEP_CONTINUE})
 _OF_TASKS = _OUTPUTS | {events.STEP_FAILED, events.STEP_PAUSED}
 _OF_CHILDREN = frozenset({events.CHILD_COMPLETED, events.CHILD_FAILED})
@@ -28,7 +31,7 @@ _ENDED_BY = {
     definition.APPROVAL: {events.APPROVAL_GRANTED, events.APPROVAL_REJECTED},
     definition.RESPOND: {events.STEP_COMPLETED},
 }
-_PAYLOADS = {
+_PAYLOADS: dict[str, Decoder[Any]] = {
     events.STEP_PAUSED: wire.PAUSE,
     events.CHILD_COMPLETED: wire.CHILD_ENDED,
     events.CHILD_FAILED: wire.CHILD_ENDED,
@@ -50,16 +53,14 @@ def flaw(run: Run, logged: Logged) -> str:
     kind = logged.event.type
     if kind in _PAYLOADS:
         try:
-            wire.decode(_PAYLOADS[kind], logged.event.payload)  # type: ignore[misc]
+            wire.decode(_PAYLOADS[kind], logged.event.payload)
         except wire.Unreadable as error:
             return f"its payload: {error}"
     return _value_flaw(run, logged)
 
 
-def apply(run: Run, logged: Logged, cause: str) -> list[Action]:
-    """Apply an entry that is no note. `cause` is its `flaw`."""
-    if not cause:
-        return advance(run, logged)
+def pass_over(run: Run, logged: Logged, cause: str) -> list[Action]:
+    """In the place of `advance`, for an entry with a `flaw`."""
     todo = _fail_its_step(run, logged, cause)
     if type(logged) is Garbled or _value_flaw(run, logged):
         return todo
@@ -77,10 +78,10 @@ def checked_start(event: wire.Event) -> wire.Start | None:
         if (name := getattr(start, field)) and not is_valid(name):
             start.error = f"cannot start: invalid {field} {name[:140]!r}"
             setattr(start, field, "")
-    for field, fallback in _START_NUMBERS:
+    for field in ("depth", "max_value_bytes"):
         if not 0 <= getattr(start, field) < _MAX_NUMBER:
             start.error = f"cannot start: its {field} is out of range"
-            setattr(start, field, fallback)
+            setattr(start, field, 0)
     if cause := encoding_flaw(bytes(start.input)):
         start.error, start.input = f"cannot start: its input is {cause}", wire.ABSENT
     return start
@@ -93,7 +94,6 @@ _START_NAMES = (
     ("parent_step_id", names.is_step_id),
     ("root_run_id", names.is_token),
 )
-_START_NUMBERS = (("depth", 0), ("max_value_bytes", 0), ("rules", CORRECTED_RULES))
 
 
 def encoding_flaw(data: bytes) -> str:

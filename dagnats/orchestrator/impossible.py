@@ -46,7 +46,7 @@ def _step_waiting_for(action: actions.Action | None) -> str | None:
     match action:
         case actions.Dispatch(task=task):
             return task.step_id
-        case actions.Spawn():
+        case actions.Spawn() | actions.ClearCheckpoint():
             return action.step_id
         case actions.RequestApproval(request):
             return request.step_id

@@ -39,7 +39,7 @@ class Outbox:
             may_give_up=lambda subject: subject.startswith(_DISPENSABLE),
             look_up=self._logged_ids,
         )
-        self._store = store
+        self.store = store
         self._buckets: dict[str, Bucket] = {}
         # For each key with a write on its way, the write to follow it: one sent again must overtake none.
         self._next_writes: dict[tuple[str, str], tuple[bytes | None, str] | None] = {}
@@ -72,7 +72,7 @@ class Outbox:
             log.error("a %s for %.140r, step %.140r, was dropped", event.type, event.run_id, event.step_id)
 
     async def start_run(self, event: wire.Event) -> None:
-        await store_start(self._store, self.publisher, event)
+        await store_start(self.store, self.publisher, event)
 
     def event(self, event_type: str, run_id: str, step_id: str = "", payload: object = None) -> wire.Event:
         data = wire.ABSENT if payload is None else Raw(wire.encode(payload))
@@ -128,7 +128,7 @@ class Outbox:
             self._on_refused(subject, data, headers, error)
 
     async def _logged_ids(self, subject: str, first_seq: int) -> dict[str, int]:
-        stored_as = subjects.stored_history(subject.partition(".")[2], self._store.layout.shards)
+        stored_as = subjects.stored_history(subject.partition(".")[2], self.store.layout.shards)
         found = jetstream.read_fresh(self.connection, subjects.HISTORY, stored_as, first_seq)
         return {stored.message.header("Nats-Msg-Id"): stored.seq async for stored in found}
 

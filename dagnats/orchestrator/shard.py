@@ -9,7 +9,7 @@ from functools import partial
 
 from dagnats.dag import folding
 from dagnats.dag.actions import Action
-from dagnats.dag.advance import begin
+from dagnats.dag.advance import advance, begin
 from dagnats.dag.state import Logged
 from dagnats.errors import Conflict, Unavailable
 from dagnats.orchestrator import checkpoints, recovery
@@ -25,8 +25,10 @@ from dagnats.orchestrator.outbox import Outbox
 from dagnats.orchestrator.strays import Strays
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.repair import DOUBT, Doubt, Finding
+from dagnats.protocol.versions import LATEST_RULES
 from dagnats.store.definitions import Definitions
 from dagnats.store.message import Message, Stored, expect_header
+from dagnats.store.resources import IncompatibleStore
 from dagnats.store.runs import Runs, garbled, read_event
 from dagnats.store.status import ShardReport
 from dagnats.store.store import Store
@@ -201,7 +203,7 @@ class Shard:
             live.applied_seq = logged.seq
             live.event_count += 1
             self._checkpoints.touch(live, logged.seq)
-            if todo := folding.apply(live.run, logged, cause):
+            if todo := folding.pass_over(live.run, logged, cause) if cause else advance(live.run, logged):
                 self._perform(live, todo)
             if not cause:
                 self._observer.applied(live.run, logged, todo)
@@ -229,8 +231,8 @@ class Shard:
         if logged.seq <= self._feed.takeover_seq or _FIRST_OF_ITS_RUN not in message.raw_headers:
             return False
         start = folding.checked_start(logged.event)
-        graph = self._definitions.cached(start.revision) if start and not start.error else None
-        if start is None or graph is None:
+        graph = self._definitions.cached(start.revision) if start else None
+        if start is None or graph is None or start.error or start.rules > LATEST_RULES:
             return False
         run, todo = begin(graph, logged, start)
         live = self._runs[run.run_id] = LiveRun(run, logged.seq)
@@ -262,7 +264,7 @@ class Shard:
                     await self._strays.adopt(message, logged)
                 else:
                     self._apply(live, message, logged)
-            except Unavailable:
+            except (Unavailable, IncompatibleStore):
                 raise
             except Exception as error:
                 self._set_aside(logged, error)

@@ -4,7 +4,7 @@ import asyncio
 
 from dagnats.errors import Conflict
 from dagnats.protocol import events, subjects, wire
-from dagnats.protocol.times import MILLISECOND, SECOND
+from dagnats.protocol.times import MILLISECOND, SECOND, parse_time
 from dagnats.store import jetstream
 from dagnats.store.log_positions import last_entry
 from dagnats.store.message import expect_header, id_header
@@ -33,8 +33,12 @@ async def store_start(store: Store, publisher: Publisher, event: wire.Event) -> 
             return
         # A removed run had this id. While the stream remembers that run's message ids, it would drop
         # this one's results as duplicates.
-        last_seq, age = (last.seq, store.clock.now_ns() - last.time_ns) if last else (0, 0)
+        last_seq, age = (last.seq, await _now_ns(store) - last.time_ns) if last else (0, 0)
         await asyncio.sleep((_QUIET_TIME - min(max(age, 0), _QUIET_TIME)) / SECOND)
+
+
+async def _now_ns(store: Store) -> int:
+    return parse_time((await jetstream.api(store.connection, f"STREAM.INFO.{subjects.HISTORY}"))["ts"])
 
 
 async def _has_start(store: Store, run_id: str) -> bool:

@@ -8,7 +8,7 @@ import msgspec
 
 from dagnats.dag import folding
 from dagnats.dag.actions import Action
-from dagnats.dag.advance import begin, read_start
+from dagnats.dag.advance import advance, begin, read_start
 from dagnats.dag.graph import NO_GRAPH
 from dagnats.dag.state import PENDING, RUNNING, Logged, Run
 from dagnats.errors import InvalidInput, NotFound
@@ -112,7 +112,8 @@ class Runs:
             actions: list[Action] = []
             if cursor.run is not None:
                 if not events.is_note(logged.event):
-                    actions = folding.apply(cursor.run, logged, folding.flaw(cursor.run, logged))
+                    run, cause = cursor.run, folding.flaw(cursor.run, logged)
+                    actions = folding.pass_over(run, logged, cause) if cause else advance(run, logged)
             elif start := folding.checked_start(logged.event):
                 cursor.run, actions = await self._begin(logged, start)
             cursor.next_seq = logged.seq + 1
@@ -190,6 +191,7 @@ class Runs:
                 return
 
     async def _begin(self, logged: Logged, start: wire.Start) -> tuple[Run, list[Action]]:
+        await self._store.require_known_rules(start.rules)
         graph = NO_GRAPH
         if not start.error:
             try:
