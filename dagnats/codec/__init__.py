@@ -1,6 +1,5 @@
-"""Users' Python values to JSON and back."""
+"""Users' Python values to JSON and back. A value is passed on exactly or refused, never changed."""
 
-import math
 import sys
 import typing
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from typing import Any
 import msgspec
 from msgspec import Raw
 
+from dagnats.codec import exactness, models
 from dagnats.errors import InvalidInput
 from dagnats.protocol.nesting import MAX_NESTING, TOO_DEEP, nests_beyond
 from dagnats.protocol.wire import NULL
@@ -25,8 +25,7 @@ def encode_value(value: object) -> bytes:
         return require_json(bytes(value) or NULL)
     try:
         data = _encode(value)
-        if NULL in data:  # which is how msgspec writes NaN and the infinities
-            _refuse_non_finite(msgspec.to_builtins(value, enc_hook=_to_builtin))
+        exactness.require_exact(value, data)
     except RecursionError:
         raise InvalidInput("not JSON: the value is nested too deeply, or contains itself") from None
     except (TypeError, ValueError, OverflowError, msgspec.EncodeError) as error:
@@ -81,30 +80,33 @@ def _parser_for(annotation: Any) -> Decoder:
     try:
         if _names_model(annotation):
             adapter = sys.modules["pydantic"].TypeAdapter(annotation)
-            return lambda data: adapter.validate_json(bytes(data))
-        return msgspec.json.Decoder(annotation, dec_hook=_from_builtin).decode
+            return models.checking_numbers(
+                lambda data: adapter.validate_json(bytes(data)), adapter.core_schema
+            )
+        parse = msgspec.json.Decoder(annotation, dec_hook=_from_builtin).decode
+        return models.checking_numbers(parse) if models.may_hold_model(annotation) else parse
     except (TypeError, NameError) as error:
         raise InvalidInput(f"cannot read JSON as {annotation!r}: {error}") from None
 
 
-def _is_model(kind: object) -> bool:
-    # Whoever has a pydantic model has imported pydantic, so it is never imported here.
-    main = sys.modules.get("pydantic.main")
-    return main is not None and main.BaseModel in getattr(kind, "__mro__", ())
-
-
 def _names_model(annotation: Any) -> bool:
-    return _is_model(annotation) or any(map(_names_model, typing.get_args(annotation)))
+    return models.is_model(annotation) or any(map(_names_model, typing.get_args(annotation)))
 
 
 def _to_builtin(value: Any) -> Any:
-    if _is_model(type(value)):
-        return value.model_dump(mode="json", by_alias=True)
-    if isinstance(value, Raw):  # only when looking for NaN, which valid JSON text cannot hold
-        return None
-    for kind in (float, int, str):  # subclasses, such as numpy.float64
-        if isinstance(value, kind):
-            return kind(value)
+    if models.is_model(type(value)):
+        return models.dump(value)
+    if isinstance(value, bool):  # it comes here only as a key
+        raise TypeError(f"the key {value} has no JSON form")
+    # Subclasses, such as numpy.float64. Their own conversions may give something else, such as a mask.
+    if isinstance(value, float):
+        return exactness.require_finite(float.__float__(value))
+    if isinstance(value, int):
+        return int.__int__(value)
+    if isinstance(value, str):
+        return str.__str__(value)
+    if models.is_secret(value):
+        raise TypeError(models.secret_refusal(value))
     raise TypeError(f"a value of type {type(value).__qualname__} has no JSON form")
 
 
@@ -112,7 +114,7 @@ _encode = msgspec.json.Encoder(enc_hook=_to_builtin).encode
 
 
 def _from_builtin(kind: Any, value: Any) -> Any:
-    if not _is_model(kind):
+    if not models.is_model(kind):
         return value  # msgspec reports a mismatch
     try:
         return kind.model_validate_json(_encode(value))
@@ -127,15 +129,3 @@ def _describe(error: Exception) -> str:
             f"{fault['msg']} - at `{'.'.join(['$', *map(str, fault['loc'])])}`" for fault in faults()[:10]
         )
     return str(error)
-
-
-def _refuse_non_finite(value: object) -> None:
-    pending = [value]
-    while pending:
-        item = pending.pop()
-        if isinstance(item, dict):
-            pending += item.values()
-        elif isinstance(item, list | tuple):
-            pending += item
-        elif isinstance(item, float) and not math.isfinite(item):
-            raise ValueError(f"the number {item} has no JSON form (NaN and infinity are not allowed)")
