@@ -17,13 +17,14 @@ import click
 
 from dagnats.cli.text import printable
 from dagnats.errors import DagNatsError, InvalidInput
-from dagnats.stopping import stop_when_orphaned
+from dagnats.stopping import exit_within, stop_when_orphaned
 from dagnats.worker import Worker
 
 log = logging.getLogger("dagnats.worker")
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _RESTART_WAIT = 1.0
+_LEAST_EXIT_WAIT = 1.0
 _TICK = 0.2
 
 
@@ -45,9 +46,14 @@ def worker(target: str, processes: int, nats_url: str | None) -> None:
     if nats_url:
         os.environ["DAGNATS_NATS_URL"] = nats_url
     if processes == 1:
-        _load(target).run()
+        _run(_load(target))
     else:
         sys.exit(_Pool(target, processes).run())
+
+
+def _run(found: Worker) -> None:
+    found.run()
+    exit_within(max(found._shutdown_timeout, _LEAST_EXIT_WAIT))
 
 
 def _load(target: str) -> Worker:
@@ -141,7 +147,7 @@ def _work(target: str, on_loaded: Callable[[], None], parent: int) -> None:
     try:
         found = _load(target)
         on_loaded()
-        found.run()
+        _run(found)
     except DagNatsError as error:
         with contextlib.suppress(OSError):
             click.echo(f"error: {printable(str(error))}", err=True)

@@ -2,16 +2,20 @@
 
 import asyncio
 import contextlib
+import contextvars
+import decimal
 import inspect
 import math
+import os
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
 from typing import Any
 
 from dagnats.codec import encode_value
 from dagnats.errors import InvalidInput, PermanentError, RetryAfter, TooLarge
 from dagnats.protocol import timers, wire
+from dagnats.stopping import exits, forks
 from dagnats.store.held_task import failure
 from dagnats.worker.context import Continued, Paused, TaskContext
 from dagnats.worker.handler import Handler
@@ -19,6 +23,8 @@ from dagnats.worker.threads import Threads
 from dagnats.worker.transport import Assignment
 
 _MAX_RETRY_AFTER = 365 * 24 * 3600.0
+_ABANDON_AFTER = 2.0  # for a cancelled handler to return in, before another task gets its slot
+_MAX_ABANDONED = 8  # or the handler's concurrency, if that is more
 
 
 class AttemptFailed(Exception):
@@ -35,7 +41,14 @@ class Runner:
         self.urgent: deque[Assignment] = deque()
         self._waiting: deque[Assignment] = deque()
         self._running: dict[TaskContext, asyncio.Task[None] | None] = {}
+        # Handlers that were cancelled and have not returned. The overdue still hold a slot.
+        self._overdue: deque[TaskContext] = deque()
+        self._abandoned: set[TaskContext] = set()
         self._loop = asyncio.get_running_loop()
+        self._pid = os.getpid()
+        self._variables = contextvars.copy_context()
+        self._decimal = next((v for v in self._variables.values() if isinstance(v, decimal.Context)), None)
+        exits.contain(self._loop)
         self._threads = Threads(f"dagnats-{handler.task_type}")
         self._stopping = False
         self._idle = asyncio.Event()
@@ -80,61 +93,131 @@ class Runner:
 
     def _start(self, assignment: Assignment) -> None:
         context = self.context_type(assignment, self.handler.task_type, self._loop)
-        assignment.on_withdrawn = context._cancel
+        assignment.on_withdrawn = partial(self._cancel, context)
         assignment.begin()
         if timeout_ms := assignment.task.timeout_ms:
-            context._timeout = self._loop.call_later(timeout_ms / 1000, _time_out, context)
+            context._timeout = self._loop.call_later(timeout_ms / 1000, self._time_out, context)
         if self.handler.is_async:
-            self._running[context] = self._loop.create_task(self._run_async(context, self.handler.call))
-        else:
-            self._running[context] = None
-            self._threads.run(partial(self._run_plain, context), len(self._running))
+            self._spawn(context, self.handler.call)
+            return
+        self._running[context] = None
+        try:
+            self._threads.run(partial(self._run_plain, context), len(self._running) + len(self._abandoned))
+        except RuntimeError as error:  # the system allows no more threads
+            self._loop.call_soon(self._finish, context, error)
+
+    def _spawn(self, context: TaskContext, call: Callable[[TaskContext], Awaitable[Any]]) -> None:
+        # Not the current variables, which may be those of the handler that has just freed this slot.
+        variables = self._variables.copy()
+        if self._decimal is not None:  # unlike other variables, it is changed in place
+            variables.run(decimal.setcontext, self._decimal.copy())
+        self._running[context] = self._loop.create_task(self._run_async(context, call), context=variables)
 
     async def _run_async(self, context: TaskContext, call: Callable[[TaskContext], Awaitable[Any]]) -> None:
         outcome: bytes | BaseException = b""
         if not context._cancelled:
             # Set only now: a task cancelled before its first step would never get to free its slot.
-            context._job = self._running[context]
+            context._job = asyncio.current_task()
+            exits.in_handler.set(True)
             try:
                 outcome = _encode_output(await call(context))
-            except (KeyboardInterrupt, GeneratorExit):
-                raise
             except BaseException as error:
+                if os.getpid() == self._pid and self._is_for_program(context, error):
+                    raise
                 outcome = error
             context._job = None
+            if os.getpid() != self._pid:
+                forks.end_process(outcome)
         self._finish(context, outcome)
 
-    def _run_plain(self, context: TaskContext) -> None:
-        try:
-            value = self.handler.call(context)
-            if inspect.iscoroutine(value):  # a lambda or a plain decorator around an async function
-                then = partial(self._carry_on, context, value)
-            else:
-                then = partial(self._finish, context, _encode_output(value))
-        except BaseException as error:
-            then = partial(self._finish, context, error)
-        with contextlib.suppress(RuntimeError):  # the worker is gone, and gave the task back
-            self._loop.call_soon_threadsafe(then)
+    def _is_for_program(self, context: TaskContext, error: BaseException) -> bool:
+        if isinstance(error, GeneratorExit):  # from the garbage collector, unless the task is running
+            return asyncio.current_task(self._loop) is not context._job
+        if not exits.is_from_signal(error):
+            return False
+        context._assignment.give_back()
+        self._free_slot(context)
+        return True
 
-    def _carry_on(self, context: TaskContext, rest: Awaitable[Any]) -> None:
-        self._running[context] = self._loop.create_task(self._run_async(context, lambda _: rest))
+    def _run_plain(self, context: TaskContext) -> None:
+        outcome: Any
+        try:
+            outcome = self.handler.call(context)
+            if inspect.iscoroutine(outcome):  # a lambda or a plain decorator around an async function
+                then = self._carry_on
+            else:
+                then, outcome = self._finish, _encode_output(outcome)
+        except BaseException as error:
+            then, outcome = self._finish, error
+        if os.getpid() != self._pid:
+            forks.end_process(outcome)
+        with contextlib.suppress(RuntimeError):  # the worker is gone, and gave the task back
+            self._loop.call_soon_threadsafe(then, context, outcome)
+
+    def _carry_on(self, context: TaskContext, rest: Coroutine[Any, Any, Any]) -> None:
+        if context._cancelled:
+            rest.close()
+            self._free_slot(context)
+        else:
+            self._spawn(context, lambda _: rest)
+
+    def _time_out(self, context: TaskContext) -> None:
+        context._assignment.fail(failure(timers.timeout_error(context._task.timeout_ms), wire.RETRIABLE))
+        self._cancel(context)
+
+    def _cancel(self, context: TaskContext) -> None:
+        if context in self._running and not context._cancelled:
+            if context._timeout is not None:
+                context._timeout.cancel()
+            context._timeout = self._loop.call_later(_ABANDON_AFTER, self._abandon, context)
+        context._cancel()
+
+    def _abandon(self, context: TaskContext) -> None:
+        """A handler cannot be made to return, and its retry may need the slot."""
+        if len(self._abandoned) >= max(self.handler.concurrency, _MAX_ABANDONED):
+            context.logger.error(
+                "the handler was cancelled and has not returned. Nor have %d before it, so it keeps its "
+                "slot: restart this worker, and give what the handler waits for a timeout",
+                len(self._abandoned),
+            )
+            self._overdue.append(context)
+            return
+        context.logger.warning(
+            "the handler was cancelled and has not returned: it runs on, and another task gets its slot"
+        )
+        self._abandoned.add(context)
+        del self._running[context]
+        self._fill_slot()
 
     def _finish(self, context: TaskContext, outcome: bytes | BaseException) -> None:
-        if isinstance(outcome, BaseExceptionGroup):
-            outcome = _main_cause(outcome)
-        if isinstance(outcome, Paused) and outcome.checkpoint is not None:
-            self._carry_on(context, _save_then_pause(context, outcome.checkpoint, outcome.duration_ms))
-            return
+        cause = _main_cause(outcome) if isinstance(outcome, BaseExceptionGroup) else outcome
+        saving = cause if isinstance(cause, Paused) and cause.checkpoint is not None else None
         try:
-            if not context._cancelled:
-                _report(context, outcome)
+            if saving is None and not context._cancelled:
+                _report(context, cause)
         finally:
-            self._free_slot(context)
+            if isinstance(outcome, BaseException):
+                _drop_tracebacks(outcome)
+            if saving is None:
+                self._free_slot(context)
+            else:
+                self._carry_on(context, _save_then_pause(context, saving))
 
     def _free_slot(self, context: TaskContext) -> None:
         if context._timeout is not None:
             context._timeout.cancel()
+        context._assignment.on_withdrawn = None  # a cycle, which would hold the task's input
+        if context in self._abandoned:
+            self._abandoned.remove(context)
+            if self._overdue:
+                self._abandon(self._overdue.popleft())
+            return
+        if context in self._overdue:
+            self._overdue.remove(context)
         del self._running[context]
+        self._fill_slot()
+
+    def _fill_slot(self) -> None:
         while line := self.urgent or self._waiting:
             if not (assignment := line.popleft()).settled:
                 self._start(assignment)
@@ -153,14 +236,23 @@ def _encode_output(value: object) -> bytes:
         raise PermanentError(f"invalid output: {error}") from None
 
 
-async def _save_then_pause(context: TaskContext, checkpoint: bytes, duration_ms: int) -> None:
-    await context._save(checkpoint)
-    raise Paused(duration_ms, None)
+async def _save_then_pause(context: TaskContext, pause: Paused) -> None:
+    assert pause.checkpoint is not None
+    await context._save(pause.checkpoint)
+    raise Paused(pause.duration_ms, None)
 
 
-def _time_out(context: TaskContext) -> None:
-    context._assignment.fail(failure(timers.timeout_error(context._task.timeout_ms), wire.RETRIABLE))
-    context._cancel()
+def _drop_tracebacks(error: BaseException) -> None:
+    """They hold the handler's local variables, mostly in cycles that only a collection would free."""
+    pending: list[BaseException | None] = [error]
+    seen = set()
+    while pending:
+        if (each := pending.pop()) is not None and id(each) not in seen:
+            seen.add(id(each))
+            BaseException.with_traceback(each, None)  # a frozen dataclass refuses an assignment
+            pending += (each.__cause__, each.__context__)
+            if isinstance(each, BaseExceptionGroup):
+                pending += each.exceptions
 
 
 def _main_cause(group: BaseExceptionGroup[BaseException]) -> BaseException:
@@ -183,8 +275,8 @@ def _report(context: TaskContext, outcome: bytes | BaseException) -> None:
         else:
             reason = _failure_of(outcome)
             trace = None if isinstance(outcome, PermanentError | RetryAfter | AttemptFailed) else outcome
+            assignment.fail(reason)  # first, since the user's log filters may raise
             context.logger.warning("attempt %d failed: %s", context.attempt, reason.error, exc_info=trace)
-            assignment.fail(reason)
     except TooLarge as error:
         _report(context, PermanentError(f"the output is too large: {error}"))
 
@@ -198,8 +290,9 @@ def _failure_of(error: BaseException) -> wire.Failure:
     if isinstance(error, PermanentError):
         return failure(text or kind, wire.NON_RETRIABLE)
     if isinstance(error, RetryAfter):
-        seconds = min(error.seconds, _MAX_RETRY_AFTER) if error.seconds > 0 else 0
-        return failure(text, wire.RETRY_AFTER, max(math.ceil(seconds * 1000), 1))
+        with contextlib.suppress(AttributeError, TypeError, ArithmeticError):  # then as any other error
+            seconds = min(error.seconds, _MAX_RETRY_AFTER) if error.seconds > 0 else 0
+            return failure(text, wire.RETRY_AFTER, max(math.ceil(seconds * 1000), 1))
     if isinstance(error, AttemptFailed):
         return failure(text, wire.RETRIABLE)
     return failure(f"{kind}: {text}" if text else kind, wire.RETRIABLE)

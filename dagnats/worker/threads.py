@@ -1,5 +1,6 @@
 """Threads for plain handlers. Unlike an executor's, one that is stuck does not keep the process alive."""
 
+import contextvars
 import queue
 import threading
 from collections.abc import Callable
@@ -24,5 +25,5 @@ class Threads:
 
     def _serve(self) -> None:
         while (call := self._calls.get()) is not None:
-            call()
+            contextvars.Context().run(call)  # or the next call would see its context variables
             del call  # and with it the task's input, while this thread idles

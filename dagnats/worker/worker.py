@@ -4,16 +4,13 @@ import asyncio
 import contextlib
 import logging
 import os
-import signal
 import socket
-import threading
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, overload
 
-import uvloop
-
 from dagnats.errors import Conflict, InvalidInput
 from dagnats.protocol import wire
+from dagnats.stopping import Stop, forks, loop, unless
 from dagnats.store.options import NatsOptions
 from dagnats.worker.handler import Handler
 from dagnats.worker.nats_transport import NatsTransport
@@ -24,7 +21,6 @@ log = logging.getLogger("dagnats.worker")
 
 DEFAULT_CONCURRENCY = 32
 _WIND_UP_TIMEOUT = 2.0  # for the `finally` blocks of handlers that were cancelled
-_SIGNAL_ECHO = 0.5  # a signal to a whole process group comes once more from a parent that passes it on
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -61,6 +57,7 @@ class Worker:
         self._handlers: dict[tuple[str, str], Handler] = {}
         self._runners: list[Runner] = []
         self._transport: Transport | None = None
+        self._while_running = contextlib.ExitStack()
 
     @overload
     def task(self, name: _Function, /) -> _Function: ...
@@ -93,7 +90,9 @@ class Worker:
 
     def run(self) -> None:
         """Work until SIGTERM or SIGINT, then stop gracefully. A second signal cuts the grace period short."""
-        uvloop.run(self._run_until_signal())
+        if self._transport is not None:
+            raise Conflict("this worker is already running")
+        loop.run(self._run_until_signal())
 
     async def __aenter__(self) -> Self:
         """Returns once tasks are being taken, however long the server takes to appear."""
@@ -106,6 +105,7 @@ class Worker:
         self._runners = [Runner(handler) for handler in self._handlers.values()]
         registration = self._describe()
         self._transport = self._make_transport(registration)
+        self._while_running.enter_context(forks.isolated())
         try:
             await self._transport.start()
         except BaseException:
@@ -149,24 +149,19 @@ class Worker:
                         await runner.finished()
         finally:
             transport, self._transport = self._transport, None
-            if winding_up := [job for runner in self._runners for job in runner.abort()]:
-                await asyncio.wait(winding_up, timeout=_WIND_UP_TIMEOUT)
-            await transport.close()
+            with self._while_running.pop_all():
+                if winding_up := [job for runner in self._runners for job in runner.abort()]:
+                    await asyncio.wait(winding_up, timeout=_WIND_UP_TIMEOUT)
+                await transport.close()
 
     async def _run_until_signal(self) -> None:
-        main = asyncio.current_task()
-        assert main is not None
-        loop, deaf_until = asyncio.get_running_loop(), 0.0
-
-        def on_signal() -> None:
-            nonlocal deaf_until
-            if loop.time() >= deaf_until:
-                deaf_until = loop.time() + _SIGNAL_ECHO
-                main.cancel()
-
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGTERM, signal.SIGINT):
-                loop.add_signal_handler(number, on_signal)
-        with contextlib.suppress(asyncio.CancelledError):
-            async with self:
-                await asyncio.Event().wait()
+        stop = Stop()
+        with stop.on_signals():
+            try:
+                await unless(stop.requested, self.__aenter__())
+                await stop.requested.wait()
+                if self._transport is not None:
+                    await unless(stop.hurried, self.__aexit__())
+            finally:
+                if self._transport is not None:
+                    await self._stop(0)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import os
 import signal
 import threading
@@ -9,11 +10,16 @@ import time
 from collections.abc import Coroutine, Iterator
 from typing import Any
 
+from dagnats.stopping import forks
+
+log = logging.getLogger("dagnats.worker")
+
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _SIGNAL_ECHO = 0.5  # a signal to a whole process group comes once more from a parent that passes it on
 
 # A signal has one handler, and a process may run several workers.
 _listening: list["Stop"] = []
+os.register_at_fork(after_in_child=_listening.clear)
 
 
 class Stop:
@@ -24,9 +30,12 @@ class Stop:
     @contextlib.contextmanager
     def on_signals(self) -> Iterator[None]:
         """SIGTERM or SIGINT requests the stop, and a second one hurries it. Only in the main thread."""
-        if threading.current_thread() is not threading.main_thread():
+        is_main = threading.current_thread() is threading.main_thread()
+        with forks.isolated(), self._listen() if is_main else contextlib.nullcontext():
             yield
-            return
+
+    @contextlib.contextmanager
+    def _listen(self) -> Iterator[None]:
         loop = asyncio.get_running_loop()
         deaf_until = 0.0
 
@@ -69,5 +78,23 @@ def stop_when_orphaned(parent: int) -> None:
         while os.getppid() == parent:
             time.sleep(1)
         os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def exit_within(seconds: float) -> None:
+    """For a process that is about to exit: Python would wait for ever for threads and child processes."""
+
+    def watch() -> None:
+        import multiprocessing
+
+        time.sleep(seconds)
+        main, children = threading.main_thread(), multiprocessing.active_children()
+        threads = [each for each in threading.enumerate() if not each.daemon and each is not main]
+        if names := [each.name for each in threads] + [each.name for each in children]:
+            log.warning("exiting without waiting any longer for %s", ", ".join(names))
+            for child in children:
+                child.kill()
+            forks.end_process(None)
 
     threading.Thread(target=watch, daemon=True).start()
