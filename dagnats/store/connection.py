@@ -15,6 +15,7 @@ from collections.abc import Callable
 from typing import Self
 
 from dagnats.errors import TooLarge, Unavailable
+from dagnats.stopping import forks
 from dagnats.store import _nats
 from dagnats.store.message import Message
 from dagnats.store.options import NatsOptions as NatsOptions
@@ -243,6 +244,9 @@ class Connection:
             log.info("connected to NATS again")
         self.max_payload = self._client.max_payload
         self.server_version = self._client._server_info["version"]
+        writer = getattr(self._client._transport, "_io_writer", None)
+        if writer is not None and (socket := writer.get_extra_info("socket")) is not None:
+            forks.close_in_forks(socket.fileno())
         self._outgoing.clear()
         self.connected = True
         self._write_to_socket(b"".join(self._subscribe_frames.values()))
