@@ -27,6 +27,8 @@ HTTP_WORKERS = ("http-worker-1", "http-worker-2")  # each on the bridge of one n
 WORKERS = ("worker-1", "worker-2", *HTTP_WORKERS)
 _CLIENT = "client"
 _STOP_TIMEOUT = 60.0
+_SHORT_GRACE = 0.1  # some handlers finish within it, and the others' tasks are given back
+_LONG_GRACE = 30.0  # for workers of the first release, where a task that is given back can vanish
 _SHARDS = 4
 # A third of the default, so that the tasks of a killed worker do not set the length of the run.
 _ACK_WAIT = 10 * SECOND
@@ -69,8 +71,9 @@ class Rig:
             }
             flags = [f"--{key}={value}" for key, value in settings.items()]
             self._commands[name] = [sys.executable, "-m", "chaos.wrong_clock", error, "serve", *flags]
+        grace = _LONG_GRACE if commit else _SHORT_GRACE
         for name, url in zip(WORKERS, [self.cluster.url] * 2 + self.http_urls, strict=True):
-            self._commands[name] = [sys.executable, "-m", "chaos.worker", name, url]
+            self._commands[name] = [sys.executable, "-m", "chaos.worker", name, url, grace]
         self._commands[_CLIENT] = [sys.executable, "-m", "chaos.client", self.cluster.url, self._client_port]
 
     @property

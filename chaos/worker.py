@@ -1,4 +1,4 @@
-"""A worker process: `python -m chaos.worker NAME URL`, with the URL of NATS or of a bridge.
+"""A worker process: `python -m chaos.worker NAME URL SHUTDOWN_TIMEOUT`, on NATS or on a bridge.
 
 A handler's effect is the last thing that it does, with no `await` after it. So a handler that a stop
 cancels has had none, and a graceful stop is no reason for a repeat.
@@ -13,8 +13,6 @@ from pathlib import Path
 from chaos.ledger import DO, UNDO, Ledger
 from chaos.workflows import ORDER_LINES, REFUSED_LINE, Json, item_count
 from dagnats import PermanentError, RetryAfter, TaskContext, Worker
-
-_SHUTDOWN_TIMEOUT = 0.1  # some handlers finish within it, and the others' tasks are given back
 
 
 async def mark(value: Json, ctx: TaskContext) -> Json:
@@ -91,12 +89,12 @@ async def _work(longest: float) -> None:
     await asyncio.sleep(0 if random.random() < 0.25 else random.uniform(0, longest))
 
 
-def main(name: str, url: str) -> None:
+def main(name: str, url: str, shutdown_timeout: float) -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     if url.startswith("http"):
-        worker = Worker(bridge_url=url, shutdown_timeout=_SHUTDOWN_TIMEOUT)
+        worker = Worker(bridge_url=url, shutdown_timeout=shutdown_timeout)
     else:
-        worker = Worker(url, shutdown_timeout=_SHUTDOWN_TIMEOUT)
+        worker = Worker(url, shutdown_timeout=shutdown_timeout)
     payments = Payments(Ledger(Path.cwd(), name))
     for handler in (mark, linger, split, flaky, unwrap, order, refuse):
         worker.task(handler)
@@ -109,4 +107,4 @@ def main(name: str, url: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1], sys.argv[2], float(sys.argv[3]))
