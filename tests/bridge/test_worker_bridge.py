@@ -285,3 +285,67 @@ async def test_a_bridge_that_stops_gives_its_tasks_back(engine, callers, bridges
         assert (await callers[0].resolve({"task_id": "no.such"}, "complete"))[0] == 404
     finally:
         await asyncio.to_thread(bridges[1].start)
+
+
+def lost(times):
+    return f"Dagnats-Lost-Deliveries: {times}\r\n"
+
+
+async def test_a_task_that_was_lost_twice_has_an_answer_to_itself(engine, http, unique):
+    for headers in ("", lost(2), "", lost(2)):
+        await engine.send(unique("job"), headers=headers)
+    answers = []
+    while sum(map(len, answers)) < 4:
+        answers.append(await http.poll(unique("job"), max_tasks=10))
+    assert [len(tasks) for tasks in answers if any(task.get("alone") for task in tasks)] == [1, 1]
+
+
+async def test_tasks_that_were_lost_three_times_are_lent_one_at_a_time(engine, http, unique):
+    for _ in range(2):
+        await engine.send(unique("job"), headers=lost(3))
+    [first] = await http.poll(unique("job"), max_tasks=10)
+    assert await http.poll(unique("job"), timeout_ms=150) == []
+    await http.resolve(first, "complete")
+    assert len(await http.poll(unique("job"))) == 1
+
+
+async def test_a_python_worker_runs_such_a_task_alone(engine, bridges, unique):
+    worker, running, crowds = Worker(bridge_url=bridges[0].http, token=TOKEN), set(), []
+
+    async def job(name):
+        running.add(name)
+        crowds.append(set(running))
+        await asyncio.sleep(0.1)
+        running.remove(name)
+
+    worker.task(unique("job"))(job)
+    runs = [
+        await engine.send(unique("job"), name, headers=lost(2 * ("lost" in name)))
+        for name in ("a", "lost1", "lost2")
+    ]
+    async with worker:
+        for run_id in runs:
+            await engine.result(run_id)
+    assert sorted(map(sorted, crowds)) == [["a"], ["lost1"], ["lost2"]]
+
+
+async def test_a_checkpoint_that_is_not_json_fails_the_handler_that_loads_it(engine, bridges, unique):
+    worker = Worker(bridge_url=bridges[0].http, token=TOKEN)
+
+    @worker.task(unique("job"))
+    async def job(ctx):
+        return await ctx.load_checkpoint()
+
+    run_id = await engine.send(unique("job"), attempt=2)
+    await engine.store.bucket("checkpoints").put(f"{run_id}.a", b"\xff")
+    async with worker:
+        assert "checkpoint cannot be read" in (await engine.result(run_id))["payload"]["error"]
+
+
+@pytest.mark.parametrize("output", [b'"caf\xe9"', b"NaN"])
+async def test_a_result_that_is_not_utf8_json_is_refused_and_the_task_kept(http, task, output):
+    resolve = b'{"action":"complete","task_id":"%b","output":%b}' % (task["task_id"].encode(), output)
+    for path, body in ((f"{task['task_id']}/resolve", resolve), ("resolve", b'{"resolves":[%b]}' % resolve)):
+        status, text = await http.post(f"tasks/{path}", body)
+        assert (status, text[:12]) == (400, "invalid JSON")
+    assert (await http.resolve(task, "complete"))[0] == 200
