@@ -1,1 +1,1 @@
-"""The real orchestrator on a fake JetStream in virtual time. See docs/verification.md."""
+"""The real orchestrator, worker and bridge on a fake JetStream in virtual time. See docs/verification.md."""

@@ -8,7 +8,9 @@ from tests.simulator.world import SeedFailed, simulate
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="make simulate", description="Run the orchestrator under faults.")
+    parser = argparse.ArgumentParser(
+        prog="make simulate", description="Run the engine and its workers under faults."
+    )
     parser.add_argument("--first", type=int, default=0, help="the first seed (default: %(default)s)")
     parser.add_argument("--count", type=int, default=10_000, help="how many seeds (default: %(default)s)")
     parser.add_argument("--seed", type=int, help="run only this seed")

@@ -1,5 +1,7 @@
 """Folds one run's log with `advance`, and keeps its own books on what the actions take and give back."""
 
+import re
+
 from msgspec import structs
 
 from dagnats.dag import actions
@@ -9,6 +11,7 @@ from dagnats.dag.state import COMPENSATED, COMPLETED, STEP_ACTIVE, STEP_DONE
 from dagnats.protocol import events, names, timers, wire
 
 _RESULTS = (events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED, events.STEP_FAILED, events.STEP_CONTINUE)
+_DEADLINES = (events.STEP_FAILED, events.LOOP_TIMEOUT, events.WORKFLOW_TIMEOUT, events.STICKY_DUE)
 
 
 class Violation(AssertionError):
@@ -26,6 +29,8 @@ class Audit:
         self.tasks = {}  # those that are out, by step id
         self.timers, self.tickets, self.waiters, self.approvals = set(), set(), set(), set()
         self.children = {}  # attached ones that have not ended, by step id
+        self.timed_out = set()  # the steps whose deadlines passed, and "" for the run's own
+        self.unwound = False  # a step's failure has ended it, or is about to
         self._bound = False
         self._ended = False
         self._last_sent, self._paused = {}, {}
@@ -36,7 +41,7 @@ class Audit:
         self._review(self.first_actions)
 
     def apply(self, logged):
-        run, event = self.run, logged.event
+        run, event = self.run, _with_iteration(logged)
         is_stale = self._is_stale(event)
         before = is_stale and state_of(structs.replace(run, seq=logged.seq))
         was_finished = run.finished
@@ -63,6 +68,8 @@ class Audit:
     def _settle(self, event):
         """Strike off what the event itself brings to an end."""
         if event.due_ns:
+            if event.type in _DEADLINES:
+                self.timed_out.add(event.step_id)
             self.timers = {
                 each for each in self.timers if each[1:] != (event.step_id, event.type, event.due_ns)
             }
@@ -81,6 +88,7 @@ class Audit:
         run = self.run
         if run.error.startswith("engine error"):
             self._fail("no engine error", run.error)
+        self.unwound = run.status == COMPENSATED or run.error.startswith("step ")
         self._check_done_steps()
         for action in todo:
             self._book(action)
@@ -198,6 +206,15 @@ class Audit:
 
 def timer_entry(timer):
     return timers.message_id(timer), timer.step_id, timers.EVENT_OF[timer.action], timer.due_ns
+
+
+def _with_iteration(logged):
+    """A Go worker's continue names its round only in its message id."""
+    event = logged.event
+    prefix = re.escape(f"{event.run_id}.{event.step_id}.continue.")
+    if found := re.fullmatch(prefix + r"(\d+)\.\d+", logged.message_id):
+        return structs.replace(event, iteration=int(found[1]))
+    return event
 
 
 def _is_pause_of(task, event):

@@ -8,6 +8,7 @@ from msgspec import Raw
 from dagnats.dag.graph import Graph
 from dagnats.dag.state import FAILED
 from dagnats.protocol import events, subjects, wire
+from dagnats.protocol.versions import LATEST_RULES
 from dagnats.store.message import expect_header
 from tests.simulator.server import message_of
 from tests.simulator.workflows import random_input, random_workflow
@@ -34,6 +35,8 @@ async def use_a_run(world, run_id):
         wire.Start(graph.definition.name, graph.revision, Raw(random_input(dice))),
         expect_header(0),
     )
+    if dice.chance(85):
+        start.rules, start.max_value_bytes = LATEST_RULES, server.max_payload
     if dice.chance(8):  # as the Go implementation does
         start, condition = {"trigger": "cron", "workflow_id": start.workflow}, ""
     event = wire.Event(events.WORKFLOW_STARTED, run_id, payload=Raw(wire.encode(start)))

@@ -1,19 +1,21 @@
-"""What goes wrong. Each fault ends with one orchestrator on a sound link."""
+"""What goes wrong. Each fault ends with one orchestrator, and with every link sound."""
 
 import asyncio
 import contextlib
 
 from dagnats.protocol import subjects
+from dagnats.protocol.times import SECOND
 from dagnats.store import snapshots
 from dagnats.store.message import Message
 
 # Before a write of each of these kinds, or before the write that follows it.
 _CRASH_POINTS = ("", "task.", "history.", "sleep.", "$KV.", "$KV.workflow_runs.", "$JS.ACK.", "$JS.API.")
+_WORKER_CRASH_POINTS = ("", "task.", "history.", "$JS.ACK.", "$JS.API.CONSUMER.MSG.NEXT.")
 # Past the duplicate window of the log, and past that of the task queues.
 _DOWNTIMES = (0.0, 0.5, 6.0, 6.0, 125.0)
 
 
-def crash_at_write(orchestrator, number, prefix="", *, after=False, noticed_after=0.0):
+def crash_at_write(process, number, prefix="", *, after=False, noticed_after=0.0):
     """Kill it at its `number`th write from now on whose subject has the prefix."""
     seen = 0
 
@@ -22,22 +24,62 @@ def crash_at_write(orchestrator, number, prefix="", *, after=False, noticed_afte
         was_due = seen == number
         seen += message.subject.startswith(prefix)
         if was_due or (seen == number and not after):
-            orchestrator.kill(noticed_after)
+            process.kill(noticed_after)
 
-    orchestrator.link.before_write = count
+    process.link.before_write = count
 
 
-async def crash(world):
-    dice, victim = world.dice, world.orchestrator
+async def _crash(dice, victim, points):
     # The server goes on sending to a node that has lost its power.
-    noticed_after = dice.pick(0.0, 20.0)
-    point = dice.pick(*_CRASH_POINTS)
+    noticed_after, point = dice.pick(0.0, 20.0), dice.pick(*points)
     crash_at_write(victim, 1 + dice.below(4), point, after=dice.chance(50), noticed_after=noticed_after)
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(5):
             await victim.dead.wait()
     victim.kill(noticed_after)
-    await world.replace_orchestrator(dice.pick(*_DOWNTIMES))
+
+
+def _any_link(world):
+    return world.orchestrator.link if world.dice.chance(50) else world.fleet.strike().link
+
+
+async def crash(world):
+    await _crash(world.dice, world.orchestrator, _CRASH_POINTS)
+    await world.replace_orchestrator(world.dice.pick(*_DOWNTIMES))
+
+
+async def crash_worker(world):
+    await _crash(world.dice, world.fleet.strike(), _WORKER_CRASH_POINTS)
+
+
+async def stop_worker(world):
+    world.fleet.strike().stopping.set()
+
+
+async def freeze_worker(world):
+    """For less than the ack wait, or for longer, so that its tasks run elsewhere too."""
+    victim = world.fleet.strike()
+    victim.freeze()
+    world.loop.call_later(world.dice.pick(1.0, 7.0, 35.0), victim.thaw)
+
+
+async def shorten_ack_wait(world):
+    """As a Go worker may. Until the others notice, their tasks are delivered twice at once."""
+    for process in world.fleet.living:
+        process.was_struck = True
+    consumers = [each for each in world.server.task_consumers.values() if each.stream.name == subjects.TASKS]
+    before = [consumer.config["ack_wait"] for consumer in consumers]
+    for consumer in consumers:
+        consumer.config["ack_wait"] = world.dice.pick(SECOND // 5, SECOND)
+    await asyncio.sleep(world.dice.seconds(5))
+    for consumer, ack_wait in zip(consumers, before, strict=True):
+        consumer.config["ack_wait"] = ack_wait
+
+
+async def slow_confirmations(world):
+    link = _any_link(world)
+    link.confirmation_delay = world.dice.pick(0.3, 3.0, 7.0)
+    world.loop.call_later(world.dice.seconds(10), setattr, link, "confirmation_delay", 0.002)
 
 
 async def hand_over(world):
@@ -57,21 +99,22 @@ async def two_owners(world):
 
 
 async def reconnect(world):
-    link = world.dice.pick(world.orchestrator.link, world.orchestrator.link, world.workers.link)
+    link = _any_link(world)
     await link.disconnect()
     await asyncio.sleep(world.dice.pick(0.05, 1.0, 6.0))
-    await link.connect()
+    if not link.is_dead:
+        await link.connect()
 
 
 async def lose_messages(world):
-    link = world.dice.pick(world.orchestrator.link, world.orchestrator.link, world.workers.link)
+    link = _any_link(world)
     link.loss = world.dice.pick(3, 10, 40)
     await asyncio.sleep(world.dice.seconds(8))
     link.loss = 0
 
 
 async def slow_link(world):
-    dice, link = world.dice, world.orchestrator.link
+    dice, link = world.dice, _any_link(world)
     link.latency = dice.pick(0.002, 0.05, 0.3)
     link.stall(dice.seconds(7), sending=dice.chance(50), receiving=dice.chance(50))
 
@@ -106,10 +149,6 @@ async def spoil_snapshots(world):
             stored.message = Message(message.subject, "", damaged, message.raw_headers)
 
 
-async def lose_sticky_worker(world):
-    world.workers.replace_sticky_worker()
-
-
 FAULTS = (
     *(crash,) * 4,
     hand_over,
@@ -122,5 +161,9 @@ FAULTS = (
     fill_stream,
     spoil_snapshots,
     spoil_snapshots,
-    lose_sticky_worker,
+    *(crash_worker, stop_worker) * 2,
+    freeze_worker,
+    shorten_ack_wait,
+    slow_confirmations,
+    lose_messages,
 )

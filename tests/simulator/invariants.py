@@ -17,6 +17,8 @@ NO_GAP = "no event is applied past a gap"
 EFFECTS_FIRST = "effects come before the snapshot"
 SNAPSHOT_FIRST = "the snapshot comes before the ack"
 RESULTS_COUNT_ONCE = "results count once"
+RESULT_FIRST = "a task is acked only when its result, its copy or its withdrawal is stored"
+NO_TASK_VANISHES = "no task vanishes"
 NOTHING_REPEATED = "recovery repeats nothing"
 NO_RUN_HANGS = "no run hangs"
 NOTHING_LEFT = "memory and buckets follow the open runs"
@@ -42,6 +44,9 @@ class Invariants:
         self._takeovers = {}  # by link and consumer: the end of the log at the time
         self._unreadable = []
         self._written_keys = set()
+        self._recalled = set()  # task ids with their log sequences
+        for name in (subjects.TASKS, subjects.STICKY):
+            server.streams[name].on_deleted = self._on_task_deleted
         server.observers.append(self._on_message)
         server.history.listeners.insert(0, self._on_event)
         server.bucket(snapshots.BUCKET).listeners.append(self._on_snapshot)
@@ -77,6 +82,8 @@ class Invariants:
             self._owed[run_id].append((stored.seq, action))
             if isinstance(action, actions.Dispatch | actions.Append | actions.RequestApproval):
                 self._caused_by[action.message_id] = stored.seq
+            if isinstance(action, actions.Recall):
+                self._recalled.add((f"{run_id}.{action.step_id}", action.log_seq))
             if isinstance(action, actions.Dispatch):
                 self._tasks[action.message_id] = action.task
                 self._task_ids[action.task.task_id, action.task.log_seq] = action.message_id
@@ -145,6 +152,10 @@ class Invariants:
         tokens = message.subject.split(".")
         if tokens[:3] == ["$JS", "ACK", subjects.HISTORY]:
             self._on_ack(tokens[3], int(tokens[5]))
+        elif tokens[:2] == ["$JS", "ACK"] and message.data in (b"", b"+ACK"):
+            stored = self._server.streams[tokens[2]].messages.get(int(tokens[5]))
+            if stored and (task := self._task_lost_with(stored)):
+                raise Violation(RESULT_FIRST, f"{link.name} acks {task.task_id} of event {task.log_seq}")
         elif tokens[:4] == ["$JS", "API", "CONSUMER", "RESET"]:
             self._takeovers[link, tokens[5]] = self._server.history.last_seq
         elif (message_id := message.header("Nats-Msg-Id")) in self._tasks:
@@ -153,6 +164,24 @@ class Invariants:
             self._check_not_done(link, message_id, self._task_ended_at.get(message_id))
         elif message_id in self._caused_by:
             self._check_not_done(link, message_id, self._server.history.first_stored.get(message_id))
+
+    def _on_task_deleted(self, stored):
+        """A saga takes a task out of its queue before it writes that down."""
+        if (task := self._task_lost_with(stored)) and (task.task_id, task.log_seq) not in self._recalled:
+            raise Violation(NO_TASK_VANISHES, f"{task.task_id} of event {task.log_seq} is deleted")
+
+    def _task_lost_with(self, stored):
+        """The message's task, if its run waits for it and no other message holds it."""
+        task = wire.decode(wire.TASK, stored.message.data)
+        awaited = self.audits[task.run_id].tasks.get(task.step_id)
+        if not awaited or awaited.log_seq != task.log_seq:
+            return None
+        for name in (subjects.TASKS, subjects.STICKY):
+            for other in self._server.streams[name].messages.values():
+                copy = wire.decode(wire.TASK, other.message.data)
+                if other is not stored and (copy.task_id, copy.log_seq) == (task.task_id, task.log_seq):
+                    return None
+        return task
 
     def _on_ack(self, consumer, acked_seq):
         unacked = self._unacked[consumer]

@@ -1,8 +1,10 @@
 """The real `Connection`, with its socket replaced by a link to the fake server.
 
 Like TCP, a link keeps order in each direction. What it loses stands for what a cluster drops inside.
+Each stream confirms in its own time, so a confirmation may come after the delivery that its message caused.
 """
 
+import contextvars
 import math
 from types import SimpleNamespace
 
@@ -13,15 +15,19 @@ _TICK = 1e-6
 
 
 class Link(Connection):
-    def __init__(self, server, dice, name):
+    def __init__(self, server, dice, name, context=None):
         super().__init__(NatsOptions())
         self.name = name
+        self.is_dead = False
         self.latency = 0.002
+        self.confirmation_delay = 0.002
         self.loss = 0  # percent
         self.before_write = lambda message: None  # it may end the process
         self.sent_until = self._received_until = 0.0  # when the last message on its way arrives
         self._server, self._dice = server, dice
         self._client = SimpleNamespace(max_payload=server.max_payload, _server_info={"version": "fake"})
+        self._context = context or contextvars.Context()  # that of its process
+        self._confirmed_until = {}  # by stream
         self._session = 0
         self._interest = {}  # the server's view: the subscription id of each subject
         server.links.append(self)
@@ -37,11 +43,15 @@ class Link(Connection):
         self._interest = {}
         await self._on_disconnected()
 
+    async def close(self):
+        self._write()
+        self.connected = False
+
     def die(self, noticed_after):
         """What has been written still arrives. The server goes on sending until it notices."""
-        self.connected = False
+        self.connected, self.is_dead = False, True
         self._callbacks.clear()
-        self._loop.call_later(noticed_after, self._server.links.remove, self)
+        self._loop.call_later(noticed_after, self._server.links.remove, self, context=self._server.context)
 
     def stall(self, seconds, *, sending, receiving):
         until = self._loop.time() + seconds
@@ -57,6 +67,11 @@ class Link(Connection):
         if not self._dice.chance(self.loss):
             self.deliver(subject, messages)
 
+    def confirm(self, stream, message):
+        due = self._loop.time() + self._dice.seconds(self.confirmation_delay)
+        due = self._confirmed_until[stream] = max(due, self._confirmed_until.get(stream, 0)) + _TICK
+        self._loop.call_at(due, self.answer, message.subject, message)
+
     def answer_status(self, subject, status, headers):
         lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
         self.answer(subject, Message(subject, "", b"", f"NATS/1.0 {status}\r\n{lines}\r\n".encode()))
@@ -64,7 +79,9 @@ class Link(Connection):
     def deliver(self, subject, messages):
         if (sid := self._sid_of(subject)) is not None:
             self._received_until = self._arrival_after(self._received_until)
-            self._loop.call_at(self._received_until, self._hand_over, self._session, sid, messages)
+            self._loop.call_at(
+                self._received_until, self._hand_over, self._session, sid, messages, context=self._context
+            )
 
     def _sid_of(self, subject):
         return self._interest.get(subject) or self._interest.get(subject.rpartition(".")[0] + ".*")
@@ -90,7 +107,7 @@ class Link(Connection):
                     continue
             frames.append(frame)
         self.sent_until = self._arrival_after(self.sent_until)
-        self._loop.call_at(self.sent_until, self._arrive, self._session, frames)
+        self._loop.call_at(self.sent_until, self._arrive, self._session, frames, context=self._server.context)
 
     def _arrive(self, session, frames):
         for frame in frames if session == self._session else ():

@@ -1,6 +1,7 @@
-"""As much of a NATS server as a shard uses."""
+"""As much of a NATS server as shards and workers use."""
 
 import base64
+import contextvars
 from collections import defaultdict
 
 import orjson
@@ -10,8 +11,10 @@ from dagnats.protocol.times import format_time
 from dagnats.store import jetstream, resources
 from dagnats.store.message import Message, id_header
 from tests.simulator.consumer import ShardConsumer
+from tests.simulator.queues import TaskConsumer
 from tests.simulator.streams import Refusal, Stream
 
+_CONSUMER_EXISTS = 10148
 _INSUFFICIENT_RESOURCES = 10023
 _INCOMPLETE_BATCH = 10176
 _NO_SUCH_SEQUENCE = 10043
@@ -22,7 +25,8 @@ def message_of(subject, data, headers=""):
 
 
 class Server:
-    def __init__(self, loop, layout, max_payload):
+    def __init__(self, loop, dice, layout, max_payload):
+        self.dice, self.context = dice, contextvars.Context()
         self.loop, self.layout, self.max_payload = loop, layout, max_payload
         self.streams = {
             config["name"]: Stream(config, layout.shards, loop) for config in resources.stream_configs(layout)
@@ -34,9 +38,7 @@ class Server:
         self.observers = []  # each gets every link and message before the server acts on it
         self.full = set()  # the names of streams that refuse all
         self.replica_lag_ns = 0  # of direct reads of the log
-        # Kept by the workers.
-        self.delivered_tasks = defaultdict(int)  # for each queue, the last sequence that was handed out
-        self.sticky_filters = []
+        self.task_consumers = {}  # by stream and name
         self._batches = defaultdict(list)
         self._by_prefix = {prefix: stream for stream in self.streams.values() for prefix in stream.prefixes}
 
@@ -57,7 +59,7 @@ class Server:
             if root == "$JS.API.":
                 answer = self._api(link, message, subject.removeprefix(root))
             elif root == "$JS.ACK.":
-                answer = self._ack(subject.split("."))
+                answer = self._ack(subject.split("."), message.data)
             elif root in self._by_prefix:
                 answer = self._publish(self._by_prefix[root], message)
             else:
@@ -67,7 +69,11 @@ class Server:
         except Refusal as refusal:
             answer = refusal.answer
         if message.reply and answer is not None:
-            link.answer(message.reply, message_of(message.reply, orjson.dumps(answer)))
+            reply = message_of(message.reply, orjson.dumps(answer))
+            if root in self._by_prefix:
+                link.confirm(root, reply)
+            else:
+                link.answer(message.reply, reply)
 
     def _publish(self, stream, message):
         if stream.name in self.full:
@@ -82,12 +88,12 @@ class Server:
             raise Refusal(_INCOMPLETE_BATCH, "atomic publish batch is incomplete")
         return {"seq": stream.store_all(batch)}
 
-    def _ack(self, tokens):
+    def _ack(self, tokens, body):
         stream, consumer, seq = tokens[2], tokens[3], int(tokens[5])
         if stream == subjects.HISTORY:
             self.consumers[consumer].ack(seq)
-        elif stream == subjects.TASKS:
-            self.streams[stream].delete(seq)
+        elif found := self.task_consumers.get((stream, consumer)):
+            found.ack(seq, body)
         return {}
 
     def _api(self, link, message, call):
@@ -101,7 +107,11 @@ class Server:
                 return self._get(self.streams[name], body)
             case ["STREAM", "INFO", name]:
                 state = {"last_seq": self.streams[name].last_seq}
-                return {"state": state, "ts": format_time(self.loop.time_ns())}
+                return {
+                    "config": self.streams[name].config,
+                    "state": state,
+                    "ts": format_time(self.loop.time_ns()),
+                }
             case ["STREAM", "MSG", "DELETE", name]:
                 if not self.streams[name].delete(body["seq"]):
                     raise Refusal(_NO_SUCH_SEQUENCE, "sequence not found")
@@ -115,22 +125,41 @@ class Server:
                 self.consumers[name].reset()
             case ["CONSUMER", "INFO", subjects.HISTORY, name]:
                 return {"ack_floor": {"stream_seq": self.consumers[name].ack_floor}}
-            case ["CONSUMER", "INFO", subjects.TASKS, name]:
-                queue = name.removeprefix("workers-")
-                return {
-                    "config": {"filter_subject": subjects.task(queue, ">")},
-                    "delivered": {"stream_seq": self.delivered_tasks[queue]},
-                }
-            case ["CONSUMER", "LIST", subjects.STICKY]:
-                consumers = [{"config": {"filter_subject": each}} for each in self.sticky_filters]
-                return {"consumers": consumers, "total": len(consumers)}
+            case ["CONSUMER", "MSG", "NEXT", stream, name]:
+                found = self.task_consumers.get((stream, name))
+                return found and found.pull(link, message.reply, body)
+            case ["CONSUMER", "CREATE", stream, name]:
+                return self._create_consumer(stream, name, body).info()
+            case ["CONSUMER", "INFO", stream, name]:
+                return self._task_consumer(stream, name).info()
+            case ["CONSUMER", "DELETE", stream, name]:
+                self._task_consumer(stream, name).delete()
+            case ["CONSUMER", "LIST", stream]:
+                infos = [each.info() for each in self.task_consumers.values() if each.stream.name == stream]
+                return {"consumers": infos, "total": len(infos)}
             case _:
                 raise NotImplementedError(f"the simulated server has no $JS.API.{call}")
         return {}
 
+    def _create_consumer(self, stream, name, request):
+        config = request["config"]
+        if not (found := self.task_consumers.get((stream, name))):
+            found = self.task_consumers[stream, name] = TaskConsumer(self, self.streams[stream], name, config)
+        elif request.get("action") == "create" and found.config != config:
+            raise Refusal(_CONSUMER_EXISTS, "consumer already exists")
+        found.config = config
+        return found
+
+    def _task_consumer(self, stream, name):
+        if (stream, name) not in self.task_consumers:
+            raise Refusal(jetstream.CONSUMER_NOT_FOUND, "consumer not found")
+        return self.task_consumers[stream, name]
+
     def _get(self, stream, query):
         if "last_by_subj" in query:
             stored = stream.last(query["last_by_subj"])
+        elif "next_by_subj" not in query:
+            stored = stream.messages.get(query["seq"])
         else:
             stored = next(iter(stream.select(query["next_by_subj"], query["seq"])), None)
         if stored is None:

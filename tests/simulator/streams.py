@@ -1,5 +1,7 @@
 """A stream in memory, made from the same configuration as the real one."""
 
+import functools
+import re
 from bisect import bisect_left
 from collections import defaultdict
 
@@ -18,10 +20,12 @@ class Refusal(Exception):
 
 
 def matches(pattern, subject):
-    """For patterns whose only wildcard is their last token."""
-    if pattern[-1] == ">":
-        return subject.startswith(pattern[:-1])
-    return subject.rpartition(".")[0] == pattern[:-2] if pattern[-1] == "*" else subject == pattern
+    return _expression(pattern).fullmatch(subject) is not None
+
+
+@functools.lru_cache(maxsize=1024)
+def _expression(pattern):
+    return re.compile(re.escape(pattern).replace(r"\*", "[^.]+").replace(">", ".+"))
 
 
 class Stream:
@@ -31,8 +35,9 @@ class Stream:
         self.messages = {}
         self.last_seq = 0
         self.listeners = []  # each gets every message that is stored
+        self.on_deleted = lambda stored: None
         self.first_stored = {}  # for the checks: each id that was ever stored, with its sequence
-        self._config, self._shards, self._loop = config, shards, loop
+        self.config, self._shards, self._loop = config, shards, loop
         self._by_subject = defaultdict(list)
         self._recent_ids = {}
         self._last_ns = 0
@@ -42,13 +47,13 @@ class Stream:
         if earlier := self._duplicate_of(message):
             return earlier.seq
         subject = message.subject
-        if "subject_transform" in self._config:
+        if "subject_transform" in self.config:
             subject = subjects.stored_history(subject.removeprefix("history."), self._shards)
         last = self.last(subject)
         expected = message.header("Nats-Expected-Last-Subject-Sequence")
         if expected and int(expected) != (last.seq if last else 0):
             raise Refusal(WRONG_LAST_SEQUENCE, "wrong last sequence")
-        limit = 1 if message.header("Nats-Rollup") else self._config.get("max_msgs_per_subject")
+        limit = 1 if message.header("Nats-Rollup") else self.config.get("max_msgs_per_subject")
         while limit and len(self._by_subject[subject]) >= limit:
             self.delete(self._by_subject[subject][0])
         self.last_seq += 1
@@ -73,6 +78,7 @@ class Stream:
     def delete(self, seq):
         if stored := self.messages.pop(seq, None):
             self._by_subject[stored.message.subject].remove(seq)
+            self.on_deleted(stored)
         return stored
 
     def last(self, subject):
@@ -80,7 +86,7 @@ class Stream:
         return self.messages[seqs[-1]] if seqs else None
 
     def select(self, pattern, start=1):
-        if pattern[-1] not in "*>":
+        if "*" not in pattern and pattern[-1] != ">":
             seqs = self._by_subject.get(pattern, [])
             return [self.messages[seq] for seq in seqs[bisect_left(seqs, start) :]]
         found = filter(None, map(self.messages.get, range(start, self.last_seq + 1)))
@@ -92,7 +98,7 @@ class Stream:
 
     def _duplicate_of(self, message):
         earlier = self._recent_ids.get(message.header("Nats-Msg-Id"))
-        window = self._config.get("duplicate_window", 2 * MINUTE)
+        window = self.config.get("duplicate_window", 2 * MINUTE)
         return earlier if earlier and self._loop.time_ns() - earlier.time_ns < window else None
 
 

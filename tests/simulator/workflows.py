@@ -8,8 +8,6 @@ _TYPES = ("normal",) * 6 + ("map", "map", "agent_loop", "agent_loop", "planner",
 _TYPES += ("sleep", "wait_for_event", "approval", "sub_workflow", "respond")
 _HANDLERS = ("mend", "undo", "either")
 _MATCH = {"left": "key", "op": "eq", "right": "input.key"}
-# A task's type tells its worker what kind of answer fits.
-TASKS = ("work", "list", "loop", "plan")
 
 
 def random_workflow(dice, name, children=(), max_steps=7):
@@ -32,6 +30,11 @@ def random_workflow(dice, name, children=(), max_steps=7):
     if dice.chance(5):
         document["output_schema"] = {"type": "object"}
     return parse_definition(document)
+
+
+def task_types_of(graphs):
+    """A task's type tells its worker what kind of answer fits. A plan's steps are of the type `work`."""
+    return sorted({"work", *(node.step.task for graph in graphs for node in graph.nodes.values())} - {""})
 
 
 def random_input(dice):

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import logging
+import os
 import random
 import secrets
 from dataclasses import dataclass
@@ -12,14 +13,19 @@ from unittest import mock
 from dagnats.orchestrator import shard
 from dagnats.protocol.times import SECOND
 from dagnats.store import group_commit, jetstream, publisher, resources, snapshots
+from dagnats.store.connection import Connection
 from tests.simulator import clients, faults
+from tests.simulator.audit import Violation
 from tests.simulator.dice import Dice
-from tests.simulator.invariants import Invariants
+from tests.simulator.fleet import FLEETS, Fleet
+from tests.simulator.invariants import NOTHING_LEFT, Invariants
 from tests.simulator.loop import VirtualLoop
 from tests.simulator.orchestrator import Orchestrator
+from tests.simulator.process import open_link
 from tests.simulator.server import Server
 from tests.simulator.services import start_services
-from tests.simulator.workers import Workers
+from tests.simulator.work import Work
+from tests.simulator.workflows import task_types_of
 
 _TIME_TO_REST = 1200.0
 # Limits that small runs would never reach, each with a value that they do.
@@ -45,21 +51,19 @@ class Setting:
     faults: int
     failures: int  # percent of tasks
     pauses: int
-    redeliveries: int
     slowest_task: float
-    minimal_workers: bool
+    fleet: tuple
     padding: int  # of outputs; two such do not fit one message
 
     @classmethod
     def random(cls, dice):
         return cls(
             runs=1 + dice.below(3),
-            faults=dice.below(8),
+            faults=0 if dice.chance(15) else 1 + dice.below(8),
             failures=dice.pick(5, 15, 35),
             pauses=dice.pick(0, 5, 40),
-            redeliveries=dice.pick(3, 12, 50),
             slowest_task=dice.pick(1.0, 6.0, 14.0),
-            minimal_workers=dice.chance(10),
+            fleet=dice.pick(*FLEETS),
             padding=9000 if dice.chance(15) else 0,
         )
 
@@ -71,11 +75,13 @@ def simulate(seed, trouble=None, on_trace=None):
         logging.disable(logging.CRITICAL)
         stack.callback(logging.disable, logging.NOTSET)
         stack.enter_context(mock.patch.object(secrets, "token_hex", lambda _: f"{dice.below(1 << 32):x}"))
+        stack.enter_context(mock.patch.object(os, "urandom", random.Random(seed).randbytes))
+        stack.enter_context(mock.patch.object(Connection, "open", open_link))
         for module, name, value in _SMALL_LIMITS:
             if dice.chance(25):
                 stack.enter_context(mock.patch.object(module, name, value))
         runner = stack.enter_context(asyncio.Runner(debug=False, loop_factory=VirtualLoop))
-        runner.get_loop().stand_in_for_time(stack)
+        runner.get_loop().stand_in_for_time_and_chance(stack, random.Random(seed))
         try:
             return runner.run(_live(dice, trouble, on_trace))
         except Exception as error:
@@ -95,6 +101,9 @@ async def _live(dice, trouble, on_trace):
             await world.outcome
         finally:
             world.orchestrator.kill()
+            for process in world.fleet.all:
+                process.kill()
+                world.loop.resume(process)  # so that its tasks can be cancelled
     return world
 
 
@@ -112,36 +121,41 @@ class World:
         layout = resources.Layout(
             shards=dice.pick(1, 2), replicas=dice.pick(1, 3), group_commit=dice.chance(20)
         )
-        self.server = Server(self.loop, layout, max_payload=16 << 10)
+        self.server = Server(self.loop, dice, layout, max_payload=16 << 10)
         if layout.replicas > 1:
             self.server.replica_lag_ns = dice.pick(0, SECOND // 50, SECOND)
         self.graphs = clients.register_workflows(self)
         self.invariants = Invariants(self.server, self.graphs)
-        self.workers = Workers(self)
+        self.task_types = task_types_of(self.graphs.values())
+        self.work, self.fleet = Work(self), Fleet(self)
         start_services(self)
         self.start_orchestrator()
         if on_trace:
             self._trace_all()
 
     async def play(self, trouble):
-        await self.workers.link.connect()
         for _ in range(self.setting.runs):
             self._add_user()
         await trouble(self)
         self.note("all is healed")
         await asyncio.wait(self._users.values())
         deadline = self.loop.time() + _TIME_TO_REST
-        while violation := self.invariants.unfinished(self._users, self.orchestrator):
+        while violation := self._unfinished():
             if self.loop.time() > deadline:
                 raise violation
             await asyncio.sleep(1)
-        if not self.workers.may_repeat:
+        if not self.work.may_repeat:
             self.invariants.check_no_timer_is_left()
+        self.work.check_sagas()
         self._finish(None)
+
+    def _unfinished(self):
+        violation = self.invariants.unfinished(self._users, self.orchestrator)
+        return violation or (None if self.fleet.is_idle else Violation(NOTHING_LEFT, "a worker is busy"))
 
     async def random_faults(self):
         if not self.setting.faults:
-            self.workers.may_repeat = False
+            self.work.may_repeat = False
             return
         self._is_troubled = True
         for _ in range(self.setting.faults):
@@ -152,7 +166,9 @@ class World:
             self.note(f"fault: {fault.__name__}")
             await fault(self)
         await asyncio.sleep(self.dice.seconds(10))
-        self._is_troubled, self.orchestrator.link.latency = False, 0.002
+        self._is_troubled = False
+        for link in self.server.links:
+            link.latency = 0.002
 
     def misbehaves(self, percent):
         return self._is_troubled and self.dice.chance(percent)
@@ -176,8 +192,8 @@ class World:
         run_id = f"run{len(self._users)}"
         self._users[run_id] = self.spawn(clients.use_a_run(self, run_id))
 
-    def spawn(self, job):
-        task = self.loop.create_task(job)
+    def spawn(self, job, context=None):
+        task = self.loop.create_task(job, context=context)
         self._tasks.add(task)
         task.add_done_callback(self._on_task_done)
         return task
