@@ -14,7 +14,7 @@ from dagnats.store.store import Store
 from dagnats.store.task_keeper import TaskKeeper
 from tests.simulator.process import Process
 
-_LEASE = 20.0  # longer than the slowest task
+_LEASE = 50.0  # longer than the slowest task
 _RETRY_WAIT = 0.5
 
 

@@ -11,14 +11,18 @@ from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.versions import LATEST_RULES
 from dagnats.store.message import expect_header
 from tests.simulator.server import message_of
-from tests.simulator.workflows import random_input, random_workflow
+from tests.simulator.workflows import random_input, random_saga, random_workflow
 
 
 def register_workflows(world):
     """Returns the graph of each revision."""
-    child = random_workflow(world.dice, "child", max_steps=3)
+    dice = world.dice
+    definitions = [random_workflow(dice, "child", max_steps=3)]
+    definitions += [random_workflow(dice, name, ["child"], 5) for name in ("one", "two")]
+    if dice.chance(50):
+        definitions.append(random_saga(dice, "saga"))
     graphs = {}
-    for definition in (child, *(random_workflow(world.dice, name, ["child"], 5) for name in ("one", "two"))):
+    for definition in definitions:
         data = wire.encode(definition)
         revision = hashlib.sha256(data).hexdigest()[:32]
         for bucket, key in (("workflow_defs", definition.name), ("workflow_revisions", revision)):

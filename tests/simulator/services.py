@@ -36,7 +36,9 @@ def _match(world, stored):
     event = wire.Event(events.WAIT_MATCHED, waiter.run_id, waiter.step_id, "", Raw(b"{}"), waiter.attempt)
     if waiter.action:
         event = wire.Event(events.WORKFLOW_CANCELLED, waiter.run_id)
-    world.loop.call_later(world.dice.seconds(8), world.tell, event, f"{waiter.key}.{stored.seq}")
+    delay = world.dice.seconds(8)
+    if not waiter.until_ns or world.loop.time_ns() + delay * SECOND <= waiter.until_ns:
+        world.loop.call_later(delay, world.tell, event, f"{waiter.key}.{stored.seq}")
 
 
 def _decide(world, stored):

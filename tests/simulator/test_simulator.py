@@ -1,17 +1,20 @@
-"""The orchestrator keeps its invariants under faults, and the simulator notices when it does not."""
+"""The engine and its workers keep the invariants under faults, and the simulator notices when they do not."""
 
 import asyncio
 from functools import partial
 
 import pytest
+from msgspec import structs
 
 from dagnats.dag.advance import results
-from dagnats.orchestrator import recovery
+from dagnats.orchestrator import queued_tasks, recovery
 from dagnats.orchestrator.checkpoints import Checkpoints
 from dagnats.orchestrator.feed import Feed
 from dagnats.orchestrator.outbox import Outbox
-from dagnats.store import snapshots
-from tests.simulator import faults, invariants
+from dagnats.store import jetstream, snapshots
+from dagnats.store.held_task import HeldTask
+from dagnats.store.withdrawals import Withdrawals
+from tests.simulator import faults, invariants, work
 from tests.simulator.world import SeedFailed, simulate
 
 SEEDS = 300
@@ -124,6 +127,44 @@ def runs_stay_in_memory(monkeypatch):
     monkeypatch.setattr(Checkpoints, "evict", lambda checkpoints: checkpoints._saving.clear())
 
 
+def ack_before_the_result_is_stored(monkeypatch):
+    complete = HeldTask.complete
+
+    def complete_and_ack(held, output):
+        complete(held, output)
+        held.queue.keeper.acknowledge(held._message.reply)
+
+    monkeypatch.setattr(HeldTask, "complete", complete_and_ack)
+
+
+def a_withdrawal_covers_later_tasks(monkeypatch):
+    covers = Withdrawals.covers
+    monkeypatch.setattr(
+        Withdrawals, "covers", lambda known, task: covers(known, structs.replace(task, log_seq=0))
+    )
+
+
+def tasks_are_not_kept_alive(monkeypatch):
+    monkeypatch.setattr(HeldTask, "keep_alive", lambda *_: None)
+
+
+def the_next_task_is_deleted_too(monkeypatch):
+    remove = jetstream.remove_message
+
+    async def remove_two(connection, stream, seq):
+        await remove(connection, stream, seq)
+        await remove(connection, stream, seq + 1)
+
+    monkeypatch.setattr(jetstream, "remove_message", remove_two)
+
+
+def a_saga_recalls_tasks_that_were_taken(monkeypatch):
+    async def nothing_is_delivered(*_):
+        return 0
+
+    monkeypatch.setattr(queued_tasks, "_delivered_seq", nothing_is_delivered)
+
+
 @pytest.mark.parametrize(
     ("sabotage", "rule"),
     [
@@ -134,6 +175,11 @@ def runs_stay_in_memory(monkeypatch):
         (recovery_sends_nothing, invariants.EFFECTS_FIRST),
         (gaps_go_unnoticed, invariants.NO_GAP),
         (runs_stay_in_memory, invariants.NOTHING_LEFT),
+        (ack_before_the_result_is_stored, invariants.RESULT_FIRST),
+        (a_withdrawal_covers_later_tasks, invariants.RESULT_FIRST),
+        (tasks_are_not_kept_alive, work.RUNS_ONCE),
+        (the_next_task_is_deleted_too, invariants.NO_TASK_VANISHES),
+        (a_saga_recalls_tasks_that_were_taken, work.ALL_UNDONE),
     ],
 )
 def test_a_broken_invariant_is_found(sabotage, rule, monkeypatch):

@@ -32,6 +32,13 @@ def random_workflow(dice, name, children=(), max_steps=7):
     return parse_definition(document)
 
 
+def random_saga(dice, name):
+    """Quick steps side by side, so that one fails just as workers take the others."""
+    steps = [{"id": f"s{index}", "task": "work", "compensate": "undo"} for index in range(3 + dice.below(6))]
+    undo = {"id": "undo", "task": "work", "retry": {"max_attempts": 3, "initial_delay": "50ms"}}
+    return parse_definition({"name": name, "steps": [*steps, undo]})
+
+
 def task_types_of(graphs):
     """A task's type tells its worker what kind of answer fits. A plan's steps are of the type `work`."""
     return sorted({"work", *(node.step.task for graph in graphs for node in graph.nodes.values())} - {""})

@@ -62,7 +62,7 @@ class Setting:
             faults=0 if dice.chance(15) else 1 + dice.below(8),
             failures=dice.pick(5, 15, 35),
             pauses=dice.pick(0, 5, 40),
-            slowest_task=dice.pick(1.0, 6.0, 14.0),
+            slowest_task=dice.pick(1.0, 1.0, 6.0, 14.0, 45.0),  # the last outlasts the ack wait
             fleet=dice.pick(*FLEETS),
             padding=9000 if dice.chance(15) else 0,
         )
