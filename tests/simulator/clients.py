@@ -19,8 +19,7 @@ def register_workflows(world):
     dice = world.dice
     definitions = [random_workflow(dice, "child", max_steps=3)]
     definitions += [random_workflow(dice, name, ["child"], 5) for name in ("one", "two")]
-    if dice.chance(50):
-        definitions.append(random_saga(dice, "saga"))
+    definitions.append(random_saga(dice, "saga"))
     graphs = {}
     for definition in definitions:
         data = wire.encode(definition)
@@ -34,7 +33,8 @@ def register_workflows(world):
 async def use_a_run(world, run_id):
     dice, server = world.dice, world.server
     await asyncio.sleep(dice.seconds(dice.pick(0.05, 0.5, 3)))
-    graph = dice.pick(*world.graphs.values())
+    *others, saga = world.graphs.values()
+    graph = saga if dice.chance(world.setting.wide_sagas) else dice.pick(*others)
     start, condition = (
         wire.Start(graph.definition.name, graph.revision, Raw(random_input(dice))),
         expect_header(0),

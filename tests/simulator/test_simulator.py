@@ -15,6 +15,8 @@ from dagnats.store import jetstream, snapshots
 from dagnats.store.held_task import HeldTask
 from dagnats.store.withdrawals import Withdrawals
 from tests.simulator import faults, invariants, work
+from tests.simulator.foreign import GoWorker
+from tests.simulator.workers import NatsWorker
 from tests.simulator.world import SeedFailed, simulate
 
 SEEDS = 300
@@ -165,28 +167,44 @@ def a_saga_recalls_tasks_that_were_taken(monkeypatch):
     monkeypatch.setattr(queued_tasks, "_delivered_seq", nothing_is_delivered)
 
 
+def only(*kinds, fleet=(NatsWorker,), **more):
+    """A setting in which a few seeds are enough to show a fault."""
+    return {"fault_kinds": kinds, "faults": 4 * len(kinds), "fleet": fleet, "runs": 3, **more}
+
+
+TWO_WORKERS = NatsWorker, NatsWorker
+BREAKAGES = [
+    (snapshot_before_effects, invariants.EFFECTS_FIRST, only(faults.fill_stream, faults.lose_messages)),
+    (ack_before_snapshot, invariants.SNAPSHOT_FIRST, {}),
+    (
+        no_fencing_of_results,
+        invariants.RESULTS_COUNT_ONCE,
+        only(faults.shorten_ack_wait, fleet=(GoWorker,) * 2),
+    ),
+    (recovery_sends_all_again, invariants.NOTHING_REPEATED, only(faults.crash)),
+    (recovery_sends_nothing, invariants.EFFECTS_FIRST, only(faults.crash)),
+    (gaps_go_unnoticed, invariants.NO_GAP, only(faults.lose_messages)),
+    (runs_stay_in_memory, invariants.NOTHING_LEFT, only()),
+    (
+        ack_before_the_result_is_stored,
+        invariants.RESULT_FIRST,
+        only(faults.fill_stream, faults.lose_messages),
+    ),
+    (a_withdrawal_covers_later_tasks, invariants.RESULT_FIRST, only(slowest_task=14.0)),
+    (tasks_are_not_kept_alive, work.RUNS_ONCE, only(fleet=TWO_WORKERS, slowest_task=200.0)),
+    (the_next_task_is_deleted_too, invariants.NO_TASK_VANISHES, {}),
+    (a_saga_recalls_tasks_that_were_taken, work.ALL_UNDONE, only(fleet=(GoWorker,), wide_sagas=100)),
+]
+
+
 @pytest.mark.parametrize(
-    ("sabotage", "rule"),
-    [
-        (snapshot_before_effects, invariants.EFFECTS_FIRST),
-        (ack_before_snapshot, invariants.SNAPSHOT_FIRST),
-        (no_fencing_of_results, invariants.RESULTS_COUNT_ONCE),
-        (recovery_sends_all_again, invariants.NOTHING_REPEATED),
-        (recovery_sends_nothing, invariants.EFFECTS_FIRST),
-        (gaps_go_unnoticed, invariants.NO_GAP),
-        (runs_stay_in_memory, invariants.NOTHING_LEFT),
-        (ack_before_the_result_is_stored, invariants.RESULT_FIRST),
-        (a_withdrawal_covers_later_tasks, invariants.RESULT_FIRST),
-        (tasks_are_not_kept_alive, work.RUNS_ONCE),
-        (the_next_task_is_deleted_too, invariants.NO_TASK_VANISHES),
-        (a_saga_recalls_tasks_that_were_taken, work.ALL_UNDONE),
-    ],
+    ("sabotage", "rule", "setting"), BREAKAGES, ids=[each[0].__name__ for each in BREAKAGES]
 )
-def test_a_broken_invariant_is_found(sabotage, rule, monkeypatch):
+def test_a_broken_invariant_is_found(sabotage, rule, setting, monkeypatch):
     sabotage(monkeypatch)
     for seed in range(SEEDS):
         try:
-            simulate(seed)
+            simulate(seed, **setting)
         except SeedFailed as failure:
             if failure.rule == rule:
                 assert f"--seed {seed} " in str(failure)

@@ -7,7 +7,7 @@ import logging
 import os
 import random
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from unittest import mock
 
 from dagnats.orchestrator import shard
@@ -54,6 +54,8 @@ class Setting:
     slowest_task: float
     fleet: tuple
     padding: int  # of outputs; two such do not fit one message
+    wide_sagas: int  # percent of runs
+    fault_kinds: tuple = field(default=faults.FAULTS, repr=False)
 
     @classmethod
     def random(cls, dice):
@@ -65,11 +67,15 @@ class Setting:
             slowest_task=dice.pick(1.0, 1.0, 6.0, 14.0, 45.0),  # the last outlasts the ack wait
             fleet=dice.pick(*FLEETS),
             padding=9000 if dice.chance(15) else 0,
+            wide_sagas=dice.pick(0, 0, 20, 60),
         )
 
 
-def simulate(seed, trouble=None, on_trace=None):
-    """Returns the world at rest. Raises SeedFailed. `trouble` takes the place of the random faults."""
+def simulate(seed, trouble=None, on_trace=None, **fixed):
+    """Returns the world at rest. Raises SeedFailed.
+
+    `trouble` takes the place of the random faults, and `fixed` that of fields of the random `Setting`.
+    """
     dice = Dice(random.Random(seed))
     with contextlib.ExitStack() as stack:
         logging.disable(logging.CRITICAL)
@@ -83,13 +89,13 @@ def simulate(seed, trouble=None, on_trace=None):
         runner = stack.enter_context(asyncio.Runner(debug=False, loop_factory=VirtualLoop))
         runner.get_loop().stand_in_for_time_and_chance(stack, random.Random(seed))
         try:
-            return runner.run(_live(dice, trouble, on_trace))
+            return runner.run(_live(dice, trouble, on_trace, fixed))
         except Exception as error:
             raise SeedFailed(seed, error) from error
 
 
-async def _live(dice, trouble, on_trace):
-    world, advance = World(dice, on_trace), shard.advance
+async def _live(dice, trouble, on_trace, fixed):
+    world, advance = World(dice, on_trace, fixed), shard.advance
 
     def checked_advance(run, logged):
         world.invariants.before_advance(run, logged)
@@ -108,9 +114,9 @@ async def _live(dice, trouble, on_trace):
 
 
 class World:
-    def __init__(self, dice, on_trace):
+    def __init__(self, dice, on_trace, fixed):
         self.dice, self.loop = dice, asyncio.get_running_loop()
-        self.setting = Setting.random(dice)
+        self.setting = replace(Setting.random(dice), **fixed)
         self.outcome = self.loop.create_future()
         self.loop.set_exception_handler(self._on_loop_error)
         self._on_trace = on_trace
@@ -162,7 +168,7 @@ class World:
             if self.dice.chance(30) or all(audit.run.finished for audit in self.invariants.audits.values()):
                 self._add_user()
             await asyncio.sleep(self.dice.seconds(self.dice.pick(0.05, 0.5, 4)))
-            fault = self.dice.pick(*faults.FAULTS)
+            fault = self.dice.pick(*self.setting.fault_kinds)
             self.note(f"fault: {fault.__name__}")
             await fault(self)
         await asyncio.sleep(self.dice.seconds(10))
