@@ -15,6 +15,7 @@ from dagnats.store import jetstream, snapshots
 from dagnats.store.held_task import HeldTask
 from dagnats.store.withdrawals import Withdrawals
 from tests.simulator import faults, invariants, work
+from tests.simulator.bridge import Bridge
 from tests.simulator.foreign import GoWorker
 from tests.simulator.workers import NatsWorker
 from tests.simulator.world import SeedFailed, simulate
@@ -139,6 +140,20 @@ def ack_before_the_result_is_stored(monkeypatch):
     monkeypatch.setattr(HeldTask, "complete", complete_and_ack)
 
 
+def a_task_that_is_given_back_adopts_its_copy(monkeypatch):
+    """As in the first release, when the copy came before its confirmation."""
+    adopt = HeldTask.adopt
+
+    def merge(held, again):
+        if not held.is_given_back:
+            return adopt(held, again)
+        held.queue.keeper.acknowledge(held._message.reply)
+        held._message, held._delivery = again._message, again._delivery
+        return True
+
+    monkeypatch.setattr(HeldTask, "adopt", merge)
+
+
 def a_withdrawal_covers_later_tasks(monkeypatch):
     covers = Withdrawals.covers
     monkeypatch.setattr(
@@ -190,9 +205,10 @@ BREAKAGES = [
         invariants.RESULT_FIRST,
         only(faults.fill_stream, faults.lose_messages),
     ),
+    (a_task_that_is_given_back_adopts_its_copy, invariants.RESULT_FIRST, only(fleet=(Bridge,))),
     (a_withdrawal_covers_later_tasks, invariants.RESULT_FIRST, only(slowest_task=14.0)),
     (tasks_are_not_kept_alive, work.RUNS_ONCE, only(fleet=TWO_WORKERS, slowest_task=200.0)),
-    (the_next_task_is_deleted_too, invariants.NO_TASK_VANISHES, {}),
+    (the_next_task_is_deleted_too, invariants.NO_TASK_VANISHES, only(wide_sagas=50, failures=35)),
     (a_saga_recalls_tasks_that_were_taken, work.ALL_UNDONE, only(fleet=(GoWorker,), wide_sagas=100)),
 ]
 

@@ -19,7 +19,11 @@ class NatsWorker(Process):
         task, work = ctx._task, self.world.work
         if not task.resumed and (milliseconds := work.pause()):
             ctx.pause(milliseconds / 1000)
-        kind, payload = await work.do(self, ctx.task_type, task)
+        try:
+            kind, payload = await work.do(self, ctx.task_type, task)
+        except Exception as violation:  # the worker would take it for a failed attempt
+            self.world.finish(violation)
+            raise
         if kind == events.STEP_CONTINUE:
             ctx.continue_loop(payload)
         if kind == events.STEP_COMPLETED:

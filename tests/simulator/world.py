@@ -10,6 +10,7 @@ import secrets
 from dataclasses import dataclass, field, replace
 from unittest import mock
 
+from dagnats.errors import DagNatsError
 from dagnats.orchestrator import shard
 from dagnats.protocol.times import SECOND
 from dagnats.store import group_commit, jetstream, publisher, resources, snapshots
@@ -153,7 +154,7 @@ class World:
         if not self.work.may_repeat:
             self.invariants.check_no_timer_is_left()
         self.work.check_sagas()
-        self._finish(None)
+        self.finish(None)
 
     def _unfinished(self):
         violation = self.invariants.unfinished(self._users, self.orchestrator)
@@ -224,13 +225,14 @@ class World:
     def _on_task_done(self, task):
         self._tasks.discard(task)
         if not task.cancelled() and task.exception():
-            self._finish(task.exception())
+            self.finish(task.exception())
 
     def _on_loop_error(self, loop, context):
-        if "handle" in context:  # the others come from the garbage collector, at no fixed time
-            self._finish(context["exception"])
+        # Without a handle, it is of a background task that nothing waited for, or that was left waiting.
+        if "handle" in context or not isinstance(context.get("exception"), DagNatsError | None):
+            self.finish(context["exception"])
 
-    def _finish(self, error):
+    def finish(self, error):
         if self.outcome.done():
             return
         if error:
