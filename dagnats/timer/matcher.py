@@ -16,8 +16,7 @@ from collections import deque
 import msgspec
 from msgspec import Raw, Struct
 
-from dagnats.client import payloads
-from dagnats.errors import Conflict, DagNatsError, InvalidInput, TooLarge, Unavailable
+from dagnats.errors import Conflict, DagNatsError, TooLarge, Unavailable
 from dagnats.protocol import events, names, subjects, timers, wire
 from dagnats.protocol.repair import Finding
 from dagnats.protocol.times import SECOND, format_time, parse_time
@@ -83,15 +82,6 @@ def _waiter_in(entry: Entry) -> Waiting:
     return Waiting.of(waiter, entry.revision)
 
 
-def _flaw_of(event: Event) -> str:
-    """Why a run could not read this event from its log, if so."""
-    try:
-        payloads.checked(event.body, "its body")
-    except InvalidInput as error:
-        return str(error)
-    return ""
-
-
 class _Matcher:
     def __init__(self, store: Store, cursor: _Cursor) -> None:
         self._store = store
@@ -106,8 +96,8 @@ class _Matcher:
         self._backfill_wanted = asyncio.Event()
         self._deadline_moved = asyncio.Event()
         self._unreadable: asyncio.Queue[tuple[Entry, str]] = asyncio.Queue()
-        # Those that the publisher has no room for yet, each with its event's flaw. No event is a timeout.
-        self._matches: deque[tuple[Waiting, Event | None, str]] = deque()
+        # Those that the publisher has no room for yet. One without an event is a timeout.
+        self._matches: deque[tuple[Waiting, Event | None]] = deque()
         self._followers: list[Follower] = []
 
     async def run(self) -> None:
@@ -304,8 +294,7 @@ class _Matcher:
 
     def _report(self, waiters: list[Waiting], event: Event | None) -> None:
         if waiters:
-            flaw = _flaw_of(event) if event else ""
-            self._matches.extend((waiter, event, flaw) for waiter in waiters)
+            self._matches.extend((waiter, event) for waiter in waiters)
             self._send_matches()
 
     def _send_matches(self) -> None:
@@ -319,7 +308,7 @@ class _Matcher:
                 for follower in self._followers:
                     follower.top_up()
 
-    def _send_match(self, waiter: Waiting, event: Event | None, flaw: str) -> None:
+    def _send_match(self, waiter: Waiting, event: Event | None) -> None:
         run_id, step_id = waiter.run_and_step
         subject = subjects.history(run_id)
         send = self._store.publisher.send
@@ -338,15 +327,12 @@ class _Matcher:
         else:
             outcome = wire.Event(events.WAIT_MATCHED, run_id, step_id, timestamp, payload, waiter.attempt)
         headers = id_header(f"{run_id}.{step_id}.{outcome.type}.{waiter.revision}")
-        if not flaw:
-            try:
-                send(subject, wire.encode(outcome), headers, self._on_stored)
-                return
-            except TooLarge as error:
-                flaw = str(error)
-        outcome.payload = wire.ABSENT
-        if not waiter.cancels:
-            cause = f"the matching {event.type} event does not fit the run's log: {flaw}"
-            outcome.type = events.STEP_FAILED
-            outcome.payload = Raw(wire.encode(wire.Failure(cause, wire.NON_RETRIABLE)))
-        send(subject, wire.encode(outcome), headers, self._on_stored)
+        try:
+            send(subject, wire.encode(outcome), headers, self._on_stored)
+        except TooLarge as error:
+            outcome.payload = wire.ABSENT
+            if not waiter.cancels:
+                cause = f"the matching {event.type} event does not fit the run's log: {error}"
+                outcome.type = events.STEP_FAILED
+                outcome.payload = Raw(wire.encode(wire.Failure(cause, wire.NON_RETRIABLE)))
+            send(subject, wire.encode(outcome), headers, self._on_stored)

@@ -47,13 +47,6 @@ async def test_a_wait_times_out_with_no_event_to_show_the_time(store, on_duty, l
         assert time.time_ns() > waiter.until_ns
 
 
-async def test_a_match_that_the_log_could_not_read_fails_the_step(store, on_duty, logged):
-    await wait_for(store, "run", attempt=1)
-    await store.publisher.store("event.order.paid", b"[" * 500 + b"]" * 500)
-    async with on_duty(match_events):
-        assert outcomes(await logged(1)) == [("run", events.STEP_FAILED)]
-
-
 def test_the_deadlines_of_waiters_that_left_are_forgotten():
     index = WaiterIndex()
     for number in range(100):
