@@ -46,6 +46,8 @@ async def serve(process: Process, config: BridgeConfig) -> None:
         process.report_ready()
         await process.stopping.wait()
         bridge.end_waits()
+        for drain in bridge.drains:
+            await drain()
     finally:
         await runner.cleanup()
         await member.leave()

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 from aiohttp import web
 
@@ -22,6 +22,8 @@ class Bridge:
         self.services = Services(store)
         self.body_bytes = Allowance(_BODY_BYTES, "too many large requests at once")
         self.waiting_calls = Allowance(_WAITING_CALLS, "too many requests are waiting for runs")
+        # Awaited once the process is stopping, while requests are still served.
+        self.drains: list[Callable[[], Awaitable[None]]] = []
         self._waits: set[asyncio.Timeout] = set()
 
     @contextlib.asynccontextmanager

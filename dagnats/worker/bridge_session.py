@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import socket
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from urllib.parse import urlsplit
@@ -12,6 +13,7 @@ import msgspec
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound, TooLarge, Unavailable
 from dagnats.protocol import wire
 from dagnats.protocol.bridge import MAX_BATCH, MAX_POLL_MS, Outcome, Resolve
+from dagnats.stopping import forks
 
 _RETRY_WAIT = 0.25
 _BATCH_BYTES = 256 << 10
@@ -53,7 +55,9 @@ class BridgeSession:
             {"Authorization": f"Bearer {token}"} if token else {}
         )
         self._http = aiohttp.ClientSession(
-            headers=headers, timeout=_TIMEOUT, connector=aiohttp.TCPConnector(limit=0)
+            headers=headers,
+            timeout=_TIMEOUT,
+            connector=aiohttp.TCPConnector(limit=0, socket_factory=_new_socket),
         )
         self._outbox: deque[tuple[bytes, OnOutcome]] = deque()
         self._sending: asyncio.Task[None] | None = None
@@ -126,6 +130,13 @@ class BridgeSession:
             return [(await self._send_batch([request]))[0] for request in requests]  # to find the one
         except (DagNatsError, msgspec.DecodeError) as error:  # says nothing about any one task
             return [Unavailable(str(error))] * len(requests)
+
+
+def _new_socket(address: aiohttp.AddrInfoType) -> socket.socket:
+    """A handler's fork must not keep the poll of a dead worker open."""
+    made = socket.socket(*address[:3])
+    forks.close_in_forks(made.fileno())
+    return made
 
 
 def _is_plain_http(url: str) -> bool:

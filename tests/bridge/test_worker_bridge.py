@@ -275,15 +275,26 @@ async def test_the_javascript_example_completes_and_fails_tasks(engine, bridges)
             node.kill()
 
 
-async def test_a_bridge_that_stops_gives_its_tasks_back(engine, callers, bridges, unique):
+async def test_a_bridge_that_stops_takes_results_for_a_while_and_gives_the_rest_back(
+    engine, callers, bridges, unique
+):
+    async def refuses_polls():
+        return (await callers[1].post("tasks/poll", task_types=[unique("none")], timeout_ms=50))[0] == 503
+
     await engine.send(unique("job"))
     [task] = await callers[1].poll(unique("job"))
+    await engine.send(unique("job"))
+    [finished] = await callers[1].poll(unique("job"))
     waiting = asyncio.create_task(callers[0].poll(unique("job")))
+    stopping = asyncio.create_task(asyncio.to_thread(bridges[1].stop))
     try:
-        assert await asyncio.to_thread(bridges[1].stop) == 0
+        await until(refuses_polls)
+        assert (await callers[1].resolve(finished, "complete"))[0] == 200
+        assert await stopping == 0
         assert await waiting == [task]
         assert (await callers[0].resolve({"task_id": "no.such"}, "complete"))[0] == 404
     finally:
+        await stopping
         await asyncio.to_thread(bridges[1].start)
 
 

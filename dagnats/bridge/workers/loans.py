@@ -23,6 +23,8 @@ _NOT_STORED = Outcome(503, "NATS has not stored the result yet: send it again")
 _MAX_TASKS = 50_000
 _MAX_BYTES = 256 << 20
 _EXPIRY_CHECK_INTERVAL = 1.0
+_DRAIN_TIMEOUT = 5.0  # half of what the supervisor gives a process to stop
+_DRAIN_CHECK_INTERVAL = 0.02
 _FAILURE_TYPES = {
     "permanent": wire.NON_RETRIABLE,
     wire.NON_RETRIABLE: wire.NON_RETRIABLE,
@@ -83,6 +85,12 @@ class Loans:
     def require_room(self) -> None:
         if len(self._loans) >= _MAX_TASKS or self._bytes >= _MAX_BYTES:
             raise Overloaded("this bridge holds as many tasks as it can: resolve some first")
+
+    async def drain(self) -> None:
+        """Give workers time to finish: a task that is given back while it runs would run twice."""
+        deadline = self._now() + _DRAIN_TIMEOUT
+        while self._loans and self._connection.connected and self._now() < deadline:
+            await asyncio.sleep(_DRAIN_CHECK_INTERVAL)
 
     def lend(self, held: HeldTask, lease: float) -> bool:
         """False for a task that is no longer wanted."""

@@ -58,6 +58,7 @@ async def _lifetime(app: web.Application) -> AsyncIterator[None]:
     keeper = TaskKeeper(app[BRIDGE].store)
     loans = Loans(keeper)
     desk = app[_DESK] = _Desk(keeper, Polls(keeper), loans, Peers(keeper, loans))
+    app[BRIDGE].drains.append(loans.drain)
     yield
     desk.peers.close()
     await desk.polls.close()
@@ -117,11 +118,16 @@ async def poll_tasks(call: Call, body: Poll) -> web.Response:
     desk = call.request.app[_DESK]
     call.bridge.store.connection.require_connected()
     desk.loans.require_room()
+    stopping = call.bridge.process.stopping
+    if stopping.is_set():
+        raise Unavailable("this bridge is stopping")
     timeout_ms = min(body.timeout_ms, MAX_POLL_MS) if body.timeout_ms > 0 else Poll().timeout_ms
     wanted = min(max(body.max_tasks, 1), MAX_BATCH)
     taken = await desk.polls.take(body.task_types, group, wanted, call.bridge.patience(timeout_ms / 1000))
     try:
         checkpoints = await _load_checkpoints(taken)
+        if stopping.is_set():
+            return json_response([])
         lent = [held for held in taken if desk.loans.lend(held, body.lease_ms / 1000)]
         response = json_response([_describe(held, checkpoints.get(held)) for held in lent])
         # Sent from here, to learn whether the caller is still there.
