@@ -102,6 +102,17 @@ class GoWorker(MinimalWorker):
         config = {"filter_subject": subjects.sticky_task(task_type, self.name, ">"), "ack_wait": _ACK_WAIT}
         yield subjects.STICKY, f"{self.name}-{task_type}", config | {"inactive_threshold": 5 * SECOND}
 
+    async def serve(self):
+        self.world.spawn(self._stay_registered())
+        await super().serve()
+
+    async def _stay_registered(self):
+        entry = wire.encode({"worker_id": self.name, "language": "go"})
+        while True:
+            with contextlib.suppress(Unavailable):
+                await self._store.bucket("workers").put(self.name, entry)
+            await asyncio.sleep(30)
+
     async def handle(self, task_type, task):
         if await self._is_cancelled(task.run_id):
             return ACK

@@ -25,7 +25,9 @@ class Link(Connection):
         self.before_write = lambda message: None  # it may end the process
         self.sent_until = self._received_until = 0.0  # when the last message on its way arrives
         self._server, self._dice = server, dice
-        self._client = SimpleNamespace(max_payload=server.max_payload, _server_info={"version": "fake"})
+        self._client = SimpleNamespace(
+            max_payload=server.max_payload, _server_info={"version": "fake"}, _transport=None
+        )
         self._context = context or contextvars.Context()  # that of its process
         self._confirmed_until = {}  # by stream
         self._session = 0

@@ -106,6 +106,8 @@ class Server:
             case ["STREAM", "MSG", "GET", name]:
                 return self._get(self.streams[name], body)
             case ["STREAM", "INFO", name]:
+                if name not in self.streams:
+                    raise Refusal(jetstream.STREAM_NOT_FOUND, "stream not found")
                 state = {"last_seq": self.streams[name].last_seq}
                 return {
                     "config": self.streams[name].config,

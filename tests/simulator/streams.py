@@ -66,6 +66,8 @@ class Stream:
             self.first_stored.setdefault(message_id, stored.seq)
         if ttl := message.header("Nats-TTL"):
             self._loop.call_later(parse_duration(ttl) / 1e9, self.delete, stored.seq)
+        elif max_age := self.config.get("max_age"):
+            self._loop.call_later(max_age / 1e9, self.delete, stored.seq)
         for listener in self.listeners:
             listener(stored)
         return stored.seq
