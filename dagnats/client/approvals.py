@@ -16,6 +16,7 @@ from msgspec import Raw, Struct
 from dagnats.client import payloads
 from dagnats.client.reading import Reader, require_run_id
 from dagnats.dag import definition, state
+from dagnats.dag.advance.approvals import TIMED_OUT
 from dagnats.errors import Conflict, InvalidInput, NotFound, TooLarge, Unavailable
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
@@ -75,10 +76,11 @@ class Approvals:
         """The oldest first."""
         found: list[PendingApproval] = []
         async for entry in self._requests.scan(f"{require_run_id(run_id)}.>" if run_id else ">"):
-            if (request := wire.decode(_REQUEST, entry.value)).claim_id:
-                await self._append(request)
-            else:
-                found.append(wire.decode(_PENDING, entry.value))
+            with contextlib.suppress(wire.Unreadable):  # its step fails at its timeout
+                if (request := wire.decode(_REQUEST, entry.value)).claim_id:
+                    await self._append(request)
+                else:
+                    found.append(wire.decode(_PENDING, entry.value))
             if len(found) == MAX_LISTED:
                 break
         return found
@@ -113,6 +115,8 @@ class Approvals:
             await self._append(winner)
         if winner is None or winner.claim_id != ours.claim_id:
             raise Conflict(f"step {step_id} of run {run_id} has already been decided")
+        if (await self._reader.get(run_id)).steps[step_id].error == TIMED_OUT:
+            raise Conflict(f"step {step_id} of run {run_id} timed out before this decision was stored")
 
     async def _open_request(self, run_id: str, step_id: str) -> Entry:
         """A step is seen to wait a moment before the engine has stored its request, so wait for that."""

@@ -8,9 +8,10 @@ from msgspec import Raw
 from dagnats.client import payloads
 from dagnats.client.reading import Reader, require_run_id
 from dagnats.client.starting import Starter
-from dagnats.dag.state import resume_refusal
+from dagnats.dag.advance.tickets import singleton_key
+from dagnats.dag.state import Run, resume_refusal
 from dagnats.errors import Conflict, NotFound
-from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol import events, gates, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.log_positions import is_removal, last_entry
 from dagnats.store.message import expect_header, id_header
@@ -33,7 +34,8 @@ class Control:
         """Reopen a failed run at its failed steps. Raises Conflict for any other run."""
         while True:
             last = await last_entry(self._store, require_run_id(run_id))
-            if refusal := resume_refusal(await self._reader.get(run_id)):
+            run = await self._reader.get(run_id)
+            if refusal := resume_refusal(run) or await self._singleton_refusal(run):
                 raise Conflict(refusal)
             if last is None or is_removal(last):
                 raise NotFound(f"run {run_id} is being removed")
@@ -59,6 +61,18 @@ class Control:
         names.require_name(name, "event name")
         data = bytes(payloads.checked(body, "event body")) or b"{}"
         return await self._store.publisher.store(f"event.{name}", data, id_header(names.new_id()))
+
+    async def _singleton_refusal(self, run: Run) -> str:
+        singleton = run.graph.definition.singleton
+        if not singleton or singleton.mode == "cancel":
+            return ""
+        key = singleton_key(run)
+        entry = await self._store.bucket(gates.LOCKS).get(key)
+        with contextlib.suppress(wire.Unreadable, NotFound):
+            holder = wire.decode(gates.LOCK_HOLDER, entry.value) if entry else None
+            if holder and not holder.released and not (await self._reader.get(holder.run_id)).finished:
+                return f"run {run.run_id} cannot be resumed: run {holder.run_id} holds its singleton lock"
+        return ""
 
     async def _require_unfinished(self, run_id: str) -> None:
         run = await self._reader.get(run_id)

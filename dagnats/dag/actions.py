@@ -2,7 +2,7 @@
 
 from msgspec import Raw, Struct
 
-from dagnats.protocol import gates, wire
+from dagnats.protocol import events, gates, wire
 
 
 class Action(Struct, gc=False):
@@ -75,16 +75,22 @@ class DiscardSticky(Action, gc=False):
 
 
 class Recall(Action, gc=False):
-    """Take a task back if no worker has it, and then write `step.recalled`."""
+    """Take back tasks that no worker has. Write `step.recalled`, or in doubt `step.task.missing`."""
 
-    step_id: str
     queue: str
     subject: str
-    log_seq: int
+    log_seqs: dict[str, int]  # by step or map item
 
 
-class ProbeSticky(Action, gc=False):
-    """Write `step.recalled` if the worker that has this sticky task is gone."""
+class ClearCheckpoint(Action, gc=False):
+    """Delete what an aux step saved in its last call, before the task of this attempt goes out."""
+
+    step_id: str
+    attempt: int
+
+
+class ProbeWorker(Action, gc=False):
+    """Write `step.recalled` if the worker that has this task is gone: no queue would deliver it again."""
 
     step_id: str
     subject: str
@@ -103,6 +109,16 @@ class Spawn(Action, gc=False):
 
 class CancelChild(Action, gc=False):
     child_run_id: str
+    compensation: wire.CompensationRequest | None = None
+
+    @property
+    def event_type(self) -> str:
+        return events.COMPENSATION_REQUESTED if self.compensation else events.WORKFLOW_CANCELLED
+
+    @property
+    def message_id(self) -> str:
+        suffix = ".overdue" if self.compensation and self.compensation.overdue else ""
+        return f"{self.child_run_id}.{self.event_type}.parent{suffix}"
 
 
 class RequestApproval(Action, gc=False):
@@ -125,7 +141,19 @@ class DeadLetter(Action, gc=False):
     task_type: str
     subject: str  # of the task
     error: str
+    late: bool = False  # for a result, so the attempt may have a letter for its failure too
+
+    @property
+    def message_id(self) -> str:
+        task = self.task
+        return f"dlq:{task.run_id}:{task.step_id}:{task.attempt}{':late' if self.late else ''}"
 
 
 class Announce(Action, gc=False):
     ended: wire.RunEnded
+
+
+class ReportError(Action, gc=False):
+    """Log a fault of the engine. Its traceback differs between installations, so no state may hold it."""
+
+    error: Exception

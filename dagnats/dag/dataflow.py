@@ -1,11 +1,11 @@
 """What each step gets as its input, and what a run gives as its output. Payloads are never parsed here."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from msgspec import Raw
 
 from dagnats.dag.graph import Node
-from dagnats.dag.state import Run
+from dagnats.dag.state import COMPLETED, Run, StepState
 from dagnats.protocol import wire
 
 
@@ -30,6 +30,15 @@ def outputs_of(run: Run, step_ids: Sequence[str]) -> bytes:
     return wire.encode({step_id: Raw(steps[step_id].output or wire.NULL) for step_id in step_ids})
 
 
+def too_large(what: str, size_bytes: int, limit_bytes: int) -> str:
+    return f"{what} is too large: at least {size_bytes} bytes, and NATS allows {limit_bytes}"
+
+
+def array_of(items: Iterable[StepState]) -> bytes:
+    """The outputs of a map's finished items, in the items' order."""
+    return b"[%b]" % b",".join([item.output or wire.NULL for item in items if item.status == COMPLETED])
+
+
 def _aux_input(run: Run, node: Node) -> bytes:
     serving = run.steps[node.id].serving
     if not serving:
@@ -40,7 +49,7 @@ def _aux_input(run: Run, node: Node) -> bytes:
     return wire.encode(
         {
             "original_step": serving[0],
-            "original_output": Raw(served.output or wire.NULL),
+            "original_output": Raw(served.output or (array_of(served.items) if served.items else wire.NULL)),
             "trigger_step": run.unwinding.step_id,
             "trigger_error": run.unwinding.error,
         }

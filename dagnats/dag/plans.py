@@ -6,7 +6,7 @@ from graphlib import TopologicalSorter
 from msgspec import Raw, Struct
 from msgspec.structs import replace
 
-from dagnats.dag.definition import Step
+from dagnats.dag.definition import AGENT, NORMAL, Step
 from dagnats.dag.paths import MISSING, parse_json
 from dagnats.dag.reader import Faults, read_struct
 from dagnats.dag.rules import quoted
@@ -20,7 +20,9 @@ class _Plan(Struct):
     steps: tuple[Step, ...] = ()
 
 
-def parse_plan(output: bytes | Raw, planner: Step, taken: Container[str], room: int) -> tuple[Step, ...]:
+def parse_plan(
+    output: bytes | Raw, planner: Step, taken: Container[str], room: int, *, ignore_types: bool = False
+) -> tuple[Step, ...]:
     """The planned steps, under their ids in the run. Raises InvalidDefinition.
 
     `taken` holds the ids that the run has already, and `room` is how many steps it may still add.
@@ -33,7 +35,9 @@ def parse_plan(output: bytes | Raw, planner: Step, taken: Container[str], room: 
     if written and len(written) > room:
         raise InvalidDefinition([f"steps: has {len(written)} entries, and the run has room for {room} more"])
     faults = Faults("plan")
-    steps = read_struct(_Plan, {"steps": [_as_plain_task(step) for step in written]}, faults).steps
+    ignored = ("type", "config") if ignore_types else ("config",)
+    steps = read_struct(_Plan, {"steps": [_without(step, ignored) for step in written]}, faults).steps
+    _refuse_other_types(steps)
     check_steps(steps, faults)
     _check_against_run(steps, planner, taken, faults)
     faults.raise_if_any()
@@ -60,11 +64,19 @@ def _written_steps(output: bytes | Raw) -> list[object]:
     return steps or []
 
 
-def _as_plain_task(step: object) -> object:
+def _refuse_other_types(steps: Sequence[Step]) -> None:
     """Any other type would let a plan get around `allowed_tasks`."""
+    faults = Faults("plan")
+    for index, step in enumerate(steps):
+        if step.type not in (NORMAL, AGENT):
+            faults.add(f"steps[{index}].type", f"is {step.type}, and a planned step must be a plain task")
+    faults.raise_if_any()
+
+
+def _without(step: object, keys: Container[str]) -> object:
     if not isinstance(step, dict):
         return step
-    return {key: value for key, value in step.items() if key.lower() not in ("type", "config")}
+    return {key: value for key, value in step.items() if key.lower() not in keys}
 
 
 def _check_against_run(steps: Sequence[Step], planner: Step, taken: Container[str], faults: Faults) -> None:

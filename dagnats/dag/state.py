@@ -10,7 +10,7 @@ from msgspec import Raw, Struct
 from dagnats.dag.definition import Step
 from dagnats.dag.graph import NO_GRAPH, Graph
 from dagnats.protocol import wire
-from dagnats.protocol.versions import FIRST_RULES
+from dagnats.protocol.versions import CORRECTED_RULES, FIRST_RULES
 
 PENDING: Final = "pending"
 QUEUED: Final = "queued"
@@ -64,6 +64,13 @@ class StepState(Struct, omit_defaults=True, gc=False):
     items: "list[StepState] | None" = None
     open_parts: int = 0  # map items or fragment steps that are not done
     serving: list[str] | None = None  # of an aux step: whom it runs for, now and next
+    gathered_bytes: int = 0  # of a map's finished items, or a join's finished parents
+    unapproved: bool = False  # it was skipped below an approval that was not granted
+    draining: bool = False  # of a map or a child: it starts nothing new, and its saga waits for it
+    draining_items: int = 0  # those that such a map still waits for
+    abandoned: bool = False  # its saga stopped waiting for a task that may yet take effect
+    start_hidden_until_ns: int = 0  # until then the log would drop its worker's next `step.started`
+    presumed_running: bool = False  # its task went out in that time
 
 
 class Unwinding(Struct, omit_defaults=True, gc=False):
@@ -73,6 +80,8 @@ class Unwinding(Struct, omit_defaults=True, gc=False):
     error: str
     outcome: str = ""  # its last status, if that is settled already
     compensating: bool = False
+    overdue: bool = False  # its deadline has passed, and tasks that must be undone are in their grace period
+    child_failure: str = ""  # why a child could not be undone
 
 
 class Run(Struct, omit_defaults=True, gc=False):
@@ -105,6 +114,7 @@ class Run(Struct, omit_defaults=True, gc=False):
     fragments: dict[str, tuple[Step, ...]] = {}
     cancel_waiters: list[str] = []
     unwinding: Unwinding | None = None
+    resumed_from: Unwinding | None = None  # until a resumed run is admitted
     weight: int = 0  # roughly its size in bytes
     partial: bool = False  # of a snapshot: too large to store, so the steps are only in the log
     rules: int = FIRST_RULES
@@ -114,6 +124,10 @@ class Run(Struct, omit_defaults=True, gc=False):
     @property
     def finished(self) -> bool:
         return self.status in TERMINAL
+
+    @property
+    def has_corrected_rules(self) -> bool:
+        return self.rules >= CORRECTED_RULES
 
 
 def resume_refusal(run: Run) -> str:

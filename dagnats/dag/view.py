@@ -32,8 +32,8 @@ def view(run: Run, *, outputs_as_json: bool = False) -> dict[str, Any]:
         "trace_id": trace[1] if len(trace) > 1 else "",
     }
     optional = {
-        "input": run.input,
-        "output": Raw(run_output(run)) if run.status == COMPLETED else None,
+        "input": _as_json(run.input),
+        "output": _as_json(run_output(run)) if run.status == COMPLETED else None,
         "error": run.error,
         "waiting": _run_waits_for(run),
         "completed_at": run.completed_at,
@@ -52,7 +52,7 @@ def _step(run: Run, node: Node, held: bool, output_as_json: bool) -> dict[str, A
     state = run.steps.get(node.id, _NOT_REACHED)
     never_will_run = state.status == PENDING and run.finished and not node.is_aux
     optional = {
-        "output": Raw(state.output) if output_as_json else state.output,
+        "output": _as_json(state.output) if output_as_json else state.output,
         "error": state.error,
         "waiting": f"a place under max_steps ({run.graph.max_steps})"
         if held
@@ -71,7 +71,7 @@ def _step(run: Run, node: Node, held: bool, output_as_json: bool) -> dict[str, A
 
 def _item(item: StepState) -> dict[str, Any]:
     return {"status": item.status, "attempts": item.attempts} | _present(
-        {"output": Raw(item.output), "error": item.error}
+        {"output": _as_json(item.output), "error": item.error}
     )
 
 
@@ -134,6 +134,12 @@ def _limits(node: Node) -> str:
 def _due(run: Run, step_id: str, event_type: str) -> str:
     timer = run.timers.get(timer_key(step_id, event_type))
     return format_time(timer.due_ns) if timer else ""
+
+
+def _as_json(value: bytes | Raw) -> Raw:
+    """Under the first rules a value may be invalid UTF-8, which would spoil every page that shows it."""
+    data = bytes(value)
+    return Raw(data if data.isascii() else data.decode(errors="replace").encode())
 
 
 def _present(fields: dict[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from dagnats.dag import actions
 from dagnats.dag.state import Run
 from dagnats.errors import TooLarge
 from dagnats.orchestrator import approvals
-from dagnats.orchestrator.children import Children, cancel_message_id
+from dagnats.orchestrator.children import Children
 from dagnats.orchestrator.claims import Claims
 from dagnats.orchestrator.effects import Effects, release_ticket
 from dagnats.orchestrator.live import LiveRun
@@ -171,8 +171,8 @@ class Audit:
             case actions.Append(event) if await self._lacks(event.run_id, action.message_id):
                 outbox.append(event, action.message_id)
                 return "events"
-            case actions.CancelChild(child) if await self._lacks(child, cancel_message_id(child)):
-                await self._children.cancel(child)
+            case actions.CancelChild(child) if await self._lacks(child, action.message_id):
+                await self._children.cancel(action)
                 return "events"
             case actions.Spawn():
                 # A detached child's step is active only until it is told of the start.

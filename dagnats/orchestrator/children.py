@@ -1,22 +1,16 @@
 """Starting and cancelling the child runs of sub-workflow steps."""
 
-from functools import partial
-
 from msgspec import Raw
 
-from dagnats.dag.actions import Spawn
+from dagnats.dag.actions import CancelChild, Spawn
+from dagnats.dag.advance.children import child_start
 from dagnats.dag.state import Run
-from dagnats.errors import Conflict, InvalidInput, NotFound
+from dagnats.errors import InvalidInput, NotFound
 from dagnats.orchestrator.outbox import Outbox
-from dagnats.protocol import events, subjects, wire
+from dagnats.protocol import events, wire
 from dagnats.store.definitions import Definitions
-from dagnats.store.message import expect_header, id_header
 from dagnats.store.runs import Runs
 from dagnats.telemetry.tracer import TRACER
-
-
-def cancel_message_id(child_run_id: str) -> str:
-    return f"{child_run_id}.{events.WORKFLOW_CANCELLED}.parent"
 
 
 class Children:
@@ -37,30 +31,21 @@ class Children:
             ended = wire.ChildEnded(spawn.child_run_id, spawn.step_id, output=output)
             self._tell_parent(parent, events.CHILD_COMPLETED, ended)
 
-    async def cancel(self, child_run_id: str) -> None:
+    async def cancel(self, action: CancelChild) -> None:
         """An errand, so that it cannot overtake the child's start."""
-        event = self._outbox.event(events.WORKFLOW_CANCELLED, child_run_id)
-        self._outbox.append(event, cancel_message_id(child_run_id))
+        event = self._outbox.event(action.event_type, action.child_run_id, payload=action.compensation)
+        self._outbox.append(event, action.message_id)
 
     async def _store_start(self, parent: Run, spawn: Spawn) -> None:
         graph = await self._definitions.latest(spawn.workflow)
-        start = wire.Start(spawn.workflow, graph.revision, spawn.input, depth=parent.depth + 1)
-        if not spawn.detach:
-            start.parent_run_id, start.parent_step_id = parent.run_id, spawn.step_id
-            start.root_run_id = parent.root_run_id or parent.run_id
+        start = child_start(parent, spawn, graph.revision)
         event = self._outbox.event(
             events.WORKFLOW_STARTED, spawn.child_run_id, payload=self._outbox.stamp(start)
         )
         event.trace_parent, event.trace_state = parent.trace_parent, parent.trace_state
         if TRACER.is_on and TRACER.follows(parent):
             event.trace_parent = TRACER.step_parent(parent, spawn.step_id)
-        store = partial(self._outbox.publisher.store, subjects.history(event.run_id), wire.encode(event))
-        headers = id_header(f"{event.run_id}.{event.type}")
-        try:
-            await store(headers + expect_header(0))
-        except Conflict:
-            if not await self._runs.has_start(event.run_id):
-                await store(headers)
+        await self._outbox.start_run(event)
 
     def _tell_parent(self, parent: Run, event_type: str, ended: wire.ChildEnded) -> None:
         event = self._outbox.event(event_type, parent.run_id, ended.parent_step_id, ended)

@@ -8,13 +8,13 @@ from msgspec import Raw, structs
 from dagnats.dag import actions
 from dagnats.dag.state import Run
 from dagnats.errors import TooLarge
-from dagnats.orchestrator import approvals, queued_tasks
+from dagnats.orchestrator import approvals, queued_tasks, recall
 from dagnats.orchestrator.children import Children
 from dagnats.orchestrator.deadlines import Deadlines
 from dagnats.orchestrator.errands import Errands
-from dagnats.orchestrator.live import LiveRun
+from dagnats.orchestrator.live import Errand, LiveRun
 from dagnats.orchestrator.outbox import Outbox
-from dagnats.protocol import gates, subjects, wire
+from dagnats.protocol import gates, names, subjects, wire
 from dagnats.store.message import expect_header, header_lines
 from dagnats.telemetry.tracer import TRACER
 
@@ -41,12 +41,19 @@ class Effects:
                     self._perform(live, action)
                 except TooLarge as error:  # no better at a second try, and other runs must go on
                     log.error("run %s: %s was dropped: %s", run.run_id, type(action).__name__, error)
-            elif action.atomic:
-                fan_out.append((action, TRACER.task_headers(run, action.task) if is_traced else trace))
+                continue
+            headers = TRACER.task_headers(run, action.task) if is_traced else trace
+            if action.atomic:
+                fan_out.append((action, headers))
+            elif action.task.first_attempt:  # it must not overtake its `ClearCheckpoint`
+                self._errands.add(live, partial(self._send_task, action, headers), action)
             else:
-                outbox.send_task(action, TRACER.task_headers(run, action.task) if is_traced else trace)
+                outbox.send_task(action, headers)
         if fan_out:
             outbox.fan_out(fan_out)
+
+    async def _send_task(self, dispatch: actions.Dispatch, headers: str) -> None:
+        self._outbox.send_task(dispatch, headers)
 
     def _perform(self, live: LiveRun, action: actions.Action) -> None:
         run, outbox = live.run, self._outbox
@@ -75,6 +82,8 @@ class Effects:
                 self._dead_letter(action)
             case actions.Respond(response):
                 self._respond(run, response)
+            case actions.ReportError(error):
+                log.error("run %s met a fault of the engine", run.run_id, exc_info=error)
             case actions.Withdraw():
                 self._withdraw(live, action)
             case _:
@@ -82,11 +91,14 @@ class Effects:
 
     def _add_errand(self, live: LiveRun, action: actions.Action) -> None:
         run, outbox = live.run, self._outbox
+        errand: Errand
         match action:
             case actions.Spawn():
                 errand = partial(self._children.start, run, action)
-            case actions.CancelChild(child_run_id):
-                errand = partial(self._children.cancel, child_run_id)
+            case actions.CancelChild():
+                errand = partial(self._children.cancel, action)
+            case actions.ClearCheckpoint(step_id):
+                errand = partial(_clear_checkpoint, outbox, f"{run.run_id}.{step_id}")
             case actions.RequestApproval():
                 errand = partial(approvals.request, outbox, action)
             case actions.ClearApproval(step_id):
@@ -94,18 +106,19 @@ class Effects:
             case actions.DiscardSticky():
                 errand = partial(queued_tasks.discard_sticky, outbox, action)
             case actions.Recall():
-                errand = partial(queued_tasks.recall, outbox, run.run_id, action)
-            case actions.ProbeSticky():
-                errand = partial(queued_tasks.probe_sticky, outbox, run.run_id, action)
+                errand = recall.Recall(outbox, run.run_id, action)
+            case actions.ProbeWorker():
+                errand = partial(recall.probe_worker, outbox, run.run_id, action)
             case _:
                 raise TypeError(f"unknown action {type(action).__name__}")
-        self._errands.add(live, errand)
+        self._errands.add(live, errand, action)
 
     def _announce(self, run: Run, ended: wire.RunEnded) -> None:
         connection, data = self._outbox.connection, wire.encode(ended)
         if not connection.fits(data):
             data = wire.encode(wire.RunEnded(ended.status, truncated=True))
-        connection.publish(subjects.run_ended(run.listener, run.run_id), data)
+        listener = run.listener if names.is_token(run.listener) else ""  # the first rules let any text in
+        connection.publish(subjects.run_ended(listener, run.run_id), data)
 
     def _wait(self, waiter: wire.Waiter) -> None:
         try:
@@ -142,10 +155,16 @@ class Effects:
         self._outbox.dead_letter(
             subjects.dead_letter(task.run_id, task.step_id),
             wire.encode(task),
-            f"dlq:{task.run_id}:{task.step_id}:{task.attempt}",
+            letter.message_id,
             letter.error,
             facts,
         )
+
+
+async def _clear_checkpoint(outbox: Outbox, key: str) -> None:
+    checkpoints = outbox.bucket("checkpoints")
+    if await checkpoints.get(key):
+        await checkpoints.delete(key)
 
 
 def release_ticket(outbox: Outbox, run_id: str, step_id: str, number: int) -> None:

@@ -4,10 +4,9 @@ from msgspec import Struct
 
 from dagnats.dag import actions
 from dagnats.dag.advance.turn import find_unit
-from dagnats.dag.state import STEP_ACTIVE, Run
+from dagnats.dag.state import QUEUED, STEP_ACTIVE, Run
 from dagnats.errors import Unavailable
 from dagnats.orchestrator import queued_tasks
-from dagnats.orchestrator.children import cancel_message_id
 from dagnats.orchestrator.deadlines import is_open, read_stored
 from dagnats.orchestrator.live import LiveRun
 from dagnats.protocol import events, subjects, timers
@@ -120,13 +119,15 @@ class _Ledger:
                 return (
                     _is_out(run, task.step_id, task.log_seq) and (task.step_id, task.log_seq) not in in_queue
                 )
-            case actions.Recall() | actions.ProbeSticky():
+            case actions.Recall():
+                return any(_is_out(run, *each) for each in action.log_seqs.items())
+            case actions.ProbeWorker():
                 return _is_out(run, action.step_id, action.log_seq)
-            case actions.Append():
-                return action.message_id not in self._logged_ids
-            case actions.CancelChild(child_run_id):
-                return cancel_message_id(child_run_id) not in self._logged_ids
-            case actions.RequestApproval():
+            case actions.ClearCheckpoint(step_id, attempt):  # not once the new call may have saved its own
+                state = run.steps[step_id]
+                is_unsent = state.status == QUEUED and (step_id, state.task_seq) not in in_queue
+                return state.attempts == attempt and is_unsent and self._dispatches(step_id, attempt) < 2
+            case actions.Append() | actions.CancelChild() | actions.RequestApproval():
                 return action.message_id not in self._logged_ids
             case actions.Arm(timer):
                 return is_open(run, timer) and timers.message_id(timer) not in self.stored_timers
@@ -141,6 +142,10 @@ class _Ledger:
             case actions.Announce():
                 return run.finished
         return True
+
+    def _dispatches(self, step_id: str, attempt: int) -> int:
+        tasks = (each.task for each in self.actions if isinstance(each, actions.Dispatch))
+        return sum((task.step_id, task.attempt) == (step_id, attempt) for task in tasks)
 
 
 def _is_out(run: Run, step_id: str, log_seq: int) -> bool:

@@ -30,12 +30,14 @@ SLOT_DENIED: Final = "slot.denied"
 STICKY_DUE: Final = "step.sticky.due"
 STEP_DUE: Final = "step.due"
 STEP_RECALLED: Final = "step.recalled"
+TASK_MISSING: Final = "step.task.missing"  # it has left its queue with no result, and a worker may have it
 SLEEP_COMPLETED: Final = "step.sleep.completed"
 WAIT_MATCHED: Final = "step.wait.matched"
 WAIT_TIMEOUT: Final = "step.wait.timeout"
 APPROVAL_EXPIRED: Final = "approval.expired"
 LOOP_TIMEOUT: Final = "agent.loop.timeout"
 WORKFLOW_TIMEOUT: Final = "workflow.timeout"
+COMPENSATION_REQUESTED: Final = "workflow.compensation.requested"  # a cancel that undoes what was done
 CHILD_COMPLETED: Final = "workflow.child.completed"
 CHILD_FAILED: Final = "workflow.child.failed"
 

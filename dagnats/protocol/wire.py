@@ -7,7 +7,7 @@ any other empty `Raw` is encoded as nothing at all, which is not JSON.
 from typing import Final, TypeVar
 
 import msgspec
-from msgspec import Raw, Struct
+from msgspec import UNSET, Raw, Struct, UnsetType
 
 from dagnats.protocol.versions import FIRST_RULES
 
@@ -59,6 +59,20 @@ class ChildEnded(Struct, gc=False):
     parent_step_id: str = ""
     error: str = ""
     output: Raw = Raw(NULL)
+    status: str | UnsetType = UNSET
+
+
+class CompensationRequest(Struct, omit_defaults=True, gc=False):
+    """The payload of `workflow.compensation.requested`."""
+
+    overdue: bool = False  # whoever asks has run out of time, so running tasks get only a grace period
+
+
+class MissingTask(Struct, gc=False):
+    """The payload of `step.task.missing`."""
+
+    log_seq: int
+    wait_ms: int  # how long a worker may hold a task before it starts on it
 
 
 class HttpResponse(Struct, omit_defaults=True, gc=False):
@@ -220,3 +234,5 @@ APPROVAL_REQUEST: Final = msgspec.json.Decoder(ApprovalRequest)
 TIMER: Final = msgspec.json.Decoder(Timer)
 RUN_ENDED: Final = msgspec.json.Decoder(RunEnded)
 WITHDRAWAL: Final = msgspec.json.Decoder(Withdrawal)
+COMPENSATION_REQUEST: Final = msgspec.json.Decoder(CompensationRequest)
+MISSING_TASK: Final = msgspec.json.Decoder(MissingTask)

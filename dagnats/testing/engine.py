@@ -9,6 +9,7 @@ from msgspec import Raw
 
 from dagnats.dag import actions
 from dagnats.dag.advance import advance, begin, read_start
+from dagnats.dag.advance.children import child_start
 from dagnats.dag.advance.turn import find_unit
 from dagnats.dag.definition import Definition
 from dagnats.dag.graph import Graph
@@ -16,6 +17,7 @@ from dagnats.dag.state import Logged, Run
 from dagnats.errors import DagNatsError
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.times import format_time
+from dagnats.protocol.versions import LATEST_RULES
 from dagnats.testing.assignment import World
 from dagnats.testing.clock import Alarm, Clock
 from dagnats.testing.limits import Limits
@@ -52,8 +54,10 @@ class Engine:
     def register(self, definition: Definition) -> None:
         graph = Graph(definition, str(len(self._revisions) + 1))
         self.latest[definition.name] = self._revisions[graph.revision] = graph
+        self._limits.register(definition)
 
     def start(self, run_id: str, start: wire.Start) -> None:
+        start.rules = LATEST_RULES
         self.append(wire.Event(events.WORKFLOW_STARTED, run_id, payload=Raw(wire.encode(start))))
 
     def append(self, event: wire.Event) -> None:
@@ -161,15 +165,19 @@ class Engine:
                 self.matching.stop_waiting(key)
             case actions.Withdraw(notice=notice):
                 self.tasks.withdraw(notice)
-            case actions.Recall(step_id=step_id, log_seq=log_seq):
-                if self.tasks.recall(run.run_id, step_id):
-                    self.append(
-                        wire.Event(events.STEP_RECALLED, run.run_id, step_id, "", Raw(b"%d" % log_seq))
-                    )
+            case actions.Recall(log_seqs=log_seqs):
+                for step_id in self.tasks.recall(run.run_id, log_seqs):
+                    log_seq = Raw(b"%d" % log_seqs[step_id])
+                    self.append(wire.Event(events.STEP_RECALLED, run.run_id, step_id, "", log_seq))
+            case actions.ClearCheckpoint(step_id=step_id):
+                self.world.of(run.run_id).checkpoints.pop(step_id, None)
+            case actions.ReportError(error=error):
+                raise error
             case actions.Spawn():
                 self._spawn(run, action)
             case actions.CancelChild(child_run_id=child_id):
-                self.append(wire.Event(events.WORKFLOW_CANCELLED, child_id))
+                request = Raw(wire.encode(action.compensation)) if action.compensation else wire.ABSENT
+                self.append(wire.Event(action.event_type, child_id, payload=request))
             case actions.RequestApproval(request=request):
                 payload = Raw(wire.encode(request))
                 self.append(wire.Event(events.APPROVAL_REQUESTED, run.run_id, request.step_id, "", payload))
@@ -190,11 +198,7 @@ class Engine:
             error = f"workflow {spawn.workflow!r} not found"
             tell_parent(events.CHILD_FAILED, wire.ChildEnded(child_id, spawn.step_id, error))
             return
-        start = wire.Start(spawn.workflow, graph.revision, spawn.input, depth=parent.depth + 1)
-        if not spawn.detach:
-            start.parent_run_id, start.parent_step_id = parent.run_id, spawn.step_id
-            start.root_run_id = parent.root_run_id or parent.run_id
-        self.start(child_id, start)
+        self.start(child_id, child_start(parent, spawn, graph.revision))
         if spawn.detach:
             output = Raw(wire.encode({"child_run_id": child_id}))
             tell_parent(events.CHILD_COMPLETED, wire.ChildEnded(child_id, spawn.step_id, "", output))

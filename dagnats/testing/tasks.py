@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from functools import partial
 from typing import cast
 
@@ -83,13 +83,12 @@ class Tasks:
             ):
                 local.withdraw()
 
-    def recall(self, run_id: str, step_id: str) -> bool:
-        """Take the step's task back, unless a handler has it."""
+    def recall(self, run_id: str, step_ids: Container[str]) -> Iterator[str]:
+        """Take back the tasks of these steps that no handler has."""
         for local in self.of_run(run_id):
-            if local.task.step_id == step_id and not local.started:
+            if local.task.step_id in step_ids and not local.started:
                 local.withdraw()
-                return True
-        return False
+                yield local.task.step_id
 
     async def close(self) -> None:
         if winding_up := [job for runner in self._runners for job in runner.abort()]:

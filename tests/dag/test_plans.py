@@ -28,9 +28,10 @@ def test_every_reference_moves_under_the_planner():
     assert undo.depends_on == ()
 
 
-def test_a_planned_step_is_always_a_plain_task():
-    [step] = plan([task("a", Type="sub_workflow", config={"workflow": "other"})])
-    assert (step.type, step.config.workflow) == ("normal", "")
+def test_a_planned_step_must_be_a_plain_task():
+    assert [step.type for step in plan([task("a", Type="Agent"), task("b")])] == ["agent", "normal"]
+    with pytest.raises(InvalidDefinition, match=r"steps\[0\].type: is sub_workflow"):
+        plan([task("a", Type="sub_workflow", config={"workflow": "other"})])
 
 
 @pytest.mark.parametrize("output", [b"", b"null", b"{}", b'{"steps": [], "why": "done"}'])

@@ -14,6 +14,7 @@ from dagnats.dag.state import Logged
 from dagnats.dag.view import view
 from dagnats.protocol import events, gates, names, timers, wire
 from dagnats.protocol.times import MILLISECOND, SECOND
+from dagnats.protocol.versions import LATEST_RULES
 from dagnats.store import snapshots
 from dagnats.store.message import Message
 from tests.simulator.audit import Audit, state_of
@@ -36,6 +37,8 @@ class History:
         self.dice = dice
         self.graph = Graph(random_workflow(dice, "flow", ["child"]), "1")
         self.start = wire.Start("flow", "1", Raw(random_input(dice)))
+        if dice.chance(75):
+            self.start.rules, self.start.max_value_bytes = LATEST_RULES, dice.pick(1 << 20, 1 << 20, 30)
         self.log = [Logged(1, 1_800_000_000 * SECOND, wire.Event(events.WORKFLOW_STARTED, RUN))]
         self.bag, self.alarms = [], []
         self.audit = Audit(self.graph, self.log[0], self.start)
@@ -57,6 +60,8 @@ class History:
             return dice.pick(*self.log).event
         if dice.chance(25 if self.run.finished else 1):
             return wire.Event(dice.pick(events.WORKFLOW_RESUMED, events.WORKFLOW_CANCELLED), RUN)
+        if self.run.has_corrected_rules and dice.chance(1):
+            return _event(events.COMPENSATION_REQUESTED, payload=wire.CompensationRequest(dice.chance(50)))
         source = self.alarms if dice.chance(12) else self.bag
         return source.pop(dice.below(len(source))) if source else None
 
@@ -93,10 +98,18 @@ class History:
                 return [_event(kind, request.step_id, {}, request.attempt)]
             case actions.Spawn():
                 kind = events.CHILD_FAILED if dice.chance(25) else events.CHILD_COMPLETED
-                return [_event(kind, action.step_id, wire.ChildEnded(action.child_run_id))]
-            case actions.Recall() | actions.ProbeSticky() if dice.chance(50):
+                status = dice.pick("failed", "cancelled", "compensate_failed")
+                return [_event(kind, action.step_id, wire.ChildEnded(action.child_run_id, status=status))]
+            case actions.Recall():
+                return [each for task in action.log_seqs.items() for each in self.answers_to_recall(*task)]
+            case actions.ProbeWorker() if dice.chance(50):
                 return [_event(events.STEP_RECALLED, action.step_id, action.log_seq)]
         return []
+
+    def answers_to_recall(self, step_id, log_seq):
+        recalled = _event(events.STEP_RECALLED, step_id, log_seq)
+        missing = _event(events.TASK_MISSING, step_id, wire.MissingTask(log_seq, 100))
+        return self.dice.pick([], [recalled], [missing])
 
     def reports_on(self, task):
         item = names.split_map_item(task.step_id)

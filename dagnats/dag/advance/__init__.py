@@ -22,9 +22,10 @@ from dagnats.dag.advance import (
 )
 from dagnats.dag.advance.turn import Turn, Unit, find_unit
 from dagnats.dag.graph import Graph
-from dagnats.dag.state import FAILED, PENDING, STEP_ACTIVE, STEP_DONE, Logged, Run
+from dagnats.dag.state import COMPENSATE_FAILED, FAILED, PENDING, RUNNING, STEP_ACTIVE, STEP_DONE, Logged, Run
 from dagnats.protocol import events, gates, wire
 from dagnats.protocol.times import format_time
+from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
 
 __all__ = ["advance", "begin", "read_start"]
 
@@ -63,12 +64,17 @@ def begin(graph: Graph, logged: Logged, start: wire.Start) -> tuple[Run, list[ac
         remaining=graph.main.size,
         weight=len(start.input),
         rules=start.rules,
-        max_value_bytes=start.max_value_bytes,
+        max_value_bytes=max(start.max_value_bytes, 0),
         graph=graph,
     )
     turn = Turn(run, logged.seq, logged.time_ns, [], [], [])
     try:
-        if start.error:
+        if not FIRST_RULES <= start.rules <= LATEST_RULES:
+            run.rules = FIRST_RULES
+            lifecycle.end(
+                turn, FAILED, f"the start names version {start.rules} of the rules, which does not exist"
+            )
+        elif start.error:
             lifecycle.end(turn, FAILED, start.error)
         elif violation := graph.input_violation(start.input):
             lifecycle.end(turn, FAILED, f"input validation: {violation}")
@@ -94,6 +100,8 @@ def advance(run: Run, logged: Logged) -> list[actions.Action]:
                 on_step_event(turn, unit, logged)
         elif unit and (unit.state.status not in STEP_DONE or unit.node.is_aux):  # it may run again
             results.mind_short_id(turn, unit, logged)
+            if unit.state.abandoned:
+                results.on_late_result(turn, unit, logged)
         flow.settle(turn)
     except wire.Unreadable:
         pass  # raised before anything is changed
@@ -104,9 +112,22 @@ def advance(run: Run, logged: Logged) -> list[actions.Action]:
 
 def _fail_on_engine_error(turn: Turn, error: Exception) -> None:
     """A fault of ours ends the run that met it, the same way in every replay, and holds up no other."""
-    if not turn.run.finished:
-        turn.run.unwinding = None
-        lifecycle.end(turn, FAILED, f"engine error: {error!r}")
+    run, cause = turn.run, f"engine error: {error!r}"
+    turn.actions.append(actions.ReportError(error))
+    if run.status == RUNNING and run.has_corrected_rules:
+        try:
+            failures.after_engine_error(turn, cause)
+            flow.settle(turn)
+        except Exception as second:
+            turn.actions.append(actions.ReportError(second))
+        else:
+            return
+    if not run.finished:
+        is_half_undone = run.has_corrected_rules and (
+            run.undo or (run.unwinding and run.unwinding.compensating)
+        )
+        run.unwinding = None
+        lifecycle.end(turn, COMPENSATE_FAILED if is_half_undone else FAILED, cause)
 
 
 def _on_granted(turn: Turn, logged: Logged) -> None:
@@ -131,6 +152,7 @@ _RUN_EVENTS: dict[str, Callable[[Turn, Logged], None]] = {
     events.WORKFLOW_CANCELLED: lifecycle.on_cancelled,
     events.WORKFLOW_RESUMED: lifecycle.on_resumed,
     events.WORKFLOW_TIMEOUT: failures.on_workflow_timeout,
+    events.COMPENSATION_REQUESTED: failures.on_compensation_requested,
     events.SLOT_GRANTED: _on_granted,
     events.SLOT_DENIED: lifecycle.on_denied,
 }
@@ -144,6 +166,7 @@ _TASK_EVENTS: dict[str, _StepHandler] = {
     events.STEP_PAUSED: results.on_paused,
     events.STEP_DUE: results.on_due,
     events.STEP_RECALLED: results.on_recalled,
+    events.TASK_MISSING: results.on_missing,
     events.STICKY_DUE: results.on_sticky_due,
     events.LOOP_TIMEOUT: results.on_loop_timeout,
 }

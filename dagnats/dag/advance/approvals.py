@@ -1,10 +1,12 @@
 """Approval steps. Whoever writes a decision has checked its token."""
 
 from dagnats.dag import actions
-from dagnats.dag.advance.turn import Turn, Unit
+from dagnats.dag.advance.turn import Turn, Unit, timer_key
 from dagnats.dag.state import Logged
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.times import format_time
+
+TIMED_OUT = "approval timed out"
 
 
 def start(turn: Turn, unit: Unit) -> None:
@@ -29,8 +31,11 @@ def on_decided(turn: Turn, unit: Unit, logged: Logged) -> None:
     event = logged.event
     if event.attempt_number not in (0, unit.state.attempts):
         return
+    deadline = turn.run.timers.get(timer_key(unit.id, events.APPROVAL_EXPIRED))
     stop(turn, unit)
-    if event.type == events.APPROVAL_GRANTED:
+    if deadline and turn.now > deadline.due_ns and turn.run.has_corrected_rules:  # its timer is late
+        turn.fail(unit, TIMED_OUT)
+    elif event.type == events.APPROVAL_GRANTED:
         turn.complete(unit, event.payload)
     else:
         body = bytes(event.payload).decode(errors="replace")
@@ -40,7 +45,7 @@ def on_decided(turn: Turn, unit: Unit, logged: Logged) -> None:
 def on_expired(turn: Turn, unit: Unit, logged: Logged) -> None:
     if turn.take_timer(logged.event):
         stop(turn, unit)
-        turn.fail(unit, "approval timed out")
+        turn.fail(unit, TIMED_OUT)
 
 
 def stop(turn: Turn, unit: Unit) -> None:

@@ -4,23 +4,26 @@ A run that may have something to undo first lets its tasks finish, then runs one
 """
 
 from dagnats.dag import actions
-from dagnats.dag.advance import lifecycle, stopping, tasks, waits
+from dagnats.dag.advance import children, lifecycle, maps, stopping, tasks, waits
 from dagnats.dag.advance.turn import Turn, Unit, find_unit
 from dagnats.dag.definition import MAP, SUB_WORKFLOW
 from dagnats.dag.state import (
+    CANCELLED,
     COMPENSATE_FAILED,
     COMPENSATED,
     COMPLETED,
     FAILED,
     PENDING,
-    QUEUED,
     RECOVERED,
     Logged,
+    Run,
     StepState,
     Unwinding,
 )
-from dagnats.protocol import events, subjects
-from dagnats.protocol.times import format_duration
+from dagnats.protocol import events, timers, wire
+from dagnats.protocol.times import SECOND, format_duration
+
+GRACE_PERIOD = 30 * SECOND
 
 
 def after_failed_step(turn: Turn, unit: Unit) -> None:
@@ -62,10 +65,38 @@ def on_workflow_timeout(turn: Turn, logged: Logged) -> None:
     run = turn.run
     if not turn.take_timer(logged.event) or (run.unwinding and run.unwinding.compensating):
         return
+    if run.unwinding and run.unwinding.overdue:
+        for unit in stopping.active_steps(run):
+            if not _undoes_itself(run, unit):
+                stopping.cancel_step(turn, unit)
+        return
+    limit = format_duration(run.graph.definition.timeout)
+    _unwind_overdue(turn, Unwinding("", f"workflow timeout exceeded ({limit})", FAILED))
+
+
+def on_compensation_requested(turn: Turn, logged: Logged) -> None:
+    run, request = turn.run, wire.decode(wire.COMPENSATION_REQUEST, logged.event.payload)
+    unwinding = Unwinding("", "its parent failed", CANCELLED)
+    if run.status == PENDING:
+        lifecycle.end_cancelled(turn, unwinding.error)
+    elif run.finished or (run.unwinding and (run.unwinding.compensating or run.unwinding.overdue)):
+        return
+    elif request.overdue:
+        _unwind_overdue(turn, unwinding)
+    elif not run.unwinding:
+        unwind(turn, unwinding)
+
+
+def after_engine_error(turn: Turn, error: str) -> None:
+    """The run's state is in doubt, so nothing is waited for. What has completed is still undone."""
+    run = turn.run
+    if run.unwinding and run.unwinding.compensating:
+        lifecycle.end(turn, COMPENSATE_FAILED, error)
+        return
     stopping.cancel_all_steps(turn)
-    if not run.unwinding:
-        limit = format_duration(run.graph.definition.timeout)
-        unwind(turn, Unwinding("", f"workflow timeout exceeded ({limit})", FAILED))
+    turn.ended[:] = [unit for unit in turn.ended if not unit.is_item]
+    unwind(turn, Unwinding("", error, FAILED))
+    run.active = 0
 
 
 def unwind(turn: Turn, unwinding: Unwinding) -> None:
@@ -75,8 +106,39 @@ def unwind(turn: Turn, unwinding: Unwinding) -> None:
     active = list(stopping.active_steps(run))
     is_saga = bool(run.undo) or any(unit.node.step.compensate for unit in active)
     for unit in active:
-        if not (is_saga and _is_awaited(turn, unit)):
+        if _undoes_itself(run, unit) and not unit.node.step.compensate:
+            children.undo(turn, unit)
+        elif not (is_saga and _is_awaited(turn, unit)):
             stopping.cancel_step(turn, unit)
+
+
+def _unwind_overdue(turn: Turn, cause: Unwinding) -> None:
+    """Stop all but what will have to be undone, which gets a little longer to say what it has done."""
+    run = turn.run
+    needs_grace = False
+    for unit in stopping.active_steps(run):
+        step = unit.node.step
+        if _undoes_itself(run, unit):
+            children.undo(turn, unit, overdue=True)
+        elif not (run.has_corrected_rules and step.compensate and (unit.state.task_seq or step.type == MAP)):
+            stopping.cancel_step(turn, unit)
+        else:
+            needs_grace = True
+            if step.type == MAP:
+                maps.drain(turn, unit, cause.error)
+            elif not run.unwinding:
+                tasks.recall(turn, [unit])
+    if not run.unwinding:
+        run.unwinding = cause
+        waits.stop_cancel_on(turn)
+    run.unwinding.overdue = run.has_corrected_rules
+    if needs_grace:
+        turn.arm(timers.WORKFLOW_TIMEOUT, "", GRACE_PERIOD)
+
+
+def _undoes_itself(run: Run, unit: Unit) -> bool:
+    step = unit.node.step
+    return step.type == SUB_WORKFLOW and not step.config.detach and run.has_corrected_rules
 
 
 def proceed(turn: Turn, unwinding: Unwinding) -> None:
@@ -97,9 +159,11 @@ def proceed(turn: Turn, unwinding: Unwinding) -> None:
     culprit = find_unit(run, unwinding.step_id)
     if culprit and status == FAILED:
         _dead_letter(turn, culprit)
-    lifecycle.end(
-        turn, status, f"step {culprit.id} failed: {unwinding.error}" if culprit else unwinding.error
-    )
+    error = f"step {culprit.id} failed: {unwinding.error}" if culprit else unwinding.error
+    if status == CANCELLED:
+        lifecycle.end_cancelled(turn, error)
+    else:
+        lifecycle.end(turn, status, "; ".join(filter(None, (unwinding.child_failure, error))))
 
 
 def _is_awaited(turn: Turn, unit: Unit) -> bool:
@@ -107,9 +171,7 @@ def _is_awaited(turn: Turn, unit: Unit) -> bool:
     state, step = unit.state, unit.node.step
     if step.type in (MAP, SUB_WORKFLOW):
         return bool(step.compensate)
-    if state.task_seq and state.status == QUEUED and not state.sticky_worker:
-        subject = tasks.subject_of(turn.run, unit)
-        turn.actions.append(actions.Recall(unit.id, unit.node.queue, subject, state.task_seq))
+    tasks.recall(turn, [unit])
     return bool(state.task_seq)
 
 
@@ -125,12 +187,10 @@ def _call(turn: Turn, aux_id: str, for_step: str) -> None:
 
 def _start_aux(turn: Turn, unit: Unit) -> None:
     turn.activate(unit.state)
+    if unit.state.attempts:
+        turn.actions.append(actions.ClearCheckpoint(unit.id, unit.state.attempts + 1))
     tasks.start(turn, unit)
 
 
 def _dead_letter(turn: Turn, unit: Unit) -> None:
-    run, node = turn.run, unit.node
-    subject = subjects.task(node.queue, run.run_id) if node.step.task else ""
-    turn.actions.append(
-        actions.DeadLetter(tasks.task_of(run, unit), node.step.task, subject, unit.state.error)
-    )
+    turn.actions.append(tasks.dead_letter(turn.run, unit, unit.state.error))

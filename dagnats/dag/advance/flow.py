@@ -18,7 +18,7 @@ from dagnats.dag.advance import (
     waits,
 )
 from dagnats.dag.advance.turn import Turn, Unit
-from dagnats.dag.dataflow import run_output
+from dagnats.dag.dataflow import run_output, too_large
 from dagnats.dag.graph import Node
 from dagnats.dag.state import COMPLETED, FAILED, PENDING, RUNNING, SKIPPED, StepState, Unwinding
 from dagnats.protocol import events
@@ -32,6 +32,7 @@ _START: dict[str, Callable[[Turn, Unit], None]] = {
     definition.SUB_WORKFLOW: children.start,
     definition.RESPOND: responses.start,
 }
+_TAKE_NO_JOINED_INPUT = (definition.WAIT_FOR_EVENT, definition.APPROVAL, definition.RESPOND)
 
 
 def settle(turn: Turn) -> None:
@@ -55,7 +56,8 @@ def settle(turn: Turn) -> None:
 
 def _on_ready(turn: Turn, node: Node) -> None:
     run, unit = turn.run, _unit(turn, node)
-    if skips.is_skipped(run, node):
+    unit.state.unapproved = skips.is_unapproved(run, node)
+    if unit.state.unapproved or skips.is_skipped(run, node):
         unit.state.status, unit.state.ended_ns = SKIPPED, turn.now
         turn.ended.append(unit)
     elif run.graph.max_steps:
@@ -86,6 +88,7 @@ def _after_end(turn: Turn, unit: Unit) -> None:
     if node.is_aux:
         failures.after_aux_step(turn, unit)
     elif state.status == FAILED:
+        maps.keep_for_undo(turn, unit)
         failures.after_failed_step(turn, unit)
     else:
         if node.step.compensate and state.status == COMPLETED:
@@ -96,15 +99,29 @@ def _after_end(turn: Turn, unit: Unit) -> None:
 def _after_done(turn: Turn, node: Node) -> None:
     for dependent in node.dependents:
         if len(dependent.parents) > 1:
-            joining = _unit(turn, dependent).state
-            joining.parents_done += 1
-            if joining.parents_done < len(dependent.parents):
+            join = _unit(turn, dependent)
+            join.state.parents_done += 1
+            if _fails_by_size(turn, join, node) or join.state.parents_done < len(dependent.parents):
                 continue
         turn.ready.append(dependent)
     if node.planner:
         planners.after_fragment_step(turn, node.planner)
     else:
         turn.run.remaining -= 1
+
+
+def _fails_by_size(turn: Turn, join: Unit, parent: Node) -> bool:
+    """Fail a join once its input is too large, unless it may not need one or its failure may be handled."""
+    run, step, state = turn.run, join.node.step, join.state
+    if not run.max_value_bytes or step.skip_if or step.on_failure or step.type in _TAKE_NO_JOINED_INPUT:
+        return False
+    state.gathered_bytes += len(run.steps[parent.id].output)
+    if state.gathered_bytes <= run.max_value_bytes:
+        return False
+    if not run.unwinding and state.ended_ns != turn.now:
+        state.started_ns = turn.now
+        turn.fail(join, too_large("the step's input", state.gathered_bytes, run.max_value_bytes))
+    return True
 
 
 def _complete_run(turn: Turn) -> None:

@@ -7,7 +7,17 @@ from dagnats.dag.advance import stopping, tickets, waits
 from dagnats.dag.advance.turn import MAX_ERROR_LENGTH, Turn
 from dagnats.dag.dataflow import run_output
 from dagnats.dag.graph import Node
-from dagnats.dag.state import CANCELLED, COMPLETED, PENDING, RUNNING, STEP_DONE, Logged, Run, resume_refusal
+from dagnats.dag.state import (
+    CANCELLED,
+    COMPLETED,
+    FAILED,
+    PENDING,
+    RUNNING,
+    STEP_DONE,
+    Logged,
+    Run,
+    resume_refusal,
+)
 from dagnats.protocol import events, gates, timers, wire
 from dagnats.protocol.times import format_time
 
@@ -27,7 +37,7 @@ def on_granted(turn: Turn) -> None:
     run = turn.run
     if run.status != PENDING:
         return
-    run.status = RUNNING
+    run.status, run.resumed_from = RUNNING, None
     if run.graph.definition.timeout:
         turn.arm(timers.WORKFLOW_TIMEOUT, "", run.graph.definition.timeout)
     if not run.steps:
@@ -40,10 +50,15 @@ def on_granted(turn: Turn) -> None:
 
 
 def on_denied(turn: Turn, logged: Logged) -> None:
-    verdict = wire.decode(gates.VERDICT, logged.event.payload)
-    if turn.run.status == PENDING and verdict.number == turn.run.ticket:
-        end(turn, CANCELLED, f"singleton skip: run already active: {verdict.holder}")
-        turn.append(events.WORKFLOW_CANCELLED, payload={"error": turn.run.error})
+    run, verdict = turn.run, wire.decode(gates.VERDICT, logged.event.payload)
+    if run.status != PENDING or verdict.number != run.ticket:
+        return
+    cause = f"singleton skip: run already active: {verdict.holder}"
+    if run.resumed_from:  # it can be resumed again, once that run has ended
+        run.unwinding, run.resumed_from = run.resumed_from, None
+        end(turn, FAILED, f"not resumed ({cause}); it had failed with: {run.unwinding.error}")
+    else:
+        end_cancelled(turn, cause)
 
 
 def on_cancelled(turn: Turn, logged: Logged) -> None:
@@ -54,8 +69,16 @@ def on_cancelled(turn: Turn, logged: Logged) -> None:
 def on_resumed(turn: Turn, logged: Logged) -> None:
     run = turn.run
     if not resume_refusal(run):
+        if run.has_corrected_rules:
+            run.resumed_from = run.unwinding
         run.unwinding, run.error, run.completed_at = None, "", ""
         admit(turn)
+
+
+def end_cancelled(turn: Turn, error: str) -> None:
+    """For a run whose log has no `workflow.cancelled` yet."""
+    end(turn, CANCELLED, error)
+    turn.append(events.WORKFLOW_CANCELLED, payload={"error": turn.run.error})
 
 
 def end(turn: Turn, status: str, error: str = "") -> None:
@@ -75,6 +98,8 @@ def end(turn: Turn, status: str, error: str = "") -> None:
     if run.parent_run_id:
         failure = "" if status == COMPLETED else run.error or status
         ended = wire.ChildEnded(run.run_id, run.parent_step_id, failure, Raw(output or wire.NULL))
+        if failure and run.has_corrected_rules:
+            ended.status = status
         event_type = events.CHILD_FAILED if failure else events.CHILD_COMPLETED
         turn.append(event_type, run.parent_step_id, ended, to=run.parent_run_id)
 

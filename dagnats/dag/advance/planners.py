@@ -16,7 +16,9 @@ def materialize(turn: Turn, unit: Unit, plan: Raw) -> None:
     run, state = turn.run, unit.state
     room = MAX_DYNAMIC_STEPS - sum(map(len, run.fragments.values()))
     try:
-        steps = parse_plan(plan, unit.node.step, run.graph.nodes, room)
+        steps = parse_plan(
+            plan, unit.node.step, run.graph.nodes, room, ignore_types=not run.has_corrected_rules
+        )
     except InvalidDefinition as error:
         turn.fail(unit, "invalid plan: " + "; ".join(error.faults))
         return

@@ -1,7 +1,7 @@
 """What workers report about a task, and what the engine's own timers and gates do."""
 
 from dagnats.dag import actions
-from dagnats.dag.advance import planners, retries, stopping, tasks
+from dagnats.dag.advance import maps, planners, retries, stopping, tasks
 from dagnats.dag.advance.turn import MAX_ERROR_LENGTH, Turn, Unit
 from dagnats.dag.definition import AGENT_LOOP, PLANNER
 from dagnats.dag.state import QUEUED, RUNNING, Logged, Run
@@ -11,14 +11,18 @@ from dagnats.protocol.times import HOUR, MILLISECOND, SECOND, format_duration
 
 _QUIET_TIME = events.DUPLICATE_WINDOW + 250 * MILLISECOND
 _STICKY_PROBE_INTERVAL = 30 * SECOND
+_COMPLETIONS = (events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED)
 
 
 def on_started(turn: Turn, unit: Unit, logged: Logged) -> None:
     if not _is_current(unit, logged):
         return
     state = unit.state
-    redelivered = state.status == RUNNING
-    state.status = RUNNING
+    redelivered = state.status == RUNNING and not state.presumed_running
+    state.status, state.presumed_running = RUNNING, False
+    if unit.node.step.type == AGENT_LOOP and logged.event.iteration is None and turn.run.has_corrected_rules:
+        # A Go worker gives the start of every round of an attempt the same message id.
+        state.start_hidden_until_ns = turn.now + _QUIET_TIME
     # The timeout covers all of an agent loop's iterations, but a worker that died does not use it up.
     if unit.node.timeout_ms and (redelivered or not turn.is_armed(unit.id, events.STEP_FAILED)):
         turn.arm(timers.STEP_TIMEOUT, unit.id, unit.node.timeout_ms * MILLISECOND, state.attempts)
@@ -50,6 +54,7 @@ def on_failed(turn: Turn, unit: Unit, logged: Logged) -> None:
     elif not _accept(turn, unit, logged):
         return
     tasks.end_attempt(turn, unit)
+    state.start_hidden_until_ns = 0
     failure = retries.read_failure(logged.event.payload)
     state.failures += 1
     if (
@@ -129,14 +134,34 @@ def on_sticky_due(turn: Turn, unit: Unit, logged: Logged) -> None:
         _give_up_on_task(turn, unit)
     else:
         turn.actions.append(
-            actions.ProbeSticky(unit.id, tasks.subject_of(turn.run, unit), unit.state.task_seq)
+            actions.ProbeWorker(unit.id, tasks.subject_of(turn.run, unit), unit.state.task_seq)
         )
         turn.arm(timers.STICKY_CHECK, unit.id, _STICKY_PROBE_INTERVAL)
 
 
 def on_recalled(turn: Turn, unit: Unit, logged: Logged) -> None:
-    if unit.state.task_seq and bytes(logged.event.payload) == b"%d" % unit.state.task_seq:
-        _give_up_on_task(turn, unit)
+    state = unit.state
+    if not state.task_seq or bytes(logged.event.payload) != b"%d" % state.task_seq:
+        return
+    # A worker that died or stopped may have done half of it. Only a result says what there is to undo.
+    was_begun = state.status == RUNNING and not state.presumed_running
+    must_finish = was_begun and turn.run.has_corrected_rules and bool(unit.node.step.compensate)
+    _give_up_on_task(turn, unit, must_finish=must_finish)
+
+
+def on_missing(turn: Turn, unit: Unit, logged: Logged) -> None:
+    """No queue will deliver the task again, so its worker is watched as a sticky one is."""
+    missing = wire.decode(wire.MISSING_TASK, logged.event.payload)
+    if missing.log_seq == unit.state.task_seq != 0 and not turn.is_armed(unit.id, events.STICKY_DUE):
+        turn.arm(timers.STICKY_CHECK, unit.id, min(max(missing.wait_ms, 1) * MILLISECOND, HOUR))
+
+
+def on_late_result(turn: Turn, unit: Unit, logged: Logged) -> None:
+    """Tell the operator of an effect that came too late for its saga."""
+    if logged.event.type in _COMPLETIONS and _matches(unit, logged):
+        unit.state.abandoned = False
+        error = "the task completed after its saga had stopped waiting for it, so it was not compensated"
+        turn.actions.append(tasks.dead_letter(turn.run, unit, error, late=True))
 
 
 def mind_short_id(turn: Turn, unit: Unit, logged: Logged) -> None:
@@ -146,27 +171,35 @@ def mind_short_id(turn: Turn, unit: Unit, logged: Logged) -> None:
         unit.state.quiet_until_ns = turn.now + _QUIET_TIME
 
 
-def _give_up_on_task(turn: Turn, unit: Unit) -> None:
+def _give_up_on_task(turn: Turn, unit: Unit, *, must_finish: bool = False) -> None:
     """No worker has the task: offer it to any, unless it is no longer needed."""
-    if not _may_go_on(turn.run, unit):
-        stopping.cancel_step(turn, unit)
+    if not (must_finish or _may_go_on(turn.run, unit)):
+        _cancel(turn, unit)
         return
     if turn.run.sticky_worker:
         turn.run.sticky_worker = ""
         turn.actions.append(actions.Bind(""))
     turn.withdraw(unit.id)
     tasks.take_back(turn, unit)
+    unit.state.paused = True  # so that the next worker looks for a checkpoint
     tasks.send(turn, unit)
 
 
 def _send_again(turn: Turn, unit: Unit, delay: int) -> None:
     if not _may_go_on(turn.run, unit):
-        stopping.cancel_step(turn, unit)
+        _cancel(turn, unit)
     elif delay:
         unit.state.status = RUNNING
         turn.arm(timers.DISPATCH_DELAY, unit.id, delay)
     else:
         tasks.request(turn, unit)
+
+
+def _cancel(turn: Turn, unit: Unit) -> None:
+    if unit.is_item:
+        maps.drop_item(turn, unit)
+    else:
+        stopping.cancel_step(turn, unit)
 
 
 def _abort(turn: Turn, unit: Unit, error: str) -> None:
@@ -176,7 +209,9 @@ def _abort(turn: Turn, unit: Unit, error: str) -> None:
 
 def _may_go_on(run: Run, unit: Unit) -> bool:
     """A saga lets a task finish but sends no other, except for a map that it will have to undo."""
-    return run.unwinding is None or run.unwinding.compensating or unit.is_item
+    if unit.is_item:
+        return not run.steps[unit.node.id].draining
+    return run.unwinding is None or run.unwinding.compensating
 
 
 def _accept(turn: Turn, unit: Unit, logged: Logged) -> bool:

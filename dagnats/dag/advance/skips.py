@@ -4,7 +4,7 @@ import operator
 from typing import Any
 
 from dagnats.dag import paths
-from dagnats.dag.definition import SkipIf
+from dagnats.dag.definition import APPROVAL, SkipIf
 from dagnats.dag.graph import Node
 from dagnats.dag.state import RECOVERED, Run
 
@@ -16,6 +16,15 @@ _OPERATORS: dict[str, Any] = {
     "<=": operator.le,
     ">=": operator.ge,
 }
+
+
+def is_unapproved(run: Run, node: Node) -> bool:
+    """Whether it descends from an approval that failed, and was recovered by its handler."""
+    for parent in node.parents:
+        state = run.steps[parent]
+        if state.unapproved or (state.status == RECOVERED and run.graph.nodes[parent].step.type == APPROVAL):
+            return run.has_corrected_rules
+    return False
 
 
 def is_skipped(run: Run, node: Node) -> bool:

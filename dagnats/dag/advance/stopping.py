@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dagnats.dag import definition
 from dagnats.dag.advance import approvals, children, maps, sleeps, tasks, waits
 from dagnats.dag.advance.turn import Turn, Unit
-from dagnats.dag.state import CANCELLED, STEP_ACTIVE, Run
+from dagnats.dag.state import RUNNING, STEP_ACTIVE, Run
 from dagnats.protocol import events
 
 _STOP: dict[str, Callable[[Turn, Unit], None]] = {
@@ -30,9 +30,9 @@ def stop_step(turn: Turn, unit: Unit) -> None:
 def cancel_step(turn: Turn, unit: Unit) -> None:
     stop_step(turn, unit)
     turn.disarm(unit.id, events.LOOP_TIMEOUT)
-    turn.uncount(unit.state)
-    unit.state.status, unit.state.ended_ns, unit.state.serving = CANCELLED, turn.now, None
-    turn.append(events.STEP_CANCELLED, unit.id)
+    turn.cancel(unit)
+    if turn.run.status == RUNNING:
+        maps.keep_for_undo(turn, unit)
 
 
 def cancel_all_steps(turn: Turn) -> None:

@@ -1,12 +1,14 @@
 """Sending a step's or a map item's task, and letting go of it."""
 
+from collections.abc import Sequence
+
 from msgspec import Raw
 
 from dagnats.dag import actions
 from dagnats.dag.advance import tickets
 from dagnats.dag.advance.turn import Turn, Unit
 from dagnats.dag.dataflow import step_input
-from dagnats.dag.state import QUEUED, Run
+from dagnats.dag.state import QUEUED, RUNNING, Run
 from dagnats.protocol import events, subjects, timers, wire
 from dagnats.protocol.times import SECOND
 
@@ -17,7 +19,7 @@ def start(turn: Turn, unit: Unit, *, atomic: bool = False) -> None:
     """Make a first attempt with all its retries ahead. Attempt numbers never start over."""
     state = unit.state
     state.attempts += 1
-    state.failures = 0
+    state.failures, state.abandoned, state.start_hidden_until_ns = 0, False, 0
     request(turn, unit, atomic=atomic)
 
 
@@ -37,6 +39,9 @@ def request(turn: Turn, unit: Unit, *, atomic: bool = False) -> None:
 def send(turn: Turn, unit: Unit, *, atomic: bool = False) -> None:
     run, state = turn.run, unit.state
     state.status, state.task_seq, state.sticky_worker = QUEUED, turn.seq, run.sticky_worker
+    if state.start_hidden_until_ns:
+        state.presumed_running = turn.now < state.start_hidden_until_ns
+        state.status = RUNNING if state.presumed_running else QUEUED
     run.tasks_out += 1
     sticky = bool(run.sticky_worker)
     turn.actions.append(
@@ -48,9 +53,10 @@ def send(turn: Turn, unit: Unit, *, atomic: bool = False) -> None:
         turn.arm(timers.STICKY_CHECK, unit.id, SOFT_STICKY_WAIT)
 
 
-def task_of(run: Run, unit: Unit) -> wire.Task:
+def task_of(run: Run, unit: Unit, *, with_input: bool = True) -> wire.Task:
     state, step = unit.state, unit.node.step
-    data = _input(run, unit)
+    data = _input(run, unit) if with_input else b""
+    first_attempt = state.attempts - state.failures if unit.node.is_aux else 0
     return wire.Task(
         f"{run.run_id}.{unit.id}",
         run.run_id,
@@ -65,7 +71,16 @@ def task_of(run: Run, unit: Unit) -> wire.Task:
         unit.node.timeout_ms,
         state.task_seq,
         state.paused,
+        first_attempt if first_attempt > 1 else 0,
     )
+
+
+def dead_letter(run: Run, unit: Unit, error: str, *, late: bool = False) -> actions.DeadLetter:
+    node = unit.node
+    # A join that failed by its size may lack some of its parents' outputs.
+    has_input = len(node.parents) < 2 or unit.state.gathered_bytes <= run.max_value_bytes
+    subject = subjects.task(node.queue, run.run_id) if node.step.task else ""
+    return actions.DeadLetter(task_of(run, unit, with_input=has_input), node.step.task, subject, error, late)
 
 
 def subject_of(run: Run, unit: Unit) -> str:
@@ -81,10 +96,25 @@ def take_back(turn: Turn, unit: Unit) -> None:
         return
     if state.sticky_worker:
         turn.actions.append(actions.DiscardSticky(unit.id, subject_of(turn.run, unit), state.task_seq))
-        turn.disarm(unit.id, events.STICKY_DUE)
         state.sticky_worker = ""
-    state.task_seq = 0
+    if turn.run.timers:
+        turn.disarm(unit.id, events.STICKY_DUE)
+    state.task_seq, state.presumed_running = 0, False
     turn.run.tasks_out -= 1
+
+
+def recall(turn: Turn, units: Sequence[Unit]) -> None:
+    """Call back those of a step's tasks that no worker seems to have."""
+    log_seqs = {
+        unit.id: state.task_seq
+        for unit in units
+        if (state := unit.state).task_seq
+        and (state.status == QUEUED or state.presumed_running)
+        and not state.sticky_worker
+    }
+    if log_seqs:
+        queue = units[0].node.queue
+        turn.actions.append(actions.Recall(queue, subjects.task(queue, turn.run.run_id), log_seqs))
 
 
 def release(turn: Turn, unit: Unit) -> None:
@@ -101,15 +131,21 @@ def end_attempt(turn: Turn, unit: Unit) -> None:
         turn.disarm(unit.id, events.STEP_FAILED, events.STEP_DUE)
 
 
-def stop(turn: Turn, unit: Unit) -> None:
-    """End the attempt, and have its task dropped wherever it is."""
+def stop(turn: Turn, unit: Unit, *, withdraw: bool = True) -> None:
+    """End the attempt, and have its task dropped wherever it is. That covers all the items of a map."""
     if turn.seq in (unit.state.task_seq, unit.state.ticket):
         # A withdrawal covers only earlier turns, and a ticket's key cannot be used twice.
         turn.retract(unit.id)
         if unit.state.ticket == turn.seq:
             unit.state.ticket = 0
     elif unit.state.task_seq:
-        turn.withdraw(unit.node.id, "" if unit.state.sticky_worker else subject_of(turn.run, unit))
+        run = turn.run
+        if unit.node.step.compensate and run.has_corrected_rules and run.status == RUNNING:
+            unit.state.abandoned = True
+        if withdraw:
+            turn.withdraw(unit.node.id, "" if unit.state.sticky_worker else subject_of(run, unit))
+        elif unit.state.sticky_worker:
+            turn.withdraw(unit.id)
     end_attempt(turn, unit)
 
 

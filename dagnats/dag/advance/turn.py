@@ -4,8 +4,8 @@ from msgspec import Raw, Struct
 
 from dagnats.dag.actions import Acquire, Action, Append, Arm, Disarm, Dispatch, Withdraw
 from dagnats.dag.graph import Node
-from dagnats.dag.state import COMPLETED, FAILED, RUNNING, Run, StepState
-from dagnats.protocol import timers, wire
+from dagnats.dag.state import CANCELLED, COMPLETED, FAILED, RUNNING, Run, StepState
+from dagnats.protocol import events, timers, wire
 from dagnats.protocol.names import split_map_item
 from dagnats.protocol.times import MILLISECOND, format_time
 
@@ -59,6 +59,11 @@ class Turn(Struct, gc=False):
         state = unit.state
         state.status, state.error, state.ended_ns = FAILED, error[:MAX_ERROR_LENGTH], self.now
         self.ended.append(unit)
+
+    def cancel(self, unit: Unit) -> None:
+        self.uncount(unit.state)
+        unit.state.status, unit.state.ended_ns, unit.state.serving = CANCELLED, self.now, None
+        self.append(events.STEP_CANCELLED, unit.id)
 
     def activate(self, state: StepState) -> None:
         state.status, state.error, state.counted = RUNNING, "", True
