@@ -22,7 +22,7 @@ def require_exact(value: object, data: bytes) -> None:
     if data.count(b'":') > 1:
         try:
             _encode_sorted(value)
-        except TypeError:
+        except (TypeError, ArithmeticError):  # or a set has no order
             json.loads(data, object_pairs_hook=_require_distinct)
 
 

@@ -57,7 +57,7 @@ def dump(model: Any) -> Any:
     except (TypeError, ValueError):  # as for a set of models, which would be a set of dicts
         source = model
     # Only what has other keys than strings, or types that msgspec does not know, fails to encode.
-    with contextlib.suppress(TypeError):
+    with contextlib.suppress(TypeError, ArithmeticError):
         data = _encode_plain(source)
         if not exactness.may_hide_change(data):
             return dumped
@@ -153,7 +153,9 @@ def _require_digits(value: object, literals: list[str]) -> None:
     for literal in literals:
         if math.isinf(number := float(literal)):
             raise ValueError(f"the number {literal[:40]} is out of range")
-        forms = [repr(number), number] if abs(number) >= _EXACT_INTEGERS else [repr(number)]
+        forms: list[str | float] = (
+            [repr(number), number] if abs(number) >= _EXACT_INTEGERS else [repr(number)]
+        )
         if forms != [literal]:
             with contextlib.suppress(ArithmeticError):  # an exponent too long even for a Decimal
                 rounded |= {form: literal for form in map(Decimal, forms) if form != Decimal(literal)}

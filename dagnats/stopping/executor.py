@@ -10,6 +10,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
+from dagnats.stopping import forks
+
 log = logging.getLogger("dagnats.worker")
 
 _SIZE = min(32, (os.cpu_count() or 1) + 4)  # as asyncio's own
@@ -62,9 +64,11 @@ class DaemonExecutor(ThreadPoolExecutor):
             self._add_thread()
 
     def _serve(self) -> None:
-        thread = threading.current_thread()
+        thread, pid = threading.current_thread(), os.getpid()
         while (call := self._calls.get()) is not None:
             call.run()
+            if os.getpid() != pid:
+                forks.end_process(call.exception())
             del call
             with self._lock:
                 if thread in self._abandoned:

@@ -71,7 +71,7 @@ class _Contained(Coroutine[Any, Any, Any]):
         return self.send(None)
 
     def __await__(self) -> Generator[Any, Any, Any]:
-        return self  # type: ignore[return-value]  # it has all of a generator's methods
+        return self  # it has all of a generator's methods
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._inner, name)  # asyncio and anyio look at `cr_frame` and the like

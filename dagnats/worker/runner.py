@@ -141,6 +141,7 @@ class Runner:
 
     def _run_plain(self, context: TaskContext) -> None:
         outcome: Any
+        then: Callable[[TaskContext, Any], None]
         try:
             outcome = self.handler.call(context)
             if inspect.iscoroutine(outcome):  # a lambda or a plain decorator around an async function

@@ -51,7 +51,7 @@ def fork_exits():
 
 @worker.task
 async def async_fork_exits():
-    return fork_exits()
+    return [fork_exits(), await asyncio.to_thread(fork_exits)]
 
 @worker.task
 def fork_stays():
@@ -108,7 +108,8 @@ async def outcome(engine, task_type, value=None, **fields):
 async def test_forks_and_exits_leave_the_process_working(engine, nats_server, tmp_path, options):
     async with running(tmp_path, nats_server, *options) as process:
         assert await outcome(engine, "children") == [-signal.SIGTERM] * 2
-        assert await outcome(engine, "fork_exits") == await outcome(engine, "async_fork_exits") == 5
+        assert await outcome(engine, "fork_exits") == 5
+        assert await outcome(engine, "async_fork_exits") == [5, 5]
         assert await outcome(engine, "callback_exits") is None
         assert (await outcome(engine, "interrupts"))["error"] == "KeyboardInterrupt"
         assert await outcome(engine, "pools") == [1, 2]
