@@ -6,12 +6,13 @@ from msgspec import structs
 
 from dagnats.dag import actions
 from dagnats.dag.advance import advance, begin
+from dagnats.dag.advance.turn import find_unit
 from dagnats.dag.graph import NO_GRAPH
 from dagnats.dag.state import COMPENSATED, COMPLETED, STEP_ACTIVE, STEP_DONE
 from dagnats.protocol import events, names, timers, wire
 
 _RESULTS = (events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED, events.STEP_FAILED, events.STEP_CONTINUE)
-_DEADLINES = (events.STEP_FAILED, events.LOOP_TIMEOUT, events.WORKFLOW_TIMEOUT, events.STICKY_DUE)
+_DEADLINES = (events.STEP_FAILED, events.LOOP_TIMEOUT, events.STICKY_DUE)
 
 
 class Violation(AssertionError):
@@ -29,8 +30,7 @@ class Audit:
         self.tasks = {}  # those that are out, by step id
         self.timers, self.tickets, self.waiters, self.approvals = set(), set(), set(), set()
         self.children = {}  # attached ones that have not ended, by step id
-        self.timed_out = set()  # the steps whose deadlines passed, and "" for the run's own
-        self.unwound = False  # a step's failure has ended it, or is about to
+        self.timed_out = set()  # the steps whose deadlines passed, and "" for the run's grace period
         self._bound = False
         self._ended = False
         self._last_sent, self._paused = {}, {}
@@ -43,11 +43,14 @@ class Audit:
     def apply(self, logged):
         run, event = self.run, _with_iteration(logged)
         is_stale = self._is_stale(event)
+        unit = find_unit(run, event.step_id)
+        was_abandoned = unit and unit.state.abandoned
         before = is_stale and state_of(structs.replace(run, seq=logged.seq))
         was_finished = run.finished
         self._settle(event)
         todo = advance(run, logged)
-        if is_stale and (todo or state_of(run) != before):
+        is_reported_late = was_abandoned and [type(each) for each in todo] == [actions.DeadLetter]
+        if is_stale and not is_reported_late and (todo or state_of(run) != before):
             self._fail("results count once", f"a stale {event.type} of {event.step_id} had an effect")
         if was_finished and event.type == events.WORKFLOW_RESUMED and (todo or not run.finished):
             self._ended = False
@@ -55,7 +58,7 @@ class Audit:
         return todo
 
     def _is_stale(self, event):
-        node = self.run.graph.nodes.get(_step_of(event.step_id))
+        node = self.run.graph.nodes.get(step_of(event.step_id))
         is_result = event.type in _RESULTS and event.attempt_number and not event.due_ns
         return bool(is_result and node and node.step.task and not self._answers_task(event))
 
@@ -68,14 +71,19 @@ class Audit:
     def _settle(self, event):
         """Strike off what the event itself brings to an end."""
         if event.due_ns:
-            if event.type in _DEADLINES:
-                self.timed_out.add(event.step_id)
+            # At the run's own deadline its tasks get a grace period, which ends with the same event.
+            is_overdue = self.run.unwinding and self.run.unwinding.overdue
+            if event.type in _DEADLINES or (event.type == events.WORKFLOW_TIMEOUT and is_overdue):
+                self.timed_out.add(step_of(event.step_id))
             self.timers = {
                 each for each in self.timers if each[1:] != (event.step_id, event.type, event.due_ns)
             }
         elif event.type in (events.CHILD_COMPLETED, events.CHILD_FAILED):
             if self.children.get(event.step_id) == wire.decode(wire.CHILD_ENDED, event.payload).child_run_id:
                 del self.children[event.step_id]
+        elif event.type == events.STEP_RECALLED:
+            if (task := self.tasks.get(event.step_id)) and bytes(event.payload) == b"%d" % task.log_seq:
+                del self.tasks[event.step_id]
         elif self._answers_task(event):
             task = self.tasks.get(event.step_id)
             if event.type in _RESULTS:
@@ -88,7 +96,6 @@ class Audit:
         run = self.run
         if run.error.startswith("engine error"):
             self._fail("no engine error", run.error)
-        self.unwound = run.status == COMPENSATED or run.error.startswith("step ")
         self._check_done_steps()
         for action in todo:
             self._book(action)
@@ -109,7 +116,7 @@ class Audit:
                 self.tasks = {
                     step_id: task
                     for step_id, task in self.tasks.items()
-                    if task.log_seq >= notice.log_seq or not {step_id, _step_of(step_id)} & {*notice.step_ids}
+                    if task.log_seq >= notice.log_seq or not {step_id, step_of(step_id)} & {*notice.step_ids}
                 }
             case actions.Arm(timer):
                 self._use_once(timers.message_id(timer))
@@ -131,7 +138,7 @@ class Audit:
                 self.approvals.discard(step_id)
             case actions.Spawn(detach=False):
                 self.children[action.step_id] = action.child_run_id
-            case actions.CancelChild(child_id):
+            case actions.CancelChild(child_id, None):
                 self.children = {step_id: each for step_id, each in self.children.items() if each != child_id}
             case actions.Bind(worker_id):
                 self._bound = bool(worker_id)
@@ -148,7 +155,7 @@ class Audit:
         self._used_ids.add(name)
 
     def _check_dispatch(self, task):
-        step_id, earlier = _step_of(task.step_id), self._last_sent.get(task.step_id)
+        step_id, earlier = step_of(task.step_id), self._last_sent.get(task.step_id)
         node = self.run.graph.nodes[step_id]
         if task.step_id in self.tasks:
             self._fail("one task a step", f"{task.step_id} has two tasks out")
@@ -196,6 +203,14 @@ class Audit:
                 for step_id, (status, _) in self._done.items()
                 if status == COMPLETED and nodes[step_id].step.compensate
             ]
+            if run.has_corrected_rules:  # a map that did not complete, for the items that did
+                to_undo += [
+                    step_id
+                    for step_id, state in run.steps.items()
+                    if state.status != COMPLETED
+                    and nodes[step_id].step.compensate
+                    and any(item.status == COMPLETED for item in state.items or ())
+                ]
             times = [run.steps[step_id].ended_ns for step_id in self._undone]
             if sorted(self._undone) != sorted(to_undo) or times != sorted(times, reverse=True):
                 self._fail("a saga undoes all, last first", f"it undid {self._undone} of {to_undo}")
@@ -221,6 +236,6 @@ def _is_pause_of(task, event):
     return event.type == events.STEP_PAUSED and wire.decode(wire.PAUSE, event.payload).log_seq == task.log_seq
 
 
-def _step_of(unit_id):
+def step_of(unit_id):
     item = names.split_map_item(unit_id)
     return item[0] if item else unit_id

@@ -30,6 +30,7 @@ class Bridge(Process):
         self._loans, self._polls = Loans(keeper), Polls(keeper)
         callers = [self.world.spawn(self._call()) for _ in range(self.dice.pick(2, 1, 3))]
         await self.stopping.wait()
+        await self._loans.drain()
         for caller in callers:
             caller.cancel()
         await asyncio.wait(callers)
@@ -38,13 +39,16 @@ class Bridge(Process):
 
     async def _call(self):
         wanted, timeout = self.dice.pick(1, 3), self.dice.pick(60, 5)
-        while True:
+        while not self.stopping.is_set():
             try:
                 self.link.require_connected()
                 taken = await self._polls.take(self.world.task_types, "", wanted, _patience(timeout))
             except Unavailable:
                 await asyncio.sleep(_RETRY_WAIT)
                 continue
+            if self.stopping.is_set():
+                for held in taken:
+                    held.give_back()
             lent = [held for held in taken if self._loans.lend(held, _LEASE)]
             self._working += 1
             await asyncio.gather(*(self._work(held.queue.task_type, held.task) for held in lent))

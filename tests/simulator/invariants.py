@@ -6,7 +6,6 @@ from dagnats.dag import actions
 from dagnats.dag.advance import read_start
 from dagnats.dag.graph import NO_GRAPH
 from dagnats.dag.state import Logged
-from dagnats.orchestrator.children import cancel_message_id
 from dagnats.protocol import events, gates, subjects, timers, wire
 from dagnats.store import snapshots
 from dagnats.store.runs import read_event
@@ -83,7 +82,9 @@ class Invariants:
             if isinstance(action, actions.Dispatch | actions.Append | actions.RequestApproval):
                 self._caused_by[action.message_id] = stored.seq
             if isinstance(action, actions.Recall):
-                self._recalled.add((f"{run_id}.{action.step_id}", action.log_seq))
+                self._recalled.update(
+                    (f"{run_id}.{step_id}", seq) for step_id, seq in action.log_seqs.items()
+                )
             if isinstance(action, actions.Dispatch):
                 self._tasks[action.message_id] = action.task
                 self._task_ids[action.task.task_id, action.task.log_seq] = action.message_id
@@ -127,8 +128,8 @@ class Invariants:
             case actions.RequestApproval(request):
                 is_current = audit.run.steps[request.step_id].attempts == request.attempt
                 return is_current and request.step_id in audit.approvals and action.message_id not in logged
-            case actions.CancelChild(child_run_id):
-                return cancel_message_id(child_run_id) not in logged
+            case actions.CancelChild():
+                return action.message_id not in logged
             case actions.Spawn():
                 is_awaited = audit.children.get(action.step_id) == action.child_run_id
                 return is_awaited and action.child_run_id not in self.audits
@@ -143,9 +144,8 @@ class Invariants:
                     waiter.key in audit.waiters
                     and f"$KV.event_waiters.{waiter.key}" not in self._written_keys
                 )
-            case actions.DeadLetter(task):
-                letters = streams[subjects.DEAD_LETTERS].first_stored
-                return f"dlq:{run_id}:{task.step_id}:{task.attempt}" not in letters
+            case actions.DeadLetter():
+                return action.message_id not in streams[subjects.DEAD_LETTERS].first_stored
         return False
 
     def _on_message(self, link, message):

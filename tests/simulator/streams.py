@@ -6,7 +6,7 @@ from bisect import bisect_left
 from collections import defaultdict
 
 from dagnats.protocol import subjects
-from dagnats.protocol.times import MINUTE, parse_duration
+from dagnats.protocol.times import HOUR, MINUTE, parse_duration
 from dagnats.store.message import Message, Stored
 
 WRONG_LAST_SEQUENCE = 10071
@@ -66,7 +66,7 @@ class Stream:
             self.first_stored.setdefault(message_id, stored.seq)
         if ttl := message.header("Nats-TTL"):
             self._loop.call_later(parse_duration(ttl) / 1e9, self.delete, stored.seq)
-        elif max_age := self.config.get("max_age"):
+        elif 0 < (max_age := self.config.get("max_age", 0)) < HOUR:  # no simulation lasts longer
             self._loop.call_later(max_age / 1e9, self.delete, stored.seq)
         for listener in self.listeners:
             listener(stored)

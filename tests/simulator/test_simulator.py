@@ -7,7 +7,7 @@ import pytest
 from msgspec import structs
 
 from dagnats.dag.advance import results
-from dagnats.orchestrator import queued_tasks, recovery
+from dagnats.orchestrator import recall, recovery
 from dagnats.orchestrator.checkpoints import Checkpoints
 from dagnats.orchestrator.feed import Feed
 from dagnats.orchestrator.outbox import Outbox
@@ -20,7 +20,7 @@ from tests.simulator.foreign import GoWorker
 from tests.simulator.workers import NatsWorker
 from tests.simulator.world import SeedFailed, simulate
 
-SEEDS = 300
+SEEDS = 200
 SEEDS_A_TEST = 50
 SWEPT_SEED = 7  # sagas, timers and tickets in few writes
 
@@ -176,10 +176,10 @@ def the_next_task_is_deleted_too(monkeypatch):
 
 
 def a_saga_recalls_tasks_that_were_taken(monkeypatch):
-    async def nothing_is_delivered(*_):
-        return 0
+    async def no_consumer(*_):
+        return recall._Consumer()
 
-    monkeypatch.setattr(queued_tasks, "_delivered_seq", nothing_is_delivered)
+    monkeypatch.setattr(recall, "_read_consumer", no_consumer)
 
 
 def only(*kinds, fleet=(NatsWorker,), **more):

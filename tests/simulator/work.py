@@ -5,16 +5,17 @@ from collections import Counter, defaultdict
 
 import orjson
 
-from dagnats.dag.definition import MAP, PLANNER, SUB_WORKFLOW
-from dagnats.dag.state import COMPENSATED, FAILED
+from dagnats.dag.definition import MAP, PLANNER
+from dagnats.dag.state import CANCELLED, COMPENSATED, FAILED
 from dagnats.protocol import events
 from dagnats.protocol.times import SECOND
 from dagnats.protocol.versions import FIRST_RULES
-from tests.simulator.audit import Violation
+from tests.simulator.audit import Violation, step_of
 from tests.simulator.workflows import random_result
 
 RUNS_ONCE = "with no fault no task runs twice"
 ALL_UNDONE = "a saga's effects are undone as often as they were done"
+_UNDONE_FOR = ("step ", "workflow timeout", "its parent failed")
 
 
 class Work:
@@ -35,7 +36,7 @@ class Work:
         dice, setting = self._dice, self._world.setting
         self._world.note(f"{process.name} runs {task.task_id} of event {task.log_seq}")
         undoes = self._step_undone_by(task)
-        step = task.run_id, undoes or task.step_id
+        step = task.run_id, undoes or step_of(task.step_id)
         if self._is_repeat(task):
             self._repeated.add(step)
         self._doers[step].append(process)
@@ -50,15 +51,18 @@ class Work:
     def check_sagas(self):
         for run_id, audit in self._world.invariants.audits.items():
             run = audit.run
-            if run.rules == FIRST_RULES or run.status not in (COMPENSATED, FAILED) or not audit.unwound:
+            is_undone = run.status in (COMPENSATED, FAILED, CANCELLED) and run.error.startswith(_UNDONE_FOR)
+            if run.rules == FIRST_RULES or not is_undone:
                 continue
             for step_id, node in run.graph.nodes.items():
                 step = run_id, step_id
-                # The effects of the other types are not those of one task.
-                if not node.step.compensate or node.step.type in (MAP, PLANNER, SUB_WORKFLOW):
+                # A planner's effects are those of its plan.
+                if not (node.step.compensate and node.step.task) or node.step.type == PLANNER:
                     continue
                 done, undone = self._done[step], self._undone[step]
-                if node.step.task and done != undone and not self._is_excused(audit, node.step, step):
+                if node.step.type == MAP:  # one call undoes all its items
+                    done = int(done > 0 or (step_id in run.steps and run.steps[step_id].output == b"[]"))
+                if done != undone and not self._is_excused(audit, node.step, step):
                     raise Violation(ALL_UNDONE, f"{run_id}.{step_id}: done {done} times, undone {undone}")
 
     def _is_excused(self, audit, definition, step):
