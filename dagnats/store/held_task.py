@@ -55,6 +55,7 @@ class HeldTask:
         "_delivery",
         "_duplicates",
         "_message",
+        "_reconnected_ns",
         "_started_ns",
         "awaited_signals",
         "is_repeat",
@@ -88,6 +89,7 @@ class HeldTask:
         self.on_withdrawn: Callable[[], None] | None = None
         self.on_released: Callable[[], None] | None = None  # it is no longer held, for whatever reason
         self._message, self._delivery = message, delivery
+        self._reconnected_ns = queue.keeper.reconnected_ns
         self._started_ns = 0
         self._announced = False
         self._copy_id = ""  # set while it is being given back
@@ -332,6 +334,6 @@ class HeldTask:
                 queue.keeper.acknowledge(reply)
         # An ack leaves a sticky task in its stream. After a restart of NATS its sequence may be another
         # task's, so then the engine removes it.
-        if queue.sticky and self._started_ns > queue.keeper.reconnected_ns:
+        if queue.sticky and self._reconnected_ns == queue.keeper.reconnected_ns:
             jetstream.delete_message(queue.store.connection, subjects.STICKY, self._delivery.stream_seq)
         queue.keeper.forget(self)

@@ -18,6 +18,7 @@ class Valve:
         self.hold = lambda frame: False
         held, self.held = self.held, []
         for writer, frame in held:
+            self.passed.append(frame)
             writer.write(frame)
 
     async def pump(self, reader, writer):

@@ -143,7 +143,8 @@ async def test_a_task_outlasts_the_redelivery_of_an_original_that_was_given_back
     await engine.connection.request(original._message.reply, NAK)
     await until(lambda: any(b"task.job." in frame for frame in holder.proxy.to_client.passed[deliveries:]))
     valve.release()
-    assert await holder.acks() == []  # the copy is all that is left
+    await holder.keeper.store.connection.flush()
+    assert len(await holder.acks()) == 1  # of the original: the copy is all that is left
     held.give_back()
     assert not (await holder.take()).settled
 
