@@ -1,0 +1,56 @@
+import asyncio
+
+from msgspec import Raw
+
+from dagnats.protocol import wire
+from dagnats.protocol.names import new_id
+from dagnats.store import run_starts
+
+STEPS = [{"id": "a", "task": "t"}]
+
+
+async def start_with(bench, **fields):
+    await bench.services.workflows.register({"name": "flow", "steps": STEPS})
+    revision = (await bench.services.definitions.latest("flow")).revision
+    start, run_id = wire.Start(**{"workflow": "flow", "revision": revision} | fields), new_id()
+    await bench.store.append(wire.Event("workflow.started", run_id, payload=Raw(wire.encode(start))), run_id)
+    return run_id
+
+
+async def test_a_bad_name_fails_the_run(bench):
+    run = await bench.ended(await start_with(bench, rules=2, parent_run_id="my parent"))
+
+    assert run["status"] == "failed" and "parent_run_id" in run["error"]
+    await bench.acked()
+
+
+async def test_bad_names_under_the_first_rules_do_not_stop_the_shard(bench):
+    for fields in (
+        {"parent_run_id": "my parent"},
+        {"parent_run_id": "parent", "parent_step_id": "a\r\nNats-Expected-Stream: other"},
+        {"listener": "a b c"},
+        {"workflow": "w" * 40_000},
+    ):
+        run_id = await start_with(bench, **fields)
+        await bench.complete(run_id, "a")
+        assert (await bench.ended(run_id))["status"] == "completed"
+    await bench.acked()
+
+
+async def test_starts_after_a_late_result_make_one_run(bench, monkeypatch):
+    monkeypatch.setattr(run_starts, "_QUIET_TIME", 0)
+    await bench.services.workflows.register({"name": "flow", "steps": STEPS})
+    run_id = new_id()
+    await bench.report(run_id, "a", "late")
+    await asyncio.gather(*(bench.services.starter.start("flow", run_id=run_id) for _ in range(5)))
+    await bench.complete(run_id, "a", "new")
+
+    assert (await bench.ended(run_id))["output"] == "new"
+    assert (await bench.types(run_id)).count("workflow.started") == 1
+
+
+async def test_an_empty_value_is_no_idempotency_key(bench):
+    async def starts(value):
+        return {await bench.start(STEPS, {"order": value}, idempotency_key="order") for _ in range(2)}
+
+    assert [len(await starts(value)) for value in ("", [], {}, 0, False)] == [2, 2, 2, 1, 1]
