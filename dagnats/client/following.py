@@ -14,6 +14,7 @@ from dagnats.dag import paths
 from dagnats.dag.state import Logged
 from dagnats.errors import Unavailable
 from dagnats.protocol import events, subjects
+from dagnats.store.jetstream import is_permanent
 from dagnats.store.log_positions import settled_seq
 from dagnats.store.message import Message
 from dagnats.store.runs import Runs
@@ -70,8 +71,8 @@ class Follower:
                         may_have_ended = run.finished
                         if ended := run.finished and await self._is_settled(run_id, run.seq):
                             continue
-                except Unavailable:
-                    if self._waiter.closed or not follow:
+                except Unavailable as error:
+                    if self._waiter.closed or not follow or is_permanent(error):
                         raise
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(published.wait(), 0.1 if may_have_ended else pause)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import math
 from weakref import WeakValueDictionary
 
@@ -12,7 +13,11 @@ from dagnats.dag.view import run_output
 from dagnats.errors import RunFailed, Unavailable
 from dagnats.protocol import names, subjects, wire
 from dagnats.store.connection import Connection, Subscription
+from dagnats.store.jetstream import is_permanent
 from dagnats.store.message import Message
+from dagnats.store.trouble import Trouble
+
+log = logging.getLogger(__name__)
 
 _FIRST_PAUSE = 5.0
 _LONGEST_PAUSE = 60.0
@@ -69,6 +74,7 @@ class Waiter:
         self._expected: WeakValueDictionary[str, Ending] = WeakValueDictionary()
         self._watched: set[Ending] = set()
         self._reads = asyncio.Semaphore(_CONCURRENT_READS)
+        self._trouble = Trouble(log)
         self.closed = False
         connection.on_reconnect(self._wake_all)
 
@@ -127,7 +133,11 @@ class Waiter:
                 try:
                     async with self._reads:
                         run = await self._reader.get(ending.run_id)
-                except Unavailable:
+                except Unavailable as error:
+                    if is_permanent(error):
+                        ending.wake()
+                        raise
+                    self._trouble.failed(f"cannot read run {ending.run_id}", error)
                     pause = _PAUSE_WHILE_AWAY
                 except BaseException:
                     ending.wake()

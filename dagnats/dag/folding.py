@@ -37,6 +37,8 @@ _PAYLOADS: dict[str, Decoder[Any]] = {
     events.CHILD_FAILED: wire.CHILD_ENDED,
     events.SLOT_GRANTED: gates.VERDICT,
     events.SLOT_DENIED: gates.VERDICT,
+    events.TASK_MISSING: wire.MISSING_TASK,
+    events.COMPENSATION_REQUESTED: wire.COMPENSATION_REQUEST,
 }
 
 
@@ -125,7 +127,9 @@ def _value_flaw(run: Run, logged: Logged) -> str:
         return f"its payload is {cause}"
     is_long = len(event.payload) > 2 * MAX_NESTING
     if is_long and event.type in _OUTPUTS and nests_beyond(bytes(event.payload), MAX_NESTING):
-        return TOO_DEEP
+        unit = find_unit(run, event.step_id)
+        # A respond step hands on what it got, which a map may have wrapped once more.
+        return "" if unit and unit.node.step.type == definition.RESPOND else TOO_DEEP
     return ""
 
 

@@ -171,7 +171,7 @@ async def _last_input(call: Call, run: state.Run, node: Node) -> Raw:
     async for _, done in call.services.runs.fold(Cursor(run.run_id), run.seq):
         for action in done:
             if isinstance(action, actions.Dispatch) and action.task.step_id == node.id:
-                found = action.task.input
+                found = _raw(action.task.input)
     return found
 
 
@@ -187,4 +187,5 @@ def _notable_items(unit: Unit) -> list[ItemOutline]:
 
 
 def _raw(data: bytes | Raw) -> Raw:
-    return Raw(data) if data else wire.ABSENT
+    """A run under the first rules may hold bytes that are not UTF-8."""
+    return Raw(bytes(data).decode(errors="replace").encode()) if data else wire.ABSENT
