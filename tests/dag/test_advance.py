@@ -138,7 +138,7 @@ def test_a_sleep_passes_its_input_on_and_a_wait_completes_at_its_timeout():
     play.fire(timers.SLEEP_COMPLETE)
     (asked,) = play.asked(actions.Wait)
     assert (asked.waiter.match.right, asked.waiter.since_ns) == ("1000000", play.now - SECOND)
-    play.fire(timers.WAIT_TIMEOUT)
+    play.fire(timers.WAIT_DEADLINE)
     assert play.output == {"timeout": True}
 
 
