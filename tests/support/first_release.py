@@ -14,17 +14,20 @@ COMMIT = "20e75d4"
 _ROOT = Path(__file__).parents[2]
 
 
-class FirstRelease:
-    """Unpacked in `directory`. Without the git history it skips the test, or fails it in CI."""
+def unpack(directory, *folders):
+    """Without the git history it skips the test, or fails it in CI."""
+    archive = subprocess.run(["git", "archive", COMMIT, *folders], cwd=_ROOT, capture_output=True)
+    if archive.returncode:
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up(f"the git history lacks the first release: {archive.stderr.decode().strip()}")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
+        tar.extractall(directory, filter="data")
 
-    def __init__(self, directory):
-        archive = subprocess.run(["git", "archive", COMMIT, "dagnats"], cwd=_ROOT, capture_output=True)
-        if archive.returncode:
-            give_up = pytest.fail if os.environ.get("CI") else pytest.skip
-            give_up(f"the git history lacks the first release: {archive.stderr.decode().strip()}")
+
+class FirstRelease:
+    def __init__(self, directory, *more_folders):
         self.path = Path(directory).resolve()
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
-            tar.extractall(self.path, filter="data")
+        unpack(self.path, "dagnats", *more_folders)
         # A script that this runs imports the first release, whatever the working directory is.
         self.python = ["env", f"PYTHONPATH={self.path}", sys.executable, "-P"]
         self.program = self.path / "dagnats-first"  # its `dagnats` command

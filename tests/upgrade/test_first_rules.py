@@ -1,0 +1,44 @@
+"""A run of the first release folds as that release folded it."""
+
+from pathlib import Path
+
+import msgspec
+from msgspec import Raw, structs
+
+from dagnats.dag.advance import advance, begin
+from dagnats.dag.definition import Definition
+from dagnats.dag.graph import NO_GRAPH, Graph
+from dagnats.dag.state import Logged
+from dagnats.protocol import wire
+from tests.upgrade.first import run_script
+
+HISTORIES = 600
+HISTORY = msgspec.json.Decoder(tuple[Definition, wire.Start, list[Logged], list[tuple[Raw, Raw]]])
+
+
+def plain(value):
+    """As JSON, less what is unset: a later release may have more fields."""
+
+    def pruned(part):
+        if isinstance(part, dict):
+            return {key: pruned(each) for key, each in part.items() if each}
+        return list(map(pruned, part)) if isinstance(part, list) else part
+
+    return pruned(msgspec.json.decode(wire.encode(value)))
+
+
+async def test_random_logs_give_the_same_states_and_actions(first):
+    script = Path(__file__).with_name("first_histories.py")
+    lines = (await run_script(first, script, str(HISTORIES))).split("\n")[:-1]
+    assert len(lines) == HISTORIES
+    for seed, line in enumerate(lines):
+        definition, start, log, turns = HISTORY.decode(line)
+        run = None
+        for logged, (actions, state) in zip(log, turns, strict=True):
+            if run is None:
+                run, todo = begin(Graph(definition, "1"), logged, start)
+            else:
+                todo = advance(run, logged)
+            where = f"seed {seed}, event {logged.seq}"
+            assert wire.encode(structs.replace(run, graph=NO_GRAPH)) == bytes(state), where
+            assert plain([(type(each).__name__, each) for each in todo]) == plain(actions), where
