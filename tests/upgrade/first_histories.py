@@ -12,7 +12,9 @@ from tests.simulator.dice import Dice
 if __name__ == "__main__":
     for seed in range(int(sys.argv[1])):
         history = History(Dice(random.Random(seed))).play()
-        turns = [([(type(each).__name__, each) for each in todo], Raw(state)) for todo, state in history.turns]
+        turns = [
+            ([(type(each).__name__, each) for each in todo], Raw(state)) for todo, state in history.turns
+        ]
         sys.stdout.buffer.write(
             wire.encode([history.graph.definition, history.start, history.log, turns]) + b"\n"
         )

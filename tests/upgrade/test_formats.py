@@ -98,7 +98,9 @@ async def short_lived(store):
 
 async def test_a_stale_set_up_cannot_undo_the_switch(old_store, stream_info):
     connection = old_store.connection
-    stale = {name: (await stream_info(old_store, name))["config"] for name in ("KV_members", subjects.HISTORY)}
+    stale = {
+        name: (await stream_info(old_store, name))["config"] for name in ("KV_members", subjects.HISTORY)
+    }
     async with new_node(old_store, 0):
         await until(lambda: old_store.format == LATEST_FORMAT)
     with pytest.raises(jetstream.ApiError):
@@ -136,7 +138,9 @@ async def test_a_newer_store_stops_nodes_and_is_not_restored(first, store, make_
 
 async def start_with_rules(store, client, name, rules):
     """Returns the run's handle."""
-    await client.register({"name": name, "steps": [{"id": "nap", "type": "sleep", "config": {"duration": "1ms"}}]})
+    await client.register(
+        {"name": name, "steps": [{"id": "nap", "type": "sleep", "config": {"duration": "1ms"}}]}
+    )
     start = wire.Start(name, (await client._services.definitions.latest(name)).revision, rules=rules)
     await store.append(wire.Event(events.WORKFLOW_STARTED, name, payload=Raw(wire.encode(start))), name)
     return client.run(name)
@@ -156,6 +160,9 @@ async def test_impossible_rules_fail_only_their_run(server, client, unique):
     for rules in (-1, 0, LATEST_RULES + 1):
         run = await start_with_rules(store, client, unique(f"r{rules}"), rules)
         described = await run.describe()
-        assert (described["status"], f"version {rules} of the rules" in described["error"]) == ("failed", True)
+        assert (described["status"], f"version {rules} of the rules" in described["error"]) == (
+            "failed",
+            True,
+        )
     assert await (await client.start(run.id, 1)).result(timeout=20) == 1
     await store.close()

@@ -17,7 +17,9 @@ STEPS = [{"id": "load", "task": "load"}, {"id": "use", "task": "use", "depends_o
 
 
 @pytest.mark.parametrize("case", ["restart", "upgrade", "upgrade on your own NATS"])
-async def test_hard_sticky_tasks_run_once_and_leave_their_stream(first, make_server, stream_info, request, case):
+async def test_hard_sticky_tasks_run_once_and_leave_their_stream(
+    first, make_server, stream_info, request, case
+):
     settings = {"nats_url": request.getfixturevalue("nats_server").url} if "NATS" in case else {}
     program = BIN / "dagnats" if case == "restart" else first.program
     node = make_server(program=program, orchestrators=1, shards=1, upgrade_delay=0, **settings)
@@ -62,5 +64,8 @@ async def test_hard_sticky_tasks_run_once_and_leave_their_stream(first, make_ser
 
 
 async def test_an_old_store_gains_the_buckets_of_the_go_sdk(old_store, stream_info):
-    ages = [(await stream_info(old_store, name))["config"]["max_age"] for name in ("KV_services", "KV_worker_status")]
+    ages = [
+        (await stream_info(old_store, name))["config"]["max_age"]
+        for name in ("KV_services", "KV_worker_status")
+    ]
     assert ages == [0, 120 * 10**9]

@@ -44,9 +44,17 @@ async def lines_until_closed(process):
     return lines
 
 
-async def test_two_nodes_are_upgraded_under_load_from_old_workers_and_clients(first, nats_server, make_server):
+async def test_two_nodes_are_upgraded_under_load_from_old_workers_and_clients(
+    first, nats_server, make_server
+):
     url = nats_server.url
-    settings = {"program": first.program, "nats_url": url, "orchestrators": 1, "shards": 4, "upgrade_delay": 0}
+    settings = {
+        "program": first.program,
+        "nats_url": url,
+        "orchestrators": 1,
+        "shards": 4,
+        "upgrade_delay": 0,
+    }
     north, south = (make_server(node_name=name, **settings) for name in ("north", "south"))
     await asyncio.to_thread(north.start)
     await asyncio.to_thread(south.start)
