@@ -89,6 +89,7 @@ def _may_pass(error: Unavailable) -> bool:
 
 async def keep_set_up(settings: Settings) -> None:
     """Make again what NATS lacks after a restart, and upgrade the store. Stop the node if it is too old."""
+    supervisor = os.getppid()
     connection = await Connection.open(settings.nats, "dagnats-set-up", patience=float("inf"))
     reconnected = asyncio.Event()
     connection.on_reconnect(reconnected.set)
@@ -103,7 +104,7 @@ async def keep_set_up(settings: Settings) -> None:
                 await _set_up_again(connection)
     except* resources.IncompatibleStore as refusals:
         log.error("%s; stopping this node", refusals.exceptions[0])
-        os.kill(os.getppid(), signal.SIGTERM)
+        os.kill(supervisor, signal.SIGTERM)
 
 
 async def _set_up_again(connection: Connection) -> resources.Layout:

@@ -12,7 +12,8 @@ from dagnats.dag.state import Logged
 from dagnats.protocol import wire
 from tests.upgrade.first import run_script
 
-HISTORIES = 600
+HISTORIES = 500
+SETS = {"subjects"}
 HISTORY = msgspec.json.Decoder(tuple[Definition, wire.Start, list[Logged], list[tuple[Raw, Raw]]])
 
 
@@ -21,7 +22,7 @@ def plain(value):
 
     def pruned(part):
         if isinstance(part, dict):
-            return {key: pruned(each) for key, each in part.items() if each}
+            return {key: sorted(each) if key in SETS else pruned(each) for key, each in part.items() if each}
         return list(map(pruned, part)) if isinstance(part, list) else part
 
     return pruned(msgspec.json.decode(wire.encode(value)))

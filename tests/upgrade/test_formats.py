@@ -120,14 +120,21 @@ async def test_a_new_store_has_the_latest_format_and_no_room_for_an_old_node(fir
     assert "purge permission (STREAM.UPDATE.KV_members)" in await asyncio.to_thread(old.refusal)
 
 
-async def test_a_newer_store_stops_nodes_and_is_not_restored(first, store, make_server, tmp_path):
-    url = store.connection.options.public_url
-    node = make_server(nats_url=url, orchestrators=1, roles="orchestrator,bridge")
+@pytest.mark.slow
+async def test_a_node_stops_when_the_store_moves_past_it(store, make_server):
+    node = make_server(nats_url=store.connection.options.public_url, orchestrators=1)
     await asyncio.to_thread(node.start)
     await resources.record_format(store.connection, LATEST_FORMAT + 1)
     await until(lambda: not node.alive)
     assert "upgrade DagNats; stopping this node" in node.log
-    assert f"has format {LATEST_FORMAT + 1}, newer" in await asyncio.to_thread(node.refusal)
+
+
+async def test_a_newer_store_is_neither_served_nor_restored(first, store, make_server, tmp_path):
+    url = store.connection.options.public_url
+    await resources.record_format(store.connection, LATEST_FORMAT + 1)
+    assert f"has format {LATEST_FORMAT + 1}, newer" in await asyncio.to_thread(
+        make_server(nats_url=url).refusal
+    )
 
     await back_up(store, tmp_path / "new.zip")
     await run_script(first, "-m", "dagnats", "backup", "--nats-url", url, tmp_path / "mislabelled.zip")

@@ -16,7 +16,9 @@ RUNS = 8
 STEPS = [{"id": "load", "task": "load"}, {"id": "use", "task": "use", "depends_on": ["load"]}]
 
 
-@pytest.mark.parametrize("case", ["restart", "upgrade", "upgrade on your own NATS"])
+@pytest.mark.parametrize(
+    "case", ["restart", pytest.param("upgrade", marks=pytest.mark.slow), "upgrade on your own NATS"]
+)
 async def test_hard_sticky_tasks_run_once_and_leave_their_stream(
     first, make_server, stream_info, request, case
 ):

@@ -3,7 +3,6 @@
 import asyncio
 import json
 import signal
-from collections import Counter
 
 import pytest
 
@@ -94,7 +93,7 @@ async def test_two_nodes_are_upgraded_under_load_from_old_workers_and_clients(
     outcomes = [line.split() for line in results]
     assert all(int(output) == int(number) + 2 for _, number, output in outcomes)
     assert len(near_calls) == len(set(near_calls)) == len(outcomes) + 2
-    assert len(Counter(far_calls)) == len(near_calls)  # a bridge that stops may hand a task out twice
+    assert len(set(far_calls)) == len(near_calls)  # a bridge that stops may hand a task out twice
 
     await asyncio.to_thread(south.stop)
     south.program = first.program
