@@ -5,6 +5,7 @@ from pathlib import Path
 import msgspec
 from msgspec import Raw, structs
 
+from dagnats.dag import actions
 from dagnats.dag.advance import advance, begin
 from dagnats.dag.definition import Definition
 from dagnats.dag.graph import NO_GRAPH, Graph
@@ -28,6 +29,19 @@ def plain(value):
     return pruned(msgspec.json.decode(wire.encode(value)))
 
 
+def as_first_named(action):
+    """Actions are never stored, so a later release may word the same effect differently."""
+    match action:
+        case actions.Recall(queue, subject, log_seqs):
+            return [
+                ("Recall", {"step_id": step_id, "queue": queue, "subject": subject, "log_seq": log_seq})
+                for step_id, log_seq in log_seqs.items()
+            ]
+        case actions.ProbeWorker():
+            return [("ProbeSticky", action)]
+    return [(type(action).__name__, action)]
+
+
 async def test_random_logs_give_the_same_states_and_actions(first):
     script = Path(__file__).with_name("first_histories.py")
     lines = (await run_script(first, script, str(HISTORIES))).split("\n")[:-1]
@@ -35,11 +49,13 @@ async def test_random_logs_give_the_same_states_and_actions(first):
     for seed, line in enumerate(lines):
         definition, start, log, turns = HISTORY.decode(line)
         run = None
-        for logged, (actions, state) in zip(log, turns, strict=True):
+        for logged, (expected, state) in zip(log, turns, strict=True):
             if run is None:
                 run, todo = begin(Graph(definition, "1"), logged, start)
             else:
                 todo = advance(run, logged)
             where = f"seed {seed}, event {logged.seq}"
             assert wire.encode(structs.replace(run, graph=NO_GRAPH)) == bytes(state), where
-            assert plain([(type(each).__name__, each) for each in todo]) == plain(actions), where
+            assert plain([each for action in todo for each in as_first_named(action)]) == plain(expected), (
+                where
+            )
