@@ -15,6 +15,8 @@ from tests.upgrade.first import run_script
 
 HISTORIES = 500
 SETS = {"subjects"}
+# They tell a worker which checkpoint to load, and were corrected for all runs, as no state depends on them.
+HINTS = {"first_attempt", "resumed"}
 HISTORY = msgspec.json.Decoder(tuple[Definition, wire.Start, list[Logged], list[tuple[Raw, Raw]]])
 
 
@@ -23,7 +25,11 @@ def plain(value):
 
     def pruned(part):
         if isinstance(part, dict):
-            return {key: sorted(each) if key in SETS else pruned(each) for key, each in part.items() if each}
+            return {
+                key: sorted(each) if key in SETS else pruned(each)
+                for key, each in part.items()
+                if each and key not in HINTS
+            }
         return list(map(pruned, part)) if isinstance(part, list) else part
 
     return pruned(msgspec.json.decode(wire.encode(value)))
@@ -37,6 +43,8 @@ def as_first_named(action):
                 ("Recall", {"step_id": step_id, "queue": queue, "subject": subject, "log_seq": log_seq})
                 for step_id, log_seq in log_seqs.items()
             ]
+        case actions.ClearCheckpoint():
+            return []
         case actions.ProbeWorker():
             return [("ProbeSticky", action)]
     return [(type(action).__name__, action)]
