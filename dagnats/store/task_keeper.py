@@ -179,7 +179,7 @@ class TaskKeeper:
         while True:
             await asyncio.sleep(_LOOK_UP_INTERVAL)
             runs = {held.task.run_id for held in self.held.values()}
-            for run_id in runs & earlier:
+            for run_id in sorted(runs & earlier):
                 await self.withdrawals.look_up(run_id)
                 await asyncio.sleep(_LOOK_UP_PACE)
             earlier = runs

@@ -215,6 +215,8 @@ class World:
             self.note(stored.message.data.decode())
         self.server.observers.insert(0, lambda link, message: self.note(f"{link.name} -> {message.subject}"))
         for stream in self.server.streams.values():
+            if stream is self.server.bucket("workers"):  # its entries name this machine and process
+                continue
             stream.listeners.insert(
                 0,
                 lambda stored: self.note(
