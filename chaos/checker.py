@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from chaos.effects import effect_faults
-from chaos.history import Event, History, RunRecord
+from chaos.history import Event, History, Outage, RunRecord
 from chaos.ledger import Entry
 from chaos.workflows import FLOWS, RATE_LIMIT, RATE_SECONDS
 from dagnats.protocol import events
@@ -28,7 +28,10 @@ def violations(history: History) -> list[str]:
         entries[entry.run_id].append(entry)
     for run in runs:
         effects = effect_faults(run, FLOWS[run.workflow], entries.pop(run.id, []), history.outages)
-        found += (f"run {run.id} of {run.workflow} {fault}" for fault in (*_faults_of(run), *effects))
+        found += (
+            f"run {run.id} of {run.workflow} {fault}"
+            for fault in (*_faults_of(run, history.outages), *effects)
+        )
     found += (f"run {run_id} had effects, but is not stored" for run_id in entries)
     found += _slots(runs)
     found += _rate([run for run in runs if run.workflow == "rate"])
@@ -63,7 +66,7 @@ def _starts(history: History, runs: list[RunRecord]) -> Iterator[str]:
             yield f"{key[0]} {key[1]} has {started[key]} runs, not {wanted[key]}"
 
 
-def _faults_of(run: RunRecord) -> Iterator[str]:
+def _faults_of(run: RunRecord, outages: list[Outage]) -> Iterator[str]:
     flow = FLOWS[run.workflow]
     if run.snapshot_fault:
         yield f"is not saved as it is: {run.snapshot_fault}"
@@ -75,7 +78,7 @@ def _faults_of(run: RunRecord) -> Iterator[str]:
     if run.status != status:
         yield f"is {run.status}, not {status}"
         return
-    ends = [event.type for event in _ends(run)]
+    ends = [event.type for event in _ends(run, outages)]
     if ends != _END_NOTES[status]:
         yield f"did not end once: its log has {ends}"
     elif run.output != output:
@@ -86,12 +89,13 @@ def _faults_of(run: RunRecord) -> Iterator[str]:
             yield f"ran its steps in the order {order}"
 
 
-def _ends(run: RunRecord) -> Iterator[Event]:
+def _ends(run: RunRecord, outages: list[Outage]) -> Iterator[Event]:
     """Without copies of one message that an outage held back past the log's duplicate window."""
     stored_at: dict[str, int] = {}
     for event in run.events:
         if event.type in (events.WORKFLOW_COMPLETED, events.WORKFLOW_FAILED):
-            if event.time_ns - stored_at.get(event.message_id, event.time_ns) < events.DUPLICATE_WINDOW:
+            age = event.time_ns - stored_at.get(event.message_id, event.time_ns)
+            if age < events.DUPLICATE_WINDOW or all(event.time_ns < outage.began_ns for outage in outages):
                 yield event
             stored_at[event.message_id] = event.time_ns
 

@@ -1,7 +1,7 @@
 import pytest
 
 from chaos.checker import violations
-from chaos.history import Accepted, Event, RunRecord
+from chaos.history import Accepted, Event, Outage, RunRecord
 from chaos.ledger import DO, UNDO, Entry
 from chaos.workflows import MAX_RUNS, MAX_TASKS, RATE_LIMIT
 from dagnats.protocol.times import SECOND
@@ -83,9 +83,10 @@ def test_a_saga_must_undo_its_steps_last_first(undone, faults):
     assert len(violations(log.history)) == faults
 
 
-@pytest.mark.parametrize(("message_id", "faults"), [("", 0), ("another", 1)])
-def test_a_late_second_end_passes_only_as_a_copy_of_the_first(message_id, faults):
+@pytest.mark.parametrize(("message_id", "outage_at", "faults"), [("", 1, 0), ("", 61, 1), ("another", 1, 1)])
+def test_a_late_second_end_passes_only_as_a_copy_that_an_outage_held_back(message_id, outage_at, faults):
     log = Log()
     run = log.finish(log.start("chain"))
+    log.history.outages.append(Outage("freeze", (), outage_at * SECOND, 70 * SECOND))
     run.events.append(Event(9, 60 * SECOND, "workflow.completed", message_id=message_id))
     assert len(violations(log.history)) == faults
