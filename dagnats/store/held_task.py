@@ -43,6 +43,11 @@ def _count(text: str) -> int:
     return int(text) if text.isdecimal() and len(text) < 10 else 0
 
 
+def _is_newer(identity: tuple[int, int], others: list[tuple[int, int]]) -> bool:
+    """By sequence or by time: a power cut sets sequences back, and a clock can be set back too."""
+    return all(identity[0] > seq or identity[1] > time_ns for seq, time_ns in others)
+
+
 class HeldTask:
     """It is kept alive until its result is stored, or it is dropped or given back, whichever is first.
 
@@ -145,14 +150,16 @@ class HeldTask:
     def adopt(self, again: "HeldTask") -> bool:
         """Stand for a second delivery of this task, so that it does not run twice here.
 
-        False for the copy that `give_back` made. That proves the copy stored, so this one is released.
+        False for a newer message while it is being given back. That is its copy, or a copy of that which
+        another worker gave back in turn, and may be all that is left of the task. So this one is released.
         """
-        if self._copy_id and again.header("Nats-Msg-Id") == self._copy_id:
+        own = (self._delivery.stream_seq, self._delivery.time_ns)
+        identity = (again._delivery.stream_seq, again._delivery.time_ns)
+        if self._copy_id and _is_newer(identity, [own, *(self._duplicates or ())]):
             self._on_copy_stored()
             return False
         self.queue = again.queue
-        identity = (again._delivery.stream_seq, again._delivery.time_ns)
-        if identity == (self._delivery.stream_seq, self._delivery.time_ns):
+        if identity == own:
             self._message = again._message
         else:  # neither is acked yet: whoever else holds one of them may ack that one
             self._duplicates = (self._duplicates or {}) | {identity: again._message.reply}

@@ -132,6 +132,31 @@ async def test_a_copy_that_overtakes_its_confirmation_is_a_task_again(engine, ho
     await engine.drained()
 
 
+async def test_a_task_that_two_workers_give_back_in_turn_is_not_lost(engine, holder):
+    run_id = await engine.send("job")
+    first = await holder.take()
+    await holder.queue.rest()
+    other = Holder(engine.store, None)
+    await other.queue.open()
+    other.queue.pull()
+    holder.proxy.to_client.hold = confirmation
+    first.give_back()
+    second = await other.take()
+    await other.queue.close()
+    second.give_back()
+    await other.keeper.close(10)
+
+    deliveries = len(holder.proxy.to_client.passed)
+    holder.queue.pull()
+    await until(lambda: any(b"task.job." in frame for frame in holder.proxy.to_client.passed[deliveries:]))
+    holder.proxy.to_client.release()
+    await holder.keeper.store.publisher.settled()
+    assert len(await holder.acks()) == 1  # of the original: the copy of its copy is all that is left
+    (await holder.take()).complete(b"7")
+    assert (await engine.result(run_id))["payload"] == 7
+    await engine.drained()
+
+
 async def test_a_task_outlasts_the_redelivery_of_an_original_that_was_given_back(engine, holder):
     await engine.send("job")
     original, valve = await holder.take(), holder.proxy.to_server
