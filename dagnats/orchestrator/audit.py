@@ -8,7 +8,8 @@ import contextlib
 from collections import Counter
 
 from dagnats.dag import actions
-from dagnats.dag.state import Run
+from dagnats.dag.advance.turn import find_unit
+from dagnats.dag.state import RUNNING, Run
 from dagnats.errors import TooLarge
 from dagnats.orchestrator import approvals
 from dagnats.orchestrator.children import Children
@@ -146,6 +147,9 @@ class Audit:
         outbox = self._outbox
         match action:
             case actions.Dispatch(task=task) if (task.step_id, task.log_seq) not in self._tasks:
+                unit = find_unit(run, task.step_id)
+                if self._doubt.spare_running and unit and unit.state.status == RUNNING:
+                    return ""
                 if not self._mended["tasks"]:
                     self._tell_workers_to_forget()
                 trace = {"traceparent": run.trace_parent, "tracestate": run.trace_state}

@@ -15,6 +15,7 @@ class Doubt(Struct, omit_defaults=True):
     task_subjects: set[str] = set()
     tickets: set[tuple[str, int]] = set()  # by step id and number
     waiter_keys: set[str] = set()
+    spare_running: bool = False  # a task that has started is not sent again
 
 
 class Finding(Struct, omit_defaults=True):

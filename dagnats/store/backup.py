@@ -57,7 +57,7 @@ async def back_up(store: Store, path: Path) -> Manifest:
     created_at = format_time(time.time_ns())
     settled = [await settled_seq(store, shard) for shard in range(store.layout.shards)]
     manifest = Manifest(store.format, created_at, settled, {})
-    # Before an upgrade a store may lack a stream, or have it in memory, where NATS cannot copy it.
+    # Before an upgrade a store may lack a stream. NATS cannot copy one that is in memory.
     present = []
     for config in resources.stream_configs(store.layout):
         info = await jetstream.find(store.connection, f"STREAM.INFO.{config['name']}")
@@ -70,7 +70,7 @@ async def back_up(store: Store, path: Path) -> Manifest:
             with zipfile.ZipFile(partial, "w") as archive:  # NATS has compressed the streams
                 for name in (*_FIRST, *sorted(others, key=lambda name: not name.startswith("KV_")), *_LAST):
                     # Without their consumers, the tasks that workers held are handed out again at once.
-                    consumers = name not in (subjects.HISTORY, subjects.TASKS, subjects.STICKY)
+                    consumers = name not in (subjects.HISTORY, subjects.TASKS)
                     with archive.open(name, "w", force_zip64=True) as member:
                         described = await stream_copy.save(
                             store.connection, name, member, consumers=consumers

@@ -5,7 +5,6 @@ A cut takes the end off every stream, and off each at a different place. The log
 
 import asyncio
 import contextlib
-import itertools
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Iterable
@@ -29,6 +28,7 @@ _FIRST_TIMEOUT = 5.0
 _LAST_TIMEOUT = 600.0
 _RETRY_WAIT = 0.1
 _MAX_SECOND_LOOKS = 3
+_NEVER = (1 << 63) - 1
 
 
 class Repaired(Struct, frozen=True):
@@ -52,11 +52,6 @@ async def repair(store: Store) -> Repaired:
             await asyncio.sleep(events.DUPLICATE_WINDOW / SECOND)
             harmed = await job.check_again(harmed)
     return job.outcome()
-
-
-async def resend_sticky_tasks(store: Store) -> int:
-    """Repair just the runs that may have a sticky task out. Returns how many had lost something."""
-    return len(await Repair(store).check_sticky())
 
 
 class Repair:
@@ -91,20 +86,21 @@ class Repair:
             harmed |= await self._check(map(Doubt, unproven - self._checked))
         return harmed | await self._check(map(Doubt, endings.keys() - self._checked))
 
-    async def check_sticky(self) -> set[str]:
-        self._last_dead_letter_ns = time.time_ns()  # none is lost
-        self._log_ends = [await self._log_end(shard) for shard in range(self._store.layout.shards)]
-        for shard, end in enumerate(self._log_ends):
-            while await settled_seq(self._store, shard) < end:  # until the snapshots cover it
+    async def wait_for_snapshots(self) -> None:
+        """Until they cover what the log has now."""
+        for shard in range(self._store.layout.shards):
+            end = await self._log_end(shard)
+            while await settled_seq(self._store, shard) < end:
                 await asyncio.sleep(_RETRY_WAIT)
-        open_runs = [run_id for run_id, ending in (await self._read_snapshots()).items() if not ending]
-        are_sticky = await in_groups(self._may_be_sticky, open_runs, _AT_ONCE)
-        return await self._check(map(Doubt, itertools.compress(open_runs, are_sticky)))
 
-    async def _may_be_sticky(self, run_id: str) -> bool:
-        entry = await self._store.bucket(snapshots.BUCKET).get(snapshots.key(run_id))
-        run = snapshots.decode(entry.message) if entry else None
-        return run is None or run.partial or b'"sticky_worker"' in (entry.value if entry else b"")
+    async def open_runs(self) -> list[str]:
+        return [run_id for run_id, ending in (await self._read_snapshots()).items() if not ending]
+
+    async def check_tasks(self, doubts: Iterable[Doubt]) -> set[str]:
+        """For a loss of tasks alone. Returns the runs that were mended."""
+        self._last_dead_letter_ns = _NEVER
+        self._log_ends = [await self._log_end(shard) for shard in range(self._store.layout.shards)]
+        return await self._check(doubts)
 
     async def check_again(self, run_ids: set[str]) -> set[str]:
         holdings = await self._read_holdings()

@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+import time
 from dataclasses import dataclass
 from typing import Any, Final
 
@@ -19,8 +20,6 @@ DEFAULT_SHARDS: Final = 16
 PIN_GROUP: Final = "owner"
 MEMBER_TTL: Final = 6 * SECOND
 
-# On a stream of sticky tasks that took another's place, until that one's tasks have been sent again.
-LACKS_TASKS_KEY: Final = "dagnats.lacks_tasks"
 FORMAT_CHANGED: Final = "dagnats.format"  # a subject
 
 _FORMAT_KEY = "dagnats.format"
@@ -124,8 +123,8 @@ async def set_up(
     layout = Layout(shards or default.shards, replicas or default.replicas, group_commit, default.format)
     configs = {config["name"]: config for config in stream_configs(layout)}
     history = configs.pop(subjects.HISTORY)
-    if existing:
-        configs[subjects.STICKY] = empty_sticky_config(layout)
+    # Workers delete sticky tasks by sequence, so a stream that is made again must not repeat any.
+    configs[subjects.STICKY]["first_seq"] = time.time_ns() // 1000
     await ensure_stream(connection, configs.pop(_MEMBERS))
     await admit_from(connection, layout.format)
     await asyncio.gather(*(ensure_stream(connection, config) for config in configs.values()))
@@ -200,8 +199,12 @@ async def ensure_stream(connection: Connection, config: dict[str, Any]) -> None:
     name = config["name"]
     info = await jetstream.find(connection, f"STREAM.INFO.{name}")
     if info is None:
-        await jetstream.api(connection, f"STREAM.CREATE.{name}", config)
-        return
+        try:
+            await jetstream.api(connection, f"STREAM.CREATE.{name}", config)
+            return
+        except jetstream.ApiError:  # another node may have been first
+            if (info := await jetstream.find(connection, f"STREAM.INFO.{name}")) is None:
+                raise
     # A Go worker or a NATS client may have made it first, without the features that we rely on.
     needed = {key: config[key] for key in config if key.startswith("allow_") or key == "num_replicas"}
     if name == _MEMBERS:
@@ -263,12 +266,6 @@ async def _find_layout(connection: Connection) -> Layout | None:
     )
 
 
-def empty_sticky_config(layout: Layout) -> dict[str, Any]:
-    """For a store whose runs may have sticky tasks out already."""
-    config = next(each for each in stream_configs(layout) if each["name"] == subjects.STICKY)
-    return config | {"metadata": {LACKS_TASKS_KEY: "true"}}
-
-
 def stream_configs(layout: Layout) -> list[dict[str, Any]]:
     def stream(name: str, *captured: str, **config: object) -> dict[str, Any]:
         # A full stream refuses new messages, unless it says otherwise: nothing accepted is dropped.
@@ -311,7 +308,7 @@ def stream_configs(layout: Layout) -> list[dict[str, Any]]:
             max_msgs_per_subject=1000,
             discard="old",
         ),
-        stream(subjects.STICKY, "sticky.>"),  # the engine deletes a task when its attempt ends
+        stream(subjects.STICKY, "sticky.>", storage="memory", max_age=30 * MINUTE),
         stream(
             subjects.HISTORY,
             "history.>",

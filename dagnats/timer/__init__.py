@@ -18,7 +18,7 @@ from dagnats.timer.gatekeeper import keep_gates
 from dagnats.timer.leftovers import remove_leftovers
 from dagnats.timer.matcher import match_events
 from dagnats.timer.metrics import publish_metrics
-from dagnats.timer.sticky_stream import keep_sticky_stream
+from dagnats.timer.sticky_tasks import resend_sticky_tasks
 from dagnats.timer.triggers import fire_triggers
 
 # A duty works until its event is set. It may be cancelled at any point, and is started again if it raises.
@@ -36,7 +36,7 @@ DUTIES: Final[dict[str, Duty]] = {
 }
 
 # Divided by themselves. One may have no owner while a timer of an older release is alive.
-_LATER_DUTIES: Final[dict[str, Duty]] = {"sticky": keep_sticky_stream}
+_LATER_DUTIES: Final[dict[str, Duty]] = {"sticky": resend_sticky_tasks}
 
 _PATIENCE = 30.0
 

@@ -173,3 +173,10 @@ async def test_impossible_rules_fail_only_their_run(server, client, unique):
         )
     assert await (await client.start(run.id, 1)).result(timeout=20) == 1
     await store.close()
+
+
+async def test_an_old_store_gains_the_buckets_of_the_go_sdk(old_store, stream_info):
+    configs = [
+        (await stream_info(old_store, f"KV_{name}"))["config"] for name in ("services", "worker_status")
+    ]
+    assert [config["max_age"] for config in configs] == [0, 120 * 10**9]
