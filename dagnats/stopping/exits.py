@@ -4,11 +4,13 @@ import asyncio
 import signal
 import threading
 import traceback
-from collections.abc import Coroutine, Generator
-from contextvars import ContextVar
+from collections.abc import Callable, Coroutine, Generator
+from contextvars import ContextVar, copy_context
 from typing import Any
 
 in_handler = ContextVar("dagnats.in_handler", default=False)
+_after_signal = ContextVar("dagnats.after_signal", default=False)
+_SIGNAL_MARK = "_dagnats_from_signal"
 
 
 def contain(loop: asyncio.AbstractEventLoop) -> None:
@@ -17,10 +19,26 @@ def contain(loop: asyncio.AbstractEventLoop) -> None:
         loop.set_task_factory(_TaskFactory(factory))
 
 
+def call_for_signal(callback: Callable[..., object], *args: object) -> None:
+    """An exit from `callback`, or from a task that it starts, counts as a signal handler's."""
+
+    def call() -> None:
+        _after_signal.set(True)
+        in_handler.set(True)  # so that its tasks are watched
+        try:
+            callback(*args)
+        except (SystemExit, KeyboardInterrupt) as error:
+            raise _grouped(error) from None
+
+    copy_context().run(call)
+
+
 def is_from_signal(error: BaseException) -> bool:
     """Whether a signal handler raised this exit, which is then for the program and not for what it hit."""
     if not isinstance(error, SystemExit | KeyboardInterrupt):
         return False
+    if hasattr(error, _SIGNAL_MARK):
+        return True
     if threading.current_thread() is not threading.main_thread():
         return False
     handlers = [signal.getsignal(number) for number in signal.valid_signals()]
@@ -78,4 +96,6 @@ class _Contained(Coroutine[Any, Any, Any]):
 
 
 def _grouped(error: BaseException) -> BaseException:
+    if _after_signal.get():
+        setattr(error, _SIGNAL_MARK, True)
     return error if is_from_signal(error) else BaseExceptionGroup("a task tried to exit", [error])

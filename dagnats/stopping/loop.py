@@ -1,25 +1,35 @@
 """The event loop of a worker that has a process to itself. Handlers can neither end it nor hold it open."""
 
 import asyncio
+import inspect
 import logging
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
+from functools import partial
 from typing import Any
 
 import uvloop
 
 from dagnats.stopping.executor import DaemonExecutor
-from dagnats.stopping.exits import is_from_signal
+from dagnats.stopping.exits import call_for_signal, is_from_signal
 
 log = logging.getLogger("dagnats.worker")
 
 _WIND_UP_TIMEOUT = 1.0
 
 
+class _Loop(uvloop.Loop):
+    def add_signal_handler(self, sig: int, callback: Callable[..., object], *args: Any) -> None:
+        """Such a handler is an ordinary callback, but its exit is meant for the program."""
+        if callable(callback) and not inspect.iscoroutinefunction(callback):  # else the base class refuses it
+            callback = partial(call_for_signal, callback)
+        super().add_signal_handler(sig, callback, *args)
+
+
 def run(main: Coroutine[Any, Any, None]) -> None:
     if asyncio._get_running_loop() is not None:
         main.close()
         raise RuntimeError("run() cannot be called from a running event loop: use `async with`")
-    loop, executor = uvloop.new_event_loop(), DaemonExecutor()
+    loop, executor = _Loop(), DaemonExecutor()
     loop.set_default_executor(executor)
     asyncio.set_event_loop(loop)
     job = loop.create_task(main)

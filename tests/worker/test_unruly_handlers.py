@@ -65,6 +65,15 @@ async def callback_exits():
     await asyncio.sleep(0)
 
 @worker.task
+async def exit_on_signal(how):
+    async def leave():
+        await asyncio.sleep(0)
+        sys.exit(8)
+
+    callback = {"callback": lambda: sys.exit(8), "task": lambda: asyncio.create_task(leave())}[how]
+    asyncio.get_running_loop().add_signal_handler(signal.SIGUSR1, callback)
+
+@worker.task
 async def interrupts():
     raise KeyboardInterrupt
 
@@ -125,6 +134,14 @@ async def test_a_fork_keeps_no_connection_and_a_signal_handler_may_exit(engine, 
         await until(lambda: not fork.net_connections("tcp"), what="the fork to drop the connection")
         process.send_signal(signal.SIGHUP)
         assert await asyncio.wait_for(process.wait(), 30) == 7
+
+
+@pytest.mark.parametrize("how", ["callback", "task"])
+async def test_a_signal_handler_of_the_loop_may_exit(engine, nats_server, tmp_path, how):
+    async with running(tmp_path, nats_server) as process:
+        assert await outcome(engine, "exit_on_signal", how) is None
+        process.send_signal(signal.SIGUSR1)
+        assert await asyncio.wait_for(process.wait(), 10) == 8
 
 
 async def test_an_exit_in_a_subtask_fails_only_the_step(engine, worker):
