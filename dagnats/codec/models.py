@@ -24,6 +24,7 @@ _MASK = "**********"
 _SECRETS = ("SecretStr", "SecretBytes", "Secret")
 _SCALARS = frozenset((str, int, float, bool, type(None)))
 _EXACT_INTEGERS = 2**53  # in a float
+_NUMBER_SHAPE = bytes.maketrans(b"123456789E", b"000000000e")
 
 _encode_plain = msgspec.json.Encoder(order="deterministic").encode
 
@@ -61,11 +62,12 @@ def dump(model: Any) -> Any:
         data = _encode_plain(source)
         if not exactness.may_hide_change(data):
             return dumped
-    _compare(type(model), source, dumped)
+    _compare(model, source, dumped)
     return dumped
 
 
-def _compare(kind: Any, source: object, dumped: object) -> None:
+def _compare(model: Any, source: object, dumped: object) -> None:
+    kind = type(model)
     nulls, texts = 0, set()
     for _, item in _walk(dumped):
         if item is None:
@@ -102,6 +104,16 @@ def _compare(kind: Any, source: object, dumped: object) -> None:
             if isinstance(item, Iterator):
                 raise ValueError(f"the iterator in {field!r} may hold NaN: make it a list")
             exactness.require_finite(item)
+    if doubtful and nulls > 0:  # a user's serializer may have chosen None, or have let NaN through
+        for _, item in _walk(_serializer_keeping_nan(kind).to_python(model, mode="json", warnings=False)):
+            if type(item) is float:
+                exactness.require_finite(item)
+
+
+@lru_cache(maxsize=1024)
+def _serializer_keeping_nan(kind: Any) -> Any:
+    config = {"ser_json_inf_nan": "constants"}
+    return sys.modules["pydantic_core"].SchemaSerializer(kind.__pydantic_core_schema__, config)
 
 
 def _require_distinct_keys(mapping: dict[Any, Any]) -> None:
@@ -116,19 +128,22 @@ def _require_distinct_keys(mapping: dict[Any, Any]) -> None:
 def _custom_fields(kind: Any) -> frozenset[str]:
     """The fields, at any depth, whose JSON form is the user's own choice."""
 
-    def is_custom(field: object) -> bool:
-        schema = field.get("schema") if isinstance(field, dict) else None
+    def is_custom(schema: object) -> bool:
         if not isinstance(schema, dict):
             return False
         own = schema.get("serialization", {})
         is_users = not (getattr(own.get("function"), "__module__", None) or "").startswith("pydantic")
-        return (is_users and own.get("when_used", "").startswith("json")) or is_custom(schema)
+        return (is_users and own.get("when_used", "").startswith("json")) or is_custom(schema.get("schema"))
 
-    return frozenset(
-        item.get("serialization_alias", name)
-        for name, item in _walk(kind.__pydantic_core_schema__)
-        if is_custom(item)
-    )
+    custom = set()
+    for name, item in _walk(kind.__pydantic_core_schema__):
+        if not isinstance(item, dict):
+            continue
+        if is_custom(item.get("schema")):
+            custom.add(item.get("serialization_alias", name))
+        if item.get("type") == "model" and is_custom(item):  # it has a `model_serializer`
+            custom |= {info.serialization_alias or field for field, info in item["cls"].model_fields.items()}
+    return frozenset(custom)
 
 
 def checking_numbers(
@@ -139,17 +154,27 @@ def checking_numbers(
 
     def checked(data: bytes | Raw) -> Any:
         value = parse(data)
-        literals: list[str] = []
-        msgspec.json.Decoder(float_hook=literals.append).decode(data)
-        if literals and (has_decimals or max(map(abs, map(float, literals))) >= _EXACT_INTEGERS):
-            _require_digits(value, literals)
+        if has_decimals or _may_hold_large_float(bytes(data)):
+            literals: list[str] = []
+            msgspec.json.Decoder(float_hook=literals.append).decode(data)
+            if literals and (has_decimals or max(map(abs, map(float, literals))) >= _EXACT_INTEGERS):
+                _require_digits(value, literals, data)
         return value
 
     return checked
 
 
-def _require_digits(value: object, literals: list[str]) -> None:
-    rounded: dict[Decimal, str] = {}
+def _may_hold_large_float(data: bytes) -> bool:
+    shape = data.translate(_NUMBER_SHAPE)
+    return b"0e0" in shape or b"0e+" in shape or b"0" * 16 + b"." in shape or b"0" * 16 + b"e" in shape
+
+
+class _Literal(str):
+    """A number with a fraction or an exponent, as it was written."""
+
+
+def _require_digits(value: object, literals: list[str], data: bytes | Raw) -> None:
+    rounded: dict[Decimal, set[str]] = {}
     for literal in literals:
         if math.isinf(number := float(literal)):
             raise ValueError(f"the number {literal[:40]} is out of range")
@@ -158,10 +183,24 @@ def _require_digits(value: object, literals: list[str]) -> None:
         )
         if forms != [literal]:
             with contextlib.suppress(ArithmeticError):  # an exponent too long even for a Decimal
-                rounded |= {form: literal for form in map(Decimal, forms) if form != Decimal(literal)}
-    for field, item in _walk(value) if rounded else ():
-        if type(item) in (Decimal, int) and item in rounded:
-            raise ValueError(f"{rounded[item][:40]} would be rounded in {field!r}: send it as a string")
+                for form in map(Decimal, forms):
+                    if form != Decimal(literal):
+                        rounded.setdefault(form, set()).add(literal)
+    held = list(_walk(value)) if rounded else []
+    exact = {(field, item) for field, item in held if type(item) in (Decimal, int) and item in rounded}
+    if not exact:
+        return
+    # An exact field may merely equal what a float field made of a long number.
+    floats = {(field, item) for field, item in held if type(item) is float}
+    exact_fields = {field for field, _ in exact}
+    unexplained = {
+        item
+        for key, item in _walk(msgspec.json.Decoder(float_hook=_Literal).decode(data))
+        if type(item) is _Literal and (key in exact_fields or (key, float(item)) not in floats)
+    }
+    for field, item in exact:
+        for literal in rounded[item] & unexplained:
+            raise ValueError(f"{literal[:40]} would be rounded in {field!r}: send it as a string")
 
 
 def _walk(value: object) -> Iterator[tuple[str, Any]]:

@@ -118,3 +118,45 @@ def test_a_number_that_a_model_would_round_is_refused(annotation, data, cause):
 def test_numbers_that_a_model_can_hold_are_read():
     data = b'{"amount": 19.90, "count": %d, "rate": 0.12345678901234567890}' % 10**30
     assert decoder_for(Payment)(data) == Payment(amount="19.9", count=10**30, rate=0.12345678901234568)
+
+
+def test_a_long_number_in_a_float_field_is_not_blamed_on_an_equal_decimal():
+    class Loan(BaseModel):
+        rate: float
+        fee: Decimal
+
+    decode = decoder_for(Loan)
+    assert decode(b'{"rate":0.10000000000000001,"fee":0.1}') == Loan(rate=0.1, fee=Decimal("0.1"))
+    for rate in (b"0.1", b"0.10000000000000001"):
+        with pytest.raises(InvalidInput, match="rounded in 'fee'"):
+            decode(b'{"rate":%s,"fee":0.10000000000000001}' % rate)
+
+
+def test_a_model_serializer_may_write_nan_as_null():
+    class Reading(BaseModel):
+        level: float
+
+        @pydantic.model_serializer(when_used="json")
+        def write(self):
+            return {"level": None if self.level != self.level else self.level}
+
+    assert encode_value(Reading(level=nan)) == b'{"level":null}'
+
+
+def test_nan_that_a_serializer_lets_through_is_refused():
+    class Price(BaseModel):
+        amount: Annotated[float, PlainSerializer(lambda amount: round(amount, 2), when_used="json")]
+
+    class Tagged(BaseModel):
+        amount: float
+
+        @pydantic.model_serializer(when_used="json", mode="wrap")
+        def write(self, inner):
+            return inner(self) | {"version": 1}
+
+    class Order(BaseModel):
+        prices: list[Price]
+
+    for value in (Price(amount=nan), Tagged(amount=nan), Order(prices=[Price(amount=inf)])):
+        with pytest.raises(InvalidInput, match="has no JSON form"):
+            encode_value(value)
