@@ -2,7 +2,6 @@
 
 import asyncio
 import re
-import time
 from dataclasses import dataclass
 from typing import Any, Final
 
@@ -123,8 +122,6 @@ async def set_up(
     layout = Layout(shards or default.shards, replicas or default.replicas, group_commit, default.format)
     configs = {config["name"]: config for config in stream_configs(layout)}
     history = configs.pop(subjects.HISTORY)
-    # Workers delete sticky tasks by sequence, so a stream that is made again must not repeat any.
-    configs[subjects.STICKY]["first_seq"] = time.time_ns() // 1000
     await ensure_stream(connection, configs.pop(_MEMBERS))
     await admit_from(connection, layout.format)
     await asyncio.gather(*(ensure_stream(connection, config) for config in configs.values()))
@@ -199,12 +196,8 @@ async def ensure_stream(connection: Connection, config: dict[str, Any]) -> None:
     name = config["name"]
     info = await jetstream.find(connection, f"STREAM.INFO.{name}")
     if info is None:
-        try:
-            await jetstream.api(connection, f"STREAM.CREATE.{name}", config)
-            return
-        except jetstream.ApiError:  # another node may have been first
-            if (info := await jetstream.find(connection, f"STREAM.INFO.{name}")) is None:
-                raise
+        await jetstream.api(connection, f"STREAM.CREATE.{name}", config)
+        return
     # A Go worker or a NATS client may have made it first, without the features that we rely on.
     needed = {key: config[key] for key in config if key.startswith("allow_") or key == "num_replicas"}
     if name == _MEMBERS:

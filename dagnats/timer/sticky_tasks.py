@@ -63,7 +63,7 @@ class _StickyRuns:
             return  # no run was ever bound
         await repair.wait_for_snapshots()
         await self._read_bindings()
-        # The sweep looks at all of these too, since a worker may yet delete a task by a stale sequence.
+        # The sweep looks at all of these too, as a 0.1 worker may delete one by a stale sequence.
         self._bound_ns = dict.fromkeys([*self._bound_ns, *(await repair.open_runs() if is_first else ())], 0)
         self._found_whole.clear()
         await self._resend(list(self._bound_ns), spare_running=False)

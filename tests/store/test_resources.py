@@ -1,5 +1,3 @@
-import asyncio
-
 import pytest
 
 from dagnats.errors import Unavailable
@@ -26,10 +24,6 @@ async def test_a_store_keeps_the_shards_that_it_was_made_with(bare):
     assert made == await resources.set_up(bare) == await resources.read_layout(bare) == resources.Layout(3, 1)
     with pytest.raises(resources.IncompatibleStore, match="3 shards"):
         await resources.set_up(bare, shards=4)
-
-
-async def test_nodes_may_set_up_a_store_at_the_same_time(bare):
-    assert len(set(await asyncio.gather(*(resources.set_up(bare, shards=1) for _ in range(3))))) == 1
 
 
 async def test_the_server_puts_a_run_in_the_shard_that_we_compute(store):
