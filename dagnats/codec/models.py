@@ -67,7 +67,7 @@ def dump(model: Any) -> Any:
 
 
 def _compare(model: Any, source: object, dumped: object) -> None:
-    kind = type(model)
+    kind: Any = type(model)
     nulls, texts = 0, set()
     for _, item in _walk(dumped):
         if item is None:

@@ -3,7 +3,7 @@
 import asyncio
 import inspect
 import logging
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,7 @@ _WIND_UP_TIMEOUT = 1.0
 
 
 class _Loop(uvloop.Loop):
-    def add_signal_handler(self, sig: int, callback: Callable[..., object], *args: Any) -> None:
+    def add_signal_handler(self, sig: int, callback: Any, *args: Any) -> None:  # type: ignore[override]
         """Such a handler is an ordinary callback, but its exit is meant for the program."""
         if callable(callback) and not inspect.iscoroutinefunction(callback):  # else the base class refuses it
             callback = partial(call_for_signal, callback)
