@@ -5,13 +5,15 @@ that nothing else has: only one of them wins. The snapshot goes last, so that a 
 found, and finished, by the next.
 """
 
+import asyncio
 import heapq
+import time
 from collections.abc import AsyncIterator
 
 from dagnats.dag.state import FAILED, TERMINAL, Run
 from dagnats.errors import Conflict
 from dagnats.protocol import events, subjects, wire
-from dagnats.protocol.times import format_time
+from dagnats.protocol.times import SECOND, format_time
 from dagnats.store import header_scan, jetstream, snapshots
 from dagnats.store.definitions import Definitions
 from dagnats.store.in_groups import in_groups
@@ -73,6 +75,8 @@ class Retention:
             needs_claim = run.status == FAILED
         if dry_run:
             return True
+        if last:
+            await self._outlast_duplicate_window(last.time_ns)
         try:
             if needs_claim:
                 claim = wire.encode(wire.Event(events.WORKFLOW_REMOVED, run_id))
@@ -87,6 +91,16 @@ class Retention:
         except Conflict:
             return False
         return True
+
+    async def _outlast_duplicate_window(self, stored_ns: int) -> None:
+        """Or a run that takes the same id, through an idempotency key, has its results dropped as repeats."""
+        age_ns = max(time.time_ns() - stored_ns, 0)
+        if age_ns >= events.DUPLICATE_WINDOW:
+            return
+        for bucket in ("idempotency_keys", "http_idempotency"):
+            if (await jetstream.stream_state(self._store.connection, f"KV_{bucket}"))["messages"]:
+                await asyncio.sleep((events.DUPLICATE_WINDOW - age_ns) / SECOND)
+                return
 
     async def _is_removable(self, run: Run, last_seq: int, ended_by: str) -> bool:
         if not run.finished or run.completed_at > ended_by:

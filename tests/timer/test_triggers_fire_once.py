@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from dagnats.protocol import subjects, wire
+from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.times import HOUR, MILLISECOND, SECOND
 from dagnats.store import jetstream
 from dagnats.store.retention import Retention
@@ -16,8 +16,15 @@ scene, EVENTS = test_trigger_duty.scene, test_trigger_duty.EVENTS
 HOOK = {"path": "/hooks/a"}
 
 
-async def purge(scene, *streams):
-    for stream in streams:
+async def remove_runs(scene, *more_streams):
+    """As if long ago: the server no longer knows their starts as duplicates."""
+    connection, window = scene.store.connection, 100 * MILLISECOND
+    config = (await jetstream.api(connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
+    await jetstream.api(
+        connection, f"STREAM.UPDATE.{subjects.HISTORY}", config | {"duplicate_window": window}
+    )
+    await pass_by(2 * window)
+    for stream in (subjects.HISTORY, *more_streams):
         await jetstream.api(scene.store.connection, f"STREAM.PURGE.{stream}")
 
 
@@ -51,7 +58,7 @@ async def test_a_tick_whose_run_was_removed_does_not_fire_again(scene, on_duty, 
     await scene.create(cron={"expression": f"{(int(time.time()) + 2) % 60} * * * * *"})
     async with on_duty(fire_triggers):
         await until(lambda: scene.store.bucket("trigger_state").get("t.last_run_at"))
-    await purge(scene, subjects.HISTORY, lost)
+    await remove_runs(scene, lost)
     await scene.create("later", cron={"expression": "* * * * * *"})
     async with on_duty(fire_triggers):
         await until(lambda: scene.store.bucket("trigger_state").get("later.last_run_at"))
@@ -64,7 +71,7 @@ async def test_an_event_whose_run_was_removed_does_not_fire_again_without_its_cu
     async with on_duty(fire_triggers):
         await until(lambda: scene.store.bucket("trigger_state").get("t.last_event"))
     await scene.store.bucket("trigger_state").put("t.last_event", b"junk")
-    await purge(scene, subjects.HISTORY)
+    await remove_runs(scene)
     await scene.send(2)
     async with on_duty(fire_triggers):
         assert await scene.data(1) == [2]
@@ -81,7 +88,7 @@ async def test_a_batch_whose_run_was_removed_does_not_fire_again(scene, on_duty)
         patch.setattr("dagnats.store.held_events.HeldEvents.drop", die)
         async with on_duty(fire_triggers):
             await until(lambda: scene.services.triggers.history("t", 1))
-    await purge(scene, subjects.HISTORY)
+    await remove_runs(scene)
     async with on_duty(fire_triggers):
         await scene.emptied()
     assert await scene.data() == []
@@ -94,6 +101,19 @@ async def test_removing_a_run_removes_the_schedule_that_would_start_it_again(sce
     assert await Retention(scene.store).remove_runs(time.time_ns()) == 1
     await scene.services.scheduler.start_due(run_id)
     assert await scene.logged() == []
+
+
+@pytest.mark.slow
+async def test_a_removed_runs_events_are_no_duplicates_for_a_run_that_takes_its_id(scene):
+    store, event = scene.store, wire.Event(events.WORKFLOW_REMOVED, "again")
+    await store.bucket("idempotency_keys").put("key", b"again")
+    await store.append(event, "again.last")
+    ended = "Dagnats-Status: completed\r\nDagnats-Completed: 2020-01-01T00:00:00Z\r\n"
+    await store.bucket("workflow_runs").put("run.again", b"{}", headers=ended)
+    assert await Retention(store).remove_runs(time.time_ns()) == 1
+    await pass_by(SECOND)  # the server forgets ids on a timer
+    await store.append(event, "again.last")
+    assert len(await scene.logged()) == 1
 
 
 async def test_a_debounce_ends_at_its_timeout_without_a_further_event(scene, on_duty):
