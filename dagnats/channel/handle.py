@@ -11,6 +11,7 @@ from dagnats.channel.events import ERROR
 from dagnats.channel.outbox import Outbox
 from dagnats.codec import decoder_for
 from dagnats.errors import Conflict, InvalidInput, TooLarge
+from dagnats.stopping import exits
 from dagnats.store.intake import Intake, Taken
 
 log = logging.getLogger("dagnats.channel")
@@ -98,9 +99,13 @@ def on_failure(error: BaseException, handle: AgentMessageHandle, intake: Intake)
 async def run_handler(
     handler: Handler, body: dict[str, Any], handle: AgentMessageHandle, intake: Intake
 ) -> None:
+    exits.contain(asyncio.get_running_loop())
+    exits.in_handler.set(True)
     try:
         await handler(body, handle)
-    except (Exception, asyncio.CancelledError) as error:
+    except (Exception, SystemExit, BaseExceptionGroup, asyncio.CancelledError) as error:
+        if exits.is_from_signal(error):
+            raise
         on_failure(error, handle, intake)
     if not handle._taken.settled:  # the handler may have passed it on, so the message is left as it is
         log.warning(

@@ -16,6 +16,7 @@ from dagnats.dispatch.envelopes import Message, Result, Status, convert, now, re
 from dagnats.dispatch.errors import InvalidMessage, NewerVersion
 from dagnats.errors import DagNatsError, InvalidInput, PermanentError, RetryAfter
 from dagnats.protocol import names
+from dagnats.stopping import exits
 from dagnats.store import jetstream
 from dagnats.store.intake import Intake, Taken
 from dagnats.store.message import id_header
@@ -43,6 +44,7 @@ class Capability:
         is_async = any(map(inspect.iscoroutinefunction, (handler, type(handler).__call__)))
         self._plain = None if is_async else _PlainHandler(handler, name, concurrency)
         self._handler = self._plain or handler
+        exits.contain(asyncio.get_running_loop())
 
     async def abort(self) -> None:
         try:
@@ -91,6 +93,7 @@ class Capability:
 
     async def _attempt_all(self, taken: Taken, message: Message, fields: dict[str, Any]) -> None:
         """Retries stay in this worker, since the consumer's few deliveries are for workers that die."""
+        exits.in_handler.set(True)
         wait = _FIRST_RETRY_WAIT
         while True:
             started = time.monotonic()
@@ -120,7 +123,9 @@ class Capability:
                     value = await self._handler(own)
             if not (limit and limit.expired()):
                 return (value if isinstance(value, Result) else Result(outputs=value)), None
-        except (Exception, SystemExit, asyncio.CancelledError) as error:
+        except (Exception, SystemExit, BaseExceptionGroup, asyncio.CancelledError) as error:
+            if exits.is_from_signal(error):
+                raise
             if self.intake.aborted:
                 raise asyncio.CancelledError from None
             if not (limit and limit.expired()):

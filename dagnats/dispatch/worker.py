@@ -8,13 +8,12 @@ import socket
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, overload
 
-import uvloop
-
 from dagnats.dispatch import layout
 from dagnats.dispatch.capability import Capability, Handler
 from dagnats.dispatch.errors import InvalidCapability, Timeout
 from dagnats.errors import Closed, InvalidInput
-from dagnats.stopping import Stop, unless
+from dagnats.stopping import Stop, forks, unless
+from dagnats.stopping.loop import run as run_loop
 from dagnats.store.link import Link, choose_options
 from dagnats.store.options import NatsOptions
 from dagnats.worker.patience import patiently
@@ -49,6 +48,7 @@ class Worker:
         self._starts: dict[str, asyncio.Task[None]] = {}
         self._capabilities: list[Capability] = []
         self._accepting = True
+        self._while_running = contextlib.ExitStack()
 
     @overload
     def handle(self, capability: str, handler: _H, *, concurrency: int = ..., timeout: float = ...) -> _H: ...
@@ -94,11 +94,12 @@ class Worker:
         """Work until SIGTERM or SIGINT, then shut down. A second signal cuts the grace period short."""
         if not self._handlers:
             raise InvalidInput("this worker has no handlers: add one with worker.handle")
-        uvloop.run(self._run_until_signal())
+        run_loop(self._run_until_signal())
 
     async def __aenter__(self) -> Self:
         """Raises Unavailable, and closes, if NATS is away now. Later it waits for NATS to return."""
         self._require_open()
+        self._while_running.enter_context(forks.isolated())
         try:
             await self._link.open()
             await self._start_all()
@@ -163,6 +164,7 @@ class Worker:
         try:
             await asyncio.gather(*(capability.abort() for capability in self._capabilities))
         finally:
+            self._while_running.close()
             await self._link.close()
 
     async def _run_until_signal(self) -> None:

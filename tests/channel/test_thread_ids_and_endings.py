@@ -1,5 +1,8 @@
 """Any text names a thread, and a thread's readers always hear how it ended."""
 
+import asyncio
+import sys
+
 from dagnats.channel import AgentChannel, channel_out_subject
 from dagnats.channel.jobs import Jobs
 from dagnats.channel.layout import IN, OUT, thread_suffix
@@ -58,3 +61,16 @@ async def test_an_ending_that_the_stream_refuses_becomes_an_error(url, channel, 
         await bare.js.update_stream(config)
     [event] = [each async for each in channel.events("t", follow=False)]
     assert event.event_type == "error" and "complete event cannot be stored" in event.message
+
+
+async def test_an_exit_in_a_subtask_ends_its_thread_and_not_the_agent(run_agent, channel, thread):
+    async def leave():
+        sys.exit(3)
+
+    async def handle_task(agent, message, handle):
+        await asyncio.gather(leave())
+
+    agent = run_agent(handle_task)
+    await channel.publish({"type": "task", "thread_id": "t"})
+    [event] = await thread("t", 1)
+    assert event.event_type == "error" and not agent.ended.done()
