@@ -79,7 +79,7 @@ def simulate(seed, trouble=None, on_trace=None, **fixed):
     """
     dice = Dice(random.Random(seed))
     with contextlib.ExitStack() as stack:
-        logging.disable(logging.CRITICAL)
+        logging.disable(logging.WARNING)
         stack.callback(logging.disable, logging.NOTSET)
         stack.enter_context(mock.patch.object(secrets, "token_hex", lambda _: f"{dice.below(1 << 32):x}"))
         stack.enter_context(mock.patch.object(os, "urandom", random.Random(seed).randbytes))
@@ -102,7 +102,10 @@ async def _live(dice, trouble, on_trace, fixed):
         world.invariants.before_advance(run, logged)
         return advance(run, logged)
 
-    with mock.patch.object(shard, "advance", checked_advance):
+    with (
+        mock.patch.object(shard, "advance", checked_advance),
+        mock.patch.object(logging.Logger, "handle", lambda _, record: world.on_logged_error(record)),
+    ):
         world.spawn(world.play(trouble or World.random_faults))
         try:
             await world.outcome
@@ -228,6 +231,11 @@ class World:
         self._tasks.discard(task)
         if not task.cancelled() and task.exception():
             self.finish(task.exception())
+
+    def on_logged_error(self, record):
+        """The engine survives an error in its own code, or in a check that it calls. The seed must not."""
+        if record.exc_info and not isinstance(record.exc_info[1], DagNatsError):
+            self.finish(record.exc_info[1])
 
     def _on_loop_error(self, loop, context):
         # Without a handle, it is of a background task that nothing waited for, or that was left waiting.
