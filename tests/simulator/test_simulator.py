@@ -20,7 +20,7 @@ from tests.simulator.foreign import GoWorker
 from tests.simulator.workers import NatsWorker
 from tests.simulator.world import SeedFailed, simulate
 
-SEEDS = 150
+SEEDS = 200
 SEEDS_A_TEST = 50
 SWEPT_SEED = 7  # sagas, timers and tickets in few writes
 
