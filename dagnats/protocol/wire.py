@@ -66,6 +66,7 @@ class CompensationRequest(Struct, omit_defaults=True, gc=False):
     """The payload of `workflow.compensation.requested`."""
 
     overdue: bool = False  # whoever asks has run out of time, so running tasks get only a grace period
+    error: str = ""  # from the engine, which cannot go on with the run; empty from a parent
 
 
 class MissingTask(Struct, gc=False):
