@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import inspect
 import logging
+import os
 import time
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +17,7 @@ from dagnats.dispatch.envelopes import Message, Result, Status, convert, now, re
 from dagnats.dispatch.errors import InvalidMessage, NewerVersion
 from dagnats.errors import DagNatsError, InvalidInput, PermanentError, RetryAfter
 from dagnats.protocol import names
-from dagnats.stopping import exits
+from dagnats.stopping import exits, forks
 from dagnats.store import jetstream
 from dagnats.store.intake import Intake, Taken
 from dagnats.store.message import id_header
@@ -32,6 +33,8 @@ _UNSTORED_RESULTS = 1024
 _FIRST_RETRY_WAIT = 0.1
 _LONGEST_RETRY_WAIT = 10.0
 _MAX_ERROR_CHARACTERS = 4000
+_ABANDON_AFTER = 2.0  # for a thread that timed out to return in, before another call gets its slot
+_MAX_ABANDONED = 8  # or the handler's concurrency, if that is more
 
 
 class Capability:
@@ -190,13 +193,19 @@ def _failure(error: str) -> Result:
 
 
 class _PlainHandler:
-    """Calls a function in a thread. One that has timed out cannot be stopped, and counts until it returns."""
+    """Calls a function in a thread. One that has timed out cannot be stopped, only abandoned."""
 
     def __init__(self, function: Handler, name: str, concurrency: int) -> None:
         self.threads = Threads(f"dagnats-{name}")
-        self._function = function
+        self._function, self._concurrency = function, concurrency
         self._free = asyncio.Semaphore(concurrency)
         self._busy = 0
+        self._overdue = 0  # threads that run on long after their timeout
+
+    @property
+    def _abandoned(self) -> int:
+        """So many of the overdue threads hold no slot."""
+        return min(self._overdue, max(self._concurrency, _MAX_ABANDONED))
 
     async def reserve_thread(self) -> None:
         """Before each call, and outside its timeout: a task must not time out for those before it."""
@@ -206,9 +215,21 @@ class _PlainHandler:
         loop = asyncio.get_running_loop()
         outcome: asyncio.Future[tuple[Any, BaseException | None]] = loop.create_future()
 
+        pid, running, overdue = os.getpid(), True, False
+
+        def abandon() -> None:
+            nonlocal overdue
+            if running:
+                overdue = True
+                self._add_overdue(message)
+
         def finish(value: Any, error: BaseException | None) -> None:
+            nonlocal running
+            running, abandoned = False, self._abandoned
             self._busy -= 1
-            self._free.release()
+            self._overdue -= overdue
+            if self._abandoned == abandoned:
+                self._free.release()
             if not outcome.done():
                 outcome.set_result((value, error))
 
@@ -217,12 +238,31 @@ class _PlainHandler:
                 then = partial(finish, self._function(message), None)
             except BaseException as error:
                 then = partial(finish, None, error)
+            if os.getpid() != pid:
+                forks.end_process(then.args[1])
             with contextlib.suppress(RuntimeError):  # the loop is gone
                 loop.call_soon_threadsafe(then)
 
         self._busy += 1
         self.threads.run(call, self._busy)
-        value, error = await outcome
+        try:
+            value, error = await outcome
+        except asyncio.CancelledError:
+            loop.call_later(_ABANDON_AFTER, abandon)
+            raise
         if error is not None:
             raise error
         return await value if inspect.isawaitable(value) else value  # a lambda around an async function
+
+    def _add_overdue(self, message: Message) -> None:
+        self._overdue += 1
+        if self._overdue == self._abandoned:
+            log.warning("the handler of task %s has not returned: another task gets its slot", message.id)
+            self._free.release()
+        else:
+            log.error(
+                "the handler of task %s has not returned. Nor have %d before it, so it keeps its slot: "
+                "restart this worker, and give what the handler waits for a timeout",
+                message.id,
+                self._abandoned,
+            )
