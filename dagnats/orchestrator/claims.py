@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from dagnats.dag import actions
-from dagnats.dag.advance.turn import find_unit
 from dagnats.dag.state import STEP_ACTIVE, Run
 from dagnats.orchestrator.deadlines import is_open
+from dagnats.orchestrator.queued_tasks import belongs_in_queue
 from dagnats.protocol import events
 from dagnats.store.runs import Cursor, Runs
 
@@ -89,8 +89,7 @@ def _key(action: actions.Action) -> object:
 def _stands(run: Run, action: actions.Action) -> bool:
     match action:
         case actions.Dispatch(task=task):
-            unit = find_unit(run, task.step_id)
-            return unit is not None and unit.state.task_seq == task.log_seq
+            return belongs_in_queue(run, task.step_id, task.log_seq)
         case actions.Arm(timer):
             return is_open(run, timer)
         case actions.Spawn():

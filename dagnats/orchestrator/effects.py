@@ -35,7 +35,13 @@ class Effects:
             trace = header_lines({"traceparent": run.trace_parent, "tracestate": run.trace_state})
         is_traced = TRACER.is_on and TRACER.follows(run)
         fan_out: list[tuple[actions.Dispatch, str]] = []
+        recalls: dict[str, actions.Recall] | None = None
         for action in todo:
+            if type(action) is actions.Recall:  # one for each queue, which every recall reads whole
+                recalls = recalls or {}
+                merged = recalls.setdefault(action.subject, structs.replace(action, log_seqs={}))
+                merged.log_seqs.update(action.log_seqs)
+                continue
             if type(action) is not actions.Dispatch:
                 try:
                     self._perform(live, action)
@@ -51,6 +57,9 @@ class Effects:
                 outbox.send_task(action, headers)
         if fan_out:
             outbox.fan_out(fan_out)
+        if recalls:
+            for merged in recalls.values():
+                self._errands.add(live, recall.Recall(outbox, run.run_id, merged), merged)
 
     async def _send_task(self, dispatch: actions.Dispatch, headers: str) -> None:
         self._outbox.send_task(dispatch, headers)
@@ -105,8 +114,6 @@ class Effects:
                 errand = partial(approvals.clear, outbox, run.run_id, step_id)
             case actions.DiscardSticky():
                 errand = partial(queued_tasks.discard_sticky, outbox, action)
-            case actions.Recall():
-                errand = recall.Recall(outbox, run.run_id, action)
             case actions.ProbeWorker():
                 errand = partial(recall.probe_worker, outbox, run.run_id, action)
             case _:

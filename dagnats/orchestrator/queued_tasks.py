@@ -4,8 +4,10 @@ from collections.abc import AsyncIterator
 from functools import partial
 
 from dagnats.dag import actions
+from dagnats.dag.advance.turn import find_unit, timer_key
+from dagnats.dag.state import Run
 from dagnats.orchestrator.outbox import Outbox
-from dagnats.protocol import names, subjects, wire
+from dagnats.protocol import events, names, subjects, wire
 from dagnats.store import jetstream
 from dagnats.store.connection import Connection
 from dagnats.store.in_groups import in_groups
@@ -16,6 +18,14 @@ _DELETES_AT_ONCE = 32
 
 def stream_of(subject: str) -> str:
     return subjects.STICKY if subject.startswith("sticky.") else subjects.TASKS
+
+
+def belongs_in_queue(run: Run, step_id: str, log_seq: int) -> bool:
+    """Whether the task is out, unless a recall found it missing: then its worker is watched instead."""
+    unit = find_unit(run, step_id)
+    if unit is None or unit.state.task_seq != log_seq:
+        return False
+    return bool(unit.state.sticky_worker) or timer_key(step_id, events.STICKY_DUE) not in run.timers
 
 
 async def queued(connection: Connection, subject: str) -> AsyncIterator[tuple[Stored, wire.Task]]:

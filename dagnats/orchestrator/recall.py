@@ -123,8 +123,10 @@ async def _is_held(outbox: Outbox, run_id: str, action: actions.ProbeWorker) -> 
     async for logged in Runs(outbox.store, Definitions(outbox.store)).events(run_id, action.log_seq):
         if (logged.event.type, logged.event.step_id) == (events.STEP_STARTED, action.step_id):
             worker_id, started_ns = logged.event.worker_id, logged.time_ns
-    if not names.is_step_id(worker_id) or outbox.clock.now_ns() - started_ns > _MAX_UNQUEUED_TIME:
+    if outbox.clock.now_ns() - started_ns > _MAX_UNQUEUED_TIME:  # or it never started
         return False
+    if not names.is_step_id(worker_id):  # the bridge names none, so nothing shows that it is gone
+        return True
     try:
         return await outbox.bucket("workers").get(worker_id) is not None
     except jetstream.ApiError as error:

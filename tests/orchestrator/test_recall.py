@@ -6,9 +6,12 @@ import json
 import pytest
 from msgspec import Raw
 
+from dagnats.orchestrator import checkpoints, queued_tasks, recall
 from dagnats.protocol import events, subjects, timers, wire
 from dagnats.protocol.names import new_id
+from dagnats.protocol.repair import FINDING, Doubt
 from dagnats.store import jetstream, resources, worker_directory
+from tests.orchestrator.test_recovery import forget_duplicates
 from tests.support import until
 
 DECLINED = wire.Failure("declined", wire.NON_RETRIABLE)
@@ -174,3 +177,70 @@ async def test_a_shared_compensators_checkpoint_is_cleared_once_for_each_call(be
     await bench.start_owner()
     await bench.acked()
     assert (await checkpoints.get(f"{run_id}.undo")).value == b"2"
+
+
+async def lose_the_charge_to_a_worker(saga, monkeypatch, worker_id):
+    await saga.add_consumer()
+    await saga.start()
+    saga.pull_just_before_the_delete(monkeypatch)
+    await saga.fail_the_check()
+    await saga.logs(events.TASK_MISSING)
+    await saga.announce(worker_id)
+
+
+async def test_a_task_taken_through_the_bridge_during_its_recall_is_not_sent_again(bench, saga, monkeypatch):
+    await lose_the_charge_to_a_worker(saga, monkeypatch, "")
+    await saga.let_the_wait_run_out()
+    await bench.acked()
+
+    assert await bench.tasks(saga.run_id) == []
+    await bench.report(saga.run_id, "charge", "charged")
+    assert await saga.is_refunded()
+
+
+async def test_a_successor_does_not_send_a_task_that_was_taken_during_its_recall(bench, saga, monkeypatch):
+    monkeypatch.setattr(checkpoints, "_MAX_UNSAVED", 3600)
+    await lose_the_charge_to_a_worker(saga, monkeypatch, "alive")
+    await bench.kill_owner()
+    assert await bench.store.bucket("workflow_runs").get(f"run.{saga.run_id}") is None
+    await forget_duplicates(bench)
+    monkeypatch.setattr(checkpoints, "_MAX_UNSAVED", 0)
+
+    await bench.start_owner()
+    await bench.acked()
+
+    assert await bench.tasks(saga.run_id) == []
+    await bench.report(saga.run_id, "charge", "charged")
+    assert await saga.is_refunded()
+
+
+async def test_a_repair_does_not_send_a_task_that_was_taken_during_its_recall(bench, saga, monkeypatch):
+    await lose_the_charge_to_a_worker(saga, monkeypatch, "alive")
+    await bench.acked()
+
+    async def check():
+        subject, doubt = subjects.repair(0), wire.encode(Doubt(saga.run_id))
+        return not wire.decode(FINDING, (await bench.connection.request(subject, doubt)).data).later
+
+    await until(check, what="the repair")
+    assert await bench.tasks(saga.run_id) == []
+
+
+async def test_the_queued_tasks_of_a_wide_saga_are_read_once(bench, saga, monkeypatch):
+    reads = []
+
+    async def counted(*arguments):
+        async for each in queued_tasks.queued(*arguments):
+            reads.append(each)
+            yield each
+
+    monkeypatch.setattr(recall, "queued", counted)
+    steps = [{"id": f"charge{n}", "task": saga.task_type, "compensate": "undo"} for n in range(20)]
+    saga.run_id = await bench.start(
+        [*steps, {"id": "check", "task": "check"}, {"id": "undo", "task": "undo"}]
+    )
+    await bench.take(saga.run_id, "check")
+    await saga.fail_the_check()
+
+    assert (await bench.ended(saga.run_id))["status"] == "failed"
+    assert len(reads) == len(steps)
