@@ -115,6 +115,7 @@ class Run(Struct, omit_defaults=True, gc=False):
     cancel_waiters: list[str] = []
     unwinding: Unwinding | None = None
     resumed_from: Unwinding | None = None  # until a resumed run is admitted
+    completed_late: str = ""  # a step whose effect came after the run had given up on it
     weight: int = 0  # roughly its size in bytes
     partial: bool = False  # of a snapshot: too large to store, so the steps are only in the log
     rules: int = FIRST_RULES
@@ -138,4 +139,9 @@ def resume_refusal(run: Run) -> str:
         return f"run {run.run_id} never started, so it cannot be resumed: {run.error}"
     if run.unwinding.compensating:
         return f"run {run.run_id} was compensated, so it cannot be resumed: start a new one"
+    if run.completed_late:
+        return (
+            f"run {run.run_id} cannot be resumed: step {run.completed_late} completed after the run had "
+            "given up on it, and would take effect twice"
+        )
     return ""

@@ -62,6 +62,8 @@ def on_failed(turn: Turn, unit: Unit, logged: Logged) -> None:
         or state.failures > unit.node.retry.max_attempts
         or not _may_go_on(turn.run, unit)
     ):
+        if logged.event.due_ns and unit.node.step.compensate and turn.run.has_corrected_rules:
+            state.abandoned = True  # it timed out, which need not stop its worker
         turn.fail(unit, failure.error)
         return
     state.status, state.error = RUNNING, failure.error[:MAX_ERROR_LENGTH]
@@ -159,7 +161,7 @@ def on_missing(turn: Turn, unit: Unit, logged: Logged) -> None:
 def on_late_result(turn: Turn, unit: Unit, logged: Logged) -> None:
     """Tell the operator of an effect that came too late for its saga."""
     if logged.event.type in _COMPLETIONS and _matches(unit, logged):
-        unit.state.abandoned = False
+        unit.state.abandoned, turn.run.completed_late = False, unit.id
         error = "the task completed after its saga had stopped waiting for it, so it was not compensated"
         turn.actions.append(tasks.dead_letter(turn.run, unit, error, late=True))
 
