@@ -5,6 +5,7 @@ no worker got it. In doubt the run waits for that worker, and watches it in plac
 """
 
 from functools import partial
+from typing import Any
 
 from msgspec import Struct
 
@@ -12,7 +13,7 @@ from dagnats.dag import actions
 from dagnats.orchestrator.outbox import Outbox
 from dagnats.orchestrator.queued_tasks import queued
 from dagnats.protocol import events, names, subjects, wire
-from dagnats.protocol.times import HOUR, MILLISECOND, MINUTE
+from dagnats.protocol.times import HOUR, MILLISECOND, MINUTE, SECOND, parse_time
 from dagnats.protocol.versions import FIRST_RULES
 from dagnats.store import jetstream
 from dagnats.store.connection import Connection
@@ -25,6 +26,7 @@ _DELETES_AT_ONCE = 32
 _GO_ACK_WAIT = 5 * MINUTE
 # A Go worker that pauses a deleted task by NAK has lost it, and stays alive.
 _MAX_UNQUEUED_TIME = HOUR
+_MAX_QUORUM_WAIT = 10 * SECOND  # a leader with no quorum for so long steps down
 
 
 class _Consumer(Struct):
@@ -32,6 +34,7 @@ class _Consumer(Struct):
     stream_seq: int = 0  # how far it has come, which may be past a message that it never delivered
     ack_wait: int = 0  # 0 if there is no consumer
     sourced: bool = False  # Go workers in partitioned mode read a stream that copies the queue
+    may_lag: bool = False  # a delivery may be on its way that these numbers do not show
 
 
 class Recall:
@@ -55,7 +58,8 @@ class Recall:
             if stored is None:
                 in_doubt = after.ack_wait > 0
             else:
-                in_doubt = stored.seq <= after.stream_seq and after.deliveries != self._before.deliveries
+                is_passed = stored.seq <= after.stream_seq and after.deliveries != self._before.deliveries
+                in_doubt = is_passed or after.may_lag
             if in_doubt:
                 self._report_missing(step_id, log_seq, after.ack_wait, stored)
             else:
@@ -143,11 +147,21 @@ async def _read_consumer(connection: Connection, queue: str) -> _Consumer:
         info = await jetstream.find(connection, f"CONSUMER.INFO.{subjects.TASKS}.{name}")
         if info and info["config"].get("filter_subject") == subjects.task(served, ">"):
             delivered, ack_wait = info["delivered"], info["config"].get("ack_wait", _GO_ACK_WAIT)
-            return _Consumer(delivered["consumer_seq"], delivered["stream_seq"], ack_wait)
+            return _Consumer(
+                delivered["consumer_seq"], delivered["stream_seq"], ack_wait, may_lag=_may_lag(info)
+            )
         served = served.rpartition(".")[0]
     if await jetstream.find(connection, f"STREAM.INFO.{subjects.TASKS}-{subjects.task_consumer(queue)}"):
         return _Consumer(ack_wait=_GO_ACK_WAIT, sourced=True)
     return _Consumer()
+
+
+def _may_lag(info: dict[str, Any]) -> bool:
+    """A replicated consumer counts a delivery once it has a quorum, but its leader notes the time at once."""
+    last_active = info["delivered"].get("last_active")
+    if not last_active or not (info.get("cluster") or {}).get("replicas"):
+        return False
+    return parse_time(info["ts"]) - parse_time(last_active) < _MAX_QUORUM_WAIT
 
 
 def _report_recalled(outbox: Outbox, run_id: str, step_id: str, log_seq: int) -> None:

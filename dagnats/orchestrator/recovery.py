@@ -76,7 +76,6 @@ class _Ledger:
         self._runs, self._cursor, self._owed_from = runs, cursor, owed_from
         self._observer = observer
         self._logged_ids: set[str] = set()
-        self._recalled: set[tuple[str, int]] = set()
 
     async def read(self, through: int = 0) -> None:
         async for logged, todo in self._runs.fold(self._cursor, through):
@@ -106,9 +105,6 @@ class _Ledger:
         armed = {timers.message_id(each.timer) for each in self.actions if isinstance(each, actions.Arm)}
         if armed:  # timers are stored ahead of the snapshot, which may never have followed
             self.stored_timers = await read_stored(connection, run.run_id)
-        if run.has_corrected_rules:  # a recall may have deleted a task that a worker has, and decides on it
-            recalls = (each for each in self.actions if isinstance(each, actions.Recall))
-            self._recalled = {task for each in recalls for task in each.log_seqs.items()}
         return [
             action
             for action in self.actions
@@ -122,7 +118,7 @@ class _Ledger:
         match action:
             case actions.Dispatch(task=task):
                 key = task.step_id, task.log_seq
-                return key not in in_queue and key not in self._recalled and belongs_in_queue(run, *key)
+                return key not in in_queue and belongs_in_queue(run, *key)
             case actions.Recall():
                 return any(_is_out(run, *each) for each in action.log_seqs.items())
             case actions.ProbeWorker():
