@@ -76,7 +76,7 @@ def on_workflow_timeout(turn: Turn, logged: Logged) -> None:
 
 def on_compensation_requested(turn: Turn, logged: Logged) -> None:
     run, request = turn.run, wire.decode(wire.COMPENSATION_REQUEST, logged.event.payload)
-    unwinding = Unwinding("", "its parent failed", CANCELLED)
+    unwinding = Unwinding("", request.error or "its parent failed", FAILED if request.error else CANCELLED)
     if run.status == PENDING:
         lifecycle.end_cancelled(turn, unwinding.error)
     elif run.finished or (run.unwinding and (run.unwinding.compensating or run.unwinding.overdue)):
