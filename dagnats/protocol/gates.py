@@ -49,6 +49,7 @@ class Ticket(Struct, omit_defaults=True, gc=False):
     workflow: str = ""
     task: str = ""
     started_ns: int = 0
+    key_path: str = ""  # of the key of its `max_runs` or its keyed rate
 
 
 class Verdict(Struct, omit_defaults=True, gc=False):

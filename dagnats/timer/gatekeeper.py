@@ -142,15 +142,14 @@ class _Gatekeeper:
                 await self._changed.wait()
 
     async def _load(self) -> None:
-        stored_cursor = await self._cursors.get(_CURSOR_KEY)
-        cursor = _read(_CURSOR, stored_cursor)
+        cursor = _read(_CURSOR, await self._cursors.get(_CURSOR_KEY))
         (await self._follow(self._rates, self._on_stored_rate)).stop()
         await self._follow(self._store.bucket("workflow_defs"), self._on_definition)
         await self._follow(self._locks, self._on_lock)
         for name, tickets in self._tickets.items():
             await self._follow(tickets, partial(self._on_ticket, name))
         await self._restore_tickets()
-        if stored_cursor and cursor is None:
+        if cursor is None:
             await self._mark_by_logs()
         self._loading = False
         requests = sorted(self._requests.values(), key=lambda request: request.ticket.number)

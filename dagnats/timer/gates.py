@@ -317,7 +317,9 @@ class Gates:
         if (changed_ns := self._limits.changed_ns(ticket)) > meter.limit_ns:
             meter.limit_ns = changed_ns
             bucket.tokens += max(0, rate.limit - bucket.limit)
-        bucket.limit, bucket.period_ns = rate.limit, rate.period_ns
+        if (bucket.limit, bucket.period_ns) != (rate.limit, rate.period_ns):
+            bucket.limit, bucket.period_ns = rate.limit, rate.period_ns
+            self._decisions.buckets[rate.key] = bucket  # or a successor would refill it at the old rate
         bucket.tokens = min(bucket.tokens, rate.limit)
         return bucket.tokens >= min(rate.units, rate.limit)
 

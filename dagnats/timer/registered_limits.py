@@ -16,6 +16,7 @@ class _StepLimits(Struct, frozen=True, gc=False):
 
 class _WorkflowLimits(Struct, frozen=True):
     max_runs: int
+    key_path: str
     steps: dict[str, _StepLimits]
 
 
@@ -29,6 +30,7 @@ class RegisteredLimits:
             return self._workflows.pop(name, None) is not None
         limits = _WorkflowLimits(
             definition.concurrency.max_runs if definition.concurrency else 0,
+            definition.concurrency.key if definition.concurrency else "",
             {
                 step.id: _StepLimits(
                     step.task, step.max_task_concurrency, step.rate_limit, step.keyed_rate_limit
@@ -51,17 +53,19 @@ class RegisteredLimits:
             step = self._newer_step(ticket)
             return step.slots if step else ticket.limit
         workflow = self._newer(ticket)
-        return workflow.max_runs if workflow else ticket.limit
+        if workflow is None or (workflow.max_runs and workflow.key_path != ticket.key_path):
+            return ticket.limit
+        return workflow.max_runs
 
     def rate(self, ticket: Ticket) -> Rate | None:
-        """A ticket cannot change its key, so it keeps its rate if the step now has the other kind."""
+        """A ticket cannot change its key, so it keeps its rate if the step now has another."""
         rate = ticket.rate
         if rate is None or (step := self._newer_step(ticket)) is None:
             return rate
         is_global = rate.key == f"{step.task}.{GLOBAL_RATE}"
         if step.rate and is_global:
             return structs.replace(rate, limit=step.rate.limit, period_ns=step.rate.period)
-        if (keyed := step.keyed_rate) and not is_global:
+        if (keyed := step.keyed_rate) and not is_global and keyed.key == ticket.key_path:
             return Rate(rate.key, keyed.limit, keyed.period, keyed.units)
         return rate if step.rate or step.keyed_rate else None
 

@@ -23,7 +23,7 @@ def run_ticket(turn: Turn) -> gates.Ticket | None:
     if concurrency and concurrency.max_runs:
         ticket.gate = "workflow." + _keyed(definition.name, run.input, concurrency.key)
         ticket.limit = concurrency.max_runs
-    return _with_origin(ticket, run)
+    return _with_origin(ticket, run, concurrency.key if concurrency else "")
 
 
 def singleton_key(run: Run) -> str:
@@ -43,13 +43,15 @@ def task_ticket(turn: Turn, unit: Unit, task_input: bytes | Raw) -> gates.Ticket
         ticket.rate = gates.Rate(
             _keyed(step.task, task_input, keyed.key), keyed.limit, keyed.period, keyed.units
         )
-    return _with_origin(ticket, turn.run, step.task)
+    return _with_origin(
+        ticket, turn.run, step.keyed_rate_limit.key if step.keyed_rate_limit else "", step.task
+    )
 
 
-def _with_origin(ticket: gates.Ticket, run: Run, task: str = "") -> gates.Ticket:
+def _with_origin(ticket: gates.Ticket, run: Run, key_path: str, task: str = "") -> gates.Ticket:
     if run.rules > FIRST_RULES:
         ticket.workflow, ticket.task = run.graph.definition.name, task
-        ticket.started_ns = parse_time(run.created_at)
+        ticket.started_ns, ticket.key_path = parse_time(run.created_at), key_path
     return ticket
 
 
