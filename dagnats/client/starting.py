@@ -14,7 +14,7 @@ from dagnats.protocol import events, names, trace_context, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.definitions import Definitions
 from dagnats.store.run_keys import RunKeys
-from dagnats.store.run_starts import start_headers, store_start
+from dagnats.store.run_starts import start_headers, store_start, wait_until_reusable
 from dagnats.store.store import Store
 
 _STARTS_IN_FLIGHT = 500
@@ -93,7 +93,10 @@ class Starter:
         event = launch.event
         if launch.key:
             # Whoever wins the key, all send the start: so it is sent even if the winner dies.
-            event.run_id = await self.keys.claim(launch.key, event.run_id)
+            run_id = await self.keys.claim(launch.key, event.run_id)
+            if run_id != event.run_id:
+                event.run_id = run_id
+                await wait_until_reusable(self._store, run_id)
         await store_start(self._store, self._store.publisher, event)
         return event.run_id
 

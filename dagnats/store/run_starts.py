@@ -4,8 +4,9 @@ import asyncio
 
 from dagnats.errors import Conflict
 from dagnats.protocol import events, subjects, wire
+from dagnats.protocol.names import is_token
 from dagnats.protocol.times import MILLISECOND, SECOND, parse_time
-from dagnats.store import jetstream
+from dagnats.store import jetstream, snapshots
 from dagnats.store.log_positions import last_entry
 from dagnats.store.message import expect_header, id_header
 from dagnats.store.publisher import Publisher
@@ -34,7 +35,18 @@ async def store_start(store: Store, publisher: Publisher, event: wire.Event) -> 
         # A removed run had this id. While the stream remembers that run's message ids, it would drop
         # this one's results as duplicates.
         last_seq, age = (last.seq, await _now_ns(store) - last.time_ns) if last else (0, 0)
-        await asyncio.sleep((_QUIET_TIME - min(max(age, 0), _QUIET_TIME)) / SECOND)
+        await _wait_out_duplicate_window(age)
+
+
+async def wait_until_reusable(store: Store, run_id: str) -> None:
+    """Call before starting an id that was used before: its run may have just ended and been removed."""
+    entry = await store.bucket(snapshots.BUCKET).latest(snapshots.key(run_id)) if is_token(run_id) else None
+    if entry and (entry.deleted or not await _has_start(store, run_id)):  # the snapshot is removed last
+        await _wait_out_duplicate_window(await _now_ns(store) - entry.time_ns)
+
+
+async def _wait_out_duplicate_window(age: int) -> None:
+    await asyncio.sleep((_QUIET_TIME - min(max(age, 0), _QUIET_TIME)) / SECOND)
 
 
 async def _now_ns(store: Store) -> int:

@@ -9,8 +9,11 @@ from dagnats.client.scheduling import Scheduler
 from dagnats.client.starting import Starter
 from dagnats.errors import Conflict, InvalidInput
 from dagnats.protocol import names, subjects, timers, wire
+from dagnats.protocol.times import parse_time
+from dagnats.store import jetstream
 from dagnats.store.definitions import Definitions
-from dagnats.store.message import Stored
+from dagnats.store.message import Stored, id_header
+from dagnats.store.run_starts import wait_until_reusable
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
 from dagnats.timer import restoring
@@ -49,7 +52,22 @@ def _scheduler(store: Store) -> Scheduler:
 
 
 async def _start_run(store: Store, timer: wire.Timer, _: Stored) -> None:
+    await wait_until_reusable(store, timer.run_id)  # an idempotency key may have given it an old id
     await _scheduler(store).start_due(timer.run_id)
+
+
+async def restore_scheduled(store: Store, unreadable: Stored) -> None:
+    """Store a timer for each scheduled run that should have one on the same subject, and has none."""
+    subject, armed = unreadable.message.subject, set()
+    async for stored in jetstream.read(store.connection, subjects.TIMERS, subject):
+        with contextlib.suppress(wire.Unreadable):
+            if (timer := wire.decode(wire.TIMER, stored.message.data)).action == timers.SCHEDULED_RUN:
+                armed.add(timer.run_id)
+    for run in await _scheduler(store).all():
+        if subjects.scheduled(run.workflow_id) == subject and run.run_id not in armed:
+            timer = wire.Timer(timers.SCHEDULED_RUN, run.run_id, parse_time(run.run_at))
+            headers = id_header(f"{timers.message_id(timer)}#{unreadable.seq}")
+            await store.publisher.store(subject, wire.encode(timer), headers)
 
 
 ACTIONS: Final[dict[str, Action]] = {

@@ -23,7 +23,7 @@ from dagnats.store.runs import Runs
 from dagnats.store.store import Store
 from dagnats.store.trouble import Trouble
 from dagnats.timer import restoring
-from dagnats.timer.actions import ACTIONS
+from dagnats.timer.actions import ACTIONS, restore_scheduled
 from dagnats.timer.duty import until_released
 
 log = logging.getLogger(__name__)
@@ -182,7 +182,10 @@ class _Alarms:
         except ValueError as error:
             run_id = stored.message.subject.split(".")[1]
             await restoring.dead_letter(self._store, "timer", subjects.TIMERS, stored, run_id, error)
-            await self._restore(run_id, stored)
+            if stored.message.subject.startswith(subjects.scheduled("")):
+                await restore_scheduled(self._store, stored)
+            else:
+                await self._restore(run_id, stored)
 
     async def _restore(self, run_id: str, unreadable: Stored) -> None:
         """Store again the open timers that belong on its subject. One that fires twice does no harm."""

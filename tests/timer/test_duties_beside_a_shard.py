@@ -7,6 +7,7 @@ import pytest
 from dagnats.client.services import Services
 from dagnats.orchestrator.shard import Shard
 from dagnats.protocol import events, gates, subjects, wire
+from dagnats.protocol.times import HOUR
 from dagnats.store import jetstream, resources
 from dagnats.store.connection import Connection, NatsOptions
 from dagnats.store.dead_letter_log import DeadLetterLog
@@ -138,15 +139,37 @@ async def test_an_unreadable_timer_is_made_anew(store, flow, on_duty):
         await until(is_restored)
 
 
-@pytest.mark.parametrize("damaged", [gates.RUN_TICKETS, "cursors"])
-async def test_damage_neither_frees_a_slot_nor_strands_a_run(store, flow, on_duty, damaged):
+async def test_a_scheduled_run_whose_timer_is_unreadable_still_starts(store, flow, on_duty):
+    async def timers():
+        return [each async for each in jetstream.read(store.connection, subjects.TIMERS, "scheduled.>")]
+
+    await flow.register(TASK)
+    due = await flow.services.scheduler.schedule("flow", b"{}", store.clock.now_ns())
+    await flow.services.scheduler.schedule("flow", b"{}", store.clock.now_ns() + HOUR)
+    lost, kept = await timers()
+    await jetstream.remove_message(store.connection, subjects.TIMERS, lost.seq)
+    await store.publisher.store(lost.message.subject, b"junk")
+
+    async def only_the_other_is_left():
+        return [each.seq for each in await timers()] == [kept.seq]
+
+    async with on_duty(fire_timers):
+        await flow.reaches(due, "running")
+        await until(only_the_other_is_left)
+
+
+@pytest.mark.parametrize(
+    ("damaged", "value"), [(gates.RUN_TICKETS, b"junk"), ("cursors", b"junk"), ("cursors", None)]
+)
+async def test_damage_neither_frees_a_slot_nor_strands_a_run(store, flow, on_duty, damaged, value):
     await flow.register(TASK, concurrency={"max_runs": 1}, priority=PRIORITY)
     async with on_duty(keep_gates):
         await flow.reaches(holder := await flow.start(), "running")
     waiting = await flow.start(URGENT)
     await flow.entries(gates.RUN_TICKETS, 2)
     for entry in await flow.entries(damaged, 1):
-        await store.bucket(damaged).put(entry.key, b"junk")
+        bucket = store.bucket(damaged)
+        await (bucket.put(entry.key, value) if value else bucket.delete(entry.key))
     async with on_duty(keep_gates):
         await flow.services.workflows.register(
             {"name": "marker", "steps": [TASK], "concurrency": {"max_runs": 1}}

@@ -17,6 +17,7 @@ from dagnats.dag import state
 from dagnats.dag.triggers import API_PREFIX, HOOKS_PREFIX, METHODS, Http, Trigger
 from dagnats.errors import NotFound
 from dagnats.protocol import names, wire
+from dagnats.store.run_starts import wait_until_reusable
 
 routes = RouteGroup("hooks", Access.HOOK)
 
@@ -116,6 +117,8 @@ async def _run(call: Call, trigger: Trigger, http: Http, body: bytes) -> web.Res
     async def start() -> None:
         # A repeat fires too if it finds no run: the first request may have died before starting it.
         if not key or await services.runs.load(run_id) is None:
+            if key:
+                await wait_until_reusable(services.store, run_id)
             await services.firer.fire(trigger, run_id, time.time_ns(), data)
 
     try:
