@@ -5,10 +5,11 @@ import logging
 from dagnats.dag import actions
 from dagnats.dag.advance.turn import find_unit
 from dagnats.dag.folding import failure_of
+from dagnats.dag.state import Run
 from dagnats.errors import DagNatsError
 from dagnats.orchestrator.live import LiveRun
 from dagnats.orchestrator.outbox import Outbox
-from dagnats.protocol import events
+from dagnats.protocol import events, wire
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +22,7 @@ class Impossible:
         self._quiet_until: dict[tuple[type, type], int] = {}
 
     def give_up(self, live: LiveRun, action: actions.Action | None, error: Exception) -> None:
-        """A step that waits for the effect fails. If no event can fail it, its run is cancelled."""
+        """A step that waits for the effect fails. If no event can fail it, its run is ended."""
         run, outbox, now = live.run, self._outbox, self._outbox.clock.now_ns()
         is_ours = not isinstance(error, DagNatsError)
         cause = f"engine error: {error!r}" if is_ours else str(error)
@@ -35,11 +36,17 @@ class Impossible:
         message_id = f"{run.run_id}.{step_id}.impossible.{run.seq}.engine"
         unit = find_unit(run, step_id)
         if unit is None or isinstance(action, actions.Acquire | actions.Arm):
-            outbox.append(
-                outbox.event(events.WORKFLOW_CANCELLED, run.run_id, "", {"error": cause}), message_id
-            )
+            outbox.append(self._ending(run, cause), message_id)
         else:
             outbox.append(failure_of(run, unit, cause, now), message_id)
+
+    def _ending(self, run: Run, cause: str) -> wire.Event:
+        """A run that is past waiting for its tasks would ignore a request to undo itself."""
+        unwinding = run.unwinding
+        if run.has_corrected_rules and not (unwinding and (unwinding.compensating or unwinding.overdue)):
+            request = wire.CompensationRequest(overdue=True, error=cause)
+            return self._outbox.event(events.COMPENSATION_REQUESTED, run.run_id, "", request)
+        return self._outbox.event(events.WORKFLOW_CANCELLED, run.run_id, "", {"error": cause})
 
 
 def _step_waiting_for(action: actions.Action | None) -> str | None:

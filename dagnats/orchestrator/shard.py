@@ -221,7 +221,10 @@ class Shard:
     def _set_aside(self, logged: Logged, error: Exception) -> None:
         """Starting the shard again would meet the same error, and hold up all its other runs."""
         log.error(
-            "event %d of run %.140r met an engine error", logged.seq, logged.event.run_id, exc_info=error
+            "event %d of run %.140r met an engine error; once that is fixed, run `dagnats repair`",
+            logged.seq,
+            logged.event.run_id,
+            exc_info=error,
         )
         self._checkpoints.distrust_snapshots()
         self._strays.dead_letter(logged, f"engine error: {error!r}")

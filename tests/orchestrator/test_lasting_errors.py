@@ -1,6 +1,6 @@
 import contextlib
 
-from dagnats.orchestrator import approvals, recovery
+from dagnats.orchestrator import approvals, deadlines, recovery
 from dagnats.protocol import subjects
 from dagnats.store import jetstream, trouble
 from tests.orchestrator.conftest import Bench
@@ -37,6 +37,22 @@ async def test_an_effect_that_meets_an_engine_error_fails_its_step(bench, monkey
     assert "engine error" in (await bench.ended(await bench.start(APPROVAL)))["error"]
     assert "Traceback" in caplog.text
     await bench.acked()
+
+
+async def test_a_timer_that_meets_an_engine_error_lets_the_saga_be_undone(bench, monkeypatch):
+    monkeypatch.setattr(deadlines.Deadlines, "arm", None)
+    run_id = await bench.start(
+        [
+            {"id": "charge", "task": "t", "compensate": "refund"},
+            {"id": "nap", "type": "sleep", "config": {"duration": "1h"}, "depends_on": ["charge"]},
+            {"id": "refund", "task": "t"},
+        ]
+    )
+    await bench.complete(run_id, "charge")
+    await bench.complete(run_id, "refund")
+
+    run = await bench.ended(run_id)
+    assert run["status"] == "failed" and "engine error" in run["error"]
 
 
 async def test_a_run_that_cannot_be_loaded_holds_up_no_other(bench, monkeypatch):
