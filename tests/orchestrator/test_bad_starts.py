@@ -5,7 +5,7 @@ from msgspec import Raw
 from dagnats.protocol import wire
 from dagnats.protocol.names import derived_id, new_id
 from dagnats.protocol.times import SECOND, parse_time
-from dagnats.store import run_starts
+from dagnats.store import run_starts, snapshots
 from dagnats.store.retention import Retention
 
 STEPS = [{"id": "a", "task": "t"}]
@@ -52,17 +52,18 @@ async def test_starts_after_a_late_result_make_one_run(bench, monkeypatch):
 
 
 async def test_a_key_starts_its_removed_run_again_only_once_the_log_has_forgotten_it(bench, monkeypatch):
-    monkeypatch.setattr(run_starts, "_QUIET_TIME", quiet := 3 * SECOND // 2)
+    monkeypatch.setattr(run_starts, "_QUIET_TIME", quiet := SECOND // 2)
     run_id, starter = await start_with(bench), bench.services.starter  # its id is no longer a duplicate
     await starter.keys.claim(derived_id("flow", "again"), run_id)
     await bench.complete(run_id, "a")
     ended_ns = parse_time((await bench.ended(run_id))["completed_at"])
     await bench.acked()
     await Retention(bench.store).remove_runs(ended_ns)
-    assert not await bench.types(run_id)
+    removal = await bench.store.bucket(snapshots.BUCKET).latest(snapshots.key(run_id))
+    assert removal.deleted
 
     assert await starter.start("flow", idempotency_key="again") == run_id
-    assert parse_time((await bench.services.runs.load(run_id)).created_at) >= ended_ns + quiet
+    assert parse_time((await bench.services.runs.load(run_id)).created_at) >= removal.time_ns + quiet
 
 
 async def test_an_empty_value_is_no_idempotency_key(bench):
