@@ -7,6 +7,7 @@ from dagnats.client.starting import Starter
 from dagnats.dag.triggers import Trigger
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.protocol import wire
+from dagnats.protocol.nesting import MAX_NESTING, nests_beyond
 from dagnats.protocol.times import SECOND, format_time
 from dagnats.store.held_events import HeldEvents
 from dagnats.store.store import Store
@@ -41,6 +42,9 @@ class Firer:
         try:
             data = payloads.checked(body, "body")
             if trigger.debounce or trigger.batch:
+                # Its run's input wraps it. Refused only then, it would take the whole window with it.
+                if nests_beyond(body, limit := MAX_NESTING - (2 if trigger.batch else 1)):
+                    raise InvalidInput(f"body: JSON is nested more than {limit} levels deep")
                 await self._held.add(trigger, firing_id, data, event_seq, at_ns if event_seq else 0)
                 return False
         except InvalidInput as error:
