@@ -12,6 +12,7 @@ import asyncio
 import heapq
 import logging
 
+from dagnats.dag.advance.tasks import SOFT_STICKY_WAIT
 from dagnats.errors import InvalidInput, Unavailable
 from dagnats.protocol import subjects, timers, wire
 from dagnats.protocol.times import MINUTE, SECOND
@@ -53,6 +54,13 @@ def _due_ns(stored: Stored) -> int:
     return max(0, timer.due_ns)
 
 
+def _is_sticky_check(stored: Stored) -> bool:
+    try:
+        return wire.decode(wire.TIMER, stored.message.data).action == timers.STICKY_CHECK
+    except ValueError:
+        return False
+
+
 class _Alarms:
     def __init__(self, store: Store, last_seq: int) -> None:
         self._store = store
@@ -65,6 +73,12 @@ class _Alarms:
         self._wakeup: asyncio.Handle | None = None
         self._stopped = False
         self._trouble = Trouble(log)
+        self._wait_for_workers()
+        store.connection.on_reconnect(self._wait_for_workers)
+
+    def _wait_for_workers(self) -> None:
+        """After an outage a worker that is at work seems gone, until it has reconnected too."""
+        self._workers_back_ns = self._store.clock.now_ns() + SOFT_STICKY_WAIT
 
     async def run(self, release: asyncio.Event) -> None:
         follower = Follower(
@@ -150,6 +164,9 @@ class _Alarms:
     async def _fire(self, seq: int) -> None:
         try:
             if stored := await self._read(seq):
+                if self._store.clock.now_ns() < self._workers_back_ns and _is_sticky_check(stored):
+                    self._arm(self._workers_back_ns, seq)
+                    return
                 await self._act(stored)
                 await jetstream.remove_message(self._store.connection, subjects.TIMERS, seq)
             self._trouble.over()
