@@ -7,6 +7,8 @@ meanwhile, and each of them writes to the log before it removes anything.
 import contextlib
 from collections import Counter
 
+from msgspec import structs
+
 from dagnats.dag import actions
 from dagnats.dag.advance.turn import find_unit
 from dagnats.dag.state import RUNNING, Run
@@ -152,6 +154,8 @@ class Audit:
                     return ""
                 if not self._mended["tasks"]:
                     self._tell_workers_to_forget()
+                if action.sticky:  # a worker that has restarted too looks for its checkpoint
+                    task = structs.replace(task, resumed=True)
                 trace = {"traceparent": run.trace_parent, "tracestate": run.trace_state}
                 headers = _unused_id(action.message_id) + header_lines(trace)
                 outbox.publisher.send(action.subject, wire.encode(task), headers)

@@ -44,6 +44,8 @@ class Deadlines:
         live.unsaved_timers[name] = timer
         if timer.action == timers.WAIT_DEADLINE:
             return  # only the matcher knows whether an event came in time
+        if timer.action == timers.STICKY_CHECK:
+            return  # the timer process gives workers time to come back from an outage
         if timer.due_ns - self._outbox.clock.now_ns() < LOCAL_HORIZON * SECOND:
             self._fire_when_due(live, timer, name)
 

@@ -112,7 +112,8 @@ class TaskQueue:
         if (first := keeper.held.get(held.key)) is not None and first.adopt(held):
             return
         keeper.held[held.key] = held
-        if keeper.withdrawals.covers(task) or (held.is_repeat and keeper.has_just_finished(held.key)):
+        may_be_done = held.is_repeat or self.sticky  # the engine sends a lost sticky task anew
+        if keeper.withdrawals.covers(task) or (may_be_done and keeper.has_just_finished(held.key)):
             held.drop()
         elif held.is_repeat:
             self._being_looked_up += 1
