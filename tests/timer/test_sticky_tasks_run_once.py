@@ -1,11 +1,18 @@
 """A sticky task that is sent again, because NATS lost it, repeats no work."""
 
 import asyncio
+import time
+
+import pytest
 
 from dagnats import Client, NatsOptions, Worker
-from dagnats.protocol import subjects
+from dagnats.dag.advance.tasks import SOFT_STICKY_WAIT
+from dagnats.protocol import events, subjects
 from dagnats.store import jetstream
 from dagnats.store.connection import Connection
+from dagnats.store.definitions import Definitions
+from dagnats.store.runs import Runs
+from dagnats.store.store import Store
 from tests.support import until
 from tests.support.proxy import Proxy
 
@@ -55,3 +62,37 @@ async def test_a_second_copy_that_crosses_the_result_is_dropped(make_server):
     assert calls == [1, 2]
     assert b'"resumed":true' in copy  # so a worker that has restarted as well loads its checkpoint
     await connection.close()
+
+
+@pytest.mark.slow
+async def test_a_soft_sticky_worker_has_time_to_come_back_from_an_outage(make_server):
+    node = await asyncio.to_thread(make_server(orchestrators=1, shards=1).start)
+    worker, go, calls = Worker(node.nats_url, shutdown_timeout=0), asyncio.Event(), []
+
+    @worker.task
+    async def load(number):
+        return number
+
+    @worker.task
+    async def use(number):
+        calls.append(number)
+        await go.wait()
+        return number
+
+    async def check_times():
+        log = Runs(store, Definitions(store)).events(run.id)
+        return [logged.time_ns async for logged in log if logged.event.type == events.STICKY_DUE]
+
+    async with Client(node.nats_url) as client, worker:
+        await client.register({"name": "sticky", "steps": STEPS, "sticky": "soft"})
+        run = await client.start("sticky", 1)
+        await until(lambda: calls)
+        await asyncio.to_thread(node.stop)
+        stopped_ns = time.time_ns()
+        await asyncio.to_thread(node.start)
+        store = await Store.open(NatsOptions(node.nats_url), "test")
+        checked_ns = (await until(check_times))[-1]
+        await store.close()
+        go.set()
+        assert await run.result(timeout=30) == 1
+    assert (calls, checked_ns > stopped_ns + SOFT_STICKY_WAIT) == ([1], True)
