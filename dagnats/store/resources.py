@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Final
 
@@ -11,6 +12,7 @@ from dagnats.protocol.events import DUPLICATE_WINDOW
 from dagnats.protocol.times import DAY, HOUR, MINUTE, SECOND
 from dagnats.protocol.versions import FIRST_FORMAT, LATEST_FORMAT
 from dagnats.store import jetstream
+from dagnats.store.account import MAX_CONSUMERS, Account, StreamConfig
 from dagnats.store.connection import Connection
 
 FORMAT_VERSION: Final = 1  # what a worker or a client must know; for nodes see `Layout.format`
@@ -120,7 +122,8 @@ async def set_up(
     default = existing or Layout(DEFAULT_SHARDS, 1)
     group_commit = default.group_commit if group_commit is None else group_commit
     layout = Layout(shards or default.shards, replicas or default.replicas, group_commit, default.format)
-    configs = {config["name"]: config for config in stream_configs(layout)}
+    limit = {"max_consumers": (await Account.read(connection, layout.replicas)).max_consumers}
+    configs = {config["name"]: config | limit for config in stream_configs(layout)}
     history = configs.pop(subjects.HISTORY)
     await ensure_stream(connection, configs.pop(_MEMBERS))
     await admit_from(connection, layout.format)
@@ -200,12 +203,30 @@ async def ensure_stream(connection: Connection, config: dict[str, Any]) -> None:
         return
     # A Go worker or a NATS client may have made it first, without the features that we rely on.
     needed = {key: config[key] for key in config if key.startswith("allow_") or key == "num_replicas"}
+    if info["config"]["max_consumers"] in (-1, MAX_CONSUMERS):
+        needed["max_consumers"] = config["max_consumers"]
     if name == _MEMBERS:
         del needed["allow_rollup_hdrs"]  # see `admit_from`
     if hint := config.get("metadata", {}).get(_GROUP_COMMIT_KEY):
         needed["metadata"] = info["config"].get("metadata", {}) | {_GROUP_COMMIT_KEY: hint}
     if any(info["config"].get(key) != value for key, value in needed.items()):
         await jetstream.api(connection, f"STREAM.UPDATE.{name}", info["config"] | needed)
+
+
+async def ensure_own_streams(connection: Connection, streams: Sequence[StreamConfig]) -> None:
+    """For an API that needs no engine. A new stream gets as many replicas as the engine's, or one."""
+    for config in streams:
+        info = await jetstream.find(connection, f"STREAM.INFO.{config['name']}")
+        if info and info["config"]["max_consumers"] > 0:
+            continue
+        model = info or await jetstream.find(connection, f"STREAM.INFO.{subjects.HISTORY}")
+        account = await Account.read(connection, model["config"]["num_replicas"] if model else 1)
+        fitted = {"num_replicas": account.replicas, "max_consumers": account.max_consumers}
+        try:
+            await ensure_stream(connection, config | fitted)
+        except jetstream.ApiError:
+            if not await jetstream.find(connection, f"STREAM.INFO.{config['name']}"):  # else we lost a race
+                raise
 
 
 async def ensure_consumer(connection: Connection, stream: str, name: str, **config: object) -> dict[str, Any]:
