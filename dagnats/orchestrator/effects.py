@@ -7,7 +7,7 @@ from msgspec import Raw, structs
 
 from dagnats.dag import actions
 from dagnats.dag.state import Run
-from dagnats.errors import TooLarge
+from dagnats.errors import DagNatsError, TooLarge
 from dagnats.orchestrator import approvals, queued_tasks, recall
 from dagnats.orchestrator.children import Children
 from dagnats.orchestrator.deadlines import Deadlines
@@ -78,11 +78,13 @@ class Effects:
             case actions.Acquire(ticket):
                 key = gates.ticket_key(run.run_id, ticket.step_id, ticket.number)
                 bucket = gates.ticket_bucket(ticket.step_id)
-                outbox.write_key(bucket, key, wire.encode(ticket), expect_header(0))
+                on_refused = partial(self._errands.give_up, live, action)
+                outbox.write_key(bucket, key, wire.encode(ticket), expect_header(0), on_refused)
             case actions.Release(step_id, number):
                 release_ticket(outbox, run.run_id, step_id, number)
             case actions.Wait(waiter):
-                self._wait(waiter)
+                on_refused = partial(self._on_wait_refused, live, action)
+                outbox.write_key(subjects.WAITERS, waiter.key, wire.encode(waiter), "", on_refused)
             case actions.StopWaiting(key):
                 outbox.write_key(subjects.WAITERS, key, None)
             case actions.Bind(worker_id):
@@ -127,11 +129,12 @@ class Effects:
         listener = run.listener if names.is_token(run.listener) else ""  # the first rules let any text in
         connection.publish(subjects.run_ended(listener, run.run_id), data)
 
-    def _wait(self, waiter: wire.Waiter) -> None:
-        try:
-            self._outbox.write_key(subjects.WAITERS, waiter.key, wire.encode(waiter))
-        except TooLarge as error:
-            cause = f"cannot wait for {waiter.event_type}: {error}"
+    def _on_wait_refused(self, live: LiveRun, action: actions.Wait, error: DagNatsError) -> None:
+        waiter = action.waiter
+        cause = f"cannot wait for {waiter.event_type}: {error}"
+        if waiter.key in live.run.cancel_waiters:  # it has no step, and the run must not go on without it
+            self._errands.give_up(live, action, DagNatsError(cause))
+        else:
             self._outbox.fail_step(waiter.run_id, waiter.step_id, waiter.attempt, cause)
 
     def _respond(self, run: Run, response: wire.HttpResponse) -> None:

@@ -27,7 +27,7 @@ class Errands:
         give_up: Callable[[LiveRun, Action | None, Exception], None],
     ) -> None:
         self.waiting = 0
-        self._on_fault, self._give_up = on_fault, give_up
+        self._on_fault, self.give_up = on_fault, give_up
         self._trouble = Trouble(log)
         self._tasks: set[asyncio.Task[None]] = set()
         self._places = asyncio.Semaphore(_MAX_AT_ONCE)
@@ -70,7 +70,7 @@ class Errands:
             try:
                 await self.insist(errand, f"run {live.run.run_id} is held up")
             except Exception as error:
-                self._give_up(live, action, error)
+                self.give_up(live, action, error)
             self.waiting -= 1
         live.errands = None
 

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Callable
 from functools import partial
 
 from msgspec import Raw, structs
@@ -27,6 +28,8 @@ _is_subject = re.compile(r"[!-~]{1,2048}").fullmatch
 # Their steps can fail in their place, and the log has all that a dead letter says.
 _DISPENSABLE = ("task.", "sticky.", "dead.", f"$KV.{subjects.WAITERS}.")
 
+_OnRefused = Callable[[DagNatsError], None] | None
+
 
 class Outbox:
     def __init__(self, store: Store) -> None:
@@ -42,7 +45,7 @@ class Outbox:
         self.store = store
         self._buckets: dict[str, Bucket] = {}
         # For each key with a write on its way, the write to follow it: one sent again must overtake none.
-        self._next_writes: dict[tuple[str, str], tuple[bytes | None, str] | None] = {}
+        self._next_writes: dict[tuple[str, str], tuple[bytes | None, str, _OnRefused] | None] = {}
 
     async def settled(self) -> None:
         """Wait until all that was sent before this call is stored."""
@@ -83,20 +86,25 @@ class Outbox:
         event.attempt_number = attempt
         self.append(event, f"{run_id}.{step_id}.impossible.{attempt}")
 
-    def write_key(self, bucket: str, key: str, value: bytes | None, headers: str = "") -> None:
-        """Put a value, or with None delete it."""
+    def write_key(
+        self, bucket: str, key: str, value: bytes | None, headers: str = "", on_refused: _OnRefused = None
+    ) -> None:
+        """Put a value, or with None delete it. `on_refused` learns why it will never be stored."""
         if not _is_subject(key):
             log.error("%.140r cannot be a key of %s", key, bucket)
             return
         if (bucket, key) in self._next_writes:
-            self._next_writes[bucket, key] = value, headers
+            self._next_writes[bucket, key] = value, headers, on_refused
             return
-        on_stored = partial(self._on_key_written, bucket, key, value)
-        if value is None:
-            self.bucket(bucket).send_delete(key, on_stored=on_stored)
-        else:
-            self.bucket(bucket).send_put(key, value, headers, on_stored)
+        on_stored = partial(self._on_key_written, bucket, key, on_refused)
         self._next_writes[bucket, key] = None
+        try:
+            if value is None:
+                self.bucket(bucket).send_delete(key, on_stored=on_stored)
+            else:
+                self.bucket(bucket).send_put(key, value, headers, on_stored)
+        except TooLarge as error:
+            on_stored(error)
 
     def dead_letter(
         self, subject: str, body: bytes, message_id: str, error: str, facts: dict[str, str]
@@ -133,14 +141,12 @@ class Outbox:
         return {stored.message.header("Nats-Msg-Id"): stored.seq async for stored in found}
 
     def _on_key_written(
-        self, bucket: str, key: str, value: bytes | None, outcome: int | DagNatsError
+        self, bucket: str, key: str, on_refused: _OnRefused, outcome: int | DagNatsError
     ) -> None:
         if not isinstance(outcome, int | Conflict):
             log.error("cannot write %s in %s: %s", key, bucket, outcome)
-            if bucket == subjects.WAITERS and value:
-                waiter = wire.decode(wire.WAITER, value)
-                cause = f"cannot wait for {waiter.event_type}: {outcome}"
-                self.fail_step(waiter.run_id, waiter.step_id, waiter.attempt, cause)
+            if on_refused is not None:
+                on_refused(outcome)
         if write := self._next_writes.pop((bucket, key)):
             self.write_key(bucket, key, *write)
 

@@ -1,5 +1,6 @@
 """The wire form of a publish: its answer, and the atomic batch."""
 
+import logging
 import os
 from collections.abc import Sequence
 from typing import Protocol
@@ -9,10 +10,20 @@ from msgspec import Struct
 
 from dagnats.store.connection import Connection
 from dagnats.store.message import Message
+from dagnats.store.trouble import Trouble
+
+log = logging.getLogger(__name__)
 
 BATCH_MESSAGES = 1000  # the server's limit
 BATCH_BYTES = 4 << 20
 BATCH_HEADER_ROOM = " " * 100
+_CURES = {
+    10174: "set allow_atomic on the stream",
+    # The commit of a batch that passed a limit is told only that the batch is incomplete.
+    10176: f"jetstream.limits.batch needs max_msgs {BATCH_MESSAGES} and room in max_inflight_per_stream",
+    10199: f"raise jetstream.limits.batch.max_msgs to {BATCH_MESSAGES}",
+    10210: "raise jetstream.limits.batch.max_inflight_per_stream and max_inflight_total",
+}
 
 
 class Outgoing(Protocol):
@@ -41,6 +52,18 @@ def read_ack(answer: Message) -> Ack:
         if answer.data
         else Ack(0, Refusal(0, "its stream is missing or has no leader"))
     )
+
+
+class RefusedBatches:
+    """Names the setting that keeps refusing batches. Their messages go one at a time, which is slower."""
+
+    def __init__(self) -> None:
+        self._trouble = Trouble(log)
+
+    def note(self, refusal: Refusal) -> None:
+        if cure := _CURES.get(refusal.err_code):
+            what = "NATS refuses atomic batches, so their messages are sent one at a time"
+            self._trouble.failed(what, f"{refusal.description} ({cure})")
 
 
 def publish_batch(connection: Connection, messages: Sequence[Outgoing], reply: str) -> None:

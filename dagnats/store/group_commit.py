@@ -11,7 +11,15 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
-from dagnats.store.batches import BATCH_BYTES, BATCH_HEADER_ROOM, BATCH_MESSAGES, Ack, publish_batch, read_ack
+from dagnats.store.batches import (
+    BATCH_BYTES,
+    BATCH_HEADER_ROOM,
+    BATCH_MESSAGES,
+    Ack,
+    RefusedBatches,
+    publish_batch,
+    read_ack,
+)
 from dagnats.store.connection import Connection
 from dagnats.store.message import Message
 
@@ -52,6 +60,7 @@ class _Lane:
         self._gathered: deque[Passenger] = deque()
         self._under_way: dict[str, list[Passenger]] = {}  # by reply subject
         self._departure: asyncio.Handle | None = None
+        self._refused_batches = RefusedBatches()
         self._tokens = itertools.count()
         self._inbox = connection.new_inbox()
         connection.subscribe(f"{self._inbox}.*", self._on_answer)
@@ -92,6 +101,7 @@ class _Lane:
             return
         ack = read_ack(answer)
         if ack.error is not None and len(passengers) > 1:
+            self._refused_batches.note(ack.error)
             self._send_singly(passengers)
         else:
             for seq, passenger in enumerate(passengers, ack.seq - len(passengers) + 1):

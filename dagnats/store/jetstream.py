@@ -11,6 +11,7 @@ from dagnats.errors import Unavailable
 from dagnats.protocol.times import parse_time
 from dagnats.store.connection import REQUEST_TIMEOUT, Connection, NoResponders
 from dagnats.store.message import Message, Stored
+from dagnats.store.read_budget import Reservation
 
 CONSUMER_NOT_FOUND = 10014
 NO_MESSAGE_FOUND = 10037
@@ -39,6 +40,9 @@ _PERMANENT = frozenset(
 _FAILED_REMOVAL = (10057, 10110)  # for any cause, which only the description tells
 _PAGE_MESSAGES = 1000
 _PAGE_BYTES = 4 << 20
+_FIRST_PAGE_BYTES = 256 << 10  # most reads are small, and so many of them fit the budget
+_DIRECT_TRIES = 3
+_LEADER_PAGE_MESSAGES = 64
 
 
 class ApiError(Unavailable):
@@ -87,7 +91,9 @@ async def find(connection: Connection, subject: str, body: object = None) -> dic
 
 async def get_message(connection: Connection, stream: str, **query: object) -> Stored | None:
     """One message, by `seq`, `last_by_subj` or `next_by_subj`. The leader answers, so it is never stale."""
-    reply = await find(connection, f"STREAM.MSG.GET.{stream}", query)
+    async with Reservation(connection, stream) as reservation:
+        reply = await find(connection, f"STREAM.MSG.GET.{stream}", query)
+        reservation.received(len(reply["message"].get("data", "")) * 3 // 4 if reply else 0)
     if reply is None:
         return None
     found = reply["message"]
@@ -110,8 +116,42 @@ async def remove_message(connection: Connection, stream: str, seq: int) -> None:
             raise
 
 
-async def read_page(connection: Connection, stream: str, **query: object) -> tuple[list[Stored], bool]:
-    """One batched direct get, and whether more messages match. Any replica may answer, so it may lag."""
+async def read_page(connection: Connection, stream: str, **query: Any) -> tuple[list[Stored], bool]:
+    """A batch of messages, and whether more may match. Any replica may answer, so it may lag.
+
+    A mirror answers direct gets for its origin too, from whatever it has kept. Its messages carry its
+    name, but "none found" carries no name, so the leader has to confirm that.
+    """
+    query = {"batch": _PAGE_MESSAGES, "max_bytes": _PAGE_BYTES, **query}
+    for _ in range(_DIRECT_TRIES):  # the server picks at random who answers
+        async with Reservation(connection, stream, query["max_bytes"]) as reservation:
+            page, more, answered_by = await _direct_get(connection, stream, query)
+            reservation.received(max((len(stored.message.data) for stored in page), default=0))
+        if answered_by == stream:
+            return page, more
+        if not page:
+            break
+    return await _read_page_from_leader(connection, stream, query)
+
+
+async def _read_page_from_leader(
+    connection: Connection, stream: str, query: dict[str, Any]
+) -> tuple[list[Stored], bool]:
+    page: list[Stored] = []
+    count, room = min(query.pop("batch"), _LEADER_PAGE_MESSAGES), query.pop("max_bytes")
+    while len(page) < count and room > 0:
+        if (stored := await get_message(connection, stream, **query)) is None:
+            return page, False
+        page.append(stored)
+        room -= len(stored.message.data)
+        query = {"seq": stored.seq + 1, "next_by_subj": query["next_by_subj"]}
+    return page, True
+
+
+async def _direct_get(
+    connection: Connection, stream: str, query: dict[str, Any]
+) -> tuple[list[Stored], bool, str]:
+    """The messages, whether more match, and the stream that they came from."""
     connection.require_connected()
     page: list[Stored] = []
     last: asyncio.Future[Message] = asyncio.get_running_loop().create_future()
@@ -122,8 +162,7 @@ async def read_page(connection: Connection, stream: str, **query: object) -> tup
         if message.status:
             last.set_result(message)
             return
-        # The server adds its headers after the stored ones, which may have the same names.
-        added = Message("", "", b"", message.raw_headers[message.raw_headers.rfind(b"\r\nNats-Stream:") :])
+        added = _added_headers(message)
         message.subject = added.header("Nats-Subject")
         page.append(
             Stored(int(added.header("Nats-Sequence")), parse_time(added.header("Nats-Time-Stamp")), message)
@@ -131,9 +170,8 @@ async def read_page(connection: Connection, stream: str, **query: object) -> tup
 
     inbox = connection.new_inbox()
     subscription = connection.subscribe(inbox, collect)
-    body = {"batch": _PAGE_MESSAGES, "max_bytes": _PAGE_BYTES, **query}
     try:
-        connection.publish(f"$JS.API.DIRECT.GET.{stream}", orjson.dumps(body), inbox)
+        connection.publish(f"$JS.API.DIRECT.GET.{stream}", orjson.dumps(query), inbox)
         async with asyncio.timeout(2 * REQUEST_TIMEOUT):
             end = await last
     except TimeoutError:
@@ -142,29 +180,37 @@ async def read_page(connection: Connection, stream: str, **query: object) -> tup
         subscription.cancel()
     if end.status not in (204, 404):
         raise Unavailable(f"cannot read {stream}: {end.status} {end.status_text or 'no such stream'}")
-    return page, bool(page) and int(end.header("Nats-Num-Pending") or 0) > 0
+    if not page:
+        return page, False, ""
+    more = int(end.header("Nats-Num-Pending") or 0) > 0
+    return page, more, _added_headers(page[0].message).header("Nats-Stream")
 
 
-async def read(connection: Connection, stream: str, subject: str, start: int = 1) -> AsyncIterator[Stored]:
-    """The messages that match `subject`, oldest first, from sequence `start`. It may lag: see `read_page`."""
-    more = True
+def _added_headers(message: Message) -> Message:
+    """The server adds its headers after the stored ones, which may have the same names."""
+    return Message("", "", b"", message.raw_headers[message.raw_headers.rfind(b"\r\nNats-Stream:") :])
+
+
+async def read(
+    connection: Connection, stream: str, subject: str, start: int = 1, *, fresh: bool = False
+) -> AsyncIterator[Stored]:
+    """The messages that match `subject`, oldest first, from sequence `start`. It may lag unless `fresh`."""
+    more, max_bytes, page = True, _FIRST_PAGE_BYTES, list[Stored]()
     while more:
-        page, more = await read_page(connection, stream, seq=start, next_by_subj=subject)
+        page, more = await read_page(connection, stream, seq=start, next_by_subj=subject, max_bytes=max_bytes)
+        max_bytes = _PAGE_BYTES
         for stored in page:
             start = stored.seq + 1
             yield stored
+    if fresh and page:  # an empty page is the leader's word already
+        while rest := await get_message(connection, stream, seq=start, next_by_subj=subject):
+            start = rest.seq + 1
+            yield rest
 
 
-async def read_fresh(
-    connection: Connection, stream: str, subject: str, start: int = 1
-) -> AsyncIterator[Stored]:
+def read_fresh(connection: Connection, stream: str, subject: str, start: int = 1) -> AsyncIterator[Stored]:
     """As `read`, and then from the leader whatever the replica that answered did not have yet."""
-    async for stored in read(connection, stream, subject, start):
-        start = stored.seq + 1
-        yield stored
-    while rest := await get_message(connection, stream, seq=start, next_by_subj=subject):
-        start = rest.seq + 1
-        yield rest
+    return read(connection, stream, subject, start, fresh=True)
 
 
 async def stream_state(connection: Connection, stream: str) -> dict[str, Any]:

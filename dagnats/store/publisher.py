@@ -15,6 +15,7 @@ from dagnats.store.batches import (
     BATCH_MESSAGES,
     Ack,
     Refusal,
+    RefusedBatches,
     publish_batch,
     read_ack,
 )
@@ -34,6 +35,11 @@ _LOOK_UPS = 32
 _WRONG_LAST_SEQUENCE = 10071
 _TOO_LARGE = (10054, 10097)
 _IN_PROCESS = (10158, 10164)  # a cluster is still agreeing on a message with that id or subject
+_CURES = {
+    10002: "free some storage, or raise the account's max_file",
+    10023: "free some storage, or raise the server's max_file_store",
+    10167: "raise the server's max_buffered_msgs and max_buffered_size",
+}
 _NEVER_MET = expect_header(2**62)
 
 # Gets the stream sequence, or why it will never be stored.
@@ -92,6 +98,7 @@ class Publisher:
         self.last_refusal = ""
         self._loop = asyncio.get_running_loop()
         self._refusals, self._silences = Trouble(log), Trouble(log)
+        self._refused_batches = RefusedBatches()
         self._in_doubt: dict[str, list[_Entry]] = {}  # by subject
         self._looking: asyncio.Task[None] | None = None
         self._number = 0
@@ -305,6 +312,7 @@ class Publisher:
             for stored in self._land(reply):
                 self._finish(stored, ack.seq)
         elif entry.batch is not None:
+            self._refused_batches.note(ack.error)
             self._waiting.extend(self._land(reply))
         else:
             self._on_refusal(reply, entry, ack.error)
@@ -315,6 +323,7 @@ class Publisher:
         code, subject = refusal.err_code, entry.subject
         error: DagNatsError = ApiError(code, f"NATS refused {subject}: {refusal.description}")
         permanent = is_permanent(error)
+        cause = f"{refusal.description} ({_CURES[code]})" if code in _CURES else refusal.description
         if code == _WRONG_LAST_SEQUENCE and entry.first_seq and self._look_up:
             self._in_doubt.setdefault(subject, []).extend(self._land(reply))
             self._looking = self._looking or self._loop.create_task(self._settle_doubts(self._look_up))
@@ -326,8 +335,8 @@ class Publisher:
         # Never at the first refusal, so that a caller who tries again at once does not spin.
         elif not (permanent and entry.was_refused and (entry.is_awaited or self._may_give_up(subject))):
             if code not in _IN_PROCESS:
-                self._refusals.failed(f"NATS refused {subject}", refusal.description, permanent=permanent)
-            self.last_refusal, entry.was_refused = refusal.description, True
+                self._refusals.failed(f"NATS refused {subject}", cause, permanent=permanent)
+            self.last_refusal, entry.was_refused = cause, True
             entry.resend_at = self._loop.time() + RETRY_WAIT
             return
         self._land(reply)

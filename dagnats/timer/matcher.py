@@ -133,6 +133,7 @@ class _Matcher:
         cursor = _Cursor(self._event_seq, self._event_ns, revision)
         if cursor != self._saved_cursor:
             await self._store.publisher.settled()
+            await self._store.publisher.settled()  # and what was sent in place of a match that is too large
             await self._store.bucket("cursors").put(_CURSOR_KEY, wire.encode(cursor))
             self._saved_cursor = cursor
 
@@ -327,12 +328,18 @@ class _Matcher:
         else:
             outcome = wire.Event(events.WAIT_MATCHED, run_id, step_id, timestamp, payload, waiter.attempt)
         headers = id_header(f"{run_id}.{step_id}.{outcome.type}.{waiter.revision}")
-        try:
-            send(subject, wire.encode(outcome), headers, self._on_stored)
-        except TooLarge as error:
+
+        def on_stored(result: int | DagNatsError) -> None:
+            if not isinstance(result, TooLarge):
+                return self._on_stored(result)
             outcome.payload = wire.ABSENT
             if not waiter.cancels:
-                cause = f"the matching {event.type} event does not fit the run's log: {error}"
+                cause = f"the matching {event.type} event does not fit the run's log: {result}"
                 outcome.type = events.STEP_FAILED
                 outcome.payload = Raw(wire.encode(wire.Failure(cause, wire.NON_RETRIABLE)))
-            send(subject, wire.encode(outcome), headers, self._on_stored)
+            return send(subject, wire.encode(outcome), headers, self._on_stored)
+
+        try:
+            send(subject, wire.encode(outcome), headers, on_stored)
+        except TooLarge as error:
+            on_stored(error)
