@@ -4,10 +4,11 @@ import contextlib
 
 import pytest
 
+from dagnats import RunFailed
 from dagnats.protocol import gates, subjects
 from dagnats.store import jetstream
 from dagnats.store.connection import Connection, NatsOptions
-from tests.support import Server, until
+from tests.support import Server
 from tests.support.project import LONG_SLEEP, wait_for
 
 
@@ -30,12 +31,10 @@ async def limited(server, stream, size):
         await connection.close()
 
 
-async def failure(client, run_id):
-    async def failed():
-        return (await client.get_run(run_id)).status == "failed"
-
-    await until(failed)
-    return (await client.get_run(run_id)).error
+async def failure(run):
+    with pytest.raises(RunFailed) as raised:
+        await run.result(timeout=20)
+    return str(raised.value)
 
 
 CANCEL_ON = {"cancel_on": [{"event": "stop", "match": {"left": "id", "op": "eq", "right": "input.id"}}]}
@@ -54,7 +53,7 @@ async def test_a_ticket_or_waiter_that_is_refused_fails_its_run(server, project,
     await project.register("flow", step, **fields)
     async with limited(server, f"KV_{bucket}", 100):
         run = await project.client.start(project.unique("flow"), {"id": 1})
-        assert "size exceeds" in await failure(project.client, run.id)
+        assert "size exceeds" in await failure(run)
 
 
 async def test_a_matching_event_that_the_log_refuses_fails_its_step(server, project):
@@ -64,4 +63,4 @@ async def test_a_matching_event_that_the_log_refuses_fails_its_step(server, proj
     async with limited(server, subjects.HISTORY, 5000) as connection:
         await connection.request("event.big", b'{"id":1,"text":"%b"}' % (b"x" * 6000))
         run = await project.client.start(project.unique("flow"), {"id": 1})
-        assert "does not fit the run's log" in await failure(project.client, run.id)
+        assert "does not fit the run's log" in await failure(run)
