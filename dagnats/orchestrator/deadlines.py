@@ -6,6 +6,7 @@ Until then the log can bring them back, and those that fall due first are fired 
 import asyncio
 from functools import partial
 
+from dagnats.dag.actions import Arm
 from dagnats.dag.advance.turn import timer_key
 from dagnats.dag.state import Run
 from dagnats.errors import DagNatsError
@@ -63,7 +64,7 @@ class Deadlines:
         for name, timer in (unsaved or {}).items():
             if is_open(live.run, timer):
                 subject = subjects.timer(timer.run_id, timer.step_id)
-                on_stored = partial(_note_stored, live, name)
+                on_stored = partial(self._on_stored, live, timer, name)
                 self._outbox.publisher.send(subject, wire.encode(timer), id_header(name), on_stored)
         if live.stored_timers and len(live.stored_timers) > 2 * len(live.run.timers):
             still_open = map(timers.message_id, live.run.timers.values())
@@ -73,6 +74,12 @@ class Deadlines:
         for handle in (live.local_timers or {}).values():
             handle.cancel()
         live.local_timers = None
+
+    def _on_stored(self, live: LiveRun, timer: wire.Timer, name: str, outcome: int | DagNatsError) -> None:
+        if isinstance(outcome, int):
+            _note_stored(live, name, outcome)
+        elif is_open(live.run, timer):
+            self._errands.give_up(live, Arm(timer), outcome)
 
     def _fire_when_due(self, live: LiveRun, timer: wire.Timer, name: str) -> None:
         if live.local_timers is None:
@@ -96,8 +103,7 @@ class Deadlines:
             await jetstream.remove_message(connection, subjects.TIMERS, seq)
 
 
-def _note_stored(live: LiveRun, name: str, seq: int | DagNatsError) -> None:
-    if isinstance(seq, int):
-        if live.stored_timers is None:
-            live.stored_timers = {}
-        live.stored_timers[name] = seq
+def _note_stored(live: LiveRun, name: str, seq: int) -> None:
+    if live.stored_timers is None:
+        live.stored_timers = {}
+    live.stored_timers[name] = seq

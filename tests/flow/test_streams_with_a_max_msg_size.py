@@ -56,6 +56,12 @@ async def test_a_ticket_or_waiter_that_is_refused_fails_its_run(server, project,
         assert "size exceeds" in await failure(run)
 
 
+async def test_a_timer_that_is_refused_fails_its_run(server, project):
+    await project.register("flow", LONG_SLEEP)
+    async with limited(server, subjects.TIMERS, 100):
+        assert "size exceeds" in await failure(await project.client.start(project.unique("flow")))
+
+
 async def test_a_matching_event_that_the_log_refuses_fails_its_step(server, project):
     step = wait_for("big")
     step["config"]["lookback"] = "1m"

@@ -112,6 +112,17 @@ async def test_refused_batches_are_stored_singly_and_the_setting_is_named(
     assert named in caplog.text
 
 
+async def test_a_full_account_is_named_and_delays_what_is_sent(tmp_path):
+    account = "accounts {A {jetstream {max_file: 10000}, users: [{user: a}]}}\nno_auth_user: a"
+    async with serving(tmp_path, account) as (connection, publisher):
+        await publisher.store("s.a", b"x" * 6000)
+        publisher.send("s.a", b"y" * 6000, id_header("patient"))
+        await until(lambda: "max_file" in publisher.last_refusal)
+        await jetstream.api(connection, "STREAM.PURGE.S")
+        await publisher.settled()
+        assert await bodies(connection) == [b"y" * 6000]
+
+
 async def test_too_many_requests_lose_no_message(tmp_path):
     async with serving(tmp_path, "jetstream {max_buffered_msgs: 100}") as (connection, publisher):
         for n in range(500):
