@@ -123,6 +123,7 @@ async def test_a_full_account_is_named_and_delays_what_is_sent(tmp_path):
         assert await bodies(connection) == [b"y" * 6000]
 
 
+@pytest.mark.slow
 async def test_too_many_requests_lose_no_message(tmp_path):
     async with serving(tmp_path, "jetstream {max_buffered_msgs: 100}") as (connection, publisher):
         for n in range(500):
