@@ -1,37 +1,58 @@
 """One NATS connection, with synchronous publishing and callbacks.
 
-nats-py connects, authenticates, pings and reconnects. Its own message path costs a coroutine, a queue
-and a task switch for each message, and drops messages when that queue is full, so this module takes over
-the framing in both directions. It is the only one that uses nats-py's private attributes.
+nats-py only logs in. Its own message path costs a coroutine, a queue and a task switch for each message,
+and drops messages when that queue is full. It also ignores most of what a server reports.
 """
 
 import asyncio
 import contextlib
 import itertools
 import logging
+import math
 import os
 import time
+from collections import deque
 from collections.abc import Callable
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
 
 from dagnats.errors import TooLarge, Unavailable
-from dagnats.stopping import forks
-from dagnats.store import _nats
+from dagnats.store import _nats, failover, server_errors
+from dagnats.store.framer import Callback as Callback
+from dagnats.store.framer import Framer, ProtocolError
 from dagnats.store.message import Message
 from dagnats.store.options import NatsOptions as NatsOptions
 from dagnats.store.options import connect_arguments
+from dagnats.store.server_errors import Refused as Refused
+from dagnats.store.server_errors import Reported
+from dagnats.store.server_pool import Server, pool_of
 
 log = logging.getLogger(__name__)
 
 REQUEST_TIMEOUT = 5.0
 _HEADER_FRAME_BYTES = len("NATS/1.0\r\n\r\n")
 _RETRY_WAIT = 0.25
+# Silence is counted in ticks, so that a pause of this process does not count against the server.
+_TICK = 1.0
+_TICKS_TO_PING = 4
+_TICKS_TO_GIVE_UP = 12
+_TICKS_TO_SUBSCRIBE_AGAIN = 5
+_MEMORY = 30.0  # for how long a denied publish, or the loss of the connection, counts as a problem
+_MANY_LOSSES = 3
 
-Callback = Callable[[Message], None]
+_Listener = TypeVar("_Listener")
 
 
 class NoResponders(Unavailable):
     """Nothing subscribes to the subject of a request."""
+
+
+@dataclass
+class _Ping:
+    """The server handles lines in order, so its PONG confirms each subscription that it did not refuse."""
+
+    sids: set[bytes] = field(default_factory=set)
+    answered: asyncio.Future[None] | None = None
 
 
 class Connection:
@@ -45,34 +66,65 @@ class Connection:
         # Asked just before each write; while it says no, what was published is dropped.
         self.may_write: Callable[[], bool] | None = None
         self._loop = asyncio.get_running_loop()
-        self._client = _nats.Client()
         self._connect_arguments = connect_arguments(options)
-        self._closing = False
+        self._pool = pool_of(options)
+        self._name = ""
+        self._socket: _nats.Socket | None = None
+        self._server, self._server_id = self._pool.given[0], ""
+        self._is_lame_duck = False
+        self._tasks: list[asyncio.Task[None]] = []  # those of the present socket
+        self._reconnecting: asyncio.Task[None] | None = None
+        self._lost: asyncio.Future[str] = self._loop.create_future()
+        self._cause = ""  # of not being connected
+        self._losses: deque[tuple[float, str]] = deque(maxlen=_MANY_LOSSES)  # when, and of which server
+        self._passing_problem, self._passing_problem_until = "", -math.inf
+        self._silent_ticks = 0
         self._outgoing: list[bytes] = []
         self._ids = itertools.count(1)
         self._callbacks: dict[bytes, Callback] = {}
         self._subscribe_frames: dict[bytes, bytes] = {}
+        self._refusals: dict[bytes, str] = {}  # by subscription
+        self._pings: deque[_Ping] = deque()
+        self._unconfirmed: set[bytes] = set()  # subscribed since the last ping
         self._reconnect_listeners: list[Callable[[], None]] = []
-        self._reopening: asyncio.Task[None] | None = None
+        self._denial_listeners: list[Callable[[str, Refused], None]] = []
+        self._optional_subjects: set[str] = set()
+        self._inbox_prefix = options.inbox_prefix or "_INBOX"
+        self.unread_inbox = f"{self._inbox_prefix}.unread"  # for a request whose answer is of no interest
         self._inbox = self.new_inbox()
-        self._replies: dict[str, asyncio.Future[Message]] = {}
-        self.subscribe(f"{self._inbox}.*", self._on_reply)
+        self._replies: dict[str, tuple[str, asyncio.Future[Message]]] = {}  # with the request's subject
+        self._reply_sid = self.subscribe(f"{self._inbox}.*", self._on_reply)._sid
+        if options.jetstream_domain:  # replaced, so that other connections pay nothing for it
+            self.publish = self._publish_in_domain  # type: ignore[method-assign]
 
     @classmethod
     async def open(cls, options: NatsOptions, name: str, *, patience: float = 2.0) -> Self:
         """Connect, trying for `patience` seconds. Once connected, it reconnects for ever."""
         connection = cls(options)
-        await connection._connect(name, patience)
+        connection._name = name
+        try:
+            await connection._connect(patience)
+        except BaseException:
+            await connection.close()
+            raise
+        connection._reconnecting = asyncio.create_task(connection._stay_connected())
         return connection
 
     async def close(self) -> None:
         self._write()
-        self._closing, self.connected = True, False
-        if self._reopening:
-            self._reopening.cancel()
-        with contextlib.suppress(OSError, RuntimeError, TimeoutError, _nats.Error):
-            await asyncio.wait_for(self._client.close(), 2)
-        self._fail_requests()
+        if self._reconnecting:
+            self._reconnecting.cancel()
+        await self._close_socket(patience=2)
+
+    @property
+    def problem(self) -> str:
+        """One line on what keeps messages from moving. It is empty when all is well."""
+        if not self.connected:
+            cause = f": {self._cause}" if self._cause else ""
+            return f"not connected to NATS at {self.options.public_url}{cause}"
+        if self._refusals:
+            return next(iter(self._refusals.values()))
+        return self._passing_problem if self._loop.time() < self._passing_problem_until else ""
 
     # Sending
 
@@ -82,7 +134,11 @@ class Connection:
 
     def require_fit(self, data: bytes, headers: str = "") -> None:
         if not self.fits(data, headers):
-            raise TooLarge(f"message of {len(data)} bytes is too large: NATS allows {self.max_payload}")
+            overhead = len(headers.encode()) + _HEADER_FRAME_BYTES
+            raise TooLarge(
+                f"message of {len(data)} bytes is too large: NATS allows {self.max_payload} (max_payload), "
+                f"and headers take {overhead} of that"
+            )
 
     def publish(self, subject: str, data: bytes = b"", reply: str = "", headers: str = "") -> None:
         """`subject` must be made of checked names, and `headers` come from `store.message`."""
@@ -101,12 +157,14 @@ class Connection:
     async def request(
         self, subject: str, data: bytes = b"", *, headers: str = "", timeout: float = REQUEST_TIMEOUT
     ) -> Message:
-        """Raises Unavailable when no answer comes."""
+        """Raises Unavailable when no answer comes, and Refused at once when the server forbids it."""
         self.require_connected()
+        if self._reply_sid in self._refusals:
+            raise Refused(self._refusals[self._reply_sid])
         reply = f"{self._inbox}.{next(self._ids)}"
         self.publish(subject, data, reply, headers)
         answer: asyncio.Future[Message] = self._loop.create_future()
-        self._replies[reply] = answer
+        self._replies[reply] = subject, answer
         try:
             async with asyncio.timeout(timeout):
                 message = await answer
@@ -118,49 +176,64 @@ class Connection:
             raise NoResponders(f"nothing answers on {subject}")
         return message
 
-    async def flush(self, timeout: float = REQUEST_TIMEOUT) -> None:
-        """Wait until the server has read all that was published."""
-        # A round trip to ourselves: unlike a ping, it queues behind the messages on their way to us.
-        self.require_connected()
-        subject = f"{self._inbox}.{next(self._ids)}"
-        answer = self._replies[subject] = self._loop.create_future()
-        self.publish(subject)
+    async def optional_request(self, subject: str, *, timeout: float = REQUEST_TIMEOUT) -> Message:
+        """As `request`, for one that work does not depend on: its refusal is not a `problem`."""
+        self._optional_subjects.add(subject)
         try:
-            await asyncio.wait_for(answer, timeout)
-        except TimeoutError:
-            raise Unavailable(f"NATS did not answer within {timeout:g} s") from None
+            return await self.request(subject, timeout=timeout)
         finally:
-            self._replies.pop(subject, None)
+            self._optional_subjects.discard(subject)
+
+    async def flush(self, timeout: float = REQUEST_TIMEOUT) -> None:
+        """Wait until the server has read all that was published, and we all that it had sent by then."""
+        self.require_connected()
+        if self.may_write is not None and not self.may_write():
+            raise Unavailable("this process may not write to NATS at present")
+        await self._round_trip(timeout)
 
     def require_connected(self) -> None:
         if not self.connected:
-            raise Unavailable(f"not connected to NATS at {self.options.public_url}")
+            raise Unavailable(self.problem)
+
+    def on_denied(self, listener: Callable[[str, Refused], None]) -> Callable[[], None]:
+        """Call `listener` with the subject of each forbidden publish. Returns a function that removes it."""
+        return _listen(self._denial_listeners, listener)
 
     # Receiving
 
-    @staticmethod
-    def new_inbox() -> str:
-        return f"_INBOX.{os.urandom(8).hex()}"
+    def new_inbox(self) -> str:
+        return f"{self._inbox_prefix}.{os.urandom(8).hex()}"
 
     def subscribe(self, subject: str, callback: Callback, queue: str = "") -> "Subscription":
         """`callback` runs in the read loop, so it must not block. It survives reconnects."""
         sid = b"%d" % next(self._ids)
         self._callbacks[sid] = callback
         self._subscribe_frames[sid] = b"SUB %b %b %b\r\n" % (subject.encode(), queue.encode(), sid)
+        self._unconfirmed.add(sid)
         self._send_frame(self._subscribe_frames[sid])
         return Subscription(self, sid)
 
+    async def confirm_subscriptions(self, timeout: float = REQUEST_TIMEOUT) -> None:
+        """Raises Refused unless the server has accepted all subscriptions that were made so far."""
+        self.require_connected()
+        await self._round_trip(timeout)
+        if self._refusals:
+            raise Refused(self.problem)
+
     def on_reconnect(self, listener: Callable[[], None]) -> Callable[[], None]:
-        """Call `listener` after each reconnect. Returns a function that removes it."""
-        self._reconnect_listeners.append(listener)
+        """Call `listener` whenever messages may have been missed. Returns a function that removes it.
 
-        def remove() -> None:
-            if listener in self._reconnect_listeners:
-                self._reconnect_listeners.remove(listener)
+        That is after a reconnect, and when the server accepts a subscription that it had refused.
+        """
+        return _listen(self._reconnect_listeners, listener)
 
-        return remove
+    # Writing
 
-    # Internals
+    def _publish_in_domain(self, subject: str, data: bytes = b"", reply: str = "", headers: str = "") -> None:
+        """A leaf node passes the API and the buckets on to its hub only under the domain's prefix."""
+        if subject.startswith(("$JS.API.", "$KV.")):
+            subject = f"$JS.{self.options.jetstream_domain}.API.{subject.removeprefix('$JS.API.')}"
+        Connection.publish(self, subject, data, reply, headers)
 
     def _send_frame(self, frame: bytes) -> None:
         if not self.connected:
@@ -176,87 +249,277 @@ class Connection:
                 self._write_to_socket(data)
 
     def _write_to_socket(self, data: bytes) -> None:
-        transport = self._client._transport
-        if transport is not None and self._client.is_connected:
-            with contextlib.suppress(OSError, RuntimeError):  # the read loop sees the loss and reconnects
-                transport.write(data)
+        if self._socket is not None:
+            self._socket.write(data)
+
+    def _ping(self, answered: asyncio.Future[None] | None = None) -> None:
+        self._write()
+        self._pings.append(_Ping(self._unconfirmed, answered))
+        self._unconfirmed = set()
+        self._write_to_socket(b"PING\r\n")
+
+    async def _round_trip(self, timeout: float) -> None:
+        self._ping(answered := self._loop.create_future())
+        try:
+            async with asyncio.timeout(timeout):
+                await answered
+        except TimeoutError:
+            raise Unavailable(f"NATS did not answer within {timeout:g} s") from None
+
+    # What the server says
 
     def _on_reply(self, message: Message) -> None:
-        answer = self._replies.get(message.subject)
-        if answer is not None and not answer.done():
-            answer.set_result(message)
+        waiting = self._replies.get(message.subject)
+        if waiting is not None and not waiting[1].done():
+            waiting[1].set_result(message)
 
-    def _fail_requests(self) -> None:
-        for answer in self._replies.values():
-            if not answer.done():
-                answer.set_exception(Unavailable(f"lost the connection to NATS at {self.options.public_url}"))
+    def on_ping(self) -> None:
+        self._write_to_socket(b"PONG\r\n")
 
-    async def _connect(self, name: str, patience: float) -> None:
-        deadline = time.monotonic() + patience
-        while (error := await self._try_servers(name)) is not None:
-            cause = str(error).removeprefix("nats: ").strip("'") or "timed out"
-            refused = "authorization" in cause.lower() or isinstance(error, ValueError)
-            if time.monotonic() >= deadline or (refused and not self.server_version):
-                raise Unavailable(f"cannot connect to NATS at {self.options.public_url}: {cause}")
+    def on_pong(self) -> None:
+        if not self._pings:
+            return
+        ping = self._pings.popleft()
+        if ping.answered is not None and not ping.answered.done():
+            ping.answered.set_result(None)
+        if accepted := ping.sids & self._refusals.keys():
+            for sid in accepted:
+                del self._refusals[sid]
+            self._tell_of_gap()
+
+    def on_info(self, info: dict[str, Any]) -> None:
+        """An account's own `max_payload` comes only after the login, in a second INFO."""
+        if isinstance(max_payload := info.get("max_payload"), int) and max_payload > 0:
+            self.max_payload = max_payload
+        self._is_lame_duck |= info.get("ldm") is True
+        if self._socket is not None and isinstance(addresses := info.get("connect_urls"), list):
+            self._pool.discover(addresses, self._server)
+
+    def on_error(self, text: str) -> None:
+        cause = server_errors.explain(text, self._inbox_prefix)
+        if (subject := server_errors.denied_publish(text)) is not None:
+            self._on_denied(subject, cause)
+        elif (denied := server_errors.denied_subscription(text)) is not None:
+            frames = self._subscribe_frames.items()
+            self._on_refused({sid for sid, frame in frames if frame.split()[1:-1] == denied}, cause)
+        elif server_errors.is_about_a_subscription(text):
+            # It does not say which. `_subscribe_again` finds out.
+            suspects = self._pings[0].sids if self._pings else self._unconfirmed
+            self._on_refused(suspects & self._subscribe_frames.keys(), cause)
+        elif server_errors.is_about_a_message(text):
+            self._note_problem(cause)
+        else:
+            self._drop(cause)
+
+    def _on_denied(self, subject: str, cause: str) -> None:
+        if self.options.jetstream_domain:
+            inner = subject.removeprefix(f"$JS.{self.options.jetstream_domain}.API.")
+            subject = inner if inner == subject or inner.startswith("$KV.") else f"$JS.API.{inner}"
+        if subject not in self._optional_subjects:
+            self._note_problem(cause)
+        for asked, answer in self._replies.values():
+            if asked == subject and not answer.done():
+                answer.set_exception(Refused(cause))
+        for listener in list(self._denial_listeners):
+            listener(subject, Refused(cause))
+
+    def _on_refused(self, sids: set[bytes], cause: str) -> None:
+        if not sids:  # it was cancelled meanwhile
+            self._note_problem(cause)
+        elif self._reconnecting and cause not in self._refusals.values():
+            log.error("%s", cause)
+        (self._pings[0].sids if self._pings else self._unconfirmed).difference_update(sids)
+        self._refusals |= dict.fromkeys(sids, cause)
+
+    def _note_problem(self, problem: str) -> None:
+        now = self._loop.time()
+        if now >= self._passing_problem_until:
+            log.error("%s", problem)
+        self._passing_problem, self._passing_problem_until = problem, now + _MEMORY
+
+    def _tell_of_gap(self) -> None:
+        for listener in list(self._reconnect_listeners):
+            try:
+                listener()
+            except Exception:
+                log.exception("cannot resume after reconnecting to NATS")
+
+    # Connecting
+
+    async def _stay_connected(self) -> None:
+        while True:
+            since = self._loop.time()
+            self._tasks.append(asyncio.create_task(self._fail_over()))
+            await asyncio.wait((self._lost,))
+            log.warning("lost the connection to NATS at %s: %s", self._server.address, self._cause)
+            self._count_loss()
+            self._pool.avoid(self._server)
+            await self._close_socket(patience=0)
+            await asyncio.sleep(since + _RETRY_WAIT - self._loop.time())
+            await self._connect(math.inf)
+            log.info("connected to NATS again, at %s", self._server.address)
+
+    def _count_loss(self) -> None:
+        now = self._loop.time()
+        self._losses.append((now, self._server_id))
+        if self._cause == server_errors.CLOSED:
+            cause = server_errors.CLOSED_AGAIN_AND_AGAIN
+        else:
+            cause = f"the connection to NATS ends again and again: {self._cause}"
+        if sum(now - at < _MEMORY and of == self._server_id for at, of in self._losses) == _MANY_LOSSES:
+            self._note_problem(cause)
+
+    async def _connect(self, patience: float) -> None:
+        is_first = self._reconnecting is None
+        deadline, told = time.monotonic() + patience, ""
+        while True:
+            failures: list[Unavailable] = []
+            for server in self._pool.in_order(given_first=is_first):
+                try:
+                    await self._log_in(server)
+                    await self._on_connected()
+                    if is_first:
+                        await self.confirm_subscriptions()
+                    return
+                except Unavailable as error:
+                    failures.append(error)
+                    self._pool.avoid(server)
+                    await self._close_socket(patience=0)
+            # What a server said tells more than that another is away.
+            failure = max(failures, key=lambda each: (isinstance(each, Refused), isinstance(each, Reported)))
+            self._cause, is_refusal = str(failure), isinstance(failure, Refused)
+            if time.monotonic() >= deadline or (is_refusal and is_first):
+                kind = Refused if is_refusal else Unavailable
+                raise kind(f"cannot connect to NATS at {self.options.public_url}: {self._cause}")
+            if isinstance(failure, Reported) and self._cause != told:
+                log.warning("%s", self.problem)
+                told = self._cause
             await asyncio.sleep(_RETRY_WAIT)
-        self._client.options.update(max_reconnect_attempts=-1)
-        await self._on_connected()
 
-    async def _try_servers(self, name: str) -> Exception | None:
-        errors: list[Exception] = []
-
-        async def on_error(error: Exception) -> None:
-            errors[:] = [error]
-            log.log(logging.WARNING if self.connected else logging.DEBUG, "NATS: %s", error)
-
-        async def on_closed() -> None:
-            # nats-py gives up for good on any error that the server reports.
-            if self._client is client and self.server_version and not self._closing:
-                self._reopening = self._loop.create_task(self._connect(name, float("inf")))
-
-        client = self._client = _nats.Client()
-        client._ps = _Framer(client, self._callbacks)
+    async def _log_in(self, server: Server) -> None:
+        arguments = self._connect_arguments | {"tls_hostname": server.tls_name}
         try:
-            await client.connect(
-                **self._connect_arguments,
-                name=name,
-                error_cb=on_error,
-                disconnected_cb=self._on_disconnected,
-                reconnected_cb=self._on_connected,
-                closed_cb=on_closed,
-                max_reconnect_attempts=1,
-                reconnect_time_wait=0,
-                ping_interval=5,
-            )
-        except (OSError, TimeoutError, ValueError, _nats.Error) as error:
-            return errors[0] if errors else error
-        client.options.update(reconnect_time_wait=_RETRY_WAIT)
-        return None
-
-    async def _on_disconnected(self) -> None:
-        if self.connected:
-            log.warning("lost the connection to NATS at %s", self.options.public_url)
-        self.connected = False
-        self._fail_requests()
+            socket = await _nats.Socket.open(server.url, self._name, arguments)
+        except Exception as error:  # of nats-py, ssl, aiohttp and nkeys, with no common base
+            raise server_errors.failed_login(error, self.options) from None
+        self._socket, self._server, self._lost = socket, server, self._loop.create_future()
+        self._is_lame_duck, self._silent_ticks = False, 0
+        self._server_id, self.server_version = (
+            socket.info.get("server_id", ""),
+            socket.info.get("version", ""),
+        )
+        self.on_info(socket.info)
+        self._tasks = [asyncio.create_task(self._read(socket)), asyncio.create_task(self._keep_alive())]
+        self._unconfirmed.clear()
+        await self._round_trip(_nats.CONNECT_TIMEOUT)  # the second INFO comes before this PONG
+        if self._lost.done():
+            raise Unavailable(self._lost.result())
 
     async def _on_connected(self) -> None:
-        if self.server_version:
-            log.info("connected to NATS again")
-        self.max_payload = self._client.max_payload
-        self.server_version = self._client._server_info["version"]
-        writer = getattr(self._client._transport, "_io_writer", None)
-        if writer is not None and (socket := writer.get_extra_info("socket")) is not None:
-            forks.close_in_forks(socket.fileno())
         self._outgoing.clear()
-        self.connected = True
+        self.connected, self._cause = True, ""
+        self._unconfirmed = set(self._subscribe_frames)
         self._write_to_socket(b"".join(self._subscribe_frames.values()))
-        for listener in list(self._reconnect_listeners):
-            listener()
+        self._tell_of_gap()
+
+    async def _read(self, socket: _nats.Socket) -> None:
+        framer = Framer(self._callbacks, self)
+        try:
+            while data := await socket.read():
+                self._silent_ticks = 0
+                framer.feed(data)
+            self._drop(server_errors.CLOSED)
+        except ProtocolError as error:
+            self._drop(str(error))
+        except OSError:
+            self._drop(server_errors.CLOSED)
+        except Exception as error:
+            log.exception("cannot read from NATS")
+            self._drop(repr(error))
+
+    async def _keep_alive(self) -> None:
+        for tick in itertools.count(1):
+            await asyncio.sleep(_TICK)
+            self._silent_ticks += 1
+            if self._silent_ticks >= _TICKS_TO_GIVE_UP:
+                self._drop(f"nothing arrived for {_TICKS_TO_GIVE_UP * _TICK:g} s")
+            if self.connected and (self._unconfirmed or self._silent_ticks == _TICKS_TO_PING):
+                self._ping()
+            if self.connected and tick % _TICKS_TO_SUBSCRIBE_AGAIN == 0:
+                self._subscribe_again()
+
+    def _subscribe_again(self) -> None:
+        """One at a time, so that an error which names no subject is about that one."""
+        for sid in sorted(self._refusals, key=int):
+            self._send_frame(b"UNSUB %b\r\n%b" % (sid, self._subscribe_frames[sid]))
+            self._unconfirmed.add(sid)
+            self._ping()
+
+    async def _fail_over(self) -> None:
+        cause = await failover.reason_to_leave(
+            self, self._server, self._pool, self._open_beside, lambda: self._is_lame_duck
+        )
+        with contextlib.suppress(Unavailable):
+            await self._round_trip(_TICK)
+        self._drop(cause)
+
+    async def _open_beside(self, server: Server) -> "Connection":
+        """To just that server, and not kept up."""
+        other = Connection(self.options)
+        other._name = f"{self._name}-probe"
+        try:
+            await other._log_in(server)
+            await other._on_connected()
+        except BaseException:
+            await other.close()
+            raise
+        return other
+
+    def _drop(self, cause: str) -> None:
+        if not self._lost.done():
+            self._cause = cause
+            self._lost.set_result(cause)
+            self._on_disconnected()
+
+    def _on_disconnected(self) -> None:
+        cause = f": {self._cause}" if self._cause else ""
+        lost = f"lost the connection to NATS at {self.options.public_url}{cause}"
+        pings, self._pings = self._pings, deque()
+        for ping in pings:
+            if ping.answered is not None and not ping.answered.done():
+                ping.answered.set_exception(Unavailable(lost if self.connected else self._cause))
+        self.connected = False
+        for _, answer in self._replies.values():
+            if not answer.done():
+                answer.set_exception(Unavailable(lost))
+
+    async def _close_socket(self, patience: float) -> None:
+        for task in self._tasks:
+            task.cancel()
+        self._on_disconnected()
+        socket, self._socket = self._socket, None
+        if socket is not None:
+            await socket.close(patience)
+
+
+def _listen(listeners: list[_Listener], listener: _Listener) -> Callable[[], None]:
+    listeners.append(listener)
+
+    def remove() -> None:
+        if listener in listeners:
+            listeners.remove(listener)
+
+    return remove
 
 
 class Subscription:
     def __init__(self, connection: Connection, sid: bytes) -> None:
         self._connection, self._sid = connection, sid
+
+    @property
+    def refusal(self) -> str:
+        """Why the server has refused it, if it has. It is tried again every few seconds."""
+        return self._connection._refusals.get(self._sid, "")
 
     def cancel(self) -> None:
         """Stop at once, dropping messages that are on their way."""
@@ -273,56 +536,7 @@ class Subscription:
             self.cancel()
 
     def _unsubscribe(self) -> None:
+        self._connection._refusals.pop(self._sid, None)
+        self._connection._unconfirmed.discard(self._sid)
         if self._connection._subscribe_frames.pop(self._sid, None):
             self._connection._send_frame(b"UNSUB %b\r\n" % self._sid)
-
-
-class _Framer(_nats.Parser):
-    """Hands messages straight to their callbacks, and every other line to nats-py's parser."""
-
-    def __init__(self, client: _nats.Client, callbacks: dict[bytes, Callback]) -> None:
-        self._callbacks = callbacks
-        super().__init__(client)
-
-    def reset(self) -> None:
-        super().reset()
-        self._chunks: list[bytes] = []
-        self._missing = 0  # bytes until the message in `_chunks` is whole
-
-    async def parse(self, data: bytes = b"") -> None:
-        if self._chunks:
-            self._chunks.append(data)
-            self._missing -= len(data)
-            if self._missing > 0:
-                return
-            data = b"".join(self._chunks)
-            self._chunks = []
-        position, size, callbacks = 0, len(data), self._callbacks
-        while position < size:
-            line_end = data.find(b"\r\n", position)
-            if line_end < 0:
-                self._chunks, self._missing = [data[position:]], 1
-                return
-            start = line_end + 2
-            words = data[position:line_end].split()
-            if words[0] == b"MSG":
-                body, reply = start, words[3] if len(words) == 5 else b""
-            elif words[0] == b"HMSG":
-                body, reply = start + int(words[-2]), words[3] if len(words) == 6 else b""
-            else:
-                await super().parse(data[position:start])
-                position = start
-                continue
-            end = start + int(words[-1])
-            if end + 2 > size:
-                self._chunks, self._missing = [data[position:]], end + 2 - size
-                return
-            position = end + 2
-            if callback := callbacks.get(words[2]):
-                subject = words[1].decode(errors="replace")
-                try:
-                    callback(
-                        Message(subject, reply.decode(errors="replace"), data[body:end], data[start:body])
-                    )
-                except Exception:
-                    log.exception("a subscriber to %s failed", subject)

@@ -7,7 +7,7 @@ import os
 import re
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 from urllib.parse import urlsplit
 
 from dagnats.errors import InvalidInput
@@ -19,6 +19,7 @@ DEFAULT_URL = "nats://127.0.0.1:4222"
 
 _SCHEMES = ("nats", "tls", "ws", "wss")
 _FILES = ("nkey", "creds", "tls_ca", "tls_cert", "tls_key")
+_TOKEN = r"[^\s.*>\x00-\x1f\x7f\ud800-\udfff]+"
 _SEED = re.compile(rb"^\s*(SU[A-Z2-7]{56})\s*$", re.MULTILINE)
 _JWT = re.compile(rb"^\s*(ey[\w=-]+\.[\w=-]+\.[\w=-]+)\s*$", re.MULTILINE)
 
@@ -61,10 +62,13 @@ class NatsOptions:
     tls_ca: str | Path | None = field(default=None, kw_only=True)
     tls_cert: str | Path | None = field(default=None, kw_only=True)
     tls_key: str | Path | None = field(default=None, kw_only=True)
+    tls_first: ClassVar[bool] = False
+    inbox_prefix: ClassVar[str | None] = None
+    jetstream_domain: ClassVar[str | None] = None
 
     @classmethod
     def from_environment(cls, url: str | None = None) -> Self:
-        found = {
+        found: dict[str, Any] = {
             each.name: os.environ.get(f"DAGNATS_NATS_{each.name.upper()}", "").strip()
             or read_credential(f"nats_{each.name}", as_path=each.name in _FILES)
             for each in fields(cls)
@@ -85,9 +89,16 @@ def connect_arguments(options: NatsOptions) -> dict[str, Any]:
     """For nats-py's `connect`. Raises InvalidInput for a bad URL or a file that cannot be used."""
     if bool(options.user) != bool(options.password):
         raise InvalidInput("a NATS user and a NATS password go together, but only one is set")
-    servers = [_server_url(url.strip(), options) for url in options.url.split(",")]
+    if options.inbox_prefix and not re.fullmatch(rf"{_TOKEN}(\.{_TOKEN})*", options.inbox_prefix):
+        raise InvalidInput(
+            f"the NATS inbox prefix {options.inbox_prefix!r} is not a subject without wildcards, "
+            "such as _INBOX_dagnats"
+        )
+    if options.jetstream_domain and not re.fullmatch(_TOKEN, options.jetstream_domain):
+        raise InvalidInput(f"the JetStream domain {options.jetstream_domain!r} is not one word, such as hub")
+    servers = server_urls(options)
     arguments: dict[str, Any] = {
-        "servers": servers,
+        "tls_handshake_first": options.tls_first,
         "user": options.user,
         "password": options.password,
         "token": options.token,
@@ -96,9 +107,17 @@ def connect_arguments(options: NatsOptions) -> dict[str, Any]:
         arguments["nkeys_seed_str"] = _read_part(options.nkey, "NKey", _SEED).decode()
     if options.creds:
         arguments |= _credential_callbacks(options.creds)
-    if options.tls_ca or options.tls_cert or options.tls_key or servers[0].startswith("tls://"):
+    has_tls_url = any(url.lower().startswith(("tls://", "wss://")) for url in servers)
+    if options.tls_ca or options.tls_cert or options.tls_key or options.tls_first or has_tls_url:
         arguments["tls"] = _tls_context(options)
     return arguments
+
+
+def server_urls(options: NatsOptions) -> list[str]:
+    urls = [_server_url(url.strip(), options) for url in options.url.split(",")]
+    if len({url.lower().startswith("ws") for url in urls}) > 1:
+        raise InvalidInput(f"{options.public_url!r} mixes WebSocket URLs with others: give one kind")
+    return urls
 
 
 def _server_url(text: str, options: NatsOptions) -> str:

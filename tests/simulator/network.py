@@ -6,7 +6,6 @@ Each stream confirms in its own time, so a confirmation may come after the deliv
 
 import contextvars
 import math
-from types import SimpleNamespace
 
 from dagnats.store.connection import Connection, NatsOptions
 from dagnats.store.message import Message
@@ -25,9 +24,7 @@ class Link(Connection):
         self.before_write = lambda message: None  # it may end the process
         self.sent_until = self._received_until = 0.0  # when the last message on its way arrives
         self._server, self._dice = server, dice
-        self._client = SimpleNamespace(
-            max_payload=server.max_payload, _server_info={"version": "fake"}, _transport=None
-        )
+        self.max_payload, self.server_version = server.max_payload, "fake"
         self._context = context or contextvars.Context()  # that of its process
         self._confirmed_until = {}  # by stream
         self._session = 0
@@ -43,7 +40,7 @@ class Link(Connection):
         """All that is on its way is lost."""
         self._session += 1
         self._interest = {}
-        await self._on_disconnected()
+        self._on_disconnected()
 
     async def close(self):
         self._write()
@@ -93,6 +90,10 @@ class Link(Connection):
             if session == self._session and (callback := self._callbacks.get(sid)):
                 callback(message)
 
+    def _pong(self, session):
+        if session == self._session and not self.is_dead:
+            self.on_pong()
+
     def _arrival_after(self, earlier):
         return max(self._loop.time() + self._dice.seconds(self.latency), earlier) + _TICK
 
@@ -118,6 +119,9 @@ class Link(Connection):
                     self._server.receive(self, frame)
                 case [b"SUB", subject, *_, sid]:
                     self._interest[subject.decode()] = sid
+                case [b"PING"]:
+                    self._received_until = self._arrival_after(self._received_until)
+                    self._loop.call_at(self._received_until, self._pong, session, context=self._context)
                 case [b"UNSUB", sid]:
                     self._interest = {
                         subject: each for subject, each in self._interest.items() if each != sid
