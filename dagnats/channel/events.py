@@ -70,6 +70,7 @@ class ThreadReader:
         self._changed = asyncio.Event()
         self._follower: Follower | None = None
         self._closed = False
+        self._refusal: Unavailable | None = None
 
     async def read(
         self, *, after: int = 0, follow: bool = True
@@ -83,6 +84,7 @@ class ThreadReader:
             start_seq=after and after + 1,
             room=self._room,
         )
+        follower.on_refused = self._refuse
         catching_up = asyncio.create_task(follower.caught_up.wait())
         catching_up.add_done_callback(lambda _: self._changed.set())
         try:
@@ -93,6 +95,8 @@ class ThreadReader:
                     follower.top_up()
                     if event := read_event(stored):
                         yield stored.seq, event
+                elif self._refusal:
+                    raise self._refusal
                 elif follow or not follower.caught_up.is_set():
                     await self._await_change(None if follow else _REPLAY_TIMEOUT)
                 else:
@@ -115,6 +119,10 @@ class ThreadReader:
                 await self._changed.wait()
         except TimeoutError:
             raise Unavailable(f"NATS did not answer a read of {self._subject}") from None
+
+    def _refuse(self, error: Unavailable) -> None:
+        self._refusal = error
+        self._changed.set()
 
     def _room(self) -> int:
         return WINDOW - len(self._unread) if self._unread_bytes < _UNREAD_BYTES else 0

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from dagnats.errors import Unavailable
 from dagnats.protocol import subjects
-from dagnats.store import jetstream, resources
+from dagnats.store import consumers, jetstream, resources
 from dagnats.store.connection import Connection
 from dagnats.store.message import Message
 from dagnats.store.puller import ACK, Puller
@@ -45,6 +45,10 @@ class Feed:
     async def take_over(self) -> None:
         connection, name = self._connection, subjects.shard_consumer(self._shard)
         consumer = await resources.ensure_shard_consumer(connection, self._shard)
+        fault = consumers.unfit(subjects.HISTORY, name, consumer.get("config", {}), pinned=True)
+        if fault := fault or consumers.paused(subjects.HISTORY, name, consumer):
+            consumers.report_refusal(connection, fault)
+            raise Unavailable(fault)
         self.seen_seq = consumer.get("delivered", {}).get("stream_seq", 0)
         # Unpinning shuts out the open pull of a frozen owner. Resetting brings back all that is unacked.
         await jetstream.api(

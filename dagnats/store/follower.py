@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dagnats.errors import Unavailable
 from dagnats.protocol import names
 from dagnats.protocol.times import SECOND, format_time
-from dagnats.store import jetstream
+from dagnats.store import consumers, jetstream
 from dagnats.store.connection import Connection
 from dagnats.store.message import Message, Stored, delivery_of
 from dagnats.store.puller import Puller
@@ -33,6 +33,7 @@ class Follower:
 
     It reads through a consumer of its own, without acks, and replaces it on any doubt. `on_resumed` then
     gets the most seconds for which it may have been blind: what came and went meanwhile is missed.
+    `on_refused` gets the error if NATS allows no more consumers. It keeps trying until it is stopped.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Follower:
     ) -> None:
         self.caught_up = asyncio.Event()
         self.on_resumed: Callable[[float], None] | None = None
+        self.on_refused: Callable[[Unavailable], None] | None = None
         self._in_touch_at = 0.0
         self._connection, self._stream, self._subjects = connection, stream, list(subjects)
         self._on_message, self._room = on_message, room
@@ -86,7 +88,11 @@ class Follower:
                 trouble.over()
                 await self._check_until_broken()
             except Unavailable as error:
-                if self._connection.connected:  # a lost connection is reported once, not by each follower
+                if isinstance(error, jetstream.ApiError) and error.code == consumers.LIMIT_REACHED:
+                    consumers.report_refusal(self._connection, str(error))
+                    if self.on_refused:
+                        self.on_refused(error)
+                elif self._connection.connected:  # a lost connection is reported once, not by each follower
                     trouble.failed(
                         f"cannot follow {self._stream}", error, permanent=jetstream.is_permanent(error)
                     )
@@ -96,10 +102,6 @@ class Follower:
     async def _open(self) -> None:
         self._consumer, self._received = f"follow-{names.new_id()[:16]}", 0
         config: dict[str, object] = {
-            "name": self._consumer,
-            "ack_policy": "none",
-            "mem_storage": True,
-            "num_replicas": 1,
             "inactive_threshold": _ABANDONED_AFTER,
             "filter_subjects": self._subjects,
         }
@@ -107,10 +109,7 @@ class Follower:
             config |= {"deliver_policy": "by_start_sequence", "opt_start_seq": self._next_seq}
         elif self._start_ns:
             config |= {"deliver_policy": "by_start_time", "opt_start_time": format_time(self._start_ns)}
-        request = {"stream_name": self._stream, "config": config}
-        info = await jetstream.api(
-            self._connection, f"CONSUMER.CREATE.{self._stream}.{self._consumer}", request
-        )
+        info = await consumers.create_reader(self._connection, self._stream, self._consumer, config)
         if "cluster" in info and not self.caught_up.is_set():
             await self._look_up_newest()
         self._broken.clear()

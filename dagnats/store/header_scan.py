@@ -9,7 +9,7 @@ import orjson
 from dagnats.errors import Unavailable
 from dagnats.protocol.names import new_id
 from dagnats.protocol.times import SECOND
-from dagnats.store import jetstream
+from dagnats.store import consumers, jetstream
 from dagnats.store.connection import REQUEST_TIMEOUT, Connection
 from dagnats.store.message import Message, Stored, delivery_of
 
@@ -50,23 +50,20 @@ async def forwards(
     found: list[Stored] = []
     if not within:
         return found
-    consumer = f"{stream}.scan-{new_id()}"
+    name = f"scan-{new_id()}"
+    consumer = f"{stream}.{name}"
     config = {
         "filter_subject": subject,
         "deliver_policy": "by_start_sequence",
         "opt_start_seq": within.start,
         "headers_only": True,
-        "ack_policy": "none",
-        "mem_storage": True,
-        "num_replicas": 1,
         "inactive_threshold": 30 * SECOND,
     }
     try:
-        info = await jetstream.api(
-            connection, f"CONSUMER.CREATE.{consumer}", {"stream_name": stream, "config": config}
-        )
+        info = await consumers.create_reader(connection, stream, name, config)
+        most = min(info["config"].get("max_batch") or _PULL_MESSAGES, _PULL_MESSAGES)
         left = min(info["num_pending"], limit or len(within))
-        while left and (batch := await _pull(connection, consumer, min(left, _PULL_MESSAGES))):
+        while left and (batch := await _pull(connection, consumer, min(left, most))):
             found += (stored for stored in batch if stored.seq < within.stop)
             left = 0 if batch[-1].seq >= within[-1] else left - len(batch)
     finally:

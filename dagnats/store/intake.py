@@ -12,9 +12,9 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from dagnats.errors import DagNatsError, TooLarge, Unavailable
+from dagnats.errors import Conflict, DagNatsError, TooLarge, Unavailable
 from dagnats.protocol.times import SECOND
-from dagnats.store import resources
+from dagnats.store import consumers, resources
 from dagnats.store.link import StreamConfig, create_missing
 from dagnats.store.message import Message, delivery_of, header_lines
 from dagnats.store.publisher import Publisher
@@ -228,9 +228,17 @@ class Intake:
     async def _bind(self) -> None:
         source = self._source
         await create_missing(self._connection, source.streams)
-        info = await resources.ensure_consumer(
-            self._connection, source.stream, source.consumer, **source.config
+        info = await consumers.within_limits(
+            source.stream,
+            dict(source.config),
+            lambda config: resources.ensure_consumer(
+                self._connection, source.stream, source.consumer, **config
+            ),
         )
+        if fault := consumers.unfit(source.stream, source.consumer, info["config"]):
+            raise Conflict(fault)
+        if notice := consumers.paused(source.stream, source.consumer, info):
+            log.error("%s", notice)
         self.max_deliver = info["config"].get("max_deliver", -1)
         self._silence = min(info["config"].get("ack_wait", 30 * SECOND) / SECOND / 4, _LONGEST_SILENCE)
         self._keep_alive()
@@ -241,7 +249,7 @@ class Intake:
         async def bind() -> None:
             try:
                 await self._bind()
-            except Unavailable as error:
+            except (Unavailable, Conflict) as error:
                 log.warning("cannot take messages from %s: %s", self._source.consumer, error)
             await asyncio.sleep(_RETRY_WAIT)
 

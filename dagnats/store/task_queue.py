@@ -1,7 +1,6 @@
 """Takes tasks from one consumer, and passes on those that are fit to run."""
 
 import asyncio
-import contextlib
 import logging
 from collections.abc import Callable
 from typing import Any, Final
@@ -9,25 +8,25 @@ from typing import Any, Final
 from dagnats.errors import Conflict, DagNatsError, Unavailable
 from dagnats.protocol import names, subjects, wire
 from dagnats.protocol.times import SECOND
-from dagnats.store import jetstream, resources, unreadable_tasks
+from dagnats.store import consumers, jetstream, unreadable_tasks
+from dagnats.store.durable_consumer import DurableConsumer
 from dagnats.store.held_task import HeldTask, failure
 from dagnats.store.message import Message, delivery_of
-from dagnats.store.puller import ACK, Puller
+from dagnats.store.puller import ACK
 from dagnats.store.task_keeper import TaskKeeper
 
 log = logging.getLogger(__name__)
 
 ACK_WAIT: Final = 30 * SECOND
 MAX_LOST_DELIVERIES: Final = 5
-_STICKY_INACTIVE_THRESHOLD = 30 * SECOND
+STICKY_INACTIVE_THRESHOLD: Final = 30 * SECOND
 _MAX_UNSTORED_RESULTS = 8192
 _MAX_PULL = 1024
-_CHECK_INTERVAL = 10.0  # a Go worker that starts may change the ack wait
 _RETRY_WAIT = 0.25
 _FILTERS_OVERLAP = 10100
 
 
-class TaskQueue:
+class TaskQueue(DurableConsumer):
     """`room` says how many more tasks the owner could take. With `sticky`, the worker's own queue."""
 
     def __init__(
@@ -45,56 +44,22 @@ class TaskQueue:
         self.ack_wait = ACK_WAIT / SECOND
         self._on_task, self._owner_room = on_task, room
         self._name = subjects.task_queue(task_type, group)
-        self._config: dict[str, Any] = {"ack_wait": ACK_WAIT}
+        config: dict[str, Any] = {"ack_wait": ACK_WAIT}
         if sticky:
-            self._stream = subjects.STICKY
-            self._consumer = f"{keeper.worker_id}-{names.derived_id(task_type)[:12]}"
+            stream, consumer = subjects.STICKY, f"{keeper.worker_id}-{names.derived_id(task_type)[:12]}"
             self._filter = subjects.sticky_task(task_type, keeper.worker_id, ">")
-            self._config["inactive_threshold"] = _STICKY_INACTIVE_THRESHOLD
+            config["inactive_threshold"] = STICKY_INACTIVE_THRESHOLD
         else:
-            self._stream, self._consumer = subjects.TASKS, subjects.task_consumer(self._name)
+            stream, consumer = subjects.TASKS, subjects.task_consumer(self._name)
             self._filter = subjects.task(self._name, ">")
-        self._puller: Puller | None = None
-        self._checking: asyncio.Task[None] | None = None
-        self._in_doubt = asyncio.Event()
+        super().__init__(self.store.connection, stream, consumer, config | {"filter_subject": self._filter})
         self._being_looked_up = 0
-        self._has_stream = True
+        self._max_deliver = -1
+        self._has_received = False
 
-    async def open(self) -> None:
-        """Make the consumer if it is absent. Raises Conflict if it cannot stand beside another."""
-        await self._ensure_consumer()
-        self._checking = asyncio.create_task(self._keep_consumer())
-
-    def pull(self) -> None:
-        """Start pulling, or ask for more now that there is more room."""
-        if self._puller is not None:
-            self._puller.top_up()
-        elif self._checking is not None and self._has_stream:
-            self._puller = Puller(
-                self.store.connection,
-                self._stream,
-                self._consumer,
-                self._receive,
-                self._room,
-                on_status=lambda _: self._in_doubt.set(),
-                on_silence=self._in_doubt.set,
-            )
-
-    async def rest(self) -> None:
-        """Stop pulling until the next `pull`. Tasks that are on their way still arrive."""
-        puller, self._puller = self._puller, None
-        if puller is not None:
-            await puller.drain()
-
-    async def close(self) -> None:
-        checking, self._checking = self._checking, None
-        if checking is not None:
-            checking.cancel()
-        await self.rest()
-
-    async def delete_consumer(self) -> None:
-        with contextlib.suppress(Unavailable):
-            await jetstream.api(self.store.connection, f"CONSUMER.DELETE.{self._stream}.{self._consumer}")
+    def _is_busy(self) -> bool:
+        has_received, self._has_received = self._has_received, False
+        return has_received or any(held.queue is self for held in self.keeper.held.values())
 
     def _room(self) -> int:
         if self.store.publisher.backlog > _MAX_UNSTORED_RESULTS:
@@ -102,6 +67,9 @@ class TaskQueue:
         return min(self._owner_room() - self._being_looked_up, _MAX_PULL)
 
     def _receive(self, message: Message) -> None:
+        self._has_received = True
+        if self._is_idle:  # what is known of the ack wait is old
+            self._in_doubt.set()
         delivery = delivery_of(message)
         try:
             task = unreadable_tasks.read_task(message.data)
@@ -117,11 +85,11 @@ class TaskQueue:
             held.drop()
         elif held.is_repeat:
             self._being_looked_up += 1
-            keeper.spawn(self._admit_repeat(held))
+            keeper.spawn(self._admit_repeat(held, is_last=delivery.count == self._max_deliver))
         else:
             self._on_task(held)
 
-    async def _admit_repeat(self, held: HeldTask) -> None:
+    async def _admit_repeat(self, held: HeldTask, *, is_last: bool) -> None:
         await self.keeper.withdrawals.look_up(held.task.run_id)
         paused = await self._was_paused(held)
         self._being_looked_up -= 1
@@ -132,6 +100,8 @@ class TaskQueue:
         elif (lost := held.lost_deliveries) >= MAX_LOST_DELIVERIES:
             error = f"the task was delivered {lost} times with no result: its workers keep dying"
             held.fail(failure(error, wire.NON_RETRIABLE))
+        elif is_last and not self.sticky:  # the server would not deliver it again, but will deliver a copy
+            held.give_back()
         elif not held.settled:
             self._on_task(held)
         if self._puller is not None:
@@ -159,53 +129,29 @@ class TaskQueue:
         if self.sticky:
             jetstream.delete_message(self.store.connection, self._stream, delivery_of(message).stream_seq)
 
-    async def _ensure_consumer(self) -> None:
+    async def _find_or_create(self, config: consumers.Settings) -> consumers.Settings:
         try:
-            info = await resources.ensure_consumer(
-                self.store.connection,
-                self._stream,
-                self._consumer,
-                filter_subject=self._filter,
-                **self._config,
-            )
+            return await super()._find_or_create(config)
         except jetstream.ApiError as error:
-            if self.sticky and error.code == jetstream.STREAM_NOT_FOUND:  # the feature is off
-                self._has_stream = False
-                await self.rest()
-                return
             if error.code != _FILTERS_OVERLAP:
                 raise
             raise Conflict(
                 f"cannot take tasks of {self._name}: another consumer overlaps {self._filter}"
                 " (a type is served with groups or without, and types such as a and a.b exclude each other)"
             ) from None
-        if (taken := info["config"].get("filter_subject")) != self._filter:
+
+    def _adopt(self, config: consumers.Settings) -> None:
+        if (taken := config.get("filter_subject")) != self._filter:
             raise Conflict(
                 f"cannot take tasks of {self._name}: the consumer {self._consumer} serves {taken}; "
                 "rename one of the two task types"
             )
-        self.ack_wait = info["config"].get("ack_wait", ACK_WAIT) / SECOND
+        self._max_deliver = config.get("max_deliver", -1)
+        fault = consumers.unfit(self._stream, self._consumer, config)
+        if self._max_deliver == 1:
+            why = "has max_deliver 1, so a task would be lost with its worker"
+            fault = consumers.needs_replacing(self._stream, self._consumer, why)
+        if fault:
+            raise Conflict(f"cannot take tasks of {self._name}: {fault}")
+        self.ack_wait = min(config.get("backoff") or [config.get("ack_wait", ACK_WAIT)]) / SECOND
         self.keeper.keep_pace_with(self.ack_wait)
-        if not self._has_stream:
-            self._has_stream = True
-            self.pull()
-
-    async def _keep_consumer(self) -> None:
-        stop_listening = self.store.connection.on_reconnect(self._in_doubt.set)
-        reported = ""
-        try:
-            while True:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(_CHECK_INTERVAL):
-                        await self._in_doubt.wait()
-                self._in_doubt.clear()
-                try:
-                    await self._ensure_consumer()
-                except Unavailable:
-                    self._in_doubt.set()
-                except Conflict as error:
-                    if str(error) != reported:
-                        log.error("%s", reported := str(error))
-                await asyncio.sleep(_RETRY_WAIT)
-        finally:
-            stop_listening()

@@ -10,8 +10,10 @@ from dagnats.errors import Unavailable
 from dagnats.protocol import wire
 from dagnats.store import resources, worker_directory
 from dagnats.store.connection import Connection
+from dagnats.store.durable_consumer import DurableConsumer
 from dagnats.store.held_task import HeldTask
 from dagnats.store.options import NatsOptions
+from dagnats.store.sticky_queues import StickyQueues
 from dagnats.store.store import Store
 from dagnats.store.task_keeper import TaskKeeper
 from dagnats.store.task_queue import TaskQueue
@@ -37,7 +39,8 @@ class NatsTransport:
     ) -> None:
         self._publish_logs = publish_logs
         self._options, self._worker, self._runners = options, worker, runners
-        self._queues: list[TaskQueue] = []
+        self._shared: list[TaskQueue] = []
+        self._sticky: StickyQueues | None = None
         self._isolation = Isolation(self._drain, self._pull)
         self._cleanup = contextlib.AsyncExitStack()
 
@@ -51,8 +54,11 @@ class NatsTransport:
         self._cleanup.push_async_callback(worker_directory.deregister, store, self._worker.worker_id)
         keeper = TaskKeeper(store, self._worker.worker_id)
         self._cleanup.push_async_callback(keeper.close, _LAST_RESULTS_TIMEOUT)
+        own: dict[str, TaskQueue] = {}
         for runner in self._runners:
-            self._connect_runner(keeper, runner)
+            self._connect_runner(keeper, runner, own)
+        if own:
+            self._sticky = StickyQueues(keeper, list(own.values()))
         for queue in self._queues:
             await patiently(queue.open)
         keeper.spawn(self._stay_registered(store, await worker_directory.register(store, self._worker)))
@@ -63,8 +69,13 @@ class NatsTransport:
         await asyncio.gather(*(queue.close() for queue in self._queues))
 
     async def close(self) -> None:
-        await asyncio.gather(*(queue.delete_consumer() for queue in self._queues if queue.sticky))
+        if self._sticky is not None:
+            await self._sticky.delete_consumer()
         await self._cleanup.aclose()
+
+    @property
+    def _queues(self) -> list[DurableConsumer]:
+        return [*self._shared, self._sticky] if self._sticky else [*self._shared]
 
     async def _connect(self) -> Connection:
         name = self._worker.worker_id
@@ -80,7 +91,7 @@ class NatsTransport:
         finally:
             notice.cancel()
 
-    def _connect_runner(self, keeper: TaskKeeper, runner: Runner) -> None:
+    def _connect_runner(self, keeper: TaskKeeper, runner: Runner, own: dict[str, TaskQueue]) -> None:
         handler = runner.handler
         isolation = self._isolation
 
@@ -95,12 +106,13 @@ class NatsTransport:
             # acks going, without which its consumer would expire and the engine take it for dead.
             return max(_STICKY_WAITING - len(runner.urgent), 0)
 
-        if not any(queue.task_type == handler.task_type for queue in self._queues):
-            queues.append(
-                TaskQueue(keeper, handler.task_type, runner.accept_urgent, sticky_room, sticky=True)
+        if handler.task_type not in own:
+            own[handler.task_type] = TaskQueue(
+                keeper, handler.task_type, runner.accept_urgent, sticky_room, sticky=True
             )
+            queues.append(own[handler.task_type])
         runner.on_room = [queue.pull for queue in queues]
-        self._queues += queues
+        self._shared.append(queues[0])
 
     def _pull(self) -> None:
         for queue in self._queues:
@@ -108,7 +120,7 @@ class NatsTransport:
 
     async def _drain(self, suspect: HeldTask) -> None:
         """Sticky tasks go on: no other worker could take them."""
-        await asyncio.gather(*(queue.rest() for queue in self._queues if not queue.sticky))
+        await asyncio.gather(*(queue.rest() for queue in self._shared))
         keeper = suspect.queue.keeper
         await until(lambda: suspect.settled or len(keeper.held) == 1)
         await keeper.flush_acks()

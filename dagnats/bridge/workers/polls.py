@@ -14,7 +14,7 @@ from dagnats.store.task_queue import TaskQueue
 # A worker that got an answer polls again at once, so its pull is left open for this long.
 _LINGER = 0.25
 _FORGET_AFTER = 60.0
-_MAX_LINES = 2048
+_MAX_LINES = 8192
 _TURN_CHECK_INTERVAL = 0.05
 _ANSWER_BYTES = 1 << 20  # an answer is full once it has passed this
 
