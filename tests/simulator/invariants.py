@@ -153,6 +153,8 @@ class Invariants:
         if tokens[:3] == ["$JS", "ACK", subjects.HISTORY]:
             self._on_ack(tokens[3], int(tokens[5]))
         elif tokens[:2] == ["$JS", "ACK"] and message.data in (b"", b"+ACK"):
+            if tokens[2] == subjects.STICKY and tokens[3].endswith("-notices"):  # only the task's headers
+                return
             stored = self._server.streams[tokens[2]].messages.get(int(tokens[5]))
             if stored and (task := self._task_lost_with(stored)):
                 raise Violation(RESULT_FIRST, f"{link.name} acks {task.task_id} of event {task.log_seq}")
