@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from dagnats.dag.definition import Definition
 from dagnats.dag.reader import Faults, read_struct
 from dagnats.dag.rules import quoted
-from dagnats.dag.schemas import compile_schema
+from dagnats.dag.schemas import require_checkable
 from dagnats.dag.step_checks import aux_steps, check_steps
 from dagnats.dag.triggers import Trigger, check_inline
 from dagnats.errors import InvalidInput
@@ -42,7 +42,7 @@ def _check_schemas(definition: Definition, faults: Faults) -> None:
     for key in ("input_schema", "output_schema"):
         if (schema := getattr(definition, key)) is not None:
             try:
-                compile_schema(schema)
+                require_checkable(schema)
             except InvalidInput as error:
                 faults.add(key, str(error))
 
