@@ -3,19 +3,25 @@
 import asyncio
 import codecs
 import functools
+import io
 import os
 from collections.abc import Awaitable, Callable
-from typing import Any, NoReturn
+from typing import IO, Any, NoReturn
 
 import click
 
+from dagnats.client.bulk import MAX_RUNS
 from dagnats.client.services import Services
-from dagnats.errors import InvalidInput, NotFound
+from dagnats.codec import require_json
+from dagnats.dag.files import MAX_FILE_BYTES
+from dagnats.errors import InvalidInput, NotFound, TooLarge
 from dagnats.protocol.trace_context import called_with
 from dagnats.store.options import NatsOptions
 from dagnats.store.store import Store
 
 Action = Callable[..., Awaitable[None]]
+
+_MAX_LINES_BYTES = 512 << 20
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 nats_option = click.option("--nats-url", metavar="URL", help="Where NATS is.  [env: DAGNATS_NATS_URL]")
@@ -75,13 +81,48 @@ def on_run(
     return decorate
 
 
-def read_payload(argument: str) -> bytes:
+def read_payload(argument: str, *, is_json: bool = True) -> bytes:
     """The argument itself, standard input for `-`, or a file for `@FILE`."""
-    if argument == "-" or argument.startswith("@"):
-        with click.open_file(argument.removeprefix("@"), "rb") as file:
-            data: bytes = file.read()
-        return as_utf8(data).strip()
-    return os.fsencode(argument).strip()
+    if argument != "-" and not argument.startswith("@"):
+        return os.fsencode(argument).strip()
+    path = argument.removeprefix("@")
+    name = "standard input" if path == "-" else path
+    with click.open_file(path, "rb") as file:
+        data = _read_text(file, name, MAX_FILE_BYTES)
+    try:
+        return (require_json(data) if is_json else data).strip()  # last, to keep the line numbers
+    except InvalidInput as error:
+        raise InvalidInput(f"{name}: {error}") from None
+
+
+def read_payload_lines(file: IO[bytes]) -> list[bytes]:
+    """One JSON value a line. Blank lines are skipped."""
+    name = getattr(file, "name", "<stdin>").replace("<stdin>", "standard input")
+    payloads: list[bytes] = []
+    for number, line in enumerate(io.BytesIO(_with_newlines(_read_text(file, name, _MAX_LINES_BYTES))), 1):
+        if payload := line.strip():
+            if len(payloads) == MAX_RUNS:
+                raise InvalidInput(f"{name} has too many lines: inputs must have 1 to {MAX_RUNS} entries")
+            try:
+                payloads.append(require_json(payload))
+            except InvalidInput as error:
+                problem = str(error).replace("line 1, ", "", 1)
+                raise InvalidInput(f"{name}, line {number} (input {len(payloads)}): {problem}") from None
+    return payloads
+
+
+def _with_newlines(data: bytes) -> bytes:
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def _read_text(file: IO[bytes], name: str, limit: int) -> bytes:
+    data = file.read(limit + 1)
+    if len(data) > limit:
+        raise TooLarge(f"{name} is too large: it has more than {limit >> 20} MiB")
+    data = as_utf8(data)
+    if not data or data.isspace():
+        raise InvalidInput(f"{name} is empty")
+    return data
 
 
 def as_utf8(data: bytes) -> bytes:

@@ -10,7 +10,7 @@ from dagnats.client.services import Services
 from dagnats.dag.cautions import Caution, cautions
 from dagnats.dag.definition import Definition
 from dagnats.dag.file_schema import file_schema
-from dagnats.dag.files import read_document
+from dagnats.dag.files import MAX_FILE_BYTES, read_document
 from dagnats.dag.mermaid import mermaid
 from dagnats.dag.parsing import parse_definition, parse_workflow
 from dagnats.errors import Conflict, InvalidDefinition
@@ -31,7 +31,7 @@ def workflow() -> None:
 
 def _read(file: str) -> object:
     with click.open_file(file, "rb") as opened:
-        return read_document(opened.read(), file)
+        return read_document(opened.read(MAX_FILE_BYTES + 1), file)
 
 
 @workflow.command()

@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Raw
 
 from dagnats.codec import exactness, models
+from dagnats.codec.syntax import describe_error
 from dagnats.errors import InvalidInput
 from dagnats.protocol.nesting import MAX_NESTING, TOO_DEEP, nests_beyond
 from dagnats.protocol.wire import NULL
@@ -42,7 +43,7 @@ def require_json(data: bytes) -> bytes:
     except RecursionError:
         raise InvalidInput(TOO_DEEP) from None
     except (ValueError, msgspec.DecodeError) as error:
-        raise InvalidInput(f"not JSON: {error}") from None
+        raise InvalidInput(f"not JSON: {describe_error(data, error)}") from None
     if len(data) > 2 * MAX_NESTING and nests_beyond(data, MAX_NESTING):
         raise InvalidInput(TOO_DEEP)
     return data

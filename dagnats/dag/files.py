@@ -4,9 +4,12 @@ import codecs
 import json
 import re
 
+from dagnats.codec.syntax import likely_cause
 from dagnats.dag.rules import quoted
 from dagnats.errors import InvalidDefinition, InvalidInput
 from dagnats.protocol.nesting import require_nesting
+
+MAX_FILE_BYTES = 64 << 20  # the highest `max_payload` of NATS
 
 _UTF32_MARKS = (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)
 _JSON_START = re.compile(r'\s*(?:\[|\{\s*(?:["}]|$))')
@@ -19,6 +22,8 @@ def read_document(data: bytes, name: str = "") -> object:
 
     The ending of the file's `name` says which format it is meant to be; without one the content does.
     """
+    if len(data) > MAX_FILE_BYTES:
+        raise InvalidDefinition([f"file: it is too large: the limit is {MAX_FILE_BYTES >> 20} MiB"])
     text = _decode(data)
     if not text.strip():
         raise _fault(1, "the file is empty")
@@ -87,14 +92,10 @@ def _read_json(text: str) -> object:
 
 
 def _json_problem(error: json.JSONDecodeError) -> str:
-    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
-    if rest.startswith(("//", "/*", "#")):
+    if error.doc.startswith(("//", "/*", "#"), error.pos):
         return "JSON has no comments; YAML does"
-    if rest.startswith(("}", "]")) and before.endswith(","):
-        return f"remove the trailing comma before {rest[0]}"
-    if rest.startswith("\xa0"):
-        return "replace the no-break space with a plain one"
-    return error.msg[0].lower() + error.msg[1:].removesuffix(" at")
+    cause = likely_cause(error.doc[: error.pos], error.doc[error.pos :])
+    return cause or error.msg[0].lower() + error.msg[1:].removesuffix(" at")
 
 
 def _repeated_key(text: str) -> InvalidDefinition:

@@ -110,7 +110,7 @@ async def signal(services: Services, run_id: str, name: str, as_json: bool, data
     Example:
       dagnats run signal 3f2a9c41 feedback '{"tone": "shorter"}'
     """
-    await services.control.signal(run_id, name, read_payload(data))
+    await services.control.signal(run_id, name, read_payload(data, is_json=False))
     report({"run_id": run_id, "signal": name, "sent": True}, f"Signal {name} sent to {run_id}", as_json)
 
 

@@ -7,7 +7,7 @@ import click
 from msgspec import Raw
 
 from dagnats.cli.output import print_json, say
-from dagnats.cli.session import as_utf8, connected, json_option, read_payload
+from dagnats.cli.session import connected, json_option, read_payload, read_payload_lines
 from dagnats.client.bulk import CANCELLABLE, RETRY_MODES, BulkCancel, BulkRetry, BulkStart
 from dagnats.client.services import Services
 
@@ -44,8 +44,7 @@ async def bulk(
     Example:
       dagnats run bulk --workflow gallery --from-file albums.jsonl
     """
-    lines = as_utf8(from_file.read()).splitlines() if from_file else []
-    payloads = [*map(read_payload, inputs), *filter(None, map(bytes.strip, lines))]
+    payloads = [*map(read_payload, inputs), *(read_payload_lines(from_file) if from_file else ())]
     started = await services.bulk.start(BulkStart(workflow, [Raw(payload) for payload in payloads]))
     _print(started, started.run_ids, f"Started {started.total} runs.", as_json)
 
