@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: venv demo test test-slow simulate lint chaos bench bench-peers loadtest
+.PHONY: venv demo test test-slow simulate fuzz lint chaos bench bench-peers loadtest
 
 venv: $(INSTALLED)
 
@@ -22,6 +22,13 @@ test: venv
 
 test-slow: venv
 	$(BIN)/python -m pytest -m slow $(ARGS)
+
+FUZZ_EXAMPLES ?= 5000
+
+# 2 GB of address space, where the system can limit it.
+fuzz: venv
+	ulimit -v 2000000 2>/dev/null; FUZZ_EXAMPLES=$(FUZZ_EXAMPLES) \
+		$(BIN)/python -m pytest $$(grep -rl --include='test_*.py' FUZZ_EXAMPLES tests) $(ARGS)
 
 lint: venv
 	$(BIN)/ruff check .
