@@ -9,7 +9,7 @@ import orjson
 
 from dagnats.errors import Unavailable
 from dagnats.protocol.times import parse_time
-from dagnats.store.connection import REQUEST_TIMEOUT, Connection, NoResponders
+from dagnats.store.connection import REQUEST_TIMEOUT, Connection, NoResponders, Refused
 from dagnats.store.message import Message, Stored
 from dagnats.store.read_budget import Reservation
 
@@ -104,7 +104,7 @@ async def get_message(connection: Connection, stream: str, **query: object) -> S
 def delete_message(connection: Connection, stream: str, seq: int) -> None:
     """Without waiting for an answer: for messages that are harmless if they stay."""
     body = b'{"seq":%d,"no_erase":true}' % seq
-    connection.publish(f"$JS.API.STREAM.MSG.DELETE.{stream}", body, "_INBOX.unread")
+    connection.publish(f"$JS.API.STREAM.MSG.DELETE.{stream}", body, connection.unread_inbox)
 
 
 async def remove_message(connection: Connection, stream: str, seq: int) -> None:
@@ -168,15 +168,21 @@ async def _direct_get(
             Stored(int(added.header("Nats-Sequence")), parse_time(added.header("Nats-Time-Stamp")), message)
         )
 
-    inbox = connection.new_inbox()
+    def on_denied(denied: str, error: Refused) -> None:
+        if denied == subject and not last.done():
+            last.set_exception(error)
+
+    subject, inbox = f"$JS.API.DIRECT.GET.{stream}", connection.new_inbox()
+    stop_listening = connection.on_denied(on_denied)
     subscription = connection.subscribe(inbox, collect)
     try:
-        connection.publish(f"$JS.API.DIRECT.GET.{stream}", orjson.dumps(query), inbox)
+        connection.publish(subject, orjson.dumps(query), inbox)
         async with asyncio.timeout(2 * REQUEST_TIMEOUT):
             end = await last
     except TimeoutError:
-        raise Unavailable(f"NATS did not answer a read of {stream}") from None
+        raise Unavailable(subscription.refusal or f"NATS did not answer a read of {stream}") from None
     finally:
+        stop_listening()
         subscription.cancel()
     if end.status not in (204, 404):
         raise Unavailable(f"cannot read {stream}: {end.status} {end.status_text or 'no such stream'}")

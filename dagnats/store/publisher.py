@@ -19,7 +19,7 @@ from dagnats.store.batches import (
     publish_batch,
     read_ack,
 )
-from dagnats.store.connection import REQUEST_TIMEOUT, Connection
+from dagnats.store.connection import REQUEST_TIMEOUT, Connection, Refused
 from dagnats.store.group_commit import GroupCommit, Passenger
 from dagnats.store.jetstream import ApiError, is_permanent
 from dagnats.store.message import Message, expect_header
@@ -113,11 +113,14 @@ class Publisher:
         self._inbox = connection.new_inbox()
         self._subscription = connection.subscribe(f"{self._inbox}.*", self._on_reply)
         self._stop_listening = connection.on_reconnect(lambda: self._resend(float("inf")))
+        self._denials: dict[str, Refused] = {}  # by subject, since the last sweep
+        self._stop_hearing_denials = connection.on_denied(self._on_denied)
 
     def close(self) -> None:
         """Give up on all that is not stored yet."""
         self._subscription.cancel()
         self._stop_listening()
+        self._stop_hearing_denials()
         if self._sweep:
             self._sweep.cancel()
         if self._looking:
@@ -260,7 +263,12 @@ class Publisher:
                 break
             batch += self._waiting_atomic.popleft()
         reply = f"{self._inbox}.{next(self._tokens)}"
-        publish_batch(self.connection, batch, reply)
+        try:
+            publish_batch(self.connection, batch, reply)
+        except TooLarge:  # the server came back with a lower limit
+            self._waiting.extend(batch)
+            self._loop.call_soon(self._fill_window)
+            return
         last = batch.pop()
         last.batch = batch
         self._messages_in_flight += len(batch)
@@ -376,8 +384,26 @@ class Publisher:
         elif isinstance(result, TooLarge | ApiError):
             self._on_refused(entry.subject, entry.data, entry.headers, result)
 
+    def _on_denied(self, subject: str, error: Refused) -> None:
+        if self._in_flight:
+            self._denials[subject] = error
+
+    def _apply_denials(self) -> None:
+        """Whoever awaits a message learns the cause. The others are sent again until it is allowed."""
+        denials, self._denials = self._denials, {}
+        for reply, entry in list(self._in_flight.items()):
+            if (error := denials.get(entry.subject)) and reply in self._in_flight:
+                self.last_refusal, entry.was_refused = str(error), True
+                if entry.is_awaited:
+                    self._land(reply)
+                    self._finish(entry, error)
+                else:
+                    self._refusals.failed(f"cannot store {entry.subject}", error, permanent=True)
+
     def _on_sweep(self) -> None:
         self._sweep = None
+        if self._denials:
+            self._apply_denials()
         if self.connection.connected:
             self._resend(self._loop.time())
         if self._in_flight and self._sweep is None:

@@ -112,6 +112,18 @@ async def test_refused_batches_are_stored_singly_and_the_setting_is_named(
     assert named in caplog.text
 
 
+async def test_a_denied_publish_or_read_names_the_permission(tmp_path, caplog):
+    denied = '{publish: {deny: ["s.no", "$JS.API.DIRECT.>"]}}'
+    users = f"authorization {{users: [{{user: a, permissions: {denied}}}]}}\nno_auth_user: a"
+    async with serving(tmp_path, users) as (connection, publisher):
+        publisher.send("s.no", b"patient")
+        with pytest.raises(Unavailable, match=r"publish to s\.no"):
+            await publisher.store("s.no", b"awaited")
+        with pytest.raises(Unavailable, match=r"publish to \$JS\.API\.DIRECT\.GET\.S"):
+            await bodies(connection)
+        assert publisher.backlog == 1 and "cannot store s.no" in caplog.text
+
+
 async def test_a_full_account_is_named_and_delays_what_is_sent(tmp_path):
     account = "accounts {A {jetstream {max_file: 10000}, users: [{user: a}]}}\nno_auth_user: a"
     async with serving(tmp_path, account) as (connection, publisher):
