@@ -107,6 +107,8 @@ def read_payload_lines(file: IO[bytes]) -> list[bytes]:
                 payloads.append(require_json(payload))
             except InvalidInput as error:
                 problem = str(error).replace("line 1, ", "", 1)
+                if "truncated" in problem:
+                    problem += ": each input must be whole on one line (JSON Lines)"
                 raise InvalidInput(f"{name}, line {number} (input {len(payloads)}): {problem}") from None
     return payloads
 

@@ -36,3 +36,8 @@ def test_an_endless_file_is_refused():
 def test_a_bad_line_is_named_by_its_number():
     with pytest.raises(InvalidInput, match=r"line 3 .*single quotes"):
         read_payload_lines(io.BytesIO(b"1\r\n\r\n['a']\r\n"))
+
+
+def test_an_indented_array_is_not_taken_for_lines():
+    with pytest.raises(InvalidInput, match="whole on one line"):
+        read_payload_lines(io.BytesIO(b"[\n  1\n]\n"))
