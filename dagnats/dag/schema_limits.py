@@ -18,6 +18,7 @@ METER = "x-dagnats-meter"
 _BASE_STEPS = 200_000
 _STEPS_PER_BYTE = 2
 _MAX_UNEVALUATED_DEPTH = 10
+_MAX_TARGETS = 2000
 _MAX_COMPARISONS = 1_000_000
 
 _REFERENCES = ("$ref", "$dynamicRef", "$recursiveRef")
@@ -157,6 +158,19 @@ def most_branches(schema: Any) -> int:
 
     _rewrite(schema, count)
     return max(counts)
+
+
+def require_few_targets(schema: Any) -> None:
+    """A chain of references takes quadratic time to compile."""
+    targets: set[str] = set()
+
+    def collect(node: Schema) -> Schema:
+        targets.update(node[key] for key in _REFERENCES if isinstance(node.get(key), str))
+        return node
+
+    _rewrite(schema, collect)
+    if len(targets) > _MAX_TARGETS:
+        raise InvalidInput(f"it has {len(targets)} different references, and the limit is {_MAX_TARGETS}")
 
 
 def require_shallow_unevaluated(schema: Any) -> None:

@@ -28,6 +28,7 @@ def compile_schema(schema: Any) -> Callable[[bytes], str]:
 
 def require_checkable(schema: Any) -> None:
     """As `compile_schema`, and refuses a schema that is known to pass the limits. For new definitions."""
+    limits.require_few_targets(schema)
     limits.require_shallow_unevaluated(schema)
     check = _Check(schema)
     if any(check.violation(payload) == _TOO_MANY_STEPS for payload in (b"null", b"{}", b"[]")):

@@ -7,7 +7,8 @@ import sys
 import jsonschema_rs
 import pytest
 
-from dagnats.dag.schemas import _one_line, compile_schema
+from dagnats.dag.schemas import _one_line, compile_schema, require_checkable
+from dagnats.errors import InvalidInput
 
 CAPPED = """
 import json, resource, sys
@@ -104,3 +105,9 @@ def test_verdicts_and_messages_are_the_librarys_own(schema, draft):
         except jsonschema_rs.ValidationError as error:
             expected = _one_line(error.instance_path, error.message)
         assert check(json.dumps(value).encode()) == expected
+
+
+def test_a_long_chain_of_references_is_refused():
+    links = {f"d{n}": {"$ref": f"#/$defs/d{n + 1}"} for n in range(2001)}
+    with pytest.raises(InvalidInput, match="2001 different references"):
+        require_checkable({"$defs": links | {"d2001": {}}})
