@@ -76,9 +76,8 @@ class Follower:
         if self._puller:
             self._puller.stop()
             self._puller = None
-            self._connection.publish(
-                f"$JS.API.CONSUMER.DELETE.{self._stream}.{self._consumer}", reply="_INBOX.unread"
-            )
+            subject = f"$JS.API.CONSUMER.DELETE.{self._stream}.{self._consumer}"
+            self._connection.publish(subject, reply=self._connection.unread_inbox)
 
     async def _follow(self) -> None:
         trouble = Trouble(log)

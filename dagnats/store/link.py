@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dagnats.errors import Closed, InvalidInput, Unavailable
-from dagnats.protocol import subjects
-from dagnats.store import jetstream
+from dagnats.store import resources
 from dagnats.store.connection import REQUEST_TIMEOUT, Connection
 from dagnats.store.options import NatsOptions
 from dagnats.store.publisher import Publisher
@@ -25,18 +24,7 @@ def choose_options(nats_url: str | None, nats: NatsOptions | None) -> NatsOption
 
 
 async def create_missing(connection: Connection, streams: Sequence[StreamConfig]) -> None:
-    """A stream that exists is left as it is. A new one gets as many replicas as the engine's, or one."""
-    for config in streams:
-        name = config["name"]
-        if await jetstream.find(connection, f"STREAM.INFO.{name}"):
-            continue
-        history = await jetstream.find(connection, f"STREAM.INFO.{subjects.HISTORY}")
-        replicas = history["config"]["num_replicas"] if history else 1
-        try:
-            await jetstream.api(connection, f"STREAM.CREATE.{name}", {"num_replicas": replicas, **config})
-        except jetstream.ApiError:
-            if not await jetstream.find(connection, f"STREAM.INFO.{name}"):  # else we lost a race
-                raise
+    await resources.ensure_own_streams(connection, streams)
 
 
 def store_timeout(publisher: Publisher) -> float:

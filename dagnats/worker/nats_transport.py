@@ -28,6 +28,8 @@ _LAST_RESULTS_TIMEOUT = 5.0
 _STICKY_WAITING = 8
 _REGISTER_RETRY_WAIT = 5.0
 
+_unless_refused = partial(patiently, unless_refused=True)
+
 
 class NatsTransport:
     def __init__(
@@ -49,7 +51,7 @@ class NatsTransport:
         self._cleanup.push_async_callback(connection.close)
         if self._publish_logs:
             self._cleanup.callback(TaskLogs(connection, self._worker.worker_id).detach)
-        store = Store(connection, await patiently(lambda: resources.read_layout(connection)))
+        store = Store(connection, await _unless_refused(lambda: resources.read_layout(connection)))
         self._cleanup.callback(store.publisher.close)
         self._cleanup.push_async_callback(worker_directory.deregister, store, self._worker.worker_id)
         keeper = TaskKeeper(store, self._worker.worker_id)
@@ -60,9 +62,10 @@ class NatsTransport:
         if own:
             self._sticky = StickyQueues(keeper, list(own.values()))
         for queue in self._queues:
-            await patiently(queue.open)
+            await _unless_refused(queue.open)
         keeper.spawn(self._stay_registered(store, await worker_directory.register(store, self._worker)))
         self._pull()
+        await _unless_refused(connection.confirm_subscriptions)
 
     async def stop_taking(self) -> None:
         self._isolation.close()

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from dagnats.errors import Unavailable
+from dagnats.store.server_errors import Refused
 
 log = logging.getLogger("dagnats.worker")
 
@@ -15,13 +16,15 @@ _QUIET_TRIES = 4
 _T = TypeVar("_T")
 
 
-async def patiently(action: Callable[[], Awaitable[_T]]) -> _T:
+async def patiently(action: Callable[[], Awaitable[_T]], *, unless_refused: bool = False) -> _T:
     """Try `action` until the server is available, and say once what it waits for."""
     tries = 0
     while True:
         try:
             return await action()
         except Unavailable as error:
+            if unless_refused and isinstance(error, Refused):
+                raise
             tries += 1
             if tries == _QUIET_TRIES:
                 log.warning("waiting: %s", error)
