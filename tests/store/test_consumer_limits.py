@@ -6,7 +6,7 @@ import contextlib
 import orjson
 import pytest
 
-from dagnats import Worker
+from dagnats import Client, Worker
 from dagnats.channel import layout
 from dagnats.channel.events import ThreadReader
 from dagnats.errors import Conflict, Unavailable
@@ -201,3 +201,29 @@ async def test_a_reached_limit_on_consumers_is_named_at_once(engine, limited, un
     await resources.ensure_consumer(connection, layout.OUT, "other")
     with pytest.raises(Unavailable, match="raise max_consumers"):
         await anext(ThreadReader(connection, f"{layout.OUT}.a").read())
+
+
+@pytest.mark.slow
+async def test_work_goes_on_beside_a_run_above_a_lowered_max_payload(tmp_path, make_server):
+    (conf := tmp_path / "conf").write_text("max_payload: 8MB")
+    nats = NatsServer(tmp_path / "nats", "-c", str(conf)).start()
+    try:
+        node = make_server(nats_url=nats.url, shards=1).start()
+        async with Client(nats.url) as client:
+            await client.register({"name": "flow", "version": "1", "steps": [{"id": "a", "task": "size"}]})
+            large = await client.start("flow", "x" * 3_000_000)
+        connection = await Connection.open(NatsOptions(nats.url), "test")
+        await until(lambda: jetstream.last_seq(connection, subjects.TASKS))
+        await connection.close()
+        node.stop()
+        nats.stop()
+        conf.write_text("max_payload: 1MB")
+        nats.start()
+        node.start()
+        worker = Worker(nats.url)
+        worker.task("size")(lambda text: len(text))
+        async with worker, Client(nats.url) as client, asyncio.timeout(20):
+            assert await (await client.start("flow", "small")).result() == 5
+            assert await client.run(large.id).result() == 3_000_000
+    finally:
+        nats.kill()
