@@ -37,6 +37,7 @@ def main() -> int | str:
     parser.add_argument("--rate", type=_positive, default=15, help="runs started a second (default: 15)")
     kind = parser.add_mutually_exclusive_group()
     kind.add_argument("--graceful", action="store_true", help="only stop processes: kill and freeze none")
+    kind.add_argument("--partitions", action="store_true", help="only break links: leave every process alone")
     kind.add_argument(
         "--upgrade", action="store_true", help="no faults, but an upgrade from the first release"
     )

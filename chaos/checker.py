@@ -3,10 +3,11 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
+from chaos.availability import availability_faults
 from chaos.effects import effect_faults
 from chaos.history import Event, History, Outage, RunRecord
 from chaos.ledger import Entry
-from chaos.workflows import FLOWS, RATE_LIMIT, RATE_SECONDS
+from chaos.workflows import FLOWS, RATE_LIMIT, RATE_SECONDS, SCHEDULED
 from dagnats.protocol import events
 from dagnats.protocol.times import SECOND
 
@@ -20,9 +21,10 @@ _RESULTS = (events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED)
 
 
 def violations(history: History) -> list[str]:
-    found = [f"run {run.id} has no start" for run in history.runs if not _has_start(run)]
-    runs = [run for run in history.runs if _has_start(run)]
-    found += _starts(history, runs)
+    found = [f"run {run.id} has no start" for run in history.runs if not run.has_start]
+    runs = [run for run in history.runs if run.has_start]
+    found += _starts(history, [run for run in runs if run.workflow not in SCHEDULED])
+    found += availability_faults(history, runs)
     entries: dict[str, list[Entry]] = defaultdict(list)
     for entry in history.ledger:
         entries[entry.run_id].append(entry)
@@ -38,10 +40,6 @@ def violations(history: History) -> list[str]:
     found += (f"left over: {leftover}" for leftover in history.leftovers)
     found += (f"{name} has {count} copies" for name, count in history.copies.items() if count != REPLICAS)
     return found
-
-
-def _has_start(run: RunRecord) -> bool:
-    return run.events[0].type == events.WORKFLOW_STARTED
 
 
 def _starts(history: History, runs: list[RunRecord]) -> Iterator[str]:

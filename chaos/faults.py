@@ -1,4 +1,4 @@
-"""Stops, kills and freezes the rig's processes at random. Each fault heals by itself after some seconds."""
+"""Stops, kills and freezes the rig's processes and breaks its links, at random. Each fault heals itself."""
 
 import asyncio
 import contextlib
@@ -12,7 +12,8 @@ import psutil
 from bench.cluster import SERVERS
 from bench.lab import BenchError, family
 from chaos.history import Outage
-from chaos.rig import HTTP_WORKERS, NODES, WORKERS, Rig
+from chaos.partitions import BLACK_HOLE, CUT, FLAP, break_links, workers_behind
+from chaos.rig import HTTP_WORKERS, NATS_USERS, NODES, WORKERS, Rig
 from dagnats.errors import Unavailable
 from dagnats.protocol import subjects
 from dagnats.store import jetstream
@@ -20,6 +21,7 @@ from dagnats.store.members import list_members
 
 # By how often each is chosen.
 _TARGETS = {"nats": 6, "leadership": 3, "orchestrator": 4, "timer": 3, "bridge": 1, "worker": 2, "node": 1}
+_LINKS = {"routes": 3, "client links": 4}
 _STOPS = {"worker": 4, "node": 1}
 _SHARE_OF_STOPS = 0.2  # among the faults, once kills have begun
 _STREAMS = (
@@ -65,9 +67,18 @@ class Faults:
                     return
                 await asyncio.sleep(pause)
                 stops = is_graceful or self._dice.random() < _SHARE_OF_STOPS
-                targets, inflict = (_STOPS, self._stop) if stops else (_TARGETS, self._inflict)
+                targets, inflict = (_STOPS, self._stop) if stops else (_TARGETS | _LINKS, self._inflict)
                 [target] = self._dice.choices(list(targets), list(targets.values()))
                 faults.create_task(inflict(target, random.Random(self._dice.random())))
+
+    async def run_partitions(self, seconds: float) -> None:
+        """As `run`, with broken links alone."""
+        elapsed = 0.0
+        async with asyncio.TaskGroup() as faults:
+            while (elapsed := elapsed + (pause := self._dice.uniform(*_PAUSE))) <= seconds:
+                await asyncio.sleep(pause)
+                [target] = self._dice.choices(list(_LINKS), list(_LINKS.values()))
+                faults.create_task(self._inflict(target, random.Random(self._dice.random())))
 
     async def _stop(self, target: str, dice: random.Random) -> None:
         name, seconds = dice.choice(WORKERS if target == "worker" else NODES), dice.uniform(*_DOWNTIME)
@@ -88,6 +99,10 @@ class Faults:
         freeze = dice.random() < 0.5
         if target == "leadership":
             await self._move_leader(dice)
+        elif target == "routes":
+            await self._break_routes(dice, seconds)
+        elif target == "client links":
+            await self._break_client_links(dice, seconds)
         elif target == "nats":
             stream = dice.choice(_STREAMS)
             leader = await self._leader_of(stream)
@@ -131,6 +146,30 @@ class Faults:
         elif victims:
             with self._outage(role, f"kill the {role} of {node}", workers):
                 _each(victims, psutil.Process.kill)
+
+    async def _break_routes(self, dice: random.Random, seconds: float) -> None:
+        """Those of one server, or only those between two, which both still reach the third."""
+        how, servers = dice.choice((CUT, BLACK_HOLE, FLAP)), dice.sample(SERVERS, dice.choice((1, 1, 2)))
+        if not self._afflicted.isdisjoint(SERVERS):
+            return
+        self._afflicted.update(servers)
+        with self._outage(
+            "routes", f"{how} the routes of {' to '.join(servers)} for {seconds:.1f} s", WORKERS
+        ):
+            await break_links(self._rig.network.routes_of(*servers), how, seconds, dice)
+        self._afflicted.difference_update(servers)
+
+    async def _break_client_links(self, dice: random.Random, seconds: float) -> None:
+        how, process = dice.choice((CUT, BLACK_HOLE, FLAP)), dice.choice(NATS_USERS)
+        servers = sorted(dice.sample(SERVERS, dice.randint(1, len(SERVERS))))
+        if (name := f"the links of {process}") in self._afflicted:
+            return
+        self._afflicted.add(name)
+        links = [each for each in self._rig.network.client_links if each.source == process]
+        description = f"{how} {name} to {', '.join(servers)} for {seconds:.1f} s"
+        with self._outage("client links", description, workers_behind(process)):
+            await break_links([link for link in links if link.server in servers], how, seconds, dice)
+        self._afflicted.remove(name)
 
     async def _move_leader(self, dice: random.Random) -> None:
         """As a server does that shuts down, or an operator who balances the cluster."""

@@ -7,6 +7,7 @@ from typing import Any
 import orjson
 
 from chaos.ledger import Entry
+from chaos.workflows import tick_of
 from dagnats.dag.view import run_output
 from dagnats.protocol import events, gates, subjects
 from dagnats.protocol.versions import FIRST_RULES
@@ -32,12 +33,37 @@ class Accepted:
 
 @dataclass
 class Outage:
-    """A kill, freeze or change of leader, and the workers whose results or acks it may have cost."""
+    """A kill, freeze, broken link or change of leader, and the workers whose results or acks it may cost."""
 
     description: str
     workers: tuple[str, ...]
     began_ns: int
     ended_ns: int
+
+
+@dataclass
+class Session:
+    """One connection of a process to a server, as its link saw it."""
+
+    process: str
+    name: str
+    server: str
+    opened_ns: int
+    closed_ns: int | None = None
+
+    def is_open_at(self, time_ns: int) -> bool:
+        return self.opened_ns <= time_ns and (self.closed_ns is None or time_ns < self.closed_ns)
+
+
+@dataclass
+class Partition:
+    """A time in which `server` was of no use, and nothing else was wrong."""
+
+    description: str
+    server: str
+    began_ns: int
+    ended_ns: int
+    probes: list[tuple[str, int]]  # the workflow and `n` of the runs that were started once all had to move
 
 
 @dataclass
@@ -60,13 +86,17 @@ class RunRecord:
     snapshot_fault: str = ""
 
     @property
+    def has_start(self) -> bool:
+        return self.events[0].type == events.WORKFLOW_STARTED
+
+    @property
     def workflow(self) -> str:
         return str(self.events[0].payload["workflow"])
 
     @property
     def n(self) -> int:
         given = self.events[0].payload["input"]
-        return int(given.get("data", given)["n"])
+        return tick_of(given) if given.get("trigger") == "cron" else int(given.get("data", given)["n"])
 
     @property
     def rules(self) -> int:
@@ -90,6 +120,9 @@ class History:
     copies: dict[str, int] = field(default_factory=dict)  # of each stream and durable consumer
     ledger: list[Entry] = field(default_factory=list)
     outages: list[Outage] = field(default_factory=list)
+    partitions: list[Partition] = field(default_factory=list)
+    sessions: list[Session] = field(default_factory=list)
+    scheduled_ns: tuple[int, int] = (0, 0)  # from when until when the cron triggers owe their ticks
 
 
 async def read_history(store: Store, accepted: list[Accepted], trigger_event: str) -> History:

@@ -15,6 +15,8 @@ from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
 
 _MAX_UNACCEPTED = 200
 _RETRY_WAIT = 0.5
+# Enough chains for every way in and, most likely, every shard. Then one run for each other part.
+_PROBES = (*["chain"] * 9, "max-runs", "rate", "sleep", "wait", "triggered", "sticky", "parent", "saga")
 
 
 class Load:
@@ -26,18 +28,28 @@ class Load:
         self.wrong_answers: list[str] = []
         self._rig, self._dice = rig, dice
         self._room = asyncio.Semaphore(_MAX_UNACCEPTED)
+        self._numbers = itertools.count()
+        self._users = asyncio.TaskGroup()
 
     async def run(self, rate: float) -> None:
         """Returns after `end`, once all that it began is accepted."""
-        async with asyncio.TaskGroup() as users:
-            for n in itertools.count():
+        async with self._users:
+            while True:
                 await self._room.acquire()
                 if self._is_over:
                     return
                 flows = list(filter(self._can_run, FLOWS.values()))
                 [flow] = self._dice.choices(flows, [flow.share for flow in flows])
-                users.create_task(self._use(flow, n, self._dice.uniform(0, 3)))
+                user = self._users.create_task(self._use(flow, next(self._numbers), self._dice.uniform(0, 3)))
+                user.add_done_callback(lambda _: self._room.release())
                 await asyncio.sleep(self._dice.expovariate(rate))
+
+    def probe(self) -> list[tuple[str, int]]:
+        """Starts runs that need every part of the engine. Returns the workflow and `n` of each."""
+        probes = [(name, next(self._numbers)) for name in _PROBES]
+        for name, n in probes:
+            self._users.create_task(self._use(FLOWS[name], n, pause=1))
+        return probes
 
     def end(self) -> None:
         self._is_over = True
@@ -63,8 +75,6 @@ class Load:
                 await self._call("decide", run_id=run_id, n=n, granted=flow.name == "approved")
         except Exception as error:
             self.wrong_answers.append(f"{flow.name} {n} was answered with {error!r}")
-        finally:
-            self._room.release()
 
     async def _start(self, flow: Flow, n: int) -> str:
         """An older client writes the start itself, under the first rules."""

@@ -13,6 +13,7 @@ import psutil
 from bench import commits
 from bench.cluster import SERVERS, Cluster
 from bench.lab import HOST, BenchError, Lab, free_port
+from chaos.network import Network
 from chaos.workflows import FLOWS, TASK_TYPES
 from dagnats.errors import Unavailable
 from dagnats.protocol import subjects
@@ -26,6 +27,7 @@ NODES = ("node-1", "node-2")
 HTTP_WORKERS = ("http-worker-1", "http-worker-2")  # each on the bridge of one node
 WORKERS = ("worker-1", "worker-2", *HTTP_WORKERS)
 _CLIENT = "client"
+NATS_USERS = (*NODES, *WORKERS[:2], _CLIENT)
 _STOP_TIMEOUT = 60.0
 _SHORT_GRACE = 0.1  # some handlers finish within it, and the others' tasks are given back
 _LONG_GRACE = 30.0  # for workers of the first release, where a task that is given back can vanish
@@ -50,6 +52,7 @@ class Rig:
     def __init__(self, lab: Lab, http: aiohttp.ClientSession, clock_error: int, commit: str = "") -> None:
         self.lab, self.http = lab, http
         self.cluster = Cluster(lab, fsync="2m")
+        self.network = Network(lab, NATS_USERS)
         self.running: dict[str, psutil.Popen] = {}
         self._log_sizes: dict[str, int] = {}  # at the last start
         self.of_older_release = {*NODES, *WORKERS, _CLIENT} if commit else set()
@@ -61,7 +64,7 @@ class Rig:
         self._commands: dict[str, Sequence[object]] = {name: Cluster.command(name) for name in SERVERS}
         for name, address, error in zip(NODES, addresses, (0, clock_error), strict=True):
             settings: Mapping[str, object] = {
-                "nats-url": self.cluster.url,
+                "nats-url": self.network.url(name),
                 "replicas": len(SERVERS),
                 "shards": _SHARDS,
                 "orchestrators": 1,
@@ -72,9 +75,10 @@ class Rig:
             flags = [f"--{key}={value}" for key, value in settings.items()]
             self._commands[name] = [sys.executable, "-m", "chaos.wrong_clock", error, "serve", *flags]
         grace = _LONG_GRACE if commit else _SHORT_GRACE
-        for name, url in zip(WORKERS, [self.cluster.url] * 2 + self.http_urls, strict=True):
+        for name, url in zip(WORKERS, [*map(self.network.url, WORKERS[:2]), *self.http_urls], strict=True):
             self._commands[name] = [sys.executable, "-m", "chaos.worker", name, url, grace]
-        self._commands[_CLIENT] = [sys.executable, "-m", "chaos.client", self.cluster.url, self._client_port]
+        url = self.network.url(_CLIENT)
+        self._commands[_CLIENT] = [sys.executable, "-m", "chaos.client", url, self._client_port]
 
     @property
     def has_older_users(self) -> bool:
@@ -103,6 +107,7 @@ class Rig:
         self.lab.stop(self.running.pop(name), signal.SIGKILL)
 
     async def set_up(self, cleanup: contextlib.AsyncExitStack) -> None:
+        await self.network.open(cleanup)
         for name in SERVERS:
             self.start(name)
         await self.lab.until(self.cluster.is_healthy, "the NATS cluster", pause=0.2)

@@ -16,10 +16,12 @@ import orjson
 from bench.lab import BenchError, Lab
 from chaos.checker import violations
 from chaos.faults import Faults
-from chaos.history import History, Outage, read_history, read_leftovers
+from chaos.history import History, Outage, Partition, read_history, read_leftovers
 from chaos.ledger import read_ledgers
 from chaos.load import Load
+from chaos.partitions import lasting_partition
 from chaos.rig import Rig
+from chaos.schedules import end_schedules, start_schedules
 from chaos.upgrade import FIRST_RELEASE, upgrade
 from chaos.workflows import TRIGGER_EVENT
 from dagnats.errors import Unavailable
@@ -27,6 +29,7 @@ from dagnats.errors import Unavailable
 _HOUR = 3600
 _RECOVERY_TIMEOUT = 150.0
 _STUCK_AFTER = 30.0
+_WARM_UP = 3.0  # so that the partition meets work under way
 _HTTP_TIMEOUT = 15.0
 
 
@@ -35,7 +38,8 @@ class Plan:
     seed: int
     seconds: float
     rate: float
-    graceful: bool  # no kills or freezes
+    graceful: bool  # no kills, freezes or broken links
+    partitions: bool  # broken links alone
     upgrade: bool  # in place of the faults
 
 
@@ -60,15 +64,17 @@ async def trial(plan: Plan) -> list[str]:
             await rig.rules_are_latest()
         loading = asyncio.create_task(load.run(plan.rate))
         cleanup.callback(loading.cancel)
+        partitions: list[Partition] = []
+        scheduled_ns = None
         if plan.upgrade:
             await upgrade(rig, load, seconds, say)
         else:
-            ending = asyncio.get_running_loop().call_later(seconds, load.end)
-            cleanup.callback(ending.cancel)
-            await faults.run(seconds, seconds if plan.graceful else seconds / 3)
-            say(f"all is healed after {faults.counts.total()} faults")
+            since_ns = await start_schedules(rig)
+            partitions = await _inflict(plan, rig, load, faults)
+            scheduled_ns = (since_ns, time.time_ns())
+            say(f"all is healed after {faults.counts.total() + len(partitions)} faults")
         load.end()
-        history, found = await _recover(rig, load, loading, faults.outages)
+        history, found = await _recover(rig, load, loading, faults.outages, partitions, scheduled_ns)
         found += load.wrong_answers + faults.bad_stops + _crashes(lab.dir)
         if history:
             events = sum(len(run.events) for run in history.runs)
@@ -82,8 +88,28 @@ async def trial(plan: Plan) -> list[str]:
         return found
 
 
+async def _inflict(plan: Plan, rig: Rig, load: Load, faults: Faults) -> list[Partition]:
+    """The lasting partition comes first, while nothing else is wrong."""
+    if plan.graceful:
+        await faults.run(plan.seconds, plan.seconds)
+        return []
+    await asyncio.sleep(_WARM_UP)
+    partition, outages = await lasting_partition(rig, load, plan.seed, say)
+    faults.outages += outages
+    if plan.partitions:
+        await faults.run_partitions(plan.seconds)
+    else:
+        await faults.run(plan.seconds, plan.seconds / 3)
+    return [partition]
+
+
 async def _recover(
-    rig: Rig, load: Load, loading: asyncio.Task[None], outages: list[Outage]
+    rig: Rig,
+    load: Load,
+    loading: asyncio.Task[None],
+    outages: list[Outage],
+    partitions: list[Partition],
+    scheduled_ns: tuple[int, int] | None,
 ) -> tuple[History | None, list[str]]:
     """A history that is read too soon has open runs, so it is read until it is sound or the time is up."""
     deadline = time.monotonic() + _RECOVERY_TIMEOUT
@@ -92,6 +118,8 @@ async def _recover(
         loading.result()
         await rig.lab.until(rig.nodes_are_ready, "the nodes", pause=0.5)
         await rig.lab.until(rig.cluster.is_healthy, "the NATS cluster", pause=0.5)
+        if scheduled_ns:
+            await end_schedules(rig, scheduled_ns[1])
     except BenchError as error:
         return None, [str(error)]
     history, found = None, ["the store cannot be read"]
@@ -100,6 +128,8 @@ async def _recover(
             is_stuck = not await _drains(rig, deadline)
             earlier, history = history, await read_history(rig.store, load.accepted, TRIGGER_EVENT)
             history.ledger, history.outages = read_ledgers(rig.lab.dir), outages
+            history.partitions, history.sessions = partitions, rig.network.sessions
+            history.scheduled_ns = scheduled_ns or (0, 0)
             found = violations(history)
             if is_stuck or history == earlier:
                 break

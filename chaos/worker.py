@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 
 from chaos.ledger import DO, UNDO, Ledger
-from chaos.workflows import ORDER_LINES, REFUSED_LINE, Json, item_count
+from chaos.workflows import ORDER_LINES, REFUSED_LINE, Json, item_count, tick_of
 from dagnats import PermanentError, RetryAfter, TaskContext, Worker
 
 
@@ -36,6 +36,10 @@ async def flaky(value: Json, ctx: TaskContext) -> Json:
 
 async def unwrap(firing: Json, ctx: TaskContext) -> Json:
     return await mark(firing["data"], ctx)
+
+
+async def tick(firing: Json, ctx: TaskContext) -> Json:
+    return await mark({"n": tick_of(firing)}, ctx)
 
 
 async def order(value: Json) -> list[Json]:
@@ -96,7 +100,7 @@ def main(name: str, url: str, shutdown_timeout: float) -> None:
     else:
         worker = Worker(url, shutdown_timeout=shutdown_timeout)
     payments = Payments(Ledger(Path.cwd(), name))
-    for handler in (mark, linger, split, flaky, unwrap, order, refuse):
+    for handler in (mark, linger, split, flaky, unwrap, tick, order, refuse):
         worker.task(handler)
     for method in (payments.charge, payments.refund, payments.refund_from_checkpoint):
         worker.task(method)

@@ -6,6 +6,7 @@ shows which steps made it and in what order. Some also have an effect, which the
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 Json = dict[str, Any]
@@ -15,6 +16,9 @@ MAX_TASKS = 4
 RATE_LIMIT, RATE_SECONDS = 3, 2
 TRIGGER_EVENT, WAITED_EVENT = "ordered", "paid"
 APPROVAL = "review"
+BACKFILLED = "backfilled"
+SCHEDULED = (BACKFILLED, "ticked")  # by cron, with and without `backfill`
+TICK_SECONDS = 2
 ORDER_LINES, REFUSED_LINE = 6, 3
 
 
@@ -45,6 +49,11 @@ class Flow:
 
 def marked(n: int, *trail: str) -> Json:
     return {"n": n, "trail": list(trail)}
+
+
+def tick_of(firing: Json) -> int:
+    """The `n` of a run that cron started."""
+    return int(datetime.fromisoformat(firing["timestamp"]).timestamp())
 
 
 def item_count(n: int) -> int:
@@ -249,6 +258,7 @@ _FLOWS = (
         lambda n: marked(n, "a"),
         share=2,
     ),
+    *(Flow(_line(name, _task("a", "tick")), lambda n: marked(n, "a"), share=0) for name in SCHEDULED),
     Flow(
         _line("cancelled", _task("a"), _step("long", "sleep", duration="1h"), timeout="2h"),
         lambda _: None,
