@@ -1,5 +1,6 @@
 """Judges what must go on: the schedules, and everything during a lasting partition."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 
@@ -13,7 +14,7 @@ PROBE_WITHIN = 15
 _TICK_WITHIN = 5
 _ENDS = (events.WORKFLOW_COMPLETED, events.WORKFLOW_FAILED)
 # These end with a lease or a job, so they need not come back on another server.
-_PASSING_CONNECTIONS = ("dagnats-timer-", "dagnats-set-up", "dagnats-repair")
+_PASSING_CONNECTIONS = re.compile(r"dagnats-timer-(?!member)|dagnats-repair")
 
 
 def availability_faults(history: History, runs: list[RunRecord]) -> Iterator[str]:
@@ -55,7 +56,7 @@ def _moves(partition: Partition, sessions: list[Session]) -> Iterator[str]:
         elif (
             session.is_open_at(partition.began_ns)
             and (session.process, session.name) not in moved
-            and not session.name.startswith(_PASSING_CONNECTIONS)
+            and not _PASSING_CONNECTIONS.match(session.name)
         ):
             yield f"{who} was on no other server after {MOVE_WITHIN} s"
 

@@ -66,6 +66,7 @@ def test_a_tick_fires_at_most_once_and_with_backfill_always(backfilled, ticked, 
         ([("a", 1, 0, 110), ("b", 2, 0, None)], "on no other server"),
         ([("a", 1, 0, 110), ("a", 2, 110, 115), ("a", 1, 115, 125)], "on no other server"),
         ([("dagnats-timer-gates", 1, 0, 110)], ""),
+        ([("dagnats-timer-member", 1, 0, 110)], "on no other server"),
         ([("dagnats-timer-gates", 1, 0, None)], "stayed on nats-1"),
     ],
 )
