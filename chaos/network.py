@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import socket
 import time
 from collections.abc import Iterator, Sequence
 
@@ -119,7 +120,7 @@ class Network:
             route_port, client_port = _port(config["cluster"]["listen"]), _port(config["listen"])
             self.routes += [Link(peer, server, route_port) for peer in SERVERS if peer != server]
             self.client_links += [Link(process, server, client_port) for process in processes]
-        # Servers dial the addresses that their peers gossip. This one hangs up on them.
+        # Servers dial the addresses that their peers gossip. This one is ours, and never listens.
         self._dead_end = free_port()
         for server, config in configs.items():
             cluster = config["cluster"]
@@ -129,8 +130,7 @@ class Network:
             paths[server].write_text(json.dumps(config, indent=2))
 
     async def open(self, cleanup: contextlib.AsyncExitStack) -> None:
-        dead_end = await asyncio.start_server(lambda _, writer: writer.close(), HOST, self._dead_end)
-        cleanup.callback(dead_end.close)
+        cleanup.enter_context(socket.socket()).bind((HOST, self._dead_end))
         for link in (*self.routes, *self.client_links):
             await link.open()
             cleanup.push_async_callback(link.close)
