@@ -41,7 +41,8 @@ class Socket:
 
     def __init__(self, client: Client) -> None:
         self.info: dict[str, Any] = client._server_info
-        self._transport: Any = client._transport
+        transport: Any = client._transport
+        self._transport = transport
         if (writer := getattr(self._transport, "_io_writer", None)) is not None:
             socket = writer.get_extra_info("socket")
         else:

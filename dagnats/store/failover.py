@@ -11,7 +11,7 @@ import math
 import random
 import time
 from collections.abc import Awaitable, Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import orjson
 
@@ -107,7 +107,7 @@ async def _is_better(other: Probed, present: Probed) -> bool:
     for _ in range(2):
         if not await _reaches_quorum(other) or await _reaches_quorum(present):
             return False
-    return True
+    return await _reaches_quorum(other)
 
 
 async def _reaches_quorum(connection: Probed) -> bool:
@@ -139,5 +139,10 @@ def shows_quorum(stream_info: bytes) -> bool:
     followers = cluster.get("replicas") or []
     if followers and not cluster.get("leader"):
         return False
-    heard = sum(not each.get("offline") and each.get("active", 0) < _SILENT_PEER for each in followers)
+    heard = sum(map(_is_heard, followers))
     return 2 * (1 + heard) > 1 + len(followers)
+
+
+def _is_heard(follower: dict[str, Any]) -> bool:
+    silent_for = follower.get("active", 0)  # also 0 for one that this leader has never heard from
+    return bool(silent_for < _SILENT_PEER if silent_for else follower.get("current"))

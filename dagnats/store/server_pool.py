@@ -51,8 +51,9 @@ class ServerPool:
             self._add(self._read_shared(), self.given[0])
         now = time.monotonic()
 
-        def rank(server: Server) -> tuple[float, bool, bool, float]:
+        def rank(server: Server) -> tuple[bool, float, bool, bool, float]:
             return (
+                now - server.cut_off_at < _AVOID_FOR,
                 server.failed_at if now - server.failed_at < _AVOID_FOR else -math.inf,
                 now - server.chosen_at > _PREFER_FOR,
                 given_first and server not in self.given,
@@ -68,7 +69,8 @@ class ServerPool:
         server.failed_at = time.monotonic()
 
     def prefer(self, server: Server) -> None:
-        server.failed_at, server.chosen_at = -math.inf, time.monotonic()
+        server.failed_at = server.cut_off_at = -math.inf
+        server.chosen_at = time.monotonic()
 
     def discover(self, addresses: list[object], source: Server) -> None:
         self._add([each for each in addresses if isinstance(each, str)], source)
