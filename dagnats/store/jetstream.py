@@ -11,6 +11,7 @@ from dagnats.errors import Unavailable
 from dagnats.protocol.times import parse_time
 from dagnats.store.connection import REQUEST_TIMEOUT, Connection, NoResponders, Refused
 from dagnats.store.message import Message, Stored
+from dagnats.store.no_jetstream import why_no_jetstream
 from dagnats.store.read_budget import Reservation
 
 CONSUMER_NOT_FOUND = 10014
@@ -70,8 +71,7 @@ async def api(
     try:
         message = await connection.request(f"$JS.API.{subject}", data, timeout=timeout)
     except NoResponders:
-        url = connection.options.public_url
-        raise Unavailable(f"the NATS server at {url} has no JetStream: start it with --jetstream") from None
+        raise Unavailable(await why_no_jetstream(connection)) from None
     reply: dict[str, Any] = orjson.loads(message.data)
     if error := reply.get("error"):
         raise ApiError(error.get("err_code", 0), f"JetStream: {error.get('description')} ({subject})")
