@@ -43,6 +43,8 @@ _PAGE_MESSAGES = 1000
 _PAGE_BYTES = 4 << 20
 _FIRST_PAGE_BYTES = 256 << 10  # most reads are small, and so many of them fit the budget
 _DIRECT_TRIES = 3
+# Servers go on passing direct gets to a peer that is silently cut off, for a minute or so.
+_REPLICA_TIMEOUT = 0.3
 _LEADER_PAGE_MESSAGES = 64
 
 
@@ -120,7 +122,8 @@ async def read_page(connection: Connection, stream: str, **query: Any) -> tuple[
     """A batch of messages, and whether more may match. Any replica may answer, so it may lag.
 
     A mirror answers direct gets for its origin too, from whatever it has kept. Its messages carry its
-    name, but "none found" carries no name, so the leader has to confirm that.
+    name, but "none found" carries no name, so the leader has to confirm that. It also stands in for a
+    replica that is silent.
     """
     query = {"batch": _PAGE_MESSAGES, "max_bytes": _PAGE_BYTES, **query}
     for _ in range(_DIRECT_TRIES):  # the server picks at random who answers
@@ -178,6 +181,11 @@ async def _direct_get(
     try:
         connection.publish(subject, orjson.dumps(query), inbox)
         async with asyncio.timeout(2 * REQUEST_TIMEOUT):
+            await asyncio.wait((last,), timeout=_REPLICA_TIMEOUT)
+            if not page and not last.done():
+                await connection.flush()  # the answer may only be behind other messages to us
+                if not page and not last.done() and not subscription.refusal:
+                    return page, False, ""
             end = await last
     except TimeoutError:
         raise Unavailable(subscription.refusal or f"NATS did not answer a read of {stream}") from None
