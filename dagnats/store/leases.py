@@ -31,6 +31,7 @@ _RELEASE_TIMEOUT = 1.0
 _AUDIT_INTERVAL = 20.0
 _SIBLING_WAIT = 2.0
 _MIN_BACKOFF, _MAX_BACKOFF = 0.1, 5.0
+_RECOVERED_AFTER = 6.0  # longer than a request waits for its answer
 
 
 class _Lease(Struct, gc=False):
@@ -67,6 +68,15 @@ async def hold_share(
     writes, such as a publisher with messages to send again: the member may soon be valid once more.
     """
     await _Share(store, member, names, work, stopping).hold(siblings, on_settled)
+
+
+async def read_holders(store: Store) -> dict[str, str]:
+    """The member that each lease names, by `role.name`. It may be dead, and a free lease names none."""
+    holders = {}
+    async for entry in store.bucket(BUCKET).scan():
+        with contextlib.suppress(ValueError):
+            holders[entry.key] = wire.decode(_LEASE, entry.value).member
+    return holders
 
 
 def _quota(own_slot: str, slots: Sequence[str], leases: dict[str, _Lease]) -> int:
@@ -197,6 +207,7 @@ class _Share:
 
     def _forget(self, name: str) -> None:
         del self._jobs[name]
+        self._member.set_failing(name, False)
         self._changed.set()
 
     async def _run(self, name: str, revision: int, release: asyncio.Event) -> None:
@@ -218,14 +229,20 @@ class _Share:
         backoff = _MIN_BACKOFF
         while not release.is_set():
             started = time.monotonic()
+            recovery = asyncio.get_running_loop().call_later(
+                _RECOVERED_AFTER, self._member.set_failing, name, False
+            )
             try:
                 await self._work(name, release)
             except Unavailable as error:
                 log.warning("%s was interrupted: %s", name, error)
             except Exception:
                 log.exception("%s failed", name)
+            finally:
+                recovery.cancel()
             if time.monotonic() - started > 2 * _MAX_BACKOFF:
                 backoff = _MIN_BACKOFF
+            self._member.set_failing(name, backoff > _MIN_BACKOFF and not release.is_set())
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(backoff):
                     await release.wait()

@@ -40,6 +40,7 @@ class MemberRecord(Struct, gc=False):
     pid: int
     retiring: bool = False  # it is handing its leases over and wants no more
     format: int = FIRST_FORMAT  # the newest that it knows
+    failing: tuple[str, ...] = ()  # leases that it holds, and whose work ends again and again
 
 
 _RECORD = msgspec.json.Decoder(MemberRecord)
@@ -112,6 +113,11 @@ class Member:
         self._jobs.add(task)
         task.add_done_callback(self._jobs.discard)
         return task
+
+    def set_failing(self, lease: str, is_failing: bool) -> None:
+        """The others see it with the next renewal."""
+        rest = tuple(name for name in self.record.failing if name != lease)
+        self.record.failing = (*rest, lease) if is_failing else rest
 
     def retire(self) -> None:
         """Tell the others to leave this member out when they divide the leases."""

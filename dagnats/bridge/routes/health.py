@@ -1,5 +1,7 @@
 """Probes for load balancers and service managers."""
 
+import asyncio
+from collections.abc import AsyncIterator
 from typing import Any, Literal
 
 from aiohttp import web
@@ -8,11 +10,24 @@ from msgspec import Struct
 from dagnats.bridge.access import Access
 from dagnats.bridge.call import Call
 from dagnats.bridge.routing import RouteGroup
+from dagnats.bridge.state import BRIDGE
 from dagnats.errors import Unavailable
 from dagnats.protocol import subjects
 from dagnats.store import jetstream
+from dagnats.store.readiness import Readiness
 
-routes = RouteGroup("health", Access.OPEN)
+_READINESS = web.AppKey("readiness", Readiness)
+
+
+async def _lifetime(app: web.Application) -> AsyncIterator[None]:
+    bridge = app[BRIDGE]
+    readiness = app[_READINESS] = Readiness(bridge.store)
+    watching = asyncio.create_task(readiness.watch(bridge.process.node_is_ready), name="readiness")
+    yield
+    watching.cancel()
+
+
+routes = RouteGroup("health", Access.OPEN, lifetime=_lifetime)
 
 
 class ClusterHealth(Struct, omit_defaults=True):
@@ -50,11 +65,20 @@ async def _ask(call: Call, subject: str) -> dict[str, Any]:
         raise Unavailable("NATS or JetStream does not answer") from None  # no addresses: anyone may ask
 
 
-@routes.add("GET", "/ready", gives={"text/plain": str}, errors={503: "Starting, stopping, or without NATS."})
+@routes.add("GET", "/ready", gives={"text/plain": str}, errors={503: "Work cannot move. It says why."})
 async def check_readiness(call: Call) -> web.Response:
-    """Whether every process of this node is up and it can take work."""
-    if not (call.bridge.process.node_is_ready() and call.bridge.store.connection.connected):
-        raise Unavailable("not ready")
-    if not call.bridge.member.is_valid():  # which takes a write every second
-        raise Unavailable("not ready: NATS stores nothing")
+    """Whether every process of this node is up, and work moves."""
+    if cause := _why_not_ready(call):
+        raise Unavailable(f"not ready: {cause}")
     return web.Response(text="ready")
+
+
+def _why_not_ready(call: Call) -> str:
+    bridge = call.bridge
+    if not bridge.process.node_is_ready():
+        return "a process of this node is starting or stopping"
+    if not bridge.store.connection.connected:
+        return "not connected to NATS"
+    if not bridge.member.is_valid():  # which takes a write every second
+        return "NATS stores nothing"
+    return call.request.app[_READINESS].cause
