@@ -23,6 +23,7 @@ _COMMANDS = {
     "channel": ("channel:channel", "Send messages to an agent, and read its events."),
     "workers": ("status:workers", "List the workers that are connected."),
     "status": ("status:status", "Show the health of the deployment."),
+    "doctor": ("doctor:doctor", "Check that a NATS server has all that DagNats needs."),
     "shard": ("status:shard", "Show who owns each shard, and how far behind it is."),
     "trace": ("trace:trace", "Show the spans of a run or a trace."),
     "logs": ("logs:logs", "Show the logs of all nodes."),

@@ -15,11 +15,11 @@ from dagnats.client.payloads import ABSENT
 from dagnats.client.services import Services
 from dagnats.client.starting import Launch
 from dagnats.client.waiting import Ending
-from dagnats.dag.files import read_document
+from dagnats.dag.files import MAX_FILE_BYTES, read_document
 from dagnats.errors import DagNatsError, InvalidInput
 from dagnats.protocol import trace_context, wire
 from dagnats.protocol.times import parse_time
-from dagnats.store import singletons
+from dagnats.store import probes, singletons
 from dagnats.store.dead_letter_log import DeadLetter
 from dagnats.store.options import NatsOptions
 from dagnats.store.run_index import RunFilter, RunPage
@@ -44,7 +44,13 @@ class Client:
 
     async def connect(self) -> None:
         if self._opened is None:
-            self._opened = Services(await Store.open(self._options, "dagnats-client"))
+            store = await Store.open(self._options, "dagnats-client")
+            try:
+                await probes.require_permissions(store.connection, "client")
+            except BaseException:
+                await store.close()
+                raise
+            self._opened = Services(store)
 
     async def close(self) -> None:
         services, self._opened = self._opened, None
@@ -282,7 +288,8 @@ class Client:
 def document_of(definition: "Mapping[str, Any] | str | os.PathLike[str] | Workflow") -> object:
     if isinstance(definition, str | os.PathLike):
         path = Path(definition)
-        return read_document(path.read_bytes(), path.name)
+        with path.open("rb") as file:
+            return read_document(file.read(MAX_FILE_BYTES + 1), path.name)
     if isinstance(definition, Mapping):
         return dict(definition)
     from dagnats.builder import Workflow

@@ -16,6 +16,7 @@ from dagnats.bridge import BridgeConfig
 from dagnats.errors import DagNatsError
 from dagnats.supervisor import data_folder, listener, logs, power_cuts
 from dagnats.supervisor.board import Board
+from dagnats.supervisor.checkup import CheckedSetup
 from dagnats.supervisor.child import SIGNALS, Child, describe_exit
 from dagnats.supervisor.embedded import EmbeddedNats
 from dagnats.supervisor.roles import BEAT_SECONDS, Node, RoleProcess, process_counts
@@ -59,7 +60,7 @@ class Supervisor:
         self._nats = None if settings.nats_url else EmbeddedNats(settings)
         if self._nats:
             power_cuts.note_use(settings.data_dir)
-        self._setup = StoreSetup(settings)
+        self._setup = (CheckedSetup if settings.nats_url else StoreSetup)(settings)
         self._repairer = power_cuts.Repairer(settings)
         self._processes = [RoleProcess(self._node, *place, seat) for seat, place in enumerate(places)]
 

@@ -7,8 +7,8 @@ import math
 from functools import partial
 
 from dagnats.errors import Unavailable
-from dagnats.protocol import wire
-from dagnats.store import resources, worker_directory
+from dagnats.protocol import subjects, wire
+from dagnats.store import probes, resources, worker_directory
 from dagnats.store.connection import Connection
 from dagnats.store.durable_consumer import DurableConsumer
 from dagnats.store.held_task import HeldTask
@@ -61,6 +61,8 @@ class NatsTransport:
             self._connect_runner(keeper, runner, own)
         if own:
             self._sticky = StickyQueues(keeper, list(own.values()))
+        queues = [subjects.task_queue(each.handler.task_type, each.handler.group) for each in self._runners]
+        await _unless_refused(lambda: probes.require_permissions(connection, "worker", queues))
         for queue in self._queues:
             await _unless_refused(queue.open)
         keeper.spawn(self._stay_registered(store, await worker_directory.register(store, self._worker)))

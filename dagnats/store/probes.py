@@ -1,0 +1,96 @@
+"""Trying what a NATS server allows. Nothing is stored or delivered."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterable, Sequence
+
+from dagnats.errors import Unavailable
+from dagnats.protocol import subjects
+from dagnats.store import permissions
+from dagnats.store.connection import Connection
+from dagnats.store.options import NatsOptions
+from dagnats.store.permissions import Kind, Permission
+from dagnats.store.server_errors import Refused
+
+_NAMED = 4  # in one line
+# A trace must go where the user may publish. Every user may ask this, and asking changes nothing.
+_TRACE_TO = f"STREAM.INFO.{subjects.HISTORY}"
+
+
+async def find_denied(connection: Connection, wanted: Sequence[Permission]) -> list[Permission]:
+    """Those that the user lacks, each with the samples that were refused."""
+    domain = connection.options.jetstream_domain
+    trace_to = f"$JS.{domain}.API.{_TRACE_TO}" if domain else f"$JS.API.{_TRACE_TO}"
+    # The server checks a traced message and drops it. Were it passed on, no stream would take it for its
+    # header, and no API for its body.
+    headers = f"Nats-Trace-Dest: {trace_to}\r\nNats-Trace-Only: true\r\nNats-Expected-Stream: -\r\n"
+    refused: set[tuple[str, str]] = set()
+    stop_listening = connection.on_denied(lambda subject, _: refused.add(("publish", subject)))
+    try:
+        for verb, subject in [(each.verb, sample) for each in wanted for sample in each.samples]:
+            if verb == "publish":
+                connection.publish(subject, b"?", headers=headers)
+                continue
+            subscription = connection.subscribe(subject, lambda _: None)
+            try:
+                await connection.flush()
+                if "permissions" in subscription.refusal:
+                    refused.add((verb, subject))
+            finally:
+                subscription.cancel()
+        await connection.flush()
+    finally:
+        stop_listening()
+    return [
+        each._replace(samples=samples)
+        for each in wanted
+        if (samples := tuple(sample for sample in each.samples if (each.verb, sample) in refused))
+    ]
+
+
+def describe(denied: Sequence[Permission]) -> str:
+    named = ", ".join(f"{each.verb} to {each.pattern}" for each in denied[:_NAMED])
+    more = f" and {len(denied) - _NAMED} more" if len(denied) > _NAMED else ""
+    return (
+        f"NATS does not let this user {named}{more} (it refused {denied[0].samples[0]}): "
+        "allow that in the user's permissions"
+    )
+
+
+async def require_permissions(connection: Connection, kind: Kind, queues: Iterable[str] = ()) -> None:
+    """Raises Refused if this user can do no work."""
+    wanted = [each for each in permissions.needed_by(kind, queues) if each.essential]
+    if denied := await find_denied(connection, wanted):
+        raise Refused(f"{describe(denied)}; `dagnats doctor --for {kind}` lists all that is missing")
+
+
+async def allows_subscriptions(options: NatsOptions, count: int) -> bool:
+    """Whether one connection may have that many."""
+    connection = await Connection.open(options, "dagnats-doctor")
+    try:
+        inbox = connection.new_inbox()
+        for number in range(count - 1):  # it has one for replies
+            connection.subscribe(f"{inbox}.{number}", lambda _: None)
+        await connection.confirm_subscriptions()
+    except Refused:
+        return False
+    finally:
+        await connection.close()
+    return True
+
+
+async def count_connections(options: NatsOptions, wanted: int) -> int:
+    """How many of `wanted` can be open at once before a limit is met."""
+    opened: list[Connection] = []
+    try:
+        with contextlib.suppress(Unavailable):  # another failure says nothing about limits
+            while len(opened) < wanted:
+                try:
+                    opened.append(await Connection.open(options, "dagnats-doctor", patience=0.5))
+                except Unavailable as error:
+                    if "max_connections" in str(error):
+                        return len(opened)
+                    raise
+        return wanted
+    finally:
+        await asyncio.gather(*(connection.close() for connection in opened))

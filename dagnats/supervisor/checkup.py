@@ -1,0 +1,103 @@
+"""What a NATS server lacks for a node, a worker or a client. Looking changes nothing on it."""
+
+import os
+
+import uvloop
+from msgspec import Struct
+
+from dagnats.errors import DagNatsError
+from dagnats.store import permissions, probes, resources
+from dagnats.store.connection import Connection
+from dagnats.store.options import NatsOptions
+from dagnats.store.permissions import Kind
+from dagnats.store.server_errors import Refused
+from dagnats.supervisor.settings import Settings
+from dagnats.supervisor.store_setup import StoreSetup
+
+# The most that each process opens. The timer has one for each duty.
+_CONNECTIONS = {"orchestrator": 3, "timer": 10, "bridge": 2}
+_SUBSCRIPTIONS_PER_SHARD = 5
+_OTHER_SUBSCRIPTIONS = 16
+
+
+class Finding(Struct):
+    check: str
+    text: str  # the cause and the cure
+    fatal: bool = True  # else a warning
+
+
+class CheckedSetup(StoreSetup):
+    """For a NATS that is not our own: sets nothing up for a node that could not work."""
+
+    def main(self) -> None:
+        if refusal := uvloop.run(_find_refusal(self._settings)):
+            os.write(self._input, refusal.encode())
+        else:
+            super().main()
+
+
+async def examine(options: NatsOptions, kind: Kind, settings: Settings | None) -> list[Finding]:
+    """`settings` are those of a node, and None for another kind."""
+    findings: list[Finding] = []
+    try:
+        connection = await Connection.open(options, "dagnats-doctor", patience=0.5)
+        try:
+            denied = await probes.find_denied(connection, permissions.needed_by(kind))
+            findings += [Finding("permissions", probes.describe([permission])) for permission in denied]
+            findings += await _examine_store(connection, settings)
+        finally:
+            await connection.close()
+        findings += await _examine_limits(options, settings) if settings else []
+    except DagNatsError as error:
+        findings.append(Finding("connection", str(error)))
+    return findings
+
+
+async def _find_refusal(settings: Settings) -> str:
+    """Why this node can never work with this user. Empty if it can, or if NATS is away."""
+    try:
+        connection = await Connection.open(settings.nats, "dagnats-set-up", patience=0)
+        try:
+            await probes.require_permissions(connection, "node")
+        finally:
+            await connection.close()
+        return next((finding.text for finding in await _examine_limits(settings.nats, settings)), "")
+    except Refused as error:
+        return str(error)
+    except DagNatsError:
+        return ""  # the set-up waits for NATS, and says what is wrong
+
+
+async def _examine_store(connection: Connection, settings: Settings | None) -> list[Finding]:
+    try:
+        if settings is None:
+            await resources.read_layout(connection)
+            return []
+        problems = await resources.find_problems(
+            connection, shards=settings.shards, replicas=settings.replicas, store_budget=settings.store_budget
+        )
+    except DagNatsError as error:
+        return [Finding("jetstream", str(error))]
+    return [Finding("jetstream", problem.text, problem.fatal) for problem in problems]
+
+
+async def _examine_limits(options: NatsOptions, settings: Settings) -> list[Finding]:
+    findings = []
+    shards = (settings.shards or resources.DEFAULT_SHARDS) if "orchestrator" in settings.roles else 0
+    subscriptions = _SUBSCRIPTIONS_PER_SHARD * shards + _OTHER_SUBSCRIPTIONS
+    if not await probes.allows_subscriptions(options, subscriptions):
+        text = (
+            f"NATS allows a connection fewer than the {subscriptions} subscriptions that this node needs: "
+            "raise max_subscriptions of the server, the account or the user"
+        )
+        findings.append(Finding("limits", text))
+    counts = {"orchestrator": settings.orchestrators, "timer": 1, "bridge": settings.bridges}
+    helpers = 1 + 2 * bool(settings.builtin_tasks) + 2 * bool(settings.otlp_endpoint)
+    connections = helpers + sum(_CONNECTIONS[role] * counts[role] for role in settings.roles)
+    if (room := await probes.count_connections(options, connections)) < connections:
+        text = (
+            f"NATS has room for {room} more connections, and this node needs {connections}: "
+            "raise max_connections of the server or the account, or lower --orchestrators"
+        )
+        findings.append(Finding("limits", text))
+    return findings
