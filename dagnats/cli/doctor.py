@@ -8,6 +8,7 @@ import msgspec
 
 from dagnats.cli.session import fail, json_option, nats_option
 from dagnats.cli.text import printable
+from dagnats.store import probes
 from dagnats.store.options import NatsOptions
 from dagnats.store.permissions import Kind
 from dagnats.supervisor import checkup, settings
@@ -43,7 +44,8 @@ def doctor(kind: Kind, config: Path | None, nats_url: str | None, as_json: bool)
     """
     node = settings.load({"nats_url": nats_url}, config).settings if kind == "node" else None
     options = node.nats if node and node.nats_url else NatsOptions.from_environment(nats_url)
-    findings = asyncio.run(checkup.examine(options, kind, node))
+    with probes.quietly():
+        findings = asyncio.run(checkup.examine(options, kind, node))
     is_ok = not any(finding.fatal for finding in findings)
     if as_json:
         report = {"ok": is_ok, "for": kind, "nats_url": options.public_url, "findings": findings}

@@ -2,7 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import Iterable, Sequence
+import logging
+from collections.abc import Iterable, Iterator, Sequence
 
 from dagnats.errors import Unavailable
 from dagnats.protocol import subjects
@@ -15,6 +16,17 @@ from dagnats.store.server_errors import Refused
 _NAMED = 4  # in one line
 # A trace must go where the user may publish. Every user may ask this, and asking changes nothing.
 _TRACE_TO = f"STREAM.INFO.{subjects.HISTORY}"
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For a process that does nothing else: connections do not log what they are refused."""
+    log = logging.getLogger(Connection.__module__)
+    log.disabled = True
+    try:
+        yield
+    finally:
+        log.disabled = False
 
 
 async def find_denied(connection: Connection, wanted: Sequence[Permission]) -> list[Permission]:
@@ -88,7 +100,9 @@ async def count_connections(options: NatsOptions, wanted: int) -> int:
                 try:
                     opened.append(await Connection.open(options, "dagnats-doctor", patience=0.5))
                 except Unavailable as error:
-                    if "max_connections" in str(error):
+                    # A full server may hang up before its reason is read.
+                    is_turned_away = opened and opened[0].connected and "timed out" not in str(error)
+                    if "max_connections" in str(error) or (is_turned_away and "rate_limit" not in str(error)):
                         return len(opened)
                     raise
         return wanted

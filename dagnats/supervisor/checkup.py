@@ -30,7 +30,9 @@ class CheckedSetup(StoreSetup):
     """For a NATS that is not our own: sets nothing up for a node that could not work."""
 
     def main(self) -> None:
-        if refusal := uvloop.run(_find_refusal(self._settings)):
+        with probes.quietly():
+            refusal = uvloop.run(_find_refusal(self._settings))
+        if refusal:
             os.write(self._input, refusal.encode())
         else:
             super().main()
