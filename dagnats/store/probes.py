@@ -14,8 +14,8 @@ from dagnats.store.permissions import Kind, Permission
 from dagnats.store.server_errors import Refused
 
 _NAMED = 4  # in one line
-# A trace must go where the user may publish. Every user may ask this, and asking changes nothing.
-_TRACE_TO = f"STREAM.INFO.{subjects.HISTORY}"
+# A trace must go where the user may publish. Every user needs this, and it ignores what wants no reply.
+_TRACE_TO = f"DIRECT.GET.{subjects.HISTORY}"
 
 
 @contextlib.contextmanager
