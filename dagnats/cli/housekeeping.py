@@ -15,6 +15,7 @@ from dagnats.errors import InvalidInput
 from dagnats.protocol import subjects
 from dagnats.protocol.times import parse_duration, parse_time
 from dagnats.store import backup as backups
+from dagnats.store import resources
 from dagnats.store.connection import Connection
 from dagnats.store.options import NatsOptions
 from dagnats.store.rebuild import rebuild_snapshots
@@ -146,16 +147,20 @@ def restore(file: Path, config: Path | None, as_json: bool, **flags: str | None)
     embedded = bool(flags["data_dir"] or not chosen.nats_url)
     target = offline.private_nats(chosen) if embedded else contextlib.nullcontext(chosen.nats)
     with backups.open_backup(file) as (archive, manifest), target as options:
-        asyncio.run(_restore(options, archive, manifest, 1 if embedded else chosen.replicas or 1))
+        replicas = 1 if embedded else chosen.replicas or 1
+        asyncio.run(_restore(options, archive, manifest, replicas, chosen.store_budget))
     place = str(chosen.data_dir) if embedded else chosen.nats.public_url
     outcome = {"restored_to": place, "events": manifest.events, "created_at": manifest.created_at}
     line = f"Restored {manifest.events} events, as of {local_time(manifest.created_at)}, to {place}"
     report(outcome, line, as_json)
 
 
-async def _restore(options: NatsOptions, archive: ZipFile, manifest: backups.Manifest, replicas: int) -> None:
+async def _restore(
+    options: NatsOptions, archive: ZipFile, manifest: backups.Manifest, replicas: int, budget: int | None
+) -> None:
     connection = await Connection.open(options, "dagnats-restore")
     try:
+        await resources.fit_restored(connection, manifest.streams, replicas, budget)
         await backups.restore(connection, archive, manifest, replicas)
     finally:
         await connection.close()

@@ -1,8 +1,11 @@
 """The streams, buckets and consumers of a deployment, and the format version that they are in."""
 
 import asyncio
+import contextlib
+import functools
+import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Final
 
@@ -11,9 +14,12 @@ from dagnats.protocol import subjects
 from dagnats.protocol.events import DUPLICATE_WINDOW
 from dagnats.protocol.times import DAY, HOUR, MINUTE, SECOND
 from dagnats.protocol.versions import FIRST_FORMAT, LATEST_FORMAT
-from dagnats.store import jetstream
-from dagnats.store.account import MAX_CONSUMERS, Account, StreamConfig
+from dagnats.store import jetstream, stream_checks, streams
+from dagnats.store.account import Account, budget_from_environment, naming_cures, put_stream
 from dagnats.store.connection import Connection
+from dagnats.store.stream_checks import Problem, StreamConfig
+
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION: Final = 1  # what a worker or a client must know; for nodes see `Layout.format`
 MIN_SERVER_VERSION: Final = (2, 14)
@@ -27,7 +33,8 @@ _FORMAT_KEY = "dagnats.format"
 _ENGINE_FORMAT_KEY = "dagnats.engine_format"
 _SHARDS_KEY = "dagnats.shards"
 _GROUP_COMMIT_KEY = "dagnats.group_commit"
-_MEMBERS = "KV_members"
+_BUDGET_KEY = "dagnats.store_budget"
+_MEMBERS = stream_checks.MEMBERS
 _MEMBER_KEYS = "$KV.members.>"  # which processes of the first format write to directly
 
 BUCKET_TTLS: Final = {
@@ -81,6 +88,10 @@ class IncompatibleStore(DagNatsError):
     """What this NATS is or holds cannot be used by this release. Trying again will not help."""
 
 
+class UnsuitableSettings(IncompatibleStore):
+    """A setting of the account or of a stream, which an operator can change, keeps DagNats from working."""
+
+
 @dataclass(frozen=True)
 class Layout:
     shards: int
@@ -104,15 +115,66 @@ async def set_up(
     shards: int | None = None,
     replicas: int | None = None,
     group_commit: bool | None = None,
+    store_budget: int | None = None,
+    warn: Callable[[str], object] = lambda _: None,
 ) -> Layout:
-    """Make whatever is missing. None keeps what the store has, or else takes the default."""
+    """Make whatever is missing, once all checks pass. None keeps what the store has, or takes the default."""
+    layout, changes, problems = await _plan(connection, shards, replicas, group_commit, store_budget)
+    refuse(problems)
+    history = changes.pop(subjects.HISTORY)
+    await streams.apply(connection, changes.pop(_MEMBERS))
+    await admit_from(connection, layout.format)
+    await asyncio.gather(*(streams.apply(connection, change) for change in changes.values()))
+    # Last, since clients take it as the sign that the store is ready.
+    await streams.apply(connection, history)
+    await asyncio.gather(*(ensure_shard_consumer(connection, shard) for shard in range(layout.shards)))
+    for problem in problems:
+        warn(problem.text)
+    return layout
+
+
+async def find_problems(
+    connection: Connection,
+    *,
+    shards: int | None = None,
+    replicas: int | None = None,
+    store_budget: int | None = None,
+) -> list[Problem]:
+    """What `set_up` would refuse or warn of. Nothing is changed."""
+    try:
+        return (await _plan(connection, shards, replicas, None, store_budget))[2]
+    except IncompatibleStore as error:
+        return [Problem(str(error))]
+
+
+def refuse(problems: Sequence[Problem]) -> None:
+    """Raises if any is fatal."""
+    if fatal := sorted((each for each in problems if each.fatal), key=lambda each: not each.foreign):
+        rest = f" (and {len(fatal) - 1} more: see `dagnats doctor`)" if len(fatal) > 1 else ""
+        raise (IncompatibleStore if fatal[0].foreign else UnsuitableSettings)(fatal[0].text + rest)
+
+
+async def _plan(
+    connection: Connection,
+    shards: int | None,
+    replicas: int | None,
+    group_commit: bool | None,
+    budget: int | None,
+) -> tuple[Layout, dict[str, streams.Change], list[Problem]]:
     version = tuple(int(part) for part in re.findall(r"\d+", connection.server_version)[:2])
     if version < MIN_SERVER_VERSION:
         raise IncompatibleStore(
             f"the NATS server at {connection.options.public_url} is version {connection.server_version}; "
             "DagNats needs {}.{} or later".format(*MIN_SERVER_VERSION)
         )
-    existing = await _find_layout(connection)
+    # The account before the streams, so that what another node makes meanwhile is not counted twice.
+    account = await Account.read(connection, 1)
+    names = [config["name"] for config in stream_configs(Layout(1, 1)) if config["name"] != subjects.HISTORY]
+    infos = await asyncio.gather(*(streams.find(connection, name) for name in names))
+    found = dict(zip(names, infos, strict=True))
+    # The log after the others: only a store that has one writes to them.
+    history = found[subjects.HISTORY] = await streams.find(connection, subjects.HISTORY)
+    existing = history and _layout_of(history["config"])
     if existing:
         require_known(existing.format)
     if existing and shards and shards != existing.shards:
@@ -122,16 +184,62 @@ async def set_up(
     default = existing or Layout(DEFAULT_SHARDS, 1)
     group_commit = default.group_commit if group_commit is None else group_commit
     layout = Layout(shards or default.shards, replicas or default.replicas, group_commit, default.format)
-    limit = {"max_consumers": (await Account.read(connection, layout.replicas)).max_consumers}
-    configs = {config["name"]: config | limit for config in stream_configs(layout)}
-    history = configs.pop(subjects.HISTORY)
-    await ensure_stream(connection, configs.pop(_MEMBERS))
-    await admit_from(connection, layout.format)
-    await asyncio.gather(*(ensure_stream(connection, config) for config in configs.values()))
-    # Last, since clients take it as the sign that the store is ready.
-    await ensure_stream(connection, history)
-    await asyncio.gather(*(ensure_shard_consumer(connection, shard) for shard in range(layout.shards)))
-    return layout
+    account = account._replace(replicas=layout.replicas)
+    recorded = _budget_of(history)
+    changes, problems = {}, []
+    for config in stream_configs(layout):
+        name, info = config["name"], found[config["name"]]
+        if info and not stream_checks.is_ours(config, info, has_log=bool(history)):
+            problems.append(stream_checks.foreign(name))
+            continue
+        wanted = account.fit(config, budget or recorded)
+        needed = {key: wanted[key] for key in wanted if key.startswith("allow_") or key == "num_replicas"}
+        metadata = dict(stream_checks.OWNER)
+        if name == _MEMBERS:
+            del needed["allow_rollup_hdrs"]  # see `admit_from`
+        if name == subjects.HISTORY:
+            metadata[_GROUP_COMMIT_KEY] = wanted["metadata"][_GROUP_COMMIT_KEY]
+            metadata |= {_BUDGET_KEY: str(budget)} if budget else {}
+        wanted["metadata"] = wanted.get("metadata", {}) | metadata
+        resize = budget not in (None, recorded)
+        changes[name] = streams.Change(wanted, info, needed | {"metadata": metadata}, resize)
+    problems += await streams.problems(connection, account, list(changes.values()))
+    problems += account.consumer_problems(changes[subjects.HISTORY].result, layout.shards)
+    return layout, changes, problems
+
+
+def _budget_of(history: dict[str, Any] | None) -> int | None:
+    text = history["config"].get("metadata", {}).get(_BUDGET_KEY, "") if history else ""
+    return int(text) if text.isascii() and text.isdecimal() else None
+
+
+async def require_own(connection: Connection, name: str) -> None:
+    """Before a stream of a store that is set up is purged. The first release adopted any of that name."""
+    wanted = next(config for config in stream_configs(Layout(1, 1)) if config["name"] == name)
+    info = await streams.find(connection, name)
+    if info and set(info["config"].get("subjects", ())) != set(wanted["subjects"]):
+        raise IncompatibleStore(
+            f"the stream {name} holds another program's subjects, not just {', '.join(wanted['subjects'])}, "
+            "and is left untouched"
+        )
+
+
+async def fit_restored(
+    connection: Connection, described: dict[str, dict[str, Any]], replicas: int, budget: int | None
+) -> None:
+    """Check the account, and change the settings of a backup's streams, in place, to suit it."""
+    history = described[subjects.HISTORY]
+    budget = budget or _budget_of(history)
+    shards = _layout_of(history["config"]).shards
+    if await streams.find(connection, subjects.HISTORY):
+        return  # `restore` refuses that in its own words
+    _, changes, problems = await _plan(connection, shards, replicas, None, budget)
+    refuse(problems)
+    for name in described.keys() & changes.keys():
+        needed = {"metadata": {_BUDGET_KEY: str(budget)}} if budget and name == subjects.HISTORY else {}
+        change = streams.Change(changes[name].wanted, described[name], needed, bool(budget))
+        refuse(list(change.problems()))
+        described[name]["config"] = change.result
 
 
 def require_known(store_format: int) -> None:
@@ -152,7 +260,7 @@ async def record_format(connection: Connection, store_format: int) -> None:
     config = (await jetstream.api(connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
     if format_of(config) < store_format:
         config["metadata"][_ENGINE_FORMAT_KEY] = str(store_format)
-        await jetstream.api(connection, f"STREAM.UPDATE.{subjects.HISTORY}", config)
+        await put_stream(connection, "UPDATE", config)
     connection.publish(FORMAT_CHANGED)
 
 
@@ -175,7 +283,7 @@ async def admit_from(connection: Connection, oldest: int) -> int:
     require_known(oldest)
     needed = _admitting(oldest, max(*admitted, LATEST_FORMAT))
     if any(config.get(key) != value for key, value in needed.items()):
-        await jetstream.api(connection, f"STREAM.UPDATE.{_MEMBERS}", config | needed)
+        await put_stream(connection, "UPDATE", config | needed)
     return oldest
 
 
@@ -194,39 +302,38 @@ def _admitting(oldest: int, newest: int) -> dict[str, Any]:
     }
 
 
-async def ensure_stream(connection: Connection, config: dict[str, Any]) -> None:
-    """Create a stream. Of one that exists only the replica count is changed: limits are the operator's."""
-    name = config["name"]
-    info = await jetstream.find(connection, f"STREAM.INFO.{name}")
-    if info is None:
-        await jetstream.api(connection, f"STREAM.CREATE.{name}", config)
-        return
-    # A Go worker or a NATS client may have made it first, without the features that we rely on.
-    needed = {key: config[key] for key in config if key.startswith("allow_") or key == "num_replicas"}
-    if info["config"]["max_consumers"] in (-1, MAX_CONSUMERS):
-        needed["max_consumers"] = config["max_consumers"]
-    if name == _MEMBERS:
-        del needed["allow_rollup_hdrs"]  # see `admit_from`
-    if hint := config.get("metadata", {}).get(_GROUP_COMMIT_KEY):
-        needed["metadata"] = info["config"].get("metadata", {}) | {_GROUP_COMMIT_KEY: hint}
-    if any(info["config"].get(key) != value for key, value in needed.items()):
-        await jetstream.api(connection, f"STREAM.UPDATE.{name}", info["config"] | needed)
+async def ensure_own_streams(connection: Connection, configs: Sequence[StreamConfig]) -> None:
+    """For an API that needs no engine. A new stream follows the engine's replicas and store budget."""
+    found = [(config, await streams.find(connection, config["name"])) for config in configs]
+    for config, info in found:
+        if info and not stream_checks.serves(config, info["config"]):
+            refuse([stream_checks.foreign(config["name"])])
+    is_complete = all(info for _, info in found)
+    history = None if is_complete else await streams.find(connection, subjects.HISTORY)
+    replicas = history["config"]["num_replicas"] if history else 1
+    is_settled = all(info and info["config"]["max_consumers"] > 0 for _, info in found)
+    account = Account({}, replicas) if is_settled else await Account.read(connection, replicas)
+    budget = None if is_complete else _budget_of(history) or budget_from_environment()
+    changes = [streams.Change(account.fit(config, budget), info, {}, False) for config, info in found]
+    missing = [change for change in changes if not change.info]
+    problems = await streams.problems(connection, account, missing) if missing else []
+    for change in changes:
+        if change.info:
+            problems += stream_checks.harmful_settings(change.wanted, change.info["config"], 0)
+    refuse(problems)
+    for problem in problems:
+        _warn_once(problem.text)
+    for change in changes:
+        if not change.info:
+            await streams.apply(connection, change)
+        elif change.info["config"].get("subjects") == change.wanted["subjects"]:
+            with contextlib.suppress(Unavailable):  # it works without, up to 1,000 consumers
+                await streams.apply(connection, change)
 
 
-async def ensure_own_streams(connection: Connection, streams: Sequence[StreamConfig]) -> None:
-    """For an API that needs no engine. A new stream gets as many replicas as the engine's, or one."""
-    for config in streams:
-        info = await jetstream.find(connection, f"STREAM.INFO.{config['name']}")
-        if info and info["config"]["max_consumers"] > 0:
-            continue
-        model = info or await jetstream.find(connection, f"STREAM.INFO.{subjects.HISTORY}")
-        account = await Account.read(connection, model["config"]["num_replicas"] if model else 1)
-        fitted = {"num_replicas": account.replicas, "max_consumers": account.max_consumers}
-        try:
-            await ensure_stream(connection, config | fitted)
-        except jetstream.ApiError:
-            if not await jetstream.find(connection, f"STREAM.INFO.{config['name']}"):  # else we lost a race
-                raise
+@functools.cache
+def _warn_once(text: str) -> None:
+    log.warning("%s", text)
 
 
 async def ensure_consumer(connection: Connection, stream: str, name: str, **config: object) -> dict[str, Any]:
@@ -236,7 +343,8 @@ async def ensure_consumer(connection: Connection, stream: str, name: str, **conf
     defaults = {"durable_name": name, "ack_policy": "explicit", "max_deliver": -1, "max_ack_pending": -1}
     request = {"stream_name": stream, "action": "create", "config": defaults | config}
     try:
-        return await jetstream.api(connection, f"CONSUMER.CREATE.{stream}.{name}", request)
+        with naming_cures():
+            return await jetstream.api(connection, f"CONSUMER.CREATE.{stream}.{name}", request)
     except jetstream.ApiError:
         if info := await jetstream.find(connection, f"CONSUMER.INFO.{stream}.{name}"):  # lost a race
             return info
@@ -259,9 +367,11 @@ async def ensure_shard_consumer(connection: Connection, shard: int) -> dict[str,
 
 async def _find_layout(connection: Connection) -> Layout | None:
     info = await jetstream.find(connection, f"STREAM.INFO.{subjects.HISTORY}")
-    if info is None:
-        return None
-    metadata = info["config"].get("metadata", {})
+    return None if info is None else _layout_of(info["config"])
+
+
+def _layout_of(history: StreamConfig) -> Layout:
+    metadata = history.get("metadata", {})
     if _FORMAT_KEY not in metadata:
         raise IncompatibleStore(
             f"the stream {subjects.HISTORY} was made by another program, such as the Go implementation, "
@@ -274,9 +384,9 @@ async def _find_layout(connection: Connection) -> Layout | None:
         )
     return Layout(
         int(metadata[_SHARDS_KEY]),
-        info["config"]["num_replicas"],
+        history["num_replicas"],
         metadata.get(_GROUP_COMMIT_KEY) == "true",
-        format_of(info["config"]),
+        format_of(history),
     )
 
 

@@ -14,7 +14,7 @@ from dagnats.dag.state import FAILED, TERMINAL, Run
 from dagnats.errors import Conflict
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.times import SECOND, format_time
-from dagnats.store import header_scan, jetstream, snapshots
+from dagnats.store import header_scan, jetstream, resources, snapshots
 from dagnats.store.definitions import Definitions
 from dagnats.store.in_groups import in_groups
 from dagnats.store.kv import Entry
@@ -125,6 +125,7 @@ def _ended(snapshot: Entry) -> str:
 async def trim_stream(store: Store, stream: str, *, stored_by_ns: int, keep: int, dry_run: bool) -> int:
     """Remove the messages stored by an instant, except the stream's newest `keep`. Returns how many."""
     connection = store.connection
+    await resources.require_own(connection, stream)
     spare = (await jetstream.stream_state(connection, stream))["messages"] - keep
     count = through = 0
     async for window in header_scan.windows(connection, stream, ">"):

@@ -58,6 +58,7 @@ class Settings:
     bridges: int = _setting(values.whole_number(1, 64), "Processes that share the HTTP port.", "1")
     shards: int | None = _setting(values.whole_number(1, 256), "Shards of a new store; 16 unless set.")
     replicas: int | None = _setting(values.whole_number(1, 5), "Copies of all data in a NATS cluster.")
+    store_budget: int | None = _setting(values.budget, "Share this size out as each stream's max_bytes.")
     runs_max_age: str = _setting(values.age, "Remove runs this long after they finish, such as 30d.", "off")
     log_level: str = _setting(values.one_of("debug", "info", "warning", "error"), "Least level.", "info")
     log_format: str = _setting(values.one_of("text", "json"), "text or json.", "text")

@@ -23,7 +23,6 @@ _CONNECT_PATIENCE = 5
 _TOTAL_PATIENCE = 25
 # What a cluster answers while it elects a leader or waits for its peers.
 _PASSING_ERRORS = (10005, 10008)
-_NO_STORAGE = 10047
 
 
 class StoreSetup(Child):
@@ -57,12 +56,12 @@ async def _set_up_patiently(settings: Settings) -> None:
                         shards=settings.shards,
                         replicas=settings.replicas,
                         group_commit=settings.fsync == "always",
+                        store_budget=settings.store_budget,
+                        warn=log.warning,
                     )
                     await _warn_of_single_copies(connection, settings)
                     return await connection.close()
                 except Unavailable as error:
-                    if isinstance(error, jetstream.ApiError) and error.code == _NO_STORAGE:
-                        raise Unavailable(f"{error}: allow NATS at least 2 GiB (max_store_bytes)") from None
                     if not _may_pass(error):
                         raise
                     cause = str(error)
@@ -96,21 +95,27 @@ async def keep_set_up(settings: Settings) -> None:
     delay = None if settings.upgrade_delay == "off" else values.nanoseconds(settings.upgrade_delay) / SECOND
     try:
         async with asyncio.TaskGroup() as group:
-            store = Store(connection, await _set_up_again(connection))
+            store = Store(connection, await _set_up_again(connection, settings))
             group.create_task(upgrades.keep_upgraded(store, delay))
             while True:
                 await reconnected.wait()
                 reconnected.clear()
-                await _set_up_again(connection)
+                await _set_up_again(connection, settings)
     except* resources.IncompatibleStore as refusals:
         log.error("%s; stopping this node", refusals.exceptions[0])
         os.kill(supervisor, signal.SIGTERM)
 
 
-async def _set_up_again(connection: Connection) -> resources.Layout:
+async def _set_up_again(connection: Connection, settings: Settings) -> resources.Layout:
     while True:
         try:
-            return await resources.set_up(connection)
+            # Only a store that is gone gets this node's budget: another node may have set a later one.
+            is_gone = not await jetstream.find(connection, f"STREAM.INFO.{subjects.HISTORY}")
+            budget = settings.store_budget if is_gone else None
+            return await resources.set_up(connection, store_budget=budget)
+        except resources.UnsuitableSettings as error:  # much may still work, so the node stays
+            log.error("%s", error)
+            await asyncio.sleep(10)
         except Unavailable as error:
             log.warning("cannot check the streams: %s", error)
             await asyncio.sleep(2)

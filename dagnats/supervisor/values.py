@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
+from dagnats.protocol.sizes import parse_budget, parse_size
 from dagnats.protocol.times import MILLISECOND, SECOND, format_duration, parse_duration
 
 ROLES = ("orchestrator", "timer", "bridge")
-
-_SIZE = re.compile(r"([0-9]{1,19}) ?(?:([kmgt])(i?))?b?")
 
 
 class Address(NamedTuple):
@@ -48,6 +47,8 @@ def one_of(*words: str) -> Callable[[str], str]:
 
 
 port = whole_number(1, 65535)
+size = parse_size
+budget = parse_budget
 
 
 def host(text: str) -> str:
@@ -68,14 +69,6 @@ def path(text: str) -> Path:
         return Path(text).expanduser().absolute()
     except RuntimeError:
         raise ValueError(f"{text[:40]!r} starts with an unknown home folder") from None
-
-
-def size(text: str) -> int:
-    found = _SIZE.fullmatch(text.lower())
-    if not found or not int(found[1]):
-        raise ValueError(f"{text[:40]!r} is not a size such as 500MB or 10GiB")
-    number, prefix, binary = found.groups()
-    return int(int(number) * (1024 if binary else 1000) ** (" kmgt".index(prefix or " ")))
 
 
 def fsync(text: str) -> str:
