@@ -84,10 +84,10 @@ def show(config: Path | None, as_json: bool, **flags: str | None) -> None:
 
 
 def _print_table(loaded: settings.Loaded) -> None:
-    click.echo(f"Settings file: {loaded.file or 'none'}\n\n{'SETTING':<18}{'SOURCE':<12}VALUE")
+    click.echo(f"Settings file: {loaded.file or 'none'}\n\n{'SETTING':<23}{'SOURCE':<12}VALUE")
     for key, source in loaded.sources.items():
         value = str(loaded.shown(key) or "-")
-        click.echo(f"{key:<18}{source:<12}{value if value.isprintable() else ascii(value)}")
+        click.echo(f"{key:<23}{source:<12}{value if value.isprintable() else ascii(value)}")
     if tasks := loaded.settings.builtin_tasks:
         click.echo(f"\nBuilt-in workers: {', '.join(task.task_type for task in tasks)}")
 

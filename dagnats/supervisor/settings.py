@@ -85,6 +85,9 @@ class Settings:
     nats_tls_ca: Path | None = _setting(values.path, "Authority (PEM) that signed NATS's certificate.")
     nats_tls_cert: Path | None = _setting(values.path, "Client certificate (PEM) for NATS.")
     nats_tls_key: Path | None = _setting(values.path, "Private key of that certificate.")
+    nats_tls_first: str = _setting(values.one_of("on", "off"), "Start with TLS, for handshake_first.", "off")
+    nats_inbox_prefix: str | None = _setting(str, "Where NATS sends replies; _INBOX unless set.")
+    nats_jetstream_domain: str | None = _setting(str, "JetStream domain, for a NATS that is a leaf node.")
 
     nats_host: str = _setting(values.host, "Where the embedded NATS server listens.", "127.0.0.1")
     nats_port: int = _setting(values.port, "Port of the embedded NATS server.", "4222")
@@ -105,6 +108,8 @@ class Settings:
     @property
     def nats(self) -> NatsOptions:
         given = {each.name: getattr(self, f"nats_{each.name}") for each in fields(NatsOptions)}
+        if "tls_first" in given:
+            given["tls_first"] = self.nats_tls_first == "on"
         return NatsOptions(**given | {"url": self.nats_url or f"nats://{self.embedded_address}"})
 
 

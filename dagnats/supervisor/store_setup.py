@@ -12,6 +12,7 @@ from dagnats.protocol import subjects
 from dagnats.protocol.times import SECOND
 from dagnats.store import jetstream, resources, upgrades
 from dagnats.store.connection import Connection, NoResponders
+from dagnats.store.server_errors import Refused
 from dagnats.store.store import Store
 from dagnats.supervisor import values
 from dagnats.supervisor.child import Child
@@ -83,7 +84,7 @@ async def _warn_of_single_copies(connection: Connection, settings: Settings) -> 
 def _may_pass(error: Unavailable) -> bool:
     if isinstance(error, jetstream.ApiError):
         return error.code in _PASSING_ERRORS
-    return not isinstance(error.__context__, NoResponders)
+    return not isinstance(error, Refused) and not isinstance(error.__context__, NoResponders)
 
 
 async def keep_set_up(settings: Settings) -> None:
