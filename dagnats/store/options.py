@@ -7,7 +7,7 @@ import os
 import re
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import urlsplit
 
 from dagnats.errors import InvalidInput
@@ -62,9 +62,9 @@ class NatsOptions:
     tls_ca: str | Path | None = field(default=None, kw_only=True)
     tls_cert: str | Path | None = field(default=None, kw_only=True)
     tls_key: str | Path | None = field(default=None, kw_only=True)
-    tls_first: ClassVar[bool] = False
-    inbox_prefix: ClassVar[str | None] = None
-    jetstream_domain: ClassVar[str | None] = None
+    tls_first: bool = field(default=False, kw_only=True)  # for a server with `handshake_first`
+    inbox_prefix: str | None = field(default=None, kw_only=True)  # where replies go; _INBOX unless set
+    jetstream_domain: str | None = field(default=None, kw_only=True)  # that of a leaf node's hub
 
     @classmethod
     def from_environment(cls, url: str | None = None) -> Self:
@@ -74,6 +74,9 @@ class NatsOptions:
             for each in fields(cls)
         }
         found["url"] = url or found["url"] or os.environ.get("NATS_URL")
+        if found["tls_first"] not in (None, "", "on", "off"):
+            raise InvalidInput(f"DAGNATS_NATS_TLS_FIRST must be on or off, not {found['tls_first']!r}")
+        found["tls_first"] = found["tls_first"] == "on"
         return cls(**{name: value for name, value in found.items() if value})
 
     @property
