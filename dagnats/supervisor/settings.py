@@ -108,9 +108,9 @@ class Settings:
     @property
     def nats(self) -> NatsOptions:
         given = {each.name: getattr(self, f"nats_{each.name}") for each in fields(NatsOptions)}
-        if "tls_first" in given:
-            given["tls_first"] = self.nats_tls_first == "on"
-        return NatsOptions(**given | {"url": self.nats_url or f"nats://{self.embedded_address}"})
+        given["tls_first"] = self.nats_tls_first == "on"
+        given["url"] = self.nats_url or f"nats://{self.embedded_address}"
+        return NatsOptions(**given)
 
 
 SPECS: dict[str, Spec] = {each.name: each.metadata["spec"] for each in fields(Settings) if each.metadata}
