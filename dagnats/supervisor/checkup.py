@@ -6,7 +6,7 @@ import uvloop
 from msgspec import Struct
 
 from dagnats.errors import DagNatsError
-from dagnats.store import jetstream, permissions, probes, resources
+from dagnats.store import permissions, probes, resources
 from dagnats.store.connection import Connection
 from dagnats.store.options import NatsOptions
 from dagnats.store.permissions import Kind
@@ -75,10 +75,12 @@ async def _examine_store(connection: Connection, settings: Settings | None) -> l
         if settings is None:
             await resources.read_layout(connection)
             return []
-        await jetstream.api(connection, "INFO")
+        problems = await resources.find_problems(
+            connection, shards=settings.shards, replicas=settings.replicas, store_budget=settings.store_budget
+        )
     except DagNatsError as error:
         return [Finding("jetstream", str(error))]
-    return []
+    return [Finding("jetstream", problem.text, problem.fatal) for problem in problems]
 
 
 async def _examine_limits(options: NatsOptions, settings: Settings) -> list[Finding]:

@@ -51,6 +51,8 @@ class Server:
         self.history.store(message_of(subjects.history(event.run_id), wire.encode(event), headers))
 
     def receive(self, link, message):
+        if message.header("Nats-Trace-Only"):
+            return
         for observer in self.observers:
             observer(link, message)
         subject = message.subject
