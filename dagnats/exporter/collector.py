@@ -1,17 +1,26 @@
 """An OTLP/HTTP endpoint."""
 
 import asyncio
+import contextlib
 import logging
+import random
+import time
+from datetime import UTC
+from email.utils import parsedate_to_datetime
 
 import aiohttp
+
+from dagnats.exporter import otlp
 
 log = logging.getLogger(__name__)
 
 _TIMEOUT = 10.0
 _FIRST_WAIT = 0.25
 _LONGEST_WAIT = 5.0
-# The collector will never take this request. After any other answer, a wrong key's too, the data waits.
-_FINAL = (400, 404, 405, 413, 415, 422, 501)
+_LONGEST_RETRY_AFTER = 3600.0
+_RETRYABLE = (429, 502, 503, 504)  # OTLP forbids sending a request again after any other answer
+_ANSWER_BYTES = 64 << 10
+_REJECTION_LOG_INTERVAL = 60.0
 
 
 class Collector:
@@ -22,6 +31,7 @@ class Collector:
             timeout=aiohttp.ClientTimeout(total=_TIMEOUT),
         )
         self._troubles: dict[str, str] = {}
+        self._quiet_until: dict[str, float] = {}
 
     async def close(self) -> None:
         await self._session.close()
@@ -29,23 +39,27 @@ class Collector:
     async def deliver(self, signal: str, body: bytes) -> None:
         """Try until the collector has taken it or refused it for good."""
         wait = _FIRST_WAIT
-        while True:
-            try:
-                url = f"{self._endpoint}/v1/{signal}"
-                async with self._session.post(url, data=body, allow_redirects=False) as response:
-                    status = response.status
-            except (aiohttp.ClientError, TimeoutError) as error:
-                self._note(signal, f"wait, since it cannot be reached ({type(error).__name__})")
-            else:
-                if 200 <= status < 300:
-                    self._note(signal, "")
-                    return
-                if status in _FINAL:
-                    self._note(signal, f"are dropped, since it answers {status}")
-                    return
-                self._note(signal, f"wait, since it answers {status}")
-            await asyncio.sleep(wait)
+        while (least_wait := await self._post(signal, body)) is not None:
+            await asyncio.sleep(max(least_wait, wait * random.uniform(0.8, 1.2)))
             wait = min(2 * wait, _LONGEST_WAIT)
+
+    async def _post(self, signal: str, body: bytes) -> float | None:
+        """The least wait before another try, or None if there must be none."""
+        url = f"{self._endpoint}/v1/{signal}"
+        try:
+            async with self._session.post(url, data=body, allow_redirects=False) as response:
+                if response.status in _RETRYABLE:
+                    self._note(signal, f"wait, since it answers {response.status}")
+                    return retry_after(response.headers.get("Retry-After", ""), time.time())
+                if 200 <= response.status < 300:
+                    self._note(signal, "")
+                    self._note_rejection(signal, otlp.rejection(signal, await _read(response)))
+                else:
+                    self._note(signal, f"are dropped, since it answers {response.status}")
+                return None
+        except (aiohttp.ClientError, TimeoutError) as error:
+            self._note(signal, f"wait, since it cannot be reached ({type(error).__name__})")
+            return 0.0
 
     def _note(self, signal: str, trouble: str) -> None:
         """Only changes are logged, since each record is one more to export."""
@@ -53,3 +67,30 @@ class Collector:
             self._troubles[signal] = trouble
             level = logging.WARNING if trouble else logging.INFO
             log.log(level, "%s for the collector at %s %s", signal, self._endpoint, trouble or "flow again")
+
+    def _note_rejection(self, signal: str, rejection: str) -> None:
+        if rejection and time.monotonic() >= self._quiet_until.get(signal, 0):
+            self._quiet_until[signal] = time.monotonic() + _REJECTION_LOG_INTERVAL
+            log.warning("%s for the collector at %s: %s", signal, self._endpoint, rejection)
+
+
+async def _read(response: aiohttp.ClientResponse) -> bytes:
+    """The request was accepted, so an answer that breaks off is no reason to repeat it."""
+    try:
+        return await response.content.readexactly(_ANSWER_BYTES)
+    except asyncio.IncompleteReadError as short:
+        return short.partial
+    except (aiohttp.ClientError, TimeoutError):
+        return b""
+
+
+def retry_after(header: str, now: float) -> float:
+    """In seconds. The header holds a number of them, or a date."""
+    seconds = 0.0
+    with contextlib.suppress(ValueError, OverflowError):
+        if header.isdecimal():
+            seconds = float(header)
+        else:
+            date = parsedate_to_datetime(header)
+            seconds = date.replace(tzinfo=date.tzinfo or UTC).timestamp() - now
+    return min(max(seconds, 0.0), _LONGEST_RETRY_AFTER)

@@ -1,15 +1,16 @@
-"""Follows the stream from a stored position, so that a collector's outage or a restart loses nothing."""
+"""Follows the stream from stored positions, so that a collector's outage or a restart loses nothing."""
 
 import asyncio
 import contextlib
 import logging
+import os
 from typing import Any
 
 import msgspec
 from msgspec import Struct
 
 from dagnats.errors import Unavailable
-from dagnats.exporter import otlp
+from dagnats.exporter import otlp, resource
 from dagnats.exporter.collector import Collector
 from dagnats.process import Process
 from dagnats.protocol import subjects, wire
@@ -23,7 +24,7 @@ from dagnats.telemetry.readings import Reporter
 
 log = logging.getLogger(__name__)
 
-_NAME = "otlp"  # of its lease and its cursor
+_NAME = "otlp"  # of its lease, and of the one cursor that the first release kept for all signals
 _PATIENCE = 30.0
 _IDLE_WAIT = 0.5
 _FIRST_LOOK_BACK = 5 * MINUTE
@@ -47,12 +48,18 @@ async def serve(process: Process, endpoint: str, headers: dict[str, str]) -> Non
         Reporter(store, process)
         collector = Collector(endpoint, headers)
         stack.push_async_callback(collector.close)
+        attributes = resource.from_environment(os.environ)
 
         async def export(_: str, release: asyncio.Event) -> None:
             async with asyncio.TaskGroup() as group:
-                forwarding = group.create_task(_keep_forwarding(store, collector))
+                # Each signal has its own position, so one that must wait holds up no other.
+                tasks = [
+                    group.create_task(_keep_forwarding(store, collector, signal, attributes))
+                    for signal in otlp.SIGNALS
+                ]
                 await release.wait()
-                forwarding.cancel()
+                for task in tasks:
+                    task.cancel()
 
         await hold_share(
             store,
@@ -65,34 +72,37 @@ async def serve(process: Process, endpoint: str, headers: dict[str, str]) -> Non
         )
 
 
-async def _keep_forwarding(store: Store, collector: Collector) -> None:
+async def _keep_forwarding(
+    store: Store, collector: Collector, signal: str, attributes: dict[str, str]
+) -> None:
     while True:
         try:
-            await _forward(store, collector)
+            await _forward(store, collector, signal, attributes)
         except Unavailable as error:
             log.debug("cannot read the telemetry now: %s", error)
             await asyncio.sleep(_IDLE_WAIT)
 
 
-async def _forward(store: Store, collector: Collector) -> None:
+async def _forward(store: Store, collector: Collector, signal: str, attributes: dict[str, str]) -> None:
     cursors = store.bucket("cursors")
     info = await jetstream.api(store.connection, f"STREAM.INFO.{subjects.TELEMETRY}")
     start: dict[str, Any] = {"start_time": format_time(parse_time(info["ts"]) - _FIRST_LOOK_BACK)}
-    if entry := await cursors.get(_NAME):
+    key = f"{_NAME}-{signal}"
+    for entry in filter(None, [await cursors.get(_NAME), await cursors.get(key)]):
         with contextlib.suppress(wire.Unreadable):
             cursor = wire.decode(_CURSOR, entry.value)
             if cursor.stream_created == info["created"] and cursor.seq <= info["state"]["last_seq"]:
-                start = {"seq": cursor.seq + 1}
+                start = {"seq": max(cursor.seq + 1, start.get("seq", 0))}
     while True:
         page, more = await jetstream.read_page(
             store.connection, subjects.TELEMETRY, next_by_subj="telemetry.>", **start
         )
         if page:
             if "seq" not in start:  # the first page too must outlast a restart
-                await cursors.put(_NAME, wire.encode(_Cursor(info["created"], page[0].seq - 1)))
-            for signal, body in otlp.requests(stored.message for stored in page):
+                await cursors.put(key, wire.encode(_Cursor(info["created"], page[0].seq - 1)))
+            if body := otlp.request(signal, (stored.message for stored in page), attributes):
                 await collector.deliver(signal, body)
-            await cursors.put(_NAME, wire.encode(_Cursor(info["created"], page[-1].seq)))
+            await cursors.put(key, wire.encode(_Cursor(info["created"], page[-1].seq)))
             start = {"seq": page[-1].seq + 1}
         if not more:
             await asyncio.sleep(_IDLE_WAIT)

@@ -1,13 +1,23 @@
 """Records of the TELEMETRY stream as OTLP requests."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from google.protobuf import json_format
-from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
-from opentelemetry.proto.collector.metrics.v1.metrics_service_pb2 import ExportMetricsServiceRequest
-from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
+from google.protobuf.message import DecodeError
+from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import (
+    ExportLogsServiceRequest,
+    ExportLogsServiceResponse,
+)
+from opentelemetry.proto.collector.metrics.v1.metrics_service_pb2 import (
+    ExportMetricsServiceRequest,
+    ExportMetricsServiceResponse,
+)
+from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import (
+    ExportTraceServiceRequest,
+    ExportTraceServiceResponse,
+)
 from opentelemetry.proto.common.v1.common_pb2 import AnyValue, InstrumentationScope, KeyValue
 from opentelemetry.proto.logs.v1.logs_pb2 import LogRecord
 from opentelemetry.proto.metrics.v1 import metrics_pb2
@@ -18,39 +28,52 @@ from dagnats.protocol import telemetry, wire
 from dagnats.protocol.times import parse_time
 from dagnats.store.message import Message
 
+SIGNALS = {"traces": "spans", "metrics": "metrics", "logs": "logs"}  # in a URL, and in a subject
+_RESPONSES: dict[str, tuple[Any, str]] = {
+    "traces": (ExportTraceServiceResponse, "rejected_spans"),
+    "metrics": (ExportMetricsServiceResponse, "rejected_data_points"),
+    "logs": (ExportLogsServiceResponse, "rejected_log_records"),
+}
 _SCOPE = InstrumentationScope(name="dagnats")
 
 
-def requests(messages: Iterable[Message]) -> Iterator[tuple[str, bytes]]:
-    """For each signal that has records: its name in the URL, and the request's body."""
-    found: defaultdict[str, defaultdict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+def request(signal: str, messages: Iterable[Message], resource: dict[str, str]) -> bytes:
+    """The body for those of the messages that belong to the signal. Empty if none does."""
+    kind = SIGNALS[signal]
+    found: defaultdict[str, list[Any]] = defaultdict(list)
     for message in messages:
-        kind = message.subject.split(".")[1]
+        if message.subject.split(".")[1] != kind:
+            continue
         try:
             service, record = _READERS[kind](message)
         except (KeyError, ValueError, TypeError, RecursionError, json_format.Error):  # anyone may write here
             continue
-        found[kind][service].append(record)
-    if "spans" in found:
-        traces = ExportTraceServiceRequest()
-        for service, records in found["spans"].items():
-            traces.resource_spans.add(resource=_resource(service)).scope_spans.add(
-                scope=_SCOPE, spans=records
-            )
-        yield "traces", traces.SerializeToString()
-    if "metrics" in found:
-        metrics = ExportMetricsServiceRequest()
-        for service, records in found["metrics"].items():
-            resource = metrics.resource_metrics.add(resource=_resource(service))
-            resource.scope_metrics.add(scope=_SCOPE, metrics=records)
-        yield "metrics", metrics.SerializeToString()
-    if "logs" in found:
-        logs = ExportLogsServiceRequest()
-        for service, records in found["logs"].items():
-            logs.resource_logs.add(resource=_resource(service)).scope_logs.add(
-                scope=_SCOPE, log_records=records
-            )
-        yield "logs", logs.SerializeToString()
+        found[service].append(record)
+    traces, metrics, logs = (
+        ExportTraceServiceRequest(),
+        ExportMetricsServiceRequest(),
+        ExportLogsServiceRequest(),
+    )
+    for service, records in found.items():
+        origin = _resource(service, resource)
+        if signal == "traces":
+            traces.resource_spans.add(resource=origin).scope_spans.add(scope=_SCOPE, spans=records)
+        elif signal == "metrics":
+            metrics.resource_metrics.add(resource=origin).scope_metrics.add(scope=_SCOPE, metrics=records)
+        else:
+            logs.resource_logs.add(resource=origin).scope_logs.add(scope=_SCOPE, log_records=records)
+    return traces.SerializeToString() or metrics.SerializeToString() or logs.SerializeToString()
+
+
+def rejection(signal: str, answer: bytes) -> str:
+    """What a partial success says, or nothing."""
+    response, field = _RESPONSES[signal]
+    try:
+        partial = response.FromString(answer).partial_success
+    except (DecodeError, ValueError):
+        return ""
+    rejected, reason = getattr(partial, field), partial.error_message[:500]
+    return f"it rejected {rejected} and says {reason!r}" if rejected or reason else ""
 
 
 def _span(message: Message) -> tuple[str, Span]:
@@ -108,8 +131,10 @@ def _metric(message: Message) -> tuple[str, metrics_pb2.Metric]:
     return record.service_name, metric
 
 
-def _resource(service: str) -> Resource:
-    return Resource(attributes=_attributes([("service.name", service)]))
+def _resource(service: str, configured: dict[str, str]) -> Resource:
+    """A record that names a service of its own keeps that name."""
+    own = {} if service == telemetry.SERVICE else {"service.name": service}
+    return Resource(attributes=_attributes(({"service.name": service} | configured | own).items()))
 
 
 def _attributes(pairs: Iterable[tuple[str, object]]) -> list[KeyValue]:

@@ -11,17 +11,18 @@ To the engine a restored store is one where it crashed at step 1: it does again 
 
 import contextlib
 import os
+import re
 import tempfile
 import time
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import msgspec
 from msgspec import Struct
 
-from dagnats.errors import Conflict, DagNatsError, InvalidInput
+from dagnats.errors import Conflict, DagNatsError, InvalidInput, Unavailable
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import LATEST_FORMAT
@@ -35,6 +36,7 @@ _FIRST = ("KV_workflow_runs", "KV_cursors")
 _LAST = (subjects.HISTORY, "KV_workflow_revisions")
 # What describes running processes, and what nothing depends on.
 _LEFT_OUT = ("KV_members", "KV_leases", "KV_workers", "KV_worker_status", subjects.TELEMETRY)
+_NEW_SNAPSHOTS = (2, 15)  # from this version on, NATS writes snapshots that earlier ones cannot read
 
 
 class Manifest(Struct):
@@ -42,6 +44,7 @@ class Manifest(Struct):
     created_at: str
     settled: list[int]  # by shard
     streams: dict[str, dict[str, Any]]
+    nats_version: str = ""  # the first release did not record it
 
     @property
     def events(self) -> int:
@@ -56,7 +59,7 @@ async def back_up(store: Store, path: Path) -> Manifest:
         raise InvalidInput(f"there is no folder {path.parent}")
     created_at = format_time(time.time_ns())
     settled = [await settled_seq(store, shard) for shard in range(store.layout.shards)]
-    manifest = Manifest(store.format, created_at, settled, {})
+    manifest = Manifest(store.format, created_at, settled, {}, store.connection.server_version)
     # Before an upgrade a store may lack a stream. NATS cannot copy one that is in memory.
     present = []
     for config in resources.stream_configs(store.layout):
@@ -128,19 +131,26 @@ async def restore(
     connection: Connection, archive: zipfile.ZipFile, manifest: Manifest, replicas: int
 ) -> None:
     """Into a NATS that has none of the streams. If that fails, it is left so."""
+    source, target = manifest.nats_version, connection.server_version
+    if _minor_version(target) < _NEW_SNAPSHOTS <= _minor_version(source):
+        raise InvalidInput(
+            f"the backup was made on NATS {source}, whose snapshots version {target} cannot read: "
+            "restore it to NATS {}.{} or later".format(*_NEW_SNAPSHOTS)
+        )
     for name in manifest.streams:
         if await jetstream.find(connection, f"STREAM.INFO.{name}"):
             raise Conflict(
                 f"the stream {name} exists already: restore into an empty data folder or NATS account"
             )
-    made: list[str] = []
+    # What `set_up` will add must go too, if the restore fails.
+    made = [name for name in _LEFT_OUT if not await jetstream.find(connection, f"STREAM.INFO.{name}")]
     try:
         # The log last, since clients take it as the sign that the store is ready.
         for name in sorted(manifest.streams, key=lambda name: name == subjects.HISTORY):
             described = manifest.streams[name]
             config = described["config"] | {"num_replicas": replicas, "placement": None}
             with archive.open(name) as member:
-                await stream_copy.load(connection, described | {"config": config}, member)
+                await _load(connection, described | {"config": config}, member, source)
             made.append(name)
         store = Store(connection, await resources.set_up(connection))
         for shard, seq in enumerate(manifest.settled):
@@ -152,6 +162,22 @@ async def restore(
             with contextlib.suppress(DagNatsError):
                 await jetstream.api(connection, f"STREAM.DELETE.{name}")
         raise
+
+
+async def _load(connection: Connection, description: dict[str, Any], file: IO[bytes], source: str) -> None:
+    try:
+        await stream_copy.load(connection, description, file)
+    except Unavailable as error:
+        if source or _minor_version(connection.server_version) >= _NEW_SNAPSHOTS:
+            raise
+        raise Unavailable(
+            f"{error}. This NATS is version {connection.server_version}: "
+            "a backup made on {0}.{1} or later needs {0}.{1} or later".format(*_NEW_SNAPSHOTS)
+        ) from None
+
+
+def _minor_version(version: str) -> tuple[int, ...]:
+    return tuple(int(part) for part in re.findall(r"\d{1,6}", version)[:2])
 
 
 async def _restore_approvals(store: Store, shard: int, start: int) -> None:

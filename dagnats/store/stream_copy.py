@@ -23,7 +23,11 @@ async def save(connection: Connection, stream: str, file: IO[bytes], *, consumer
     subscription = connection.subscribe(inbox, chunks.put_nowait)
     stop_listening = connection.on_reconnect(lambda: chunks.put_nowait(Message("", "", b"", b"NATS/1.0 503")))
     try:
-        request = {"deliver_subject": inbox, "no_consumers": not consumers, "chunk_size": _CHUNK_BYTES}
+        request = {
+            "deliver_subject": inbox,
+            "no_consumers": not consumers,
+            "chunk_size": _chunk_bytes(connection),
+        }
         reply = await jetstream.api(connection, f"STREAM.SNAPSHOT.{stream}", request, timeout=_PATIENCE)
         while (chunk := await asyncio.wait_for(chunks.get(), _PATIENCE)).data:
             file.write(chunk.data)
@@ -44,7 +48,7 @@ async def load(connection: Connection, description: dict[str, Any], file: IO[byt
     stream = description["config"]["name"]
     opened = await jetstream.api(connection, f"STREAM.RESTORE.{stream}", description, timeout=_PATIENCE)
     while True:
-        chunk = file.read(_CHUNK_BYTES)
+        chunk = file.read(_chunk_bytes(connection))
         patience = _PATIENCE if chunk else _LOAD_PATIENCE
         answer = (await connection.request(opened["deliver_subject"], chunk, timeout=patience)).data
         if answer.startswith(b"-ERR"):
@@ -53,3 +57,7 @@ async def load(connection: Connection, description: dict[str, Any], file: IO[byt
             raise Unavailable(f"NATS cannot restore {stream}: {error.get('description')}")
         if not chunk:
             return
+
+
+def _chunk_bytes(connection: Connection) -> int:
+    return min(_CHUNK_BYTES, connection.max_payload // 2)  # which leaves room for headers

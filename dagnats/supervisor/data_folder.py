@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import stat
 import time
 from pathlib import Path
 
@@ -26,6 +27,24 @@ def claim(folder: Path) -> str:
         raise DagNatsError(f"cannot use the data folder {folder}: it is a file") from None
     except OSError as error:
         raise DagNatsError(f"cannot use the data folder {folder}: {error.strerror}") from None
+
+
+def return_to_owner(folder: Path) -> None:
+    """Give what root has made in another user's folder to that user, whose service must read it."""
+    try:
+        owner = folder.stat()
+        if os.geteuid() != 0 or owner.st_uid == 0:
+            return
+        for _, folders, files, parent in os.fwalk(folder.resolve()):
+            for name in (*folders, *files):
+                found = os.stat(name, dir_fd=parent, follow_symlinks=False)
+                # A hard link may be to a file of root's elsewhere.
+                if found.st_uid == 0 and (stat.S_ISDIR(found.st_mode) or found.st_nlink == 1):
+                    os.chown(name, owner.st_uid, owner.st_gid, dir_fd=parent, follow_symlinks=False)
+    except OSError as error:
+        raise DagNatsError(
+            f"cannot give the files in {folder} to its owner ({error.strerror}): do that with chown -R"
+        ) from None
 
 
 def _lock(folder: Path) -> None:

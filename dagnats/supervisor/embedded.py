@@ -8,13 +8,12 @@ import re
 import shutil
 import signal
 import socket
-import sys
-import sysconfig
 import time
 from pathlib import Path
 
 from dagnats.errors import DagNatsError
 from dagnats.protocol.times import parse_duration
+from dagnats.supervisor import nats_binary
 from dagnats.supervisor.child import Child
 from dagnats.supervisor.listener import listen
 from dagnats.supervisor.settings import Settings
@@ -36,7 +35,9 @@ class EmbeddedNats(Child):
         listen(Address(settings.nats_host, settings.nats_port), "nats_port").close()
         if settings.monitor_port:
             listen(Address("127.0.0.1", settings.monitor_port), "monitor_port").close()
-        self._command = [_find_binary(settings.nats_server_bin), "--config", str(_write_config(settings))]
+        self._binary = nats_binary.choose(settings.nats_server_bin, settings.data_dir)
+        self._command = [self._binary.path, "--config", str(_write_config(settings))]
+        nats_binary.record(self._binary, settings.data_dir)
         self.output, self._input = os.pipe()
         os.set_blocking(self.output, False)
         self._partial_line = b""
@@ -95,7 +96,9 @@ class EmbeddedNats(Child):
 
     def _relay(self, line: str) -> None:
         tag, _, text = line.partition("] ")[2].partition(" ")  # after "[pid] "
-        self.is_ready |= text == "Server is ready"
+        if text == "Server is ready" and not self.is_ready:
+            self.is_ready = True
+            log.info("running %s", self._binary)
         self.cannot_write |= tag == "[ERR]" and _WRITE_FAILURE.match(text) is not None
         if tag != "[INF]":
             self.last_words = text or line
@@ -103,15 +106,6 @@ class EmbeddedNats(Child):
         is_first_start = not self.failures and not self.is_ready
         level = logging.DEBUG if tag == "[FTL]" and is_first_start else _LEVELS.get(tag)
         log.log(level or logging.DEBUG, "nats-server: %s", text or line)
-
-
-def _find_binary(chosen: Path | None) -> str:
-    folders = [sysconfig.get_path("scripts"), str(Path(sys.argv[0]).parent), *os.get_exec_path()]
-    if found := shutil.which(chosen or "nats-server", path=os.pathsep.join(folders)):
-        return found
-    if chosen:
-        raise DagNatsError(f"nats_server_bin: {chosen} is not a program")
-    raise DagNatsError("cannot find nats-server: install nats-server-bin, or set nats_server_bin or nats_url")
 
 
 def _write_config(settings: Settings) -> Path:

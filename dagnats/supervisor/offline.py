@@ -21,6 +21,13 @@ _POLL_INTERVAL = 0.02
 def private_nats(settings: Settings) -> Iterator[NatsOptions]:
     """It has a port and a token of its own, so no worker joins in. Call this outside any event loop."""
     data_folder.claim(settings.data_dir)
+    try:
+        yield from _run(settings)
+    finally:
+        data_folder.return_to_owner(settings.data_dir)
+
+
+def _run(settings: Settings) -> Iterator[NatsOptions]:
     private = dataclasses.replace(
         settings,
         nats_url=None,

@@ -37,7 +37,12 @@ def _record(family: Family, since: str, now: str) -> Metric:
         "" if family.kind == "gauge" else "CumulativeTemporality",
         family.kind == "counter",
     )
-    return Metric(family.name, telemetry.SERVICE, now, data, family.description)
+    return Metric(family.name, telemetry.SERVICE, now, data, family.description, _unit(family.name))
+
+
+def _unit(name: str) -> str:
+    """In UCUM, as OpenTelemetry wants it. The name says it, by the convention of Prometheus."""
+    return {"seconds": "s", "bytes": "By"}.get(name.removesuffix("_total").rpartition("_")[2], "{count}")
 
 
 def _data_point(point: Point, since: str, now: str) -> DataPoint:
