@@ -27,6 +27,7 @@ from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import LATEST_FORMAT
 from dagnats.store import jetstream, resources, stream_copy
+from dagnats.store.account import Account, naming_cures
 from dagnats.store.connection import Connection
 from dagnats.store.log_positions import settled_seq
 from dagnats.store.store import Store
@@ -142,6 +143,7 @@ async def restore(
             raise Conflict(
                 f"the stream {name} exists already: restore into an empty data folder or NATS account"
             )
+    account = await Account.read(connection, replicas)
     # What `set_up` will add must go too, if the restore fails.
     made = [name for name in _LEFT_OUT if not await jetstream.find(connection, f"STREAM.INFO.{name}")]
     try:
@@ -149,7 +151,8 @@ async def restore(
         for name in sorted(manifest.streams, key=lambda name: name == subjects.HISTORY):
             described = manifest.streams[name]
             config = described["config"] | {"num_replicas": replicas, "placement": None}
-            with archive.open(name) as member:
+            config["max_consumers"] = account.fit(config, None)["max_consumers"]
+            with archive.open(name) as member, naming_cures():
                 await _load(connection, described | {"config": config}, member, source)
             made.append(name)
         store = Store(connection, await resources.set_up(connection))

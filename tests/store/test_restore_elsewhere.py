@@ -1,0 +1,33 @@
+import os
+
+import pytest
+
+from dagnats.errors import InvalidInput
+from dagnats.store import backup, jetstream
+from dagnats.store.connection import Connection, NatsOptions
+from tests.support.servers import NatsServer
+
+
+async def test_a_restore_refuses_an_older_nats_and_fits_a_limited_one(store, tmp_path):
+    value, file, config = os.urandom(30_000), tmp_path / "backup.zip", tmp_path / "limited.conf"
+    for key in "abcd":
+        await store.bucket("cursors").put(key, value)
+    assert (await backup.back_up(store, file)).nats_version == store.connection.server_version
+    config.write_text(
+        "max_payload: 64KB\nno_auth_user: u\n"
+        "accounts: {A: {jetstream: {max_consumers: 500}, users: [{user: u, password: p}]}}"
+    )
+    target = NatsServer(tmp_path / "target", "-c", str(config)).start()
+    try:
+        connection = await Connection.open(NatsOptions(target.url), "test", patience=10)
+        with backup.open_backup(file) as (archive, manifest):
+            manifest.nats_version, connection.server_version = "2.15.1", "2.14.0"
+            with pytest.raises(InvalidInput, match=r"2\.15\.1.*2\.14\.0"):
+                await backup.restore(connection, archive, manifest, 1)
+            assert (await jetstream.api(connection, "INFO"))["streams"] == 0
+            connection.server_version = "2.15.1"
+            await backup.restore(connection, archive, manifest, 1)
+        assert (await jetstream.api(connection, "STREAM.INFO.KV_cursors"))["state"]["messages"] == 4
+        await connection.close()
+    finally:
+        target.kill()
