@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextvars import ContextVar
 from graphlib import TopologicalSorter
+from itertools import product
 from typing import Any
 from urllib.parse import unquote
 
@@ -18,16 +19,27 @@ METER = "x-dagnats-meter"
 _BASE_STEPS = 200_000
 _STEPS_PER_BYTE = 2
 _MAX_UNEVALUATED_DEPTH = 10
+_UNMETERED_UNEVALUATED_DEPTH = 4
+_UNMETERED_ENUM = 8
 _MAX_TARGETS = 2000
 _MAX_COMPARISONS = 1_000_000
+_BRANCHES_PER_STEP = 64
+_BACKTRACKS_PER_STEP = 16
+_BACKTRACK_LIMITS = (16, 256, 4096, 65_536, 1_000_000)  # the last is the library's own
 
 _REFERENCES = ("$ref", "$dynamicRef", "$recursiveRef")
 _UNEVALUATED = {"unevaluatedProperties", "unevaluatedItems"}
-_DATA = {"const", "enum", "default", "examples", "dependentRequired", "$vocabulary"}
+_DATA = {"const", "enum", "dependentRequired", "$vocabulary"}
 _BY_NAME = {"properties", "patternProperties", "dependentSchemas", "dependencies", "$defs", "definitions"}
+_BY_NAME |= {"schemas"}  # of OpenAPI's `components`
+_BESIDE_OLD_REFERENCE = {"$ref", "$schema", "definitions", "$defs", "components"}
+_BY_KEY_PATTERN = {"patternProperties", "additionalProperties"}
 _IN_PLACE = {"allOf", "anyOf", "oneOf", "not", "if", "then", "else"}
 _OLD_DRAFT = re.compile(r"draft-0[467]")
 _POINTER_TO_BRANCH = re.compile(r"/(anyOf|oneOf)/(\d+)(?=/|$)")
+_BACKTRACKING = re.compile(r"\(\?<?[=!]|\\[1-9k]")
+_SCANNING_LOOK_AROUND = re.compile(r"\(\?<?[=!][^)]{0,200}[*+]")
+_HUGE_NUMBER = re.compile(rb"(?<!\d)\d{310}")
 _LONG_NUMBER = re.compile(rb"\d{20}")
 _STRING_OR_LONG_NUMBER = re.compile(rb'("(?:[^"\\]|\\.)*+")|(?<![\d.])(\d{15})\d{5,}')
 
@@ -54,16 +66,56 @@ _budget: ContextVar[Budget] = ContextVar("schema_budget")
 
 
 class Meter:
-    """A keyword that fails once the budget is spent, so that no further reference is followed."""
+    """A keyword that fails once the budget is spent, so that the costly keyword after it is not checked."""
 
-    def __init__(self, *_: object) -> None:
-        pass
+    def __init__(self, _parent: object, costly: Schema, _path: object) -> None:
+        self._steps: int = costly.get("steps", 1)
+        self._divides = "multipleOf" in costly
+        self._pattern = _Pattern(costly["pattern"]) if "pattern" in costly else None
+        self._key_patterns = [_Pattern(each) for each in costly.get("keys", ())]
 
     def validate(self, instance: object) -> None:
         budget = _budget.get()
-        budget.steps -= 1 + (len(instance) >> 3 if isinstance(instance, list | dict | str) else 0)
+        budget.steps -= self._steps + (len(instance) >> 3 if isinstance(instance, list | dict | str) else 0)
+        if self._divides and isinstance(instance, int):
+            budget.steps -= instance.bit_length() ** 2 >> 11
+        if self._pattern and isinstance(instance, str):
+            self._pattern.charge(instance, budget)
+        if self._key_patterns and isinstance(instance, dict):
+            for pattern, key in product(self._key_patterns, instance):
+                pattern.charge(key, budget)
         if budget.steps < 0:
             raise ValueError("too many steps")
+
+
+class _Pattern:
+    """The library does not tell how often a match backtracked, so it is tried under rising limits."""
+
+    def __init__(self, pattern: str) -> None:
+        self._pattern = pattern
+        self._scans = bool(_SCANNING_LOOK_AROUND.search(pattern))
+        self._validators: dict[int, Any] = {}
+
+    def charge(self, text: str, budget: Budget) -> None:
+        each = 1 + (len(text) >> 6 if self._scans else 0)  # each attempt may read the rest of the text
+        for limit in _BACKTRACK_LIMITS:
+            budget.steps -= limit * each // _BACKTRACKS_PER_STEP
+            if budget.is_spent or self._ends_within(limit, text):
+                return
+
+    def _ends_within(self, limit: int, text: str) -> bool:
+        import jsonschema_rs
+
+        if limit not in self._validators:
+            options = jsonschema_rs.FancyRegexOptions(backtrack_limit=limit)
+            self._validators[limit] = jsonschema_rs.validator_for(
+                {"pattern": self._pattern}, pattern_options=options
+            )
+        try:
+            self._validators[limit].validate(text)
+        except jsonschema_rs.ValidationError as error:
+            return not isinstance(error.kind, jsonschema_rs.ValidationErrorKind.BacktrackLimitExceeded)
+        return True
 
 
 def may_loop(schema: Any) -> bool:
@@ -106,19 +158,85 @@ def _references_in_place(node: Any) -> list[str]:
     return [node[key] for key in _REFERENCES if key in node] + _references_in_place(inner)
 
 
-def metered(schema: Any) -> Any:
-    """The same schema with a `Meter` ahead of each reference."""
+def metered(schema: Any, *, references: bool, numbers: bool) -> Any:
+    """The same schema with a `Meter` ahead of each costly keyword. It is equal if there is none."""
     ignores_siblings = _is_old_draft(schema)
+    nests_unevaluated = _unevaluated_depth(schema) > _UNMETERED_UNEVALUATED_DEPTH
 
     def meter(node: Schema) -> Schema:
-        found = [{key: node.pop(key)} for key in _REFERENCES if isinstance(node.get(key), str)]
-        if not found:
+        if not isinstance(node.get("allOf", []), list):  # an example, say, and no schema
             return node
-        if ignores_siblings and "$ref" in found[0]:
-            node = {key: node[key] for key in ("$schema", "definitions", "$defs") if key in node}
-        return node | {"allOf": [*node.get("allOf", ()), {METER: True}, *found]}
+        if ignores_siblings and isinstance(node.get("$ref"), str):
+            if not references:
+                return node
+            node = {key: node[key] for key in node.keys() & _BESIDE_OLD_REFERENCE}
+        costly: Schema = {}
+        moved = [key for key in _REFERENCES if references and isinstance(node.get(key), str)]
+        if _backtracks(node.get("pattern")):
+            costly["pattern"] = node["pattern"]
+            moved.append("pattern")
+        if numbers and isinstance(node.get("multipleOf"), int | float):
+            costly["multipleOf"] = True
+            moved.append("multipleOf")
+        by_pattern = node.get("patternProperties")
+        if isinstance(by_pattern, dict) and (keys := list(filter(_backtracks, by_pattern))):
+            costly["keys"] = keys
+        if steps := _branches(node) // _BRANCHES_PER_STEP:
+            costly["steps"] = steps
+            moved += node.keys() & {"enum"}
+        if not (costly or moved or (nests_unevaluated and _UNEVALUATED & node.keys())):
+            return node
+        after = [{key: node.pop(key)} for key in moved]
+        if "keys" in costly:  # the library checks these before `allOf`
+            together = {key: node.pop(key) for key in node.keys() & _BY_KEY_PATTERN}
+            named = node.get("properties")
+            after.append(
+                together | {"properties": {name: {} for name in named}}
+                if isinstance(named, dict)
+                else together
+            )
+        return node | {"allOf": [*node.get("allOf", ()), {METER: costly}, *after]}
 
     return _rewrite(schema, meter)
+
+
+def _backtracks(pattern: object) -> bool:
+    return isinstance(pattern, str) and bool(_BACKTRACKING.search(pattern))
+
+
+def _branches(node: Schema) -> int:
+    """How many alternatives are tried one by one. In an `enum` only objects and arrays are slow."""
+    lists = {key: value for key, value in node.items() if isinstance(value, list)}
+    slow = sum(isinstance(each, dict | list) for each in lists.get("enum", ()))
+    weight = _BRANCHES_PER_STEP // 2 if slow > _UNMETERED_ENUM else 0  # each comparison also holds memory
+    return weight * slow + sum(len(lists.get(key, ())) for key in ("allOf", "anyOf", "oneOf"))
+
+
+def _unevaluated_depth(node: Any) -> int:
+    if isinstance(node, dict):
+        return bool(_UNEVALUATED & node.keys()) + _unevaluated_depth(list(node.values()))
+    return max(map(_unevaluated_depth, node), default=0) if isinstance(node, list) else 0
+
+
+def has_huge_number(payload: bytes) -> bool:
+    return bool(_HUGE_NUMBER.search(payload))
+
+
+def references_in(schema: Any) -> set[str]:
+    found: set[str] = set()
+
+    def collect(node: Schema) -> Schema:
+        found.update(node[key] for key in _REFERENCES if isinstance(node.get(key), str))
+        return node
+
+    _rewrite(schema, collect)
+    return found
+
+
+def points_at_data(reference: str) -> bool:
+    """Whether it makes a schema of what `_rewrite` takes for a value or for a map of names."""
+    parts = iter(unquote(reference.partition("#")[2]).split("/")[1:])
+    return any(part in _DATA or (part in _BY_NAME and next(parts, None) is None) for part in parts)
 
 
 def with_opaque_branches(schema: Any, *, merged: bool) -> Any:
@@ -162,13 +280,7 @@ def most_branches(schema: Any) -> int:
 
 def require_few_targets(schema: Any) -> None:
     """A chain of references takes quadratic time to compile."""
-    targets: set[str] = set()
-
-    def collect(node: Schema) -> Schema:
-        targets.update(node[key] for key in _REFERENCES if isinstance(node.get(key), str))
-        return node
-
-    _rewrite(schema, collect)
+    targets = references_in(schema)
     if len(targets) > _MAX_TARGETS:
         raise InvalidInput(f"it has {len(targets)} different references, and the limit is {_MAX_TARGETS}")
 
@@ -227,4 +339,5 @@ def _rewrite(node: Any, change: Callable[[Schema], Schema]) -> Any:
             copy[key] = {name: _rewrite(each, change) for name, each in value.items()}
         else:
             copy[key] = value if key in _DATA else _rewrite(value, change)
+    copy.pop(METER, None)  # a user's keyword of this name stays ignored
     return change(copy)

@@ -15,7 +15,12 @@ if TYPE_CHECKING:
 
 _MAX_MESSAGE = 300
 _MAX_COPIED_BYTES = 32 << 20  # an error holds a copy of the value for each branch
-_TOO_MANY_STEPS = "checking it against the schema takes too many steps: the schema's references multiply"
+_MAX_EXPLAINED_BY_META_SCHEMA = 64 << 10  # its errors hold a copy of the value for each level
+_TOO_MANY_STEPS = (
+    "checking it against the schema takes too many steps: references that multiply, "
+    "a pattern that backtracks, very many alternatives or huge numbers"
+)
+_NO_MATCH = "it does not match the schema"
 
 
 def compile_schema(schema: Any) -> Callable[[bytes], str]:
@@ -31,6 +36,7 @@ def require_checkable(schema: Any) -> None:
     limits.require_few_targets(schema)
     limits.require_shallow_unevaluated(schema)
     check = _Check(schema)
+    check.require_limited()
     if any(check.violation(payload) == _TOO_MANY_STEPS for payload in (b"null", b"{}", b"[]")):
         raise InvalidInput("its references multiply: even an empty value takes too many steps to check")
 
@@ -42,8 +48,19 @@ class _Check:
         self._schema = schema
         self._plain = _compile(schema)
         text = repr(schema)
-        self._has_references = "$ref" in text or "Ref'" in text
+        self._references = limits.references_in(schema)
+        self._has_multiple_of = "multipleOf" in text
+        self._judges: dict[bool, Validator | None] = {}
         self._has_unique_items = "uniqueItems" in text
+
+    def require_limited(self) -> None:
+        if reference := min(filter(limits.points_at_data, self._references), default=None):
+            raise InvalidInput(f"the reference {reference:.100} points at no subschema: move it under $defs")
+        if self._judge(numbers=False) is None:
+            raise InvalidInput(
+                "the work of checking it cannot be limited: nest it less deeply, "
+                "and keep what references point at under $defs"
+            )
 
     def violation(self, payload: bytes) -> str:
         value: Any = parse_json(payload) if payload else None
@@ -51,9 +68,11 @@ class _Check:
             return "it is not JSON, or is nested too deeply"
         if self._has_unique_items and limits.has_too_many_close_numbers(payload, value):
             return "it has too many nearly equal numbers of 20 or more digits to check uniqueItems"
+        numbers = self._has_multiple_of and limits.has_huge_number(payload)
+        judge = self._judge(numbers=numbers) or self._plain  # a stored schema keeps giving its verdicts
         try:
             with limits.Budget(len(payload)) as budget:
-                is_valid = self._judge.is_valid(value)
+                is_valid = judge.is_valid(value)
             if budget.is_spent:
                 return _TOO_MANY_STEPS
             return "" if is_valid else self._explain(value, len(payload))
@@ -61,6 +80,8 @@ class _Check:
             return _one_line((), str(error))
 
     def _explain(self, value: object, size: int) -> str:
+        if not (self._merged and self._metered_merged and self._may_explain(size)):
+            return _NO_MATCH
         with limits.Budget(size) as budget:
             _first_error(self._metered_merged, value)
         if budget.is_spent:
@@ -70,36 +91,41 @@ class _Check:
         if error and keyword == "oneOf":
             if self._most_branches * len(msgspec.json.encode(error.instance)) > _MAX_COPIED_BYTES:
                 return _one_line(error.instance_path, "it does not match exactly one schema of 'oneOf'")
-            error = _first_error(self._opaque, value)
+            error = _first_error(self._opaque, value) if self._opaque else None
         elif keyword == "not":  # its message quotes the schema, which must be the user's own
             error = _first_error(self._plain, value)
-        return _one_line(error.instance_path, error.message) if error else "it does not match the schema"
+        return _one_line(error.instance_path, error.message) if error else _NO_MATCH
+
+    def _may_explain(self, size: int) -> bool:
+        """The parts of a schema that cannot be rewritten give errors of any size."""
+        if any(map(limits.points_at_data, self._references)):
+            return False
+        uses_meta_schema = any("json-schema.org" in each for each in self._references)
+        return size <= _MAX_EXPLAINED_BY_META_SCHEMA or not uses_meta_schema
+
+    def _judge(self, *, numbers: bool) -> "Validator | None":
+        if numbers not in self._judges:
+            may_loop = bool(self._references) and limits.may_loop(self._schema)
+            metered = limits.metered(self._schema, references=may_loop, numbers=numbers)
+            self._judges[numbers] = self._plain if metered == self._schema else _compile_rewritten(metered)
+        return self._judges[numbers]
 
     @cached_property
-    def _judge(self) -> "Validator":
-        may_loop = self._has_references and limits.may_loop(self._schema)
-        return self._with_meter(self._schema, self._plain) if may_loop else self._plain
+    def _metered_merged(self) -> "Validator | None":
+        merged = limits.with_opaque_branches(self._schema, merged=True)
+        return _compile_rewritten(limits.metered(merged, references=True, numbers=False))
 
     @cached_property
-    def _metered_merged(self) -> "Validator":
-        return self._with_meter(limits.with_opaque_branches(self._schema, merged=True), self._merged)
+    def _merged(self) -> "Validator | None":
+        return _compile_rewritten(limits.with_opaque_branches(self._schema, merged=True))
 
     @cached_property
-    def _merged(self) -> "Validator":
-        return _compile_or(limits.with_opaque_branches(self._schema, merged=True), self._plain)
-
-    @cached_property
-    def _opaque(self) -> "Validator":
-        return _compile_or(limits.with_opaque_branches(self._schema, merged=False), self._plain)
+    def _opaque(self) -> "Validator | None":
+        return _compile_rewritten(limits.with_opaque_branches(self._schema, merged=False))
 
     @cached_property
     def _most_branches(self) -> int:
         return limits.most_branches(self._schema)
-
-    def _with_meter(self, schema: Any, unmetered: "Validator") -> "Validator":
-        if not self._has_references:
-            return unmetered
-        return _compile_or(limits.metered(schema), unmetered, {limits.METER: limits.Meter})
 
 
 def _compile(schema: Any, keywords: Any = None) -> "Validator":
@@ -113,12 +139,12 @@ def _compile(schema: Any, keywords: Any = None) -> "Validator":
         raise InvalidInput(f"invalid JSON Schema: {_one_line((), str(error))}") from None
 
 
-def _compile_or(rewritten: Any, original: "Validator", keywords: Any = None) -> "Validator":
+def _compile_rewritten(schema: Any) -> "Validator | None":
     """A rewritten schema may be too deep, or lack an ignored keyword that a reference points into."""
     try:
-        return _compile(rewritten, keywords)
+        return _compile(schema, {limits.METER: limits.Meter})
     except InvalidInput:
-        return original
+        return None
 
 
 def _first_error(validator: "Validator", value: Any) -> "ValidationError | None":
