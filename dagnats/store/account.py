@@ -39,7 +39,7 @@ _SHARES = {
     subjects.TRIGGER_HISTORY: 4,
     "TASKS": 3,
     "DCAF_CHANNEL_OUT": 2,
-    "KV_checkpoints": 1.25,
+    "KV_checkpoints": 1,
     "DCAF_CHANNEL_IN": 1,
 }
 _OTHER_SHARE = 0.25
@@ -53,7 +53,7 @@ _CURES = {
     _NO_PEERS: f"each replica needs a server that is up, has room and fits unique_tag, and {_HA_ASSETS}",
     10023: f"each replica needs a server with room, and {_HA_ASSETS}",
     _TOO_MANY_CONSUMERS: "raise max_consumers, of the account or else of the stream",
-    10027: "raise the account's max_streams: the engine needs 32, a dispatcher 1 and a channel 2",
+    10027: "raise the account's max_streams: the engine needs 32, a dispatcher 1 and a channel 3",
     _NOT_ENABLED: "add `jetstream: enabled` to the account, or give its JWT JetStream limits",
     10047: f"allow NATS at least 2 GiB (max_store_bytes, or max_file_store), or set a lower {BUDGET_SETTING}",
     10065: "another program's stream captures subjects of DagNats, which needs a NATS account of its own",

@@ -304,7 +304,10 @@ def _admitting(oldest: int, newest: int) -> dict[str, Any]:
 
 async def ensure_own_streams(connection: Connection, configs: Sequence[StreamConfig]) -> None:
     """For an API that needs no engine. A new stream follows the engine's replicas and store budget."""
-    found = [(config, await streams.find(connection, config["name"])) for config in configs]
+    found = [
+        ({"retention": "limits"} | config, await streams.find(connection, config["name"]))
+        for config in configs
+    ]
     for config, info in found:
         if info and not stream_checks.serves(config, info["config"]):
             refuse([stream_checks.foreign(config["name"])])

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from dagnats.channel import layout as channel
+from dagnats.channel import jobs
 from dagnats.dispatch import layout as dispatch
 from dagnats.errors import DagNatsError
 from dagnats.protocol import subjects
@@ -64,7 +64,7 @@ async def test_a_budget_satisfies_an_account_that_requires_max_bytes(connect):
     assert await sizes(connection) == {}
 
     await resources.set_up(connection, shards=1, store_budget=GIB)
-    await resources.ensure_own_streams(connection, (*dispatch.STREAMS, *channel.STREAMS))
+    await resources.ensure_own_streams(connection, (*dispatch.STREAMS, *jobs._STREAMS))
     first = await sizes(connection)
     assert GIB - 100 < sum(first.values()) <= GIB
     await resources.set_up(connection)
