@@ -117,3 +117,8 @@ def test_a_schema_whose_work_cannot_be_counted_is_refused_but_still_opens(schema
     with pytest.raises(InvalidInput, match=cause):
         require_checkable(schema)
     assert compile_schema(schema)(b"null") == ""
+
+
+def test_the_limit_grows_with_the_value():
+    check = compile_schema({"items": {"pattern": r"^(?!\s*$).+"}})
+    assert check(json.dumps(["x" * 1000] * 2000).encode()) == ""
