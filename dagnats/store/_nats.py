@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 import importlib
 import sys
+from collections.abc import Iterator
 from typing import Any, Self
 
 from dagnats.stopping import forks
@@ -54,10 +55,11 @@ class Socket:
     async def open(cls, url: str, name: str, arguments: dict[str, Any]) -> Self:
         client = _Client()
         try:
-            await client.connect(url, name=name, allow_reconnect=False, error_cb=_ignore, **arguments)
-            for task in (client._reading_task, client._ping_interval_task, client._flusher_task):
-                if task is not None:
-                    task.cancel()  # before it has started
+            with _keeping_cancellation():
+                await client.connect(url, name=name, allow_reconnect=False, error_cb=_ignore, **arguments)
+                for task in (client._reading_task, client._ping_interval_task, client._flusher_task):
+                    if task is not None:
+                        task.cancel()  # before it has started
             if not client.is_connected:
                 raise ConnectionError("the server closed the connection")
             return cls(client)
@@ -85,6 +87,19 @@ class Socket:
                         await self._transport.wait_closed()
         finally:
             await _abort(self._transport)
+
+
+@contextlib.contextmanager
+def _keeping_cancellation() -> Iterator[None]:
+    """nats-py uses `wait_for`, which in Python 3.11 swallows a cancellation that comes with the result."""
+    task = asyncio.current_task()
+    assert task is not None
+    before = task.cancelling()
+    try:
+        yield
+    finally:
+        if task.cancelling() > before:
+            raise asyncio.CancelledError
 
 
 async def _ignore(_: Exception) -> None:
