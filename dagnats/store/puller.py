@@ -19,6 +19,7 @@ _GRACE = 2.0
 _RETRY_WAIT = 0.25
 _MAX_OPEN_PULLS = 4
 _FETCH_BYTES = 2 << 20
+_FETCH_EXPIRY = 0.1  # without one, a fetch from a consumer at its `max_ack_pending` waits for ever
 _LONE_MESSAGE_BYTES = 8 << 20  # what one may have if `max_payload` was lowered after it was stored
 _EMPTY_HEADERS = len("NATS/1.0\r\n\r\n")
 _FULL = "Message Size Exceeds MaxBytes"
@@ -133,8 +134,7 @@ class Puller:
     def _pull(self) -> None:
         self._scheduled = False
         if (batch := self._wanted()) <= 0:
-            if self._kind != _WAIT:
-                self._budget.give_up_turn(self.top_up)
+            self._budget.give_up_turn(self.top_up)
             return
         kind = min(self._kind, _FETCH) if self._open else self._kind
         request: dict[str, object]
@@ -149,7 +149,8 @@ class Puller:
             reserved = _FETCH_BYTES if kind == _FETCH else lone
             if not self._budget.start_fetch(reserved, self.top_up):
                 return
-            self._is_fetching, request = True, {"no_wait": True}
+            self._is_fetching = True
+            request = {"no_wait": True, "expires": int(min(_FETCH_EXPIRY, self._expiry) * 1e9)}
         if kind == _FETCH_ONE:
             batch = max_bytes = 1  # so that any message uses up the credit
         else:  # it also makes the server report the end of a pull
