@@ -19,7 +19,7 @@ from dagnats.dag.files import MAX_FILE_BYTES, read_document
 from dagnats.errors import DagNatsError, InvalidInput
 from dagnats.protocol import trace_context, wire
 from dagnats.protocol.times import parse_time
-from dagnats.store import probes, singletons
+from dagnats.store import singletons
 from dagnats.store.dead_letter_log import DeadLetter
 from dagnats.store.options import NatsOptions
 from dagnats.store.run_index import RunFilter, RunPage
@@ -44,13 +44,7 @@ class Client:
 
     async def connect(self) -> None:
         if self._opened is None:
-            store = await Store.open(self._options, "dagnats-client")
-            try:
-                await probes.require_permissions(store.connection, "client")
-            except BaseException:
-                await store.close()
-                raise
-            self._opened = Services(store)
+            self._opened = Services(await Store.open(self._options, "dagnats-client"))
 
     async def close(self) -> None:
         services, self._opened = self._opened, None

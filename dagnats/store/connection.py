@@ -213,12 +213,15 @@ class Connection:
         self._send_frame(self._subscribe_frames[sid])
         return Subscription(self, sid)
 
-    async def confirm_subscriptions(self, timeout: float = REQUEST_TIMEOUT) -> None:
-        """Raises Refused unless the server has accepted all subscriptions that were made so far."""
+    async def confirm_subscriptions(
+        self, timeout: float = REQUEST_TIMEOUT, *, optional: tuple[str, ...] = ()
+    ) -> None:
+        """Raises Refused unless the server has accepted all subscriptions so far, but those to `optional`."""
         self.require_connected()
         await self._round_trip(timeout)
-        if self._refusals:
-            raise Refused(self.problem)
+        for sid, cause in self._refusals.items():
+            if self._subscribe_frames[sid].split()[1].decode() not in optional:
+                raise Refused(cause)
 
     def on_reconnect(self, listener: Callable[[], None]) -> Callable[[], None]:
         """Call `listener` whenever messages may have been missed. Returns a function that removes it.

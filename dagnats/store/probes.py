@@ -14,8 +14,8 @@ from dagnats.store.permissions import Kind, Permission
 from dagnats.store.server_errors import Refused
 
 _NAMED = 4  # in one line
-# A trace must go where the user may publish. Every user needs this, and it ignores what wants no reply.
-_TRACE_TO = f"DIRECT.GET.{subjects.HISTORY}"
+# A trace must go where the user may publish. The first ignores it; every user has the second.
+_TRACE_TO = (f"DIRECT.GET.{subjects.HISTORY}", f"STREAM.INFO.{subjects.HISTORY}")
 
 
 @contextlib.contextmanager
@@ -31,8 +31,21 @@ def quietly() -> Iterator[None]:
 
 async def find_denied(connection: Connection, wanted: Sequence[Permission]) -> list[Permission]:
     """Those that the user lacks, each with the samples that were refused."""
+    refused: set[tuple[str, str]] = set()
+    for api in _TRACE_TO:
+        refused |= await _try(connection, wanted, api)
+        if ("publish", f"$JS.API.{api}") not in refused:  # else the server looked at no message's subject
+            break
+    return [
+        each._replace(samples=samples)
+        for each in wanted
+        if (samples := tuple(sample for sample in each.samples if (each.verb, sample) in refused))
+    ]
+
+
+async def _try(connection: Connection, wanted: Sequence[Permission], api: str) -> set[tuple[str, str]]:
     domain = connection.options.jetstream_domain
-    trace_to = f"$JS.{domain}.API.{_TRACE_TO}" if domain else f"$JS.API.{_TRACE_TO}"
+    trace_to = f"$JS.{domain}.API.{api}" if domain else f"$JS.API.{api}"
     # The server checks a traced message and drops it. Were it passed on, no stream would take it for its
     # header, and no API for its body.
     headers = f"Nats-Trace-Dest: {trace_to}\r\nNats-Trace-Only: true\r\nNats-Expected-Stream: -\r\n"
@@ -53,11 +66,7 @@ async def find_denied(connection: Connection, wanted: Sequence[Permission]) -> l
         await connection.flush()
     finally:
         stop_listening()
-    return [
-        each._replace(samples=samples)
-        for each in wanted
-        if (samples := tuple(sample for sample in each.samples if (each.verb, sample) in refused))
-    ]
+    return refused
 
 
 def describe(denied: Sequence[Permission]) -> str:

@@ -7,8 +7,10 @@ from functools import partial
 from typing import Final
 
 from dagnats.process import Process
+from dagnats.store import consumers
+from dagnats.store.connection import Connection
 from dagnats.store.leases import hold_share
-from dagnats.store.members import Member
+from dagnats.store.members import RENEWAL_INTERVAL, Member
 from dagnats.store.status import answer_reports
 from dagnats.store.store import Store
 from dagnats.telemetry.readings import Reporter
@@ -39,6 +41,25 @@ DUTIES: Final[dict[str, Duty]] = {
 _LATER_DUTIES: Final[dict[str, Duty]] = {"sticky": resend_sticky_tasks}
 
 _PATIENCE = 30.0
+# What a duty cannot work without. A forbidden reply to a trigger's caller is only that caller's loss.
+_VITAL = ("$JS.API.CONSUMER.CREATE.", "$JS.API.CONSUMER.MSG.NEXT.", "$KV.", "history.", "task.")
+
+
+async def _show_refusals(connection: Connection, member: Member, duty: str) -> None:
+    """A duty that NATS refuses tries again without ending, so its lease would look well."""
+
+    def on_denied(subject: str, error: Exception) -> None:
+        if subject.startswith(_VITAL):
+            consumers.report_refusal(connection, str(error))
+
+    connection.on_denied(on_denied)
+    was_refused = False
+    while True:
+        await asyncio.sleep(RENEWAL_INTERVAL)
+        is_refused = bool(consumers.refusal(connection))
+        if is_refused or was_refused:
+            member.set_failing(duty, is_refused)
+        was_refused = is_refused
 
 
 async def run(process: Process) -> None:
@@ -55,11 +76,13 @@ async def run(process: Process) -> None:
         async def perform(name: str, release: asyncio.Event) -> None:
             # Closing the store drops what the duty had yet to send, so none of it outlives the lease.
             fenced = await Store.open(process.nats, f"dagnats-timer-{name}")
+            showing = asyncio.create_task(_show_refusals(fenced.connection, member, name))
             try:
                 fenced.connection.may_write = member.is_valid
                 await fenced.clock.start()
                 await (duties | _LATER_DUTIES)[name](fenced, release)
             finally:
+                showing.cancel()
                 await fenced.close()
 
         hold = partial(

@@ -27,6 +27,7 @@ log = logging.getLogger("dagnats.worker")
 _LAST_RESULTS_TIMEOUT = 5.0
 _STICKY_WAITING = 8
 _REGISTER_RETRY_WAIT = 5.0
+_ALSO_POLLED = (subjects.WITHDRAWALS, resources.FORMAT_CHANGED)  # so a worker can do without them
 
 _unless_refused = partial(patiently, unless_refused=True)
 
@@ -67,7 +68,7 @@ class NatsTransport:
             await _unless_refused(queue.open)
         keeper.spawn(self._stay_registered(store, await worker_directory.register(store, self._worker)))
         self._pull()
-        await _unless_refused(connection.confirm_subscriptions)
+        await _unless_refused(lambda: connection.confirm_subscriptions(optional=_ALSO_POLLED))
 
     async def stop_taking(self) -> None:
         self._isolation.close()
