@@ -1,6 +1,7 @@
 """Starting runs."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Iterable, Sequence
 
@@ -15,6 +16,7 @@ from dagnats.protocol.times import format_time
 from dagnats.store.definitions import Definitions
 from dagnats.store.run_keys import RunKeys
 from dagnats.store.run_starts import start_headers, store_start, wait_until_reusable
+from dagnats.store.server_errors import Refused
 from dagnats.store.store import Store
 
 _STARTS_IN_FLIGHT = 500
@@ -96,8 +98,9 @@ class Starter:
             run_id = await self.keys.claim(launch.key, event.run_id)
             if run_id != event.run_id:
                 event.run_id = run_id
-                await wait_until_reusable(self._store, run_id)
-        await store_start(self._store, self._store.publisher, event)
+                with contextlib.suppress(Refused):  # a user that may only start runs
+                    await wait_until_reusable(self._store, run_id)
+        await store_start(self._store, self._store.publisher, event, must_read=False)
         return event.run_id
 
     async def send_many(self, launches: Sequence[Launch]) -> list[str]:

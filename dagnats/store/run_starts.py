@@ -11,6 +11,7 @@ from dagnats.store.log_positions import last_entry
 from dagnats.store.message import expect_header, id_header
 from dagnats.store.publisher import Publisher
 from dagnats.store.runs import read_event
+from dagnats.store.server_errors import Refused
 from dagnats.store.store import Store
 
 _QUIET_TIME = events.DUPLICATE_WINDOW + 100 * MILLISECOND
@@ -20,15 +21,25 @@ def start_headers(run_id: str, last_seq: int = 0) -> str:
     return id_header(f"{run_id}.{events.WORKFLOW_STARTED}") + expect_header(last_seq)
 
 
-async def store_start(store: Store, publisher: Publisher, event: wire.Event) -> None:
-    """Once it returns, the log has a start: this one, or one that came first."""
+async def store_start(
+    store: Store, publisher: Publisher, event: wire.Event, *, must_read: bool = True
+) -> None:
+    """Once it returns, the log has a start: this one, or one that came first.
+
+    Unless `must_read`, a user that may not read the log takes whatever is in it for that start.
+    """
     run_id, data, last_seq = event.run_id, wire.encode(event), 0
     while True:
         try:
             await publisher.store(subjects.history(run_id), data, start_headers(run_id, last_seq), new=True)
         except Conflict:
-            last = await last_entry(store, run_id)  # first, so that a start after it fails our condition
-            if await _has_start(store, run_id):
+            try:
+                last = await last_entry(store, run_id)  # first, so that a start after it fails our condition
+                if await _has_start(store, run_id):
+                    return
+            except Refused:
+                if must_read:
+                    raise
                 return
         else:
             return
