@@ -1,12 +1,14 @@
 """What a NATS server lacks for a node, a worker or a client. Looking changes nothing on it."""
 
+import contextlib
 import os
 
 import uvloop
 from msgspec import Struct
 
 from dagnats.errors import DagNatsError
-from dagnats.store import permissions, probes, resources
+from dagnats.protocol import subjects
+from dagnats.store import consumers, jetstream, permissions, probes, resources
 from dagnats.store.connection import Connection
 from dagnats.store.options import NatsOptions
 from dagnats.store.permissions import Kind
@@ -80,7 +82,20 @@ async def _examine_store(connection: Connection, settings: Settings | None) -> l
         )
     except DagNatsError as error:
         return [Finding("jetstream", str(error))]
-    return [Finding("jetstream", problem.text, problem.fatal) for problem in problems]
+    findings = [Finding("jetstream", problem.text, problem.fatal) for problem in problems]
+    with contextlib.suppress(DagNatsError):  # there is no store yet, or the cause is among the findings
+        findings += await _examine_shards(connection)
+    return findings
+
+
+async def _examine_shards(connection: Connection) -> list[Finding]:
+    findings, stream = [], subjects.HISTORY
+    for name in map(subjects.shard_consumer, range((await resources.read_layout(connection)).shards)):
+        if info := await jetstream.find(connection, f"CONSUMER.INFO.{stream}.{name}"):
+            fault = consumers.unfit(stream, name, info["config"], pinned=True)
+            if fault := fault or consumers.paused(stream, name, info):
+                findings.append(Finding("jetstream", fault))
+    return findings
 
 
 async def _examine_limits(options: NatsOptions, settings: Settings) -> list[Finding]:

@@ -140,7 +140,8 @@ async def test_a_permission_that_is_taken_away_shows_everywhere(restricted, make
     restricted("$JS.API.DIRECT.GET.*")
     with pytest.raises(Unavailable, match=r"DIRECT\.GET"):
         for _ in range(100):  # until the server has reloaded
-            async with Client(nats.of("client")):
+            async with Client(nats.of("client")) as client:
+                await client.list_workers()
                 await asyncio.sleep(0.05)
     restricted()
     await asyncio.to_thread(until_sync, node.is_ready, 40, "readiness")

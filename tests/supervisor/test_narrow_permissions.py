@@ -10,6 +10,11 @@ from dagnats import Client, Worker
 from dagnats.dispatch import Dispatcher, Message
 from dagnats.dispatch import Worker as DispatchWorker
 from dagnats.errors import Unavailable
+from dagnats.protocol import subjects
+from dagnats.store import jetstream, resources
+from dagnats.store.connection import Connection
+from dagnats.store.options import NatsOptions
+from dagnats.supervisor import checkup, settings
 from tests.support import NatsServer
 from tests.support.waiting import until_sync
 
@@ -87,7 +92,7 @@ def test_a_node_whose_timers_cannot_be_read_is_not_ready(users, make_server, ver
 async def test_dispatch_works_with_the_manuals_permissions(users):
     api = [f"$JS.API.STREAM.{verb}.TASKS" for verb in ("INFO", "CREATE", "UPDATE", "MSG.GET", "MSG.DELETE")]
     api += ["$JS.API.STREAM.PURGE.TASKS", "$JS.API.CONSUMER.*.TASKS.>", "$JS.API.CONSUMER.MSG.NEXT.TASKS.*"]
-    users.allow(app=only(["work.>", "done.>", "$JS.ACK.>", "$JS.API.INFO", *api], "done.>"))
+    users.allow(app=only(["work.>", "done.>", "$JS.ACK.>", "$JS.API.INFO", LAYOUT, *api], "done.>"))
     worker = DispatchWorker(nats_url=users.url("app"))
 
     @worker.handle("echo")
@@ -95,4 +100,19 @@ async def test_dispatch_works_with_the_manuals_permissions(users):
         return message.inputs
 
     async with asyncio.timeout(20), worker, Dispatcher(users.url("app")) as dispatcher:
-        assert (await dispatcher.run("echo", Message(inputs={"a": 1}))).outputs == {"a": 1}
+        assert (await dispatcher.run("echo", Message(inputs={"a": "b"}))).outputs == {"a": "b"}
+
+
+async def test_doctor_names_a_paused_shard(users):
+    users.allow()
+    node = settings.load({"nats_url": users.url("any")}, None).settings
+    connection = await Connection.open(NatsOptions.from_environment(users.url("any")), "test")
+    try:
+        await resources.set_up(connection, shards=1)
+        await resources.ensure_shard_consumer(connection, 0)
+        pause = f"CONSUMER.PAUSE.{subjects.HISTORY}.{subjects.shard_consumer(0)}"
+        await jetstream.api(connection, pause, {"pause_until": "2200-01-01T00:00:00Z"})
+    finally:
+        await connection.close()
+    (finding,) = [each for each in await checkup.examine(node.nats, "node", node) if each.fatal]
+    assert "is paused" in finding.text
