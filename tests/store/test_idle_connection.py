@@ -1,0 +1,36 @@
+"""A connection with nothing to say is kept up from both ends."""
+
+import contextlib
+
+from dagnats.store import connection as connection_module
+from dagnats.store.connection import Connection, NatsOptions
+from tests.support import NatsServer, until
+from tests.support.proxy import Proxy
+
+
+@contextlib.asynccontextmanager
+async def frames_sent_to(server):
+    async with Proxy(server.url) as proxy:
+        connection = await Connection.open(NatsOptions(proxy.url), "test", patience=10)
+        try:
+            proxy.to_server.passed.clear()
+            yield proxy.to_server.passed
+        finally:
+            await connection.close()
+
+
+async def test_each_answer_starts_the_count_of_silence_anew(nats_server, monkeypatch):
+    monkeypatch.setattr(connection_module, "_TICK", 0.005)
+    monkeypatch.setattr(connection_module, "_TICKS_TO_GIVE_UP", 1_000_000)
+    async with frames_sent_to(nats_server) as frames:
+        await until(lambda: frames.count(b"PING\r\n") >= 3)
+
+
+async def test_the_servers_pings_are_answered(tmp_path):
+    (tmp_path / "conf").write_text('ping_interval: "50ms"\nping_max: 1000')
+    server = NatsServer(tmp_path, "-c", str(tmp_path / "conf"), jetstream=False).start()
+    try:
+        async with frames_sent_to(server) as frames:
+            await until(lambda: b"PONG\r\n" in frames)
+    finally:
+        server.kill()
