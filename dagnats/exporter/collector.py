@@ -18,7 +18,9 @@ _TIMEOUT = 10.0
 _FIRST_WAIT = 0.25
 _LONGEST_WAIT = 5.0
 _LONGEST_RETRY_AFTER = 3600.0
-_RETRYABLE = (429, 502, 503, 504)  # OTLP forbids sending a request again after any other answer
+# The collector will never take this request. After any other answer, a wrong key's too, the data waits:
+# OTLP would drop it, but has in mind a sender whose only queue is its memory.
+_FINAL = (400, 404, 405, 413, 415, 422, 501)
 _ANSWER_BYTES = 64 << 10
 _REJECTION_LOG_INTERVAL = 60.0
 
@@ -48,14 +50,14 @@ class Collector:
         url = f"{self._endpoint}/v1/{signal}"
         try:
             async with self._session.post(url, data=body, allow_redirects=False) as response:
-                if response.status in _RETRYABLE:
-                    self._note(signal, f"wait, since it answers {response.status}")
-                    return retry_after(response.headers.get("Retry-After", ""), time.time())
                 if 200 <= response.status < 300:
                     self._note(signal, "")
                     self._note_rejection(signal, otlp.rejection(signal, await _read(response)))
-                else:
+                elif response.status in _FINAL:
                     self._note(signal, f"are dropped, since it answers {response.status}")
+                else:
+                    self._note(signal, f"wait, since it answers {response.status}")
+                    return retry_after(response.headers.get("Retry-After", ""), time.time())
                 return None
         except (aiohttp.ClientError, TimeoutError) as error:
             self._note(signal, f"wait, since it cannot be reached ({type(error).__name__})")

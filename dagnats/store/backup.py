@@ -26,7 +26,7 @@ from dagnats.errors import Conflict, DagNatsError, InvalidInput, Unavailable
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import LATEST_FORMAT
-from dagnats.store import jetstream, resources, stream_copy
+from dagnats.store import jetstream, resources, stream_checks, stream_copy
 from dagnats.store.account import Account, naming_cures
 from dagnats.store.connection import Connection
 from dagnats.store.log_positions import settled_seq
@@ -65,7 +65,10 @@ async def back_up(store: Store, path: Path) -> Manifest:
     present = []
     for config in resources.stream_configs(store.layout):
         info = await jetstream.find(store.connection, f"STREAM.INFO.{config['name']}")
-        if info and info["config"]["storage"] == "file":
+        if not info or info["config"]["storage"] != "file":
+            continue
+        is_optional = config["name"] in stream_checks.GO_SDK_BUCKETS
+        if not is_optional or stream_checks.is_ours(config, info, has_log=True):
             present.append(config["name"])
     # Buckets before streams, since they hold positions in them.
     others = [name for name in present if name not in (*_FIRST, *_LAST, *_LEFT_OUT)]

@@ -12,8 +12,9 @@ StreamConfig = dict[str, Any]
 OWNER: Final = {"dagnats.owner": "dagnats"}  # metadata, which the first release did not write
 MEMBERS: Final = "KV_members"  # its subjects and transform follow the store's format
 
-_GO_SDK_BUCKETS = ("KV_services", "KV_worker_status")
+GO_SDK_BUCKETS: Final = ("KV_services", "KV_worker_status")  # the first release made neither
 _EXPENDABLE = (subjects.TELEMETRY, subjects.TRIGGER_HISTORY)
+_OPEN_TO_OTHERS = (subjects.EVENTS, "TASKS")  # any program may publish to these
 _COUNT_LIMITS = ("max_msgs", "max_bytes")
 
 
@@ -23,10 +24,12 @@ class Problem(NamedTuple):
     foreign: bool = False  # another program's stream is in the way
 
 
-def foreign(name: str) -> Problem:
+def foreign(name: str, *, has_log: bool = False) -> Problem:
+    """It is only a warning where the engine needs none, or has been doing without."""
+    fatal = name not in GO_SDK_BUCKETS and not (has_log and name == subjects.TELEMETRY)
     what = f"bucket {name[3:]} (stream {name})" if name.startswith("KV_") else f"stream {name}"
     text = f"the {what} was made by another program and is left untouched: use a NATS account of its own"
-    return Problem(f"{text} for DagNats", foreign=True)
+    return Problem(f"{text} for DagNats", fatal, foreign=True)
 
 
 def captured(subject: str, stream: str) -> Problem:
@@ -42,10 +45,8 @@ def is_ours(wanted: StreamConfig, info: dict[str, Any], *, has_log: bool) -> boo
     if name != MEMBERS and not set(wanted["subjects"]) <= set(found.get("subjects", ())):
         return False
     if name.startswith("KV_"):
-        if found.get("allow_msg_ttl") and (has_log or found.get("allow_atomic")):
-            return True
-        is_unused = not info["state"]["last_seq"]
-        return name in _GO_SDK_BUCKETS and found["max_age"] == wanted["max_age"] and (has_log or is_unused)
+        was_adopted = has_log and name not in GO_SDK_BUCKETS
+        return bool(found.get("allow_msg_ttl") and (was_adopted or found.get("allow_atomic")))
     if has_log or (name == subjects.TASKS and found["retention"] == "workqueue"):
         return True
     # A node of the first release may be half-way through its set-up.
@@ -90,7 +91,7 @@ def _breaking(wanted: StreamConfig, found: StreamConfig) -> Iterator[str]:
     if found.get("no_ack"):
         yield "has no_ack, so no write is confirmed: turn that off"
     for key in ("mirror", "sources", "allow_msg_counter"):
-        if found.get(key):
+        if found.get(key) and not (key == "sources" and name in _OPEN_TO_OTHERS):
             yield f"has the setting {key}, so it would not hold just what DagNats writes: remove that"
     if name != MEMBERS:
         if not serves(wanted, found):

@@ -33,6 +33,8 @@ class Change(NamedTuple):
         # NATS drops the oldest messages to meet a lower limit, so none that holds work is lowered.
         if self.resize and (found["max_bytes"] < self.wanted["max_bytes"] or self._may_drop):
             result["max_bytes"] = self.wanted["max_bytes"]
+            if found["max_bytes"] < 0:  # until now its policy had no limit to act on
+                result["discard"] = self.wanted["discard"]
         return result
 
     @property

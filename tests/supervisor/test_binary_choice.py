@@ -70,3 +70,11 @@ def test_offline_work_by_root_leaves_the_files_to_the_folders_owner(tmp_path):
     assert Path(folder, "nats-server-version").exists()
     assert {path.lstat().st_uid for path in folder.rglob("*")} == {4321}
     assert outside.stat().st_uid == 0
+
+
+@pytest.mark.parametrize(
+    ("made_by", "origin"), [("2.14.3", "from PATH"), ("2.15.0", "packaged"), ("", "packaged")]
+)
+def test_a_backup_is_not_given_to_a_binary_that_cannot_read_it(install, tmp_path, made_by, origin):
+    install("2.14.0")
+    assert nats_binary.choose(None, tmp_path, made_by).origin == origin

@@ -34,8 +34,8 @@ async def collecting(answer):
             await collector.close()
 
 
-@pytest.mark.parametrize(("status", "tries"), [(429, 2), (504, 2), (401, 1), (500, 1)])
-async def test_only_the_statuses_that_otlp_lists_are_retried(status, tries):
+@pytest.mark.parametrize(("status", "tries"), [(429, 2), (401, 2), (500, 2), (400, 1)])
+async def test_records_wait_unless_the_collector_will_never_take_them(status, tries):
     async with collecting(lambda posts: web.Response(status=200 if posts[1:] else status)) as (to, posts):
         await to.deliver("logs", b"x")
     assert len(posts) == tries
