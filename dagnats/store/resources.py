@@ -190,7 +190,7 @@ async def _plan(
     for config in stream_configs(layout):
         name, info = config["name"], found[config["name"]]
         if info and not stream_checks.is_ours(config, info, has_log=bool(history)):
-            problems.append(stream_checks.foreign(name))
+            problems.append(stream_checks.foreign(name, has_log=bool(history)))
             continue
         wanted = account.fit(config, budget or recorded)
         needed = {key: wanted[key] for key in wanted if key.startswith("allow_") or key == "num_replicas"}
@@ -229,6 +229,7 @@ async def fit_restored(
 ) -> None:
     """Check the account, and change the settings of a backup's streams, in place, to suit it."""
     history = described[subjects.HISTORY]
+    is_new_budget = budget not in (None, _budget_of(history))
     budget = budget or _budget_of(history)
     shards = _layout_of(history["config"]).shards
     if await streams.find(connection, subjects.HISTORY):
@@ -237,6 +238,8 @@ async def fit_restored(
     refuse(problems)
     for name in described.keys() & changes.keys():
         needed = {"metadata": {_BUDGET_KEY: str(budget)}} if budget and name == subjects.HISTORY else {}
+        if is_new_budget:  # it may be lower, which is safe once the contents are seen to fit
+            described[name]["config"]["max_bytes"] = -1
         change = streams.Change(changes[name].wanted, described[name], needed, bool(budget))
         refuse(list(change.problems()))
         described[name]["config"] = change.result
