@@ -42,6 +42,7 @@ _FAILED_REMOVAL = (10057, 10110)  # for any cause, which only the description te
 _PAGE_MESSAGES = 1000
 _PAGE_BYTES = 4 << 20
 _FIRST_PAGE_BYTES = 256 << 10  # most reads are small, and so many of them fit the budget
+_PAGE_TIMEOUT = 2 * REQUEST_TIMEOUT
 _DIRECT_TRIES = 3
 # Servers go on passing direct gets to a peer that is silently cut off, for a minute or so.
 _REPLICA_TIMEOUT = 0.3
@@ -180,10 +181,10 @@ async def _direct_get(
     subscription = connection.subscribe(inbox, collect)
     try:
         connection.publish(subject, orjson.dumps(query), inbox)
-        async with asyncio.timeout(2 * REQUEST_TIMEOUT):
+        async with asyncio.timeout(_PAGE_TIMEOUT):
             await asyncio.wait((last,), timeout=_REPLICA_TIMEOUT)
             if not page and not last.done():
-                await connection.flush()  # the answer may only be behind other messages to us
+                await connection.flush(_PAGE_TIMEOUT)  # the answer may be large, or behind other messages
                 if not page and not last.done() and not subscription.refusal:
                     return page, False, ""
             end = await last
