@@ -18,7 +18,7 @@ simulate: venv
 	$(BIN)/python -m tests.simulator $(ARGS)
 
 test: venv
-	$(BIN)/python -m pytest -n 2 -m "not slow" $(ARGS)
+	$(BIN)/python -m pytest -n 4 -m "not slow" $(ARGS)
 
 test-slow: venv
 	$(BIN)/python -m pytest -m slow $(ARGS)

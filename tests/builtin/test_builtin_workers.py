@@ -124,8 +124,11 @@ async def test_the_whole_process_group_ends_with_its_task(engine, node):
 async def test_a_killed_worker_takes_its_commands_along_and_is_replaced(engine, node):
     run_id = await engine.send("hangs")
     family = await family_of(node, run_id)
+    starts = node.log.count("takes tasks")
     family[0].parent().kill()
     await all_gone(family)
+    # A task that is sent sooner may go to the dead worker's pull, and wait out its ack wait.
+    await until(lambda: node.log.count("takes tasks") > starts, what="its replacement")
     await engine.store.bucket("workflow_runs").put(f"run.{run_id}", b'{"status":"cancelled","seq":2}')
     assert await outcome(engine, "quiet") is None
 

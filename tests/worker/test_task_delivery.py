@@ -347,9 +347,9 @@ async def test_a_stall_is_reported_and_shows_in_the_log(engine, worker, caplog):
     assert (await engine.events(run_id))[0]["payload"] == {"lost_deliveries": 1}
 
 
-async def test_an_intake_keeps_apart_two_messages_that_had_one_sequence(store):
+async def test_an_intake_keeps_apart_two_messages_that_had_one_sequence(store, monkeypatch):
     name, connection = new_id(), store.connection
-    stream = {"name": name, "subjects": [name], "retention": "workqueue"}
+    stream = {"name": name, "subjects": [name], "retention": "workqueue", "storage": "file"}
     taken, end = asyncio.Queue(), asyncio.Event()
 
     async def job(message):
@@ -360,8 +360,10 @@ async def test_an_intake_keeps_apart_two_messages_that_had_one_sequence(store):
     await intake.start()
     await store.publisher.store(name, b"1")
     first = await taken.get()
-    await jetstream.api(connection, f"STREAM.DELETE.{name}")
-    await intake._bind()
+    with monkeypatch.context() as patch:  # NATS mishandles a stream that is made while it is being deleted
+        patch.setattr(intake, "stopping", True)
+        await jetstream.api(connection, f"STREAM.DELETE.{name}")
+        await intake._bind()
     await store.publisher.store(name, b"2")
     second = await asyncio.wait_for(taken.get(), 10)
     first.ack()
