@@ -61,3 +61,19 @@ async def test_a_restore_takes_a_lower_budget(store, connection, tmp_path):
     await jetstream.api(connection, f"STREAM.DELETE.{subjects.HISTORY}")
     await resources.fit_restored(connection, manifest.streams, 1, 100 << 20)
     assert manifest.streams[subjects.HISTORY]["config"]["max_bytes"] == 30 << 20
+
+
+async def test_a_failed_restore_removes_only_what_it_made(store, connection, tmp_path):
+    await backup.back_up(store, tmp_path / "backup.zip")
+    await replace(connection, "KV_worker_status", "$KV.worker_status.>")
+    for name in set(await names(connection)) - {"KV_worker_status"}:
+        await jetstream.api(connection, f"STREAM.DELETE.{name}")
+    with backup.open_backup(tmp_path / "backup.zip") as (archive, manifest):
+        manifest.streams[subjects.HISTORY]["config"]["no_ack"] = True
+        with pytest.raises(resources.UnsuitableSettings, match="no_ack"):
+            await backup.restore(connection, archive, manifest, 1)
+    assert await names(connection) == ["KV_worker_status"]
+
+
+async def names(connection):
+    return (await jetstream.api(connection, "STREAM.NAMES"))["streams"]

@@ -9,6 +9,7 @@ from opentelemetry.proto.collector.logs.v1 import logs_service_pb2 as logs
 from dagnats.exporter import forwarding, resource
 from dagnats.exporter.collector import Collector, retry_after
 from dagnats.protocol import telemetry, wire
+from dagnats.store import jetstream
 from dagnats.telemetry.families import Family
 from dagnats.telemetry.metric_stream import _record
 from tests.support import until
@@ -89,3 +90,19 @@ async def test_metrics_that_must_wait_do_not_hold_up_logs(store):
     assert [signal for signal, _ in posts] == ["metrics", "logs"]
     sent = logs.ExportLogsServiceRequest.FromString(posts[1][1]).resource_logs[0]
     assert sent.resource.attributes[0].value.string_value == "shop"
+
+
+async def test_export_goes_on_from_the_first_releases_one_cursor(store):
+    for body in ("sent", "waiting"):
+        record = {"timestamp": NOW, "severity": "INFO", "body": body, "serviceName": telemetry.SERVICE}
+        await store.publisher.store("telemetry.logs", wire.encode(record))
+    info = await jetstream.api(store.connection, "STREAM.INFO.TELEMETRY")
+    await store.bucket("cursors").put("otlp", wire.encode({"stream_created": info["created"], "seq": 1}))
+    async with collecting(lambda _: web.Response()) as (collector, posts):
+        task = asyncio.create_task(forwarding._keep_forwarding(store, collector, "logs", {}))
+        try:
+            await until(lambda: posts)
+        finally:
+            task.cancel()
+    sent = logs.ExportLogsServiceRequest.FromString(posts[0][1]).resource_logs[0].scope_logs[0]
+    assert [each.body.string_value for each in sent.log_records] == ["waiting"]
