@@ -11,8 +11,9 @@ from dagnats.dispatch import Dispatcher, Message
 from dagnats.dispatch import Worker as DispatchWorker
 from dagnats.errors import Unavailable
 from dagnats.protocol import subjects
-from dagnats.store import jetstream, resources
+from dagnats.store import jetstream, permissions, probes, readiness, resources
 from dagnats.store.connection import Connection
+from dagnats.store.members import MemberRecord
 from dagnats.store.options import NatsOptions
 from dagnats.supervisor import checkup, settings
 from tests.support import NatsServer
@@ -116,3 +117,29 @@ async def test_doctor_names_a_paused_shard(users):
         await connection.close()
     (finding,) = [each for each in await checkup.examine(node.nats, "node", node) if each.fatal]
     assert "is paused" in finding.text
+
+
+async def test_trying_permissions_finds_a_subscription_and_delivers_nothing(users):
+    users.allow(node={"subscribe": {"deny": ["api.>"]}})
+    node, listener = [
+        await Connection.open(NatsOptions.from_environment(users.url(user)), user) for user in ("node", "any")
+    ]
+    try:
+        heard = []
+        listener.subscribe("task.>", heard.append)
+        await listener.flush()
+        denied = await probes.find_denied(node, permissions.needed_by("node"))
+        await listener.flush()
+        assert ([each[:2] for each in denied], heard) == ([("subscribe", "api.>")], [])
+    finally:
+        await asyncio.gather(node.close(), listener.close())
+
+
+def test_a_lease_needs_a_live_holder_that_is_not_failing():
+    holders = {"timer.timers": "dead", "timer.events": "m", "timer.gates": "m"}
+    members = {"m": MemberRecord("m", "timer", "n1", "n1-timer", 1, failing=("gates",))}
+    assert readiness._unheld([*holders, "timer.triggers"], holders, members, readiness.NO_TIMER) == [
+        (readiness.NO_TIMER, "timer.timers"),
+        (readiness.FAILING, "timer.gates on n1"),
+        (readiness.NO_TIMER, "timer.triggers"),
+    ]
