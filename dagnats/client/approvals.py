@@ -67,6 +67,15 @@ def public_payload(event: wire.Event) -> bytes:
     return wire.encode(request)
 
 
+def _require_waiting(run: state.Run, step_id: str) -> None:
+    node = run.graph.nodes.get(step_id)
+    if node is None or node.step.type != definition.APPROVAL:
+        raise NotFound(f"run {run.run_id} has no approval step {step_id[:140]!r}")
+    status = run.steps[step_id].status if step_id in run.steps else state.PENDING
+    if status not in state.STEP_ACTIVE:
+        raise Conflict(f"step {step_id} of run {run.run_id} is not waiting for approval: it is {status}")
+
+
 class Approvals:
     def __init__(self, store: Store, reader: Reader) -> None:
         self._store, self._reader = store, reader
@@ -123,20 +132,11 @@ class Approvals:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_ENGINE_PATIENCE):
                 while True:
-                    await self._require_waiting(run_id, step_id)
+                    await self._reader.get(run_id, lambda run: _require_waiting(run, step_id))
                     if entry := await self._requests.get(f"{run_id}.{step_id}"):
                         return entry
                     await asyncio.sleep(_POLL_INTERVAL)
         raise Unavailable(f"the engine has not yet asked for the approval of step {step_id}: try again")
-
-    async def _require_waiting(self, run_id: str, step_id: str) -> None:
-        run = await self._reader.get(run_id)
-        node = run.graph.nodes.get(step_id)
-        if node is None or node.step.type != definition.APPROVAL:
-            raise NotFound(f"run {run_id} has no approval step {step_id[:140]!r}")
-        status = run.steps[step_id].status if step_id in run.steps else state.PENDING
-        if status not in state.STEP_ACTIVE:
-            raise Conflict(f"step {step_id} of run {run_id} is not waiting for approval: it is {status}")
 
     async def _claim(self, entry: Entry, ours: _Request) -> _Request | None:
         """The claim that won, or None if the request is gone."""

@@ -15,6 +15,7 @@ from dagnats.protocol import events, gates, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.log_positions import is_removal, last_entry
 from dagnats.store.message import expect_header, id_header
+from dagnats.store.quorum import confirm_refusal
 from dagnats.store.signals import send_signal
 from dagnats.store.store import Store
 
@@ -27,21 +28,17 @@ class Control:
 
     async def cancel(self, run_id: str) -> None:
         """Raises Conflict if the run has finished."""
-        await self._require_unfinished(run_id)
+        await self._reader.get(run_id, _require_unfinished)
         await self._append(events.WORKFLOW_CANCELLED, run_id)
 
     async def resume(self, run_id: str) -> None:
         """Reopen a failed run at its failed steps. Raises Conflict for any other run."""
+        require_run_id(run_id)
         while True:
-            last = await last_entry(self._store, require_run_id(run_id))
-            run = await self._reader.get(run_id)
-            if refusal := resume_refusal(run) or await self._singleton_refusal(run):
-                raise Conflict(refusal)
-            if last is None or is_removal(last):
-                raise NotFound(f"run {run_id} is being removed")
+            seq = await confirm_refusal(self._store, subjects.HISTORY, lambda: self._resumable_at(run_id))
             # Only onto the log as it was judged: see `store.retention`.
             with contextlib.suppress(Conflict):
-                return await self._append(events.WORKFLOW_RESUMED, run_id, expect_header(last.seq))
+                return await self._append(events.WORKFLOW_RESUMED, run_id, expect_header(seq))
 
     async def retry(self, run_id: str, input: bytes | Raw | None = None) -> str:
         """Start a new run of the same workflow, by default with the same input, and return its id."""
@@ -53,7 +50,7 @@ class Control:
 
     async def signal(self, run_id: str, name: str, data: bytes) -> None:
         """`data` may be any bytes. Raises Conflict if the run has finished."""
-        await self._require_unfinished(run_id)
+        await self._reader.get(run_id, _require_unfinished)
         await send_signal(self._store, run_id, name, data)
 
     async def send_event(self, name: str, body: bytes | Raw) -> int:
@@ -61,6 +58,15 @@ class Control:
         names.require_name(name, "event name")
         data = bytes(payloads.checked(body, "event body")) or b"{}"
         return await self._store.publisher.store(f"event.{name}", data, id_header(names.new_id()))
+
+    async def _resumable_at(self, run_id: str) -> int:
+        last = await last_entry(self._store, run_id)
+        run = await self._reader.get(run_id)
+        if refusal := resume_refusal(run) or await self._singleton_refusal(run):
+            raise Conflict(refusal)
+        if last is None or is_removal(last):
+            raise NotFound(f"run {run_id} is being removed")
+        return last.seq
 
     async def _singleton_refusal(self, run: Run) -> str:
         singleton = run.graph.definition.singleton
@@ -74,13 +80,13 @@ class Control:
                 return f"run {run.run_id} cannot be resumed: run {holder.run_id} holds its singleton lock"
         return ""
 
-    async def _require_unfinished(self, run_id: str) -> None:
-        run = await self._reader.get(run_id)
-        if run.finished:
-            raise Conflict(f"run {run_id} has already finished: it is {run.status}")
-
     async def _append(self, type: str, run_id: str, condition: str = "") -> None:
         # A unique id, since a run may be resumed or cancelled twice within the duplicate window.
         event = wire.Event(type, run_id, timestamp=format_time(time.time_ns()))
         headers = id_header(f"{run_id}.{type}.{names.new_id()}") + condition
         await self._store.publisher.store(subjects.history(run_id), wire.encode(event), headers)
+
+
+def _require_unfinished(run: Run) -> None:
+    if run.finished:
+        raise Conflict(f"run {run.run_id} has already finished: it is {run.status}")

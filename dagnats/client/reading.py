@@ -1,10 +1,14 @@
 """Finding a run by its id, by a prefix of its id, or as the newest."""
 
+from collections.abc import Callable
+
 from dagnats.dag.state import Run
 from dagnats.errors import InvalidInput, NotFound, Unavailable
-from dagnats.protocol import names
+from dagnats.protocol import names, subjects
+from dagnats.store.quorum import confirm_refusal
 from dagnats.store.run_index import RunFilter, RunIndex
 from dagnats.store.runs import Runs
+from dagnats.store.store import Store
 
 _MIN_PREFIX = 8
 _ID_LENGTH = 32
@@ -22,15 +26,21 @@ def _unknown(run_id: str) -> NotFound:
 
 
 class Reader:
-    def __init__(self, runs: Runs, index: RunIndex) -> None:
-        self._runs, self._index = runs, index
+    def __init__(self, store: Store, runs: Runs, index: RunIndex) -> None:
+        self._store, self._runs, self._index = store, runs, index
 
-    async def get(self, run_id: str) -> Run:
-        """The run as it is now. `run_id` may be any text."""
-        run = await self._runs.load(require_run_id(run_id))
-        if run is None:
-            raise _unknown(run_id)
-        return run
+    async def get(self, run_id: str, check: Callable[[Run], None] = lambda run: None) -> Run:
+        """The run as it is now. `run_id` may be any text. `check` may raise NotFound or Conflict."""
+        require_run_id(run_id)
+
+        async def read() -> Run:
+            run = await self._runs.load(run_id)
+            if run is None:
+                raise _unknown(run_id)
+            check(run)
+            return run
+
+        return await confirm_refusal(self._store, subjects.HISTORY, read)
 
     async def may_have_ended(self, run_id: str) -> bool:
         try:

@@ -16,6 +16,7 @@ from dagnats.store import jetstream
 from dagnats.store.definitions import Definitions
 from dagnats.store.kv import Entry
 from dagnats.store.message import id_header
+from dagnats.store.quorum import confirm_refusal
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -153,10 +154,13 @@ class Scheduler:
             raise InvalidInput(f"too many scheduled runs: at most {_MAX_STORED} are stored at a time")
 
     async def _entry(self, run_id: str) -> Entry:
-        entry = await self._bucket.get(run_id) if names.is_token(run_id) else None
-        if entry is None:
-            raise NotFound(f"no run {run_id[:140]!r} is scheduled")
-        return entry
+        async def read() -> Entry:
+            entry = await self._bucket.get(run_id) if names.is_token(run_id) else None
+            if entry is None:
+                raise NotFound(f"no run {run_id[:140]!r} is scheduled")
+            return entry
+
+        return await confirm_refusal(self._store, self._bucket.stream, read)
 
 
 def _read(entry: Entry) -> ScheduledRun:

@@ -36,7 +36,7 @@ class Services:
         self.scheduler = Scheduler(store, self.definitions, self.starter)
         self.firer = Firer(store, self.starter)
         self.triggers = Triggers(self.stored_triggers, self.firer, self.runs)
-        self.reader = Reader(self.runs, self.index)
+        self.reader = Reader(store, self.runs, self.index)
         self.waiter = Waiter(store.connection, self.reader)
         self.follower = Follower(store, self.runs, self.reader, self.waiter)
         self.control = Control(store, self.reader, self.starter)

@@ -14,6 +14,7 @@ from dagnats.dag.graph import Graph
 from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.protocol import names, wire
 from dagnats.store.kv import Entry
+from dagnats.store.quorum import confirm_refusal
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -36,6 +37,7 @@ class _Known:
 
 class Definitions:
     def __init__(self, store: Store) -> None:
+        self._store = store
         self._latest = store.bucket("workflow_defs")
         self._revisions = store.bucket("workflow_revisions")
         self._graphs: OrderedDict[str, Graph] = OrderedDict()
@@ -66,8 +68,12 @@ class Definitions:
 
     async def delete(self, name: str) -> None:
         """Runs that have started keep their revision."""
-        if not names.is_name(name) or await self._latest.get(name) is None:
-            raise _unknown(name)
+
+        async def require_known() -> None:
+            if not names.is_name(name) or await self._latest.get(name) is None:
+                raise _unknown(name)
+
+        await confirm_refusal(self._store, self._latest.stream, require_known)
         await self._latest.delete(name)
 
     async def all(self) -> list[Definition]:
@@ -89,6 +95,9 @@ class Definitions:
     async def revision(self, revision: str) -> Graph:
         if (graph := self.cached(revision)) is not None:
             return graph
+        return await confirm_refusal(self._store, self._revisions.stream, lambda: self._fetch(revision))
+
+    async def _fetch(self, revision: str) -> Graph:
         entry = await self._revisions.get(revision) if names.is_token(revision) else None
         if entry is None:
             raise NotFound(f"workflow revision {revision[:140]!r} not found")
@@ -110,7 +119,9 @@ class Definitions:
             while askers := self._askers.pop(name, None):
                 outcome: Graph | Exception
                 try:
-                    outcome = await self._check(name)
+                    outcome = await confirm_refusal(
+                        self._store, self._latest.stream, lambda: self._check(name)
+                    )
                 except Exception as error:
                     outcome = error
                 for answer in askers:

@@ -93,7 +93,7 @@ async def find(connection: Connection, subject: str, body: object = None) -> dic
 
 
 async def get_message(connection: Connection, stream: str, **query: object) -> Stored | None:
-    """One message, by `seq`, `last_by_subj` or `next_by_subj`. The leader answers, so it is never stale."""
+    """One message, by `seq`, `last_by_subj` or `next_by_subj`. From the leader, but see `quorum`."""
     async with Reservation(connection, stream) as reservation:
         reply = await find(connection, f"STREAM.MSG.GET.{stream}", query)
         reservation.received(len(reply["message"].get("data", "")) * 3 // 4 if reply else 0)

@@ -48,7 +48,7 @@ class Bucket:
         )
 
     async def latest(self, key: str, *, newer_than: int = 0) -> Entry | None:
-        """The key's last entry, which may be a delete marker. Never stale."""
+        """The key's last entry, which may be a delete marker. Stale only in a minority: see `quorum`."""
         subject = self.prefix + key
         query = {"seq": newer_than + 1, "next_by_subj": subject} if newer_than else {"last_by_subj": subject}
         stored = await jetstream.get_message(self.connection, self.stream, **query)

@@ -19,6 +19,7 @@ from dagnats.store import jetstream
 from dagnats.store.connection import Connection
 from dagnats.store.kv import Bucket, Entry
 from dagnats.store.message import expect_header
+from dagnats.store.quorum import require_quorum
 from dagnats.store.resources import MEMBER_TTL, member_subject
 from dagnats.store.store import Store
 
@@ -64,8 +65,10 @@ async def list_members(store: Store, *, fresh: bool = False) -> list[MemberRecor
 
 
 async def is_alive(store: Store, slot: str, member_id: str) -> bool:
-    """Once false, false for ever."""
-    record = _record_in(await store.bucket(BUCKET).get(slot))
+    """Once false, false for ever. A minority misses the renewals, so it raises Unavailable instead."""
+    bucket = store.bucket(BUCKET)
+    await require_quorum(store, bucket.stream)
+    record = _record_in(await bucket.get(slot))
     return record is not None and record.id == member_id
 
 

@@ -2,7 +2,7 @@
 
 A failed run can come back to life, so its removal and its resumption each append to its log on condition
 that nothing else has: only one of them wins. The snapshot goes last, so that a removal that was cut short is
-found, and finished, by the next.
+found, and finished, by the next. That condition also makes a stale read harmless: any other end is final.
 """
 
 import asyncio

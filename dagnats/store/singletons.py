@@ -6,6 +6,7 @@ from dagnats.errors import NotFound
 from dagnats.protocol import gates, names, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.kv import Entry
+from dagnats.store.quorum import confirm_refusal
 from dagnats.store.store import Store
 
 
@@ -39,9 +40,14 @@ async def release_lock(store: Store, key: str) -> str:
     Raises NotFound, or Conflict if the lock changes hands meanwhile.
     """
     bucket = store.bucket(gates.LOCKS)
-    entry = await bucket.get(key) if names.is_step_id(key) else None
-    if entry is None or (holder := _holder_in(entry)) is None:
-        raise NotFound(f"no singleton lock {key[:200]!r} is held")
+
+    async def read() -> tuple[Entry, gates.LockHolder]:
+        entry = await bucket.get(key) if names.is_step_id(key) else None
+        if entry is None or (holder := _holder_in(entry)) is None:
+            raise NotFound(f"no singleton lock {key[:200]!r} is held")
+        return entry, holder
+
+    entry, holder = await confirm_refusal(store, bucket.stream, read)
     holder.released = True
     await bucket.put(key, wire.encode(holder), expect=entry.revision)
     return holder.run_id

@@ -11,6 +11,7 @@ from dagnats.protocol.times import HOUR
 from dagnats.store import held_task, jetstream, signals
 from dagnats.store.connection import Subscription
 from dagnats.store.kv import Bucket, Entry
+from dagnats.store.quorum import require_quorum
 from dagnats.store.store import Store
 from dagnats.store.trouble import Trouble
 from dagnats.store.withdrawals import ended_at
@@ -83,13 +84,21 @@ class _Leftovers:
             if run := self._runs.get(run_id):
                 keys = dict(run.keys)
                 try:
-                    if await self._is_over(run_id, run) and run.keys == keys:
+                    if await self._is_surely_over(run_id, run) and run.keys == keys:
                         self._remove(run_id)
                     self._trouble.over()
                 except (Unavailable, ValueError) as error:
                     permanent = jetstream.is_permanent(error)
                     self._trouble.failed("cannot look for runs that have ended", error, permanent=permanent)
                 await asyncio.sleep(_CHECK_PACE)
+
+    async def _is_surely_over(self, run_id: str, run: _Run) -> bool:
+        """A minority may not know that the run has started, or was resumed."""
+        is_over = await self._is_over(run_id, run)
+        if not is_over or self._store.layout.replicas == 1:
+            return is_over
+        await require_quorum(self._store, subjects.HISTORY)
+        return await self._is_over(run_id, run)
 
     async def _is_over(self, run_id: str, run: _Run) -> bool:
         store = self._store
