@@ -37,6 +37,7 @@ async def load(
     """The run with at least the events before `seq` applied. None if its log has no start.
 
     `is_first` says that the log has no earlier event of this run. `signature` is that of our snapshots.
+    A leader that is cut off cannot make an orphan of the event: it has the log up to `seq`, or this raises.
     """
     cursor = await runs.restore(run_id)
     if cursor.run is not None and cursor.saved_by == signature and not is_first:

@@ -13,6 +13,7 @@ from dagnats.protocol.times import parse_time
 from dagnats.store import jetstream
 from dagnats.store.definitions import Definitions
 from dagnats.store.message import Stored, id_header
+from dagnats.store.quorum import require_quorum
 from dagnats.store.run_starts import wait_until_reusable
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
@@ -32,6 +33,7 @@ async def _write_event(store: Store, timer: wire.Timer, _: Stored) -> None:
 
 async def _keep_waiter(store: Store, timer: wire.Timer, _: Stored) -> None:
     """The wait should be over by now. The matcher will end it, provided that it has the waiter."""
+    await require_quorum(store, subjects.HISTORY)  # a minority may not know of the wait
     run = await Runs(store, Definitions(store)).load(timer.run_id)
     if run is None or timer not in run.timers.values():
         return

@@ -24,6 +24,7 @@ from dagnats.store.definitions import Definitions
 from dagnats.store.follower import Follower
 from dagnats.store.kv import Bucket, Entry
 from dagnats.store.message import expect_header, id_header
+from dagnats.store.quorum import require_quorum
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
 from dagnats.timer import restoring
@@ -112,6 +113,7 @@ class _Gatekeeper:
             contests = {key: self._contests.pop(key) for key in list(islice(self._contests, _RIVALS_AT_ONCE))}
             if not self._contests:
                 self._contested.clear()
+            await require_quorum(self._store, subjects.HISTORY)  # a minority may miss an end, or a resume
             await asyncio.gather(*starmap(self._check_rival, contests.items()))
 
     async def _check_rival(self, run_id: str, requests: Iterable[Request]) -> None:
