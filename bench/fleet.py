@@ -83,7 +83,7 @@ async def main() -> None:
     options = parser.parse_args()
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    connection = await Connection.open(NatsOptions(options.url), "fleet", patience=10)
+    connection = await Connection.open(NatsOptions(options.url), "fleet", connect_timeout=10)
     store, began = Store(connection, await resources.set_up(connection)), time.monotonic()
     if options.kind == "workers":
         await workers(store, options.url, options.count, options.handlers)

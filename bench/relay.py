@@ -21,7 +21,7 @@ from dagnats.store.message import Message, id_header
 from dagnats.store.options import NatsOptions
 from dagnats.store.puller import ACK, Puller
 from dagnats.store.store import Store
-from dagnats.store.task_keeper import TaskKeeper
+from dagnats.store.task_keeper import InFlightTasks
 
 _TASK = "work"
 LISTENER = "floor"
@@ -61,7 +61,7 @@ async def _relay(store: Store) -> None:
 
     for shard in range(store.layout.shards):
         consumer, on_message = subjects.shard_consumer(shard), partial(on_event, shard)
-        Puller(store.connection, subjects.HISTORY, consumer, on_message, _room, group=resources.PIN_GROUP)
+        Puller(store.connection, subjects.HISTORY, consumer, on_message, _capacity, group=resources.PIN_GROUP)
     print("ready", flush=True)
     while True:
         await asyncio.sleep(_ACK_INTERVAL)
@@ -70,7 +70,7 @@ async def _relay(store: Store) -> None:
 
 
 async def _work(store: Store) -> None:
-    keeper = TaskKeeper(store)  # only for its way of sending acks
+    in_flight = InFlightTasks(store)  # only for its way of sending acks
 
     def on_task(message: Message) -> None:
         task = wire.TASK.decode(message.data)
@@ -80,14 +80,14 @@ async def _work(store: Store) -> None:
             subjects.history(task.run_id),
             wire.encode(event),
             id_header(task.task_id),
-            lambda _: keeper.acknowledge(message.reply),
+            lambda _: in_flight.acknowledge(message.reply),
         )
 
     consumer = subjects.task_consumer(_TASK)
     await resources.ensure_consumer(
         store.connection, subjects.TASKS, consumer, filter_subject=subjects.task(_TASK, ">")
     )
-    Puller(store.connection, subjects.TASKS, consumer, on_task, _room)
+    Puller(store.connection, subjects.TASKS, consumer, on_task, _capacity)
     print("ready", flush=True)
     await asyncio.Event().wait()
 
@@ -103,7 +103,7 @@ def _now() -> str:
     return format_time(time.time_ns())
 
 
-def _room() -> int:
+def _capacity() -> int:
     return _ROOM
 
 

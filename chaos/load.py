@@ -27,7 +27,7 @@ class Load:
         self.refusals = 0
         self.wrong_answers: list[str] = []
         self._rig, self._dice = rig, dice
-        self._room = asyncio.Semaphore(_MAX_UNACCEPTED)
+        self._capacity = asyncio.Semaphore(_MAX_UNACCEPTED)
         self._numbers = itertools.count()
         self._users = asyncio.TaskGroup()
 
@@ -35,13 +35,13 @@ class Load:
         """Returns after `end`, once all that it began is accepted."""
         async with self._users:
             while True:
-                await self._room.acquire()
+                await self._capacity.acquire()
                 if self._is_over:
                     return
                 flows = list(filter(self._can_run, FLOWS.values()))
                 [flow] = self._dice.choices(flows, [flow.share for flow in flows])
                 user = self._users.create_task(self._use(flow, next(self._numbers), self._dice.uniform(0, 3)))
-                user.add_done_callback(lambda _: self._room.release())
+                user.add_done_callback(lambda _: self._capacity.release())
                 await asyncio.sleep(self._dice.expovariate(rate))
 
     def probe(self) -> list[tuple[str, int]]:

@@ -24,7 +24,7 @@ def nats_server(tmp_path):
 @pytest.fixture
 async def store(nats_server):
     """A store that is set up, with no engine on it."""
-    connection = await Connection.open(NatsOptions(nats_server.url), "test", patience=10)
+    connection = await Connection.open(NatsOptions(nats_server.url), "test", connect_timeout=10)
     store = Store(connection, await resources.set_up(connection))
     yield store
     await store.close()

@@ -57,7 +57,7 @@ async def serve(process: Process, config: BridgeConfig) -> None:
 async def _open_store(process: Process, config: BridgeConfig) -> Store:
     name = f"dagnats-{process.slot}"
     try:
-        return await Store.open(process.nats, name, patience=0)
+        return await Store.open(process.nats, name, connect_timeout=0)
     except Unavailable as error:
         log.warning("%s; answering 503 until that changes", error)
 
@@ -71,7 +71,7 @@ async def _open_store(process: Process, config: BridgeConfig) -> Store:
         await web.SockSite(runner, config.listener.dup(), ssl_context=config.tls, backlog=_BACKLOG).start()
         while True:
             try:
-                return await Store.open(process.nats, name, patience=0)
+                return await Store.open(process.nats, name, connect_timeout=0)
             except Unavailable:
                 await asyncio.sleep(_RETRY_SECONDS)
                 if process.stopping.is_set():

@@ -13,7 +13,7 @@ from msgspec import Raw
 
 from dagnats.builtin.config import BuiltinTask
 from dagnats.builtin.guardian import Guardian, signal_group
-from dagnats.builtin.output import MAX_EXCERPT_BYTES, as_output, require_room, with_excerpt
+from dagnats.builtin.output import MAX_EXCERPT_BYTES, as_output, require_capacity, with_excerpt
 from dagnats.protocol.times import SECOND, format_duration
 from dagnats.worker import TaskContext
 from dagnats.worker.runner import AttemptFailed
@@ -100,7 +100,7 @@ def _exchange(
                     pipe.data.extend(chunk)
                 else:
                     pipes.unregister(pipe.fileobj)
-            require_room(output)
+            require_capacity(output)
             del complaints[:-MAX_EXCERPT_BYTES]
     while process.poll() is None:
         require_wanted()

@@ -6,7 +6,7 @@ import aiohttp
 from msgspec import Raw
 
 from dagnats.builtin.config import BuiltinTask
-from dagnats.builtin.output import MAX_EXCERPT_BYTES, as_output, require_room, with_excerpt
+from dagnats.builtin.output import MAX_EXCERPT_BYTES, as_output, require_capacity, with_excerpt
 from dagnats.errors import RetryAfter
 from dagnats.protocol.times import SECOND, format_duration
 from dagnats.worker import TaskContext
@@ -64,7 +64,7 @@ class Endpoint:
             body = bytearray()
             async for chunk in response.content.iter_any():
                 body += chunk
-                require_room(body)
+                require_capacity(body)
         return bytes(body)
 
     async def _refusal(self, response: aiohttp.ClientResponse) -> Exception:

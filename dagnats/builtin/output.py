@@ -11,7 +11,7 @@ MAX_OUTPUT_BYTES = 10 << 20
 MAX_EXCERPT_BYTES = 2000
 
 
-def require_room(output: bytearray) -> None:
+def require_capacity(output: bytearray) -> None:
     if len(output) > MAX_OUTPUT_BYTES:
         raise PermanentError(f"the output is too large: the limit is {MAX_OUTPUT_BYTES >> 20} MiB")
 

@@ -24,7 +24,7 @@ _SHUTDOWN_TIMEOUT = 5.0  # well inside the time that the supervisor gives
 
 async def serve(process: Process, tasks: Sequence[BuiltinTask]) -> None:
     async with contextlib.AsyncExitStack() as cleanup:
-        store = await Store.open(process.nats, f"dagnats-{process.slot}", patience=_CONNECT_PATIENCE)
+        store = await Store.open(process.nats, f"dagnats-{process.slot}", connect_timeout=_CONNECT_PATIENCE)
         cleanup.push_async_callback(store.close)
         member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
         cleanup.push_async_callback(member.leave)

@@ -13,7 +13,7 @@ from dagnats.channel.messages import encode_message, store_message
 from dagnats.channel.outbox import Outbox
 from dagnats.errors import Closed
 from dagnats.stopping import unless
-from dagnats.store.intake import Intake, Taken
+from dagnats.store.intake import Taken, WorkQueue
 from dagnats.store.link import Link, choose_options
 from dagnats.store.options import NatsOptions
 
@@ -35,7 +35,7 @@ class AgentChannel:
             nats_url = nats_url or os.environ.get("NATS_URL")
         self._link = Link(choose_options(nats_url, nats), "agent channel", layout.STREAMS)
         self._outbox: Outbox | None = None
-        self._intakes: set[Intake] = set()
+        self._intakes: set[WorkQueue] = set()
         self._readers: set[ThreadReader] = set()
         self._closing = asyncio.Event()
 
@@ -49,8 +49,8 @@ class AgentChannel:
         try:
             for reader in self._readers:
                 reader.close()
-            for intake in list(self._intakes):
-                await intake.abort()
+            for work_queue in list(self._intakes):
+                await work_queue.abort()
             outbox, self._outbox = self._outbox, None
             if outbox:
                 await outbox.close(_FLUSH_TIMEOUT)
@@ -88,20 +88,20 @@ class AgentChannel:
 
         async def take(taken: Taken) -> None:
             if opened := open_message(taken, outbox):
-                await run_handler(handler, *opened, intake)
+                await run_handler(handler, *opened, work_queue)
             if stop_event and stop_event.is_set():
-                intake.stopping = True  # before the next pull: a message that is put back loses its place
+                work_queue.stopping = True  # before the next pull: a message that is put back loses its place
 
         if stop_event and stop_event.is_set():
             return
-        intake = await self._new_intake(take, 1)
+        work_queue = await self._new_intake(take, 1)
         try:
-            await intake.start()
+            await work_queue.start()
             await unless(self._closing, (stop_event or self._closing).wait())
-            await intake.finish()
+            await work_queue.finish()
         finally:
-            await intake.abort()
-            self._intakes.discard(intake)
+            await work_queue.abort()
+            self._intakes.discard(work_queue)
 
     async def _open_outbox(self) -> Outbox:
         publisher = await self._link.open()
@@ -111,11 +111,11 @@ class AgentChannel:
             self._outbox = Outbox(publisher, self.agent_name)
         return self._outbox
 
-    async def _new_intake(self, job: Callable[[Taken], Awaitable[None]], slots: int) -> Intake:
+    async def _new_intake(self, job: Callable[[Taken], Awaitable[None]], slots: int) -> WorkQueue:
         source = layout.source_of(self.agent_name, slots + _SPARE_MESSAGES)
-        intake = Intake(await self._link.open(), source, job, slots, _SPARE_MESSAGES)
-        self._intakes.add(intake)
-        return intake
+        work_queue = WorkQueue(await self._link.open(), source, job, slots, _SPARE_MESSAGES)
+        self._intakes.add(work_queue)
+        return work_queue
 
     async def _events(self, subject: str, follow: bool) -> AsyncGenerator[AgentEvent, None]:
         reader = ThreadReader((await self._link.open()).connection, subject)

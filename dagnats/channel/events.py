@@ -82,7 +82,7 @@ class ThreadReader:
             [self._subject],
             self._add,
             start_seq=after and after + 1,
-            room=self._room,
+            capacity=self._capacity,
         )
         follower.on_refused = self._refuse
         catching_up = asyncio.create_task(follower.caught_up.wait())
@@ -92,7 +92,7 @@ class ThreadReader:
                 if self._unread:
                     stored = self._unread.popleft()
                     self._unread_bytes -= len(stored.message.data)
-                    follower.top_up()
+                    follower.refill()
                     if event := read_event(stored):
                         yield stored.seq, event
                 elif self._refusal:
@@ -124,7 +124,7 @@ class ThreadReader:
         self._refusal = error
         self._changed.set()
 
-    def _room(self) -> int:
+    def _capacity(self) -> int:
         return WINDOW - len(self._unread) if self._unread_bytes < _UNREAD_BYTES else 0
 
     def _add(self, stored: Stored) -> None:

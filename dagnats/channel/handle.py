@@ -12,7 +12,7 @@ from dagnats.channel.outbox import Outbox
 from dagnats.codec import decoder_for
 from dagnats.errors import Conflict, InvalidInput, TooLarge
 from dagnats.stopping import exits
-from dagnats.store.intake import Intake, Taken
+from dagnats.store.intake import Taken, WorkQueue
 
 log = logging.getLogger("dagnats.channel")
 
@@ -87,9 +87,9 @@ def open_message(taken: Taken, outbox: Outbox) -> tuple[dict[str, Any], AgentMes
     return body, handle
 
 
-def on_failure(error: BaseException, handle: AgentMessageHandle, intake: Intake) -> None:
+def on_failure(error: BaseException, handle: AgentMessageHandle, work_queue: WorkQueue) -> None:
     """For an agent's code that raised: the message is tried again."""
-    if intake.aborted:  # it goes back without using up a delivery
+    if work_queue.aborted:  # it goes back without using up a delivery
         raise asyncio.CancelledError from None
     log.warning("thread %s: the handler failed", handle._thread_id or "(none)", exc_info=error)
     if not handle._taken.settled:
@@ -97,7 +97,7 @@ def on_failure(error: BaseException, handle: AgentMessageHandle, intake: Intake)
 
 
 async def run_handler(
-    handler: Handler, body: dict[str, Any], handle: AgentMessageHandle, intake: Intake
+    handler: Handler, body: dict[str, Any], handle: AgentMessageHandle, work_queue: WorkQueue
 ) -> None:
     exits.contain(asyncio.get_running_loop())
     exits.in_handler.set(True)
@@ -106,7 +106,7 @@ async def run_handler(
     except (Exception, SystemExit, BaseExceptionGroup, asyncio.CancelledError) as error:
         if exits.is_from_signal(error):
             raise
-        on_failure(error, handle, intake)
+        on_failure(error, handle, work_queue)
     if not handle._taken.settled:  # the handler may have passed it on, so the message is left as it is
         log.warning(
             "thread %s: the handler returned without ack or nak, so the message may come again",

@@ -24,7 +24,7 @@ from dagnats.store.intake import Taken
 from dagnats.store.link import store_timeout
 from dagnats.store.message import Stored, expect_header
 from dagnats.store.publisher import Publisher
-from dagnats.worker.patience import patiently
+from dagnats.worker.patience import retry_while_unavailable
 
 log = logging.getLogger("dagnats.channel")
 
@@ -232,4 +232,6 @@ class Outbox:
             self._send(thread, entry)
 
     async def _read(self, **query: object) -> Stored | None:
-        return await patiently(lambda: jetstream.get_message(self._publisher.connection, layout.OUT, **query))
+        return await retry_while_unavailable(
+            lambda: jetstream.get_message(self._publisher.connection, layout.OUT, **query)
+        )

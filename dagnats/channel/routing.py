@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from dagnats.channel import layout
 from dagnats.channel.handle import AgentMessageHandle, on_failure, open_message, run_handler
 from dagnats.channel.outbox import Outbox
-from dagnats.store.intake import Intake, Taken
+from dagnats.store.intake import Taken, WorkQueue
 
 if TYPE_CHECKING:
     from dagnats.channel.worker import AgentWorker
@@ -20,7 +20,7 @@ _Opened = tuple[dict[str, Any], AgentMessageHandle]
 
 
 class Router:
-    intake: Intake
+    work_queue: WorkQueue
 
     def __init__(self, agent: "AgentWorker", outbox: Outbox) -> None:
         self._agent, self._outbox = agent, outbox
@@ -46,7 +46,7 @@ class Router:
         line = self._active[thread_id] = []
         try:
             await self._handle(layout.TASK, *first)
-            while line and not self.intake.stopping:
+            while line and not self.work_queue.stopping:
                 self._deferred -= 1
                 opened = line.pop(0)
                 # Asked again, since the task that has just ended may have paused the run for an answer.
@@ -70,9 +70,9 @@ class Router:
             if kind not in layout.MESSAGE_TYPES:
                 raise ValueError(f"resolve_message_type gave the unknown type {kind!r:.80}")
         except (Exception, asyncio.CancelledError) as error:
-            on_failure(error, handle, self.intake)
+            on_failure(error, handle, self.work_queue)
             return ""
         return str(kind)
 
     def _handle(self, kind: str, body: dict[str, Any], handle: AgentMessageHandle) -> Awaitable[None]:
-        return run_handler(getattr(self._agent, f"handle_{kind}"), body, handle, self.intake)
+        return run_handler(getattr(self._agent, f"handle_{kind}"), body, handle, self.work_queue)

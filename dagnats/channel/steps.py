@@ -12,7 +12,7 @@ from dagnats.channel.jobs import Jobs
 from dagnats.errors import DagNatsError, InvalidInput, PermanentError
 from dagnats.worker.context import TaskContext
 from dagnats.worker.handover import fields_of, handover_id, publisher_of
-from dagnats.worker.patience import patiently
+from dagnats.worker.patience import retry_while_unavailable
 
 
 class AgentFailed(DagNatsError):
@@ -32,7 +32,9 @@ def to_agent(agent_name: str) -> Callable[..., Awaitable[Any]]:
     async def hand_over(payload: Raw, ctx: TaskContext) -> Any:
         publisher, thread_id = publisher_of(ctx), handover_id(ctx)
         try:
-            await patiently(lambda: Jobs(publisher, agent_name).submit(thread_id, fields_of(payload)))
+            await retry_while_unavailable(
+                lambda: Jobs(publisher, agent_name).submit(thread_id, fields_of(payload))
+            )
         except InvalidInput as error:
             raise PermanentError(f"cannot hand the step to {agent_name}: {error}") from None
         ctx.logger.info("agent %s has it on thread %s", agent_name, thread_id)

@@ -12,9 +12,9 @@ from dagnats.channel.handle import AgentMessageHandle
 from dagnats.channel.routing import Router
 from dagnats.errors import Conflict, InvalidInput
 from dagnats.stopping import Stop, unless
-from dagnats.store.intake import Intake
+from dagnats.store.intake import WorkQueue
 from dagnats.store.options import NatsOptions
-from dagnats.worker.patience import patiently
+from dagnats.worker.patience import retry_while_unavailable
 
 log = logging.getLogger("dagnats.channel")
 
@@ -41,7 +41,7 @@ class AgentWorker(abc.ABC):
         self.max_concurrent, self.shutdown_timeout = max_concurrent, shutdown_timeout
         # Two underscores leave all the plain names to subclasses.
         self.__stop = Stop()
-        self.__intake: Intake | None = None
+        self.__intake: WorkQueue | None = None
         self.__running = False
 
     @abc.abstractmethod
@@ -102,9 +102,9 @@ class AgentWorker(abc.ABC):
                 await self.channel.close()
 
     async def __work(self) -> None:
-        router = Router(self, await patiently(self.channel._open_outbox))
-        self.__intake = router.intake = await self.channel._new_intake(router.take, self.max_concurrent)
-        await patiently(router.intake.start)
+        router = Router(self, await retry_while_unavailable(self.channel._open_outbox))
+        self.__intake = router.work_queue = await self.channel._new_intake(router.take, self.max_concurrent)
+        await retry_while_unavailable(router.work_queue.start)
         log.info("agent %s takes messages", self.agent_name)
         await self.channel._closing.wait()
 

@@ -31,7 +31,7 @@ def connected(action: Action) -> Callable[..., None]:
     """Make a command of `async def action(services, ...)`."""
 
     async def connect_and_act(options: NatsOptions, arguments: dict[str, Any]) -> None:
-        services = Services(await Store.open(options, "dagnats-cli", patience=0.5))
+        services = Services(await Store.open(options, "dagnats-cli", connect_timeout=0.5))
         try:
             with called_with(os.environ.get("TRACEPARENT", ""), os.environ.get("TRACESTATE", "")):
                 await action(services, **arguments)

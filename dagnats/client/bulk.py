@@ -12,7 +12,7 @@ from dagnats.client.starting import Starter
 from dagnats.dag import state
 from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.store.definitions import Definitions
-from dagnats.store.in_groups import in_groups
+from dagnats.store.in_groups import map_bounded
 from dagnats.store.run_index import RunIndex
 
 MAX_RUNS: Final = 1000
@@ -130,5 +130,5 @@ async def _apply(action: Callable[[str], Awaitable[_T]], run_ids: list[str]) -> 
         with contextlib.suppress(Conflict, NotFound, InvalidInput):
             done[run_id] = await action(run_id)
 
-    await in_groups(attempt, run_ids, _AT_ONCE)
+    await map_bounded(attempt, run_ids, _AT_ONCE)
     return {run_id: done[run_id] for run_id in run_ids if run_id in done}

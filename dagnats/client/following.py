@@ -11,11 +11,11 @@ from msgspec import Struct
 from dagnats.client.reading import Reader, require_run_id
 from dagnats.client.waiting import Waiter
 from dagnats.dag import paths
-from dagnats.dag.state import Logged
+from dagnats.dag.state import LogEntry
 from dagnats.errors import Unavailable
 from dagnats.protocol import events, subjects
 from dagnats.store.jetstream import is_permanent
-from dagnats.store.log_positions import settled_seq
+from dagnats.store.log_positions import ack_floor
 from dagnats.store.message import Message
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
@@ -48,7 +48,7 @@ class Follower:
 
     async def events(
         self, run_id: str, start: int = 1, *, follow: bool = True
-    ) -> AsyncGenerator[Logged, None]:
+    ) -> AsyncGenerator[LogEntry, None]:
         """Each event from sequence `start` on, once and in order; with `follow`, until the run has ended."""
         may_have_ended = (await self._reader.get(run_id)).finished
         ended = False
@@ -60,10 +60,10 @@ class Follower:
             while True:
                 published.clear()
                 try:
-                    async for logged in self._runs.events(run_id, start):
-                        start = logged.seq + 1
-                        may_have_ended |= logged.event.type in _ENDINGS
-                        yield logged
+                    async for log_entry in self._runs.events(run_id, start):
+                        start = log_entry.seq + 1
+                        may_have_ended |= log_entry.event.type in _ENDINGS
+                        yield log_entry
                     if ended or not follow:
                         return
                     if may_have_ended:
@@ -90,7 +90,7 @@ class Follower:
                     await asyncio.sleep(_SHORTEST_PAUSE)
 
     async def _is_settled(self, run_id: str, seq: int) -> bool:
-        return await settled_seq(self._store, subjects.shard_of(run_id, self._store.layout.shards)) >= seq
+        return await ack_floor(self._store, subjects.shard_of(run_id, self._store.layout.shards)) >= seq
 
     async def stream(self, run_id: str) -> AsyncGenerator[StreamChunk, None]:
         """What the run's handlers stream from now until it ends. Streamed output is never stored."""

@@ -12,7 +12,7 @@ from dagnats.client.payloads import ABSENT
 from dagnats.client.services import Services
 from dagnats.client.waiting import Ending
 from dagnats.codec import decoder_for
-from dagnats.dag.state import Logged, Run
+from dagnats.dag.state import LogEntry, Run
 from dagnats.dag.view import view
 from dagnats.protocol import wire
 from dagnats.protocol.times import format_time
@@ -74,14 +74,14 @@ class RunHandle:
     async def events(self, *, follow: bool = False, after: int = 0) -> AsyncIterator[RunEvent]:
         """The run's log past sequence `after`. With `follow`, it goes on until the run has ended."""
         async with aclosing(self._services.follower.events(self.id, after + 1, follow=follow)) as log:
-            async for logged in log:
-                yield run_event(logged)
+            async for log_entry in log:
+                yield run_event(log_entry)
 
     async def replay(self) -> AsyncIterator[tuple[RunEvent, dict[str, Any]]]:
         """Each event, with what `describe` would have given just after it."""
         await self._services.reader.get(self.id)
-        async for logged, run in self._services.runs.replay(self.id):
-            yield run_event(logged), describe_run(run)
+        async for log_entry, run in self._services.runs.replay(self.id):
+            yield run_event(log_entry), describe_run(run)
 
     def stream(self) -> AsyncGenerator[StreamChunk, None]:
         """What the run's handlers stream from now until it ends. Earlier output is not kept."""
@@ -120,9 +120,14 @@ def describe_run(run: Run) -> dict[str, Any]:
     return described
 
 
-def run_event(logged: Logged) -> RunEvent:
-    event = logged.event
+def run_event(log_entry: LogEntry) -> RunEvent:
+    event = log_entry.event
     payload = decode_plain(event.payload)
     return RunEvent(
-        logged.seq, format_time(logged.time_ns), event.type, event.step_id, event.attempt_number, payload
+        log_entry.seq,
+        format_time(log_entry.time_ns),
+        event.type,
+        event.step_id,
+        event.attempt_number,
+        payload,
     )

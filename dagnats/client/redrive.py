@@ -66,8 +66,8 @@ class AutoRedrive:
 
     async def _resume(self, run_id: str, sequence: int) -> Outcome | None:
         replays = 0
-        async for logged in self._runs.events(run_id):
-            replays += logged.event.type == events.WORKFLOW_RESUMED
+        async for log_entry in self._runs.events(run_id):
+            replays += log_entry.event.type == events.WORKFLOW_RESUMED
         if replays >= self._max_replays:
             return Outcome(sequence, run_id, "exhausted", replays)
         try:

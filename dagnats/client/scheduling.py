@@ -67,7 +67,7 @@ class Scheduler:
         run_id = launch.event.run_id
         if idempotency_key:
             run_id = await self._starter.keys.claim(launch.key, run_id)
-        await self._require_room(run_id)
+        await self._require_capacity(run_id)
         run = ScheduledRun(
             run_id,
             workflow,
@@ -147,7 +147,7 @@ class Scheduler:
             await self._starter.start_failed(run.workflow_id, run_id, f"cannot start as scheduled: {error}")
         await self._bucket.delete(run_id)
 
-    async def _require_room(self, run_id: str) -> None:
+    async def _require_capacity(self, run_id: str) -> None:
         """The count includes what lingers of cancelled and started runs. A repeat takes no more room."""
         info = await jetstream.api(self._store.connection, f"STREAM.INFO.{self._bucket.stream}")
         if info["state"]["messages"] >= _MAX_STORED and await self._bucket.get(run_id) is None:

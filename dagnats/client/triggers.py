@@ -13,7 +13,7 @@ from dagnats.dag.triggers import Trigger, parse_trigger
 from dagnats.errors import Conflict, InvalidInput
 from dagnats.protocol import names
 from dagnats.protocol.times import parse_time
-from dagnats.store.in_groups import in_groups
+from dagnats.store.in_groups import map_bounded
 from dagnats.store.runs import Runs
 from dagnats.store.triggers import Firing, TriggerStore
 
@@ -67,7 +67,7 @@ class Triggers:
         if not 1 <= limit <= MAX_HISTORY:
             raise InvalidInput(f"limit must be from 1 to {MAX_HISTORY}")
         firings = (await self._stored.history(trigger_id))[:limit]
-        return await in_groups(self._with_run, firings, _READS_AT_ONCE)
+        return await map_bounded(self._with_run, firings, _READS_AT_ONCE)
 
     async def _with_run(self, firing: Firing) -> Firing:
         if (run := await self._runs.load(firing.run_id)) is None:

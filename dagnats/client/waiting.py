@@ -15,7 +15,7 @@ from dagnats.protocol import names, subjects, wire
 from dagnats.store.connection import Connection, Subscription
 from dagnats.store.jetstream import is_permanent
 from dagnats.store.message import Message
-from dagnats.store.trouble import Trouble
+from dagnats.store.trouble import Backoff
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +74,7 @@ class Waiter:
         self._expected: WeakValueDictionary[str, Ending] = WeakValueDictionary()
         self._watched: set[Ending] = set()
         self._reads = asyncio.Semaphore(_CONCURRENT_READS)
-        self._trouble = Trouble(log)
+        self._backoff = Backoff(log)
         self.closed = False
         connection.on_reconnect(self._wake_all)
 
@@ -137,7 +137,7 @@ class Waiter:
                     if is_permanent(error):
                         ending.wake()
                         raise
-                    self._trouble.failed(f"cannot read run {ending.run_id}", error)
+                    self._backoff.failed(f"cannot read run {ending.run_id}", error)
                     pause = _PAUSE_WHILE_AWAY
                 except BaseException:
                     ending.wake()

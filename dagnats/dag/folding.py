@@ -12,8 +12,8 @@ from msgspec.json import Decoder
 from dagnats.dag import definition, salvage
 from dagnats.dag.actions import Action, Append
 from dagnats.dag.advance import advance, read_start
-from dagnats.dag.advance.turn import Unit, find_unit
-from dagnats.dag.state import STEP_ACTIVE, Logged, Run
+from dagnats.dag.advance.turn import StepRef, find_step
+from dagnats.dag.state import STEP_ACTIVE, LogEntry, Run
 from dagnats.protocol import events, gates, names, trace_context, wire
 from dagnats.protocol.nesting import MAX_NESTING, TOO_DEEP, nests_beyond
 from dagnats.protocol.times import format_time
@@ -42,31 +42,31 @@ _PAYLOADS: dict[str, Decoder[Any]] = {
 }
 
 
-class Garbled(Logged, gc=False):
+class UnreadableEvent(LogEntry, gc=False):
     """An entry of a log that is no event. Its `event` has only the run's id."""
 
     cause: str = ""
 
 
-def flaw(run: Run, logged: Logged) -> str:
+def flaw(run: Run, log_entry: LogEntry) -> str:
     """Why the entry, which must have its `data`, does not count in this run. Empty if it does."""
-    if type(logged) is Garbled:
-        return logged.cause
-    kind = logged.event.type
+    if type(log_entry) is UnreadableEvent:
+        return log_entry.cause
+    kind = log_entry.event.type
     if kind in _PAYLOADS:
         try:
-            wire.decode(_PAYLOADS[kind], logged.event.payload)
+            wire.decode(_PAYLOADS[kind], log_entry.event.payload)
         except wire.Unreadable as error:
             return f"its payload: {error}"
-    return _value_flaw(run, logged)
+    return _value_flaw(run, log_entry)
 
 
-def pass_over(run: Run, logged: Logged, cause: str) -> list[Action]:
+def pass_over(run: Run, log_entry: LogEntry, cause: str) -> list[Action]:
     """In the place of `advance`, for an entry with a `flaw`."""
-    todo = _fail_its_step(run, logged, cause)
-    if type(logged) is Garbled or _value_flaw(run, logged):
+    todo = _fail_its_step(run, log_entry, cause)
+    if type(log_entry) is UnreadableEvent or _value_flaw(run, log_entry):
         return todo
-    return advance(run, logged) + todo  # which passes over a payload that it cannot decode
+    return advance(run, log_entry) + todo  # which passes over a payload that it cannot decode
 
 
 def checked_start(event: wire.Event) -> wire.Start | None:
@@ -107,51 +107,51 @@ def encoding_flaw(data: bytes) -> str:
     return ""
 
 
-def failure_of(run: Run, unit: Unit, error: str, time_ns: int) -> wire.Event:
+def failure_of(run: Run, ref: StepRef, error: str, time_ns: int) -> wire.Event:
     """The event that fails what a step is doing now, for good, and nothing that it does later."""
-    state = unit.state
+    state = ref.state
     kind, payload = events.STEP_FAILED, wire.encode(wire.Failure(error, wire.NON_RETRIABLE))
-    if unit.node.step.type == definition.SUB_WORKFLOW:
-        kind, payload = events.CHILD_FAILED, wire.encode(wire.ChildEnded(state.child_run_id, unit.id, error))
+    if ref.node.step.type == definition.SUB_WORKFLOW:
+        kind, payload = events.CHILD_FAILED, wire.encode(wire.ChildEnded(state.child_run_id, ref.id, error))
     return wire.Event(
-        kind, run.run_id, unit.id, format_time(time_ns), Raw(payload), state.attempts, state.iterations
+        kind, run.run_id, ref.id, format_time(time_ns), Raw(payload), state.attempts, state.iterations
     )
 
 
-def _value_flaw(run: Run, logged: Logged) -> str:
+def _value_flaw(run: Run, log_entry: LogEntry) -> str:
     """The first rules take such a value as it is."""
-    event, data = logged.event, logged.data
+    event, data = log_entry.event, log_entry.data
     if run.rules < CORRECTED_RULES or event.type not in _WITH_VALUES:
         return ""
     if not data.isascii() and (cause := encoding_flaw(bytes(event.payload))):
         return f"its payload is {cause}"
     is_long = len(event.payload) > 2 * MAX_NESTING
     if is_long and event.type in _OUTPUTS and nests_beyond(bytes(event.payload), MAX_NESTING):
-        unit = find_unit(run, event.step_id)
+        ref = find_step(run, event.step_id)
         # A respond step hands on what it got, which a map may have wrapped once more.
-        return "" if unit and unit.node.step.type == definition.RESPOND else TOO_DEEP
+        return "" if ref and ref.node.step.type == definition.RESPOND else TOO_DEEP
     return ""
 
 
-def _fail_its_step(run: Run, logged: Logged, cause: str) -> list[Action]:
-    origins = salvage.from_body(logged.data), salvage.from_message_id(run.run_id, logged.message_id)
+def _fail_its_step(run: Run, log_entry: LogEntry, cause: str) -> list[Action]:
+    origins = salvage.from_body(log_entry.data), salvage.from_message_id(run.run_id, log_entry.message_id)
     body, named = origins
-    event = logged.event
-    if type(logged) is not Garbled:
+    event = log_entry.event
+    if type(log_entry) is not UnreadableEvent:
         body.type, body.step_id = event.type, event.step_id
         body.attempt, body.iteration = event.attempt_number or None, event.iteration
     kind = body.type or named.type
-    unit = find_unit(run, body.step_id) or find_unit(run, named.step_id)
-    if unit is None or body.run_id not in ("", run.run_id) or not _is_awaited(unit, kind, origins):
+    ref = find_step(run, body.step_id) or find_step(run, named.step_id)
+    if ref is None or body.run_id not in ("", run.run_id) or not _is_awaited(ref, kind, origins):
         return []
     error = f"its {kind} could not be read: {cause[:_MAX_CAUSE]}"
-    failure = failure_of(run, unit, error, logged.time_ns)
-    return [Append(failure, f"{run.run_id}.{unit.id}.unreadable.{logged.seq}.engine")]
+    failure = failure_of(run, ref, error, log_entry.time_ns)
+    return [Append(failure, f"{run.run_id}.{ref.id}.unreadable.{log_entry.seq}.engine")]
 
 
-def _is_awaited(unit: Unit, kind: str, origins: tuple[salvage.Origin, salvage.Origin]) -> bool:
+def _is_awaited(ref: StepRef, kind: str, origins: tuple[salvage.Origin, salvage.Origin]) -> bool:
     """As with a result that can be read, what it does not say is taken to match."""
-    state, step_type = unit.state, unit.node.step.type
+    state, step_type = ref.state, ref.node.step.type
     if state.status not in STEP_ACTIVE or any(
         each.attempt not in (None, state.attempts) or each.iteration not in (None, state.iterations)
         for each in origins

@@ -21,19 +21,21 @@ class _Plan(Struct):
 
 
 def parse_plan(
-    output: bytes | Raw, planner: Step, taken: Container[str], room: int, *, ignore_types: bool = False
+    output: bytes | Raw, planner: Step, taken: Container[str], capacity: int, *, ignore_types: bool = False
 ) -> tuple[Step, ...]:
     """The planned steps, under their ids in the run. Raises InvalidDefinition.
 
-    `taken` holds the ids that the run has already, and `room` is how many steps it may still add.
+    `taken` holds the ids that the run has already, and `capacity` is how many steps it may still add.
     """
     written = _written_steps(output)
     if len(written) > planner.config.max_steps:
         raise InvalidDefinition(
             [f"steps: has {len(written)} entries, and max_steps is {planner.config.max_steps}"]
         )
-    if written and len(written) > room:
-        raise InvalidDefinition([f"steps: has {len(written)} entries, and the run has room for {room} more"])
+    if written and len(written) > capacity:
+        raise InvalidDefinition(
+            [f"steps: has {len(written)} entries, and the run has room for {capacity} more"]
+        )
     faults = Faults("plan")
     ignored = ("type", "config") if ignore_types else ("config",)
     steps = read_struct(_Plan, {"steps": [_without(step, ignored) for step in written]}, faults).steps

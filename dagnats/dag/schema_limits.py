@@ -208,8 +208,8 @@ def _branches(node: Schema) -> int:
     """How many alternatives are tried one by one. In an `enum` only objects and arrays are slow."""
     lists = {key: value for key, value in node.items() if isinstance(value, list)}
     slow = sum(isinstance(each, dict | list) for each in lists.get("enum", ()))
-    weight = _BRANCHES_PER_STEP // 2 if slow > _UNMETERED_ENUM else 0  # each comparison also holds memory
-    return weight * slow + sum(len(lists.get(key, ())) for key in ("allOf", "anyOf", "oneOf"))
+    size_bytes = _BRANCHES_PER_STEP // 2 if slow > _UNMETERED_ENUM else 0  # each comparison also holds memory
+    return size_bytes * slow + sum(len(lists.get(key, ())) for key in ("allOf", "anyOf", "oneOf"))
 
 
 def _unevaluated_depth(node: Any) -> int:

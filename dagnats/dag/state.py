@@ -5,7 +5,7 @@ Encoded, it is the run's snapshot. Go workers read that, so a field with a name 
 
 from typing import Final
 
-from msgspec import Raw, Struct
+from msgspec import Raw, Struct, field
 
 from dagnats.dag.definition import Step
 from dagnats.dag.graph import NO_GRAPH, Graph
@@ -29,7 +29,7 @@ STEP_DONE: Final = frozenset({COMPLETED, SKIPPED, RECOVERED})
 STEP_ACTIVE: Final = frozenset({QUEUED, RUNNING})
 
 
-class Logged(Struct, gc=False):
+class LogEntry(Struct, gc=False):
     """An event with its place in the log."""
 
     seq: int
@@ -116,7 +116,7 @@ class Run(Struct, omit_defaults=True, gc=False):
     unwinding: Unwinding | None = None
     resumed_from: Unwinding | None = None  # until a resumed run is admitted
     completed_late: str = ""  # a step whose effect came after the run had given up on it
-    weight: int = 0  # roughly its size in bytes
+    size_bytes: int = field(default=0, name="weight")  # roughly
     partial: bool = False  # of a snapshot: too large to store, so the steps are only in the log
     rules: int = FIRST_RULES
     max_value_bytes: int = 0

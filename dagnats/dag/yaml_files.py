@@ -92,7 +92,7 @@ class _Builder:
         elif isinstance(event, yaml.AliasEvent):
             self._attach(self._aliased(event.anchor))
         elif isinstance(event, yaml.CollectionStartEvent):
-            self._require_room(1)
+            self._require_capacity(1)
             empty: object = {} if isinstance(event, yaml.MappingStartEvent) else []
             self._open.append(_Node(empty, event.anchor, depth=1))
         elif isinstance(event, yaml.CollectionEndEvent):
@@ -102,14 +102,14 @@ class _Builder:
                     node.value.setdefault(key, value)
             self._finish(node)
 
-    def _require_room(self, depth: int) -> None:
+    def _require_capacity(self, depth: int) -> None:
         if len(self._open) + depth > MAX_NESTING:
             raise ValueError(f"nested more than {MAX_NESTING} levels deep")
 
     def _aliased(self, anchor: str | None) -> _Node:
         if (node := self._anchors.get(anchor)) is None:
             raise ValueError(f"no anchor {quoted(str(anchor))} is complete before this alias")
-        self._require_room(node.depth)
+        self._require_capacity(node.depth)
         self._aliased_size += node.size
         if self._aliased_size > _MAX_ALIASED_SIZE:
             raise ValueError("the aliases expand to more than 8 MiB")

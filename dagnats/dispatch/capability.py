@@ -19,10 +19,10 @@ from dagnats.errors import DagNatsError, InvalidInput, PermanentError, RetryAfte
 from dagnats.protocol import names
 from dagnats.stopping import exits, forks
 from dagnats.store import jetstream
-from dagnats.store.intake import Intake, Taken
+from dagnats.store.intake import Taken, WorkQueue
 from dagnats.store.message import id_header
 from dagnats.store.publisher import OnStored, Publisher
-from dagnats.worker.patience import patiently
+from dagnats.worker.patience import retry_while_unavailable
 from dagnats.worker.threads import Threads
 
 log = logging.getLogger("dagnats.dispatch")
@@ -41,7 +41,9 @@ class Capability:
     def __init__(
         self, publisher: Publisher, name: str, handler: Handler, agent: str, concurrency: int, timeout: float
     ) -> None:
-        self.intake = Intake(publisher, layout.source_of(name), self._take, concurrency, _UNSTORED_RESULTS)
+        self.work_queue = WorkQueue(
+            publisher, layout.source_of(name), self._take, concurrency, _UNSTORED_RESULTS
+        )
         self._publisher, self._name, self._agent, self._timeout = publisher, name, agent, timeout
         self._subject_stem = layout.task_subject(name, "")[:-1]
         is_async = any(map(inspect.iscoroutinefunction, (handler, type(handler).__call__)))
@@ -51,7 +53,7 @@ class Capability:
 
     async def abort(self) -> None:
         try:
-            await self.intake.abort()
+            await self.work_queue.abort()
         finally:
             if self._plain:
                 self._plain.threads.close()
@@ -89,7 +91,7 @@ class Capability:
 
     async def _has_result(self, task_id: str, task_seq: int) -> bool:
         connection, subject = self._publisher.connection, layout.result_subject(task_id)
-        stored = await patiently(
+        stored = await retry_while_unavailable(
             lambda: jetstream.get_message(connection, layout.STREAM, last_by_subj=subject)
         )
         return stored is not None and stored.seq > task_seq
@@ -129,7 +131,7 @@ class Capability:
         except (Exception, SystemExit, BaseExceptionGroup, asyncio.CancelledError) as error:
             if exits.is_from_signal(error):
                 raise
-            if self.intake.aborted:
+            if self.work_queue.aborted:
                 raise asyncio.CancelledError from None
             if not (limit and limit.expired()):
                 meant = isinstance(error, PermanentError | RetryAfter)

@@ -14,7 +14,7 @@ from dagnats.store.link import create_missing
 from dagnats.store.publisher import Publisher
 from dagnats.worker.context import TaskContext
 from dagnats.worker.handover import fields_of, handover_id, publisher_of
-from dagnats.worker.patience import patiently
+from dagnats.worker.patience import retry_while_unavailable
 
 _decode_text = decoder_for(str)
 
@@ -55,7 +55,7 @@ def to_capability(
 
         futures = Futures(connect, layout.result_subject(message.id), strict=True)
         try:
-            future = await patiently(lambda: futures.start(capability, message))
+            future = await retry_while_unavailable(lambda: futures.start(capability, message))
             result = await future.wait()
         except InvalidInput as error:
             raise PermanentError(f"cannot hand the step to {capability}: {error}") from None

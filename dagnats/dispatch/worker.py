@@ -16,7 +16,7 @@ from dagnats.stopping import Stop, forks, unless
 from dagnats.stopping.loop import run as run_loop
 from dagnats.store.link import Link, choose_options
 from dagnats.store.options import NatsOptions
-from dagnats.worker.patience import patiently
+from dagnats.worker.patience import retry_while_unavailable
 
 log = logging.getLogger("dagnats.dispatch")
 
@@ -121,9 +121,9 @@ class Worker:
         try:
             async with asyncio.timeout(timeout):
                 for capability in self._capabilities:
-                    await capability.intake.stop_taking()
+                    await capability.work_queue.stop_taking()
                 for capability in self._capabilities:
-                    await capability.intake.finish()
+                    await capability.work_queue.finish()
         except TimeoutError:
             raise Timeout(f"closed with tasks still running after {timeout:g} s") from None
         finally:
@@ -148,9 +148,9 @@ class Worker:
     async def _start(self, name: str) -> None:
         handler, concurrency, timeout = self._handlers[name]
         capability = Capability(
-            await patiently(self._link.open), name, handler, self._agent, concurrency, timeout
+            await retry_while_unavailable(self._link.open), name, handler, self._agent, concurrency, timeout
         )
-        await patiently(capability.intake.start)
+        await retry_while_unavailable(capability.work_queue.start)
         self._capabilities.append(capability)
         log.info("%s takes tasks of %s", self._agent, name)
 

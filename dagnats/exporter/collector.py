@@ -63,12 +63,12 @@ class Collector:
             self._note(signal, f"wait, since it cannot be reached ({type(error).__name__})")
             return 0.0
 
-    def _note(self, signal: str, trouble: str) -> None:
+    def _note(self, signal: str, backoff: str) -> None:
         """Only changes are logged, since each record is one more to export."""
-        if trouble != self._troubles.get(signal, ""):
-            self._troubles[signal] = trouble
-            level = logging.WARNING if trouble else logging.INFO
-            log.log(level, "%s for the collector at %s %s", signal, self._endpoint, trouble or "flow again")
+        if backoff != self._troubles.get(signal, ""):
+            self._troubles[signal] = backoff
+            level = logging.WARNING if backoff else logging.INFO
+            log.log(level, "%s for the collector at %s %s", signal, self._endpoint, backoff or "flow again")
 
     def _note_rejection(self, signal: str, rejection: str) -> None:
         if rejection and time.monotonic() >= self._quiet_until.get(signal, 0):

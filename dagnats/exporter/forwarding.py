@@ -40,7 +40,7 @@ _CURSOR = msgspec.json.Decoder(_Cursor)
 
 async def serve(process: Process, endpoint: str, headers: dict[str, str]) -> None:
     async with contextlib.AsyncExitStack() as stack:
-        store = await Store.open(process.nats, "dagnats-exporter", patience=_PATIENCE)
+        store = await Store.open(process.nats, "dagnats-exporter", connect_timeout=_PATIENCE)
         stack.push_async_callback(store.close)
         member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
         stack.push_async_callback(member.leave)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 from contextlib import AsyncExitStack
 
-from dagnats.orchestrator.feed import LostTrack
+from dagnats.orchestrator.feed import ResyncNeeded
 from dagnats.orchestrator.shard import Shard
 from dagnats.process import Process
 from dagnats.store.definitions import Definitions
@@ -23,12 +23,12 @@ _RESTART_WAIT = 0.1
 
 async def run(process: Process) -> None:
     async with AsyncExitStack() as stack:
-        store = await Store.open(process.nats, "dagnats-orchestrator", patience=_PATIENCE)
+        store = await Store.open(process.nats, "dagnats-orchestrator", connect_timeout=_PATIENCE)
         stack.push_async_callback(store.close)
         member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
         stack.push_async_callback(member.leave)
         # All shards share it, so that what they send in one turn of the loop is one write.
-        fenced = await Store.open(process.nats, "dagnats-shards", patience=_PATIENCE)
+        fenced = await Store.open(process.nats, "dagnats-shards", connect_timeout=_PATIENCE)
         stack.push_async_callback(fenced.close)
         fenced.connection.may_write = member.is_valid
         await fenced.clock.start()
@@ -45,7 +45,7 @@ async def run(process: Process) -> None:
                 owned[name] = Shard(fenced, definitions, int(name))
                 try:
                     await owned[name].serve(release)
-                except LostTrack as cause:
+                except ResyncNeeded as cause:
                     log.info("shard %s starts again from the log: %s", name, cause)
                 finally:
                     del owned[name]

@@ -10,18 +10,18 @@ from collections import Counter
 from msgspec import structs
 
 from dagnats.dag import actions
-from dagnats.dag.advance.turn import find_unit
+from dagnats.dag.advance.turn import find_step
 from dagnats.dag.state import RUNNING, Run
 from dagnats.errors import TooLarge
 from dagnats.orchestrator import approvals
 from dagnats.orchestrator.children import Children
-from dagnats.orchestrator.claims import Claims
+from dagnats.orchestrator.claims import ExpectedState
 from dagnats.orchestrator.effects import Effects, release_ticket
 from dagnats.orchestrator.live import LiveRun
 from dagnats.orchestrator.outbox import Outbox
 from dagnats.orchestrator.queued_tasks import stream_of
 from dagnats.protocol import gates, names, subjects, timers, wire
-from dagnats.protocol.repair import Doubt, Finding
+from dagnats.protocol.repair import RepairRequest, RepairResult
 from dagnats.store import jetstream, snapshots
 from dagnats.store.kv import Entry
 from dagnats.store.message import Stored, header_lines, id_header
@@ -30,65 +30,65 @@ from dagnats.store.runs import Runs
 
 class Audit:
     def __init__(
-        self, outbox: Outbox, runs: Runs, effects: Effects, children: Children, doubt: Doubt
+        self, outbox: Outbox, runs: Runs, effects: Effects, children: Children, repair_request: RepairRequest
     ) -> None:
         self._outbox, self._runs, self._effects, self._children = outbox, runs, effects, children
-        self._doubt, self._run_id = doubt, doubt.run_id
-        self._claims = Claims(runs, doubt.run_id)
-        self._mended: Counter[str] = Counter()
+        self._request, self._run_id = repair_request, repair_request.run_id
+        self._expected = ExpectedState(runs, repair_request.run_id)
+        self._repaired: Counter[str] = Counter()
         self._relatives: list[str] = []
         self._tasks: dict[tuple[str, int], list[Stored]] = {}  # in the queues, by step id and `log_seq`
         self._timers: set[str] = set()
         self._logged_elsewhere: dict[str, set[str]] = {}
 
-    async def carry_out(self, applied_seq: int) -> Finding:
+    async def run(self, applied_seq: int) -> RepairResult:
         """The events up to `applied_seq` were acted on. Raises Unavailable or Conflict."""
-        claims, bucket = self._claims, self._outbox.bucket(snapshots.BUCKET)
+        expected, bucket = self._expected, self._outbox.bucket(snapshots.BUCKET)
         stored = await bucket.latest(snapshots.key(self._run_id))
         snapshot = await self._settle(stored, applied_seq)
         await self._read_queues()
-        await claims.read()
-        run = claims.cursor.run
-        if claims.is_being_removed or (run and not await self._has_log_since(run.first_seq)):
-            return Finding()
+        await expected.read()
+        run = expected.cursor.run
+        if expected.is_being_removed or (run and not await self._has_log_since(run.first_seq)):
+            return RepairResult()
         # First, since workers drop the tasks of a run whose snapshot says that it has ended.
         revision, present = (stored.revision, not stored.deleted) if stored else (0, False)
         if snapshot is None and present:
             await bucket.delete(snapshots.key(self._run_id), expect=revision)
-            self._mended["snapshots"] += 1
+            self._repaired["snapshots"] += 1
         elif snapshot is not None and not _holds(stored, snapshot[0]):
             await bucket.put(snapshots.key(self._run_id), snapshot[0], expect=revision, headers=snapshot[1])
-            self._mended["snapshots"] += 1
-        await self._remove_strays()
+            self._repaired["snapshots"] += 1
+        await self._remove_orphans()
         if run is not None:
             await self._restore_all(run)
-        if self._mended:
+        if self._repaired:
             self._tell_workers_to_forget()
-        await self._outbox.settled()
-        return Finding(mended=dict(self._mended), relatives=self._relatives)
+        await self._outbox.flush()
+        return RepairResult(mended=dict(self._repaired), relatives=self._relatives)
 
     async def _settle(self, stored: Entry | None, applied_seq: int) -> tuple[bytes, str] | None:
         """Read the events that were acted on, and return the snapshot that they make."""
         if applied_seq:
-            await self._claims.read(applied_seq)
-        self._claims.settle()
+            await self._expected.read(applied_seq)
+        self._expected.settle()
         snapshot = self._encode()
         saved = snapshots.decode(stored.message) if stored else None
         if saved and saved.seq > applied_seq:  # recovery reads ahead, so it may yet be sound
-            await self._claims.read(saved.seq)
+            await self._expected.read(saved.seq)
             if (further := self._encode()) and _holds(stored, further[0]):
-                self._claims.settle()
+                self._expected.settle()
                 return further
         return snapshot
 
     def _encode(self) -> tuple[bytes, str] | None:
-        run = self._claims.cursor.run
+        run = self._expected.cursor.run
         return snapshots.encode(run, self._outbox.connection.max_payload // 2) if run else None
 
     async def _read_queues(self) -> None:
-        standing = list(self._claims.standing())
+        standing = list(self._expected.standing())
         wanted = {each.subject for each in standing if isinstance(each, actions.Dispatch)}
-        for subject in sorted(wanted | self._doubt.task_subjects):
+        for subject in sorted(wanted | self._request.task_subjects):
             async for stored in jetstream.read_fresh(self._outbox.connection, stream_of(subject), subject):
                 with contextlib.suppress(wire.Unreadable):
                     task = wire.decode(wire.TASK, stored.message.data)
@@ -108,51 +108,51 @@ class Audit:
             await jetstream.get_message(self._outbox.connection, subjects.HISTORY, seq=first_seq) is not None
         )
 
-    async def _remove_strays(self) -> None:
+    async def _remove_orphans(self) -> None:
         """What came of events that the log no longer has, and what it has let go of."""
-        outbox, claims = self._outbox, self._claims
+        outbox, expected = self._outbox, self._expected
         for identity, copies in self._tasks.items():
-            for stored in () if claims.knows_task(*identity) else copies:
+            for stored in () if expected.knows_task(*identity) else copies:
                 await jetstream.remove_message(
                     outbox.connection, stream_of(stored.message.subject), stored.seq
                 )
-                self._mended["tasks"] += 1
-        for step_id, number in sorted(self._doubt.tickets):
-            if not claims.allows_ticket(step_id, number) and await self._has_ticket(step_id, number):
+                self._repaired["tasks"] += 1
+        for step_id, number in sorted(self._request.tickets):
+            if not expected.allows_ticket(step_id, number) and await self._has_ticket(step_id, number):
                 release_ticket(outbox, self._run_id, step_id, number)
-                self._mended["tickets"] += 1
-        for key in sorted(self._doubt.waiter_keys):
-            if not claims.allows_waiter(key) and await outbox.bucket(subjects.WAITERS).get(key):
+                self._repaired["tickets"] += 1
+        for key in sorted(self._request.waiter_keys):
+            if not expected.allows_waiter(key) and await outbox.bucket(subjects.WAITERS).get(key):
                 outbox.write_key(subjects.WAITERS, key, None)
-                self._mended["waiters"] += 1
+                self._repaired["waiters"] += 1
 
     async def _restore_all(self, run: Run) -> None:
         if run.parent_run_id and not run.finished:
             self._relatives.append(run.parent_run_id)
-        for action in self._claims.standing():
+        for action in self._expected.standing():
             with contextlib.suppress(TooLarge):  # it never was stored
                 if kind := await self._restore(run, action):
-                    self._mended[kind] += 1
-        for time_ns, letter in self._claims.dead_letters:
+                    self._repaired[kind] += 1
+        for time_ns, letter in self._expected.dead_letters:
             subject = subjects.dead_letter(self._run_id, letter.task.step_id)
-            if time_ns > self._doubt.last_dead_letter_ns:
+            if time_ns > self._request.last_dead_letter_ns:
                 last = await jetstream.get_message(
                     self._outbox.connection, subjects.DEAD_LETTERS, last_by_subj=subject
                 )
                 attempts = last.message.header("Dagnats-Dlq-Attempts") if last else ""
                 if not attempts.isdecimal() or int(attempts) < letter.task.attempt:
                     self._effects.perform(LiveRun(run, run.seq), [letter])
-                    self._mended["dead_letters"] += 1
+                    self._repaired["dead_letters"] += 1
 
     async def _restore(self, run: Run, action: actions.Action) -> str:
         """Do it again if its effect is gone, and then name the kind of thing that was."""
         outbox = self._outbox
         match action:
             case actions.Dispatch(task=task) if (task.step_id, task.log_seq) not in self._tasks:
-                unit = find_unit(run, task.step_id)
-                if self._doubt.spare_running and unit and unit.state.status == RUNNING:
+                ref = find_step(run, task.step_id)
+                if self._request.spare_running and ref and ref.state.status == RUNNING:
                     return ""
-                if not self._mended["tasks"]:
+                if not self._repaired["tasks"]:
                     self._tell_workers_to_forget()
                 if action.sticky:  # a worker that has restarted too looks for its checkpoint
                     task = structs.replace(task, resumed=True)
@@ -195,7 +195,7 @@ class Audit:
         return await bucket.get(gates.ticket_key(self._run_id, step_id, number)) is not None
 
     async def _restore_approval(self, action: actions.RequestApproval) -> bool:
-        note = self._claims.approval_notes.get(action.message_id)
+        note = self._expected.approval_notes.get(action.message_id)
         if not note:
             await approvals.request(self._outbox, action)
             return True
@@ -204,11 +204,11 @@ class Audit:
     async def _lacks(self, run_id: str, message_id: str) -> bool:
         """A run that has no log lacks nothing: it was removed."""
         if run_id == self._run_id:
-            return message_id not in self._claims.logged_ids
+            return message_id not in self._expected.logged_ids
         if run_id not in self._logged_elsewhere:
             self._logged_elsewhere[run_id] = {each.message_id async for each in self._runs.events(run_id)}
-        logged = self._logged_elsewhere[run_id]
-        return bool(logged) and message_id not in logged
+        log_entry = self._logged_elsewhere[run_id]
+        return bool(log_entry) and message_id not in log_entry
 
     def _tell_workers_to_forget(self) -> None:
         self._outbox.connection.publish(

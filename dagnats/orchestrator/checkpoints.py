@@ -8,7 +8,7 @@ from functools import partial
 
 from dagnats.errors import DagNatsError, TooLarge
 from dagnats.orchestrator.deadlines import LOCAL_HORIZON, Deadlines
-from dagnats.orchestrator.feed import Feed, LostTrack
+from dagnats.orchestrator.feed import ResyncNeeded, ShardConsumer
 from dagnats.orchestrator.live import LiveRun
 from dagnats.orchestrator.outbox import Outbox
 from dagnats.protocol import names
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 INTERVAL = 0.2
 # A short run so costs one snapshot, and a successor has no more than this much of the log to go over.
-_MAX_UNSAVED = LOCAL_HORIZON - 1
+UNSAVED_SECONDS_MAX = LOCAL_HORIZON - 1
 _ASLEEP_AFTER = 0.5
 _KEPT_WITH_TASKS_OUT = 10.0
 # A heavy run is read back from its log, so it is kept for longer the longer that log is.
@@ -30,15 +30,19 @@ _SWEEP_INTERVAL = 1.0
 _MAX_SAVING = 64
 
 
-class Checkpoints:
+class Committer:
     """`oldest_loading` gives the sequence of the oldest event that waits for its run to be read."""
 
     def __init__(
-        self, feed: Feed, outbox: Outbox, deadlines: Deadlines, oldest_loading: Callable[[], float]
+        self,
+        consumer: ShardConsumer,
+        outbox: Outbox,
+        deadlines: Deadlines,
+        oldest_loading: Callable[[], float],
     ) -> None:
         self.runs: dict[str, LiveRun] = {}
         self.signature = names.new_id()[:16]
-        self._feed, self._outbox, self._deadlines = feed, outbox, deadlines
+        self._consumer, self._outbox, self._deadlines = consumer, outbox, deadlines
         self._oldest_loading = oldest_loading
         self._bucket = outbox.bucket(snapshots.BUCKET)
         self._now = asyncio.get_running_loop().time
@@ -56,7 +60,7 @@ class Checkpoints:
 
     @property
     def is_up_to_date(self) -> bool:
-        return not self._unsaved and self._feed.is_acked
+        return not self._unsaved and self._consumer.is_acked
 
     @property
     def is_behind(self) -> bool:
@@ -76,21 +80,21 @@ class Checkpoints:
         while live.unsaved_seq or live in self._saving:
             await asyncio.sleep(INTERVAL / 4)
 
-    async def take(self, *, last: bool = False) -> None:
+    async def commit(self, *, last: bool = False) -> None:
         """Save the runs that are due, or with `last` all of them, and ack what snapshots cover."""
-        self._feed.mark()
+        self._consumer.mark()
         now = self._now()
         still_unsaved: list[LiveRun] = []
         for live in self._unsaved:
-            due = live.errands is None and (last or _is_due(live, now))
+            due = live.effect_queue is None and (last or _is_due(live, now))
             (self._saving if due else still_unsaved).append(live)
         self._unsaved = still_unsaved
         uncovered_seq = min((live.unsaved_seq for live in still_unsaved), default=math.inf)
         uncovered_seq = min(uncovered_seq, self._oldest_loading())
         encoded = [self._prepare(live) for live in self._saving]
-        await self._outbox.settled()
+        await self._outbox.flush()
         await self._store_snapshots(encoded)
-        await self._feed.ack_before(uncovered_seq, confirm=last)
+        await self._consumer.ack_before(uncovered_seq, confirm=last)
         self.evict()
 
     def distrust_snapshots(self) -> None:
@@ -124,9 +128,9 @@ class Checkpoints:
                 self._bucket.send_put(snapshots.key(live.run.run_id), data, headers, on_saved)
             except TooLarge as error:
                 on_saved(error)
-        await self._outbox.publisher.settled()
+        await self._outbox.publisher.flush()
         if self._refusal is not None:
-            raise LostTrack(str(self._refusal))
+            raise ResyncNeeded(str(self._refusal))
 
     def _on_saved(self, live: LiveRun, outcome: int | DagNatsError) -> None:
         if isinstance(outcome, int):
@@ -147,7 +151,7 @@ class Checkpoints:
 
 
 def _is_due(live: LiveRun, now: float) -> bool:
-    if live.run.finished or now - live.unsaved_at >= _MAX_UNSAVED:
+    if live.run.finished or now - live.unsaved_at >= UNSAVED_SECONDS_MAX:
         return True
     return not live.run.tasks_out and not live.local_timers and now - live.touched_at >= _ASLEEP_AFTER
 
@@ -155,6 +159,6 @@ def _is_due(live: LiveRun, now: float) -> bool:
 def _kept_for(live: LiveRun) -> float:
     run = live.run
     seconds = _KEPT_WITH_TASKS_OUT if run.tasks_out else 0 if run.finished else _ASLEEP_AFTER
-    if snapshots.is_heavy(run):
+    if snapshots.is_oversized(run):
         return max(seconds, min(live.event_count * _KEPT_PER_EVENT, _KEPT_AT_MOST))
     return seconds

@@ -10,7 +10,7 @@ from dagnats.protocol import events
 from dagnats.store.runs import Cursor, Runs
 
 
-class Claims:
+class ExpectedState:
     """Only `settled` events count as acted on. Later ones can still show that something is not wanted."""
 
     def __init__(self, runs: Runs, run_id: str) -> None:
@@ -28,16 +28,16 @@ class Claims:
         self._last: dict[object, int] = {}
 
     async def read(self, through: int = 0) -> None:
-        async for logged, todo in self._runs.fold(self.cursor, through):
-            self.logged_ids.add(logged.message_id)
-            if logged.event.type == events.APPROVAL_REQUESTED:
-                self.approval_notes[logged.message_id] = bytes(logged.event.payload)
-            self.is_being_removed |= logged.event.type == events.WORKFLOW_REMOVED
+        async for log_entry, todo in self._runs.fold(self.cursor, through):
+            self.logged_ids.add(log_entry.message_id)
+            if log_entry.event.type == events.APPROVAL_REQUESTED:
+                self.approval_notes[log_entry.message_id] = bytes(log_entry.event.payload)
+            self.is_being_removed |= log_entry.event.type == events.WORKFLOW_REMOVED
             for action in todo:
                 if isinstance(action, actions.Dispatch):
                     self._tasks.add((action.task.step_id, action.task.log_seq))
                 elif isinstance(action, actions.DeadLetter):
-                    self._unsettled_letters.append((logged.time_ns, action))
+                    self._unsettled_letters.append((log_entry.time_ns, action))
                 elif key := _key(action):
                     self._last[key] = len(self._actions)
                 self._actions.append(action)

@@ -10,7 +10,7 @@ from dagnats.dag.actions import Arm
 from dagnats.dag.advance.turn import timer_key
 from dagnats.dag.state import Run
 from dagnats.errors import DagNatsError
-from dagnats.orchestrator.errands import Errands
+from dagnats.orchestrator.errands import EffectQueue
 from dagnats.orchestrator.live import LiveRun
 from dagnats.orchestrator.outbox import Outbox
 from dagnats.protocol import subjects, timers, wire
@@ -34,8 +34,8 @@ async def read_stored(connection: Connection, run_id: str) -> dict[str, int]:
 
 
 class Deadlines:
-    def __init__(self, outbox: Outbox, errands: Errands) -> None:
-        self._outbox, self._errands = outbox, errands
+    def __init__(self, outbox: Outbox, effect_queue: EffectQueue) -> None:
+        self._outbox, self._effect_queue = outbox, effect_queue
         self._loop = asyncio.get_running_loop()
 
     def arm(self, live: LiveRun, timer: wire.Timer) -> None:
@@ -55,7 +55,7 @@ class Deadlines:
         if live.local_timers and (handle := live.local_timers.pop(name, None)):
             handle.cancel()
         if not (live.unsaved_timers and live.unsaved_timers.pop(name, None)):
-            self._errands.add(live, partial(self._delete_stored, live, timer, name))
+            self._effect_queue.add(live, partial(self._delete_stored, live, timer, name))
 
     def save(self, live: LiveRun) -> None:
         """Hand the open timers over to the timer process."""
@@ -79,7 +79,7 @@ class Deadlines:
         if isinstance(outcome, int):
             _note_stored(live, name, outcome)
         elif is_open(live.run, timer):
-            self._errands.give_up(live, Arm(timer), outcome)
+            self._effect_queue.give_up(live, Arm(timer), outcome)
 
     def _fire_when_due(self, live: LiveRun, timer: wire.Timer, name: str) -> None:
         if live.local_timers is None:
@@ -95,7 +95,7 @@ class Deadlines:
     async def _delete_stored(self, live: LiveRun, timer: wire.Timer, name: str) -> None:
         connection = self._outbox.connection
         if name not in (live.stored_timers or ()):
-            await self._outbox.publisher.settled()
+            await self._outbox.publisher.flush()
         if name not in (live.stored_timers or ()):
             for stored_name, stored_seq in (await read_stored(connection, timer.run_id)).items():
                 _note_stored(live, stored_name, stored_seq)

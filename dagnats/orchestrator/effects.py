@@ -11,8 +11,8 @@ from dagnats.errors import DagNatsError, TooLarge
 from dagnats.orchestrator import approvals, queued_tasks, recall
 from dagnats.orchestrator.children import Children
 from dagnats.orchestrator.deadlines import Deadlines
-from dagnats.orchestrator.errands import Errands
-from dagnats.orchestrator.live import Errand, LiveRun
+from dagnats.orchestrator.errands import EffectQueue
+from dagnats.orchestrator.live import Effect, LiveRun
 from dagnats.orchestrator.outbox import Outbox
 from dagnats.protocol import gates, names, subjects, wire
 from dagnats.store.message import expect_header, header_lines
@@ -25,8 +25,15 @@ _MAX_STEPS_IN_NOTICE = 1000
 
 
 class Effects:
-    def __init__(self, outbox: Outbox, errands: Errands, deadlines: Deadlines, children: Children) -> None:
-        self._outbox, self._errands, self._deadlines, self._children = outbox, errands, deadlines, children
+    def __init__(
+        self, outbox: Outbox, effect_queue: EffectQueue, deadlines: Deadlines, children: Children
+    ) -> None:
+        self._outbox, self._effect_queue, self._deadlines, self._children = (
+            outbox,
+            effect_queue,
+            deadlines,
+            children,
+        )
 
     def perform(self, live: LiveRun, todo: list[actions.Action]) -> None:
         run, outbox = live.run, self._outbox
@@ -52,14 +59,14 @@ class Effects:
             if action.atomic:
                 fan_out.append((action, headers))
             elif action.task.first_attempt:  # it must not overtake its `ClearCheckpoint`
-                self._errands.add(live, partial(self._send_task, action, headers), action)
+                self._effect_queue.add(live, partial(self._send_task, action, headers), action)
             else:
                 outbox.send_task(action, headers)
         if fan_out:
             outbox.fan_out(fan_out)
         if recalls:
             for merged in recalls.values():
-                self._errands.add(live, recall.Recall(outbox, run.run_id, merged), merged)
+                self._effect_queue.add(live, recall.Recall(outbox, run.run_id, merged), merged)
 
     async def _send_task(self, dispatch: actions.Dispatch, headers: str) -> None:
         self._outbox.send_task(dispatch, headers)
@@ -78,7 +85,7 @@ class Effects:
             case actions.Acquire(ticket):
                 key = gates.ticket_key(run.run_id, ticket.step_id, ticket.number)
                 bucket = gates.ticket_bucket(ticket.step_id)
-                on_refused = partial(self._errands.give_up, live, action)
+                on_refused = partial(self._effect_queue.give_up, live, action)
                 outbox.write_key(bucket, key, wire.encode(ticket), expect_header(0), on_refused)
             case actions.Release(step_id, number):
                 release_ticket(outbox, run.run_id, step_id, number)
@@ -98,29 +105,29 @@ class Effects:
             case actions.Withdraw():
                 self._withdraw(live, action)
             case _:
-                self._add_errand(live, action)
+                self._enqueue(live, action)
 
-    def _add_errand(self, live: LiveRun, action: actions.Action) -> None:
+    def _enqueue(self, live: LiveRun, action: actions.Action) -> None:
         run, outbox = live.run, self._outbox
-        errand: Errand
+        effect: Effect
         match action:
             case actions.Spawn():
-                errand = partial(self._children.start, run, action)
+                effect = partial(self._children.start, run, action)
             case actions.CancelChild():
-                errand = partial(self._children.cancel, action)
+                effect = partial(self._children.cancel, action)
             case actions.ClearCheckpoint(step_id):
-                errand = partial(_clear_checkpoint, outbox, f"{run.run_id}.{step_id}")
+                effect = partial(_clear_checkpoint, outbox, f"{run.run_id}.{step_id}")
             case actions.RequestApproval():
-                errand = partial(approvals.request, outbox, action)
+                effect = partial(approvals.request, outbox, action)
             case actions.ClearApproval(step_id):
-                errand = partial(approvals.clear, outbox, run.run_id, step_id)
+                effect = partial(approvals.clear, outbox, run.run_id, step_id)
             case actions.DiscardSticky():
-                errand = partial(queued_tasks.discard_sticky, outbox, action)
+                effect = partial(queued_tasks.discard_sticky, outbox, action)
             case actions.ProbeWorker():
-                errand = partial(recall.probe_worker, outbox, run.run_id, action)
+                effect = partial(recall.probe_worker, outbox, run.run_id, action)
             case _:
                 raise TypeError(f"unknown action {type(action).__name__}")
-        self._errands.add(live, errand, action)
+        self._effect_queue.add(live, effect, action)
 
     def _announce(self, run: Run, ended: wire.RunEnded) -> None:
         connection, data = self._outbox.connection, wire.encode(ended)
@@ -133,7 +140,7 @@ class Effects:
         waiter = action.waiter
         cause = f"cannot wait for {waiter.event_type}: {error}"
         if waiter.key in live.run.cancel_waiters:  # it has no step, and the run must not go on without it
-            self._errands.give_up(live, action, DagNatsError(cause))
+            self._effect_queue.give_up(live, action, DagNatsError(cause))
         else:
             self._outbox.fail_step(waiter.run_id, waiter.step_id, waiter.attempt, cause)
 
@@ -149,7 +156,7 @@ class Effects:
             notice = structs.replace(action.notice, step_ids=step_ids[first : first + _MAX_STEPS_IN_NOTICE])
             self._outbox.connection.publish(subjects.WITHDRAWALS, wire.encode(notice))
         if action.subjects:
-            self._errands.add(live, partial(queued_tasks.delete_withdrawn, self._outbox, action))
+            self._effect_queue.add(live, partial(queued_tasks.delete_withdrawn, self._outbox, action))
 
     def _dead_letter(self, letter: actions.DeadLetter) -> None:
         task = structs.replace(letter.task, input=letter.task.input or Raw(wire.NULL))

@@ -8,9 +8,9 @@ from typing import Any
 
 from dagnats.dag.actions import Action
 from dagnats.errors import Unavailable
-from dagnats.orchestrator.live import Errand, LiveRun
+from dagnats.orchestrator.live import Effect, LiveRun
 from dagnats.store.jetstream import is_permanent
-from dagnats.store.trouble import Trouble
+from dagnats.store.trouble import Backoff
 
 log = logging.getLogger(__name__)
 
@@ -18,7 +18,7 @@ _MAX_AT_ONCE = 64
 _RETRY_WAIT = 0.25
 
 
-class Errands:
+class EffectQueue:
     """`give_up` gets an errand's run, its action if it has one, and why it can never be done."""
 
     def __init__(
@@ -28,32 +28,32 @@ class Errands:
     ) -> None:
         self.waiting = 0
         self._on_fault, self.give_up = on_fault, give_up
-        self._trouble = Trouble(log)
+        self._backoff = Backoff(log)
         self._tasks: set[asyncio.Task[None]] = set()
         self._places = asyncio.Semaphore(_MAX_AT_ONCE)
 
-    def add(self, live: LiveRun, errand: Errand, action: Action | None = None) -> None:
+    def add(self, live: LiveRun, effect: Effect, action: Action | None = None) -> None:
         self.waiting += 1
-        if live.errands is None:
-            live.errands = deque()
-            self.spawn(self._work_off(live, live.errands))
-        live.errands.append((errand, action))
+        if live.effect_queue is None:
+            live.effect_queue = deque()
+            self.spawn(self._work_off(live, live.effect_queue))
+        live.effect_queue.append((effect, action))
 
     def spawn(self, job: Coroutine[Any, Any, None]) -> None:
         task = asyncio.create_task(job)
         self._tasks.add(task)
         task.add_done_callback(self._on_done)
 
-    async def insist(self, errand: Errand, what: str, *, for_ever: bool = False) -> None:
+    async def retry_while_unavailable(self, effect: Effect, what: str, *, for_ever: bool = False) -> None:
         """Do it, trying again while NATS is not available. Raises a permanent error, unless `for_ever`."""
         while True:
             try:
                 async with self._places:
-                    return await errand()
+                    return await effect()
             except Unavailable as error:
                 if is_permanent(error) and not for_ever:
                     raise
-                self._trouble.failed(what, error, permanent=is_permanent(error))
+                self._backoff.failed(what, error, permanent=is_permanent(error))
             await asyncio.sleep(_RETRY_WAIT)
 
     async def finish(self) -> None:
@@ -64,15 +64,15 @@ class Errands:
         for task in self._tasks:
             task.cancel()
 
-    async def _work_off(self, live: LiveRun, errands: deque[tuple[Errand, Action | None]]) -> None:
-        while errands:
-            errand, action = errands.popleft()
+    async def _work_off(self, live: LiveRun, effect_queue: deque[tuple[Effect, Action | None]]) -> None:
+        while effect_queue:
+            effect, action = effect_queue.popleft()
             try:
-                await self.insist(errand, f"run {live.run.run_id} is held up")
+                await self.retry_while_unavailable(effect, f"run {live.run.run_id} is held up")
             except Exception as error:
                 self.give_up(live, action, error)
             self.waiting -= 1
-        live.errands = None
+        live.effect_queue = None
 
     def _on_done(self, task: asyncio.Task[None]) -> None:
         self._tasks.discard(task)

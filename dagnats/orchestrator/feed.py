@@ -16,11 +16,11 @@ _HEARTBEAT = 100
 _CONFIRM_TIMEOUT = 0.5
 
 
-class LostTrack(Exception):
+class ResyncNeeded(Exception):
     """What is in memory may differ from the log. The cure is always to start again from the log."""
 
 
-class Feed:
+class ShardConsumer:
     """`on_event` gets each message with its sequence and time. After `on_lost` it gets no more."""
 
     def __init__(
@@ -28,14 +28,14 @@ class Feed:
         connection: Connection,
         shard: int,
         on_event: Callable[[Message, int, int], None],
-        room: Callable[[], int],
-        on_lost: Callable[[LostTrack], None],
+        capacity: Callable[[], int],
+        on_lost: Callable[[ResyncNeeded], None],
     ) -> None:
         self.delivered = 0
         self.takeover_seq = 0  # an earlier owner may have acted on the events up to here
         self.seen_seq = 0  # and was sent those up to here
         self._connection, self._shard = connection, shard
-        self._on_event, self._room, self._on_lost = on_event, room, on_lost
+        self._on_event, self._capacity, self._on_lost = on_event, capacity, on_lost
         self._puller: Puller | None = None
         self._last_seq, self._last_reply = 0, ""
         self._marked_seq = self._acked_seq = 0
@@ -62,15 +62,15 @@ class Feed:
             subjects.HISTORY,
             name,
             self._receive,
-            self._room,
+            self._capacity,
             on_status=self._on_status,
             on_silence=lambda: self._lose("its consumer does not answer"),
             group=resources.PIN_GROUP,
         )
 
-    def top_up(self) -> None:
+    def refill(self) -> None:
         if self._puller is not None:
-            self._puller.top_up()
+            self._puller.refill()
 
     def stop(self) -> None:
         if self._puller is not None:
@@ -132,4 +132,4 @@ class Feed:
 
     def _lose(self, cause: str) -> None:
         self.stop()
-        self._on_lost(LostTrack(cause))
+        self._on_lost(ResyncNeeded(cause))

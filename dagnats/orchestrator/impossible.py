@@ -3,7 +3,7 @@
 import logging
 
 from dagnats.dag import actions
-from dagnats.dag.advance.turn import find_unit
+from dagnats.dag.advance.turn import find_step
 from dagnats.dag.folding import failure_of
 from dagnats.dag.state import Run
 from dagnats.errors import DagNatsError
@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 _LOG_INTERVAL_NS = 30 * 10**9
 
 
-class Impossible:
+class FailedEffects:
     def __init__(self, outbox: Outbox) -> None:
         self._outbox = outbox
         self._quiet_until: dict[tuple[type, type], int] = {}
@@ -34,11 +34,11 @@ class Impossible:
         if step_id is None or run.finished:
             return
         message_id = f"{run.run_id}.{step_id}.impossible.{run.seq}.engine"
-        unit = find_unit(run, step_id)
-        if unit is None or isinstance(action, actions.Acquire | actions.Arm):
+        ref = find_step(run, step_id)
+        if ref is None or isinstance(action, actions.Acquire | actions.Arm):
             outbox.append(self._ending(run, cause), message_id)
         else:
-            outbox.append(failure_of(run, unit, cause, now), message_id)
+            outbox.append(failure_of(run, ref, cause, now), message_id)
 
     def _ending(self, run: Run, cause: str) -> wire.Event:
         """A run that is past waiting for its tasks would ignore a request to undo itself."""

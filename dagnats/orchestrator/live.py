@@ -10,7 +10,7 @@ from dagnats.dag.actions import Action
 from dagnats.dag.state import Run
 from dagnats.protocol import wire
 
-Errand = Callable[[], Awaitable[None]]
+Effect = Callable[[], Awaitable[None]]
 
 
 class LiveRun(Struct, eq=False):
@@ -21,7 +21,7 @@ class LiveRun(Struct, eq=False):
     unsaved_seq: int = 0  # of the first event that no snapshot covers; 0 if there is none
     unsaved_at: float = 0.0
     touched_at: float = 0.0
-    errands: deque[tuple[Errand, Action | None]] | None = None
+    effect_queue: deque[tuple[Effect, Action | None]] | None = None
     # Timers, by message id.
     unsaved_timers: dict[str, wire.Timer] | None = None
     local_timers: dict[str, asyncio.TimerHandle] | None = None

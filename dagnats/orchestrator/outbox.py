@@ -47,10 +47,10 @@ class Outbox:
         # For each key with a write on its way, the write to follow it: one sent again must overtake none.
         self._next_writes: dict[tuple[str, str], tuple[bytes | None, str, _OnRefused] | None] = {}
 
-    async def settled(self) -> None:
+    async def flush(self) -> None:
         """Wait until all that was sent before this call is stored."""
-        await self.publisher.settled()
-        await self.publisher.settled()  # and what was sent upon that: held-back writes, failures
+        await self.publisher.flush()
+        await self.publisher.flush()  # and what was sent upon that: held-back writes, failures
 
     def bucket(self, name: str) -> Bucket:
         if name not in self._buckets:

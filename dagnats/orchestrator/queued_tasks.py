@@ -4,13 +4,13 @@ from collections.abc import AsyncIterator
 from functools import partial
 
 from dagnats.dag import actions
-from dagnats.dag.advance.turn import find_unit, timer_key
+from dagnats.dag.advance.turn import find_step, timer_key
 from dagnats.dag.state import Run
 from dagnats.orchestrator.outbox import Outbox
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.store import jetstream
 from dagnats.store.connection import Connection
-from dagnats.store.in_groups import in_groups
+from dagnats.store.in_groups import map_bounded
 from dagnats.store.message import Stored
 
 _DELETES_AT_ONCE = 32
@@ -22,10 +22,10 @@ def stream_of(subject: str) -> str:
 
 def belongs_in_queue(run: Run, step_id: str, log_seq: int) -> bool:
     """Whether the task is out, unless a recall found it missing: then its worker is watched instead."""
-    unit = find_unit(run, step_id)
-    if unit is None or unit.state.task_seq != log_seq:
+    ref = find_step(run, step_id)
+    if ref is None or ref.state.task_seq != log_seq:
         return False
-    return bool(unit.state.sticky_worker) or timer_key(step_id, events.STICKY_DUE) not in run.timers
+    return bool(ref.state.sticky_worker) or timer_key(step_id, events.STICKY_DUE) not in run.timers
 
 
 async def queued(connection: Connection, subject: str) -> AsyncIterator[tuple[Stored, wire.Task]]:
@@ -38,7 +38,7 @@ async def queued(connection: Connection, subject: str) -> AsyncIterator[tuple[St
 
 
 async def delete_withdrawn(outbox: Outbox, action: actions.Withdraw) -> None:
-    await outbox.publisher.settled()
+    await outbox.publisher.flush()
     connection, step_ids = outbox.connection, set(action.notice.step_ids)
     for subject in sorted(action.subjects):
         unwanted: list[int] = []
@@ -53,7 +53,7 @@ async def delete_withdrawn(outbox: Outbox, action: actions.Withdraw) -> None:
             purge = {"filter": subject, "seq": unwanted[-1] + 1}
             await jetstream.api(connection, f"STREAM.PURGE.{subjects.TASKS}", purge)
             continue
-        await in_groups(
+        await map_bounded(
             partial(jetstream.remove_message, connection, subjects.TASKS), unwanted, _DELETES_AT_ONCE
         )
 
@@ -65,7 +65,7 @@ async def discard_sticky(outbox: Outbox, action: actions.DiscardSticky) -> None:
 
 async def _find(outbox: Outbox, subject: str, step_id: str, log_seq: int) -> Stored | None:
     """It asks the leader, since a replica that lags would hide the task."""
-    await outbox.publisher.settled()
+    await outbox.publisher.flush()
     connection, stream, seq = outbox.connection, stream_of(subject), 1
     while stored := await jetstream.get_message(connection, stream, seq=seq, next_by_subj=subject):
         seq = stored.seq + 1

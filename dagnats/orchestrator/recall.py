@@ -18,7 +18,7 @@ from dagnats.protocol.versions import FIRST_RULES
 from dagnats.store import jetstream
 from dagnats.store.connection import Connection
 from dagnats.store.definitions import Definitions
-from dagnats.store.in_groups import in_groups
+from dagnats.store.in_groups import map_bounded
 from dagnats.store.message import Stored, header_lines
 from dagnats.store.runs import Runs
 
@@ -51,7 +51,9 @@ class Recall:
         if not self._deleted:
             await self._choose()
         seqs = [stored.seq for stored in self._deleted.values()]
-        await in_groups(partial(jetstream.remove_message, connection, subjects.TASKS), seqs, _DELETES_AT_ONCE)
+        await map_bounded(
+            partial(jetstream.remove_message, connection, subjects.TASKS), seqs, _DELETES_AT_ONCE
+        )
         after = await _read_consumer(connection, self._action.queue) if seqs else self._before
         for step_id, log_seq in self._undecided.items():
             stored = self._deleted.get(step_id)
@@ -67,7 +69,7 @@ class Recall:
 
     async def _choose(self) -> None:
         """Find the tasks that were not delivered yet. The others are waited for like any running task."""
-        await self._outbox.publisher.settled()
+        await self._outbox.publisher.flush()
         connection = self._outbox.connection
         found: dict[str, list[Stored]] = {}
         async for stored, task in queued(connection, self._action.subject):
@@ -124,9 +126,9 @@ async def _is_held(outbox: Outbox, run_id: str, action: actions.ProbeWorker) -> 
         if (task.step_id, task.log_seq) == (action.step_id, action.log_seq):
             return True
     worker_id, started_ns = "", 0
-    async for logged in Runs(outbox.store, Definitions(outbox.store)).events(run_id, action.log_seq):
-        if (logged.event.type, logged.event.step_id) == (events.STEP_STARTED, action.step_id):
-            worker_id, started_ns = logged.event.worker_id, logged.time_ns
+    async for log_entry in Runs(outbox.store, Definitions(outbox.store)).events(run_id, action.log_seq):
+        if (log_entry.event.type, log_entry.event.step_id) == (events.STEP_STARTED, action.step_id):
+            worker_id, started_ns = log_entry.event.worker_id, log_entry.time_ns
     if outbox.clock.now_ns() - started_ns > _MAX_UNQUEUED_TIME:  # or it never started
         return False
     if not names.is_step_id(worker_id):  # the bridge names none, so nothing shows that it is gone

@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 from dagnats.dag import actions
-from dagnats.dag.advance.turn import find_unit
+from dagnats.dag.advance.turn import find_step
 from dagnats.dag.state import QUEUED, STEP_ACTIVE, Run
 from dagnats.errors import Unavailable
 from dagnats.orchestrator import queued_tasks
@@ -79,14 +79,14 @@ class _Ledger:
         self._logged_ids: set[str] = set()
 
     async def read(self, through: int = 0) -> None:
-        async for logged, todo in self._runs.fold(self._cursor, through):
+        async for log_entry, todo in self._runs.fold(self._cursor, through):
             self.event_count += 1
-            if logged.seq >= self._owed_from:
-                self._logged_ids.add(logged.message_id)
-                if self._cursor.run is not None and not events.is_note(logged.event):
-                    self._observer.applied(self._cursor.run, logged, todo)
+            if log_entry.seq >= self._owed_from:
+                self._logged_ids.add(log_entry.message_id)
+                if self._cursor.run is not None and not events.is_note(log_entry.event):
+                    self._observer.applied(self._cursor.run, log_entry, todo)
                 if todo:
-                    self.first_seq = self.first_seq or logged.seq
+                    self.first_seq = self.first_seq or log_entry.seq
                     self.actions += todo
 
     async def still_owed(self, connection: Connection, run: Run) -> list[actions.Action]:
@@ -100,8 +100,8 @@ class _Ledger:
                 in_queue.add((task.step_id, task.log_seq))
         await self.read()
         for other_run in sorted({other for each in self.actions if (other := _other_run(run, each))}):
-            async for logged in self._runs.events(other_run, self._owed_from):
-                self._logged_ids.add(logged.message_id)
+            async for log_entry in self._runs.events(other_run, self._owed_from):
+                self._logged_ids.add(log_entry.message_id)
         latest = {key: each for each in self.actions if (key := _overwritten_key(each))}
         armed = {timers.message_id(each.timer) for each in self.actions if isinstance(each, actions.Arm)}
         if armed:  # timers are stored ahead of the snapshot, which may never have followed
@@ -135,8 +135,8 @@ class _Ledger:
             case actions.Disarm(timer):
                 return (name := timers.message_id(timer)) in self.stored_timers or name not in armed
             case actions.Acquire(ticket):
-                unit = find_unit(run, ticket.step_id)
-                return (unit.state.ticket if unit else run.ticket) == ticket.number
+                ref = find_step(run, ticket.step_id)
+                return (ref.state.ticket if ref else run.ticket) == ticket.number
             case actions.Spawn():
                 state = run.steps[action.step_id]
                 return state.status in STEP_ACTIVE and state.child_run_id == action.child_run_id
@@ -150,8 +150,8 @@ class _Ledger:
 
 
 def _is_out(run: Run, step_id: str, log_seq: int) -> bool:
-    unit = find_unit(run, step_id)
-    return unit is not None and unit.state.task_seq == log_seq
+    ref = find_step(run, step_id)
+    return ref is not None and ref.state.task_seq == log_seq
 
 
 def _other_run(run: Run, action: actions.Action) -> str:

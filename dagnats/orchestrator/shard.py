@@ -10,21 +10,21 @@ from functools import partial
 from dagnats.dag import folding
 from dagnats.dag.actions import Action
 from dagnats.dag.advance import advance, begin
-from dagnats.dag.state import Logged
+from dagnats.dag.state import LogEntry
 from dagnats.errors import Conflict, Unavailable
 from dagnats.orchestrator import checkpoints, recovery
 from dagnats.orchestrator.audit import Audit
 from dagnats.orchestrator.children import Children
 from dagnats.orchestrator.deadlines import Deadlines
 from dagnats.orchestrator.effects import Effects
-from dagnats.orchestrator.errands import Errands
-from dagnats.orchestrator.feed import Feed, LostTrack
-from dagnats.orchestrator.impossible import Impossible
+from dagnats.orchestrator.errands import EffectQueue
+from dagnats.orchestrator.feed import ResyncNeeded, ShardConsumer
+from dagnats.orchestrator.impossible import FailedEffects
 from dagnats.orchestrator.live import LiveRun
 from dagnats.orchestrator.outbox import Outbox
-from dagnats.orchestrator.strays import Strays
+from dagnats.orchestrator.strays import OrphanEvents
 from dagnats.protocol import events, names, subjects, wire
-from dagnats.protocol.repair import DOUBT, Doubt, Finding
+from dagnats.protocol.repair import REPAIR_REQUEST, RepairRequest, RepairResult
 from dagnats.protocol.versions import LATEST_RULES
 from dagnats.store.definitions import Definitions
 from dagnats.store.message import Message, Stored, expect_header
@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 
 _PULL_MESSAGES = 256
 _MAX_BACKLOG = 200_000  # room for the fan-out of the largest map
-_MAX_ERRANDS = 4096
+_QUEUED_EFFECTS_MAX = 4096
 _MAX_AUDITS = 64
 _MAX_HELD_BYTES = 16 << 20  # of events that wait for their run to be read
 _HELD_EVENT_BYTES = 2048  # what one counts for besides its data
@@ -57,23 +57,23 @@ class Shard:
         self._fault: BaseException | None = None
         # Ahead of the publisher's own listener, which would send everything again past the duplicate window.
         self._stop_listening = store.connection.on_reconnect(
-            lambda: self._abort(LostTrack("the connection to NATS was lost"))
+            lambda: self._abort(ResyncNeeded("the connection to NATS was lost"))
         )
         self._outbox = outbox = Outbox(store)
-        self._impossible = Impossible(outbox)
-        self._errands = Errands(self._abort, self._impossible.give_up)
-        self._deadlines = Deadlines(outbox, self._errands)
+        self._failed_effects = FailedEffects(outbox)
+        self._effect_queue = EffectQueue(self._abort, self._failed_effects.give_up)
+        self._deadlines = Deadlines(outbox, self._effect_queue)
         self._reader = Runs(store, definitions)
         children = Children(outbox, definitions, self._reader)
-        self._effects = Effects(outbox, self._errands, self._deadlines, children)
-        self._strays = Strays(outbox, definitions)
-        self._feed = Feed(store.connection, number, self._on_event, self._room, self._abort)
-        self._checkpoints = checkpoints.Checkpoints(self._feed, outbox, self._deadlines, self._oldest_held)
-        self._runs = self._checkpoints.runs
+        self._effects = Effects(outbox, self._effect_queue, self._deadlines, children)
+        self._orphans = OrphanEvents(outbox, definitions)
+        self._consumer = ShardConsumer(store.connection, number, self._on_event, self._capacity, self._abort)
+        self._committer = checkpoints.Committer(self._consumer, outbox, self._deadlines, self._oldest_held)
+        self._runs = self._committer.runs
         self._observer = Observer()
         self._audit = partial(Audit, outbox, self._reader, self._effects, children)
         self._audits = 0
-        self._held: dict[str, deque[tuple[Message, Logged]]] = {}
+        self._held: dict[str, deque[tuple[Message, LogEntry]]] = {}
         self._held_bytes = 0
         self._busy = asyncio.Event()
         self._samples = deque([(self._loop.time(), 0)], maxlen=_RATE_SECONDS)
@@ -82,8 +82,8 @@ class Shard:
     async def serve(self, release: asyncio.Event) -> None:
         """Raises LostTrack or Unavailable. However it ends, it leaves nothing behind that writes."""
         listing = self._store.connection.subscribe(subjects.unsaved_runs(self._number), self._list_unsaved)
-        doubts = self._store.connection.subscribe(
-            subjects.repair(self._number), partial(self._on_doubt, release)
+        repair_requests = self._store.connection.subscribe(
+            subjects.repair(self._number), partial(self._on_repair_request, release)
         )
         self._working = asyncio.create_task(self._work(release))
         released = asyncio.create_task(release.wait())
@@ -95,65 +95,65 @@ class Shard:
             self._working.result()
         finally:
             listing.cancel()
-            doubts.cancel()
+            repair_requests.cancel()
             released.cancel()
-            self._abort(LostTrack("it was released"))
+            self._abort(ResyncNeeded("it was released"))
 
     def report(self) -> ShardReport:
         now = self._loop.time()
         recent = (sample for sample in self._samples if now - sample[0] <= _RATE_SECONDS)
-        since, delivered = next(recent, (now, self._feed.delivered))
-        rate = (self._feed.delivered - delivered) / max(now - since, 1)
+        since, delivered = next(recent, (now, self._consumer.delivered))
+        rate = (self._consumer.delivered - delivered) / max(now - since, 1)
         return ShardReport(self._number, rate, len(self._runs))
 
     async def _work(self, release: asyncio.Event) -> None:
-        await self._feed.take_over()
-        self._outbox.log_seq = self._feed.takeover_seq
-        self._observer.counted_seq = self._feed.seen_seq
+        await self._consumer.take_over()
+        self._outbox.log_seq = self._consumer.takeover_seq
+        self._observer.counted_seq = self._consumer.seen_seq
         while not release.is_set() or self._audits:
-            if self._checkpoints.is_up_to_date:
+            if self._committer.is_up_to_date:
                 await self._rest()
             else:
                 await asyncio.sleep(checkpoints.INTERVAL)
-                await self._checkpoints.take()
-                self._feed.top_up()
+                await self._committer.commit()
+                self._consumer.refill()
             if (now := self._loop.time()) - self._samples[-1][0] >= 1:
-                self._samples.append((now, self._feed.delivered))
-        self._feed.stop()
-        await self._errands.finish()
-        await self._checkpoints.take(last=True)
+                self._samples.append((now, self._consumer.delivered))
+        self._consumer.stop()
+        await self._effect_queue.finish()
+        await self._committer.commit(last=True)
 
     async def _rest(self) -> None:
         """Until the next event, or for a while."""
         self._busy.clear()
-        has_chores = self._runs or self._audits or self._feed.has_unconfirmed_ack
+        has_chores = self._runs or self._audits or self._consumer.has_unconfirmed_ack
         alarm = self._loop.call_later(_CHORES_INTERVAL if has_chores else _IDLE_INTERVAL, self._busy.set)
         await self._busy.wait()
         alarm.cancel()
-        if self._checkpoints.is_up_to_date:
-            self._checkpoints.evict()
-            await self._feed.confirm_ack()
+        if self._committer.is_up_to_date:
+            self._committer.evict()
+            await self._consumer.confirm_ack()
 
     def _abort(self, cause: BaseException) -> None:
         if self._fault is not None:
             return
         self._fault = cause
-        self._feed.stop()
+        self._consumer.stop()
         self._stop_listening()
-        self._errands.cancel()
+        self._effect_queue.cancel()
         if self._working is not None:
             self._working.cancel()
         for live in self._runs.values():
             self._deadlines.cancel_local(live)
         self._outbox.publisher.close()
 
-    def _room(self) -> int:
+    def _capacity(self) -> int:
         publisher = self._outbox.publisher
         is_behind = (
             publisher.congested
-            or self._checkpoints.is_behind
+            or self._committer.is_behind
             or publisher.backlog > _MAX_BACKLOG
-            or self._errands.waiting > _MAX_ERRANDS
+            or self._effect_queue.waiting > _QUEUED_EFFECTS_MAX
             or self._held_bytes > _MAX_HELD_BYTES
         )
         return 0 if is_behind else _PULL_MESSAGES
@@ -164,49 +164,53 @@ class Shard:
             self._outbox.log_seq = seq
         try:
             self._route(message, seq, time_ns)
-        except LostTrack as error:
+        except ResyncNeeded as error:
             self._abort(error)
         except Exception as error:
             event = wire.Event("", message.subject[self._subject_prefix :])
-            self._set_aside(Logged(seq, time_ns, event, message.data), error)
+            self._set_aside(LogEntry(seq, time_ns, event, message.data), error)
 
     def _route(self, message: Message, seq: int, time_ns: int) -> None:
         run_id = message.subject[self._subject_prefix :]
         try:
             event = read_event(run_id, message.data)
         except wire.Unreadable as error:
-            logged: Logged = garbled(run_id, Stored(seq, time_ns, message), error)
-            event = logged.event
-            self._strays.dead_letter(logged, f"unreadable event: {error}")
+            log_entry: LogEntry = garbled(run_id, Stored(seq, time_ns, message), error)
+            event = log_entry.event
+            self._orphans.dead_letter(log_entry, f"unreadable event: {error}")
         else:
             if events.is_note(event):
                 return
-            logged = Logged(seq, time_ns, event, message.data)
+            log_entry = LogEntry(seq, time_ns, event, message.data)
             if event.step_id and (event.iteration is None or not event.attempt_number):
-                logged.message_id = message.header("Nats-Msg-Id")
+                log_entry.message_id = message.header("Nats-Msg-Id")
         if (live := self._runs.get(run_id)) is not None:
             if event.type == events.WORKFLOW_STARTED and seq > live.applied_seq and _is_first(message, event):
-                raise LostTrack(f"run {run_id} was removed, and started again")
-            self._apply(live, message, logged)
+                raise ResyncNeeded(f"run {run_id} was removed, and started again")
+            self._apply(live, message, log_entry)
         elif (
             not names.is_token(run_id) or subjects.shard_of(run_id, self._store.layout.shards) != self._number
         ):
-            self._strays.dead_letter(logged, "its subject is not history.RUN_ID")
-        elif run_id in self._held or not self._begin(message, logged):
-            self._hold(message, logged)
+            self._orphans.dead_letter(log_entry, "its subject is not history.RUN_ID")
+        elif run_id in self._held or not self._begin(message, log_entry):
+            self._hold(message, log_entry)
 
-    def _apply(self, live: LiveRun, message: Message, logged: Logged) -> None:
-        if (cause := folding.flaw(live.run, logged)) and type(logged) is not folding.Garbled:
-            logged.message_id = message.header("Nats-Msg-Id")
-            self._strays.dead_letter(logged, f"unreadable event: {cause}")
-        if logged.seq > live.applied_seq:
-            live.applied_seq = logged.seq
+    def _apply(self, live: LiveRun, message: Message, log_entry: LogEntry) -> None:
+        if (cause := folding.flaw(live.run, log_entry)) and type(log_entry) is not folding.UnreadableEvent:
+            log_entry.message_id = message.header("Nats-Msg-Id")
+            self._orphans.dead_letter(log_entry, f"unreadable event: {cause}")
+        if log_entry.seq > live.applied_seq:
+            live.applied_seq = log_entry.seq
             live.event_count += 1
-            self._checkpoints.touch(live, logged.seq)
-            if todo := folding.pass_over(live.run, logged, cause) if cause else advance(live.run, logged):
+            self._committer.touch(live, log_entry.seq)
+            if (
+                todo := folding.pass_over(live.run, log_entry, cause)
+                if cause
+                else advance(live.run, log_entry)
+            ):
                 self._perform(live, todo)
             if not cause:
-                self._observer.applied(live.run, logged, todo)
+                self._observer.applied(live.run, log_entry, todo)
 
     def _perform(self, live: LiveRun, todo: list[Action]) -> None:
         try:
@@ -216,75 +220,77 @@ class Shard:
                 try:
                     self._effects.perform(live, [action])
                 except Exception as error:
-                    self._impossible.give_up(live, action, error)
+                    self._failed_effects.give_up(live, action, error)
 
-    def _set_aside(self, logged: Logged, error: Exception) -> None:
+    def _set_aside(self, log_entry: LogEntry, error: Exception) -> None:
         """Starting the shard again would meet the same error, and hold up all its other runs."""
         log.error(
             "event %d of run %.140r met an engine error; once that is fixed, run `dagnats repair`",
-            logged.seq,
-            logged.event.run_id,
+            log_entry.seq,
+            log_entry.event.run_id,
             exc_info=error,
         )
-        self._checkpoints.distrust_snapshots()
-        self._strays.dead_letter(logged, f"engine error: {error!r}")
+        self._committer.distrust_snapshots()
+        self._orphans.dead_letter(log_entry, f"engine error: {error!r}")
 
-    def _begin(self, message: Message, logged: Logged) -> bool:
+    def _begin(self, message: Message, log_entry: LogEntry) -> bool:
         """Begin a run that is known to be new, with nothing to look up."""
-        if logged.seq <= self._feed.takeover_seq or _FIRST_OF_ITS_RUN not in message.raw_headers:
+        if log_entry.seq <= self._consumer.takeover_seq or _FIRST_OF_ITS_RUN not in message.raw_headers:
             return False
-        start = folding.checked_start(logged.event)
+        start = folding.checked_start(log_entry.event)
         graph = self._definitions.cached(start.revision) if start else None
         if start is None or graph is None or start.error or start.rules > LATEST_RULES:
             return False
-        run, todo = begin(graph, logged, start)
-        live = self._runs[run.run_id] = LiveRun(run, logged.seq)
-        self._checkpoints.touch(live, logged.seq)
+        run, todo = begin(graph, log_entry, start)
+        live = self._runs[run.run_id] = LiveRun(run, log_entry.seq)
+        self._committer.touch(live, log_entry.seq)
         self._perform(live, todo)
-        self._observer.applied(run, logged, todo)
+        self._observer.applied(run, log_entry, todo)
         return True
 
-    def _hold(self, message: Message, logged: Logged) -> None:
-        run_id = logged.event.run_id
+    def _hold(self, message: Message, log_entry: LogEntry) -> None:
+        run_id = log_entry.event.run_id
         if run_id not in self._held:
             self._held[run_id] = deque()
-            self._errands.spawn(self._insist_on_loading(run_id))
-        self._held[run_id].append((message, logged))
+            self._effect_queue.spawn(self._load_with_retries(run_id))
+        self._held[run_id].append((message, log_entry))
         self._held_bytes += len(message.data) + _HELD_EVENT_BYTES
 
-    async def _insist_on_loading(self, run_id: str) -> None:
+    async def _load_with_retries(self, run_id: str) -> None:
         # Its events cannot be acked before that, whatever NATS answers.
-        await self._errands.insist(partial(self._load, run_id), f"cannot read run {run_id}", for_ever=True)
+        await self._effect_queue.retry_while_unavailable(
+            partial(self._load, run_id), f"cannot read run {run_id}", for_ever=True
+        )
 
     async def _load(self, run_id: str) -> None:
         held = self._held[run_id]
         live = None
         while held:
-            message, logged = held[0]
+            message, log_entry = held[0]
             try:
-                live = live or await self._recover(message, logged)
+                live = live or await self._recover(message, log_entry)
                 if live is None:
-                    await self._strays.adopt(message, logged)
+                    await self._orphans.handle(message, log_entry)
                 else:
-                    self._apply(live, message, logged)
+                    self._apply(live, message, log_entry)
             except (Unavailable, IncompatibleStore):
                 raise
             except Exception as error:
-                self._set_aside(logged, error)
+                self._set_aside(log_entry, error)
             self._let_go(held)
         del self._held[run_id]
-        self._feed.top_up()
+        self._consumer.refill()
 
-    async def _recover(self, message: Message, logged: Logged) -> LiveRun | None:
-        run_id = logged.event.run_id
+    async def _recover(self, message: Message, log_entry: LogEntry) -> LiveRun | None:
+        run_id = log_entry.event.run_id
         loaded = await recovery.load(
             self._store.connection,
             self._reader,
             run_id,
-            logged.seq,
-            self._feed.takeover_seq,
-            is_first=_is_first(message, logged.event),
-            signature=self._checkpoints.signature,
+            log_entry.seq,
+            self._consumer.takeover_seq,
+            is_first=_is_first(message, log_entry.event),
+            signature=self._committer.signature,
             observer=self._observer,
         )
         if loaded is None:
@@ -292,50 +298,54 @@ class Shard:
         live = self._runs[run_id] = loaded.live
         live.touched_at = self._loop.time()
         if not loaded.is_saved:
-            self._checkpoints.touch(live, logged.seq)
+            self._committer.touch(live, log_entry.seq)
         self._perform(live, loaded.owed)
         return live
 
-    def _let_go(self, held: deque[tuple[Message, Logged]]) -> None:
+    def _let_go(self, held: deque[tuple[Message, LogEntry]]) -> None:
         message, _ = held.popleft()
         self._held_bytes -= len(message.data) + _HELD_EVENT_BYTES
 
     def _oldest_held(self) -> float:
         return min((held[0][1].seq for held in self._held.values() if held), default=math.inf)
 
-    def _on_doubt(self, release: asyncio.Event, request: Message) -> None:
+    def _on_repair_request(self, release: asyncio.Event, request: Message) -> None:
         with contextlib.suppress(wire.Unreadable):
-            doubt, position = wire.decode(DOUBT, request.data), self._feed.position
-            run_id, shards = doubt.run_id, self._store.layout.shards
+            repair_request, position = wire.decode(REPAIR_REQUEST, request.data), self._consumer.position
+            run_id, shards = repair_request.run_id, self._store.layout.shards
             if (
                 not (request.reply and names.is_token(run_id))
                 or subjects.shard_of(run_id, shards) != self._number
             ):
                 return
             is_busy = release.is_set() or run_id in self._held or self._audits >= _MAX_AUDITS
-            if is_busy or position is None or position < doubt.after_seq:
-                self._store.connection.publish(request.reply, wire.encode(Finding(later=True)))
+            if is_busy or position is None or position < repair_request.after_seq:
+                self._store.connection.publish(request.reply, wire.encode(RepairResult(later=True)))
                 return
             self._held[run_id] = deque()
             self._audits += 1
-            self._errands.spawn(self._repair(doubt, self._runs.pop(run_id, None), position, request.reply))
+            self._effect_queue.spawn(
+                self._repair(repair_request, self._runs.pop(run_id, None), position, request.reply)
+            )
 
-    async def _repair(self, doubt: Doubt, live: LiveRun | None, position: int, reply: str) -> None:
+    async def _repair(
+        self, repair_request: RepairRequest, live: LiveRun | None, position: int, reply: str
+    ) -> None:
         if live is not None:
-            await self._checkpoints.saved(live)
+            await self._committer.saved(live)
         try:
-            finding = await self._audit(doubt).carry_out(position)
+            result = await self._audit(repair_request).run(position)
         except (Unavailable, Conflict):
-            finding = Finding(later=True)
+            result = RepairResult(later=True)
         except Exception:
-            log.exception("run %s cannot be repaired", doubt.run_id)
-            finding = Finding()
+            log.exception("run %s cannot be repaired", repair_request.run_id)
+            result = RepairResult()
         self._audits -= 1
-        self._store.connection.publish(reply, wire.encode(finding))
-        await self._insist_on_loading(doubt.run_id)
+        self._store.connection.publish(reply, wire.encode(result))
+        await self._load_with_retries(repair_request.run_id)
 
     def _list_unsaved(self, request: Message) -> None:
-        connection, summaries = self._store.connection, self._checkpoints.unsaved()
+        connection, summaries = self._store.connection, self._committer.unsaved()
         while not connection.fits(data := wire.encode(summaries)):
             del summaries[: len(summaries) // 2]  # the oldest, which will have a snapshot soonest
         if request.reply:

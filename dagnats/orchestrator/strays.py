@@ -8,7 +8,7 @@ from msgspec import Raw, Struct
 
 from dagnats.dag.files import read_document
 from dagnats.dag.parsing import parse_definition
-from dagnats.dag.state import Logged
+from dagnats.dag.state import LogEntry
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.orchestrator.effects import release_ticket
 from dagnats.orchestrator.outbox import Outbox
@@ -35,12 +35,12 @@ class _ForeignStart(Struct):
 _FOREIGN_START = msgspec.json.Decoder(_ForeignStart)
 
 
-class Strays:
+class OrphanEvents:
     def __init__(self, outbox: Outbox, definitions: Definitions) -> None:
         self._outbox, self._definitions = outbox, definitions
 
-    def dead_letter(self, logged: Logged, error: str) -> None:
-        seq, event = logged.seq, logged.event
+    def dead_letter(self, log_entry: LogEntry, error: str) -> None:
+        seq, event = log_entry.seq, log_entry.event
         log.warning("event %d goes to the dead letters: %s", seq, error[:200])
         run_id = event.run_id.rpartition(".")[2]
         run_id = run_id if names.is_token(run_id) else "unknown"
@@ -48,15 +48,15 @@ class Strays:
         if event.type:
             facts |= {"Step-Id": event.step_id[:400], "Event-Type": event.type[:200]}
         subject = subjects.dead_letter(run_id, "_event")
-        self._outbox.dead_letter(subject, logged.data, f"dlq:history:{seq}", error, facts)
+        self._outbox.dead_letter(subject, log_entry.data, f"dlq:history:{seq}", error, facts)
 
-    async def adopt(self, message: Message, logged: Logged) -> None:
+    async def handle(self, message: Message, log_entry: LogEntry) -> None:
         """Deal with an event of a run that has no start. Late timers and the like just end here."""
-        event = logged.event
+        event = log_entry.event
         if event.type == events.WORKFLOW_STARTED:
             await self._pin(message, event)
         elif event.type in _RESULTS and not event.due_ns:
-            self.dead_letter(logged, f"there is no run {event.run_id}")
+            self.dead_letter(log_entry, f"there is no run {event.run_id}")
         elif event.type == events.SLOT_GRANTED and (not event.step_id or names.is_step_id(event.step_id)):
             with contextlib.suppress(wire.Unreadable):
                 number = wire.decode(gates.VERDICT, event.payload).number

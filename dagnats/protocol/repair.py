@@ -6,7 +6,7 @@ import msgspec
 from msgspec import Struct
 
 
-class Doubt(Struct, omit_defaults=True):
+class RepairRequest(Struct, omit_defaults=True):
     """A run to check, with what was found under its id and may not belong to it."""
 
     run_id: str
@@ -18,11 +18,11 @@ class Doubt(Struct, omit_defaults=True):
     spare_running: bool = False  # a task that has started is not sent again
 
 
-class Finding(Struct, omit_defaults=True):
+class RepairResult(Struct, omit_defaults=True):
     later: bool = False  # the owner cannot check it just now
     mended: dict[str, int] = {}  # how many of each kind of thing were written or removed
     relatives: list[str] = []  # runs that may owe this one an event
 
 
-DOUBT: Final = msgspec.json.Decoder(Doubt)
-FINDING: Final = msgspec.json.Decoder(Finding)
+REPAIR_REQUEST: Final = msgspec.json.Decoder(RepairRequest)
+REPAIR_RESULT: Final = msgspec.json.Decoder(RepairResult)

@@ -91,7 +91,7 @@ class Account(NamedTuple):
     def _limit(self, name: str) -> int:
         return int(self._tier.get("limits", {}).get(name, -1))
 
-    def _room(self, kind: str) -> float:
+    def _capacity(self, kind: str) -> float:
         """How many bytes of "storage" or "memory" one more stream may reserve."""
         if (limit := self._limit(f"max_{kind}")) < 0:
             return float("inf")
@@ -108,10 +108,10 @@ class Account(NamedTuple):
             size = int(budget * _SHARES.get(config["name"], _OTHER_SHARE) // 100)
             fitted.setdefault("discard", "new")
         elif size > 0:
-            size = int(min(size, max(self._room("storage") / 10, 1)))
+            size = int(min(size, max(self._capacity("storage") / 10, 1)))
         if config["storage"] == "memory":
             size = min(size, _STICKY_BYTES)
-            if self._room("memory") < max(size, _LEAST_MEMORY):
+            if self._capacity("memory") < max(size, _LEAST_MEMORY):
                 fitted["storage"] = "file"
         largest = self._limit(f"{'memory' if fitted['storage'] == 'memory' else 'storage'}_max_stream_bytes")
         return fitted | {"max_bytes": min(size, largest) if largest > 0 else size}
@@ -141,9 +141,9 @@ class Account(NamedTuple):
             for old, new in changes
             if new["storage"] == "file"
         )
-        if max(reserved, bool(added)) > (room := self._room("storage")):
+        if max(reserved, bool(added)) > (free := self._capacity("storage")):
             yield Problem(
-                f"the NATS account's max_file leaves {int(room) // _MIB} MiB for each replica, and DagNats "
+                f"the NATS account's max_file leaves {int(free) // _MIB} MiB for each replica, and DagNats "
                 f"needs {reserved // _MIB + 1} MiB: raise it, or set a lower {BUDGET_SETTING}"
             )
 

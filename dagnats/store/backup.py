@@ -29,7 +29,7 @@ from dagnats.protocol.versions import LATEST_FORMAT
 from dagnats.store import jetstream, resources, stream_checks, stream_copy
 from dagnats.store.account import Account, naming_cures
 from dagnats.store.connection import Connection
-from dagnats.store.log_positions import settled_seq
+from dagnats.store.log_positions import ack_floor
 from dagnats.store.store import Store
 
 _MANIFEST = "manifest.json"
@@ -59,7 +59,7 @@ async def back_up(store: Store, path: Path) -> Manifest:
     if not path.parent.is_dir():
         raise InvalidInput(f"there is no folder {path.parent}")
     created_at = format_time(time.time_ns())
-    settled = [await settled_seq(store, shard) for shard in range(store.layout.shards)]
+    settled = [await ack_floor(store, shard) for shard in range(store.layout.shards)]
     manifest = Manifest(store.format, created_at, settled, {}, store.connection.server_version)
     # Before an upgrade a store may lack a stream. NATS cannot copy one that is in memory.
     present = []

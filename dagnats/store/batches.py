@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from dagnats.store.connection import Connection
 from dagnats.store.message import Message
-from dagnats.store.trouble import Trouble
+from dagnats.store.trouble import Backoff
 
 log = logging.getLogger(__name__)
 
@@ -58,12 +58,12 @@ class RefusedBatches:
     """Names the setting that keeps refusing batches. Their messages go one at a time, which is slower."""
 
     def __init__(self) -> None:
-        self._trouble = Trouble(log)
+        self._backoff = Backoff(log)
 
     def note(self, refusal: Refusal) -> None:
         if cure := _CURES.get(refusal.err_code):
             what = "NATS refuses atomic batches, so their messages are sent one at a time"
-            self._trouble.failed(what, f"{refusal.description} ({cure})")
+            self._backoff.failed(what, f"{refusal.description} ({cure})")
 
 
 def publish_batch(connection: Connection, messages: Sequence[Outgoing], reply: str) -> None:

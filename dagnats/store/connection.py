@@ -98,12 +98,12 @@ class Connection:
             self.publish = self._publish_in_domain  # type: ignore[method-assign]
 
     @classmethod
-    async def open(cls, options: NatsOptions, name: str, *, patience: float = 2.0) -> Self:
-        """Connect, trying for `patience` seconds. Once connected, it reconnects for ever."""
+    async def open(cls, options: NatsOptions, name: str, *, connect_timeout: float = 2.0) -> Self:
+        """Connect, trying for `connect_timeout` seconds. Once connected, it reconnects for ever."""
         connection = cls(options)
         connection._name = name
         try:
-            await connection._connect(patience)
+            await connection._connect(connect_timeout)
         except BaseException:
             await connection.close()
             raise
@@ -114,7 +114,7 @@ class Connection:
         self._write()
         if self._reconnecting:
             self._reconnecting.cancel()
-        await self._close_socket(patience=2)
+        await self._close_socket(connect_timeout=2)
 
     @property
     def problem(self) -> str:
@@ -357,7 +357,7 @@ class Connection:
             log.warning("lost the connection to NATS at %s: %s", self._server.address, self._cause)
             self._count_loss()
             self._pool.avoid(self._server)
-            await self._close_socket(patience=0)
+            await self._close_socket(connect_timeout=0)
             await asyncio.sleep(since + _RETRY_WAIT - self._loop.time())
             await self._connect(math.inf)
             log.info("connected to NATS again, at %s", self._server.address)
@@ -372,9 +372,9 @@ class Connection:
         if sum(now - at < _MEMORY and of == self._server_id for at, of in self._losses) == _MANY_LOSSES:
             self._note_problem(cause)
 
-    async def _connect(self, patience: float) -> None:
+    async def _connect(self, connect_timeout: float) -> None:
         is_first = self._reconnecting is None
-        deadline, told = time.monotonic() + patience, ""
+        deadline, told = time.monotonic() + connect_timeout, ""
         while True:
             failures: list[Unavailable] = []
             for server in self._pool.in_order(given_first=is_first):
@@ -387,7 +387,7 @@ class Connection:
                 except Unavailable as error:
                     failures.append(error)
                     self._pool.avoid(server)
-                    await self._close_socket(patience=0)
+                    await self._close_socket(connect_timeout=0)
             # What a server said tells more than that another is away.
             failure = max(failures, key=lambda each: (isinstance(each, Refused), isinstance(each, Reported)))
             self._cause, is_refusal = str(failure), isinstance(failure, Refused)
@@ -496,13 +496,13 @@ class Connection:
             if not answer.done():
                 answer.set_exception(Unavailable(lost))
 
-    async def _close_socket(self, patience: float) -> None:
+    async def _close_socket(self, connect_timeout: float) -> None:
         for task in self._tasks:
             task.cancel()
         self._on_disconnected()
         socket, self._socket = self._socket, None
         if socket is not None:
-            await socket.close(patience)
+            await socket.close(connect_timeout)
 
 
 def _listen(listeners: list[_Listener], listener: _Listener) -> Callable[[], None]:

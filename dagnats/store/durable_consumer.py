@@ -44,14 +44,14 @@ class DurableConsumer(abc.ABC):
     def pull(self) -> None:
         """Start pulling, or ask for more now that there is more room."""
         if self._puller is not None:
-            self._puller.top_up()
+            self._puller.refill()
         elif self._checking is not None and self._is_usable:
             self._puller = Puller(
                 self._connection,
                 self._stream,
                 self._consumer,
                 self._receive,
-                self._room,
+                self._capacity,
                 on_status=lambda _: self._in_doubt.set(),
                 on_silence=self._in_doubt.set,
             )
@@ -73,7 +73,7 @@ class DurableConsumer(abc.ABC):
             await jetstream.api(self._connection, f"CONSUMER.DELETE.{self._stream}.{self._consumer}")
 
     @abc.abstractmethod
-    def _room(self) -> int: ...
+    def _capacity(self) -> int: ...
 
     @abc.abstractmethod
     def _receive(self, message: Message) -> None: ...

@@ -13,7 +13,7 @@ from dagnats.store import consumers, jetstream
 from dagnats.store.connection import Connection
 from dagnats.store.message import Message, Stored, delivery_of
 from dagnats.store.puller import Puller
-from dagnats.store.trouble import Trouble
+from dagnats.store.trouble import Backoff
 
 log = logging.getLogger(__name__)
 
@@ -27,9 +27,9 @@ _ABANDONED_AFTER = 30 * SECOND
 class Follower:
     """Calls `on_message` for each message from `start_seq`, or else `start_ns`, until `stop`.
 
-    No `subjects` means all. `on_message` runs in the read loop, so it must not block. `room` says how many
-    more messages the owner could take now; call `top_up` when that has grown. `caught_up` is set when, for
-    the first time, no message is left to deliver, also if it reads from a replica that lags.
+    No `subjects` means all. `on_message` runs in the read loop, so it must not block. `capacity` says how
+    many more messages the owner could take now; call `refill` when that has grown. `caught_up` is set when,
+    for the first time, no message is left to deliver, also if it reads from a replica that lags.
 
     It reads through a consumer of its own, without acks, and replaces it on any doubt. `on_resumed` then
     gets the most seconds for which it may have been blind: what came and went meanwhile is missed.
@@ -45,14 +45,14 @@ class Follower:
         *,
         start_seq: int = 0,
         start_ns: int = 0,
-        room: Callable[[], int] = lambda: WINDOW,
+        capacity: Callable[[], int] = lambda: WINDOW,
     ) -> None:
         self.caught_up = asyncio.Event()
         self.on_resumed: Callable[[float], None] | None = None
         self.on_refused: Callable[[Unavailable], None] | None = None
         self._in_touch_at = 0.0
         self._connection, self._stream, self._subjects = connection, stream, list(subjects)
-        self._on_message, self._room = on_message, room
+        self._on_message, self._capacity = on_message, capacity
         self._next_seq, self._start_ns = start_seq, start_ns
         self._consumer = ""
         self._received = 0  # from this consumer
@@ -62,9 +62,9 @@ class Follower:
         self._stop_listening = connection.on_reconnect(self._break)
         self._task = asyncio.create_task(self._follow(), name=f"follow {stream}")
 
-    def top_up(self) -> None:
+    def refill(self) -> None:
         if self._puller:
-            self._puller.top_up()
+            self._puller.refill()
 
     def stop(self) -> None:
         self._task.cancel()
@@ -80,11 +80,11 @@ class Follower:
             self._connection.publish(subject, reply=self._connection.unread_inbox)
 
     async def _follow(self) -> None:
-        trouble = Trouble(log)
+        backoff = Backoff(log)
         while True:
             try:
                 await self._open()
-                trouble.over()
+                backoff.reset()
                 await self._check_until_broken()
             except Unavailable as error:
                 if isinstance(error, jetstream.ApiError) and error.code == consumers.LIMIT_REACHED:
@@ -92,7 +92,7 @@ class Follower:
                     if self.on_refused:
                         self.on_refused(error)
                 elif self._connection.connected:  # a lost connection is reported once, not by each follower
-                    trouble.failed(
+                    backoff.failed(
                         f"cannot follow {self._stream}", error, permanent=jetstream.is_permanent(error)
                     )
                 self._break()
@@ -117,7 +117,7 @@ class Follower:
             self._stream,
             self._consumer,
             self._receive,
-            self._room,
+            self._capacity,
             on_status=lambda _: self._break(),
             on_silence=self._break,
         )

@@ -48,7 +48,7 @@ def _is_newer(identity: tuple[int, int], others: list[tuple[int, int]]) -> bool:
     return all(identity[0] > seq or identity[1] > time_ns for seq, time_ns in others)
 
 
-class HeldTask:
+class TaskDelivery:
     """It is kept alive until its result is stored, or it is dropped or given back, whichever is first.
 
     Unless the engine has withdrawn it, its messages are acked only once its result or a newer copy is stored.
@@ -80,7 +80,7 @@ class HeldTask:
     def __init__(self, queue: "TaskQueue", task: wire.Task, message: Message, delivery: Delivery) -> None:
         self.queue, self.task = queue, task
         self.key = (task.task_id, task.attempt, task.iteration, task.log_seq)
-        self.worker_id = queue.keeper.worker_id
+        self.worker_id = queue.in_flight.worker_id
         self.trace_parent = ""  # for the events that it writes
         # A worker may have started on it before.
         self.is_repeat = delivery.count > 1 or _LOST_MARK in message.raw_headers
@@ -90,11 +90,11 @@ class HeldTask:
         self.settled = False  # what becomes of it is decided
         self.result_refused = False
         self.awaited_signals = 0
-        self.kept_alive_at = queue.keeper.now()
+        self.kept_alive_at = queue.in_flight.now()
         self.on_withdrawn: Callable[[], None] | None = None
         self.on_released: Callable[[], None] | None = None  # it is no longer held, for whatever reason
         self._message, self._delivery = message, delivery
-        self._reconnected_ns = queue.keeper.reconnected_ns
+        self._reconnected_ns = queue.in_flight.reconnected_ns
         self._started_ns = 0
         self._announced = False
         self._copy_id = ""  # set while it is being given back
@@ -130,7 +130,7 @@ class HeldTask:
         if self.task.timeout_ms or self.queue.sticky or self.is_repeat:
             self.announce()
         else:
-            self.queue.keeper.announce_soon(self)
+            self.queue.in_flight.announce_soon(self)
 
     def announce(self) -> None:
         """Write `step.started`, once."""
@@ -147,7 +147,7 @@ class HeldTask:
         self.kept_alive_at = now
         self._answer(IN_PROGRESS)
 
-    def adopt(self, again: "HeldTask") -> bool:
+    def adopt(self, again: "TaskDelivery") -> bool:
         """Stand for a second delivery of this task, so that it does not run twice here.
 
         False for a newer message while it is being given back. That is its copy, or a copy of that which
@@ -210,7 +210,7 @@ class HeldTask:
             self.awaited_signals -= 1
 
     async def stream(self, data: bytes) -> None:
-        await self.queue.keeper.stream(f"stream.{self.task.task_id}", data)
+        await self.queue.in_flight.stream(f"stream.{self.task.task_id}", data)
 
     # Its end. Those that take an output raise TooLarge, and then change nothing.
 
@@ -256,7 +256,7 @@ class HeldTask:
         if not self.settled:
             self.settled = True
             self._answer(NAK)
-            self.queue.keeper.forget(self)
+            self.queue.in_flight.forget(self)
 
     def _republish(self, on_refused: Callable[[], None]) -> None:
         def on_stored(outcome: int | DagNatsError) -> None:
@@ -314,7 +314,7 @@ class HeldTask:
 
     def _on_result_stored(self, outcome: int | DagNatsError) -> None:
         if isinstance(outcome, int):
-            self.queue.keeper.finished.add(self.key)
+            self.queue.in_flight.finished.add(self.key)
             self._release()
             return
         # The stream's own limit on messages is below the server's.
@@ -327,7 +327,7 @@ class HeldTask:
             return
         log.error("task %s stays in its queue, since NATS stores no result: %s", self.task.task_id, outcome)
         self.result_refused = True
-        self.queue.keeper.forget(self)
+        self.queue.in_flight.forget(self)
 
     def _answer(self, verdict: bytes) -> None:
         for reply in (self._message.reply, *(self._duplicates or {}).values()):
@@ -335,12 +335,12 @@ class HeldTask:
 
     def _release(self) -> None:
         queue = self.queue
-        queue.keeper.acknowledge(self._message.reply)
+        queue.in_flight.acknowledge(self._message.reply)
         if self._duplicates:
             for reply in self._duplicates.values():
-                queue.keeper.acknowledge(reply)
+                queue.in_flight.acknowledge(reply)
         # An ack leaves a sticky task in its stream. After a restart of NATS its sequence may be another
         # task's, so then the engine removes it.
-        if queue.sticky and self._reconnected_ns == queue.keeper.reconnected_ns:
+        if queue.sticky and self._reconnected_ns == queue.in_flight.reconnected_ns:
             jetstream.delete_message(queue.store.connection, subjects.STICKY, self._delivery.stream_seq)
-        queue.keeper.forget(self)
+        queue.in_flight.forget(self)

@@ -8,7 +8,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
-async def in_groups(
+async def map_bounded(
     action: Callable[[_Item], Awaitable[_Result]], items: Sequence[_Item], size: int
 ) -> list[_Result]:
     """The results in order. An error is raised once its group is through, so nothing is left running."""

@@ -39,10 +39,10 @@ class Source:
 class Taken:
     """A message that this process holds. It is kept alive until it is settled or let go."""
 
-    __slots__ = ("_intake", "message", "number", "seq", "settled", "superseded", "time_ns")
+    __slots__ = ("_work_queue", "message", "number", "seq", "settled", "superseded", "time_ns")
 
-    def __init__(self, intake: "Intake", message: Message, seq: int, number: int) -> None:
-        self._intake, self.message, self.seq = intake, message, seq
+    def __init__(self, work_queue: "WorkQueue", message: Message, seq: int, number: int) -> None:
+        self._work_queue, self.message, self.seq = work_queue, message, seq
         self.time_ns = delivery_of(message).time_ns  # a power cut can give its sequence to another message
         self.superseded = False  # that has happened, so an ack would remove the other
         self.number = number  # of this delivery, from 1
@@ -50,12 +50,12 @@ class Taken:
 
     @property
     def is_last(self) -> bool:
-        return 0 < self._intake.max_deliver <= self.number
+        return 0 < self._work_queue.max_deliver <= self.number
 
     @property
     def is_spent(self) -> bool:
         """Its last delivery ended with no word from the worker."""
-        return 0 < self._intake.max_deliver < self.number
+        return 0 < self._work_queue.max_deliver < self.number
 
     def ack(self) -> None:
         self._settle(ACK)
@@ -64,13 +64,13 @@ class Taken:
         self._settle(nak_after(int(delay * SECOND)))
 
     def keep_alive(self) -> None:
-        self._intake.publisher.connection.publish(self.message.reply, IN_PROGRESS)
+        self._work_queue.publisher.connection.publish(self.message.reply, IN_PROGRESS)
 
     def let_go(self) -> None:
         """Stop keeping it alive. Unless it is settled later, it comes again after the ack wait."""
-        if self._intake.held.get(self.seq) is self:
-            del self._intake.held[self.seq]
-            self._intake.top_up()
+        if self._work_queue.held.get(self.seq) is self:
+            del self._work_queue.held[self.seq]
+            self._work_queue.refill()
 
     def put_back(self) -> None:
         """Move it to the end of its queue, without using up this delivery."""
@@ -82,7 +82,7 @@ class Taken:
         headers[_USED_HEADER] = str(self.number - 1)
         headers["Nats-Msg-Id"] = f"dagnats.back.{self.seq}.{self.time_ns}"
         try:
-            self._intake.publisher.send(
+            self._work_queue.publisher.send(
                 self.message.subject, self.message.data, header_lines(headers), self._on_copied
             )
         except TooLarge:
@@ -96,11 +96,11 @@ class Taken:
     def _settle(self, verdict: bytes) -> None:
         self.settled = True
         if not self.superseded:
-            self._intake.answer(self.message.reply, verdict)
+            self._work_queue.answer(self.message.reply, verdict)
         self.let_go()
 
 
-class Intake:
+class WorkQueue:
     """Runs at most `slots` jobs at once. It holds at most `spare` more messages, whose jobs have ended."""
 
     def __init__(
@@ -136,7 +136,7 @@ class Intake:
             self._source.stream,
             self._source.consumer,
             self._receive,
-            self._room,
+            self._capacity,
             on_status=lambda _: self._bind_again(),
             on_silence=self._bind_again,
         )
@@ -163,9 +163,9 @@ class Intake:
             if self._keeping_alive:
                 self._keeping_alive.cancel()
 
-    def top_up(self) -> None:
+    def refill(self) -> None:
         if self._puller:
-            self._puller.top_up()
+            self._puller.refill()
 
     def answer(self, reply: str, verdict: bytes) -> None:
         if self._connection.connected:
@@ -187,7 +187,7 @@ class Intake:
         if puller:
             await puller.drain()
 
-    def _room(self) -> int:
+    def _capacity(self) -> int:
         if self.stopping:
             return 0
         return self._slots - max(len(self._jobs) + len(self._waiting), len(self.held) - self._spare)
@@ -223,7 +223,7 @@ class Intake:
             if self._waiting:
                 following = self._waiting.popleft()
                 self._jobs[following] = self._loop.create_task(self._run(following))
-            self.top_up()
+            self.refill()
 
     async def _bind(self) -> None:
         source = self._source

@@ -142,12 +142,12 @@ async def _read_page_from_leader(
     connection: Connection, stream: str, query: dict[str, Any]
 ) -> tuple[list[Stored], bool]:
     page: list[Stored] = []
-    count, room = min(query.pop("batch"), _LEADER_PAGE_MESSAGES), query.pop("max_bytes")
-    while len(page) < count and room > 0:
+    count, capacity = min(query.pop("batch"), _LEADER_PAGE_MESSAGES), query.pop("max_bytes")
+    while len(page) < count and capacity > 0:
         if (stored := await get_message(connection, stream, **query)) is None:
             return page, False
         page.append(stored)
-        room -= len(stored.message.data)
+        capacity -= len(stored.message.data)
         query = {"seq": stored.seq + 1, "next_by_subj": query["next_by_subj"]}
     return page, True
 

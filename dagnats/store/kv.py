@@ -69,7 +69,7 @@ class Bucket:
         on_entry: Callable[[Entry], None],
         pattern: str = ">",
         *,
-        room: Callable[[], int] = lambda: WINDOW,
+        capacity: Callable[[], int] = lambda: WINDOW,
     ) -> Follower:
         """Call `on_entry` with every present entry and then each change, delete markers included.
 
@@ -81,7 +81,7 @@ class Bucket:
             self.stream,
             [] if pattern == ">" else [self.prefix + pattern],
             lambda stored: on_entry(self.entry(stored)),
-            room=room,
+            capacity=capacity,
         )
 
     async def put(self, key: str, value: bytes, *, expect: int | None = None, headers: str = "") -> int:

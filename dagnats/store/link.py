@@ -69,7 +69,7 @@ class Link:
         try:
             with contextlib.suppress(TimeoutError, Unavailable):
                 async with asyncio.timeout(_FLUSH_TIMEOUT):
-                    await publisher.settled()
+                    await publisher.flush()
                     await publisher.connection.flush()
         finally:
             publisher.close()

@@ -6,7 +6,7 @@ from dagnats.store.message import Stored
 from dagnats.store.store import Store
 
 
-async def settled_seq(store: Store, shard: int) -> int:
+async def ack_floor(store: Store, shard: int) -> int:
     """All that the engine does in answer to the shard's events up to this sequence is stored."""
     consumer = f"{subjects.HISTORY}.{subjects.shard_consumer(shard)}"
     return int(

@@ -107,7 +107,7 @@ async def count_connections(options: NatsOptions, wanted: int) -> int:
         with contextlib.suppress(Unavailable):  # another failure says nothing about limits
             while len(opened) < wanted:
                 try:
-                    opened.append(await Connection.open(options, "dagnats-doctor", patience=0.5))
+                    opened.append(await Connection.open(options, "dagnats-doctor", connect_timeout=0.5))
                 except Unavailable as error:
                     # A full server may hang up before its reason is read.
                     is_turned_away = opened and opened[0].connected and "timed out" not in str(error)

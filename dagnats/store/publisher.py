@@ -20,10 +20,10 @@ from dagnats.store.batches import (
     read_ack,
 )
 from dagnats.store.connection import REQUEST_TIMEOUT, Connection, Refused
-from dagnats.store.group_commit import GroupCommit, Passenger
+from dagnats.store.group_commit import GroupCommit, PendingPublish
 from dagnats.store.jetstream import ApiError, is_permanent
 from dagnats.store.message import Message, expect_header
-from dagnats.store.trouble import Trouble
+from dagnats.store.trouble import Backoff
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +97,7 @@ class Publisher:
         self.backlog = 0  # messages not stored yet; producers stop taking work while it is high
         self.last_refusal = ""
         self._loop = asyncio.get_running_loop()
-        self._refusals, self._silences = Trouble(log), Trouble(log)
+        self._refusals, self._silences = Backoff(log), Backoff(log)
         self._refused_batches = RefusedBatches()
         self._in_doubt: dict[str, list[_Entry]] = {}  # by subject
         self._looking: asyncio.Task[None] | None = None
@@ -209,7 +209,7 @@ class Publisher:
         if group:
             self._waiting_atomic.append(group)
 
-    async def settled(self) -> None:
+    async def flush(self) -> None:
         """Wait until all that was sent before this call is stored, or refused for good."""
         if self.backlog:
             barrier = _Barrier(self._number, self.backlog, self._loop.create_future())
@@ -221,7 +221,7 @@ class Publisher:
 
     def _submit(self, subject: str, data: bytes, headers: str, on_stored: OnStored | None) -> _Entry:
         entry = _Entry(self._number + 1, subject, data, headers, on_stored)
-        if self._waiting or not self._has_room():
+        if self._waiting or not self._has_capacity():
             self.connection.require_fit(data, headers)
             self._waiting.append(entry)
         else:
@@ -230,7 +230,7 @@ class Publisher:
         self.backlog += 1
         return entry
 
-    def _has_room(self) -> bool:
+    def _has_capacity(self) -> bool:
         return self._messages_in_flight < WINDOW_MESSAGES and self._bytes_in_flight < WINDOW_BYTES
 
     def _transmit(self, entry: _Entry) -> None:
@@ -242,8 +242,8 @@ class Publisher:
     def _board(self, group_commit: GroupCommit, entry: _Entry, reply: str) -> bool:
         self.connection.require_fit(entry.data, entry.headers)
         is_wanted = self._in_flight.__contains__
-        return group_commit.board(
-            Passenger(entry.subject, entry.data, entry.headers, reply, is_wanted, self._on_ack)
+        return group_commit.enqueue(
+            PendingPublish(entry.subject, entry.data, entry.headers, reply, is_wanted, self._on_ack)
         )
 
     def _await_answer(self, entry: _Entry, reply: str) -> None:
@@ -276,7 +276,7 @@ class Publisher:
         self._await_answer(last, reply)
 
     def _fill_window(self) -> None:
-        while self._waiting and self._has_room():
+        while self._waiting and self._has_capacity():
             entry = self._waiting.popleft()
             if entry.dropped:
                 self._finish(entry, 0)
@@ -286,7 +286,9 @@ class Publisher:
             except TooLarge as error:  # the server came back with a lower limit
                 self._finish(entry, error)
         # Half the window stays free, so that a large fan-out does not hold up single messages.
-        while self._waiting_atomic and self._messages_in_flight < WINDOW_MESSAGES // 2 and self._has_room():
+        while (
+            self._waiting_atomic and self._messages_in_flight < WINDOW_MESSAGES // 2 and self._has_capacity()
+        ):
             self._transmit_batch()
 
     def _land(self, reply: str) -> list[_Entry]:

@@ -51,7 +51,7 @@ class _Pull(NamedTuple):
 
 
 class Puller:
-    """`room` says how many more messages the owner could take now. Call `top_up` when that has grown.
+    """`capacity` says how many more messages the owner could take now. Call `refill` when that has grown.
 
     `on_status` gets heartbeats and every status that is not a routine end of a pull. `on_silence` is called
     when a pull got no answer at all, as when its consumer is gone. Pulling carries on after either.
@@ -64,7 +64,7 @@ class Puller:
         stream: str,
         consumer: str,
         on_message: Callback,
-        room: Callable[[], int],
+        capacity: Callable[[], int],
         *,
         on_status: Callback | None = None,
         on_silence: Callable[[], None] | None = None,
@@ -73,7 +73,7 @@ class Puller:
         self._connection = connection
         self._subject = f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{consumer}"
         self._stream, self._consumer = stream, consumer
-        self._on_message, self._room = on_message, room
+        self._on_message, self._capacity = on_message, capacity
         self._on_status, self._on_silence = on_status, on_silence
         self._group, self._pin = group, ""
         self._loop = asyncio.get_running_loop()
@@ -96,9 +96,9 @@ class Puller:
         self._subscription = connection.subscribe(f"{self._inbox}.*", self._receive)
         self._stop_listening = connection.on_reconnect(self._start_over)
         self._watchdog = self._loop.call_later(_GRACE, self._check)
-        self.top_up()
+        self.refill()
 
-    def top_up(self) -> None:
+    def refill(self) -> None:
         if not self._scheduled:
             self._scheduled = True
             self._loop.call_soon(self._pull)
@@ -117,7 +117,7 @@ class Puller:
         if not self._stopped:
             self._budget.pullers -= 1
         self._stopped = True
-        self._budget.give_up_turn(self.top_up)
+        self._budget.give_up_turn(self.refill)
         self._forget_pulls()
         self._watchdog.cancel()
         self._stop_listening()
@@ -127,19 +127,19 @@ class Puller:
             return 0
         if len(self._open) >= _MAX_OPEN_PULLS or (self._group and self._open and not self._pin):
             return 0
-        wanted = self._room() - self._credit
+        wanted = self._capacity() - self._credit
         # Asking only once half the credit is used keeps requests few.
         return 0 if wanted < self._credit else min(wanted, self._max_batch)
 
     def _pull(self) -> None:
         self._scheduled = False
         if (batch := self._wanted()) <= 0:
-            self._budget.give_up_turn(self.top_up)
+            self._budget.give_up_turn(self.refill)
             return
         kind = min(self._kind, _FETCH) if self._open else self._kind
         request: dict[str, object]
         if kind == _WAIT:
-            self._budget.give_up_turn(self.top_up)
+            self._budget.give_up_turn(self.refill)
             reserved = self._budget.take_share()
             request = {"expires": int(self._expiry * 1e9)}
             if self._group:
@@ -147,7 +147,7 @@ class Puller:
         else:
             lone = max(self._connection.max_payload, _LONE_MESSAGE_BYTES)
             reserved = _FETCH_BYTES if kind == _FETCH else lone
-            if not self._budget.start_fetch(reserved, self.top_up):
+            if not self._budget.start_fetch(reserved, self.refill):
                 return
             self._is_fetching = True
             request = {"no_wait": True, "expires": int(min(_FETCH_EXPIRY, self._expiry) * 1e9)}
@@ -185,7 +185,7 @@ class Puller:
             self._kind = _FETCH
         self._on_message(message)
         if not self._scheduled:
-            self.top_up()
+            self.refill()
 
     def _receive_status(self, message: Message) -> None:
         text = message.status_text
@@ -200,7 +200,7 @@ class Puller:
                 self._crowded_wait = min(2 * self._crowded_wait, EXPIRY)
             elif handled:
                 self._crowded_wait = _RETRY_WAIT
-                self.top_up()
+                self.refill()
             else:
                 self._pause_for(_RETRY_WAIT)
         if handled or self._stopped:
@@ -242,7 +242,7 @@ class Puller:
     def _pause_for(self, seconds: float) -> None:
         def resume() -> None:
             self._pause = None
-            self.top_up()
+            self.refill()
 
         if self._pause is None:
             self._pause = self._loop.call_later(seconds, resume)
@@ -261,7 +261,7 @@ class Puller:
 
     def _start_over(self) -> None:
         self._forget_pulls()
-        self.top_up()
+        self.refill()
 
     def _check(self) -> None:
         self._watchdog = self._loop.call_later(_GRACE, self._check)
@@ -272,6 +272,6 @@ class Puller:
             self._kind = _WAIT
         if not self._open:
             self._forget_pulls()
-        self.top_up()
+        self.refill()
         if lost and not self._open and self._on_silence and self._connection.connected:
             self._on_silence()

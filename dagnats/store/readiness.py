@@ -66,7 +66,7 @@ class Readiness:
     async def watch(self, has_started: Callable[[], bool]) -> None:
         while not has_started():
             await asyncio.sleep(_START_INTERVAL)
-        started, logged = time.monotonic(), ""
+        started, log_entry = time.monotonic(), ""
         while True:
             try:
                 faults = await self._look()
@@ -78,8 +78,8 @@ class Readiness:
             now = time.monotonic()
             self._verdict.note(faults, now)
             is_starting = not self._verdict.has_moved and now - started < _INTERVAL
-            if not is_starting and self.cause != logged:
-                logged = self.cause
+            if not is_starting and self.cause != log_entry:
+                log_entry = self.cause
                 self._log(now)
             await asyncio.sleep(_START_INTERVAL if is_starting else self._pause(now))
 

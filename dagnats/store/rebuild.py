@@ -8,8 +8,8 @@ from dagnats.errors import Conflict
 from dagnats.protocol import names, subjects
 from dagnats.store import header_scan, snapshots
 from dagnats.store.definitions import Definitions
-from dagnats.store.in_groups import in_groups
-from dagnats.store.log_positions import settled_seq
+from dagnats.store.in_groups import map_bounded
+from dagnats.store.log_positions import ack_floor
 from dagnats.store.runs import Cursor, Runs
 from dagnats.store.store import Store
 
@@ -37,9 +37,9 @@ async def _rebuild_shard(store: Store, runs: Runs, shard: int) -> list[str]:
     async for window in header_scan.windows(store.connection, subjects.HISTORY, f"history.{shard}.*"):
         for stored in window:
             first_seqs.setdefault(stored.message.subject.rpartition(".")[2], stored.seq)
-    settled = await settled_seq(store, shard)
+    settled = await ack_floor(store, shard)
     cursors = [Cursor(run_id, next_seq=seq) for run_id, seq in first_seqs.items() if names.is_token(run_id)]
-    return await in_groups(lambda cursor: _rebuild(store, runs, cursor, settled), cursors, _AT_ONCE)
+    return await map_bounded(lambda cursor: _rebuild(store, runs, cursor, settled), cursors, _AT_ONCE)
 
 
 async def _rebuild(store: Store, runs: Runs, cursor: Cursor, settled: int) -> str:

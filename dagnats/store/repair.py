@@ -14,11 +14,11 @@ from msgspec import Struct
 from dagnats.dag.state import CANCELLED, COMPLETED, TERMINAL
 from dagnats.errors import Unavailable
 from dagnats.protocol import events, gates, names, subjects, wire
-from dagnats.protocol.repair import FINDING, Doubt, Finding
+from dagnats.protocol.repair import REPAIR_RESULT, RepairRequest, RepairResult
 from dagnats.protocol.times import SECOND, format_time, parse_time
 from dagnats.store import header_scan, jetstream, lost_positions, snapshots
-from dagnats.store.in_groups import in_groups
-from dagnats.store.log_positions import settled_seq
+from dagnats.store.in_groups import map_bounded
+from dagnats.store.log_positions import ack_floor
 from dagnats.store.message import Stored
 from dagnats.store.store import Store
 
@@ -77,26 +77,26 @@ class Repair:
         doubts, endings = await self._read_holdings(), await self._read_snapshots()
         for run_id, ending in endings.items():
             if not ending:
-                doubts.setdefault(run_id, Doubt(run_id))
+                doubts.setdefault(run_id, RepairRequest(run_id))
         harmed = await self._check(doubts.values())
         await self._ask(subjects.RECHECK_WAITERS, b"", "timer process")
         # Last, since it takes longest.
         for shard in range(self._store.layout.shards):
             unproven = await self._without_proof_of_end(shard, endings)
-            harmed |= await self._check(map(Doubt, unproven - self._checked))
-        return harmed | await self._check(map(Doubt, endings.keys() - self._checked))
+            harmed |= await self._check(map(RepairRequest, unproven - self._checked))
+        return harmed | await self._check(map(RepairRequest, endings.keys() - self._checked))
 
     async def wait_for_snapshots(self) -> None:
         """Until they cover what the log has now."""
         for shard in range(self._store.layout.shards):
             end = await self._log_end(shard)
-            while await settled_seq(self._store, shard) < end:
+            while await ack_floor(self._store, shard) < end:
                 await asyncio.sleep(_RETRY_WAIT)
 
     async def open_runs(self) -> list[str]:
         return [run_id for run_id, ending in (await self._read_snapshots()).items() if not ending]
 
-    async def check_tasks(self, doubts: Iterable[Doubt]) -> set[str]:
+    async def check_tasks(self, doubts: Iterable[RepairRequest]) -> set[str]:
         """For a loss of tasks alone. Returns the runs that were mended."""
         self._last_dead_letter_ns = _NEVER
         self._log_ends = [await self._log_end(shard) for shard in range(self._store.layout.shards)]
@@ -104,21 +104,23 @@ class Repair:
 
     async def check_again(self, run_ids: set[str]) -> set[str]:
         holdings = await self._read_holdings()
-        return await self._check(holdings.get(run_id) or Doubt(run_id) for run_id in run_ids)
+        return await self._check(holdings.get(run_id) or RepairRequest(run_id) for run_id in run_ids)
 
-    async def _check(self, doubts: Iterable[Doubt]) -> set[str]:
+    async def _check(self, doubts: Iterable[RepairRequest]) -> set[str]:
         """Check these runs and their relatives. Returns those that were mended."""
         batch = [doubt for doubt in doubts if names.is_token(doubt.run_id)]
         harmed: set[str] = set()
         while batch:
             self._checked.update(doubt.run_id for doubt in batch)
             relatives: set[str] = set()
-            for doubt, finding in zip(batch, await in_groups(self._ask_owner, batch, _AT_ONCE), strict=True):
+            for doubt, finding in zip(
+                batch, await map_bounded(self._ask_owner, batch, _AT_ONCE), strict=True
+            ):
                 relatives.update(finding.relatives)
                 if finding.mended:
                     harmed.add(doubt.run_id)
                     self._mended.update(finding.mended)
-            batch = [Doubt(run_id) for run_id in relatives - self._checked if names.is_token(run_id)]
+            batch = [RepairRequest(run_id) for run_id in relatives - self._checked if names.is_token(run_id)]
         self._repaired |= harmed
         return harmed
 
@@ -128,11 +130,11 @@ class Repair:
         )
         return last.seq if last else 0
 
-    async def _read_holdings(self) -> dict[str, Doubt]:
-        doubts: dict[str, Doubt] = {}
+    async def _read_holdings(self) -> dict[str, RepairRequest]:
+        doubts: dict[str, RepairRequest] = {}
 
-        def of(run_id: str) -> Doubt:
-            return doubts.get(run_id) or doubts.setdefault(run_id, Doubt(run_id))
+        def of(run_id: str) -> RepairRequest:
+            return doubts.get(run_id) or doubts.setdefault(run_id, RepairRequest(run_id))
 
         # A work queue allows no second consumer, so its bodies are read too.
         present = await header_scan.extent(self._connection, subjects.TASKS)
@@ -181,7 +183,7 @@ class Repair:
             for stored in window:
                 yield stored
 
-    async def _ask_owner(self, doubt: Doubt) -> Finding:
+    async def _ask_owner(self, doubt: RepairRequest) -> RepairResult:
         shard = subjects.shard_of(doubt.run_id, self._store.layout.shards)
         doubt.after_seq, doubt.last_dead_letter_ns = self._log_ends[shard], self._last_dead_letter_ns
         while not self._connection.fits(wire.encode(doubt)):  # the next repair finds the rest
@@ -190,7 +192,7 @@ class Repair:
             doubt.task_subjects = set(sorted(doubt.task_subjects)[: len(doubt.task_subjects) // 2])
         return await self._ask(subjects.repair(shard), wire.encode(doubt), f"orchestrator of shard {shard}")
 
-    async def _ask(self, subject: str, data: bytes, whom: str) -> Finding:
+    async def _ask(self, subject: str, data: bytes, whom: str) -> RepairResult:
         timeout, unanswered = _FIRST_TIMEOUT, 0.0
         while True:
             asked_at = time.monotonic()
@@ -203,7 +205,7 @@ class Repair:
                     timeout = min(2 * timeout, _LAST_TIMEOUT)
                 unanswered += time.monotonic() - asked_at + _RETRY_WAIT
             else:
-                if not (finding := wire.decode(FINDING, reply.data)).later:
+                if not (finding := wire.decode(REPAIR_RESULT, reply.data)).later:
                     return finding
                 unanswered = 0.0
             await asyncio.sleep(_RETRY_WAIT)

@@ -16,9 +16,9 @@ from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.times import SECOND, format_time
 from dagnats.store import header_scan, jetstream, resources, snapshots
 from dagnats.store.definitions import Definitions
-from dagnats.store.in_groups import in_groups
+from dagnats.store.in_groups import map_bounded
 from dagnats.store.kv import Entry
-from dagnats.store.log_positions import is_removal, last_entry, settled_seq
+from dagnats.store.log_positions import ack_floor, is_removal, last_entry
 from dagnats.store.message import expect_header
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
@@ -43,7 +43,9 @@ class Retention:
         ended_by, removed = format_time(max(ended_by_ns, 0)), 0
         async for window in self._windows():
             run_ids = [entry.key.removeprefix("run.") for entry in window if "" < _ended(entry) <= ended_by]
-            removed += sum(await in_groups(lambda id: self._remove(id, ended_by, dry_run), run_ids, _AT_ONCE))
+            removed += sum(
+                await map_bounded(lambda id: self._remove(id, ended_by, dry_run), run_ids, _AT_ONCE)
+            )
             if quick and window[-1].time_ns > ended_by_ns:
                 break
         return removed
@@ -107,7 +109,7 @@ class Retention:
             return False
         shard = subjects.shard_of(run.run_id, self._store.layout.shards)
         if self._settled[shard] < last_seq:
-            self._settled[shard] = await settled_seq(self._store, shard)
+            self._settled[shard] = await ack_floor(self._store, shard)
         if self._settled[shard] < last_seq:  # it may still owe its parent a result
             return False
         parent = await self._snapshots.get(snapshots.key(run.parent_run_id)) if run.parent_run_id else None

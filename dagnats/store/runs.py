@@ -10,7 +10,7 @@ from dagnats.dag import folding
 from dagnats.dag.actions import Action
 from dagnats.dag.advance import advance, begin, read_start
 from dagnats.dag.graph import NO_GRAPH
-from dagnats.dag.state import PENDING, RUNNING, Logged, Run
+from dagnats.dag.state import PENDING, RUNNING, LogEntry, Run
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.names import is_token
@@ -19,7 +19,7 @@ from dagnats.store.definitions import Definitions
 from dagnats.store.message import Stored
 from dagnats.store.store import Store
 
-_HEAVY_RUNS_KEPT = 4
+_OVERSIZED_RUNS_KEPT = 4
 _END_NOTES = (events.WORKFLOW_COMPLETED, events.WORKFLOW_FAILED)
 
 
@@ -50,23 +50,25 @@ def read_event(run_id: str, data: bytes) -> wire.Event:
     return event
 
 
-def garbled(run_id: str, stored: Stored, error: wire.Unreadable) -> folding.Garbled:
+def garbled(run_id: str, stored: Stored, error: wire.Unreadable) -> folding.UnreadableEvent:
     data, message_id = stored.message.data, stored.message.header("Nats-Msg-Id")
-    return folding.Garbled(stored.seq, stored.time_ns, wire.Event("", run_id), data, message_id, str(error))
+    return folding.UnreadableEvent(
+        stored.seq, stored.time_ns, wire.Event("", run_id), data, message_id, str(error)
+    )
 
 
-def _as_text(logged: Logged) -> Logged:
-    if not folding.encoding_flaw(logged.data):
-        return logged
-    data = logged.data.decode(errors="replace").encode()
-    return msgspec.structs.replace(logged, data=data, event=read_event(logged.event.run_id, data))
+def _as_text(log_entry: LogEntry) -> LogEntry:
+    if not folding.encoding_flaw(log_entry.data):
+        return log_entry
+    data = log_entry.data.decode(errors="replace").encode()
+    return msgspec.structs.replace(log_entry, data=data, event=read_event(log_entry.event.run_id, data))
 
 
 class Runs:
     def __init__(self, store: Store, definitions: Definitions) -> None:
         self._store, self._definitions = store, definitions
         self._snapshots = store.bucket(snapshots.BUCKET)
-        self._heavy: dict[str, Cursor] = {}  # so that watching one does not fold its whole log each time
+        self._oversized: dict[str, Cursor] = {}  # so that watching one does not fold its whole log each time
 
     async def load(self, run_id: str) -> Run | None:
         """The run with every event that was stored before the call. Use it before the next await."""
@@ -74,12 +76,12 @@ class Runs:
             return None
         cursor = await self.restore(run_id)
         if cursor.run is None and cursor.snapshot_seq:
-            kept = self._heavy.pop(run_id, None)
+            kept = self._oversized.pop(run_id, None)
             if kept and kept.run and kept.run.first_seq == cursor.next_seq:
                 cursor = kept
-            self._heavy[run_id] = cursor
-            if len(self._heavy) > _HEAVY_RUNS_KEPT:
-                del self._heavy[next(iter(self._heavy))]
+            self._oversized[run_id] = cursor
+            if len(self._oversized) > _OVERSIZED_RUNS_KEPT:
+                del self._oversized[next(iter(self._oversized))]
         async with cursor.lock:
             async for _ in self.fold(cursor):
                 pass
@@ -106,43 +108,43 @@ class Runs:
             cursor.run, cursor.next_seq = run, run.seq + 1
         return cursor
 
-    async def fold(self, cursor: Cursor, through: int = 0) -> AsyncIterator[tuple[Logged, list[Action]]]:
+    async def fold(self, cursor: Cursor, through: int = 0) -> AsyncIterator[tuple[LogEntry, list[Action]]]:
         """Apply the events up to the sequence `through`, or all, giving each with its actions."""
-        async for logged in self._entries(cursor.run_id, cursor.next_seq, through):
+        async for log_entry in self._entries(cursor.run_id, cursor.next_seq, through):
             actions: list[Action] = []
             if cursor.run is not None:
-                if not events.is_note(logged.event):
-                    run, cause = cursor.run, folding.flaw(cursor.run, logged)
-                    actions = folding.pass_over(run, logged, cause) if cause else advance(run, logged)
-            elif start := folding.checked_start(logged.event):
-                cursor.run, actions = await self._begin(logged, start)
-            cursor.next_seq = logged.seq + 1
-            yield logged, actions
+                if not events.is_note(log_entry.event):
+                    run, cause = cursor.run, folding.flaw(cursor.run, log_entry)
+                    actions = folding.pass_over(run, log_entry, cause) if cause else advance(run, log_entry)
+            elif start := folding.checked_start(log_entry.event):
+                cursor.run, actions = await self._begin(log_entry, start)
+            cursor.next_seq = log_entry.seq + 1
+            yield log_entry, actions
 
     async def has_start(self, run_id: str) -> bool:
         """A log can lack one: a power cut took it, and a worker or a timer has written there since."""
-        async for logged in self.events(run_id):
-            if read_start(logged.event):
+        async for log_entry in self.events(run_id):
+            if read_start(log_entry.event):
                 return True
         return False
 
-    async def replay(self, run_id: str) -> AsyncIterator[tuple[Logged, Run]]:
+    async def replay(self, run_id: str) -> AsyncIterator[tuple[LogEntry, Run]]:
         """Each event with the state after it, from the log alone. It is one Run, changed in place."""
         cursor = Cursor(run_id)
-        async for logged, _ in self.fold(cursor):
-            if cursor.run is not None and type(logged) is not folding.Garbled:
-                yield _as_text(logged), cursor.run
+        async for log_entry, _ in self.fold(cursor):
+            if cursor.run is not None and type(log_entry) is not folding.UnreadableEvent:
+                yield _as_text(log_entry), cursor.run
 
-    async def events(self, run_id: str, start: int = 1, through: int = 0) -> AsyncIterator[Logged]:
+    async def events(self, run_id: str, start: int = 1, through: int = 0) -> AsyncIterator[LogEntry]:
         """The run's readable events from the sequence `start`, up to `through` or to the log's end.
 
         They are for showing: a byte that is not UTF-8 comes as U+FFFD.
         """
-        async for logged in self._entries(run_id, start, through):
-            if type(logged) is not folding.Garbled:
-                yield _as_text(logged)
+        async for log_entry in self._entries(run_id, start, through):
+            if type(log_entry) is not folding.UnreadableEvent:
+                yield _as_text(log_entry)
 
-    async def _entries(self, run_id: str, start: int, through: int) -> AsyncIterator[Logged]:
+    async def _entries(self, run_id: str, start: int, through: int) -> AsyncIterator[LogEntry]:
         if not is_token(run_id):
             return
         endings: set[str] = set()
@@ -160,7 +162,7 @@ class Runs:
                 if message_id in endings:  # a stalled server held a copy back past the duplicate window
                     continue
                 endings.add(message_id)
-            yield Logged(stored.seq, stored.time_ns, event, message.data, message_id)
+            yield LogEntry(stored.seq, stored.time_ns, event, message.data, message_id)
 
     async def snapshot_difference(self, run_id: str) -> str:
         """How the snapshot differs from a replay of the events that it covers. Empty if it does not."""
@@ -190,7 +192,7 @@ class Runs:
             if stored.seq == through:
                 return
 
-    async def _begin(self, logged: Logged, start: wire.Start) -> tuple[Run, list[Action]]:
+    async def _begin(self, log_entry: LogEntry, start: wire.Start) -> tuple[Run, list[Action]]:
         await self._store.require_known_rules(start.rules)
         graph = NO_GRAPH
         if not start.error:
@@ -200,7 +202,7 @@ class Runs:
                 start.error = f"the store has no revision {start.revision[:64]!r} of the workflow"
             except InvalidInput as error:
                 start.error = str(error)
-        return begin(graph, logged, start)
+        return begin(graph, log_entry, start)
 
     async def _attach_graph(self, run: Run) -> bool:
         if run.revision:

@@ -14,7 +14,7 @@ from dagnats.store.message import Message, header_lines
 BUCKET = "workflow_runs"
 # A heavier run is stored without its steps and read back from the log. Writing it whole at every
 # checkpoint would make an event cost more the larger the run is, and it might not fit one message.
-MAX_WEIGHT = 64 << 10
+SIZE_BYTES_MAX = 64 << 10
 _MAX_BYTES = 256 << 10
 SAVED_BY = "Dagnats-Saved-By"  # one ownership of a shard
 _CHECKSUM = "Dagnats-Checksum"
@@ -31,7 +31,7 @@ def key(run_id: str) -> str:
 
 def encode(run: Run, max_bytes: int = _MAX_BYTES) -> tuple[bytes, str]:
     """The value and its headers, which are all that a listing reads."""
-    data = b"" if is_heavy(run) else wire.encode(structs.replace(run, graph=NO_GRAPH))
+    data = b"" if is_oversized(run) else wire.encode(structs.replace(run, graph=NO_GRAPH))
     if not 0 < len(data) <= min(max_bytes, _MAX_BYTES):
         outline = _without_steps(run)
         if run.rules > FIRST_RULES:
@@ -64,8 +64,8 @@ def decode(message: Message) -> Run | None:
     return _without_steps(run) if is_in_doubt else run
 
 
-def is_heavy(run: Run) -> bool:
-    return run.weight > MAX_WEIGHT
+def is_oversized(run: Run) -> bool:
+    return run.size_bytes > SIZE_BYTES_MAX
 
 
 def _without_steps(run: Run) -> Run:

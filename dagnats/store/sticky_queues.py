@@ -13,15 +13,15 @@ from dagnats.store import consumers
 from dagnats.store.durable_consumer import DurableConsumer
 from dagnats.store.message import Message
 from dagnats.store.puller import ACK
-from dagnats.store.task_keeper import TaskKeeper
+from dagnats.store.task_keeper import InFlightTasks
 from dagnats.store.task_queue import STICKY_INACTIVE_THRESHOLD, TaskQueue
 
 _NOTICES = 256
 
 
 class StickyQueues(DurableConsumer):
-    def __init__(self, keeper: TaskKeeper, queues: list[TaskQueue]) -> None:
-        worker_id = keeper.worker_id
+    def __init__(self, in_flight: InFlightTasks, queues: list[TaskQueue]) -> None:
+        worker_id = in_flight.worker_id
         depths = sorted({queue.task_type.count(".") + 1 for queue in queues})
         config = {
             "filter_subjects": [subjects.sticky_task(".".join("*" * n), worker_id, "*") for n in depths],
@@ -29,7 +29,7 @@ class StickyQueues(DurableConsumer):
             "ack_wait": SECOND,
             "inactive_threshold": STICKY_INACTIVE_THRESHOLD,
         }
-        super().__init__(keeper.store.connection, subjects.STICKY, f"{worker_id}-notices", config)
+        super().__init__(in_flight.store.connection, subjects.STICKY, f"{worker_id}-notices", config)
         self._unopened = {subjects.sticky_task(each.task_type, worker_id, ""): each for each in queues}
         self._opened: list[TaskQueue] = []
 
@@ -40,7 +40,7 @@ class StickyQueues(DurableConsumer):
     async def delete_consumer(self) -> None:
         await asyncio.gather(super().delete_consumer(), *(queue.delete_consumer() for queue in self._opened))
 
-    def _room(self) -> int:
+    def _capacity(self) -> int:
         return _NOTICES
 
     def _receive(self, message: Message) -> None:

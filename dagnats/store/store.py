@@ -29,8 +29,8 @@ class Store:
         self._following = asyncio.create_task(self._follow_format()) if self.format < LATEST_FORMAT else None
 
     @classmethod
-    async def open(cls, options: NatsOptions, name: str, *, patience: float = 2.0) -> Self:
-        connection = await Connection.open(options, name, patience=patience)
+    async def open(cls, options: NatsOptions, name: str, *, connect_timeout: float = 2.0) -> Self:
+        connection = await Connection.open(options, name, connect_timeout=connect_timeout)
         try:
             return cls(connection, await resources.read_layout(connection))
         except BaseException:

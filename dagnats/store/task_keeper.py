@@ -8,7 +8,7 @@ from collections.abc import Coroutine
 from typing import Any
 
 from dagnats.errors import Unavailable
-from dagnats.store.held_task import HeldTask
+from dagnats.store.held_task import TaskDelivery
 from dagnats.store.puller import ACK
 from dagnats.store.store import Store
 from dagnats.store.withdrawals import Withdrawals
@@ -40,10 +40,10 @@ def warn_of_stall(task_ids: list[str], seconds: float) -> None:
     )
 
 
-class TaskKeeper:
+class InFlightTasks:
     def __init__(self, store: Store, worker_id: str = "") -> None:
         self.store, self.worker_id = store, worker_id
-        self.held: dict[TaskKey, HeldTask] = {}
+        self.held: dict[TaskKey, TaskDelivery] = {}
         # Tasks whose results were stored since the last sweep, and in the interval before it.
         self.finished: set[TaskKey] = set()
         self._finished_before: set[TaskKey] = set()
@@ -51,7 +51,7 @@ class TaskKeeper:
         self.reconnected_ns = 0
         self._loop = asyncio.get_running_loop()
         self.now = self._loop.time
-        self._unannounced: dict[HeldTask, float] = {}  # with when each is due, soonest first
+        self._unannounced: dict[TaskDelivery, float] = {}  # with when each is due, soonest first
         self._announcing: asyncio.TimerHandle | None = None
         self._withdrawing: asyncio.TimerHandle | None = None
         self._sweep_interval = _SWEEP_INTERVAL
@@ -68,7 +68,7 @@ class TaskKeeper:
         for held in list(self.held.values()):
             held.give_back()
         with contextlib.suppress(TimeoutError, Unavailable):
-            await asyncio.wait_for(self.store.publisher.settled(), timeout)
+            await asyncio.wait_for(self.store.publisher.flush(), timeout)
         self._send_acks()
         self.withdrawals.close()
         self._stop_listening()
@@ -88,7 +88,7 @@ class TaskKeeper:
             self._sweeping.cancel()
             self._sweep()
 
-    def announce_soon(self, held: HeldTask) -> None:
+    def announce_soon(self, held: TaskDelivery) -> None:
         """Most tasks are done before this is due, and so cost no `step.started`."""
         self._unannounced[held] = self.now() + _ANNOUNCE_AFTER
         if self._announcing is None:
@@ -108,7 +108,7 @@ class TaskKeeper:
         with contextlib.suppress(Unavailable):
             await self.store.connection.flush()
 
-    def forget(self, held: HeldTask) -> None:
+    def forget(self, held: TaskDelivery) -> None:
         del self.held[held.key]
         self._unannounced.pop(held, None)
         on_released, held.on_released, held.on_withdrawn = held.on_released, None, None

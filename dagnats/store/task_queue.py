@@ -10,10 +10,10 @@ from dagnats.protocol import names, subjects, wire
 from dagnats.protocol.times import SECOND
 from dagnats.store import consumers, jetstream, unreadable_tasks
 from dagnats.store.durable_consumer import DurableConsumer
-from dagnats.store.held_task import HeldTask, failure
+from dagnats.store.held_task import TaskDelivery, failure
 from dagnats.store.message import Message, delivery_of
 from dagnats.store.puller import ACK
-from dagnats.store.task_keeper import TaskKeeper
+from dagnats.store.task_keeper import InFlightTasks
 
 log = logging.getLogger(__name__)
 
@@ -27,27 +27,27 @@ _FILTERS_OVERLAP = 10100
 
 
 class TaskQueue(DurableConsumer):
-    """`room` says how many more tasks the owner could take. With `sticky`, the worker's own queue."""
+    """`capacity` says how many more tasks the owner could take. With `sticky`, the worker's own queue."""
 
     def __init__(
         self,
-        keeper: TaskKeeper,
+        in_flight: InFlightTasks,
         task_type: str,
-        on_task: Callable[[HeldTask], None],
-        room: Callable[[], int],
+        on_task: Callable[[TaskDelivery], None],
+        capacity: Callable[[], int],
         *,
         group: str = "",
         sticky: bool = False,
     ) -> None:
-        self.keeper, self.store = keeper, keeper.store
+        self.in_flight, self.store = in_flight, in_flight.store
         self.task_type, self.sticky = task_type, sticky
         self.ack_wait = ACK_WAIT / SECOND
-        self._on_task, self._owner_room = on_task, room
+        self._on_task, self._owner_capacity = on_task, capacity
         self._name = subjects.task_queue(task_type, group)
         config: dict[str, Any] = {"ack_wait": ACK_WAIT}
         if sticky:
-            stream, consumer = subjects.STICKY, f"{keeper.worker_id}-{names.derived_id(task_type)[:12]}"
-            self._filter = subjects.sticky_task(task_type, keeper.worker_id, ">")
+            stream, consumer = subjects.STICKY, f"{in_flight.worker_id}-{names.derived_id(task_type)[:12]}"
+            self._filter = subjects.sticky_task(task_type, in_flight.worker_id, ">")
             config["inactive_threshold"] = STICKY_INACTIVE_THRESHOLD
         else:
             stream, consumer = subjects.TASKS, subjects.task_consumer(self._name)
@@ -59,12 +59,12 @@ class TaskQueue(DurableConsumer):
 
     def _is_busy(self) -> bool:
         has_received, self._has_received = self._has_received, False
-        return has_received or any(held.queue is self for held in self.keeper.held.values())
+        return has_received or any(held.queue is self for held in self.in_flight.held.values())
 
-    def _room(self) -> int:
+    def _capacity(self) -> int:
         if self.store.publisher.backlog > _MAX_UNSTORED_RESULTS:
             return 0
-        return min(self._owner_room() - self._being_looked_up, _MAX_PULL)
+        return min(self._owner_capacity() - self._being_looked_up, _MAX_PULL)
 
     def _receive(self, message: Message) -> None:
         self._has_received = True
@@ -74,26 +74,26 @@ class TaskQueue(DurableConsumer):
         try:
             task = unreadable_tasks.read_task(message.data)
         except ValueError as error:
-            self.keeper.spawn(self._reject(message, f"unreadable task: {error}"))
+            self.in_flight.spawn(self._reject(message, f"unreadable task: {error}"))
             return
-        held, keeper = HeldTask(self, task, message, delivery), self.keeper
-        if (first := keeper.held.get(held.key)) is not None and first.adopt(held):
+        held, in_flight = TaskDelivery(self, task, message, delivery), self.in_flight
+        if (first := in_flight.held.get(held.key)) is not None and first.adopt(held):
             return
-        keeper.held[held.key] = held
+        in_flight.held[held.key] = held
         may_be_done = held.is_repeat or self.sticky  # the engine sends a lost sticky task anew
-        if keeper.withdrawals.covers(task) or (may_be_done and keeper.has_just_finished(held.key)):
+        if in_flight.withdrawals.covers(task) or (may_be_done and in_flight.has_just_finished(held.key)):
             held.drop()
         elif held.is_repeat:
             self._being_looked_up += 1
-            keeper.spawn(self._admit_repeat(held, is_last=delivery.count == self._max_deliver))
+            in_flight.spawn(self._admit_repeat(held, is_last=delivery.count == self._max_deliver))
         else:
             self._on_task(held)
 
-    async def _admit_repeat(self, held: HeldTask, *, is_last: bool) -> None:
-        await self.keeper.withdrawals.look_up(held.task.run_id)
+    async def _admit_repeat(self, held: TaskDelivery, *, is_last: bool) -> None:
+        await self.in_flight.withdrawals.look_up(held.task.run_id)
         paused = await self._was_paused(held)
         self._being_looked_up -= 1
-        if self.keeper.withdrawals.covers(held.task):
+        if self.in_flight.withdrawals.covers(held.task):
             held.drop()
         elif paused and not held.settled:
             held.discount_pauses(lambda: self._on_task(held))
@@ -105,9 +105,9 @@ class TaskQueue(DurableConsumer):
         elif not held.settled:
             self._on_task(held)
         if self._puller is not None:
-            self._puller.top_up()
+            self._puller.refill()
 
-    async def _was_paused(self, held: HeldTask) -> bool:
+    async def _was_paused(self, held: TaskDelivery) -> bool:
         while not held.settled:
             try:
                 return await held.was_paused_by_nak()
@@ -154,4 +154,4 @@ class TaskQueue(DurableConsumer):
         if fault:
             raise Conflict(f"cannot take tasks of {self._name}: {fault}")
         self.ack_wait = min(config.get("backoff") or [config.get("ack_wait", ACK_WAIT)]) / SECOND
-        self.keeper.keep_pace_with(self.ack_wait)
+        self.in_flight.keep_pace_with(self.ack_wait)

@@ -8,7 +8,7 @@ _PATIENCE = 2.0  # an election or a reconnect is over by then
 _INTERVAL = 30.0
 
 
-class Trouble:
+class Backoff:
     """Silent about a short failure. A lasting or permanent one is logged, at most twice a minute."""
 
     def __init__(self, log: logging.Logger) -> None:
@@ -26,5 +26,5 @@ class Trouble:
             level = logging.ERROR if permanent else logging.WARNING
             self._log.log(level, "%s: %s; trying again", what, cause)
 
-    def over(self) -> None:
+    def reset(self) -> None:
         self._since = math.inf

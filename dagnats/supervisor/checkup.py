@@ -22,7 +22,7 @@ _SUBSCRIPTIONS_PER_SHARD = 5
 _OTHER_SUBSCRIPTIONS = 16
 
 
-class Finding(Struct):
+class RepairResult(Struct):
     check: str
     text: str  # the cause and the cure
     fatal: bool = True  # else a warning
@@ -40,27 +40,27 @@ class CheckedSetup(StoreSetup):
             super().main()
 
 
-async def examine(options: NatsOptions, kind: Kind, settings: Settings | None) -> list[Finding]:
+async def examine(options: NatsOptions, kind: Kind, settings: Settings | None) -> list[RepairResult]:
     """`settings` are those of a node, and None for another kind."""
-    findings: list[Finding] = []
+    findings: list[RepairResult] = []
     try:
-        connection = await Connection.open(options, "dagnats-doctor", patience=0.5)
+        connection = await Connection.open(options, "dagnats-doctor", connect_timeout=0.5)
         try:
             denied = await probes.find_denied(connection, permissions.needed_by(kind))
-            findings += [Finding("permissions", probes.describe([permission])) for permission in denied]
+            findings += [RepairResult("permissions", probes.describe([permission])) for permission in denied]
             findings += await _examine_store(connection, settings)
         finally:
             await connection.close()
         findings += await _examine_limits(options, settings) if settings else []
     except DagNatsError as error:
-        findings.append(Finding("connection", str(error)))
+        findings.append(RepairResult("connection", str(error)))
     return findings
 
 
 async def _find_refusal(settings: Settings) -> str:
     """Why this node can never work with this user. Empty if it can, or if NATS is away."""
     try:
-        connection = await Connection.open(settings.nats, "dagnats-set-up", patience=0)
+        connection = await Connection.open(settings.nats, "dagnats-set-up", connect_timeout=0)
         try:
             await probes.require_permissions(connection, "node")
         finally:
@@ -72,7 +72,7 @@ async def _find_refusal(settings: Settings) -> str:
         return ""  # the set-up waits for NATS, and says what is wrong
 
 
-async def _examine_store(connection: Connection, settings: Settings | None) -> list[Finding]:
+async def _examine_store(connection: Connection, settings: Settings | None) -> list[RepairResult]:
     try:
         if settings is None:
             await resources.read_layout(connection)
@@ -81,24 +81,24 @@ async def _examine_store(connection: Connection, settings: Settings | None) -> l
             connection, shards=settings.shards, replicas=settings.replicas, store_budget=settings.store_budget
         )
     except DagNatsError as error:
-        return [Finding("jetstream", str(error))]
-    findings = [Finding("jetstream", problem.text, problem.fatal) for problem in problems]
+        return [RepairResult("jetstream", str(error))]
+    findings = [RepairResult("jetstream", problem.text, problem.fatal) for problem in problems]
     with contextlib.suppress(DagNatsError):  # there is no store yet, or the cause is among the findings
         findings += await _examine_shards(connection)
     return findings
 
 
-async def _examine_shards(connection: Connection) -> list[Finding]:
+async def _examine_shards(connection: Connection) -> list[RepairResult]:
     findings, stream = [], subjects.HISTORY
     for name in map(subjects.shard_consumer, range((await resources.read_layout(connection)).shards)):
         if info := await jetstream.find(connection, f"CONSUMER.INFO.{stream}.{name}"):
             fault = consumers.unfit(stream, name, info["config"], pinned=True)
             if fault := fault or consumers.paused(stream, name, info):
-                findings.append(Finding("jetstream", fault))
+                findings.append(RepairResult("jetstream", fault))
     return findings
 
 
-async def _examine_limits(options: NatsOptions, settings: Settings) -> list[Finding]:
+async def _examine_limits(options: NatsOptions, settings: Settings) -> list[RepairResult]:
     findings = []
     shards = (settings.shards or resources.DEFAULT_SHARDS) if "orchestrator" in settings.roles else 0
     subscriptions = _SUBSCRIPTIONS_PER_SHARD * shards + _OTHER_SUBSCRIPTIONS
@@ -107,14 +107,14 @@ async def _examine_limits(options: NatsOptions, settings: Settings) -> list[Find
             f"NATS allows a connection fewer than the {subscriptions} subscriptions that this node needs: "
             "raise max_subscriptions of the server, the account or the user"
         )
-        findings.append(Finding("limits", text))
+        findings.append(RepairResult("limits", text))
     counts = {"orchestrator": settings.orchestrators, "timer": 1, "bridge": settings.bridges}
     helpers = 1 + 2 * bool(settings.builtin_tasks) + 2 * bool(settings.otlp_endpoint)
     connections = helpers + sum(_CONNECTIONS[role] * counts[role] for role in settings.roles)
-    if (room := await probes.count_connections(options, connections)) < connections:
+    if (capacity := await probes.count_connections(options, connections)) < connections:
         text = (
-            f"NATS has room for {room} more connections, and this node needs {connections}: "
+            f"NATS has room for {capacity} more connections, and this node needs {connections}: "
             "raise max_connections of the server or the account, or lower --orchestrators"
         )
-        findings.append(Finding("limits", text))
+        findings.append(RepairResult("limits", text))
     return findings

@@ -57,12 +57,12 @@ class EmbeddedNats(Child):
         if self._stop_sent_at is not None:
             if time.monotonic() - self._stop_sent_at > _STOP_SECONDS:
                 self.send(signal.SIGKILL)
-        elif self.cannot_write and self._has_room():
+        elif self.cannot_write and self._has_capacity():
             log.warning("nats-server could not write, but its disk has room: restarting it")
             self._stop_sent_at = time.monotonic()
             self.send(signal.SIGTERM)
 
-    def _has_room(self) -> bool:
+    def _has_capacity(self) -> bool:
         try:
             return shutil.disk_usage(self._folder).free >= _ROOM_TO_RESUME
         except OSError:

@@ -75,7 +75,7 @@ class RoleProcess(Child):
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, process.stopping.set)
         self._beat()
         if self.seat == 0:
-            self._keeper = asyncio.create_task(keep_set_up(node.settings))
+            self._in_flight = asyncio.create_task(keep_set_up(node.settings))
         # Imported only here, so that no process carries the code of another.
         run = import_module(f"dagnats.{self._role}").run
         extras: dict[str, list[object]] = {"bridge": [node.bridge], "builtin": [node.settings.builtin_tasks]}

@@ -34,7 +34,7 @@ class StoreSetup(Child):
 
     def main(self) -> None:
         try:
-            uvloop.run(_set_up_patiently(self._settings))
+            uvloop.run(_set_up_with_retries(self._settings))
         except DagNatsError as error:
             os.write(self._input, str(error).encode(errors="replace")[:2000])
 
@@ -45,11 +45,13 @@ class StoreSetup(Child):
             return output.read()
 
 
-async def _set_up_patiently(settings: Settings) -> None:
+async def _set_up_with_retries(settings: Settings) -> None:
     cause = "it did not answer"
     try:
         async with asyncio.timeout(_TOTAL_PATIENCE):
-            connection = await Connection.open(settings.nats, "dagnats-set-up", patience=_CONNECT_PATIENCE)
+            connection = await Connection.open(
+                settings.nats, "dagnats-set-up", connect_timeout=_CONNECT_PATIENCE
+            )
             while True:
                 try:
                     await resources.set_up(
@@ -90,7 +92,7 @@ def _may_pass(error: Unavailable) -> bool:
 async def keep_set_up(settings: Settings) -> None:
     """Make again what NATS lacks after a restart, and upgrade the store. Stop the node if it is too old."""
     supervisor = os.getppid()
-    connection = await Connection.open(settings.nats, "dagnats-set-up", patience=float("inf"))
+    connection = await Connection.open(settings.nats, "dagnats-set-up", connect_timeout=float("inf"))
     reconnected = asyncio.Event()
     connection.on_reconnect(reconnected.set)
     delay = None if settings.upgrade_delay == "off" else values.nanoseconds(settings.upgrade_delay) / SECOND

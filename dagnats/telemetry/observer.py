@@ -1,8 +1,8 @@
 """Sees each event that an orchestrator has applied. This is on the hot path."""
 
 from dagnats.dag.actions import Action, Announce
-from dagnats.dag.advance.turn import find_unit
-from dagnats.dag.state import COMPLETED, Logged, Run, StepState
+from dagnats.dag.advance.turn import find_step
+from dagnats.dag.state import COMPLETED, LogEntry, Run, StepState
 from dagnats.protocol.events import STEP_FAILED
 from dagnats.protocol.times import parse_time
 from dagnats.telemetry.tally import COUNTED, WorkflowTally
@@ -13,12 +13,12 @@ class Observer:
     def __init__(self) -> None:
         self.counted_seq = 0  # the events up to here were delivered before, and so counted
 
-    def applied(self, run: Run, logged: Logged, todo: list[Action]) -> None:
+    def applied(self, run: Run, log_entry: LogEntry, todo: list[Action]) -> None:
         if TRACER.is_on:
-            TRACER.applied(run, logged, todo)
-        if logged.seq <= self.counted_seq:
+            TRACER.applied(run, log_entry, todo)
+        if log_entry.seq <= self.counted_seq:
             return
-        event, now = logged.event, logged.time_ns
+        event, now = log_entry.event, log_entry.time_ns
         COUNTED.events += 1
         tally = COUNTED.workflows.get(run.workflow_id) or COUNTED.of(run.workflow_id)
         if event.step_id:
@@ -29,7 +29,7 @@ class Observer:
                 _count_step(tally, state, state.started_ns)
             if event.type == STEP_FAILED and (todo or (state is not None and state.ended_ns == now)):
                 tally.attempts_failed += 1
-        elif logged.seq == run.first_seq:
+        elif log_entry.seq == run.first_seq:
             tally.runs_started += 1
         if event.due_ns:
             COUNTED.timer_lateness.observe(now - event.due_ns)
@@ -39,7 +39,7 @@ class Observer:
 
 
 def _count_item(tally: WorkflowTally, run: Run, item_id: str, now: int) -> None:
-    if (item := find_unit(run, item_id)) and item.state.ended_ns == now:
+    if (item := find_step(run, item_id)) and item.state.ended_ns == now:
         whole = run.steps[item.node.id]
         _count_step(tally, item.state, whole.started_ns)
         if whole.ended_ns == now:

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 from dagnats.dag.actions import Action, Announce
 from dagnats.dag.advance.retries import read_failure
-from dagnats.dag.advance.turn import Unit, find_unit
-from dagnats.dag.state import CANCELLED, COMPLETED, SKIPPED, Logged, Run, StepState
+from dagnats.dag.advance.turn import StepRef, find_step
+from dagnats.dag.state import CANCELLED, COMPLETED, SKIPPED, LogEntry, Run, StepState
 from dagnats.protocol import events, names, trace_context
 from dagnats.protocol.telemetry import STATUS_ERROR, Attribute, Span, SpanStatus
 from dagnats.protocol.times import MINUTE, parse_time
@@ -37,15 +37,15 @@ def span_id(run_id: str, step_id: str = "", attempt: int = 0, iteration: int = 0
     return hashlib.blake2b(f"{run_id} {step_id} {attempt} {iteration}".encode(), digest_size=8).digest()
 
 
-def ended_by(run: Run, logged: Logged, todo: list[Action]) -> Iterator[Span]:
+def ended_by(run: Run, log_entry: LogEntry, todo: list[Action]) -> Iterator[Span]:
     """The spans that an event has ended, once it is applied."""
-    now, step_id = logged.time_ns, ""
-    if unit := find_unit(run, logged.event.step_id):
-        has_counted = bool(todo) or unit.state.ended_ns == now
-        if has_counted and unit.node.step.task and logged.event.type in _OUTCOMES:
-            yield _attempt(run, unit, logged)
-        if run.steps[unit.node.id].ended_ns == now:
-            step_id = unit.node.id
+    now, step_id = log_entry.time_ns, ""
+    if ref := find_step(run, log_entry.event.step_id):
+        has_counted = bool(todo) or ref.state.ended_ns == now
+        if has_counted and ref.node.step.task and log_entry.event.type in _OUTCOMES:
+            yield _attempt(run, ref, log_entry)
+        if run.steps[ref.node.id].ended_ns == now:
+            step_id = ref.node.id
             yield _step(run, step_id)
     if run.completed_at and Announce in map(type, todo):
         for other, state in run.steps.items():
@@ -88,28 +88,28 @@ def _step(run: Run, step_id: str) -> Span:
     )
 
 
-def _attempt(run: Run, unit: Unit, logged: Logged) -> Span:
-    event, state = logged.event, unit.state
+def _attempt(run: Run, ref: StepRef, log_entry: LogEntry) -> Span:
+    event, state = log_entry.event, ref.state
     attempt, iteration = event.attempt_number or state.attempts, event.iteration
     if iteration is None:
         iteration = max(state.iterations - (event.type == events.STEP_CONTINUE), 0)
     return _span(
         run,
-        f"task {unit.node.step.task}",
-        (span_id(run.run_id, unit.id, attempt, iteration), span_id(run.run_id, unit.node.id)),
-        _time_worked(unit, logged, run.steps[unit.node.id].started_ns),
+        f"task {ref.node.step.task}",
+        (span_id(run.run_id, ref.id, attempt, iteration), span_id(run.run_id, ref.node.id)),
+        _time_worked(ref, log_entry, run.steps[ref.node.id].started_ns),
         read_failure(event.payload).error or "failed" if event.type == events.STEP_FAILED else "",
         status=_OUTCOMES[event.type],
-        step_id=unit.id,
+        step_id=ref.id,
         attempt=attempt,
         iteration=iteration,
         worker_id=event.worker_id,
     )
 
 
-def _time_worked(unit: Unit, logged: Logged, ready_ns: int) -> tuple[int, int]:
+def _time_worked(ref: StepRef, log_entry: LogEntry, ready_ns: int) -> tuple[int, int]:
     """By the worker's clock, as its own spans are, if it tells and is plausible."""
-    event, now = logged.event, logged.time_ns
+    event, now = log_entry.event, log_entry.time_ns
     try:
         start, end = parse_time(event.started_at), parse_time(event.timestamp)
         if ready_ns - _CLOCK_TOLERANCE <= start <= end <= now + _CLOCK_TOLERANCE:
@@ -117,8 +117,8 @@ def _time_worked(unit: Unit, logged: Logged, ready_ns: int) -> tuple[int, int]:
     except ValueError:
         pass
     if event.due_ns:
-        return max(event.due_ns - unit.node.step.timeout, ready_ns), now
-    return ready_ns if unit.state.attempts == 1 and not unit.state.iterations else now, now
+        return max(event.due_ns - ref.node.step.timeout, ready_ns), now
+    return ready_ns if ref.state.attempts == 1 and not ref.state.iterations else now, now
 
 
 def _span(

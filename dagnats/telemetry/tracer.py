@@ -5,7 +5,7 @@ import zlib
 from typing import Final
 
 from dagnats.dag.actions import Action
-from dagnats.dag.state import Logged, Run
+from dagnats.dag.state import LogEntry, Run
 from dagnats.protocol import telemetry, trace_context, wire
 from dagnats.store.connection import Connection
 from dagnats.store.message import header_lines, id_header
@@ -36,12 +36,12 @@ class Tracer:
         parent = _traceparent(run, spans.span_id(run.run_id, task.step_id, task.attempt, task.iteration))
         return header_lines({"traceparent": parent, "tracestate": run.trace_state})
 
-    def applied(self, run: Run, logged: Logged, todo: list[Action]) -> None:
+    def applied(self, run: Run, log_entry: LogEntry, todo: list[Action]) -> None:
         """Spans are sent once and not confirmed: a run waits for none of them."""
         try:
             if self.follows(run):
-                for span in spans.ended_by(run, logged, todo):
-                    headers = id_header(f"{span.trace_id.hex()}.{span.span_id.hex()}.{logged.seq}")
+                for span in spans.ended_by(run, log_entry, todo):
+                    headers = id_header(f"{span.trace_id.hex()}.{span.span_id.hex()}.{log_entry.seq}")
                     self._connection.publish(telemetry.SPANS, wire.encode(span), headers=headers)
         except Exception:
             log.exception("run %s: a span was dropped", run.run_id)

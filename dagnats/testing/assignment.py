@@ -20,7 +20,7 @@ from dagnats.worker.context import TaskContext
 
 
 @dataclass(slots=True)
-class Belongings:
+class RunData:
     """What one run's handlers have stored and sent."""
 
     checkpoints: dict[str, bytes] = field(default_factory=dict)  # by step
@@ -34,10 +34,10 @@ class World:
     clock: Clock
     append: Callable[[wire.Event], None]
     changed: Callable[[], None]  # a handler has ended, or begun to wait
-    _runs: dict[str, Belongings] = field(default_factory=dict)
+    _runs: dict[str, RunData] = field(default_factory=dict)
 
-    def of(self, run_id: str) -> Belongings:
-        return self._runs.get(run_id) or self._runs.setdefault(run_id, Belongings())
+    def of(self, run_id: str) -> RunData:
+        return self._runs.get(run_id) or self._runs.setdefault(run_id, RunData())
 
     def send_signal(self, run_id: str, name: str, data: bytes) -> None:
         signal_key(run_id, name)  # refuses a bad name
@@ -50,7 +50,7 @@ class World:
 
 
 class LocalTask:
-    """Implements `worker.transport.Assignment`."""
+    """Implements `worker.transport.AssignedTask`."""
 
     worker_id = "simulation"
 

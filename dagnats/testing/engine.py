@@ -10,10 +10,10 @@ from msgspec import Raw
 from dagnats.dag import actions
 from dagnats.dag.advance import advance, begin, read_start
 from dagnats.dag.advance.children import child_start
-from dagnats.dag.advance.turn import find_unit
+from dagnats.dag.advance.turn import find_step
 from dagnats.dag.definition import Definition
 from dagnats.dag.graph import Graph
-from dagnats.dag.state import Logged, Run
+from dagnats.dag.state import LogEntry, Run
 from dagnats.errors import DagNatsError
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.times import format_time
@@ -39,13 +39,13 @@ class Engine:
         self.matching = Matching(self.clock, self.append)
         self.latest: dict[str, Graph] = {}  # by name
         self.runs: dict[str, Run] = {}
-        self.logs: defaultdict[str, list[Logged]] = defaultdict(list)
+        self.logs: defaultdict[str, list[LogEntry]] = defaultdict(list)
         self.responses: dict[str, wire.HttpResponse] = {}
         self._limits = Limits(self.clock, self.append)
         self._revisions: dict[str, Graph] = {}
         self._timers: dict[str, Alarm] = {}
         self._seq = 0
-        self._unapplied: deque[Logged] = deque()
+        self._unapplied: deque[LogEntry] = deque()
         self._changed = asyncio.Event()
         self._loop = asyncio.get_running_loop()
         self._next_batch: asyncio.Handle | None = None
@@ -63,10 +63,10 @@ class Engine:
     def append(self, event: wire.Event) -> None:
         self._seq += 1
         event.timestamp = format_time(self.clock.now)
-        logged = Logged(self._seq, self.clock.now, event)
-        self.logs[event.run_id].append(logged)
+        log_entry = LogEntry(self._seq, self.clock.now, event)
+        self.logs[event.run_id].append(log_entry)
         if not events.is_note(event):
-            self._unapplied.append(logged)
+            self._unapplied.append(log_entry)
             self._schedule()
 
     async def catch_up(self) -> None:
@@ -131,12 +131,12 @@ class Engine:
             self._schedule()
         self._wake()
 
-    def _apply(self, logged: Logged) -> None:
-        if start := read_start(logged.event):
-            run, asked = begin(self._revisions[start.revision], logged, start)
+    def _apply(self, log_entry: LogEntry) -> None:
+        if start := read_start(log_entry.event):
+            run, asked = begin(self._revisions[start.revision], log_entry, start)
             self.runs[run.run_id] = run
-        elif known := self.runs.get(logged.event.run_id):
-            run, asked = known, advance(known, logged)
+        elif known := self.runs.get(log_entry.event.run_id):
+            run, asked = known, advance(known, log_entry)
         else:
             return  # the cancellation of a child that could not start
         for action in asked:
@@ -145,9 +145,9 @@ class Engine:
     def _perform(self, run: Run, action: actions.Action) -> None:
         match action:
             case actions.Dispatch(task=task):
-                unit = find_unit(run, task.step_id)
-                assert unit
-                self.tasks.dispatch(task, unit.node.step.task, unit.node.queue)
+                ref = find_step(run, task.step_id)
+                assert ref
+                self.tasks.dispatch(task, ref.node.step.task, ref.node.queue)
             case actions.Append(event=event):
                 self.append(event)
             case actions.Arm(timer=timer):

@@ -71,8 +71,8 @@ class SimulatedRun:
 
     async def events(self) -> AsyncIterator[RunEvent]:
         """The run's log so far."""
-        for logged in list(self._engine.logs[self._run.run_id]):
-            yield run_event(logged)
+        for log_entry in list(self._engine.logs[self._run.run_id]):
+            yield run_event(log_entry)
 
     async def cancel(self) -> None:
         """Raises Conflict if the run has finished."""

@@ -50,7 +50,7 @@ class Tasks:
         """The first handler of a queue is the one that is used."""
         handler.resolve_types()
         runner = _Runner(handler)
-        runner.on_room.append(self._world.changed)
+        runner.on_capacity.append(self._world.changed)
         self._runners.append(runner)
         if replacing:
             self._replacements[handler.task_type] = runner

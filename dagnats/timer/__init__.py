@@ -16,8 +16,8 @@ from dagnats.store.store import Store
 from dagnats.telemetry.readings import Reporter
 from dagnats.timer.alarms import fire_timers
 from dagnats.timer.expiry import expire_runs
-from dagnats.timer.gatekeeper import keep_gates
-from dagnats.timer.leftovers import remove_leftovers
+from dagnats.timer.gatekeeper import enforce_limits
+from dagnats.timer.leftovers import clean_run_data
 from dagnats.timer.matcher import match_events
 from dagnats.timer.metrics import publish_metrics
 from dagnats.timer.sticky_tasks import resend_sticky_tasks
@@ -25,20 +25,20 @@ from dagnats.timer.triggers import fire_triggers
 
 # A duty works until its event is set. It may be cancelled at any point, and is started again if it raises.
 # Its store is its own, with the clock started, and writes nothing once the lease is in doubt.
-Duty = Callable[[Store, asyncio.Event], Awaitable[None]]
+Service = Callable[[Store, asyncio.Event], Awaitable[None]]
 
 # By the name of their lease, which must stay the same from release to release. The timers of two releases
 # divide this list between them, so a name that only one knew would leave a duty without an owner.
-DUTIES: Final[dict[str, Duty]] = {
+DUTIES: Final[dict[str, Service]] = {
     "timers": fire_timers,
     "events": match_events,
-    "leftovers": remove_leftovers,
-    "gates": keep_gates,
+    "leftovers": clean_run_data,
+    "gates": enforce_limits,
     "triggers": fire_triggers,
 }
 
 # Divided by themselves. One may have no owner while a timer of an older release is alive.
-_LATER_DUTIES: Final[dict[str, Duty]] = {"sticky": resend_sticky_tasks}
+_LATER_DUTIES: Final[dict[str, Service]] = {"sticky": resend_sticky_tasks}
 
 _PATIENCE = 30.0
 # What a duty cannot work without. A forbidden reply to a trigger's caller is only that caller's loss.
@@ -63,10 +63,10 @@ async def _show_refusals(connection: Connection, member: Member, duty: str) -> N
 
 
 async def run(process: Process) -> None:
-    duties: dict[str, Duty] = DUTIES | {"expiry": partial(expire_runs, process.runs_max_age)}
+    duties: dict[str, Service] = DUTIES | {"expiry": partial(expire_runs, process.runs_max_age)}
     duties["metrics"] = partial(publish_metrics, process.metrics_interval)
     async with AsyncExitStack() as stack:
-        store = await Store.open(process.nats, "dagnats-timer", patience=_PATIENCE)
+        store = await Store.open(process.nats, "dagnats-timer", connect_timeout=_PATIENCE)
         stack.push_async_callback(store.close)
         member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
         stack.push_async_callback(member.leave)

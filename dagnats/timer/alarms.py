@@ -22,7 +22,7 @@ from dagnats.store.follower import Follower
 from dagnats.store.message import Stored, id_header
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
-from dagnats.store.trouble import Trouble
+from dagnats.store.trouble import Backoff
 from dagnats.timer import restoring
 from dagnats.timer.actions import ACTIONS, restore_scheduled
 from dagnats.timer.duty import until_released
@@ -41,7 +41,7 @@ _SEQ_BITS = 64
 
 
 async def fire_timers(store: Store, release: asyncio.Event) -> None:
-    await _Alarms(store, await jetstream.last_seq(store.connection, subjects.TIMERS)).run(release)
+    await _TimerService(store, await jetstream.last_seq(store.connection, subjects.TIMERS)).run(release)
 
 
 def _due_ns(stored: Stored) -> int:
@@ -61,7 +61,7 @@ def _is_sticky_check(stored: Stored) -> bool:
         return False
 
 
-class _Alarms:
+class _TimerService:
     def __init__(self, store: Store, last_seq: int) -> None:
         self._store = store
         self._loop = asyncio.get_running_loop()
@@ -72,7 +72,7 @@ class _Alarms:
         self._firing: set[asyncio.Task[None]] = set()
         self._wakeup: asyncio.Handle | None = None
         self._stopped = False
-        self._trouble = Trouble(log)
+        self._backoff = Backoff(log)
         self._wait_for_workers()
         store.connection.on_reconnect(self._wait_for_workers)
 
@@ -127,7 +127,7 @@ class _Alarms:
             [],
             revisit,
             start_seq=first_seq,
-            room=lambda: _SWEEP_WINDOW,
+            capacity=lambda: _SWEEP_WINDOW,
         )
         try:
             await sweep.caught_up.wait()
@@ -169,10 +169,10 @@ class _Alarms:
                     return
                 await self._act(stored)
                 await jetstream.remove_message(self._store.connection, subjects.TIMERS, seq)
-            self._trouble.over()
+            self._backoff.reset()
         except Unavailable as error:
             permanent = jetstream.is_permanent(error)
-            self._trouble.failed("cannot fire a timer", error, permanent=permanent)
+            self._backoff.failed("cannot fire a timer", error, permanent=permanent)
             await asyncio.sleep(_RETRY_WAIT)  # still counted as firing, which paces the retries
             self._arm(self._store.clock.now_ns() + (_FAILURE_DELAY if permanent else 0), seq)
         except Exception:

@@ -40,12 +40,12 @@ _DEFINITION = msgspec.json.Decoder(Definition)
 _MAX_TTL_SECONDS = 10**9
 _MAX_SLEEP = 60 * SECOND
 _MAX_BLIND_SECONDS = 20.0  # well inside the life of a ticket's delete marker
-_RIVALS_AT_ONCE = 64
+_HOLDER_CHECKS_AT_ONCE = 64
 
 
-async def keep_gates(store: Store, release: asyncio.Event) -> None:
-    keeper = _Gatekeeper(store)
-    await until_released(release, keeper.run(), keeper.check_rivals())
+async def enforce_limits(store: Store, release: asyncio.Event) -> None:
+    in_flight = _Limiter(store)
+    await until_released(release, in_flight.run(), in_flight.check_lock_holders())
 
 
 def _read(decoder: msgspec.json.Decoder[_T], entry: Entry | None) -> _T | None:
@@ -71,7 +71,7 @@ def _is_sound(ticket: gates.Ticket, bucket: str, key: str) -> bool:
     )
 
 
-class _Gatekeeper:
+class _Limiter:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._tickets = {name: store.bucket(name) for name in (gates.RUN_TICKETS, gates.TASK_TICKETS)}
@@ -106,17 +106,19 @@ class _Gatekeeper:
             for follower in self._followers:
                 follower.stop()
 
-    async def check_rivals(self) -> None:
+    async def check_lock_holders(self) -> None:
         """A run can be read as finished before its ticket is released, and must then skip no other."""
         while True:
             await self._contested.wait()
-            contests = {key: self._contests.pop(key) for key in list(islice(self._contests, _RIVALS_AT_ONCE))}
+            contests = {
+                key: self._contests.pop(key) for key in list(islice(self._contests, _HOLDER_CHECKS_AT_ONCE))
+            }
             if not self._contests:
                 self._contested.clear()
             await require_quorum(self._store, subjects.HISTORY)  # a minority may miss an end, or a resume
-            await asyncio.gather(*starmap(self._check_rival, contests.items()))
+            await asyncio.gather(*starmap(self._check_lock_holder, contests.items()))
 
-    async def _check_rival(self, run_id: str, requests: Iterable[Request]) -> None:
+    async def _check_lock_holder(self, run_id: str, requests: Iterable[Request]) -> None:
         run = await self._runs.load(run_id)
         for request in requests:
             if (
@@ -124,7 +126,7 @@ class _Gatekeeper:
                 and request.denied_by == run_id
                 and not request.denied
             ):
-                self._gates.contest(request, rival_has_ended=run is not None and run.finished)
+                self._gates.contest(request, holder_has_ended=run is not None and run.finished)
         self._changed.set()
 
     def _on_reconnect(self) -> None:
@@ -177,7 +179,7 @@ class _Gatekeeper:
             ticket = request.ticket
             if not ticket.state and restoring.knows_of_grant(await self._runs.load(ticket.run_id), ticket):
                 self._mark(request, gates.GRANTED)
-        await self._store.publisher.settled()
+        await self._store.publisher.flush()
 
     async def _restore_tickets(self) -> None:
         """Nothing is decided meanwhile, since such a ticket may hold a slot."""
@@ -265,7 +267,7 @@ class _Gatekeeper:
 
     async def _carry_out(self, decisions: Decisions) -> None:
         """Each stage is stored before the next, so that a crash between any two passes no limit."""
-        settled, seen = self._store.publisher.settled, dict(self._seen)
+        settled, seen = self._store.publisher.flush, dict(self._seen)
         granted = [request for request in decisions.requests if request.granted]
         passed = [request for request in granted if request.passed]
         waiting = [request for request in decisions.requests if not request.granted]
@@ -293,7 +295,7 @@ class _Gatekeeper:
         for request in waiting:
             if request.denied:
                 self._send_verdict(request, events.SLOT_DENIED)
-            elif request.rival:
+            elif request.lock_holder:
                 self._contests.setdefault(request.denied_by, {})[request] = None
                 self._contested.set()
 

@@ -19,7 +19,7 @@ class Request:
     revision: int
     granted: bool = False  # its run may know of a grant, so its slot stays taken until it is released
     passed: bool = False  # it has all that it asked for
-    rival: "Request | None" = None  # has its lock
+    lock_holder: "Request | None" = None  # has its lock
     denied: bool = False  # the rival's run was found unfinished
     answered: int = 0  # the revision for which its run was sent a verdict
     has_slot: bool = False
@@ -36,7 +36,7 @@ class Request:
     @property
     def denied_by(self) -> str:
         """The run that has its lock."""
-        return self.rival.ticket.run_id if self.rival else ""
+        return self.lock_holder.ticket.run_id if self.lock_holder else ""
 
 
 class _Queue:
@@ -161,11 +161,11 @@ class Gates:
             del self._locks[lock.key]
             self._decisions.locks[lock.key] = None
 
-    def contest(self, request: Request, *, rival_has_ended: bool) -> None:
+    def contest(self, request: Request, *, holder_has_ended: bool) -> None:
         """Deny a request that has a rival, or let it try again."""
-        if request.rival and rival_has_ended:
-            self.unlock(request.rival)
-            request.rival = None
+        if request.lock_holder and holder_has_ended:
+            self.unlock(request.lock_holder)
+            request.lock_holder = None
             self.add(request)
         else:
             request.denied = True
@@ -201,7 +201,7 @@ class Gates:
             return True
         if holder is not None and holder.ticket.run_id != ticket.run_id:
             if lock.mode == "skip":
-                request.rival = holder
+                request.lock_holder = holder
                 return False
             # The newer run wins, also when the older one's ticket arrives second.
             loser = min(holder, request, key=lambda each: each.ticket.number)

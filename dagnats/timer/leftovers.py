@@ -13,7 +13,7 @@ from dagnats.store.connection import Subscription
 from dagnats.store.kv import Bucket, Entry
 from dagnats.store.quorum import require_quorum
 from dagnats.store.store import Store
-from dagnats.store.trouble import Trouble
+from dagnats.store.trouble import Backoff
 from dagnats.store.withdrawals import ended_at
 from dagnats.timer.duty import until_released
 
@@ -35,8 +35,8 @@ class _Run:
     written_ns: int = 0
 
 
-async def remove_leftovers(store: Store, release: asyncio.Event) -> None:
-    leftovers = _Leftovers(store)
+async def clean_run_data(store: Store, release: asyncio.Event) -> None:
+    leftovers = _RunDataCleaner(store)
     buckets = (store.bucket(held_task.CHECKPOINTS), store.bucket(signals.BUCKET))
     followers = [bucket.watch(partial(leftovers.note, bucket)) for bucket in buckets]
     try:
@@ -46,12 +46,12 @@ async def remove_leftovers(store: Store, release: asyncio.Event) -> None:
             follower.stop()
 
 
-class _Leftovers:
+class _RunDataCleaner:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._runs: dict[str, _Run] = {}
         self._new: list[str] = []
-        self._trouble = Trouble(log)
+        self._backoff = Backoff(log)
 
     def note(self, bucket: Bucket, entry: Entry) -> None:
         run_id = entry.key.partition(".")[0]
@@ -86,10 +86,10 @@ class _Leftovers:
                 try:
                     if await self._is_surely_over(run_id, run) and run.keys == keys:
                         self._remove(run_id)
-                    self._trouble.over()
+                    self._backoff.reset()
                 except (Unavailable, ValueError) as error:
                     permanent = jetstream.is_permanent(error)
-                    self._trouble.failed("cannot look for runs that have ended", error, permanent=permanent)
+                    self._backoff.failed("cannot look for runs that have ended", error, permanent=permanent)
                 await asyncio.sleep(_CHECK_PACE)
 
     async def _is_surely_over(self, run_id: str, run: _Run) -> bool:

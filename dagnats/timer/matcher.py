@@ -18,14 +18,14 @@ from msgspec import Raw, Struct
 
 from dagnats.errors import Conflict, DagNatsError, TooLarge, Unavailable
 from dagnats.protocol import events, names, subjects, timers, wire
-from dagnats.protocol.repair import Finding
+from dagnats.protocol.repair import RepairResult
 from dagnats.protocol.times import SECOND, format_time, parse_time
 from dagnats.store import jetstream
 from dagnats.store.follower import WINDOW, Follower
 from dagnats.store.kv import Entry
 from dagnats.store.message import Message, Stored, id_header
 from dagnats.store.store import Store
-from dagnats.store.trouble import Trouble
+from dagnats.store.trouble import Backoff
 from dagnats.timer import restoring
 from dagnats.timer.duty import until_released
 from dagnats.timer.waiters import Event, RecentEvents, WaiterIndex, Waiting
@@ -102,7 +102,7 @@ class _Matcher:
 
     async def run(self) -> None:
         try:
-            waiters = self._store.bucket(subjects.WAITERS).watch(self._on_waiter, room=self._room)
+            waiters = self._store.bucket(subjects.WAITERS).watch(self._on_waiter, capacity=self._capacity)
             self._followers.append(waiters)
             await waiters.caught_up.wait()
             self._followers.append(
@@ -112,7 +112,7 @@ class _Matcher:
                     [],
                     self._on_event,
                     start_seq=self._event_seq + 1,
-                    room=self._room,
+                    capacity=self._capacity,
                 )
             )
             async with asyncio.TaskGroup() as jobs:
@@ -132,25 +132,25 @@ class _Matcher:
         revision = min((waiter.revision - 1 for waiter in unchecked), default=self._waiter_revision)
         cursor = _Cursor(self._event_seq, self._event_ns, revision)
         if cursor != self._saved_cursor:
-            await self._store.publisher.settled()
-            await self._store.publisher.settled()  # and what was sent in place of a match that is too large
+            await self._store.publisher.flush()
+            await self._store.publisher.flush()  # and what was sent in place of a match that is too large
             await self._store.bucket("cursors").put(_CURSOR_KEY, wire.encode(cursor))
             self._saved_cursor = cursor
 
     async def _keep_saving_cursor(self) -> None:
-        trouble = Trouble(log)
+        backoff = Backoff(log)
         while True:
             await asyncio.sleep(_CURSOR_INTERVAL)
             try:
                 await self.save_cursor()
-                trouble.over()
+                backoff.reset()
             except Unavailable as error:
-                trouble.failed(
+                backoff.failed(
                     "cannot save the matcher's cursor", error, permanent=jetstream.is_permanent(error)
                 )
 
     async def _keep_expiring(self) -> None:
-        trouble = Trouble(log)
+        backoff = Backoff(log)
         while True:
             self._deadline_moved.clear()
             first = self._live.next_to_expire()
@@ -163,10 +163,10 @@ class _Matcher:
                 continue
             try:
                 self._report(self._live.take_expired(await self._seen_before_ns(first.until_ns)), None)
-                trouble.over()
+                backoff.reset()
                 await asyncio.sleep(_EXPIRY_PACE)
             except Unavailable as error:
-                trouble.failed("cannot time out waits", error, permanent=jetstream.is_permanent(error))
+                backoff.failed("cannot time out waits", error, permanent=jetstream.is_permanent(error))
                 await asyncio.sleep(_RETRY_WAIT)
 
     async def _seen_before_ns(self, deadline_ns: int) -> int:
@@ -209,13 +209,13 @@ class _Matcher:
                 # A successor must not take the old cursor either.
                 await self._store.bucket("cursors").delete(_CURSOR_KEY)
                 self._saved_cursor = _Cursor(0, 0, 0)
-                waiters = self._store.bucket(subjects.WAITERS).watch(self._on_waiter, room=self._room)
+                waiters = self._store.bucket(subjects.WAITERS).watch(self._on_waiter, capacity=self._capacity)
                 self._followers.append(waiters)
-                self._store.connection.publish(request.reply, wire.encode(Finding()))
+                self._store.connection.publish(request.reply, wire.encode(RepairResult()))
         finally:
             subscription.cancel()
 
-    def _room(self) -> int:
+    def _capacity(self) -> int:
         return 0 if self._matches else WINDOW
 
     def _on_event(self, stored: Stored) -> None:
@@ -280,7 +280,7 @@ class _Matcher:
             [_EVENT_PREFIX + event_type for event_type in types] if narrow else [],
             check,
             start_ns=max(0, min(waiter.since_ns for waiter in waiters)),
-            room=self._room,
+            capacity=self._capacity,
         )
         self._followers.append(reader)
         try:
@@ -307,7 +307,7 @@ class _Matcher:
             self._send_matches()
             if not self._matches:
                 for follower in self._followers:
-                    follower.top_up()
+                    follower.refill()
 
     def _send_match(self, waiter: Waiting, event: Event | None) -> None:
         run_id, step_id = waiter.run_and_step

@@ -4,7 +4,7 @@ import logging
 from collections.abc import AsyncIterator
 
 from dagnats.dag import actions
-from dagnats.dag.advance.turn import find_unit
+from dagnats.dag.advance.turn import find_step
 from dagnats.dag.state import PENDING, Run
 from dagnats.errors import Unavailable
 from dagnats.protocol import gates, names, subjects, wire
@@ -50,8 +50,8 @@ def knows_of_grant(run: Run | None, ticket: gates.Ticket) -> bool:
         return False
     if not ticket.step_id:
         return run.ticket == ticket.number and run.status != PENDING
-    unit = find_unit(run, ticket.step_id)
-    return unit is not None and unit.state.ticket == ticket.number and bool(unit.state.task_seq)
+    ref = find_step(run, ticket.step_id)
+    return ref is not None and ref.state.ticket == ticket.number and bool(ref.state.task_seq)
 
 
 async def ticket_in_log(store: Store, key: str) -> gates.Ticket | None:

@@ -9,10 +9,10 @@ from typing import Any
 
 from dagnats.dag.state import QUEUED, Run
 from dagnats.protocol import names, subjects
-from dagnats.protocol.repair import Doubt
+from dagnats.protocol.repair import RepairRequest
 from dagnats.protocol.times import SECOND
 from dagnats.store import header_scan, jetstream, resources, snapshots
-from dagnats.store.in_groups import in_groups
+from dagnats.store.in_groups import map_bounded
 from dagnats.store.repair import Repair
 from dagnats.store.store import Store
 
@@ -90,12 +90,12 @@ class _StickyRuns:
         if run_ids:
             async for window in header_scan.windows(self._store.connection, subjects.STICKY, "sticky.>"):
                 queued.update(stored.message.subject.rpartition(".")[2] for stored in window)
-        states = await in_groups(
+        states = await map_bounded(
             lambda id: self._state_in_doubt(id, queued[id], spare_running), run_ids, _AT_ONCE
         )
         doubtful = {run_id: state for run_id, state in zip(run_ids, states, strict=True) if state}
         if doubtful:
-            doubts = [Doubt(run_id, spare_running=spare_running) for run_id in doubtful]
+            doubts = [RepairRequest(run_id, spare_running=spare_running) for run_id in doubtful]
             mended = await Repair(self._store).check_tasks(doubts)
             self._found_whole |= {run_id: state for run_id, state in doubtful.items() if run_id not in mended}
             if mended:

@@ -17,7 +17,7 @@ _SIGNAL_WAIT_MS = 30_000
 
 
 class BridgeTask:
-    """`store.held_task.HeldTask` says what each method does."""
+    """`store.held_task.TaskDelivery` says what each method does."""
 
     def __init__(self, session: BridgeSession, task: PolledTask, worker_id: str) -> None:
         self.task: wire.Task = task

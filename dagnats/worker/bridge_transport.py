@@ -14,7 +14,7 @@ from dagnats.store.task_keeper import warn_of_stall
 from dagnats.worker.bridge_session import BridgeSession
 from dagnats.worker.bridge_task import BridgeTask
 from dagnats.worker.isolation import Isolation, until
-from dagnats.worker.patience import patiently
+from dagnats.worker.patience import retry_while_unavailable
 from dagnats.worker.runner import Runner
 
 log = logging.getLogger("dagnats.worker")
@@ -44,7 +44,7 @@ class BridgeTransport:
     async def start(self) -> None:
         self._upkeep.append(asyncio.create_task(self._send_heartbeats()))
         for runner in self._runners:  # a wrong token or a clash of task types shows here
-            await patiently(partial(self._poll, runner, 1))
+            await retry_while_unavailable(partial(self._poll, runner, 1))
         self._upkeep.append(asyncio.create_task(_for_ever(self._stay_connected)))
         self._polling = [asyncio.create_task(self._feed(runner)) for runner in self._runners]
 
@@ -62,20 +62,20 @@ class BridgeTransport:
         await self._session.close(_LAST_RESULTS_TIMEOUT)
 
     async def _feed(self, runner: Runner) -> None:
-        has_room = asyncio.Event()
-        runner.on_room = [has_room.set]
+        has_capacity = asyncio.Event()
+        runner.on_capacity = [has_capacity.set]
         while self._taking:
             if self._session.backlog > _MAX_BACKLOG:
                 await asyncio.sleep(_RETRY_WAIT)
-            elif runner.room() and not self._isolation.active:
+            elif runner.capacity() and not self._isolation.active:
                 await _despite_errors(partial(self._poll, runner, _POLL_MS))
             else:
-                has_room.clear()
-                await has_room.wait()
+                has_capacity.clear()
+                await has_capacity.wait()
 
     async def _poll(self, runner: Runner, timeout_ms: int) -> None:
         handler = runner.handler
-        request = Poll([handler.task_type], runner.room(), timeout_ms, handler.group, _LEASE_MS)
+        request = Poll([handler.task_type], runner.capacity(), timeout_ms, handler.group, _LEASE_MS)
         try:
             tasks = _decode_tasks(await self._session.post("tasks/poll", wire.encode(request)))
         except msgspec.DecodeError as error:
@@ -100,7 +100,7 @@ class BridgeTransport:
 
     def _resume(self) -> None:
         for runner in self._runners:
-            for notify in runner.on_room:
+            for notify in runner.on_capacity:
                 notify()
 
     async def _send_heartbeats(self) -> None:
@@ -124,7 +124,7 @@ class BridgeTransport:
 
 async def _despite_errors(action: Callable[[], Awaitable[None]]) -> None:
     try:
-        await patiently(action)
+        await retry_while_unavailable(action)
     except DagNatsError as error:
         log.error("%s", error)
         await asyncio.sleep(5 * _RETRY_WAIT)

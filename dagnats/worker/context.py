@@ -12,8 +12,8 @@ from dagnats.codec import decoder_for, encode_value
 from dagnats.errors import DagNatsError, InvalidInput
 from dagnats.store.held_task import MAX_PAUSE_MS
 from dagnats.store.signals import signal_key
-from dagnats.worker.patience import patiently
-from dagnats.worker.transport import Assignment
+from dagnats.worker.patience import retry_while_unavailable
+from dagnats.worker.transport import AssignedTask
 
 _T = TypeVar("_T")
 _KEEP: Any = object()
@@ -48,7 +48,7 @@ class TaskContext:
         "_waits",
     )
 
-    def __init__(self, assignment: Assignment, task_type: str, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(self, assignment: AssignedTask, task_type: str, loop: asyncio.AbstractEventLoop) -> None:
         self._assignment, self._task = assignment, assignment.task
         self._task_type, self._loop = task_type, loop
         self._cancelled = False
@@ -187,7 +187,7 @@ class TaskContext:
                 raise asyncio.CancelledError
             return action()
 
-        return await patiently(attempt)
+        return await retry_while_unavailable(attempt)
 
     async def _save(self, data: bytes) -> None:
         await self._while_wanted(lambda: self._assignment.save_checkpoint(data))

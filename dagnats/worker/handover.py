@@ -5,7 +5,7 @@ from msgspec import Raw
 from dagnats.codec import decoder_for
 from dagnats.errors import PermanentError
 from dagnats.protocol import names, wire
-from dagnats.store.held_task import HeldTask
+from dagnats.store.held_task import TaskDelivery
 from dagnats.store.publisher import Publisher
 from dagnats.worker.context import TaskContext
 
@@ -14,7 +14,7 @@ _decode_fields = decoder_for(dict[str, Raw])
 
 def publisher_of(context: TaskContext) -> Publisher:
     """The worker's own, so that the handler has no connection to set up or to close."""
-    if not isinstance(context._assignment, HeldTask):
+    if not isinstance(context._assignment, TaskDelivery):
         raise PermanentError(f"task {context.task_type} needs a worker on NATS, not on the HTTP bridge")
     return context._assignment.queue.store.publisher
 

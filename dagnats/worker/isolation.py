@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import Generic, Protocol, TypeVar
 
 from dagnats.store.held_task import LONGEST_ISOLATION
-from dagnats.worker.transport import Assignment
+from dagnats.worker.transport import AssignedTask
 
 log = logging.getLogger("dagnats.worker")
 
@@ -16,7 +16,7 @@ _CHECK_INTERVAL = 0.02
 _IDLE_AFTER = 1.0
 
 
-class Suspect(Assignment, Protocol):
+class Suspect(AssignedTask, Protocol):
     awaited_signals: int
 
     @property

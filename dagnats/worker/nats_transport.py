@@ -11,14 +11,14 @@ from dagnats.protocol import subjects, wire
 from dagnats.store import probes, resources, worker_directory
 from dagnats.store.connection import Connection
 from dagnats.store.durable_consumer import DurableConsumer
-from dagnats.store.held_task import HeldTask
+from dagnats.store.held_task import TaskDelivery
 from dagnats.store.options import NatsOptions
 from dagnats.store.sticky_queues import StickyQueues
 from dagnats.store.store import Store
-from dagnats.store.task_keeper import TaskKeeper
+from dagnats.store.task_keeper import InFlightTasks
 from dagnats.store.task_queue import TaskQueue
 from dagnats.worker.isolation import Isolation, until
-from dagnats.worker.patience import patiently
+from dagnats.worker.patience import retry_while_unavailable
 from dagnats.worker.runner import Runner
 from dagnats.worker.task_logs import TaskLogs
 
@@ -29,7 +29,7 @@ _STICKY_WAITING = 8
 _REGISTER_RETRY_WAIT = 5.0
 _ALSO_POLLED = (subjects.WITHDRAWALS, resources.FORMAT_CHANGED)  # so a worker can do without them
 
-_unless_refused = partial(patiently, unless_refused=True)
+_unless_refused = partial(retry_while_unavailable, unless_refused=True)
 
 
 class NatsTransport:
@@ -55,18 +55,18 @@ class NatsTransport:
         store = Store(connection, await _unless_refused(lambda: resources.read_layout(connection)))
         self._cleanup.callback(store.publisher.close)
         self._cleanup.push_async_callback(worker_directory.deregister, store, self._worker.worker_id)
-        keeper = TaskKeeper(store, self._worker.worker_id)
-        self._cleanup.push_async_callback(keeper.close, _LAST_RESULTS_TIMEOUT)
+        in_flight = InFlightTasks(store, self._worker.worker_id)
+        self._cleanup.push_async_callback(in_flight.close, _LAST_RESULTS_TIMEOUT)
         own: dict[str, TaskQueue] = {}
         for runner in self._runners:
-            self._connect_runner(keeper, runner, own)
+            self._connect_runner(in_flight, runner, own)
         if own:
-            self._sticky = StickyQueues(keeper, list(own.values()))
+            self._sticky = StickyQueues(in_flight, list(own.values()))
         queues = [subjects.task_queue(each.handler.task_type, each.handler.group) for each in self._runners]
         await _unless_refused(lambda: probes.require_permissions(connection, "worker", queues))
         for queue in self._queues:
             await _unless_refused(queue.open)
-        keeper.spawn(self._stay_registered(store, await worker_directory.register(store, self._worker)))
+        in_flight.spawn(self._stay_registered(store, await worker_directory.register(store, self._worker)))
         self._pull()
         await _unless_refused(lambda: connection.confirm_subscriptions(optional=_ALSO_POLLED))
 
@@ -86,50 +86,50 @@ class NatsTransport:
     async def _connect(self) -> Connection:
         name = self._worker.worker_id
         try:
-            return await Connection.open(self._options, name, patience=0)
+            return await Connection.open(self._options, name, connect_timeout=0)
         except Unavailable:
             # Only a refusal ends the second try, and at once: then there is nothing to announce.
             notice = asyncio.get_running_loop().call_later(
                 1, log.warning, "waiting for NATS at %s", self._options.public_url
             )
         try:
-            return await Connection.open(self._options, name, patience=math.inf)
+            return await Connection.open(self._options, name, connect_timeout=math.inf)
         finally:
             notice.cancel()
 
-    def _connect_runner(self, keeper: TaskKeeper, runner: Runner, own: dict[str, TaskQueue]) -> None:
+    def _connect_runner(self, in_flight: InFlightTasks, runner: Runner, own: dict[str, TaskQueue]) -> None:
         handler = runner.handler
         isolation = self._isolation
 
-        def room() -> int:
-            return 0 if isolation.active else runner.room()
+        def capacity() -> int:
+            return 0 if isolation.active else runner.capacity()
 
         admit = partial(isolation.admit, runner.accept)
-        queues = [TaskQueue(keeper, handler.task_type, admit, room, group=handler.group)]
+        queues = [TaskQueue(in_flight, handler.task_type, admit, capacity, group=handler.group)]
 
-        def sticky_room() -> int:
+        def sticky_capacity() -> int:
             # No one else can run these, so a few may wait here. A busy worker so keeps a pull open or
             # acks going, without which its consumer would expire and the engine take it for dead.
             return max(_STICKY_WAITING - len(runner.urgent), 0)
 
         if handler.task_type not in own:
             own[handler.task_type] = TaskQueue(
-                keeper, handler.task_type, runner.accept_urgent, sticky_room, sticky=True
+                in_flight, handler.task_type, runner.accept_urgent, sticky_capacity, sticky=True
             )
             queues.append(own[handler.task_type])
-        runner.on_room = [queue.pull for queue in queues]
+        runner.on_capacity = [queue.pull for queue in queues]
         self._shared.append(queues[0])
 
     def _pull(self) -> None:
         for queue in self._queues:
             queue.pull()
 
-    async def _drain(self, suspect: HeldTask) -> None:
+    async def _drain(self, suspect: TaskDelivery) -> None:
         """Sticky tasks go on: no other worker could take them."""
         await asyncio.gather(*(queue.rest() for queue in self._shared))
-        keeper = suspect.queue.keeper
-        await until(lambda: suspect.settled or len(keeper.held) == 1)
-        await keeper.flush_acks()
+        in_flight = suspect.queue.in_flight
+        await until(lambda: suspect.settled or len(in_flight.held) == 1)
+        await in_flight.flush_acks()
 
     async def _stay_registered(self, store: Store, revision: int) -> None:
         while True:

@@ -16,7 +16,7 @@ _QUIET_TRIES = 4
 _T = TypeVar("_T")
 
 
-async def patiently(action: Callable[[], Awaitable[_T]], *, unless_refused: bool = False) -> _T:
+async def retry_while_unavailable(action: Callable[[], Awaitable[_T]], *, unless_refused: bool = False) -> _T:
     """Try `action` until the server is available, and say once what it waits for."""
     tries = 0
     while True:

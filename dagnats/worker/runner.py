@@ -20,7 +20,7 @@ from dagnats.store.held_task import failure
 from dagnats.worker.context import Continued, Paused, TaskContext
 from dagnats.worker.handler import Handler
 from dagnats.worker.threads import Threads
-from dagnats.worker.transport import Assignment
+from dagnats.worker.transport import AssignedTask
 
 _MAX_RETRY_AFTER = 365 * 24 * 3600.0
 _ABANDON_AFTER = 2.0  # for a cancelled handler to return in, before another task gets its slot
@@ -36,10 +36,10 @@ class Runner:
 
     def __init__(self, handler: Handler) -> None:
         self.handler = handler
-        self.on_room: list[Callable[[], None]] = []
+        self.on_capacity: list[Callable[[], None]] = []
         # Tasks wait here only when a worker's own queue and the shared one fill the same free slots.
-        self.urgent: deque[Assignment] = deque()
-        self._waiting: deque[Assignment] = deque()
+        self.urgent: deque[AssignedTask] = deque()
+        self._waiting: deque[AssignedTask] = deque()
         self._running: dict[TaskContext, asyncio.Task[None] | None] = {}
         # Handlers that were cancelled and have not returned. The overdue still hold a slot.
         self._overdue: deque[TaskContext] = deque()
@@ -53,10 +53,10 @@ class Runner:
         self._stopping = False
         self._idle = asyncio.Event()
 
-    def room(self) -> int:
+    def capacity(self) -> int:
         return max(self.handler.concurrency - len(self._running) - len(self._waiting) - len(self.urgent), 0)
 
-    def accept(self, assignment: Assignment) -> None:
+    def accept(self, assignment: AssignedTask) -> None:
         if self._stopping:
             assignment.give_back()
         elif len(self._running) < self.handler.concurrency:
@@ -64,7 +64,7 @@ class Runner:
         else:
             self._waiting.append(assignment)
 
-    def accept_urgent(self, assignment: Assignment) -> None:
+    def accept_urgent(self, assignment: AssignedTask) -> None:
         """For a task that only this worker may run: it gets the next free slot."""
         if self._stopping or len(self._running) < self.handler.concurrency:
             self.accept(assignment)
@@ -91,7 +91,7 @@ class Runner:
         self._threads.close()
         return [job for job in self._running.values() if job is not None]
 
-    def _start(self, assignment: Assignment) -> None:
+    def _start(self, assignment: AssignedTask) -> None:
         context = self.context_type(assignment, self.handler.task_type, self._loop)
         assignment.on_withdrawn = partial(self._cancel, context)
         assignment.begin()
@@ -224,7 +224,7 @@ class Runner:
                 self._start(assignment)
                 break
         if not self._stopping:
-            for notify in self.on_room:
+            for notify in self.on_capacity:
                 notify()
         elif not self._running:
             self._idle.set()

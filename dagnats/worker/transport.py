@@ -6,8 +6,8 @@ from typing import Protocol
 from dagnats.protocol import wire
 
 
-class Assignment(Protocol):
-    """A task that is ours to run. `store.held_task.HeldTask` says what each method does."""
+class AssignedTask(Protocol):
+    """A task that is ours to run. `store.held_task.TaskDelivery` says what each method does."""
 
     task: wire.Task
     worker_id: str

@@ -8,7 +8,7 @@ from dagnats import Client, Conflict, NatsOptions, NotFound, RunFailed
 from dagnats.protocol import subjects
 from dagnats.store import jetstream, stream_copy
 from dagnats.store.backup import back_up
-from dagnats.store.log_positions import last_entry, settled_seq
+from dagnats.store.log_positions import ack_floor, last_entry
 from dagnats.store.retention import Retention
 from dagnats.store.store import Store
 from tests.support import Server, until
@@ -38,7 +38,7 @@ async def settle(store, *runs):
         shard = subjects.shard_of(run.id, store.layout.shards)
 
         async def is_settled(run=run, shard=shard):
-            return await settled_seq(store, shard) >= (await last_entry(store, run.id)).seq
+            return await ack_floor(store, shard) >= (await last_entry(store, run.id)).seq
 
         await until(is_settled)
 

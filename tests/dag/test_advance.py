@@ -4,7 +4,7 @@ import pytest
 
 from dagnats.dag import actions
 from dagnats.dag.advance import advance
-from dagnats.dag.state import Logged
+from dagnats.dag.state import LogEntry
 from dagnats.protocol import events, gates, timers, wire
 from dagnats.protocol.times import SECOND
 from tests.support.play import Play, step, task
@@ -123,7 +123,7 @@ def test_a_loop_keeps_its_input_and_passes_on_the_last_payload():
     play = Play(task("a", type="agent_loop", config={"max_iterations": 2}), input="goal")
     play.report(events.STEP_CONTINUE, "a", "thought")
     assert (play.input_of("a"), bytes(play.audit.tasks["a"].previous)) == ("goal", b'"thought"')
-    from_go_worker = Logged(
+    from_go_worker = LogEntry(
         3, play.now, wire.Event(events.STEP_CONTINUE, "r", "a"), b"", "r.a.continue.0.1234"
     )
     assert advance(play.run, from_go_worker) == []

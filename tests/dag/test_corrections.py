@@ -4,7 +4,7 @@ import pytest
 
 from dagnats.dag import actions
 from dagnats.dag.advance import advance, skips
-from dagnats.dag.state import Logged
+from dagnats.dag.state import LogEntry
 from dagnats.protocol import events, gates, timers, wire
 from dagnats.protocol.times import HOUR, SECOND
 from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
@@ -255,7 +255,7 @@ def test_a_round_whose_start_the_log_would_drop_counts_as_running():
 def test_a_fault_of_the_engine_is_reported_and_compensated(monkeypatch, rules, sent):
     play = Play(task("a", compensate="undo"), task("b", "a"), task("undo"), rules=rules)
     monkeypatch.setattr(skips, "is_skipped", lambda *_: 1 / 0)
-    todo = advance(play.run, Logged(2, play.now, wire.Event(events.STEP_COMPLETED, "r", "a")))
+    todo = advance(play.run, LogEntry(2, play.now, wire.Event(events.STEP_COMPLETED, "r", "a")))
     assert [type(each.error) for each in todo if isinstance(each, actions.ReportError)] == [ZeroDivisionError]
     assert [each.task.step_id for each in todo if isinstance(each, actions.Dispatch)] == sent
 

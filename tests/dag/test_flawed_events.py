@@ -9,7 +9,7 @@ from dagnats.dag import folding
 from dagnats.dag.advance import advance, begin
 from dagnats.dag.graph import Graph
 from dagnats.dag.parsing import parse_definition
-from dagnats.dag.state import Logged
+from dagnats.dag.state import LogEntry
 from dagnats.protocol import wire
 from dagnats.store.message import Message, Stored
 from dagnats.store.runs import garbled, read_event
@@ -21,20 +21,20 @@ CHILD = {"id": "a", "type": "sub_workflow", "config": {"workflow": "other"}}
 def started(step=TASK, rules=2):
     graph = Graph(parse_definition({"name": "flow", "steps": [step]}), "rev")
     return begin(
-        graph, Logged(1, 1, wire.Event("workflow.started", "r")), wire.Start("flow", "rev", rules=rules)
+        graph, LogEntry(1, 1, wire.Event("workflow.started", "r")), wire.Start("flow", "rev", rules=rules)
     )[0]
 
 
 def fold(run, data, message_id=""):
     """Apply an entry, and the failure that it asks for."""
     try:
-        logged = Logged(2, 2, read_event("r", data), data, message_id)
+        logged = LogEntry(2, 2, read_event("r", data), data, message_id)
     except wire.Unreadable as error:
         headers = f"NATS/1.0\r\nNats-Msg-Id: {message_id}\r\n\r\n".encode()
         logged = garbled("r", Stored(2, 2, Message("", "", data, headers)), error)
     if cause := folding.flaw(run, logged):
         for append in folding.pass_over(run, logged, cause):
-            advance(run, Logged(3, 3, append.event))
+            advance(run, LogEntry(3, 3, append.event))
     else:
         advance(run, logged)
     return run.steps["a"]

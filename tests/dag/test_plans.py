@@ -7,12 +7,15 @@ from dagnats.dag.definition import Step, StepConfig
 from dagnats.dag.plans import parse_plan
 
 
-def plan(output, *, taken=(), room=500, **config):
+def plan(output, *, taken=(), capacity=500, **config):
     planner = Step(
         id="p", task="p", timeout=0, type="planner", config=StepConfig(**{"max_steps": 3} | config)
     )
     return parse_plan(
-        output if isinstance(output, bytes) else json.dumps({"steps": output}).encode(), planner, taken, room
+        output if isinstance(output, bytes) else json.dumps({"steps": output}).encode(),
+        planner,
+        taken,
+        capacity,
     )
 
 
@@ -36,7 +39,7 @@ def test_a_planned_step_must_be_a_plain_task():
 
 @pytest.mark.parametrize("output", [b"", b"null", b"{}", b'{"steps": [], "why": "done"}'])
 def test_a_plan_may_be_empty(output):
-    assert plan(output, room=0) == ()
+    assert plan(output, capacity=0) == ()
 
 
 @pytest.mark.parametrize(

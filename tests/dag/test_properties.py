@@ -10,7 +10,7 @@ from msgspec import Raw
 from dagnats.dag import actions
 from dagnats.dag.advance import advance, begin
 from dagnats.dag.graph import Graph
-from dagnats.dag.state import Logged
+from dagnats.dag.state import LogEntry
 from dagnats.dag.view import view
 from dagnats.protocol import events, gates, names, timers, wire
 from dagnats.protocol.times import MILLISECOND, SECOND
@@ -39,7 +39,7 @@ class History:
         self.start = wire.Start("flow", "1", Raw(random_input(dice)))
         if dice.chance(75):
             self.start.rules, self.start.max_value_bytes = LATEST_RULES, dice.pick(1 << 20, 1 << 20, 30)
-        self.log = [Logged(1, 1_800_000_000 * SECOND, wire.Event(events.WORKFLOW_STARTED, RUN))]
+        self.log = [LogEntry(1, 1_800_000_000 * SECOND, wire.Event(events.WORKFLOW_STARTED, RUN))]
         self.bag, self.alarms = [], []
         self.audit = Audit(self.graph, self.log[0], self.start)
         self.run = self.audit.run
@@ -67,7 +67,7 @@ class History:
 
     def apply(self, event):
         now = max(self.log[-1].time_ns + MILLISECOND, event.due_ns)
-        self.log.append(Logged(len(self.log) + 1, now, event))
+        self.log.append(LogEntry(len(self.log) + 1, now, event))
         self.answer(self.audit.apply(self.log[-1]))
 
     def answer(self, todo):

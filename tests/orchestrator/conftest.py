@@ -100,8 +100,8 @@ def small_server(tmp_path_factory):
 
 @pytest.fixture
 async def bench(small_server, monkeypatch):
-    monkeypatch.setattr(checkpoints, "_MAX_UNSAVED", 0.3)
-    connection = await Connection.open(NatsOptions(small_server.url), "test", patience=10)
+    monkeypatch.setattr(checkpoints, "UNSAVED_SECONDS_MAX", 0.3)
+    connection = await Connection.open(NatsOptions(small_server.url), "test", connect_timeout=10)
     bench = Bench(Store(connection, await resources.set_up(connection, shards=1)))
     await bench.store.clock.start()
     await bench.start_owner()

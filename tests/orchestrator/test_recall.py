@@ -9,7 +9,7 @@ from msgspec import Raw
 from dagnats.orchestrator import checkpoints, queued_tasks, recall
 from dagnats.protocol import events, subjects, timers, wire
 from dagnats.protocol.names import new_id
-from dagnats.protocol.repair import FINDING, Doubt
+from dagnats.protocol.repair import REPAIR_RESULT, RepairRequest
 from dagnats.store import jetstream, resources, worker_directory
 from tests.orchestrator.test_recovery import forget_duplicates
 from tests.support import until
@@ -199,12 +199,12 @@ async def test_a_task_taken_through_the_bridge_during_its_recall_is_not_sent_aga
 
 
 async def test_a_successor_does_not_send_a_task_that_was_taken_during_its_recall(bench, saga, monkeypatch):
-    monkeypatch.setattr(checkpoints, "_MAX_UNSAVED", 3600)
+    monkeypatch.setattr(checkpoints, "UNSAVED_SECONDS_MAX", 3600)
     await lose_the_charge_to_a_worker(saga, monkeypatch, "alive")
     await bench.kill_owner()
     assert await bench.store.bucket("workflow_runs").get(f"run.{saga.run_id}") is None
     await forget_duplicates(bench)
-    monkeypatch.setattr(checkpoints, "_MAX_UNSAVED", 0)
+    monkeypatch.setattr(checkpoints, "UNSAVED_SECONDS_MAX", 0)
 
     await bench.start_owner()
     await bench.acked()
@@ -219,8 +219,8 @@ async def test_a_repair_does_not_send_a_task_that_was_taken_during_its_recall(be
     await bench.acked()
 
     async def check():
-        subject, doubt = subjects.repair(0), wire.encode(Doubt(saga.run_id))
-        return not wire.decode(FINDING, (await bench.connection.request(subject, doubt)).data).later
+        subject, doubt = subjects.repair(0), wire.encode(RepairRequest(saga.run_id))
+        return not wire.decode(REPAIR_RESULT, (await bench.connection.request(subject, doubt)).data).later
 
     await until(check, what="the repair")
     assert await bench.tasks(saga.run_id) == []

@@ -4,7 +4,7 @@ import pytest
 
 from dagnats.errors import Unavailable
 from dagnats.orchestrator import checkpoints, recovery
-from dagnats.orchestrator.feed import Feed, LostTrack
+from dagnats.orchestrator.feed import ResyncNeeded, ShardConsumer
 from dagnats.protocol import subjects
 from dagnats.store import jetstream
 from dagnats.store.message import id_header
@@ -17,7 +17,7 @@ NAP = [{"id": "nap", "type": "sleep", "config": {"duration": "1h"}}]
 
 @pytest.fixture
 def only_ends_saved(bench, monkeypatch):
-    monkeypatch.setattr(checkpoints, "_MAX_UNSAVED", 3600)
+    monkeypatch.setattr(checkpoints, "UNSAVED_SECONDS_MAX", 3600)
 
 
 async def forget_duplicates(bench):
@@ -41,7 +41,7 @@ async def test_a_successor_sends_only_the_tasks_that_are_missing(bench, only_end
     await bench.kill_owner()
     assert await bench.store.bucket("workflow_runs").get(f"run.{run_id}") is None
     await forget_duplicates(bench)
-    monkeypatch.setattr(checkpoints, "_MAX_UNSAVED", 0)
+    monkeypatch.setattr(checkpoints, "UNSAVED_SECONDS_MAX", 0)
 
     await bench.start_owner()
     await bench.acked()
@@ -113,10 +113,10 @@ async def test_a_damaged_snapshot_is_rebuilt(bench):
 
 async def test_an_owner_gives_up_when_another_takes_its_shard(bench):
     await bench.take(await bench.start(CHAIN), "a")
-    rival = Feed(bench.connection, 0, lambda *_: None, lambda: 10, lambda _: None)
+    rival = ShardConsumer(bench.connection, 0, lambda *_: None, lambda: 10, lambda _: None)
     await rival.take_over()
     try:
-        with pytest.raises(LostTrack):
+        with pytest.raises(ResyncNeeded):
             await bench.owner_ends()
     finally:
         rival.stop()
@@ -137,11 +137,11 @@ async def test_a_timer_stored_just_before_a_crash_goes_with_its_run(
     bench, monkeypatch, cancelled_without_owner
 ):
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoints.Checkpoints, "_store_snapshots", hang_unless_empty)
+        patch.setattr(checkpoints.Committer, "_store_snapshots", hang_unless_empty)
         run_id = await bench.start(NAP)
         await until(lambda: bench.stored(subjects.TIMERS, f"sleep.{run_id}.>"))
         await bench.kill_owner()
-    monkeypatch.setattr(checkpoints, "_MAX_UNSAVED", 3600)
+    monkeypatch.setattr(checkpoints, "UNSAVED_SECONDS_MAX", 3600)
     monkeypatch.setattr(checkpoints, "_ASLEEP_AFTER", 3600)
 
     if not cancelled_without_owner:

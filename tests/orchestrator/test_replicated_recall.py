@@ -31,7 +31,7 @@ def cluster(tmp_path):
 
 @pytest.fixture
 async def bench(cluster):
-    connection = await Connection.open(NatsOptions(cluster[0].url), "test", patience=10)
+    connection = await Connection.open(NatsOptions(cluster[0].url), "test", connect_timeout=10)
 
     async def set_up():
         try:

@@ -17,7 +17,7 @@ CHAIN = [*ONE_STEP, {"id": "b", "task": "t", "depends_on": ["a"]}]
 @pytest.fixture(autouse=True)
 def quick_checkpoints(bench, monkeypatch):
     monkeypatch.setattr(checkpoints, "INTERVAL", 0.02)
-    monkeypatch.setattr(checkpoints, "_MAX_UNSAVED", 0)
+    monkeypatch.setattr(checkpoints, "UNSAVED_SECONDS_MAX", 0)
 
 
 class Stall:
@@ -54,7 +54,7 @@ async def test_a_run_is_not_saved_while_its_child_is_being_started(bench, monkey
 
 
 async def test_a_task_that_ends_while_its_queue_is_read_is_not_sent_again(bench, monkeypatch):
-    monkeypatch.setattr(checkpoints, "_MAX_UNSAVED", 3600)
+    monkeypatch.setattr(checkpoints, "UNSAVED_SECONDS_MAX", 3600)
     run_id = await bench.start(CHAIN)
     await until(lambda: bench.tasks(run_id))
     await bench.kill_owner()

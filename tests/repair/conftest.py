@@ -9,7 +9,7 @@ import pytest
 from msgspec import Raw
 
 from dagnats.client.services import Services
-from dagnats.orchestrator.feed import LostTrack
+from dagnats.orchestrator.feed import ResyncNeeded
 from dagnats.orchestrator.shard import Shard
 from dagnats.protocol import events, subjects, wire
 from dagnats.store import jetstream, resources
@@ -119,7 +119,7 @@ class Engine:
 
 async def own_shard(store, release):
     while not release.is_set():
-        with contextlib.suppress(LostTrack):
+        with contextlib.suppress(ResyncNeeded):
             await Shard(store, Definitions(store), 0).serve(release)
 
 
@@ -128,7 +128,7 @@ async def engine_on(folder):
     server = NatsServer(folder).start()
     async with contextlib.AsyncExitStack() as stack:
         stack.callback(server.stop)
-        connection = await Connection.open(NatsOptions(server.url), "test", patience=10)
+        connection = await Connection.open(NatsOptions(server.url), "test", connect_timeout=10)
         store = Store(connection, await resources.set_up(connection, shards=1))
         stack.push_async_callback(store.close)
         await store.clock.start()

@@ -6,7 +6,7 @@ from msgspec import structs
 
 from dagnats.dag import actions
 from dagnats.dag.advance import advance, begin
-from dagnats.dag.advance.turn import find_unit
+from dagnats.dag.advance.turn import find_step
 from dagnats.dag.graph import NO_GRAPH
 from dagnats.dag.state import COMPENSATED, COMPLETED, STEP_ACTIVE, STEP_DONE
 from dagnats.protocol import events, names, timers, wire
@@ -43,7 +43,7 @@ class Audit:
     def apply(self, logged):
         run, event = self.run, _with_iteration(logged)
         is_stale = self._is_stale(event)
-        unit = find_unit(run, event.step_id)
+        unit = find_step(run, event.step_id)
         was_abandoned = unit and unit.state.abandoned
         before = is_stale and state_of(structs.replace(run, seq=logged.seq))
         was_finished = run.finished

@@ -5,13 +5,13 @@ import contextlib
 
 from msgspec import Raw, structs
 
-from dagnats.bridge.workers.loans import Loans
+from dagnats.bridge.workers.loans import TaskLeases
 from dagnats.bridge.workers.polls import Polls
 from dagnats.errors import Unavailable
 from dagnats.protocol import events, wire
 from dagnats.protocol.bridge import Resolve
 from dagnats.store.store import Store
-from dagnats.store.task_keeper import TaskKeeper
+from dagnats.store.task_keeper import InFlightTasks
 from tests.simulator.process import Process
 
 _LEASE = 50.0  # longer than the slowest task
@@ -26,16 +26,16 @@ class Bridge(Process):
         return not self._working
 
     async def serve(self):
-        keeper = TaskKeeper(Store(self.link, self.world.server.layout))
-        self._loans, self._polls = Loans(keeper), Polls(keeper)
+        in_flight = InFlightTasks(Store(self.link, self.world.server.layout))
+        self._leases, self._polls = TaskLeases(in_flight), Polls(in_flight)
         callers = [self.world.spawn(self._call()) for _ in range(self.dice.pick(2, 1, 3))]
         await self.stopping.wait()
-        await self._loans.drain()
+        await self._leases.drain()
         for caller in callers:
             caller.cancel()
         await asyncio.wait(callers)
         await self._polls.close()
-        await keeper.close(2.0)
+        await in_flight.close(2.0)
 
     async def _call(self):
         wanted, timeout = self.dice.pick(1, 3), self.dice.pick(60, 5)
@@ -49,7 +49,7 @@ class Bridge(Process):
             if self.stopping.is_set():
                 for held in taken:
                     held.give_back()
-            lent = [held for held in taken if self._loans.lend(held, _LEASE)]
+            lent = [held for held in taken if self._leases.lend(held, _LEASE)]
             self._working += 1
             await asyncio.gather(*(self._work(held.queue.task_type, held.task) for held in lent))
             self._working -= 1
@@ -62,7 +62,7 @@ class Bridge(Process):
         request = structs.replace(
             request, task_id=task.task_id, attempt=task.attempt, iteration=task.iteration
         )
-        while (await self._loans.resolve([request]))[0].status == 503:
+        while (await self._leases.resolve([request]))[0].status == 503:
             await asyncio.sleep(_RETRY_WAIT)
 
     async def _answer(self, task_type, task):

@@ -15,7 +15,7 @@ from dagnats.store import jetstream
 from dagnats.store.message import id_header
 from dagnats.store.puller import ACK, NAK, Puller, nak_after
 from dagnats.store.store import Store
-from dagnats.worker.patience import patiently
+from dagnats.worker.patience import retry_while_unavailable
 from tests.simulator.process import Process
 
 _ACK_WAIT = 90 * SECOND
@@ -52,7 +52,7 @@ class MinimalWorker(Process):
 
     async def _consume(self, task_type, stream, name, config):
         create = partial(jetstream.api, self.link, f"CONSUMER.CREATE.{stream}.{name}", {"config": config})
-        await patiently(create)
+        await retry_while_unavailable(create)
         self._taken.append(taken := deque())
         news = asyncio.Event()
 
@@ -72,7 +72,7 @@ class MinimalWorker(Process):
             except Unavailable:
                 answer = nak_after(SECOND)
             self.link.publish(taken.popleft().reply, answer)
-            puller.top_up()
+            puller.refill()
         await puller.drain()
         while taken:
             self.link.publish(taken.popleft().reply, NAK)

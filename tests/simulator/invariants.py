@@ -5,7 +5,7 @@ from collections import defaultdict, deque
 from dagnats.dag import actions
 from dagnats.dag.advance import read_start
 from dagnats.dag.graph import NO_GRAPH
-from dagnats.dag.state import Logged
+from dagnats.dag.state import LogEntry
 from dagnats.protocol import events, gates, subjects, timers, wire
 from dagnats.store import snapshots
 from dagnats.store.runs import read_event
@@ -63,7 +63,7 @@ class Invariants:
         except wire.Unreadable:
             self._unreadable.append(stored.seq)
             return
-        logged = Logged(stored.seq, stored.time_ns, event, b"", stored.message.header("Nats-Msg-Id"))
+        logged = LogEntry(stored.seq, stored.time_ns, event, b"", stored.message.header("Nats-Msg-Id"))
         if (audit := self.audits.get(run_id)) and not events.is_note(event):
             self._previous[stored.seq], out = audit.run.seq, dict(audit.tasks)
             todo = audit.apply(logged)

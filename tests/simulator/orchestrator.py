@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 
 from dagnats.errors import Unavailable
-from dagnats.orchestrator.feed import LostTrack
+from dagnats.orchestrator.feed import ResyncNeeded
 from dagnats.orchestrator.shard import Shard
 from dagnats.store.definitions import Definitions
 from dagnats.store.leases import HAND_OVER_TIMEOUT
@@ -53,6 +53,6 @@ class Orchestrator:
             self.shards[number] = Shard(self._store, definitions, number)
             try:
                 await self.shards[number].serve(self._release)
-            except (LostTrack, Unavailable) as cause:
+            except (ResyncNeeded, Unavailable) as cause:
                 self._world.note(f"{self.link.name} starts shard {number} again: {cause}")
                 await asyncio.sleep(_RESTART_WAIT)

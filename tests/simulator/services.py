@@ -14,7 +14,7 @@ def start_services(world):
     server.streams[subjects.TIMERS].listeners.append(partial(_set_alarm, world))
     server.bucket("event_waiters").listeners.append(partial(_match, world))
     server.bucket("approval_tokens").listeners.append(partial(_decide, world))
-    gatekeeper = _Gatekeeper(world)
+    gatekeeper = _Limiter(world)
     for name in (gates.RUN_TICKETS, gates.TASK_TICKETS):
         server.bucket(name).listeners.append(gatekeeper.on_ticket)
 
@@ -50,7 +50,7 @@ def _decide(world, stored):
     world.loop.call_later(world.dice.seconds(3), world.tell, event, f"decision.{stored.seq}")
 
 
-class _Gatekeeper:
+class _Limiter:
     """Slots and locks are real, so that one that is never given back holds up the other runs."""
 
     def __init__(self, world):

@@ -8,11 +8,11 @@ from msgspec import structs
 
 from dagnats.dag.advance import results
 from dagnats.orchestrator import recall, recovery
-from dagnats.orchestrator.checkpoints import Checkpoints
-from dagnats.orchestrator.feed import Feed
+from dagnats.orchestrator.checkpoints import Committer
+from dagnats.orchestrator.feed import ShardConsumer
 from dagnats.orchestrator.outbox import Outbox
 from dagnats.store import jetstream, snapshots
-from dagnats.store.held_task import HeldTask
+from dagnats.store.held_task import TaskDelivery
 from dagnats.store.withdrawals import Withdrawals
 from tests.simulator import faults, invariants, work
 from tests.simulator.bridge import Bridge
@@ -63,7 +63,7 @@ def test_a_heavy_run_that_was_read_ahead_of_its_deliveries_repeats_nothing(monke
         for consumer in world.server.consumers.values():
             consumer.pause = lambda: 0
 
-    monkeypatch.setattr(snapshots, "MAX_WEIGHT", 1)
+    monkeypatch.setattr(snapshots, "SIZE_BYTES_MAX", 1)
     for seed in range(20, 30):
         simulate(seed, restart_behind_a_backlog)
 
@@ -96,12 +96,14 @@ def snapshot_before_effects(monkeypatch):
     async def do_not_wait(outbox):
         pass
 
-    monkeypatch.setattr(Outbox, "settled", do_not_wait)
+    monkeypatch.setattr(Outbox, "flush", do_not_wait)
 
 
 def ack_before_snapshot(monkeypatch):
-    ack_before = Feed.ack_before
-    monkeypatch.setattr(Feed, "ack_before", lambda feed, seq, **rest: ack_before(feed, float("inf"), **rest))
+    ack_before = ShardConsumer.ack_before
+    monkeypatch.setattr(
+        ShardConsumer, "ack_before", lambda feed, seq, **rest: ack_before(feed, float("inf"), **rest)
+    )
 
 
 def no_fencing_of_results(monkeypatch):
@@ -117,41 +119,41 @@ def recovery_sends_nothing(monkeypatch):
 
 
 def gaps_go_unnoticed(monkeypatch):
-    receive = Feed._receive
+    receive = ShardConsumer._receive
 
     def trust(feed, message):
         feed.delivered = int(message.reply.split(".")[6]) - 1
         receive(feed, message)
 
-    monkeypatch.setattr(Feed, "_receive", trust)
+    monkeypatch.setattr(ShardConsumer, "_receive", trust)
 
 
 def runs_stay_in_memory(monkeypatch):
-    monkeypatch.setattr(Checkpoints, "evict", lambda checkpoints: checkpoints._saving.clear())
+    monkeypatch.setattr(Committer, "evict", lambda checkpoints: checkpoints._saving.clear())
 
 
 def ack_before_the_result_is_stored(monkeypatch):
-    complete = HeldTask.complete
+    complete = TaskDelivery.complete
 
     def complete_and_ack(held, output):
         complete(held, output)
-        held.queue.keeper.acknowledge(held._message.reply)
+        held.queue.in_flight.acknowledge(held._message.reply)
 
-    monkeypatch.setattr(HeldTask, "complete", complete_and_ack)
+    monkeypatch.setattr(TaskDelivery, "complete", complete_and_ack)
 
 
 def a_task_that_is_given_back_adopts_its_copy(monkeypatch):
     """As in the first release, when the copy came before its confirmation."""
-    adopt = HeldTask.adopt
+    adopt = TaskDelivery.adopt
 
     def merge(held, again):
         if not held.is_given_back:
             return adopt(held, again)
-        held.queue.keeper.acknowledge(held._message.reply)
+        held.queue.in_flight.acknowledge(held._message.reply)
         held._message, held._delivery = again._message, again._delivery
         return True
 
-    monkeypatch.setattr(HeldTask, "adopt", merge)
+    monkeypatch.setattr(TaskDelivery, "adopt", merge)
 
 
 def a_withdrawal_covers_later_tasks(monkeypatch):
@@ -162,7 +164,7 @@ def a_withdrawal_covers_later_tasks(monkeypatch):
 
 
 def tasks_are_not_kept_alive(monkeypatch):
-    monkeypatch.setattr(HeldTask, "keep_alive", lambda *_: None)
+    monkeypatch.setattr(TaskDelivery, "keep_alive", lambda *_: None)
 
 
 def the_next_task_is_deleted_too(monkeypatch):

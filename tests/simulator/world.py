@@ -31,7 +31,7 @@ from tests.simulator.workflows import task_types_of
 _TIME_TO_REST = 1200.0
 # Limits that small runs would never reach, each with a value that they do.
 _SMALL_LIMITS = (
-    (snapshots, "MAX_WEIGHT", 300),
+    (snapshots, "SIZE_BYTES_MAX", 300),
     (shard, "_PULL_MESSAGES", 3),
     (publisher, "WINDOW_MESSAGES", 4),
     (publisher, "BATCH_MESSAGES", 2),

@@ -27,7 +27,7 @@ async def connect(tmp_path):
     async def connect(config):
         (file := tmp_path / f"nats{len(made)}.conf").write_text(config)
         server = NatsServer(tmp_path / f"nats{len(made)}", "-c", str(file)).start()
-        made.append((server, await Connection.open(NatsOptions(server.url), "test", patience=10)))
+        made.append((server, await Connection.open(NatsOptions(server.url), "test", connect_timeout=10)))
         return made[-1][1]
 
     yield connect

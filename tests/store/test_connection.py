@@ -11,7 +11,7 @@ from tests.support import free_port, until
 
 @pytest.fixture
 async def connection(nats_server):
-    connection = await Connection.open(NatsOptions(nats_server.url), "test", patience=10)
+    connection = await Connection.open(NatsOptions(nats_server.url), "test", connect_timeout=10)
     yield connection
     await connection.close()
 
@@ -31,12 +31,12 @@ async def test_headers_count_towards_the_size_limit(connection):
     received = []
     connection.subscribe("a", received.append)
     headers = header_lines({"Note": "é" * 100})
-    room = connection.max_payload - len(f"NATS/1.0\r\n{headers}\r\n".encode())
+    capacity = connection.max_payload - len(f"NATS/1.0\r\n{headers}\r\n".encode())
     with pytest.raises(TooLarge):
-        connection.publish("a", b"x" * (room + 1), headers=headers)
-    connection.publish("a", b"x" * room, headers=headers)
+        connection.publish("a", b"x" * (capacity + 1), headers=headers)
+    connection.publish("a", b"x" * capacity, headers=headers)
     await connection.flush()
-    assert [len(message.data) for message in received] == [room]
+    assert [len(message.data) for message in received] == [capacity]
 
 
 async def test_a_failing_subscriber_does_not_stop_the_others(connection):
@@ -84,7 +84,7 @@ async def test_it_connects_again_after_the_server_reports_an_error(connection):
 async def test_errors_name_the_server_but_not_its_credentials(login):
     options = NatsOptions(f"nats://{login}@127.0.0.1:{free_port()}", token="hunter2")
     with pytest.raises((Unavailable, InvalidInput), match=r"nats://127\.0\.0\.1") as caught:
-        await Connection.open(options, "test", patience=0)
+        await Connection.open(options, "test", connect_timeout=0)
     assert "ter2" not in f"{caught.value} {options}"
 
 

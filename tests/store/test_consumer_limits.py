@@ -37,7 +37,7 @@ def limited(tmp_path_factory):
 
 @pytest.fixture
 async def engine(limited):
-    connection = await Connection.open(NatsOptions(limited.url), "test", patience=10)
+    connection = await Connection.open(NatsOptions(limited.url), "test", connect_timeout=10)
     store = Store(connection, await resources.set_up(connection))
     yield Engine(store)
     await store.close()

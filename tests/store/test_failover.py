@@ -57,7 +57,7 @@ async def stack():
 
 
 async def connect(stack, url):
-    connection = await Connection.open(NatsOptions(url), "test", patience=10)
+    connection = await Connection.open(NatsOptions(url), "test", connect_timeout=10)
     stack.push_async_callback(connection.close)
     return connection
 

@@ -12,7 +12,7 @@ from dagnats.store.retention import trim_stream
 
 @pytest.fixture
 async def empty(url):
-    connection = await Connection.open(NatsOptions(url), "test", patience=10)
+    connection = await Connection.open(NatsOptions(url), "test", connect_timeout=10)
     yield connection
     for name in await configs(connection):
         await jetstream.api(connection, f"STREAM.DELETE.{name}")

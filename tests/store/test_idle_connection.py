@@ -11,7 +11,7 @@ from tests.support.proxy import Proxy
 @contextlib.asynccontextmanager
 async def frames_sent_to(server):
     async with Proxy(server.url) as proxy:
-        connection = await Connection.open(NatsOptions(proxy.url), "test", patience=10)
+        connection = await Connection.open(NatsOptions(proxy.url), "test", connect_timeout=10)
         try:
             proxy.to_server.passed.clear()
             yield proxy.to_server.passed

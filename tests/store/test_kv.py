@@ -39,7 +39,7 @@ async def test_a_scan_gives_the_live_keys_that_match_across_pages(bucket):
         bucket.send_put(f"a.{n}", b"")
     bucket.send_put("b.0", b"")
     bucket.send_delete("a.7")
-    await bucket.publisher.settled()
+    await bucket.publisher.flush()
     assert [entry.key async for entry in bucket.scan("a.*")] == [f"a.{n}" for n in range(1500) if n != 7]
 
 

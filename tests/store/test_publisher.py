@@ -29,7 +29,7 @@ async def test_more_than_a_window_of_messages_is_stored_in_order(store):
     for message in messages:
         store.publisher.send(*message)
     assert store.publisher.congested
-    await store.publisher.settled()
+    await store.publisher.flush()
     assert [message.data for message in await contents(store)] == [data for _, data, _ in messages]
 
 
@@ -52,7 +52,7 @@ async def test_a_full_stream_delays_a_sent_message_and_fails_an_awaited_one(stor
     with pytest.raises(Unavailable, match="maximum messages"):
         await store.publisher.store("s.a", b"given up", timeout=0.1)
     await jetstream.api(store.connection, "STREAM.PURGE.S")
-    await store.publisher.settled()
+    await store.publisher.flush()
     assert [message.data for message in await contents(store)] == [b"patient"]
 
 
@@ -63,14 +63,14 @@ async def test_what_is_sent_while_the_server_is_away_is_stored_once_it_is_back(s
         store.publisher.send(*message)
     await asyncio.sleep(0)
     nats_server.start()
-    await store.publisher.settled()
+    await store.publisher.flush()
     assert [message.data for message in await contents(store)] == [b"0", b"1", b"2"]
 
 
 async def test_a_large_group_goes_in_several_atomic_batches(store):
     await make_stream(store)
     store.publisher.send_atomic(numbered(BATCH_MESSAGES + 5))
-    await store.publisher.settled()
+    await store.publisher.flush()
     stored = await contents(store)
     assert len(stored) == BATCH_MESSAGES + 5
     assert len({message.header("Nats-Batch-Id") for message in stored} - {""}) == 2
@@ -82,5 +82,5 @@ async def test_a_refused_batch_is_sent_singly(store, allow_atomic):
     messages = numbered(4)
     await store.publisher.store(*messages[2])
     store.publisher.send_atomic(messages)
-    await store.publisher.settled()
+    await store.publisher.flush()
     assert [message.data for message in await contents(store)] == [b"2", b"0", b"1", b"3"]

@@ -12,10 +12,10 @@ async def pull(store):
     pullers = []
 
     def start(received, limit, **options):
-        def room():
+        def capacity():
             return limit[0] - len(received)
 
-        pullers.append(Puller(store.connection, "TASK_QUEUES", "c", received.append, room, **options))
+        pullers.append(Puller(store.connection, "TASK_QUEUES", "c", received.append, capacity, **options))
         return pullers[-1]
 
     yield start
@@ -35,7 +35,7 @@ async def test_it_takes_no_more_than_there_is_room_for(store, pull):
     await until(lambda: len(received) >= 3)
     assert (await consumer(store))["num_pending"] == 7
     limit[0] = 10
-    puller.top_up()
+    puller.refill()
     await until(lambda: len(received) == 10)
     assert [message.data for message in received] == [b"%d" % n for n in range(10)]
 

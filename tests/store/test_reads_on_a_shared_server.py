@@ -18,7 +18,7 @@ async def serving(folder, settings="", **stream):
     (config := folder / "nats.conf").write_text(settings)
     server = NatsServer(folder / "nats", "-c", str(config)).start()
     try:
-        connection = await Connection.open(NatsOptions(server.url), "test", patience=10)
+        connection = await Connection.open(NatsOptions(server.url), "test", connect_timeout=10)
         stream = {"name": "S", "subjects": ["s.>"], "allow_direct": True, **stream}
         await jetstream.api(connection, "STREAM.CREATE.S", stream)
         publisher = Publisher(connection)
@@ -107,7 +107,7 @@ async def test_refused_batches_are_stored_singly_and_the_setting_is_named(
     monkeypatch.setattr(trouble, "_PATIENCE", 0)
     async with serving(tmp_path, settings, allow_atomic=allow_atomic) as (connection, publisher):
         publisher.send_atomic(("s.a", b"%d" % n, id_header(str(n))) for n in range(20))
-        await publisher.settled()
+        await publisher.flush()
         assert await bodies(connection) == [b"%d" % n for n in range(20)]
     assert named in caplog.text
 
@@ -131,7 +131,7 @@ async def test_a_full_account_is_named_and_delays_what_is_sent(tmp_path):
         publisher.send("s.a", b"y" * 6000, id_header("patient"))
         await until(lambda: "max_file" in publisher.last_refusal)
         await jetstream.api(connection, "STREAM.PURGE.S")
-        await publisher.settled()
+        await publisher.flush()
         assert await bodies(connection) == [b"y" * 6000]
 
 
@@ -140,5 +140,5 @@ async def test_too_many_requests_lose_no_message(tmp_path):
     async with serving(tmp_path, "jetstream {max_buffered_msgs: 100}") as (connection, publisher):
         for n in range(500):
             publisher.send("s.a", b"%d" % n, id_header(str(n)))
-        await publisher.settled()
+        await publisher.flush()
         assert sorted(map(int, await bodies(connection))) == list(range(500))

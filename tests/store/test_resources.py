@@ -8,7 +8,7 @@ from dagnats.store.connection import Connection, NatsOptions
 
 @pytest.fixture
 async def bare(nats_server):
-    connection = await Connection.open(NatsOptions(nats_server.url), "test", patience=10)
+    connection = await Connection.open(NatsOptions(nats_server.url), "test", connect_timeout=10)
     yield connection
     await connection.close()
 

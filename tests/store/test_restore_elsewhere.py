@@ -19,7 +19,7 @@ async def test_a_restore_refuses_an_older_nats_and_fits_a_limited_one(store, tmp
     )
     target = NatsServer(tmp_path / "target", "-c", str(config)).start()
     try:
-        connection = await Connection.open(NatsOptions(target.url), "test", patience=10)
+        connection = await Connection.open(NatsOptions(target.url), "test", connect_timeout=10)
         with backup.open_backup(file) as (archive, manifest):
             manifest.nats_version, connection.server_version = "2.15.1", "2.14.0"
             with pytest.raises(InvalidInput, match=r"2\.15\.1.*2\.14\.0"):

@@ -52,7 +52,7 @@ async def connect(monkeypatch):
 
         async def connect(url, user=None, **options):
             options = NatsOptions(url, user=user, password=user and "p", **options)
-            connection = await Connection.open(options, "test", patience=0)
+            connection = await Connection.open(options, "test", connect_timeout=0)
             stack.push_async_callback(connection.close)
             return connection
 

@@ -22,7 +22,7 @@ async def test_an_event_is_stored_once(store, monkeypatch, lost):
     with monkeypatch.context() as patch:
         patch.setattr(connection, "publish", lossy)
         outbox.append(wire.Event("workflow.completed", "r"), "r.end")
-    await outbox.settled()
+    await outbox.flush()
     outbox.publisher.close()
 
     [stored] = [each async for each in jetstream.read(connection, subjects.HISTORY, "history.>")]

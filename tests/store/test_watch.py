@@ -39,12 +39,12 @@ async def test_a_watch_takes_no_more_than_there_is_room_for(store):
     bucket, seen, capacity = store.bucket("signals"), [], 3
     for key in "abcde":
         await bucket.put(key, b"")
-    watch = bucket.watch(seen.append, room=lambda: capacity - len(seen))
+    watch = bucket.watch(seen.append, capacity=lambda: capacity - len(seen))
     await until(lambda: len(seen) >= 3)
     await store.connection.flush()
     assert len(seen) == 3
     assert not watch.caught_up.is_set()
     capacity = 10
-    watch.top_up()
+    watch.refill()
     await until(lambda: len(seen) == 5)
     watch.stop()

@@ -21,7 +21,7 @@ KEPT_FORMATS = sorted(int(file.stem.split("-")[1]) for file in Path(__file__).pa
 @pytest.fixture(params=KEPT_FORMATS, ids="format-{}".format)
 async def manifest(request, nats_server):
     """Of the backup that was restored to `nats_server`."""
-    connection = await Connection.open(NatsOptions(nats_server.url), "test", patience=10)
+    connection = await Connection.open(NatsOptions(nats_server.url), "test", connect_timeout=10)
     with open_backup(Path(__file__).with_name(f"format-{request.param}.zip")) as (archive, manifest):
         await restore(connection, archive, manifest, replicas=1)
     await connection.close()

@@ -110,4 +110,4 @@ async def refusal_of_a_stranger(url):
 async def test_a_client_set_up_for_tls_never_talks_in_the_clear(server, certificate, scheme):
     options = NatsOptions(f"{scheme}://127.0.0.1:{server.nats_port}", tls_ca=certificate[0])
     with pytest.raises(Unavailable, match="secure connection"):
-        await Connection.open(options, "test", patience=0)
+        await Connection.open(options, "test", connect_timeout=0)

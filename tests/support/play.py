@@ -7,7 +7,7 @@ from msgspec import Raw
 from dagnats.dag.dataflow import run_output
 from dagnats.dag.graph import Graph
 from dagnats.dag.parsing import parse_definition
-from dagnats.dag.state import Logged
+from dagnats.dag.state import LogEntry
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.times import MILLISECOND, SECOND
 from dagnats.protocol.versions import LATEST_RULES
@@ -23,7 +23,7 @@ class Play:
         start = wire.Start(
             "flow", "1", Raw(wire.encode(input)), depth=depth, rules=rules, max_value_bytes=max_value_bytes
         )
-        self.audit = Audit(graph, Logged(1, self.now, wire.Event(events.WORKFLOW_STARTED, "r")), start)
+        self.audit = Audit(graph, LogEntry(1, self.now, wire.Event(events.WORKFLOW_STARTED, "r")), start)
         self.run, self.last = self.audit.run, self.audit.first_actions
 
     @property
@@ -46,7 +46,7 @@ class Play:
 
     def apply(self, event, message_id=""):
         self.now = max(self.now + MILLISECOND, event.due_ns)
-        self.last = self.audit.apply(Logged(self.run.seq + 1, self.now, event, b"", message_id))
+        self.last = self.audit.apply(LogEntry(self.run.seq + 1, self.now, event, b"", message_id))
 
     def send(self, kind, step_id="", payload=None, message_id="", **fields):
         self.apply(wire.Event(kind, "r", step_id, payload=Raw(wire.encode(payload)), **fields), message_id)

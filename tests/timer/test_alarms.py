@@ -104,7 +104,7 @@ async def test_timers_carry_on_from_another_process(store, logged):
 
 async def test_a_timer_that_the_leader_does_not_have_yet_is_not_taken_for_disarmed(store):
     await store.clock.start()
-    duty = alarms._Alarms(store, 0)
+    duty = alarms._TimerService(store, 0)
     disarmed = await arm(store, "disarmed", 0)
     await jetstream.remove_message(store.connection, subjects.TIMERS, disarmed)
 

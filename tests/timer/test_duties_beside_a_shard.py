@@ -16,7 +16,7 @@ from dagnats.store.singletons import list_locks
 from dagnats.store.store import Store
 from dagnats.timer import alarms
 from dagnats.timer.alarms import fire_timers
-from dagnats.timer.gatekeeper import keep_gates
+from dagnats.timer.gatekeeper import enforce_limits
 from dagnats.timer.matcher import match_events
 from tests.support import until
 
@@ -33,7 +33,7 @@ def wait(timeout, **more):
 
 @pytest.fixture
 async def store(nats_server):
-    connection = await Connection.open(NatsOptions(nats_server.url), "test", patience=10)
+    connection = await Connection.open(NatsOptions(nats_server.url), "test", connect_timeout=10)
     store = Store(connection, await resources.set_up(connection, shards=1))
     await store.clock.start()
     release = asyncio.Event()
@@ -163,14 +163,14 @@ async def test_a_scheduled_run_whose_timer_is_unreadable_still_starts(store, flo
 )
 async def test_damage_neither_frees_a_slot_nor_strands_a_run(store, flow, on_duty, damaged, value):
     await flow.register(TASK, concurrency={"max_runs": 1}, priority=PRIORITY)
-    async with on_duty(keep_gates):
+    async with on_duty(enforce_limits):
         await flow.reaches(holder := await flow.start(), "running")
     waiting = await flow.start(URGENT)
     await flow.entries(gates.RUN_TICKETS, 2)
     for entry in await flow.entries(damaged, 1):
         bucket = store.bucket(damaged)
         await (bucket.put(entry.key, value) if value else bucket.delete(entry.key))
-    async with on_duty(keep_gates):
+    async with on_duty(enforce_limits):
         await flow.services.workflows.register(
             {"name": "marker", "steps": [TASK], "concurrency": {"max_runs": 1}}
         )
@@ -183,10 +183,10 @@ async def test_damage_neither_frees_a_slot_nor_strands_a_run(store, flow, on_dut
 
 async def test_an_unreadable_lock_stays_with_its_run(store, flow, on_duty):
     await flow.register(TASK, singleton={"mode": "skip"})
-    async with on_duty(keep_gates):
+    async with on_duty(enforce_limits):
         await flow.reaches(holder := await flow.start(), "running")
     await store.bucket(gates.LOCKS).put("flow", b"junk")
-    async with on_duty(keep_gates):
+    async with on_duty(enforce_limits):
         await flow.reaches(await flow.start(), "cancelled")
     assert [lock.run_id for lock in await list_locks(store)] == [holder]
 
@@ -204,7 +204,7 @@ async def test_registering_a_higher_limit_lets_waiting_runs_go(store, flow, on_d
         return (await jetstream.stream_state(store.connection, subjects.TASKS))["messages"] == 3
 
     await flow.register(**limited(1))
-    async with on_duty(keep_gates):
+    async with on_duty(enforce_limits):
         for _ in range(3):
             await flow.start()
         await flow.entries(bucket, 2, holding=b'"waiting"')

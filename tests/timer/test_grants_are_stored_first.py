@@ -5,7 +5,7 @@ import asyncio
 from dagnats.protocol import events, gates, wire
 from dagnats.store.options import NatsOptions
 from dagnats.store.store import Store
-from dagnats.timer.gatekeeper import keep_gates
+from dagnats.timer.gatekeeper import enforce_limits
 from tests.support import until
 from tests.support.proxy import Proxy
 
@@ -18,7 +18,7 @@ async def test_a_grant_waits_for_the_cursor_that_covers_it(nats_server, store, l
         sent.hold = lambda frame: frame.startswith((b"PUB $KV.cursors.", b"HPUB $KV.cursors."))
         own, release = await Store.open(NatsOptions(proxy.url), "gatekeeper"), asyncio.Event()
         await own.clock.start()
-        keeping = asyncio.create_task(keep_gates(own, release))
+        keeping = asyncio.create_task(enforce_limits(own, release))
         try:
             await until(lambda: sent.held)
             await own.connection.flush()

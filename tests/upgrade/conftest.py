@@ -25,7 +25,7 @@ def first(tmp_path_factory):
 async def old_store(first, nats_server):
     """Made by the first release, and then set up by this one."""
     await run_script(first, "-c", SET_UP, nats_server.url)
-    connection = await Connection.open(NatsOptions(nats_server.url), "test", patience=10)
+    connection = await Connection.open(NatsOptions(nats_server.url), "test", connect_timeout=10)
     store = Store(connection, await resources.set_up(connection))
     yield store
     await store.close()

@@ -9,7 +9,7 @@ from dagnats.dag import actions
 from dagnats.dag.advance import advance, begin
 from dagnats.dag.definition import Definition
 from dagnats.dag.graph import NO_GRAPH, Graph
-from dagnats.dag.state import Logged
+from dagnats.dag.state import LogEntry
 from dagnats.protocol import wire
 from tests.upgrade.first import run_script
 
@@ -17,7 +17,7 @@ HISTORIES = 500
 SETS = {"subjects"}
 # They tell a worker which checkpoint to load, and were corrected for all runs, as no state depends on them.
 HINTS = {"first_attempt", "resumed"}
-HISTORY = msgspec.json.Decoder(tuple[Definition, wire.Start, list[Logged], list[tuple[Raw, Raw]]])
+HISTORY = msgspec.json.Decoder(tuple[Definition, wire.Start, list[LogEntry], list[tuple[Raw, Raw]]])
 
 
 def plain(value):

@@ -34,7 +34,7 @@ async def new_node(store, delay):
     member = await Member.join(own, role="timer", node="south", slot="new")
     looks = []
     own.connection.subscribe("$JS.API.STREAM.INFO.KV_members", looks.append)
-    keeper = asyncio.create_task(upgrades.keep_upgraded(own, delay))
+    upgrading = asyncio.create_task(upgrades.keep_upgraded(own, delay))
 
     async def has_looked():
         enough = len(looks) + 4
@@ -43,7 +43,7 @@ async def new_node(store, delay):
     try:
         yield has_looked
     finally:
-        keeper.cancel()
+        upgrading.cancel()
         await member.leave()
         await own.close()
 

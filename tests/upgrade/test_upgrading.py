@@ -132,7 +132,7 @@ async def test_an_old_command_line_neither_misreads_nor_rewrites_a_new_run(first
 
     async with Client(node.nats_url) as client:
         await client.register({"name": "nap", "steps": [NAP]})
-        light, heavy = [await client.start("nap", value) for value in (1, "x" * snapshots.MAX_WEIGHT)]
+        light, heavy = [await client.start("nap", value) for value in (1, "x" * snapshots.SIZE_BYTES_MAX)]
         for run in (light, heavy):
             await run.result(timeout=20)
     await until(is_saved)

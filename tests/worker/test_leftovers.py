@@ -1,7 +1,7 @@
 import asyncio
 
 from dagnats.protocol import events, subjects, wire
-from dagnats.timer.leftovers import remove_leftovers
+from dagnats.timer.leftovers import clean_run_data
 from tests.support import until
 
 
@@ -20,7 +20,7 @@ async def test_only_ended_runs_lose_their_checkpoints_and_signals(store):
 
     release = asyncio.Event()
     await store.clock.start()
-    duty = asyncio.create_task(remove_leftovers(store, release))
+    duty = asyncio.create_task(clean_run_data(store, release))
     await until(lambda: left("live", "resumed"))
     store.connection.publish(subjects.run_ended("", "live"), b"{}")
     await until(lambda: left("resumed"))

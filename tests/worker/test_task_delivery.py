@@ -13,11 +13,11 @@ from dagnats.protocol import subjects, wire
 from dagnats.protocol.names import new_id
 from dagnats.protocol.times import MILLISECOND
 from dagnats.store import jetstream, resources
-from dagnats.store.intake import Intake, Source
+from dagnats.store.intake import Source, WorkQueue
 from dagnats.store.options import NatsOptions
 from dagnats.store.puller import NAK
 from dagnats.store.store import Store
-from dagnats.store.task_keeper import TaskKeeper
+from dagnats.store.task_keeper import InFlightTasks
 from dagnats.store.task_queue import TaskQueue
 from tests.support import until
 from tests.support.proxy import Proxy
@@ -40,15 +40,15 @@ class Holder:
     """The delivery path with no handler on it."""
 
     def __init__(self, store, proxy):
-        self.proxy, self.keeper, self.taken = proxy, TaskKeeper(store, "w"), asyncio.Queue()
-        self.queue = TaskQueue(self.keeper, "job", self.taken.put_nowait, lambda: 8)
+        self.proxy, self.in_flight, self.taken = proxy, InFlightTasks(store, "w"), asyncio.Queue()
+        self.queue = TaskQueue(self.in_flight, "job", self.taken.put_nowait, lambda: 8)
 
     async def take(self):
         return await asyncio.wait_for(self.taken.get(), 10)
 
     async def acks(self):
         """Of all that it has decided to ack so far."""
-        await self.keeper.flush_acks()
+        await self.in_flight.flush_acks()
         sent = self.proxy.to_server.passed
         return [frame for frame in sent if frame.startswith(b"PUB $JS.ACK") and frame.endswith(b" 0\r\n\r\n")]
 
@@ -62,7 +62,7 @@ async def holder(url, empty_queues):
         holder.queue.pull()
         yield holder
         await holder.queue.close()
-        await holder.keeper.close(0)
+        await holder.in_flight.close(0)
         await store.close()
 
 
@@ -124,7 +124,7 @@ async def test_a_copy_that_overtakes_its_confirmation_is_a_task_again(engine, ho
         (await holder.take()).give_back()
     held = await holder.take()
     holder.proxy.to_client.release()
-    await holder.keeper.store.publisher.settled()
+    await holder.in_flight.store.publisher.flush()
     assert len(await holder.acks()) == 3
     assert not held.settled
     held.complete(b"7")
@@ -144,13 +144,13 @@ async def test_a_task_that_two_workers_give_back_in_turn_is_not_lost(engine, hol
     second = await other.take()
     await other.queue.close()
     second.give_back()
-    await other.keeper.close(10)
+    await other.in_flight.close(10)
 
     deliveries = len(holder.proxy.to_client.passed)
     holder.queue.pull()
     await until(lambda: any(b"task.job." in frame for frame in holder.proxy.to_client.passed[deliveries:]))
     holder.proxy.to_client.release()
-    await holder.keeper.store.publisher.settled()
+    await holder.in_flight.store.publisher.flush()
     assert len(await holder.acks()) == 1  # of the original: the copy of its copy is all that is left
     (await holder.take()).complete(b"7")
     assert (await engine.result(run_id))["payload"] == 7
@@ -168,7 +168,7 @@ async def test_a_task_outlasts_the_redelivery_of_an_original_that_was_given_back
     await engine.connection.request(original._message.reply, NAK)
     await until(lambda: any(b"task.job." in frame for frame in holder.proxy.to_client.passed[deliveries:]))
     valve.release()
-    await holder.keeper.store.connection.flush()
+    await holder.in_flight.store.connection.flush()
     assert len(await holder.acks()) == 1  # of the original: the copy is all that is left
     held.give_back()
     assert not (await holder.take()).settled
@@ -188,7 +188,7 @@ async def test_a_task_whose_result_and_failure_are_refused_stays_in_its_queue(en
     held = await holder.take()
     async with message_limit(engine, subjects.HISTORY, 50):
         held.complete(b"1")
-        await until(lambda: not holder.keeper.held)
+        await until(lambda: not holder.in_flight.held)
     assert await holder.acks() == []
 
 
@@ -356,18 +356,18 @@ async def test_an_intake_keeps_apart_two_messages_that_had_one_sequence(store, m
         taken.put_nowait(message)
         await end.wait()
 
-    intake = Intake(store.publisher, Source(name, "c", {}, [stream]), job, 4, 0)
-    await intake.start()
+    work_queue = WorkQueue(store.publisher, Source(name, "c", {}, [stream]), job, 4, 0)
+    await work_queue.start()
     await store.publisher.store(name, b"1")
     first = await taken.get()
     with monkeypatch.context() as patch:  # NATS mishandles a stream that is made while it is being deleted
-        patch.setattr(intake, "stopping", True)
+        patch.setattr(work_queue, "stopping", True)
         await jetstream.api(connection, f"STREAM.DELETE.{name}")
-        await intake._bind()
+        await work_queue._bind()
     await store.publisher.store(name, b"2")
     second = await asyncio.wait_for(taken.get(), 10)
     first.ack()
     assert json.loads(second.message.data) == 2
     assert (await jetstream.api(connection, f"CONSUMER.INFO.{name}.c"))["num_ack_pending"] == 1
     end.set()
-    await intake.abort()
+    await work_queue.abort()

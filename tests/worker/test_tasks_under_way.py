@@ -8,7 +8,7 @@ from dagnats.protocol import events, subjects
 from dagnats.protocol.times import MILLISECOND
 from dagnats.store import resources
 from dagnats.store.puller import IN_PROGRESS
-from dagnats.store.task_keeper import TaskKeeper
+from dagnats.store.task_keeper import InFlightTasks
 from dagnats.store.task_queue import TaskQueue
 from tests.support import until
 
@@ -22,15 +22,15 @@ async def held(engine, store):
         filter_subject="task.job.>",
         ack_wait=200 * MILLISECOND,
     )
-    keeper, taken = TaskKeeper(store, "w"), asyncio.Queue()
-    queue = TaskQueue(keeper, "job", taken.put_nowait, lambda: 1)
+    in_flight, taken = InFlightTasks(store, "w"), asyncio.Queue()
+    queue = TaskQueue(in_flight, "job", taken.put_nowait, lambda: 1)
     await queue.open()
     queue.pull()
     await engine.send("job")
     held = await asyncio.wait_for(taken.get(), 20)
     await queue.close()
     yield held
-    await keeper.close(0)
+    await in_flight.close(0)
 
 
 async def test_it_is_kept_alive_again_and_again(store, held):
@@ -47,5 +47,5 @@ async def test_given_back_at_once_it_shows_as_started_so_that_no_saga_recalls_it
     held.begin()
     held.give_back()
 
-    await store.publisher.settled()
+    await store.publisher.flush()
     assert [event["type"] for event in await engine.events(held.task.run_id)] == [events.STEP_STARTED]

@@ -76,13 +76,13 @@ async def _events(
 ) -> AsyncGenerator[LoggedEvent, None]:
     sent, hides_tokens = 0, is_read_only(call.request, call.request.app[CONFIG])
     async with contextlib.aclosing(call.services.follower.events(run_id, after + 1, follow=follow)) as log:
-        async for logged in log:
-            event = logged.event
+        async for log_entry in log:
+            event = log_entry.event
             payload = Raw(public_payload(event)) if hides_tokens else event.payload
             is_cut = query.max_payload is not None and len(payload) > query.max_payload
             yield LoggedEvent(
-                logged.seq,
-                format_time(logged.time_ns),
+                log_entry.seq,
+                format_time(log_entry.time_ns),
                 event.type,
                 run_id,
                 event.step_id,

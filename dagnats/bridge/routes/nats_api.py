@@ -54,7 +54,7 @@ _ACTIONS: dict[str, _Action] = {
 class _Responder:
     def __init__(self, bridge: Bridge) -> None:
         self._services, self._connection = bridge.services, bridge.store.connection
-        self._room = Allowance(_HELD_BYTES, "too many open requests")
+        self._capacity = Allowance(_HELD_BYTES, "too many open requests")
         self._open: set[asyncio.Task[None]] = set()
         self._subscriptions = [
             self._connection.subscribe(subject, functools.partial(self._accept, action), _QUEUE)
@@ -68,7 +68,7 @@ class _Responder:
 
     def _accept(self, action: _Action, request: Message) -> None:
         try:
-            self._room.take(len(request.data) + _REQUEST_OVERHEAD)
+            self._capacity.take(len(request.data) + _REQUEST_OVERHEAD)
         except Overloaded as error:
             self._reply(request, {"error": str(error)})
             return
@@ -82,7 +82,7 @@ class _Responder:
         except Exception as error:
             self._reply(request, {"error": failures.describe(error)})
         finally:
-            self._room.give_back(len(request.data) + _REQUEST_OVERHEAD)
+            self._capacity.give_back(len(request.data) + _REQUEST_OVERHEAD)
 
     def _reply(self, request: Message, answer: object) -> None:
         if not self._connection.fits(data := wire.encode(answer)):

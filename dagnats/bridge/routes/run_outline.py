@@ -11,7 +11,7 @@ from dagnats.bridge.call import Call
 from dagnats.bridge.routes.runs import UNKNOWN_RUN
 from dagnats.bridge.routing import RouteGroup
 from dagnats.dag import actions, state
-from dagnats.dag.advance.turn import Unit, find_unit
+from dagnats.dag.advance.turn import StepRef, find_step
 from dagnats.dag.dataflow import step_input
 from dagnats.dag.graph import Node
 from dagnats.dag.view import view
@@ -129,22 +129,22 @@ async def get_run_outline(call: Call, run_id: str, query: _Outlining) -> RunOutl
 async def get_step(call: Call, run_id: str, step: str, query: _Moment) -> StepDetail:
     """The input, output and error of a step, or of a map's item such as `resize.map.7`."""
     run = await _read(call, run_id, query.at)
-    unit = find_unit(run, step)
-    if unit is None:
+    ref = find_step(run, step)
+    if ref is None:
         if step not in run.graph.nodes:
             raise NotFound(f"run {run_id} has no step {step[:140]!r}")
         return StepDetail(step, state.PENDING, 0)
     detail = StepDetail(
         id=step,
-        status=unit.state.status,
-        attempts=unit.state.attempts,
-        output=_raw(unit.state.output),
-        error=unit.state.error,
-        items=_notable_items(unit),
+        status=ref.state.status,
+        attempts=ref.state.attempts,
+        output=_raw(ref.state.output),
+        error=ref.state.error,
+        items=_notable_items(ref),
     )
-    if unit.state.attempts:
-        is_aux = unit.node.is_aux and not unit.is_item
-        detail.input = await _last_input(call, run, unit.node) if is_aux else _input(run, unit)
+    if ref.state.attempts:
+        is_aux = ref.node.is_aux and not ref.is_item
+        detail.input = await _last_input(call, run, ref.node) if is_aux else _input(run, ref)
     return detail
 
 
@@ -159,9 +159,9 @@ async def _read(call: Call, run_id: str, at: int) -> state.Run:
     return cursor.run
 
 
-def _input(run: state.Run, unit: Unit) -> Raw:
-    data = _raw(step_input(run, unit.node))
-    item = names.split_map_item(unit.id) if unit.is_item else None
+def _input(run: state.Run, ref: StepRef) -> Raw:
+    data = _raw(step_input(run, ref.node))
+    item = names.split_map_item(ref.id) if ref.is_item else None
     return _ITEMS.decode(data)[item[1]] if item and data else data
 
 
@@ -175,14 +175,14 @@ async def _last_input(call: Call, run: state.Run, node: Node) -> Raw:
     return found
 
 
-def _notable_items(unit: Unit) -> list[ItemOutline]:
+def _notable_items(ref: StepRef) -> list[ItemOutline]:
     def rank(entry: tuple[int, state.StepState]) -> tuple[bool, bool, bool]:
         item = entry[1]
         return not item.error, item.status != state.RUNNING, item.status == state.COMPLETED
 
     return [
-        ItemOutline(names.map_item_id(unit.id, index), item.status, item.attempts, item.error)
-        for index, item in sorted(enumerate(unit.state.items or ()), key=rank)[:_ITEMS_SHOWN]
+        ItemOutline(names.map_item_id(ref.id, index), item.status, item.attempts, item.error)
+        for index, item in sorted(enumerate(ref.state.items or ()), key=rank)[:_ITEMS_SHOWN]
     ]
 
 

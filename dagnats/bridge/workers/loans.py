@@ -13,8 +13,8 @@ from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound
 from dagnats.protocol import wire
 from dagnats.protocol.bridge import MAX_WAIT_MS, Outcome, Resolve
 from dagnats.store.connection import REQUEST_TIMEOUT
-from dagnats.store.held_task import HeldTask, failure
-from dagnats.store.task_keeper import TaskKeeper
+from dagnats.store.held_task import TaskDelivery, failure
+from dagnats.store.task_keeper import InFlightTasks
 
 DONE: Final = Outcome(200)
 NOT_HELD: Final = Outcome(404, "task not found")
@@ -32,9 +32,9 @@ _FAILURE_TYPES = {
 }
 
 
-class _Loan(Struct):
-    held: HeldTask
-    lease: float
+class _Lease(Struct):
+    held: TaskDelivery
+    lease_seconds: float
     expires_at: float
     on_stored: Callable[[], None] | None = None  # set while a request waits for its result to be stored
 
@@ -44,11 +44,11 @@ class _Batch:
 
     def __init__(self) -> None:
         self.outcomes: list[Outcome] = []
-        self._loans: list[_Loan] = []
+        self._leases: list[_Lease] = []
         self._missing = 0
         self._all_stored = asyncio.Event()
 
-    def add_when_stored(self, loan: _Loan) -> None:
+    def add_when_stored(self, lease: _Lease) -> None:
         index = len(self.outcomes)
 
         def on_stored() -> None:
@@ -58,10 +58,10 @@ class _Batch:
                 self._all_stored.set()
 
         self.outcomes.append(_NOT_STORED)
-        self._loans.append(loan)
+        self._leases.append(lease)
         self._missing += 1
         self._all_stored.clear()
-        loan.on_stored = on_stored
+        lease.on_stored = on_stored
 
     async def wait(self) -> None:
         if self._missing:
@@ -70,44 +70,44 @@ class _Batch:
                     await self._all_stored.wait()
 
     def close(self) -> None:
-        for loan in self._loans:
-            loan.on_stored = None
+        for lease in self._leases:
+            lease.on_stored = None
 
 
-class Loans:
-    def __init__(self, keeper: TaskKeeper) -> None:
-        self._connection = keeper.store.connection
-        self._now = keeper.now
-        self._loans: dict[str, _Loan] = {}  # by task id
+class TaskLeases:
+    def __init__(self, in_flight: InFlightTasks) -> None:
+        self._connection = in_flight.store.connection
+        self._now = in_flight.now
+        self._leases: dict[str, _Lease] = {}  # by task id
         self._bytes = 0
-        keeper.spawn(self._end_expired())
+        in_flight.spawn(self._end_expired())
 
-    def require_room(self) -> None:
-        if len(self._loans) >= _MAX_TASKS or self._bytes >= _MAX_BYTES:
+    def require_capacity(self) -> None:
+        if len(self._leases) >= _MAX_TASKS or self._bytes >= _MAX_BYTES:
             raise Overloaded("this bridge holds as many tasks as it can: resolve some first")
 
     async def drain(self) -> None:
         """Give workers time to finish: a task that is given back while it runs would run twice."""
         deadline = self._now() + _DRAIN_TIMEOUT
-        while self._loans and self._connection.connected and self._now() < deadline:
+        while self._leases and self._connection.connected and self._now() < deadline:
             await asyncio.sleep(_DRAIN_CHECK_INTERVAL)
 
-    def lend(self, held: HeldTask, lease: float) -> bool:
+    def lend(self, held: TaskDelivery, lease_seconds: float) -> bool:
         """False for a task that is no longer wanted."""
         task_id, size = held.task.task_id, held.size
-        if (other := self._loans.get(task_id)) and not held.settled:
+        if (other := self._leases.get(task_id)) and not held.settled:
             min(other.held, held, key=_age).drop()
         if held.settled:
             return False
-        loan = self._loans[task_id] = _Loan(held, lease, self._now() + lease)
+        lease = self._leases[task_id] = _Lease(held, lease_seconds, self._now() + lease_seconds)
         self._bytes += size
 
         def on_released() -> None:
             self._bytes -= size
-            if self._loans.get(task_id) is loan:
-                del self._loans[task_id]
-            if loan.on_stored is not None and not held.result_refused:
-                loan.on_stored()
+            if self._leases.get(task_id) is lease:
+                del self._leases[task_id]
+            if lease.on_stored is not None and not held.result_refused:
+                lease.on_stored()
 
         held.on_released = on_released
         held.begin()
@@ -128,15 +128,15 @@ class Loans:
         return batch.outcomes
 
     async def _apply(self, request: Resolve, batch: _Batch) -> None:
-        loan = self._find(request)
-        held, action = loan.held, request.action
+        lease = self._find(request)
+        held, action = lease.held, request.action
         if action not in _ENDINGS and action not in _OTHER_ACTIONS:
             raise InvalidInput(f"invalid action: {action[:80]}" if action else "action is required")
-        if held.settled and (loan.on_stored is not None or action not in _ENDINGS):
+        if held.settled and (lease.on_stored is not None or action not in _ENDINGS):
             raise NotFound(NOT_HELD.error)  # else this repeats a result that NATS was slow to store
         if held.is_given_back and action != "give_back":
             raise NotFound(NOT_HELD.error)
-        loan.expires_at = self._now() + loan.lease
+        lease.expires_at = self._now() + lease.lease_seconds
         if action != "heartbeat":
             self._connection.require_connected()
         if action in _OTHER_ACTIONS:
@@ -149,16 +149,16 @@ class Loans:
                 raise NotFound(NOT_HELD.error)
         held.trace_parent = request.traceparent
         _ENDINGS[action](held, request)
-        if self._loans.get(request.task_id) is loan:
-            batch.add_when_stored(loan)
+        if self._leases.get(request.task_id) is lease:
+            batch.add_when_stored(lease)
         else:
             batch.outcomes.append(DONE)
 
-    def _find(self, request: Resolve) -> _Loan:
-        loan = self._loans.get(request.task_id)
-        if loan is None:
+    def _find(self, request: Resolve) -> _Lease:
+        lease = self._leases.get(request.task_id)
+        if lease is None:
             raise NotFound(NOT_HELD.error)
-        task = loan.held.task
+        task = lease.held.task
         current = (task.iteration, task.attempt)
         named = (
             task.iteration if request.iteration is None else request.iteration,
@@ -168,14 +168,14 @@ class Loans:
             raise Conflict(f"the task has moved on to attempt {task.attempt} of iteration {task.iteration}")
         if named > current:  # another bridge may hold that one
             raise NotFound(NOT_HELD.error)
-        return loan
+        return lease
 
     async def _end_expired(self) -> None:
         while True:
             await asyncio.sleep(_EXPIRY_CHECK_INTERVAL)
             now = self._now()
-            for loan in [loan for loan in self._loans.values() if loan.expires_at < now]:
-                loan.held.abandon()
+            for lease in [lease for lease in self._leases.values() if lease.expires_at < now]:
+                lease.held.abandon()
 
 
 def require_wait(milliseconds: int, field: str) -> None:
@@ -188,7 +188,7 @@ def require_field(value: object, field: str) -> None:
         raise InvalidInput(f"{field} is required")
 
 
-def _age(held: HeldTask) -> tuple[int, int, int]:
+def _age(held: TaskDelivery) -> tuple[int, int, int]:
     return held.task.log_seq, held.task.iteration, held.task.attempt
 
 
@@ -196,39 +196,39 @@ def _json(value: Raw) -> bytes:
     return bytes(value) or wire.NULL
 
 
-def _fail(held: HeldTask, request: Resolve) -> None:
+def _fail(held: TaskDelivery, request: Resolve) -> None:
     kind = _FAILURE_TYPES.get(request.failure_type, wire.RETRIABLE)
     held.fail(failure(request.error, kind, request.retry_after_ms))
 
 
-async def _prepare_pause(held: HeldTask, request: Resolve) -> None:
+async def _prepare_pause(held: TaskDelivery, request: Resolve) -> None:
     require_wait(request.duration_ms, "duration_ms")
     if request.checkpoint:
         await held.save_checkpoint(bytes(request.checkpoint))
 
 
-async def _send_signal(held: HeldTask, request: Resolve) -> None:
+async def _send_signal(held: TaskDelivery, request: Resolve) -> None:
     require_field(request.run_id, "run_id")
     require_field(request.name, "name")
     await held.send_signal(request.run_id, request.name, _json(request.data))
 
 
-async def _heartbeat(held: HeldTask, request: Resolve) -> None:
+async def _heartbeat(held: TaskDelivery, request: Resolve) -> None:
     """Any call renews the lease, and the task is kept alive for as long as that lasts."""
 
 
-async def _refuse_wait(held: HeldTask, request: Resolve) -> None:
+async def _refuse_wait(held: TaskDelivery, request: Resolve) -> None:
     raise InvalidInput("wait_signal cannot be part of a batch")
 
 
-_ENDINGS: dict[str, Callable[[HeldTask, Resolve], None]] = {
+_ENDINGS: dict[str, Callable[[TaskDelivery, Resolve], None]] = {
     "complete": lambda held, request: held.complete(bytes(request.output)),
     "continue": lambda held, request: held.continue_loop(bytes(request.output)),
     "fail": _fail,
     "pause": lambda held, request: held.pause(request.duration_ms),
     "give_back": lambda held, _: held.give_back(),
 }
-_OTHER_ACTIONS: dict[str, Callable[[HeldTask, Resolve], Awaitable[None]]] = {
+_OTHER_ACTIONS: dict[str, Callable[[TaskDelivery, Resolve], Awaitable[None]]] = {
     "checkpoint": lambda held, request: held.save_checkpoint(_json(request.data)),
     "stream": lambda held, request: held.stream(_json(request.data)),
     "send_signal": _send_signal,

@@ -4,13 +4,13 @@ import asyncio
 
 import msgspec
 
-from dagnats.bridge.workers.loans import NOT_HELD, Loans
+from dagnats.bridge.workers.loans import NOT_HELD, TaskLeases
 from dagnats.errors import TooLarge, Unavailable
 from dagnats.protocol import names, wire
 from dagnats.protocol.bridge import Outcome, Resolve
 from dagnats.store.connection import REQUEST_TIMEOUT, NoResponders
 from dagnats.store.message import Message
-from dagnats.store.task_keeper import TaskKeeper
+from dagnats.store.task_keeper import InFlightTasks
 
 _ROLL_CALL = "dagnats.bridges"
 _ROLL_CALL_INTERVAL = 5.0
@@ -28,17 +28,19 @@ def _resolve_subject(bridge_id: str) -> str:
 class Peers:
     """Bridges know each other by name, so that "no one holds it" is an answer and not a timeout."""
 
-    def __init__(self, keeper: TaskKeeper, loans: Loans) -> None:
-        self._keeper, self._loans = keeper, loans
-        self._connection = connection = keeper.store.connection
+    def __init__(self, in_flight: InFlightTasks, leases: TaskLeases) -> None:
+        self._in_flight, self._leases = in_flight, leases
+        self._connection = connection = in_flight.store.connection
         self._id = names.new_id()
         self._heard_at: dict[str, float] = {}
         self._subscriptions = [
-            connection.subscribe(_resolve_subject(self._id), lambda asked: keeper.spawn(self._answer(asked))),
+            connection.subscribe(
+                _resolve_subject(self._id), lambda asked: in_flight.spawn(self._answer(asked))
+            ),
             connection.subscribe(_ROLL_CALL, self._on_roll_call),
         ]
         self._stop_listening = connection.on_reconnect(self._call_out)
-        keeper.spawn(self._keep_calling_out())
+        in_flight.spawn(self._keep_calling_out())
 
     def close(self) -> None:
         self._stop_listening()
@@ -47,7 +49,7 @@ class Peers:
 
     async def resolve(self, requests: list[Resolve]) -> list[Outcome]:
         """Apply each request, here or wherever its task is held."""
-        outcomes = await self._loans.resolve(requests)
+        outcomes = await self._leases.resolve(requests)
         if self._heard_at and (places := [n for n, outcome in enumerate(outcomes) if outcome == NOT_HELD]):
             for place, outcome in zip(
                 places, await self._ask_all([requests[n] for n in places]), strict=True
@@ -87,7 +89,7 @@ class Peers:
             requests = _decode_requests(asked.data)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
             return
-        outcomes = await self._loans.resolve(requests)
+        outcomes = await self._leases.resolve(requests)
         self._connection.publish(asked.reply, wire.encode(outcomes))
 
     def _on_roll_call(self, message: Message) -> None:
@@ -95,7 +97,7 @@ class Peers:
         if peer != self._id and names.is_token(peer):
             if peer not in self._heard_at:
                 self._call_out()
-            self._heard_at[peer] = self._keeper.now()
+            self._heard_at[peer] = self._in_flight.now()
 
     def _call_out(self) -> None:
         self._connection.publish(_ROLL_CALL, self._id.encode())
@@ -105,7 +107,7 @@ class Peers:
             self._call_out()
             await asyncio.sleep(_ROLL_CALL_INTERVAL)
             if self._connection.connected:
-                since = self._keeper.now() - _GONE_AFTER
+                since = self._in_flight.now() - _GONE_AFTER
                 self._heard_at = {peer: at for peer, at in self._heard_at.items() if at > since}
 
 

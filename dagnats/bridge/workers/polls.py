@@ -7,8 +7,8 @@ from contextlib import AbstractAsyncContextManager
 
 from dagnats.bridge.limits import Overloaded
 from dagnats.errors import Conflict, DagNatsError
-from dagnats.store.held_task import LONGEST_ISOLATION, LOSSES_BEFORE_ISOLATION, HeldTask
-from dagnats.store.task_keeper import TaskKeeper
+from dagnats.store.held_task import LONGEST_ISOLATION, LOSSES_BEFORE_ISOLATION, TaskDelivery
+from dagnats.store.task_keeper import InFlightTasks
 from dagnats.store.task_queue import TaskQueue
 
 # A worker that got an answer polls again at once, so its pull is left open for this long.
@@ -24,14 +24,14 @@ class _Poll:
 
     def __init__(self, wanted: int) -> None:
         self.wanted, self.size = wanted, 0
-        self.tasks: list[tuple[_Line, HeldTask]] = []
+        self.tasks: list[tuple[_Line, TaskDelivery]] = []
         self.lines: list[_Line] = []  # those that it waits in
         self.answered = asyncio.Event()
 
-    def has_room_for(self, held: HeldTask) -> bool:
+    def has_capacity_for(self, held: TaskDelivery) -> bool:
         return self.wanted > 0 and not (held.runs_alone and self.tasks)
 
-    def add(self, line: "_Line", held: HeldTask) -> None:
+    def add(self, line: "_Line", held: TaskDelivery) -> None:
         self.tasks.append((line, held))
         self.size += held.size
         taken = self.wanted if self.size >= _ANSWER_BYTES or held.runs_alone else 1
@@ -50,20 +50,20 @@ class _Poll:
 class _Line:
     """The polls that wait for one task queue, first come first served."""
 
-    def __init__(self, keeper: TaskKeeper, task_type: str, group: str) -> None:
+    def __init__(self, in_flight: InFlightTasks, task_type: str, group: str) -> None:
         self.demand = 0
-        self.used_at = keeper.now()
+        self.used_at = in_flight.now()
         self.polls: OrderedDict[_Poll, None] = OrderedDict()
-        self.queue = TaskQueue(keeper, task_type, self._on_task, lambda: self.demand, group=group)
+        self.queue = TaskQueue(in_flight, task_type, self._on_task, lambda: self.demand, group=group)
         self.opened = asyncio.create_task(self._open())
-        self._keeper = keeper
-        self._spare: deque[HeldTask] = deque()  # asked for by a poll that has its answer by now
+        self._in_flight = in_flight
+        self._spare: deque[TaskDelivery] = deque()  # asked for by a poll that has its answer by now
         self._resting: asyncio.TimerHandle | None = None
-        self._suspects: deque[HeldTask] = deque()  # the first is on offer or on loan
+        self._suspects: deque[TaskDelivery] = deque()  # the first is on offer or on loan
 
-    def offer(self, held: HeldTask) -> None:
+    def offer(self, held: TaskDelivery) -> None:
         for poll in self.polls:
-            if poll.has_room_for(held):
+            if poll.has_capacity_for(held):
                 poll.add(self, held)
                 return
         self._spare.append(held)
@@ -71,7 +71,7 @@ class _Line:
             self._rest_after(_LINGER)
 
     def hand_spare_to(self, poll: _Poll) -> None:
-        while self._spare and poll.has_room_for(self._spare[0]):
+        while self._spare and poll.has_capacity_for(self._spare[0]):
             if not (held := self._spare.popleft()).settled:
                 poll.add(self, held)
 
@@ -87,7 +87,7 @@ class _Line:
     def leave(self, poll: _Poll, linger: float) -> None:
         del self.polls[poll]
         self.demand -= poll.wanted
-        self.used_at = self._keeper.now()
+        self.used_at = self._in_flight.now()
         if not self.polls:
             self._rest_after(linger)
 
@@ -100,21 +100,21 @@ class _Line:
         while len(self._suspects) > 1:
             self._suspects.pop().give_back()
 
-    def _on_task(self, held: HeldTask) -> None:
+    def _on_task(self, held: TaskDelivery) -> None:
         if held.lost_deliveries <= LOSSES_BEFORE_ISOLATION:
             self.offer(held)
             return
         # It was lost even after an answer of its own. Its worker may ignore `alone` and poll for more.
         self._suspects.append(held)
         if len(self._suspects) == 1:
-            self._keeper.spawn(self._offer_suspects_in_turn())
+            self._in_flight.spawn(self._offer_suspects_in_turn())
 
     async def _offer_suspects_in_turn(self) -> None:
         while self._suspects:
-            held, deadline = self._suspects[0], self._keeper.now() + LONGEST_ISOLATION
+            held, deadline = self._suspects[0], self._in_flight.now() + LONGEST_ISOLATION
             if not held.settled:
                 self.offer(held)
-            while not held.settled and self._keeper.now() < deadline:
+            while not held.settled and self._in_flight.now() < deadline:
                 await asyncio.sleep(_TURN_CHECK_INTERVAL)
             self._suspects.popleft()
 
@@ -128,7 +128,7 @@ class _Line:
     def _rest_after(self, delay: float) -> None:
         if self._resting is None:
             loop = asyncio.get_running_loop()
-            self._resting = loop.call_later(delay, lambda: self._keeper.spawn(self._rest()))
+            self._resting = loop.call_later(delay, lambda: self._in_flight.spawn(self._rest()))
 
     async def _rest(self) -> None:
         if not self.polls:
@@ -142,17 +142,17 @@ class _Line:
 
 
 class Polls:
-    def __init__(self, keeper: TaskKeeper) -> None:
-        self._keeper = keeper
+    def __init__(self, in_flight: InFlightTasks) -> None:
+        self._in_flight = in_flight
         self._lines: dict[tuple[str, str], _Line] = {}
-        keeper.spawn(self._forget_unused_lines())
+        in_flight.spawn(self._forget_unused_lines())
 
     async def close(self) -> None:
         await asyncio.gather(*(line.close() for line in self._lines.values()))
 
     async def take(
         self, task_types: list[str], group: str, wanted: int, patience: AbstractAsyncContextManager[None]
-    ) -> list[HeldTask]:
+    ) -> list[TaskDelivery]:
         """Up to `wanted` tasks as soon as there is one, or none when `patience` ends."""
         lines, conflict = await self._open_lines(task_types, group)
         poll = _Poll(wanted)
@@ -194,14 +194,14 @@ class Polls:
         if line is None and len(self._lines) >= _MAX_LINES:
             raise Overloaded(f"this bridge already serves {_MAX_LINES} task types")
         if line is None or (line.opened.done() and line.opened.result()):
-            line = self._lines[task_type, group] = _Line(self._keeper, task_type, group)
-        line.used_at = self._keeper.now()
+            line = self._lines[task_type, group] = _Line(self._in_flight, task_type, group)
+        line.used_at = self._in_flight.now()
         return line
 
     async def _forget_unused_lines(self) -> None:
         while True:
             await asyncio.sleep(_FORGET_AFTER)
             for key, line in list(self._lines.items()):
-                unused = not line.polls and self._keeper.now() - line.used_at > _FORGET_AFTER
+                unused = not line.polls and self._in_flight.now() - line.used_at > _FORGET_AFTER
                 if unused and self._lines[key] is line:
                     await self._lines.pop(key).close()

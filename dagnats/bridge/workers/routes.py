@@ -16,7 +16,7 @@ from dagnats.bridge.call import Call
 from dagnats.bridge.failures import Refusal
 from dagnats.bridge.routing import RouteGroup, json_response
 from dagnats.bridge.state import BRIDGE
-from dagnats.bridge.workers.loans import DONE, Loans, require_field, require_wait
+from dagnats.bridge.workers.loans import DONE, TaskLeases, require_field, require_wait
 from dagnats.bridge.workers.peers import Peers
 from dagnats.bridge.workers.polls import Polls
 from dagnats.codec import require_json
@@ -33,8 +33,8 @@ from dagnats.protocol.bridge import (
     ResolveBatch,
 )
 from dagnats.store import signals, worker_directory
-from dagnats.store.held_task import HeldTask
-from dagnats.store.task_keeper import TaskKeeper
+from dagnats.store.held_task import TaskDelivery
+from dagnats.store.task_keeper import InFlightTasks
 
 _SMALL_BODY = 64 << 10
 _MAX_WAITING_CALLS = 10_000
@@ -45,9 +45,9 @@ _WAIT_HEARTBEAT_INTERVAL = 0.5  # inside the shortest lease
 
 @dataclass(frozen=True)
 class _Desk:
-    keeper: TaskKeeper
+    in_flight: InFlightTasks
     polls: Polls
-    loans: Loans
+    leases: TaskLeases
     peers: Peers
 
 
@@ -55,14 +55,14 @@ _DESK = web.AppKey("workers", _Desk)
 
 
 async def _lifetime(app: web.Application) -> AsyncIterator[None]:
-    keeper = TaskKeeper(app[BRIDGE].store)
-    loans = Loans(keeper)
-    desk = app[_DESK] = _Desk(keeper, Polls(keeper), loans, Peers(keeper, loans))
-    app[BRIDGE].drains.append(loans.drain)
+    in_flight = InFlightTasks(app[BRIDGE].store)
+    leases = TaskLeases(in_flight)
+    desk = app[_DESK] = _Desk(in_flight, Polls(in_flight), leases, Peers(in_flight, leases))
+    app[BRIDGE].drains.append(leases.drain)
     yield
     desk.peers.close()
     await desk.polls.close()
-    await keeper.close(_LAST_RESULTS_TIMEOUT)
+    await in_flight.close(_LAST_RESULTS_TIMEOUT)
 
 
 routes = RouteGroup("workers", Access.WORKER, _lifetime)
@@ -100,7 +100,7 @@ async def connect_worker(call: Call, body: Connect) -> web.StreamResponse:
     try:
         return await sse.stream(call, heartbeats())
     finally:
-        call.request.app[_DESK].keeper.spawn(leave())
+        call.request.app[_DESK].in_flight.spawn(leave())
 
 
 @routes.add(
@@ -117,7 +117,7 @@ async def poll_tasks(call: Call, body: Poll) -> web.Response:
     group = body.group and names.require_name(body.group, "group")
     desk = call.request.app[_DESK]
     call.bridge.store.connection.require_connected()
-    desk.loans.require_room()
+    desk.leases.require_capacity()
     stopping = call.bridge.process.stopping
     if stopping.is_set():
         raise Unavailable("this bridge is stopping")
@@ -128,7 +128,7 @@ async def poll_tasks(call: Call, body: Poll) -> web.Response:
         checkpoints = await _load_checkpoints(taken)
         if stopping.is_set():
             return json_response([])
-        lent = [held for held in taken if desk.loans.lend(held, body.lease_ms / 1000)]
+        lent = [held for held in taken if desk.leases.lend(held, body.lease_ms / 1000)]
         response = json_response([_describe(held, checkpoints.get(held)) for held in lent])
         # Sent from here, to learn whether the caller is still there.
         try:
@@ -184,14 +184,14 @@ def _check_task_types(task_types: list[str]) -> None:
         names.require_name(task_type, "task type")
 
 
-async def _load_checkpoints(tasks: list[HeldTask]) -> dict[HeldTask, bytes | None]:
+async def _load_checkpoints(tasks: list[TaskDelivery]) -> dict[TaskDelivery, bytes | None]:
     if not (candidates := [held for held in tasks if held.may_have_checkpoint]):
         return {}
     values = await asyncio.gather(*(held.load_checkpoint() for held in candidates))
     return dict(zip(candidates, values, strict=True))
 
 
-def _describe(held: HeldTask, checkpoint: bytes | None) -> PolledTask:
+def _describe(held: TaskDelivery, checkpoint: bytes | None) -> PolledTask:
     task = PolledTask(*msgspec.structs.astuple(held.task))
     task.task_type, task.alone = held.queue.task_type, held.runs_alone
     try:

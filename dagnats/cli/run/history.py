@@ -10,7 +10,7 @@ from dagnats.cli.session import json_option, on_run
 from dagnats.client.approvals import public_payload
 from dagnats.client.services import Services
 from dagnats.dag import state
-from dagnats.dag.state import Logged, Run
+from dagnats.dag.state import LogEntry, Run
 from dagnats.dag.view import view
 from dagnats.errors import DagNatsError, RunFailed
 from dagnats.protocol import wire
@@ -20,11 +20,11 @@ from dagnats.protocol.times import format_time
 
 async def follow(services: Services, run_id: str, *, err: bool = False) -> Run:
     """Print each event until the run ends. Raises RunFailed unless it completes."""
-    async for logged in services.follower.events(run_id):
-        event = logged.event
+    async for log_entry in services.follower.events(run_id):
+        event = log_entry.event
         attempt = f"attempt {event.attempt_number}" if event.attempt_number > 1 else ""
         failure = shorten(event.payload) if event.type == STEP_FAILED else ""
-        when = local_time(format_time(logged.time_ns))[-8:]
+        when = local_time(format_time(log_entry.time_ns))[-8:]
         details = "  ".join(filter(None, (event.step_id, attempt, failure)))
         say(f"{when}  {event.type:<28} {details}".rstrip(), err=err)
     run = await services.reader.get(run_id)
@@ -80,9 +80,9 @@ async def events(
       dagnats run events --last --type step.failed --full
     """
     found = [
-        describe_event(logged, full)
-        async for logged in services.runs.events(run_id)
-        if event_type in (None, logged.event.type) and step in (None, logged.event.step_id)
+        describe_event(log_entry, full)
+        async for log_entry in services.runs.events(run_id)
+        if event_type in (None, log_entry.event.type) and step in (None, log_entry.event.step_id)
     ]
     if as_json:
         print_json(found)
@@ -94,15 +94,15 @@ async def events(
     print_table(["SEQ", "TIME", "TYPE", "STEP", "DATA"], rows, empty="No events match.")
 
 
-def describe_event(logged: Logged, full: bool) -> dict[str, object]:
-    event, payload = logged.event, public_payload(logged.event)
+def describe_event(log_entry: LogEntry, full: bool) -> dict[str, object]:
+    event, payload = log_entry.event, public_payload(log_entry.event)
     return {
         "type": event.type,
         "run_id": event.run_id,
         "step_id": event.step_id,
-        "timestamp": format_time(logged.time_ns),
+        "timestamp": format_time(log_entry.time_ns),
         "data": payload.decode(errors="replace") if full else shorten(payload),
-        "seq": logged.seq,
+        "seq": log_entry.seq,
     } | ({"trace_parent": event.trace_parent} if event.trace_parent else {})
 
 
@@ -121,16 +121,16 @@ async def replay(services: Services, run_id: str, to: int | None, check: bool, a
     """
     states: list[object] = []
     rows: list[tuple[object, ...]] = []
-    async for logged, run in services.runs.replay(run_id):
-        if to is not None and logged.seq > to:
+    async for log_entry, run in services.runs.replay(run_id):
+        if to is not None and log_entry.seq > to:
             break
-        event = logged.event
+        event = log_entry.event
         if as_json:
             # Encoded now, since the next event changes the run in place.
             after = Raw(wire.encode(view(run, outputs_as_json=True)))
-            states.append({"seq": logged.seq, "type": event.type, "step_id": event.step_id, "run": after})
+            states.append({"seq": log_entry.seq, "type": event.type, "step_id": event.step_id, "run": after})
         else:
-            rows.append((logged.seq, event.type, event.step_id, run.status, _step_counts(run)))
+            rows.append((log_entry.seq, event.type, event.step_id, run.status, _step_counts(run)))
     if as_json:
         print_json(states)
     else:

@@ -117,9 +117,9 @@ async def inspect(services: Services, run_id: str, trace: bool, as_json: bool) -
       dagnats run inspect 3f2a9c41
     """
     failures = [
-        describe_event(logged, full=True) | {"attempt": logged.event.attempt_number}
-        async for logged in services.runs.events(run_id)
-        if logged.event.type == events.STEP_FAILED
+        describe_event(log_entry, full=True) | {"attempt": log_entry.event.attempt_number}
+        async for log_entry in services.runs.events(run_id)
+        if log_entry.event.type == events.STEP_FAILED
     ]
     letters = await services.dead_letters.page(run_id=run_id, limit=_MAX_LETTERS)
     run = await services.reader.get(run_id)

@@ -20,16 +20,25 @@ from dagnats.dag.advance import (
     stopping,
     waits,
 )
-from dagnats.dag.advance.turn import Turn, Unit, find_unit
+from dagnats.dag.advance.turn import StepRef, Transition, find_step
 from dagnats.dag.graph import Graph
-from dagnats.dag.state import COMPENSATE_FAILED, FAILED, PENDING, RUNNING, STEP_ACTIVE, STEP_DONE, Logged, Run
+from dagnats.dag.state import (
+    COMPENSATE_FAILED,
+    FAILED,
+    PENDING,
+    RUNNING,
+    STEP_ACTIVE,
+    STEP_DONE,
+    LogEntry,
+    Run,
+)
 from dagnats.protocol import events, gates, wire
 from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
 
 __all__ = ["advance", "begin", "read_start"]
 
-_StepHandler = Callable[[Turn, Unit, Logged], None]
+_StepHandler = Callable[[Transition, StepRef, LogEntry], None]
 
 
 def read_start(event: wire.Event) -> wire.Start | None:
@@ -42,16 +51,16 @@ def read_start(event: wire.Event) -> wire.Start | None:
         return None
 
 
-def begin(graph: Graph, logged: Logged, start: wire.Start) -> tuple[Run, list[actions.Action]]:
-    event = logged.event
+def begin(graph: Graph, log_entry: LogEntry, start: wire.Start) -> tuple[Run, list[actions.Action]]:
+    event = log_entry.event
     run = Run(
         run_id=event.run_id,
         workflow_id=start.workflow,
         status=PENDING,
-        created_at=format_time(logged.time_ns),
+        created_at=format_time(log_entry.time_ns),
         revision=graph.revision,
-        first_seq=logged.seq,
-        seq=logged.seq,
+        first_seq=log_entry.seq,
+        seq=log_entry.seq,
         steps={},
         input=start.input,
         parent_run_id=start.parent_run_id,
@@ -62,64 +71,66 @@ def begin(graph: Graph, logged: Logged, start: wire.Start) -> tuple[Run, list[ac
         trace_parent=event.trace_parent,
         trace_state=event.trace_state,
         remaining=graph.main.size,
-        weight=len(start.input),
+        size_bytes=len(start.input),
         rules=start.rules,
         max_value_bytes=max(start.max_value_bytes, 0),
         graph=graph,
     )
-    turn = Turn(run, logged.seq, logged.time_ns, [], [], [])
+    transition = Transition(run, log_entry.seq, log_entry.time_ns, [], [], [])
     try:
         if not FIRST_RULES <= start.rules <= LATEST_RULES:
             run.rules = FIRST_RULES
             lifecycle.end(
-                turn, FAILED, f"the start names version {start.rules} of the rules, which does not exist"
+                transition,
+                FAILED,
+                f"the start names version {start.rules} of the rules, which does not exist",
             )
         elif start.error:
-            lifecycle.end(turn, FAILED, start.error)
+            lifecycle.end(transition, FAILED, start.error)
         elif violation := graph.input_violation(start.input):
-            lifecycle.end(turn, FAILED, f"input validation: {violation}")
+            lifecycle.end(transition, FAILED, f"input validation: {violation}")
         else:
-            lifecycle.admit(turn)
-            flow.settle(turn)
+            lifecycle.admit(transition)
+            flow.proceed(transition)
     except Exception as error:
-        _fail_on_engine_error(turn, error)
-    return run, turn.without_retracted() if turn.retracted else turn.actions
+        _fail_on_engine_error(transition, error)
+    return run, transition.without_retracted() if transition.retracted else transition.actions
 
 
-def advance(run: Run, logged: Logged) -> list[actions.Action]:
+def advance(run: Run, log_entry: LogEntry) -> list[actions.Action]:
     """Apply the next event of a run's log. Notes (`events.is_note`) must not be passed."""
-    event = logged.event
-    run.seq = logged.seq
-    turn = Turn(run, logged.seq, logged.time_ns, [], [], [])
+    event = log_entry.event
+    run.seq = log_entry.seq
+    transition = Transition(run, log_entry.seq, log_entry.time_ns, [], [], [])
     try:
         if on_run_event := _RUN_EVENTS.get(event.type):
-            on_run_event(turn, logged)
-        elif (unit := find_unit(run, event.step_id)) and unit.state.status in STEP_ACTIVE:
-            handlers = _TASK_EVENTS if unit.is_item else _STEP_EVENTS.get(unit.node.step.type, _TASK_EVENTS)
+            on_run_event(transition, log_entry)
+        elif (ref := find_step(run, event.step_id)) and ref.state.status in STEP_ACTIVE:
+            handlers = _TASK_EVENTS if ref.is_item else _STEP_EVENTS.get(ref.node.step.type, _TASK_EVENTS)
             if on_step_event := handlers.get(event.type):
-                on_step_event(turn, unit, logged)
-        elif unit and (unit.state.status not in STEP_DONE or unit.node.is_aux):  # it may run again
-            results.mind_short_id(turn, unit, logged)
-            if unit.state.abandoned:
-                results.on_late_result(turn, unit, logged)
-        flow.settle(turn)
+                on_step_event(transition, ref, log_entry)
+        elif ref and (ref.state.status not in STEP_DONE or ref.node.is_aux):  # it may run again
+            results.track_duplicate_window(transition, ref, log_entry)
+            if ref.state.abandoned:
+                results.on_late_result(transition, ref, log_entry)
+        flow.proceed(transition)
     except wire.Unreadable:
         pass  # raised before anything is changed
     except Exception as error:
-        _fail_on_engine_error(turn, error)
-    return turn.without_retracted() if turn.retracted else turn.actions
+        _fail_on_engine_error(transition, error)
+    return transition.without_retracted() if transition.retracted else transition.actions
 
 
-def _fail_on_engine_error(turn: Turn, error: Exception) -> None:
+def _fail_on_engine_error(transition: Transition, error: Exception) -> None:
     """A fault of ours ends the run that met it, the same way in every replay, and holds up no other."""
-    run, cause = turn.run, f"engine error: {error!r}"
-    turn.actions.append(actions.ReportError(error))
+    run, cause = transition.run, f"engine error: {error!r}"
+    transition.actions.append(actions.ReportError(error))
     if run.status == RUNNING and run.has_corrected_rules:
         try:
-            failures.after_engine_error(turn, cause)
-            flow.settle(turn)
+            failures.after_engine_error(transition, cause)
+            flow.proceed(transition)
         except Exception as second:
-            turn.actions.append(actions.ReportError(second))
+            transition.actions.append(actions.ReportError(second))
         else:
             return
     if not run.finished:
@@ -127,28 +138,28 @@ def _fail_on_engine_error(turn: Turn, error: Exception) -> None:
             run.undo or (run.unwinding and run.unwinding.compensating)
         )
         run.unwinding = None
-        lifecycle.end(turn, COMPENSATE_FAILED if is_half_undone else FAILED, cause)
+        lifecycle.end(transition, COMPENSATE_FAILED if is_half_undone else FAILED, cause)
 
 
-def _on_granted(turn: Turn, logged: Logged) -> None:
-    step_id, number = logged.event.step_id, wire.decode(gates.VERDICT, logged.event.payload).number
-    unit = find_unit(turn.run, step_id)
-    if unit and unit.state.ticket == number != 0:
-        results.on_granted(turn, unit)
-    elif not step_id and turn.run.ticket == number != 0:
-        lifecycle.on_granted(turn)
-    elif unit or not step_id:  # its release may have overtaken it
-        turn.actions.append(actions.Release(step_id, number))
+def _on_granted(transition: Transition, log_entry: LogEntry) -> None:
+    step_id, number = log_entry.event.step_id, wire.decode(gates.VERDICT, log_entry.event.payload).number
+    ref = find_step(transition.run, step_id)
+    if ref and ref.state.ticket == number != 0:
+        results.on_granted(transition, ref)
+    elif not step_id and transition.run.ticket == number != 0:
+        lifecycle.on_granted(transition)
+    elif ref or not step_id:  # its release may have overtaken it
+        transition.actions.append(actions.Release(step_id, number))
 
 
-def _on_impossible(turn: Turn, unit: Unit, logged: Logged) -> None:
+def _on_impossible(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
     """The engine could not do what a step without a task asked for."""
-    if logged.event.attempt_number == unit.state.attempts:
-        stopping.stop_step(turn, unit)
-        turn.fail(unit, retries.read_failure(logged.event.payload).error)
+    if log_entry.event.attempt_number == ref.state.attempts:
+        stopping.stop_step(transition, ref)
+        transition.fail(ref, retries.read_failure(log_entry.event.payload).error)
 
 
-_RUN_EVENTS: dict[str, Callable[[Turn, Logged], None]] = {
+_RUN_EVENTS: dict[str, Callable[[Transition, LogEntry], None]] = {
     events.WORKFLOW_CANCELLED: lifecycle.on_cancelled,
     events.WORKFLOW_RESUMED: lifecycle.on_resumed,
     events.WORKFLOW_TIMEOUT: failures.on_workflow_timeout,

@@ -1,53 +1,57 @@
 """Approval steps. Whoever writes a decision has checked its token."""
 
 from dagnats.dag import actions
-from dagnats.dag.advance.turn import Turn, Unit, timer_key
-from dagnats.dag.state import Logged
+from dagnats.dag.advance.turn import StepRef, Transition, timer_key
+from dagnats.dag.state import LogEntry
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.times import format_time
 
 TIMED_OUT = "approval timed out"
 
 
-def start(turn: Turn, unit: Unit) -> None:
-    config = unit.node.step.config
+def start(transition: Transition, ref: StepRef) -> None:
+    config = ref.node.step.config
     request = wire.ApprovalRequest(
         token="",
-        run_id=turn.run.run_id,
-        step_id=unit.id,
+        run_id=transition.run.run_id,
+        step_id=ref.id,
         subject=config.subject,
-        created_at=format_time(turn.now),
-        expires_at=format_time(turn.now + config.timeout),
-        attempt=unit.state.attempts,
-        workflow=turn.run.workflow_id,
+        created_at=format_time(transition.now),
+        expires_at=format_time(transition.now + config.timeout),
+        attempt=ref.state.attempts,
+        workflow=transition.run.workflow_id,
         description=config.description,
         metadata=config.metadata,
     )
-    turn.actions.append(actions.RequestApproval(request, turn.message_id(events.APPROVAL_REQUESTED, unit.id)))
-    turn.arm(timers.APPROVAL_TIMEOUT, unit.id, config.timeout)
+    transition.actions.append(
+        actions.RequestApproval(request, transition.message_id(events.APPROVAL_REQUESTED, ref.id))
+    )
+    transition.arm(timers.APPROVAL_TIMEOUT, ref.id, config.timeout)
 
 
-def on_decided(turn: Turn, unit: Unit, logged: Logged) -> None:
-    event = logged.event
-    if event.attempt_number not in (0, unit.state.attempts):
+def on_decided(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    event = log_entry.event
+    if event.attempt_number not in (0, ref.state.attempts):
         return
-    deadline = turn.run.timers.get(timer_key(unit.id, events.APPROVAL_EXPIRED))
-    stop(turn, unit)
-    if deadline and turn.now > deadline.due_ns and turn.run.has_corrected_rules:  # its timer is late
-        turn.fail(unit, TIMED_OUT)
+    deadline = transition.run.timers.get(timer_key(ref.id, events.APPROVAL_EXPIRED))
+    stop(transition, ref)
+    if (
+        deadline and transition.now > deadline.due_ns and transition.run.has_corrected_rules
+    ):  # its timer is late
+        transition.fail(ref, TIMED_OUT)
     elif event.type == events.APPROVAL_GRANTED:
-        turn.complete(unit, event.payload)
+        transition.complete(ref, event.payload)
     else:
         body = bytes(event.payload).decode(errors="replace")
-        turn.fail(unit, f"approval rejected: {body}" if body else "approval rejected")
+        transition.fail(ref, f"approval rejected: {body}" if body else "approval rejected")
 
 
-def on_expired(turn: Turn, unit: Unit, logged: Logged) -> None:
-    if turn.take_timer(logged.event):
-        stop(turn, unit)
-        turn.fail(unit, TIMED_OUT)
+def on_expired(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    if transition.take_timer(log_entry.event):
+        stop(transition, ref)
+        transition.fail(ref, TIMED_OUT)
 
 
-def stop(turn: Turn, unit: Unit) -> None:
-    turn.disarm(unit.id, events.APPROVAL_EXPIRED)
-    turn.actions.append(actions.ClearApproval(unit.id))
+def stop(transition: Transition, ref: StepRef) -> None:
+    transition.disarm(ref.id, events.APPROVAL_EXPIRED)
+    transition.actions.append(actions.ClearApproval(ref.id))

@@ -3,9 +3,9 @@
 from msgspec import Raw
 
 from dagnats.dag import actions
-from dagnats.dag.advance.turn import Turn, Unit
+from dagnats.dag.advance.turn import StepRef, Transition
 from dagnats.dag.dataflow import step_input
-from dagnats.dag.state import CANCELLED, COMPENSATE_FAILED, Logged, Run
+from dagnats.dag.state import CANCELLED, COMPENSATE_FAILED, LogEntry, Run
 from dagnats.protocol import events, wire
 from dagnats.protocol.names import derived_id
 
@@ -13,24 +13,24 @@ MAX_DEPTH = 16
 _MAX_NOTED_INPUT = 64 << 10  # a larger one is only in the child's own start
 
 
-def start(turn: Turn, unit: Unit) -> None:
-    run, config = turn.run, unit.node.step.config
+def start(transition: Transition, ref: StepRef) -> None:
+    run, config = transition.run, ref.node.step.config
     if run.depth + 1 >= MAX_DEPTH:
-        turn.fail(unit, f"cannot start {config.workflow}: sub-workflows nest at most {MAX_DEPTH} deep")
+        transition.fail(ref, f"cannot start {config.workflow}: sub-workflows nest at most {MAX_DEPTH} deep")
         return
-    child_id = unit.state.child_run_id = derived_id(run.run_id, unit.id, str(unit.state.attempts))
-    data = step_input(run, unit.node)
+    child_id = ref.state.child_run_id = derived_id(run.run_id, ref.id, str(ref.state.attempts))
+    data = step_input(run, ref.node)
     child_input = Raw(data) if data else wire.ABSENT
     note: dict[str, object] = {
         "child_run_id": child_id,
         "child_workflow": config.workflow,
-        "parent_step_id": unit.id,
+        "parent_step_id": ref.id,
         "detach": config.detach,
     }
     if 0 < len(data) <= _MAX_NOTED_INPUT:
         note["input"] = child_input
-    turn.append(events.WORKFLOW_SPAWN, unit.id, note)
-    turn.actions.append(actions.Spawn(child_id, config.workflow, unit.id, child_input, config.detach))
+    transition.append(events.WORKFLOW_SPAWN, ref.id, note)
+    transition.actions.append(actions.Spawn(child_id, config.workflow, ref.id, child_input, config.detach))
 
 
 def child_start(parent: Run, spawn: actions.Spawn, revision: str) -> wire.Start:
@@ -43,34 +43,34 @@ def child_start(parent: Run, spawn: actions.Spawn, revision: str) -> wire.Start:
     return start
 
 
-def on_ended(turn: Turn, unit: Unit, logged: Logged) -> None:
-    ended = wire.decode(wire.CHILD_ENDED, logged.event.payload)
-    if ended.child_run_id != unit.state.child_run_id:
+def on_ended(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    ended = wire.decode(wire.CHILD_ENDED, log_entry.event.payload)
+    if ended.child_run_id != ref.state.child_run_id:
         return
-    state, unwinding = unit.state, turn.run.unwinding
+    state, unwinding = ref.state, transition.run.unwinding
     was_asked_to_undo, state.draining = state.draining, False
-    if logged.event.type == events.CHILD_COMPLETED:
-        turn.complete(unit, ended.output)
+    if log_entry.event.type == events.CHILD_COMPLETED:
+        transition.complete(ref, ended.output)
     elif was_asked_to_undo and ended.status == CANCELLED:
-        turn.cancel(unit)
+        transition.cancel(ref)
     else:
-        turn.fail(unit, f"child workflow failed: {ended.error}")
+        transition.fail(ref, f"child workflow failed: {ended.error}")
         if unwinding and ended.status == COMPENSATE_FAILED:
             unwinding.outcome = COMPENSATE_FAILED
-            unwinding.child_failure = f"step {unit.id} could not be undone: {state.error}"
+            unwinding.child_failure = f"step {ref.id} could not be undone: {state.error}"
 
 
-def undo(turn: Turn, unit: Unit, *, overdue: bool = False) -> None:
+def undo(transition: Transition, ref: StepRef, *, overdue: bool = False) -> None:
     """Have the child compensate what it has done. The step stays active until the child has ended."""
-    unit.state.draining = True
-    turn.actions.append(actions.CancelChild(unit.state.child_run_id, wire.CompensationRequest(overdue)))
+    ref.state.draining = True
+    transition.actions.append(actions.CancelChild(ref.state.child_run_id, wire.CompensationRequest(overdue)))
 
 
-def stop(turn: Turn, unit: Unit) -> None:
-    if unit.node.step.config.detach:
+def stop(transition: Transition, ref: StepRef) -> None:
+    if ref.node.step.config.detach:
         return
-    if turn.run.has_corrected_rules and turn.run.status != CANCELLED:
-        undo(turn, unit, overdue=True)
+    if transition.run.has_corrected_rules and transition.run.status != CANCELLED:
+        undo(transition, ref, overdue=True)
     else:
-        turn.actions.append(actions.CancelChild(unit.state.child_run_id))
-    unit.state.draining = False
+        transition.actions.append(actions.CancelChild(ref.state.child_run_id))
+    ref.state.draining = False

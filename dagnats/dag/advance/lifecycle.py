@@ -4,7 +4,7 @@ from msgspec import Raw
 
 from dagnats.dag import actions
 from dagnats.dag.advance import stopping, tickets, waits
-from dagnats.dag.advance.turn import MAX_ERROR_LENGTH, Turn
+from dagnats.dag.advance.turn import MAX_ERROR_LENGTH, Transition
 from dagnats.dag.dataflow import run_output
 from dagnats.dag.graph import Node
 from dagnats.dag.state import (
@@ -14,7 +14,7 @@ from dagnats.dag.state import (
     PENDING,
     RUNNING,
     STEP_DONE,
-    Logged,
+    LogEntry,
     Run,
     resume_refusal,
 )
@@ -22,77 +22,77 @@ from dagnats.protocol import events, gates, timers, wire
 from dagnats.protocol.times import format_time
 
 
-def admit(turn: Turn) -> None:
-    run = turn.run
+def admit(transition: Transition) -> None:
+    run = transition.run
     run.status = PENDING
-    waits.start_cancel_on(turn)
-    if ticket := tickets.run_ticket(turn):
+    waits.start_cancel_on(transition)
+    if ticket := tickets.run_ticket(transition):
         run.ticket = ticket.number
-        turn.actions.append(actions.Acquire(ticket))
+        transition.actions.append(actions.Acquire(ticket))
     else:
-        on_granted(turn)
+        on_granted(transition)
 
 
-def on_granted(turn: Turn) -> None:
-    run = turn.run
+def on_granted(transition: Transition) -> None:
+    run = transition.run
     if run.status != PENDING:
         return
     run.status, run.resumed_from = RUNNING, None
     if run.graph.definition.timeout:
-        turn.arm(timers.WORKFLOW_TIMEOUT, "", run.graph.definition.timeout)
+        transition.arm(timers.WORKFLOW_TIMEOUT, "", run.graph.definition.timeout)
     if not run.steps:
-        turn.ready += run.graph.main.roots
+        transition.ready += run.graph.main.roots
         return
     for planner_id in run.fragments:
         if run.steps[planner_id].status not in STEP_DONE:
             run.steps[planner_id].status = RUNNING
-    turn.ready += [node for node in run.graph.nodes.values() if _is_left_to_do(run, node)]
+    transition.ready += [node for node in run.graph.nodes.values() if _is_left_to_do(run, node)]
 
 
-def on_denied(turn: Turn, logged: Logged) -> None:
-    run, verdict = turn.run, wire.decode(gates.VERDICT, logged.event.payload)
+def on_denied(transition: Transition, log_entry: LogEntry) -> None:
+    run, verdict = transition.run, wire.decode(gates.VERDICT, log_entry.event.payload)
     if run.status != PENDING or verdict.number != run.ticket:
         return
     cause = f"singleton skip: run already active: {verdict.holder}"
     if run.resumed_from:  # it can be resumed again, once that run has ended
         run.unwinding, run.resumed_from = run.resumed_from, None
-        end(turn, FAILED, f"not resumed ({cause}); it had failed with: {run.unwinding.error}")
+        end(transition, FAILED, f"not resumed ({cause}); it had failed with: {run.unwinding.error}")
     else:
-        end_cancelled(turn, cause)
+        end_cancelled(transition, cause)
 
 
-def on_cancelled(turn: Turn, logged: Logged) -> None:
-    if not turn.run.finished:
-        end(turn, CANCELLED)
+def on_cancelled(transition: Transition, log_entry: LogEntry) -> None:
+    if not transition.run.finished:
+        end(transition, CANCELLED)
 
 
-def on_resumed(turn: Turn, logged: Logged) -> None:
-    run = turn.run
+def on_resumed(transition: Transition, log_entry: LogEntry) -> None:
+    run = transition.run
     if not resume_refusal(run):
         if run.has_corrected_rules:
             run.resumed_from = run.unwinding
         run.unwinding, run.error, run.completed_at = None, "", ""
-        admit(turn)
+        admit(transition)
 
 
-def end_cancelled(turn: Turn, error: str) -> None:
+def end_cancelled(transition: Transition, error: str) -> None:
     """For a run whose log has no `workflow.cancelled` yet."""
-    end(turn, CANCELLED, error)
-    turn.append(events.WORKFLOW_CANCELLED, payload={"error": turn.run.error})
+    end(transition, CANCELLED, error)
+    transition.append(events.WORKFLOW_CANCELLED, payload={"error": transition.run.error})
 
 
-def end(turn: Turn, status: str, error: str = "") -> None:
-    run = turn.run
-    run.status, run.error, run.completed_at = status, error[:MAX_ERROR_LENGTH], format_time(turn.now)
+def end(transition: Transition, status: str, error: str = "") -> None:
+    run = transition.run
+    run.status, run.error, run.completed_at = status, error[:MAX_ERROR_LENGTH], format_time(transition.now)
     if status == COMPLETED:
-        turn.append(events.WORKFLOW_COMPLETED)
+        transition.append(events.WORKFLOW_COMPLETED)
     else:
-        stopping.cancel_all_steps(turn)
+        stopping.cancel_all_steps(transition)
         if status != CANCELLED:
-            turn.append(events.WORKFLOW_FAILED, payload={"error": run.error, "status": status})
-    _free_holdings(turn)
+            transition.append(events.WORKFLOW_FAILED, payload={"error": run.error, "status": status})
+    _free_holdings(transition)
     output = run_output(run) if status == COMPLETED else b""
-    turn.actions.append(
+    transition.actions.append(
         actions.Announce(wire.RunEnded(status, Raw(output) if output else wire.ABSENT, run.error))
     )
     if run.parent_run_id:
@@ -101,19 +101,19 @@ def end(turn: Turn, status: str, error: str = "") -> None:
         if failure and run.has_corrected_rules:
             ended.status = status
         event_type = events.CHILD_FAILED if failure else events.CHILD_COMPLETED
-        turn.append(event_type, run.parent_step_id, ended, to=run.parent_run_id)
+        transition.append(event_type, run.parent_step_id, ended, to=run.parent_run_id)
 
 
-def _free_holdings(turn: Turn) -> None:
-    run = turn.run
+def _free_holdings(transition: Transition) -> None:
+    run = transition.run
     run.held.clear()
-    turn.disarm("", events.WORKFLOW_TIMEOUT)
-    waits.stop_cancel_on(turn)
+    transition.disarm("", events.WORKFLOW_TIMEOUT)
+    waits.stop_cancel_on(transition)
     if run.ticket:
-        turn.actions.append(actions.Release("", run.ticket))
+        transition.actions.append(actions.Release("", run.ticket))
         run.ticket = 0
     if run.sticky_worker:
-        turn.actions.append(actions.Bind(""))
+        transition.actions.append(actions.Bind(""))
         run.sticky_worker = ""
 
 

@@ -6,37 +6,37 @@ import msgspec
 from msgspec import Raw
 
 from dagnats.dag.advance import tasks
-from dagnats.dag.advance.turn import MAX_ERROR_LENGTH, Turn, Unit
+from dagnats.dag.advance.turn import MAX_ERROR_LENGTH, StepRef, Transition
 from dagnats.dag.dataflow import array_of, step_input, too_large
 from dagnats.dag.definition import DEFAULT_MAX_ITEMS
 from dagnats.dag.state import CANCELLED, COMPLETED, PENDING, STEP_ACTIVE, Run, StepState
 from dagnats.protocol import events, wire
 from dagnats.protocol.names import map_item_id
 
-_ITEM_WEIGHT = 100
+_ITEM_OVERHEAD_BYTES = 100
 _decode_items = msgspec.json.Decoder(list[Raw]).decode
 
 
-def start(turn: Turn, unit: Unit) -> None:
+def start(transition: Transition, ref: StepRef) -> None:
     """After a resume, the items that are done stay done."""
-    state = unit.state
-    if state.items is None and (error := _split_input(turn, unit)):
-        turn.fail(unit, error)
+    state = ref.state
+    if state.items is None and (error := _split_input(transition, ref)):
+        transition.fail(ref, error)
         return
-    if error := _size_error(turn.run, state):
-        turn.fail(unit, error)
+    if error := _size_error(transition.run, state):
+        transition.fail(ref, error)
         return
-    turn.append(events.MAP_STARTED, unit.id, {"items": len(state.items or ())})
-    for item in _items(unit):
+    transition.append(events.MAP_STARTED, ref.id, {"items": len(state.items or ())})
+    for item in _items(ref):
         if item.state.status != COMPLETED:
-            tasks.start(turn, item, atomic=True)
-    _complete_if_done(turn, unit)
+            tasks.start(transition, item, atomic=True)
+    _complete_if_done(transition, ref)
 
 
-def after_item(turn: Turn, item: Unit) -> None:
-    run = turn.run
-    unit = Unit(item.node.id, item.node, run.steps[item.node.id])
-    state = unit.state
+def after_item(transition: Transition, item: StepRef) -> None:
+    run = transition.run
+    ref = StepRef(item.node.id, item.node, run.steps[item.node.id])
+    state = ref.state
     if item.state.status == COMPLETED:
         item.state.item = b""
         state.open_parts -= 1
@@ -47,68 +47,68 @@ def after_item(turn: Turn, item: Unit) -> None:
         error = f"map instance {item.id.rpartition('.')[2]} failed: {item.state.error}"
     if state.draining:
         state.draining_items -= 1
-        _end_if_drained(turn, unit)
+        _end_if_drained(transition, ref)
     elif not error:
-        _complete_if_done(turn, unit)
-    elif run.has_corrected_rules and unit.node.step.compensate:
-        drain(turn, unit, error)
+        _complete_if_done(transition, ref)
+    elif run.has_corrected_rules and ref.node.step.compensate:
+        drain(transition, ref, error)
     else:
-        stop(turn, unit)
-        _fail(turn, unit, error)
+        stop(transition, ref)
+        _fail(transition, ref, error)
 
 
-def drain(turn: Turn, unit: Unit, error: str) -> None:
+def drain(transition: Transition, ref: StepRef, error: str) -> None:
     """Fail the map, once the items that workers have are done: what they do must be undone too."""
-    state = unit.state
+    state = ref.state
     if state.draining:
         return
     state.draining, state.error = True, error[:MAX_ERROR_LENGTH]
     awaited = []
-    for item in _items(unit):
-        if 0 < item.state.task_seq < turn.seq:
+    for item in _items(ref):
+        if 0 < item.state.task_seq < transition.seq:
             awaited.append(item)
         else:
-            _stop_item(turn, item)
+            _stop_item(transition, item)
     state.draining_items = len(awaited)
-    tasks.recall(turn, awaited)
-    _end_if_drained(turn, unit)
+    tasks.recall(transition, awaited)
+    _end_if_drained(transition, ref)
 
 
-def drop_item(turn: Turn, item: Unit) -> None:
+def drop_item(transition: Transition, item: StepRef) -> None:
     """Give up on an item of a draining map."""
-    _stop_item(turn, item, withdraw=False)
-    turn.ended.append(item)
+    _stop_item(transition, item, withdraw=False)
+    transition.ended.append(item)
 
 
-def stop(turn: Turn, unit: Unit) -> None:
-    for item in _items(unit):
-        _stop_item(turn, item)
-    unit.state.draining, unit.state.draining_items = False, 0
+def stop(transition: Transition, ref: StepRef) -> None:
+    for item in _items(ref):
+        _stop_item(transition, item)
+    ref.state.draining, ref.state.draining_items = False, 0
 
 
-def keep_for_undo(turn: Turn, unit: Unit) -> None:
+def keep_for_undo(transition: Transition, ref: StepRef) -> None:
     """A map that will not complete is compensated for the items that did."""
-    state = unit.state
+    state = ref.state
     has_finished_items = state.items and state.open_parts < len(state.items)
-    if has_finished_items and unit.node.step.compensate and turn.run.has_corrected_rules:
-        turn.run.undo.append(unit.id)
+    if has_finished_items and ref.node.step.compensate and transition.run.has_corrected_rules:
+        transition.run.undo.append(ref.id)
 
 
-def _stop_item(turn: Turn, item: Unit, *, withdraw: bool = True) -> None:
+def _stop_item(transition: Transition, item: StepRef, *, withdraw: bool = True) -> None:
     if item.state.status in STEP_ACTIVE:
-        tasks.stop(turn, item, withdraw=withdraw)
+        tasks.stop(transition, item, withdraw=withdraw)
         item.state.status = CANCELLED
 
 
-def _end_if_drained(turn: Turn, unit: Unit) -> None:
-    if not unit.state.draining_items:
-        unit.state.draining = False
-        _fail(turn, unit, unit.state.error)
+def _end_if_drained(transition: Transition, ref: StepRef) -> None:
+    if not ref.state.draining_items:
+        ref.state.draining = False
+        _fail(transition, ref, ref.state.error)
 
 
-def _fail(turn: Turn, unit: Unit, error: str) -> None:
-    turn.fail(unit, error)
-    turn.append(events.MAP_COMPLETED, unit.id, {"error": unit.state.error})
+def _fail(transition: Transition, ref: StepRef, error: str) -> None:
+    transition.fail(ref, error)
+    transition.append(events.MAP_COMPLETED, ref.id, {"error": ref.state.error})
 
 
 def _size_error(run: Run, state: StepState) -> str:
@@ -117,10 +117,10 @@ def _size_error(run: Run, state: StepState) -> str:
     return too_large("the map's output", state.gathered_bytes + 1, run.max_value_bytes)
 
 
-def _split_input(turn: Turn, unit: Unit) -> str:
+def _split_input(transition: Transition, ref: StepRef) -> str:
     """Make the items, or say why there can be none."""
-    data = step_input(turn.run, unit.node)
-    limit = unit.node.step.config.max_items or DEFAULT_MAX_ITEMS
+    data = step_input(transition.run, ref.node)
+    limit = ref.node.step.config.max_items or DEFAULT_MAX_ITEMS
     try:
         items = _decode_items(data)
     except (msgspec.DecodeError, RecursionError):
@@ -128,18 +128,18 @@ def _split_input(turn: Turn, unit: Unit) -> str:
         return f"a map needs an array as its input, but got {shown}"
     if len(items) > limit:
         return f"the map's input has {len(items)} items, more than max_items ({limit})"
-    unit.state.items = [StepState(PENDING, item=bytes(item)) for item in items]
-    unit.state.open_parts = len(items)
-    turn.run.weight += len(data) + _ITEM_WEIGHT * len(items)
+    ref.state.items = [StepState(PENDING, item=bytes(item)) for item in items]
+    ref.state.open_parts = len(items)
+    transition.run.size_bytes += len(data) + _ITEM_OVERHEAD_BYTES * len(items)
     return ""
 
 
-def _complete_if_done(turn: Turn, unit: Unit) -> None:
-    if not unit.state.open_parts:
-        turn.append(events.MAP_COMPLETED, unit.id)
-        turn.complete(unit, array_of(unit.state.items or ()))
+def _complete_if_done(transition: Transition, ref: StepRef) -> None:
+    if not ref.state.open_parts:
+        transition.append(events.MAP_COMPLETED, ref.id)
+        transition.complete(ref, array_of(ref.state.items or ()))
 
 
-def _items(unit: Unit) -> Iterator[Unit]:
-    for index, state in enumerate(unit.state.items or ()):
-        yield Unit(map_item_id(unit.id, index), unit.node, state, True)
+def _items(ref: StepRef) -> Iterator[StepRef]:
+    for index, state in enumerate(ref.state.items or ()):
+        yield StepRef(map_item_id(ref.id, index), ref.node, state, True)

@@ -2,7 +2,7 @@
 
 from msgspec import Raw
 
-from dagnats.dag.advance.turn import Turn, Unit
+from dagnats.dag.advance.turn import StepRef, Transition
 from dagnats.dag.dataflow import outputs_of
 from dagnats.dag.plans import parse_plan
 from dagnats.dag.state import RUNNING
@@ -12,33 +12,33 @@ from dagnats.protocol import events
 MAX_DYNAMIC_STEPS = 500
 
 
-def materialize(turn: Turn, unit: Unit, plan: Raw) -> None:
-    run, state = turn.run, unit.state
-    room = MAX_DYNAMIC_STEPS - sum(map(len, run.fragments.values()))
+def materialize(transition: Transition, ref: StepRef, plan: Raw) -> None:
+    run, state = transition.run, ref.state
+    capacity = MAX_DYNAMIC_STEPS - sum(map(len, run.fragments.values()))
     try:
         steps = parse_plan(
-            plan, unit.node.step, run.graph.nodes, room, ignore_types=not run.has_corrected_rules
+            plan, ref.node.step, run.graph.nodes, capacity, ignore_types=not run.has_corrected_rules
         )
     except InvalidDefinition as error:
-        turn.fail(unit, "invalid plan: " + "; ".join(error.faults))
+        transition.fail(ref, "invalid plan: " + "; ".join(error.faults))
         return
     if not steps:
-        turn.complete(unit, plan)
+        transition.complete(ref, plan)
         return
-    run.fragments[unit.id] = steps
-    run.graph = run.graph.with_fragment(unit.id, steps)
-    run.weight += len(plan)
-    fragment = run.graph.fragments[unit.id]
+    run.fragments[ref.id] = steps
+    run.graph = run.graph.with_fragment(ref.id, steps)
+    run.size_bytes += len(plan)
+    fragment = run.graph.fragments[ref.id]
     state.status, state.error, state.open_parts = RUNNING, "", fragment.size
-    turn.keep_previous(state, plan)
-    turn.uncount(state)  # or under `max_steps` its fragment might never start
-    turn.append(events.PLANNER_MATERIALIZED, unit.id, {"steps": [step.id for step in steps]})
-    turn.ready += fragment.roots
+    transition.keep_previous(state, plan)
+    transition.uncount(state)  # or under `max_steps` its fragment might never start
+    transition.append(events.PLANNER_MATERIALIZED, ref.id, {"steps": [step.id for step in steps]})
+    transition.ready += fragment.roots
 
 
-def after_fragment_step(turn: Turn, planner_id: str) -> None:
-    run = turn.run
-    unit = Unit(planner_id, run.graph.nodes[planner_id], run.steps[planner_id])
-    unit.state.open_parts -= 1
-    if not unit.state.open_parts:
-        turn.complete(unit, outputs_of(run, run.graph.fragments[planner_id].leaves))
+def after_fragment_step(transition: Transition, planner_id: str) -> None:
+    run = transition.run
+    ref = StepRef(planner_id, run.graph.nodes[planner_id], run.steps[planner_id])
+    ref.state.open_parts -= 1
+    if not ref.state.open_parts:
+        transition.complete(ref, outputs_of(run, run.graph.fragments[planner_id].leaves))

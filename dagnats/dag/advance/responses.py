@@ -3,26 +3,26 @@
 from msgspec import Raw
 
 from dagnats.dag import actions, paths
-from dagnats.dag.advance.turn import Turn, Unit
+from dagnats.dag.advance.turn import StepRef, Transition
 from dagnats.dag.definition import StepConfig
-from dagnats.dag.state import Logged
+from dagnats.dag.state import LogEntry
 from dagnats.protocol import events, wire
 
 
-def start(turn: Turn, unit: Unit) -> None:
-    run, parents, config = turn.run, unit.node.parents, unit.node.step.config
+def start(transition: Transition, ref: StepRef) -> None:
+    run, parents, config = transition.run, ref.node.parents, ref.node.step.config
     source = (run.steps[parents[0]].output if len(parents) == 1 else b"") or run.input
     body = paths.raw_at(source, config.body_from) if config.body_from else source
     if body is None:
-        turn.fail(unit, f"cannot respond: there is no value at {config.body_from}")
+        transition.fail(ref, f"cannot respond: there is no value at {config.body_from}")
         return
-    turn.actions.append(actions.Respond(response_of(config, bytes(body))))
-    turn.append(events.STEP_COMPLETED, unit.id, Raw(body) if body else None, attempt=unit.state.attempts)
+    transition.actions.append(actions.Respond(response_of(config, bytes(body))))
+    transition.append(events.STEP_COMPLETED, ref.id, Raw(body) if body else None, attempt=ref.state.attempts)
 
 
-def on_completed(turn: Turn, unit: Unit, logged: Logged) -> None:
-    if logged.event.attempt_number == unit.state.attempts:
-        turn.complete(unit, logged.event.payload)
+def on_completed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    if log_entry.event.attempt_number == ref.state.attempts:
+        transition.complete(ref, log_entry.event.payload)
 
 
 def response_of(config: StepConfig, body: bytes) -> wire.HttpResponse:

@@ -1,51 +1,51 @@
 """Sleep steps, which pass their input on."""
 
 from dagnats.dag import cron, paths
-from dagnats.dag.advance.turn import Turn, Unit
+from dagnats.dag.advance.turn import StepRef, Transition
 from dagnats.dag.dataflow import step_input
-from dagnats.dag.state import Logged
+from dagnats.dag.state import LogEntry
 from dagnats.protocol import events, timers
 from dagnats.protocol.times import DAY, MILLISECOND, format_time, parse_time
 
 MAX_SLEEP = 365 * DAY
 
 
-def start(turn: Turn, unit: Unit) -> None:
+def start(transition: Transition, ref: StepRef) -> None:
     try:
-        delay = _delay(turn, unit)
+        delay = _delay(transition, ref)
     except ValueError as error:
-        turn.fail(unit, f"cannot sleep: {error}")
+        transition.fail(ref, f"cannot sleep: {error}")
         return
-    turn.append(events.SLEEP_STARTED, unit.id, {"wake_at": format_time(turn.now + delay)})
+    transition.append(events.SLEEP_STARTED, ref.id, {"wake_at": format_time(transition.now + delay)})
     # After a resume it may be due at the same instant, and the attempt keeps its id from being a duplicate.
-    turn.arm(timers.SLEEP_COMPLETE, unit.id, delay, unit.state.attempts)
+    transition.arm(timers.SLEEP_COMPLETE, ref.id, delay, ref.state.attempts)
 
 
-def on_completed(turn: Turn, unit: Unit, logged: Logged) -> None:
-    if turn.take_timer(logged.event):
-        turn.complete(unit, step_input(turn.run, unit.node))
+def on_completed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    if transition.take_timer(log_entry.event):
+        transition.complete(ref, step_input(transition.run, ref.node))
 
 
-def stop(turn: Turn, unit: Unit) -> None:
-    turn.disarm(unit.id, events.SLEEP_COMPLETED)
+def stop(transition: Transition, ref: StepRef) -> None:
+    transition.disarm(ref.id, events.SLEEP_COMPLETED)
 
 
-def _delay(turn: Turn, unit: Unit) -> int:
-    config = unit.node.step.config
+def _delay(transition: Transition, ref: StepRef) -> int:
+    config = ref.node.step.config
     if config.duration:
         return config.duration
     if config.cron:
-        wake = cron.next_after(config.cron, turn.now)
+        wake = cron.next_after(config.cron, transition.now)
         if wake is None:
             raise ValueError(f"{config.cron!r} never matches again")
-        return wake - turn.now
+        return wake - transition.now
     path = config.until_input_path
-    value = paths.lookup(paths.parse_json(turn.run.input), path)
+    value = paths.lookup(paths.parse_json(transition.run.input), path)
     if value is paths.MISSING:
         raise ValueError(f"{path} is not in the run's input")
     delay: float
     if isinstance(value, str):
-        delay = max(parse_time(value) - turn.now, 0)
+        delay = max(parse_time(value) - transition.now, 0)
     elif isinstance(value, int | float) and not isinstance(value, bool) and value >= 0:
         delay = value * MILLISECOND
     else:

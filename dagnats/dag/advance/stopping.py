@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 
 from dagnats.dag import definition
 from dagnats.dag.advance import approvals, children, maps, sleeps, tasks, waits
-from dagnats.dag.advance.turn import Turn, Unit
+from dagnats.dag.advance.turn import StepRef, Transition
 from dagnats.dag.state import RUNNING, STEP_ACTIVE, Run
 from dagnats.protocol import events
 
-_STOP: dict[str, Callable[[Turn, Unit], None]] = {
+_STOP: dict[str, Callable[[Transition, StepRef], None]] = {
     definition.MAP: maps.stop,
     definition.SLEEP: sleeps.stop,
     definition.WAIT_FOR_EVENT: waits.stop,
@@ -17,24 +17,24 @@ _STOP: dict[str, Callable[[Turn, Unit], None]] = {
 }
 
 
-def active_steps(run: Run) -> Iterator[Unit]:
+def active_steps(run: Run) -> Iterator[StepRef]:
     for step_id, state in run.steps.items():
         if state.status in STEP_ACTIVE:
-            yield Unit(step_id, run.graph.nodes[step_id], state)
+            yield StepRef(step_id, run.graph.nodes[step_id], state)
 
 
-def stop_step(turn: Turn, unit: Unit) -> None:
-    _STOP.get(unit.node.step.type, tasks.stop)(turn, unit)
+def stop_step(transition: Transition, ref: StepRef) -> None:
+    _STOP.get(ref.node.step.type, tasks.stop)(transition, ref)
 
 
-def cancel_step(turn: Turn, unit: Unit) -> None:
-    stop_step(turn, unit)
-    turn.disarm(unit.id, events.LOOP_TIMEOUT)
-    turn.cancel(unit)
-    if turn.run.status == RUNNING:
-        maps.keep_for_undo(turn, unit)
+def cancel_step(transition: Transition, ref: StepRef) -> None:
+    stop_step(transition, ref)
+    transition.disarm(ref.id, events.LOOP_TIMEOUT)
+    transition.cancel(ref)
+    if transition.run.status == RUNNING:
+        maps.keep_for_undo(transition, ref)
 
 
-def cancel_all_steps(turn: Turn) -> None:
-    for unit in active_steps(turn.run):
-        cancel_step(turn, unit)
+def cancel_all_steps(transition: Transition) -> None:
+    for ref in active_steps(transition.run):
+        cancel_step(transition, ref)

@@ -3,7 +3,7 @@
 from msgspec import Raw
 
 from dagnats.dag import paths
-from dagnats.dag.advance.turn import Turn, Unit
+from dagnats.dag.advance.turn import StepRef, Transition
 from dagnats.dag.definition import Definition
 from dagnats.dag.state import Run
 from dagnats.protocol import gates
@@ -12,12 +12,14 @@ from dagnats.protocol.times import SECOND, parse_time
 from dagnats.protocol.versions import FIRST_RULES
 
 
-def run_ticket(turn: Turn) -> gates.Ticket | None:
-    run, definition = turn.run, turn.run.graph.definition
+def run_ticket(transition: Transition) -> gates.Ticket | None:
+    run, definition = transition.run, transition.run.graph.definition
     concurrency, singleton = definition.concurrency, definition.singleton
     if not singleton and not (concurrency and concurrency.max_runs):
         return None
-    ticket = gates.Ticket(run.run_id, turn.seq, turn.now - priority_offset(definition, run.input) * SECOND)
+    ticket = gates.Ticket(
+        run.run_id, transition.seq, transition.now - priority_offset(definition, run.input) * SECOND
+    )
     if singleton:
         ticket.lock = gates.Lock(singleton_key(run), singleton.mode, definition.name)
     if concurrency and concurrency.max_runs:
@@ -32,9 +34,9 @@ def singleton_key(run: Run) -> str:
     return _keyed(definition.name, run.input, definition.singleton.key) if definition.singleton else ""
 
 
-def task_ticket(turn: Turn, unit: Unit, task_input: bytes | Raw) -> gates.Ticket:
-    step = unit.node.step
-    ticket = gates.Ticket(turn.run.run_id, turn.seq, turn.now, unit.id)
+def task_ticket(transition: Transition, ref: StepRef, task_input: bytes | Raw) -> gates.Ticket:
+    step = ref.node.step
+    ticket = gates.Ticket(transition.run.run_id, transition.seq, transition.now, ref.id)
     if step.max_task_concurrency:
         ticket.gate, ticket.limit = f"task.{step.task}", step.max_task_concurrency
     if rate := step.rate_limit:
@@ -44,7 +46,7 @@ def task_ticket(turn: Turn, unit: Unit, task_input: bytes | Raw) -> gates.Ticket
             _keyed(step.task, task_input, keyed.key), keyed.limit, keyed.period, keyed.units
         )
     return _with_origin(
-        ticket, turn.run, step.keyed_rate_limit.key if step.keyed_rate_limit else "", step.task
+        ticket, transition.run, step.keyed_rate_limit.key if step.keyed_rate_limit else "", step.task
     )
 
 

@@ -10,10 +10,10 @@ from dagnats.protocol.names import split_map_item
 from dagnats.protocol.times import MILLISECOND, format_time
 
 MAX_ERROR_LENGTH = 8000
-STEP_WEIGHT = 200
+STEP_OVERHEAD_BYTES = 200
 
 
-class Unit(Struct, gc=False):
+class StepRef(Struct, gc=False):
     """A step, or one item of a map."""
 
     id: str
@@ -22,14 +22,14 @@ class Unit(Struct, gc=False):
     is_item: bool = False
 
 
-def find_unit(run: Run, step_id: str) -> Unit | None:
+def find_step(run: Run, step_id: str) -> StepRef | None:
     if state := run.steps.get(step_id):
-        return Unit(step_id, run.graph.nodes[step_id], state)
+        return StepRef(step_id, run.graph.nodes[step_id], state)
     if item := split_map_item(step_id):
         map_id, index = item
         state = run.steps.get(map_id)
         if state and state.items and index < len(state.items) and step_id.endswith(f".{index}"):
-            return Unit(step_id, run.graph.nodes[map_id], state.items[index], True)
+            return StepRef(step_id, run.graph.nodes[map_id], state.items[index], True)
     return None
 
 
@@ -37,33 +37,33 @@ def timer_key(step_id: str, event_type: str) -> str:
     return f"{step_id} {event_type}"
 
 
-class Turn(Struct, gc=False):
-    """Steps that end or become ready are only noted here, for `flow.settle`, so that nothing recurses."""
+class Transition(Struct, gc=False):
+    """Steps that end or become ready are only noted here, for `flow.proceed`, so that nothing recurses."""
 
     run: Run
     seq: int
     now: int
     actions: list[Action]
-    ended: list[Unit]
+    ended: list[StepRef]
     ready: list[Node]
     withdrawal: Withdraw | None = None
     retracted: dict[str, int] | None = None  # for each unit, how many actions there were by then
 
-    def complete(self, unit: Unit, output: bytes | Raw) -> None:
-        state = unit.state
+    def complete(self, ref: StepRef, output: bytes | Raw) -> None:
+        state = ref.state
         state.status, state.output, state.error, state.ended_ns = COMPLETED, bytes(output), "", self.now
-        self.run.weight += STEP_WEIGHT + len(state.output)
-        self.ended.append(unit)
+        self.run.size_bytes += STEP_OVERHEAD_BYTES + len(state.output)
+        self.ended.append(ref)
 
-    def fail(self, unit: Unit, error: str) -> None:
-        state = unit.state
+    def fail(self, ref: StepRef, error: str) -> None:
+        state = ref.state
         state.status, state.error, state.ended_ns = FAILED, error[:MAX_ERROR_LENGTH], self.now
-        self.ended.append(unit)
+        self.ended.append(ref)
 
-    def cancel(self, unit: Unit) -> None:
-        self.uncount(unit.state)
-        unit.state.status, unit.state.ended_ns, unit.state.serving = CANCELLED, self.now, None
-        self.append(events.STEP_CANCELLED, unit.id)
+    def cancel(self, ref: StepRef) -> None:
+        self.uncount(ref.state)
+        ref.state.status, ref.state.ended_ns, ref.state.serving = CANCELLED, self.now, None
+        self.append(events.STEP_CANCELLED, ref.id)
 
     def activate(self, state: StepState) -> None:
         state.status, state.error, state.counted = RUNNING, "", True
@@ -76,7 +76,7 @@ class Turn(Struct, gc=False):
             self.run.active -= 1
 
     def keep_previous(self, state: StepState, payload: bytes | Raw) -> None:
-        self.run.weight += len(payload) - len(state.previous)
+        self.run.size_bytes += len(payload) - len(state.previous)
         state.previous = bytes(payload)
 
     def message_id(self, event_type: str, step_id: str) -> str:
@@ -111,11 +111,11 @@ class Turn(Struct, gc=False):
         timer = self.run.timers.get(key)
         return self.run.timers.pop(key) if timer and timer.due_ns == event.due_ns else None
 
-    def retract(self, unit_id: str) -> None:
+    def retract(self, step_id: str) -> None:
         """Never send the task or ticket that this same turn has made for the unit."""
         if self.retracted is None:
             self.retracted = {}
-        self.retracted[unit_id] = len(self.actions)
+        self.retracted[step_id] = len(self.actions)
 
     def without_retracted(self) -> list[Action]:
         retracted = self.retracted or {}

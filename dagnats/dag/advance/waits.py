@@ -3,9 +3,9 @@
 import contextlib
 
 from dagnats.dag import actions, paths
-from dagnats.dag.advance.turn import Turn, Unit
+from dagnats.dag.advance.turn import StepRef, Transition
 from dagnats.dag.definition import Match
-from dagnats.dag.state import Logged, Run
+from dagnats.dag.state import LogEntry, Run
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.versions import FIRST_RULES
 
@@ -13,58 +13,64 @@ _TIMED_OUT = b'{"timeout":true}'
 _MAX_MATCH_LENGTH = 64 << 10
 
 
-def start(turn: Turn, unit: Unit) -> None:
-    config = unit.node.step.config
+def start(transition: Transition, ref: StepRef) -> None:
+    config = ref.node.step.config
     try:
-        match = _resolve(turn.run, config.match)
+        match = _resolve(transition.run, config.match)
     except ValueError as error:
-        turn.fail(unit, f"cannot wait for {config.event}: {error}")
+        transition.fail(ref, f"cannot wait for {config.event}: {error}")
         return
-    since = turn.now - config.lookback
-    waiter = wire.Waiter(turn.run.run_id, unit.id, config.event, since, match, attempt=unit.state.attempts)
-    if config.timeout and turn.run.rules > FIRST_RULES:
-        waiter.until_ns = turn.now + config.timeout
-    turn.append(events.WAIT_STARTED, unit.id, {"event": config.event})
-    turn.actions.append(actions.Wait(waiter))
+    since = transition.now - config.lookback
+    waiter = wire.Waiter(
+        transition.run.run_id, ref.id, config.event, since, match, attempt=ref.state.attempts
+    )
+    if config.timeout and transition.run.rules > FIRST_RULES:
+        waiter.until_ns = transition.now + config.timeout
+    transition.append(events.WAIT_STARTED, ref.id, {"event": config.event})
+    transition.actions.append(actions.Wait(waiter))
     if config.timeout:
-        turn.arm(timers.WAIT_DEADLINE if waiter.until_ns else timers.WAIT_TIMEOUT, unit.id, config.timeout)
+        transition.arm(
+            timers.WAIT_DEADLINE if waiter.until_ns else timers.WAIT_TIMEOUT, ref.id, config.timeout
+        )
 
 
-def on_matched(turn: Turn, unit: Unit, logged: Logged) -> None:
-    if logged.event.attempt_number in (0, unit.state.attempts):
-        stop(turn, unit)
-        turn.complete(unit, logged.event.payload)
+def on_matched(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    if log_entry.event.attempt_number in (0, ref.state.attempts):
+        stop(transition, ref)
+        transition.complete(ref, log_entry.event.payload)
 
 
-def on_timeout(turn: Turn, unit: Unit, logged: Logged) -> None:
-    if timer := turn.take_timer(logged.event):
+def on_timeout(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    if timer := transition.take_timer(log_entry.event):
         if timer.action == timers.WAIT_DEADLINE:  # it is still stored, since the matcher wrote the event
-            turn.actions.append(actions.Disarm(timer))
-        stop(turn, unit)
-        turn.complete(unit, _TIMED_OUT)
+            transition.actions.append(actions.Disarm(timer))
+        stop(transition, ref)
+        transition.complete(ref, _TIMED_OUT)
 
 
-def stop(turn: Turn, unit: Unit) -> None:
-    turn.disarm(unit.id, events.WAIT_TIMEOUT)
-    turn.actions.append(
-        actions.StopWaiting(wire.Waiter(turn.run.run_id, unit.id, unit.node.step.config.event, 0).key)
+def stop(transition: Transition, ref: StepRef) -> None:
+    transition.disarm(ref.id, events.WAIT_TIMEOUT)
+    transition.actions.append(
+        actions.StopWaiting(wire.Waiter(transition.run.run_id, ref.id, ref.node.step.config.event, 0).key)
     )
 
 
-def start_cancel_on(turn: Turn) -> None:
+def start_cancel_on(transition: Transition) -> None:
     """An entry whose path is not in the input can never match, so it is left out."""
-    run = turn.run
+    run = transition.run
     for index, entry in enumerate(run.graph.definition.cancel_on):
         with contextlib.suppress(ValueError):
             match = _resolve(run, entry.match)
-            waiter = wire.Waiter(run.run_id, f"__cancel_{index}", entry.event, turn.now, match, "cancel")
+            waiter = wire.Waiter(
+                run.run_id, f"__cancel_{index}", entry.event, transition.now, match, "cancel"
+            )
             run.cancel_waiters.append(waiter.key)
-            turn.actions.append(actions.Wait(waiter))
+            transition.actions.append(actions.Wait(waiter))
 
 
-def stop_cancel_on(turn: Turn) -> None:
-    turn.actions += map(actions.StopWaiting, turn.run.cancel_waiters)
-    turn.run.cancel_waiters.clear()
+def stop_cancel_on(transition: Transition) -> None:
+    transition.actions += map(actions.StopWaiting, transition.run.cancel_waiters)
+    transition.run.cancel_waiters.clear()
 
 
 def _resolve(run: Run, match: Match | None) -> wire.WaiterMatch | None:

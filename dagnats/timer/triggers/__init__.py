@@ -25,7 +25,7 @@ _LOAD_WINDOW = 64  # small, so that checking many triggers delays no other duty
 
 
 async def fire_triggers(store: Store, release: asyncio.Event) -> None:
-    await _Duty(store).run(release)
+    await _TriggerService(store).run(release)
 
 
 def _active(entry: Entry) -> Trigger | None:
@@ -40,7 +40,7 @@ def _active(entry: Entry) -> Trigger | None:
         return None
 
 
-class _Duty:
+class _TriggerService:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._firer = Firer(store, Starter(store, Definitions(store)))
@@ -49,7 +49,7 @@ class _Duty:
         self._feeds: dict[str, Feed] = {}
 
     async def run(self, release: asyncio.Event) -> None:
-        watch = TriggerStore(self._store).bucket.watch(self._on_entry, room=lambda: _LOAD_WINDOW)
+        watch = TriggerStore(self._store).bucket.watch(self._on_entry, capacity=lambda: _LOAD_WINDOW)
         try:
             await until_released(release, self._schedules.run(), self._settle_windows(watch.caught_up))
             watch.stop()

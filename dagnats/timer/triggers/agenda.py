@@ -10,7 +10,7 @@ from dagnats.errors import Unavailable
 from dagnats.protocol.times import MILLISECOND, SECOND
 from dagnats.store.clock import ServerClock
 from dagnats.store.jetstream import is_permanent
-from dagnats.store.trouble import Trouble
+from dagnats.store.trouble import Backoff
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ class Agenda:
         self._heap: list[tuple[int, str]] = []  # an entry counts only while `_due` agrees
         self._busy: set[str] = set()
         self._changed = asyncio.Event()
-        self._trouble = Trouble(log)
+        self._backoff = Backoff(log)
 
     def wake(self, key: str, due_ns: int) -> None:
         """Have the job called no later than `due_ns`."""
@@ -69,7 +69,7 @@ class Agenda:
         try:
             await self._job(key)
         except Unavailable as error:
-            self._trouble.failed(f"cannot fire {key}", error, permanent=is_permanent(error))
+            self._backoff.failed(f"cannot fire {key}", error, permanent=is_permanent(error))
             await asyncio.sleep(_RETRY_WAIT)
             self.wake(key, self._clock.now_ns())
         except Exception:

@@ -16,7 +16,7 @@ from dagnats.store.follower import Follower
 from dagnats.store.message import Message, Stored
 from dagnats.store.store import Store
 from dagnats.store.triggers import TriggerStore, last_event_key
-from dagnats.store.trouble import Trouble
+from dagnats.store.trouble import Backoff
 from dagnats.timer.triggers.earlier_firings import EarlierFirings
 
 log = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ class Feed:
         self.trigger = trigger
         self._store, self._firer, self._state = store, firer, TriggerStore(store).state
         self._subject, self._since_ns = subject, since_ns
-        self._earlier, self._trouble = earlier, Trouble(log)
+        self._earlier, self._backoff = earlier, Backoff(log)
         self._queue: deque[_Arrival] = deque()
         self._bytes = self._dropped = self._saved_seq = 0
         self._arrived = asyncio.Event()
@@ -126,7 +126,7 @@ class Feed:
                     await self._arrived.wait()
             except Unavailable as error:
                 what = f"cannot fire {self.trigger.id}"
-                self._trouble.failed(what, error, permanent=jetstream.is_permanent(error))
+                self._backoff.failed(what, error, permanent=jetstream.is_permanent(error))
                 await asyncio.sleep(_RETRY_WAIT)
             except Exception:
                 log.exception("firing %s failed and will be tried again", self.trigger.id)
@@ -152,7 +152,7 @@ class Feed:
             self._on_event,
             start_seq=self._saved_seq and self._saved_seq + 1,
             start_ns=self._since_ns,
-            room=lambda: 2 * _ROUND - len(self._queue) if self._bytes < _MAX_BYTES else 0,
+            capacity=lambda: 2 * _ROUND - len(self._queue) if self._bytes < _MAX_BYTES else 0,
         )
 
     async def _fire_round(self) -> None:
@@ -168,7 +168,7 @@ class Feed:
         for _ in arrivals:
             self._bytes -= len(self._queue.popleft().body) + _MESSAGE_OVERHEAD
         if self._follower:
-            self._follower.top_up()
+            self._follower.refill()
         if dropped := self._dropped:
             self._dropped = 0
             reason = f"{dropped} messages came too fast and were dropped: use a subject under event."

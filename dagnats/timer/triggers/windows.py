@@ -103,9 +103,9 @@ class Windows:
         self._plan(window)
 
     def _fits(self, group: _Group, entry: Entry, held: HeldEvent) -> bool:
-        room = self._store.connection.max_payload - _ENVELOPE_ROOM
+        capacity = self._store.connection.max_payload - _ENVELOPE_ROOM
         return _arrival(entry, held) < group.due_ns and (
-            not held.batch or group.size + _size_of(held) <= room
+            not held.batch or group.size + _size_of(held) <= capacity
         )
 
     def _plan(self, window: str) -> None:
