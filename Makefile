@@ -37,7 +37,7 @@ lint: venv
 	$(BIN)/lint-imports
 
 chaos: venv
-	$(BIN)/python -m chaos $(ARGS)
+	$(BIN)/python -m tests.chaos $(ARGS)
 
 bench: venv
 	$(BIN)/python -m bench $(ARGS)

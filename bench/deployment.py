@@ -16,9 +16,9 @@ from bench.lab import BIN, HOST, Lab, free_port, growth
 from bench.options import Options
 from bench.workloads import RESULT_TIMEOUT, Chain, Item, payload, verify
 from dagnats import Client
-from dagnats.store import jetstream
-from dagnats.store.members import list_members
-from dagnats.store.options import NatsOptions
+from dagnats.jetstream import api
+from dagnats.jetstream.options import NatsOptions
+from dagnats.store.cluster.members import list_members
 from dagnats.store.store import Store
 
 ENGINE_ROLES = ("supervisor", "orchestrator", "timer", "bridge")
@@ -115,7 +115,7 @@ class Deployment:
     # Readings
 
     async def stream_state(self, stream: str) -> dict[str, Any]:
-        state: dict[str, Any] = (await jetstream.api(self.store.connection, f"STREAM.INFO.{stream}"))["state"]
+        state: dict[str, Any] = (await api.api(self.store.connection, f"STREAM.INFO.{stream}"))["state"]
         return state
 
     async def holds(self, stream: str, messages: int) -> None:

@@ -17,10 +17,11 @@ from msgspec import Raw
 from dagnats import Worker
 from dagnats.channel import layout
 from dagnats.channel.events import AgentEvent, ThreadReader
+from dagnats.jetstream import api
+from dagnats.jetstream.connection import Connection, NatsOptions
 from dagnats.protocol import names, subjects, wire
-from dagnats.store import jetstream, resources
-from dagnats.store.connection import Connection, NatsOptions
-from dagnats.store.link import create_missing
+from dagnats.store import resources
+from dagnats.store.lazy_connection import create_missing
 from dagnats.store.store import Store
 
 
@@ -32,7 +33,7 @@ async def until(condition: Callable[[], bool]) -> None:
 
 async def print_consumers(store: Store, *streams: str) -> None:
     for stream in streams:
-        print(stream, (await jetstream.stream_state(store.connection, stream))["consumer_count"], "consumers")
+        print(stream, (await api.stream_state(store.connection, stream))["consumer_count"], "consumers")
 
 
 async def workers(store: Store, url: str, count: int, handlers: int) -> None:
@@ -64,7 +65,7 @@ async def readers(store: Store, count: int) -> None:
     streams = [ThreadReader(store.connection, subject).read() for subject in threads]
     firsts = [asyncio.ensure_future(anext(stream)) for stream in streams]
     async with asyncio.timeout(60):
-        while (await jetstream.stream_state(store.connection, layout.OUT))["consumer_count"] < count:
+        while (await api.stream_state(store.connection, layout.OUT))["consumer_count"] < count:
             await asyncio.sleep(0.5)
     await print_consumers(store, layout.OUT)
     for subject in threads:

@@ -11,8 +11,8 @@ from bench.deployment import Deployment, serve
 from bench.options import Options
 from bench.relay import LISTENER, ROLES, append
 from bench.workloads import RESULT_TIMEOUT, Chain, Item
+from dagnats.jetstream.message import Message, expect_header
 from dagnats.protocol import events, names, subjects, wire
-from dagnats.store.message import Message, expect_header
 from dagnats.store.store import Store
 
 

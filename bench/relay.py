@@ -14,14 +14,14 @@ import uvloop
 from msgspec import Raw
 
 from bench.workloads import work
+from dagnats.jetstream.message import Message, id_header
+from dagnats.jetstream.options import NatsOptions
+from dagnats.jetstream.puller import ACK, Puller
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store import resources, snapshots
-from dagnats.store.message import Message, id_header
-from dagnats.store.options import NatsOptions
-from dagnats.store.puller import ACK, Puller
 from dagnats.store.store import Store
-from dagnats.store.task_keeper import InFlightTasks
+from dagnats.store.tasks.in_flight import InFlightTasks
 
 _TASK = "work"
 LISTENER = "floor"

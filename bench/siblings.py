@@ -28,7 +28,7 @@ from dagnats.channel import AgentChannel, AgentMessageHandle, AgentWorker
 from dagnats.channel import layout as channel_layout
 from dagnats.dispatch import Dispatcher, Message, Worker
 from dagnats.dispatch import layout as dispatch_layout
-from dagnats.store.intake import Source
+from dagnats.jetstream.work_queue import Source
 
 _NAME = "bench"
 _TEXT = "x" * 100

@@ -23,7 +23,7 @@ from dagnats.errors import (
 if TYPE_CHECKING:
     from dagnats.builder import Batch, Debounce, RateLimit, Retry, Step, Workflow
     from dagnats.client import Client, RunHandle
-    from dagnats.store.options import NatsOptions
+    from dagnats.jetstream.options import NatsOptions
     from dagnats.worker import TaskContext, Worker
 
 __all__ = [
@@ -55,7 +55,7 @@ _HOMES = {
     "Batch": "dagnats.builder",
     "Client": "dagnats.client",
     "Debounce": "dagnats.builder",
-    "NatsOptions": "dagnats.store.options",
+    "NatsOptions": "dagnats.jetstream.options",
     "RateLimit": "dagnats.builder",
     "Retry": "dagnats.builder",
     "RunHandle": "dagnats.client",

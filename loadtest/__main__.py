@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from dagnats.errors import DagNatsError
-from dagnats.supervisor.temporary import TemporaryServer
+from dagnats.server.supervisor.temporary import TemporaryServer
 
 REPORT = "loadtest-report.html"
 DEFAULTS = ["--users", "50", "--spawn-rate", "25", "--run-time", "30s", "--html", REPORT]

@@ -4,8 +4,8 @@ import aiohttp
 import pytest
 
 from dagnats import Client
+from dagnats.jetstream.connection import Connection, NatsOptions
 from dagnats.store import resources
-from dagnats.store.connection import Connection, NatsOptions
 from dagnats.store.store import Store
 from tests.support import NatsServer, Server
 from tests.support.bare import Bare

@@ -7,13 +7,14 @@ from contextlib import suppress
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from dagnats.codec import require_json
-from dagnats.dag import paths, salvage
-from dagnats.dag.files import read_document
+from dagnats.core import salvage
+from dagnats.definition import paths
+from dagnats.definition.files import read_document
 from dagnats.errors import InvalidInput
+from dagnats.jetstream.message import Message, header_lines
 from dagnats.protocol import times, trace_context, wire
-from dagnats.store.message import Message, header_lines
-from dagnats.supervisor import values
+from dagnats.protocol.codec import require_json
+from dagnats.server.supervisor import setting_values
 
 fuzz = settings(
     max_examples=int(os.environ.get("FUZZ_EXAMPLES", "25")),
@@ -76,7 +77,7 @@ def test_dot_paths(data, path):
 def test_settings(text):
     for name in ("host", "address", "path", "size", "fsync", "age", "delay", "share", "http_url", "headers"):
         with suppress(ValueError):
-            getattr(values, name)(text)
+            getattr(setting_values, name)(text)
 
 
 @fuzz

@@ -9,8 +9,8 @@ from bench.deployment import Deployment, deploy
 from bench.options import Options
 from bench.report import Report
 from bench.rounds import chain_side, compare
+from dagnats.jetstream import api
 from dagnats.protocol import subjects
-from dagnats.store import jetstream
 
 
 async def orchestrators(options: Options, report: Report) -> None:
@@ -58,5 +58,5 @@ async def _events_by_shard(node: Deployment) -> list[int]:
     counts = []
     for shard in range(node.store.layout.shards):
         subject = f"CONSUMER.INFO.{subjects.HISTORY}.{subjects.shard_consumer(shard)}"
-        counts.append((await jetstream.api(node.store.connection, subject))["delivered"]["consumer_seq"])
+        counts.append((await api.api(node.store.connection, subject))["delivered"]["consumer_seq"])
     return counts

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from dagnats.builder.options import Duration, duration
-from dagnats.dag.scalars import read_duration
+from dagnats.definition.scalars import read_duration
 from dagnats.errors import InvalidInput
 from dagnats.protocol.times import MILLISECOND
 

@@ -9,8 +9,8 @@ from dagnats.builder import options as spell
 from dagnats.builder.options import Duration, LoopOptions, Retry, Schema, StepOptions, Task, TaskOptions
 from dagnats.builder.references import Condition, Step, Value
 from dagnats.builder.triggers import Batch, Debounce, collecting, milliseconds
-from dagnats.dag import definition as d
-from dagnats.dag.parsing import parse_workflow
+from dagnats.definition import model as d
+from dagnats.definition.parsing import parse_workflow
 from dagnats.errors import InvalidInput
 
 if TYPE_CHECKING:

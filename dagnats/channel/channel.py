@@ -12,10 +12,10 @@ from dagnats.channel.handle import Handler, open_message, run_handler
 from dagnats.channel.messages import encode_message, store_message
 from dagnats.channel.outbox import Outbox
 from dagnats.errors import Closed
-from dagnats.stopping import unless
-from dagnats.store.intake import Taken, WorkQueue
-from dagnats.store.link import Link, choose_options
-from dagnats.store.options import NatsOptions
+from dagnats.jetstream.options import NatsOptions
+from dagnats.jetstream.work_queue import Taken, WorkQueue
+from dagnats.runtime.shutdown import unless
+from dagnats.store.lazy_connection import Link, choose_options
 
 _FLUSH_TIMEOUT = 5.0
 _SPARE_MESSAGES = 64  # held without a slot: deferred, or waiting for their threads' events to be stored

@@ -10,11 +10,11 @@ from typing import Any, Final
 from msgspec import Struct
 
 from dagnats.channel import layout
-from dagnats.codec import decoder_for
 from dagnats.errors import Closed, InvalidInput, Unavailable
-from dagnats.store.connection import Connection
-from dagnats.store.follower import WINDOW, Follower
-from dagnats.store.message import Stored
+from dagnats.jetstream.connection import Connection
+from dagnats.jetstream.follower import WINDOW, Follower
+from dagnats.jetstream.message import Stored
+from dagnats.protocol.codec import decoder_for
 
 log = logging.getLogger("dagnats.channel")
 

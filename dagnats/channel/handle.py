@@ -9,10 +9,10 @@ from typing import Any
 from dagnats.channel import layout
 from dagnats.channel.events import ERROR
 from dagnats.channel.outbox import Outbox
-from dagnats.codec import decoder_for
 from dagnats.errors import Conflict, InvalidInput, TooLarge
-from dagnats.stopping import exits
-from dagnats.store.intake import Taken, WorkQueue
+from dagnats.jetstream.work_queue import Taken, WorkQueue
+from dagnats.protocol.codec import decoder_for
+from dagnats.runtime import exits
 
 log = logging.getLogger("dagnats.channel")
 

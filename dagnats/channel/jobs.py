@@ -13,10 +13,10 @@ from dagnats.channel import layout
 from dagnats.channel.events import COMPLETE, ENDINGS, ERROR, AgentEvent, ThreadReader, read_event
 from dagnats.channel.messages import encode_message, store_message
 from dagnats.errors import InvalidInput, NotFound
-from dagnats.store import jetstream
-from dagnats.store.link import create_missing
-from dagnats.store.message import Stored
-from dagnats.store.publisher import Publisher
+from dagnats.jetstream import api
+from dagnats.jetstream.message import Stored
+from dagnats.jetstream.publisher import Publisher
+from dagnats.store.lazy_connection import create_missing
 
 JobStatus = Literal["queued", "running", "waiting", "completed", "failed"]
 
@@ -115,8 +115,8 @@ class Jobs:
 
     async def _last(self, stream: str, subject: str) -> Stored | None:
         try:
-            return await jetstream.get_message(self._connection, stream, last_by_subj=subject)
-        except jetstream.ApiError as error:
-            if error.code == jetstream.STREAM_NOT_FOUND:
+            return await api.get_message(self._connection, stream, last_by_subj=subject)
+        except api.ApiError as error:
+            if error.code == api.STREAM_NOT_FOUND:
                 return None
             raise

@@ -5,9 +5,9 @@ import re
 from typing import Final
 
 from dagnats.errors import InvalidInput
+from dagnats.jetstream.work_queue import Source
 from dagnats.protocol import names
 from dagnats.protocol.times import DAY, HOUR
-from dagnats.store.intake import Source
 
 IN: Final = "DCAF_CHANNEL_IN"
 OUT: Final = "DCAF_CHANNEL_OUT"

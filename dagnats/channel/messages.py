@@ -4,12 +4,12 @@ from collections.abc import Awaitable, Mapping
 from typing import Any
 
 from dagnats.channel import layout
-from dagnats.codec import encode_value
 from dagnats.errors import InvalidInput
+from dagnats.jetstream.message import id_header
+from dagnats.jetstream.publisher import Publisher
 from dagnats.protocol import names
-from dagnats.store.link import store_timeout
-from dagnats.store.message import id_header
-from dagnats.store.publisher import Publisher
+from dagnats.protocol.codec import encode_value
+from dagnats.store.lazy_connection import store_timeout
 
 
 def encode_message(body: Mapping[str, Any]) -> bytes:

@@ -15,15 +15,15 @@ from msgspec import Raw, Struct
 
 from dagnats.channel import layout
 from dagnats.channel.events import ENDINGS, ERROR, read_event
-from dagnats.codec import encode_value
 from dagnats.errors import Conflict, DagNatsError, InvalidInput
+from dagnats.jetstream import api
+from dagnats.jetstream.message import Stored, expect_header
+from dagnats.jetstream.publisher import Publisher
+from dagnats.jetstream.work_queue import Taken
 from dagnats.protocol import wire
+from dagnats.protocol.codec import encode_value
 from dagnats.protocol.times import format_time
-from dagnats.store import jetstream
-from dagnats.store.intake import Taken
-from dagnats.store.link import store_timeout
-from dagnats.store.message import Stored, expect_header
-from dagnats.store.publisher import Publisher
+from dagnats.store.lazy_connection import store_timeout
 from dagnats.worker.patience import retry_while_unavailable
 
 log = logging.getLogger("dagnats.channel")
@@ -233,5 +233,5 @@ class Outbox:
 
     async def _read(self, **query: object) -> Stored | None:
         return await retry_while_unavailable(
-            lambda: jetstream.get_message(self._publisher.connection, layout.OUT, **query)
+            lambda: api.get_message(self._publisher.connection, layout.OUT, **query)
         )

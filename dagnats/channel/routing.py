@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from dagnats.channel import layout
 from dagnats.channel.handle import AgentMessageHandle, on_failure, open_message, run_handler
 from dagnats.channel.outbox import Outbox
-from dagnats.store.intake import Taken, WorkQueue
+from dagnats.jetstream.work_queue import Taken, WorkQueue
 
 if TYPE_CHECKING:
     from dagnats.channel.worker import AgentWorker

@@ -11,7 +11,7 @@ from dagnats.channel.events import COMPLETE, ERROR, ThreadReader
 from dagnats.channel.jobs import Jobs
 from dagnats.errors import DagNatsError, InvalidInput, PermanentError
 from dagnats.worker.context import TaskContext
-from dagnats.worker.handover import fields_of, handover_id, publisher_of
+from dagnats.worker.delegation import fields_of, handover_id, publisher_of
 from dagnats.worker.patience import retry_while_unavailable
 
 

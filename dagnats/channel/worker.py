@@ -11,9 +11,9 @@ from dagnats.channel.channel import AgentChannel
 from dagnats.channel.handle import AgentMessageHandle
 from dagnats.channel.routing import Router
 from dagnats.errors import Conflict, InvalidInput
-from dagnats.stopping import Stop, unless
-from dagnats.store.intake import WorkQueue
-from dagnats.store.options import NatsOptions
+from dagnats.jetstream.options import NatsOptions
+from dagnats.jetstream.work_queue import WorkQueue
+from dagnats.runtime.shutdown import Stop, unless
 from dagnats.worker.patience import retry_while_unavailable
 
 log = logging.getLogger("dagnats.channel")

@@ -12,11 +12,11 @@ from dagnats.channel.layout import MESSAGE_TYPES, STREAMS, TASK
 from dagnats.cli.output import local_time, print_json, report, say
 from dagnats.cli.pairs import parse_pairs
 from dagnats.cli.session import fail, json_option, nats_option, read_payload
-from dagnats.codec import decoder_for
 from dagnats.errors import InvalidInput
+from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import names, wire
-from dagnats.store.link import Link
-from dagnats.store.options import NatsOptions
+from dagnats.protocol.codec import decoder_for
+from dagnats.store.lazy_connection import Link
 
 
 @click.group()

@@ -12,7 +12,7 @@ from dagnats.client.redrive import AutoRedrive
 from dagnats.client.services import Services
 from dagnats.errors import InvalidInput, NotFound, Unavailable
 from dagnats.protocol.times import SECOND, parse_duration
-from dagnats.store.dead_letter_log import DeadLetter
+from dagnats.store.dead_letters import DeadLetter
 
 
 @click.group()

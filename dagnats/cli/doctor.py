@@ -8,10 +8,10 @@ import msgspec
 
 from dagnats.cli.session import fail, json_option, nats_option
 from dagnats.cli.text import printable
+from dagnats.jetstream.options import NatsOptions
+from dagnats.server.supervisor import checkup, settings
 from dagnats.store import probes
-from dagnats.store.options import NatsOptions
 from dagnats.store.permissions import Kind
-from dagnats.supervisor import checkup, settings
 
 
 @click.command()

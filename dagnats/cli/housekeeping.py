@@ -9,19 +9,19 @@ from zipfile import ZipFile
 
 import click
 
+from dagnats.admin import backup as backups
+from dagnats.admin.rebuild import rebuild_snapshots
+from dagnats.admin.repair import repair as repair_runs
+from dagnats.admin.retention import Retention, trim_stream
 from dagnats.cli.output import local_time, mebibytes, report
 from dagnats.cli.session import connected, json_option
 from dagnats.client.services import Services
 from dagnats.errors import InvalidInput
+from dagnats.jetstream.connection import Connection
+from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import subjects
 from dagnats.protocol.times import parse_duration, parse_time
-from dagnats.store import backup as backups
 from dagnats.store import resources
-from dagnats.store.connection import Connection
-from dagnats.store.options import NatsOptions
-from dagnats.store.rebuild import rebuild_snapshots
-from dagnats.store.repair import repair as repair_runs
-from dagnats.store.retention import Retention, trim_stream
 from dagnats.store.store import Store
 
 _NOUNS = {"runs": "finished runs", "dlq": "dead letters", "otel": "telemetry records"}
@@ -140,7 +140,7 @@ def restore(file: Path, config: Path | None, as_json: bool, **flags: str | None)
       dagnats restore monday.zip --data-dir /var/lib/dagnats
       dagnats restore monday.zip --nats-url nats://nats1:4222 --replicas 3
     """
-    from dagnats.supervisor import nats_binary, offline, settings
+    from dagnats.server.supervisor import nats_binary, offline, settings
 
     if flags["data_dir"] and flags["nats_url"]:
         raise click.UsageError("give --data-dir or --nats-url, not both")

@@ -9,10 +9,10 @@ from dagnats.cli.output import local_time, print_json, say
 from dagnats.cli.session import connected, json_option
 from dagnats.client.filters import instant
 from dagnats.client.services import Services
+from dagnats.jetstream.message import Stored
 from dagnats.protocol import telemetry, wire
 from dagnats.protocol.telemetry import SEVERITIES, LogRecord
-from dagnats.store.message import Stored
-from dagnats.telemetry.reading import catch_up, following
+from dagnats.server.telemetry.reading import catch_up, following
 
 _LEVELS = {"debug": "DEBUG", "info": "INFO", "warning": "WARN", "warn": "WARN", "error": "ERROR"}
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import click
 
-from dagnats.store.options import without_credentials
-from dagnats.supervisor import settings
+from dagnats.jetstream.options import without_credentials
+from dagnats.server.supervisor import settings
 
 
 def _setting_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -51,7 +51,7 @@ def serve(config: Path | None, dry_run: bool, **flags: str | None) -> None:
         return
     _hide_credentials(flags["nats_url"] or "")
 
-    from dagnats.supervisor import supervisor
+    from dagnats.server.supervisor import supervisor
 
     supervisor.serve(loaded)
 

@@ -12,11 +12,11 @@ import click
 
 from dagnats.client.bulk import MAX_RUNS
 from dagnats.client.services import Services
-from dagnats.codec import require_json
-from dagnats.dag.files import MAX_FILE_BYTES
+from dagnats.definition.files import MAX_FILE_BYTES
 from dagnats.errors import InvalidInput, NotFound, TooLarge
+from dagnats.jetstream.options import NatsOptions
+from dagnats.protocol.codec import require_json
 from dagnats.protocol.trace_context import called_with
-from dagnats.store.options import NatsOptions
 from dagnats.store.store import Store
 
 Action = Callable[..., Awaitable[None]]

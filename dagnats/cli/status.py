@@ -8,10 +8,10 @@ from dagnats.cli.output import local_time, mebibytes, print_fields, print_json, 
 from dagnats.cli.session import connected, json_option
 from dagnats.client.filters import run_filter
 from dagnats.client.services import Services
-from dagnats.dag import state
+from dagnats.core import state
 from dagnats.errors import Unavailable
 from dagnats.protocol import subjects
-from dagnats.store.status import Status, read_status
+from dagnats.store.cluster.status import Status, read_status
 
 _WATCH_INTERVAL = 1.0
 

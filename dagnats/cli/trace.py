@@ -10,11 +10,11 @@ from dagnats.cli.output import local_time, print_json, print_table, say, shorten
 from dagnats.cli.session import connected, json_option
 from dagnats.client.filters import instant
 from dagnats.client.services import Services
-from dagnats.dag.state import RUN_STATUSES, Run
+from dagnats.core.state import RUN_STATUSES, Run
 from dagnats.errors import NotFound
 from dagnats.protocol.times import MILLISECOND, MINUTE, SECOND, format_duration, parse_time
-from dagnats.telemetry.reading import MAX_SPANS, FoundSpan, read_trace, scan_spans
-from dagnats.telemetry.spans import trace_id_of
+from dagnats.server.telemetry.reading import MAX_SPANS, FoundSpan, read_trace, scan_spans
+from dagnats.server.telemetry.spans import trace_id_of
 
 _TRACE_ID = re.compile(r"[0-9a-fA-F]{32}")
 _MAX_INDENT = 60

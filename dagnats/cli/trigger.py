@@ -10,8 +10,8 @@ import click
 from dagnats.cli.output import local_time, print_json, print_table, report, say, shorten
 from dagnats.cli.session import connected, fail, json_option, read_payload
 from dagnats.client.services import Services
-from dagnats.dag import cron
-from dagnats.dag.triggers import KINDS, Trigger
+from dagnats.definition import cron
+from dagnats.definition.triggers import KINDS, Trigger
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.protocol.times import MILLISECOND, format_duration, parse_duration
 

@@ -17,7 +17,7 @@ import click
 
 from dagnats.cli.text import printable
 from dagnats.errors import DagNatsError, InvalidInput
-from dagnats.stopping import exit_within, stop_when_orphaned
+from dagnats.runtime.shutdown import exit_within, stop_when_orphaned
 from dagnats.worker import Worker
 
 log = logging.getLogger("dagnats.worker")

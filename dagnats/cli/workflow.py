@@ -7,12 +7,12 @@ import click
 from dagnats.cli.output import print_fields, print_json, print_table, report, say
 from dagnats.cli.session import connected, fail, json_option, nats_option
 from dagnats.client.services import Services
-from dagnats.dag.cautions import Caution, cautions
-from dagnats.dag.definition import Definition
-from dagnats.dag.file_schema import file_schema
-from dagnats.dag.files import MAX_FILE_BYTES, read_document
-from dagnats.dag.mermaid import mermaid
-from dagnats.dag.parsing import parse_definition, parse_workflow
+from dagnats.definition.file_schema import file_schema
+from dagnats.definition.files import MAX_FILE_BYTES, read_document
+from dagnats.definition.mermaid import mermaid
+from dagnats.definition.model import Definition
+from dagnats.definition.parsing import parse_definition, parse_workflow
+from dagnats.definition.warnings import Caution, cautions
 from dagnats.errors import Conflict, InvalidDefinition
 from dagnats.protocol.times import format_duration
 

@@ -6,13 +6,13 @@ from collections.abc import Awaitable, Callable
 
 import msgspec
 
-from dagnats.dag.advance.responses import response_of
-from dagnats.dag.definition import RESPOND
-from dagnats.dag.state import COMPLETED, Run
+from dagnats.core.state import COMPLETED, Run
+from dagnats.core.steps.responses import response_of
+from dagnats.definition.model import RESPOND
 from dagnats.errors import Unavailable
+from dagnats.jetstream.connection import Connection
+from dagnats.jetstream.message import Message
 from dagnats.protocol import subjects, wire
-from dagnats.store.connection import Connection
-from dagnats.store.message import Message
 from dagnats.store.runs import Runs
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 10.0

@@ -15,12 +15,13 @@ from msgspec import Raw, Struct
 
 from dagnats.client import payloads
 from dagnats.client.reading import Reader, require_run_id
-from dagnats.dag import definition, state
-from dagnats.dag.advance.approvals import TIMED_OUT
+from dagnats.core import state
+from dagnats.core.steps.approvals import TIMED_OUT
+from dagnats.definition import model
 from dagnats.errors import Conflict, InvalidInput, NotFound, TooLarge, Unavailable
+from dagnats.jetstream.kv import Entry
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
-from dagnats.store.kv import Entry
 from dagnats.store.store import Store
 
 MAX_BODY_BYTES = 1 << 20
@@ -69,7 +70,7 @@ def public_payload(event: wire.Event) -> bytes:
 
 def _require_waiting(run: state.Run, step_id: str) -> None:
     node = run.graph.nodes.get(step_id)
-    if node is None or node.step.type != definition.APPROVAL:
+    if node is None or node.step.type != model.APPROVAL:
         raise NotFound(f"run {run.run_id} has no approval step {step_id[:140]!r}")
     status = run.steps[step_id].status if step_id in run.steps else state.PENDING
     if status not in state.STEP_ACTIVE:

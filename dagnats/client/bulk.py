@@ -9,10 +9,10 @@ from msgspec import Raw, Struct
 from dagnats.client.control import Control
 from dagnats.client.filters import run_filter
 from dagnats.client.starting import Starter
-from dagnats.dag import state
+from dagnats.core import state
 from dagnats.errors import Conflict, InvalidInput, NotFound
+from dagnats.runtime.concurrency import map_bounded
 from dagnats.store.definitions import Definitions
-from dagnats.store.in_groups import map_bounded
 from dagnats.store.run_index import RunIndex
 
 MAX_RUNS: Final = 1000

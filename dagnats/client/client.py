@@ -15,13 +15,13 @@ from dagnats.client.payloads import ABSENT
 from dagnats.client.services import Services
 from dagnats.client.starting import Launch
 from dagnats.client.waiting import Ending
-from dagnats.dag.files import MAX_FILE_BYTES, read_document
+from dagnats.definition.files import MAX_FILE_BYTES, read_document
 from dagnats.errors import DagNatsError, InvalidInput
+from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import trace_context, wire
 from dagnats.protocol.times import parse_time
 from dagnats.store import singletons
-from dagnats.store.dead_letter_log import DeadLetter
-from dagnats.store.options import NatsOptions
+from dagnats.store.dead_letters import DeadLetter
 from dagnats.store.run_index import RunFilter, RunPage
 from dagnats.store.store import Store
 
@@ -273,7 +273,7 @@ class Client:
 
     async def shard_status(self) -> dict[str, Any]:
         """Shards and processes, as `dagnats shard status --json` gives them."""
-        from dagnats.store.status import read_status  # which loads psutil
+        from dagnats.store.cluster.status import read_status  # which loads psutil
 
         found: dict[str, Any] = _plain(await read_status(self._services.store))
         return found

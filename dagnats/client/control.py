@@ -8,13 +8,13 @@ from msgspec import Raw
 from dagnats.client import payloads
 from dagnats.client.reading import Reader, require_run_id
 from dagnats.client.starting import Starter
-from dagnats.dag.advance.tickets import singleton_key
-from dagnats.dag.state import Run, resume_refusal
+from dagnats.core.limits import singleton_key
+from dagnats.core.state import Run, resume_refusal
 from dagnats.errors import Conflict, NotFound
+from dagnats.jetstream.message import expect_header, id_header
 from dagnats.protocol import events, gates, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.log_positions import is_removal, last_entry
-from dagnats.store.message import expect_header, id_header
 from dagnats.store.quorum import confirm_refusal
 from dagnats.store.signals import send_signal
 from dagnats.store.store import Store

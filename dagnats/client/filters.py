@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable
 
-from dagnats.dag.state import RUN_STATUSES
+from dagnats.core.state import RUN_STATUSES
 from dagnats.errors import InvalidInput
 from dagnats.protocol.times import parse_duration, parse_time
 from dagnats.store.run_index import RunFilter

@@ -4,13 +4,13 @@ from msgspec import Raw, Struct
 
 from dagnats.client import payloads
 from dagnats.client.starting import Starter
-from dagnats.dag.triggers import Trigger
+from dagnats.definition.triggers import Trigger
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.protocol import wire
 from dagnats.protocol.nesting import MAX_NESTING, nests_beyond
 from dagnats.protocol.times import SECOND, format_time
-from dagnats.store.held_events import HeldEvents
 from dagnats.store.store import Store
+from dagnats.store.trigger_events import HeldEvents
 from dagnats.store.triggers import Firing, TriggerStore
 
 MANUAL = "manual"

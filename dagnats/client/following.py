@@ -10,13 +10,13 @@ from msgspec import Struct
 
 from dagnats.client.reading import Reader, require_run_id
 from dagnats.client.waiting import Waiter
-from dagnats.dag import paths
-from dagnats.dag.state import LogEntry
+from dagnats.core.state import LogEntry
+from dagnats.definition import paths
 from dagnats.errors import Unavailable
+from dagnats.jetstream.api import is_permanent
+from dagnats.jetstream.message import Message
 from dagnats.protocol import events, subjects
-from dagnats.store.jetstream import is_permanent
 from dagnats.store.log_positions import ack_floor
-from dagnats.store.message import Message
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
 

@@ -11,10 +11,10 @@ from dagnats.client.following import StreamChunk
 from dagnats.client.payloads import ABSENT
 from dagnats.client.services import Services
 from dagnats.client.waiting import Ending
-from dagnats.codec import decoder_for
-from dagnats.dag.state import LogEntry, Run
-from dagnats.dag.view import view
+from dagnats.core.state import LogEntry, Run
+from dagnats.core.view import view
 from dagnats.protocol import wire
+from dagnats.protocol.codec import decoder_for
 from dagnats.protocol.times import format_time
 
 _T = TypeVar("_T")

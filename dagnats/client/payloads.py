@@ -4,9 +4,9 @@ from typing import Any, Final
 
 from msgspec import Raw
 
-from dagnats.codec import encode_value, require_json
 from dagnats.errors import InvalidInput
 from dagnats.protocol import wire
+from dagnats.protocol.codec import encode_value, require_json
 
 
 class _Absent:

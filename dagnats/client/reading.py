@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from dagnats.dag.state import Run
+from dagnats.core.state import Run
 from dagnats.errors import InvalidInput, NotFound, Unavailable
 from dagnats.protocol import names, subjects
 from dagnats.store.quorum import confirm_refusal

@@ -7,10 +7,10 @@ from typing import Literal
 from msgspec import Struct
 
 from dagnats.client.control import Control
-from dagnats.dag import state
+from dagnats.core import state
 from dagnats.errors import Conflict, NotFound
 from dagnats.protocol import events
-from dagnats.store.dead_letter_log import DeadLetter, DeadLetterLog
+from dagnats.store.dead_letters import DeadLetter, DeadLetterLog
 from dagnats.store.runs import Runs
 
 

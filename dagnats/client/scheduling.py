@@ -10,12 +10,12 @@ from msgspec.structs import replace
 
 from dagnats.client.starting import Starter
 from dagnats.errors import Conflict, InvalidInput, NotFound
+from dagnats.jetstream import api
+from dagnats.jetstream.kv import Entry
+from dagnats.jetstream.message import id_header
 from dagnats.protocol import names, subjects, timers, wire
 from dagnats.protocol.times import DAY, SECOND, format_time, parse_time
-from dagnats.store import jetstream
 from dagnats.store.definitions import Definitions
-from dagnats.store.kv import Entry
-from dagnats.store.message import id_header
 from dagnats.store.quorum import confirm_refusal
 from dagnats.store.store import Store
 
@@ -149,7 +149,7 @@ class Scheduler:
 
     async def _require_capacity(self, run_id: str) -> None:
         """The count includes what lingers of cancelled and started runs. A repeat takes no more room."""
-        info = await jetstream.api(self._store.connection, f"STREAM.INFO.{self._bucket.stream}")
+        info = await api.api(self._store.connection, f"STREAM.INFO.{self._bucket.stream}")
         if info["state"]["messages"] >= _MAX_STORED and await self._bucket.get(run_id) is None:
             raise InvalidInput(f"too many scheduled runs: at most {_MAX_STORED} are stored at a time")
 

@@ -13,7 +13,7 @@ from dagnats.client.starting import Starter
 from dagnats.client.triggers import Triggers
 from dagnats.client.waiting import Waiter
 from dagnats.client.workflows import Workflows
-from dagnats.store.dead_letter_log import DeadLetterLog
+from dagnats.store.dead_letters import DeadLetterLog
 from dagnats.store.definitions import Definitions
 from dagnats.store.run_index import RunIndex
 from dagnats.store.run_keys import RunKeys

@@ -9,11 +9,11 @@ from msgspec.structs import replace
 
 from dagnats.client import payloads
 from dagnats.client.firing import MANUAL, Firer
-from dagnats.dag.triggers import Trigger, parse_trigger
+from dagnats.definition.triggers import Trigger, parse_trigger
 from dagnats.errors import Conflict, InvalidInput
 from dagnats.protocol import names
 from dagnats.protocol.times import parse_time
-from dagnats.store.in_groups import map_bounded
+from dagnats.runtime.concurrency import map_bounded
 from dagnats.store.runs import Runs
 from dagnats.store.triggers import Firing, TriggerStore
 

@@ -7,15 +7,15 @@ import math
 from weakref import WeakValueDictionary
 
 from dagnats.client.reading import Reader, require_run_id
-from dagnats.dag import state
-from dagnats.dag.state import Run
-from dagnats.dag.view import run_output
+from dagnats.core import state
+from dagnats.core.state import Run
+from dagnats.core.view import run_output
 from dagnats.errors import RunFailed, Unavailable
+from dagnats.jetstream.api import is_permanent
+from dagnats.jetstream.connection import Connection, Subscription
+from dagnats.jetstream.message import Message
 from dagnats.protocol import names, subjects, wire
-from dagnats.store.connection import Connection, Subscription
-from dagnats.store.jetstream import is_permanent
-from dagnats.store.message import Message
-from dagnats.store.trouble import Backoff
+from dagnats.runtime.retry import Backoff
 
 log = logging.getLogger(__name__)
 

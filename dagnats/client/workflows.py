@@ -2,8 +2,8 @@
 
 from msgspec import Struct
 
-from dagnats.dag.cautions import Caution, cautions
-from dagnats.dag.parsing import parse_workflow
+from dagnats.definition.parsing import parse_workflow
+from dagnats.definition.warnings import Caution, cautions
 from dagnats.errors import Conflict, NotFound
 from dagnats.store.definitions import Definitions
 from dagnats.store.triggers import TriggerStore

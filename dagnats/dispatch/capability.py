@@ -16,12 +16,12 @@ from dagnats.dispatch import layout
 from dagnats.dispatch.envelopes import Message, Result, Status, convert, now, read_fields
 from dagnats.dispatch.errors import InvalidMessage, NewerVersion
 from dagnats.errors import DagNatsError, InvalidInput, PermanentError, RetryAfter
+from dagnats.jetstream import api
+from dagnats.jetstream.message import id_header
+from dagnats.jetstream.publisher import OnStored, Publisher
+from dagnats.jetstream.work_queue import Taken, WorkQueue
 from dagnats.protocol import names
-from dagnats.stopping import exits, forks
-from dagnats.store import jetstream
-from dagnats.store.intake import Taken, WorkQueue
-from dagnats.store.message import id_header
-from dagnats.store.publisher import OnStored, Publisher
+from dagnats.runtime import exits, forks
 from dagnats.worker.patience import retry_while_unavailable
 from dagnats.worker.threads import Threads
 
@@ -92,7 +92,7 @@ class Capability:
     async def _has_result(self, task_id: str, task_seq: int) -> bool:
         connection, subject = self._publisher.connection, layout.result_subject(task_id)
         stored = await retry_while_unavailable(
-            lambda: jetstream.get_message(connection, layout.STREAM, last_by_subj=subject)
+            lambda: api.get_message(connection, layout.STREAM, last_by_subj=subject)
         )
         return stored is not None and stored.seq > task_seq
 

@@ -8,8 +8,8 @@ from dagnats.dispatch.envelopes import Message, Result
 from dagnats.dispatch.errors import Timeout
 from dagnats.dispatch.futures import Future, Futures, no_result
 from dagnats.errors import Closed
-from dagnats.store.link import Link, choose_options
-from dagnats.store.options import NatsOptions
+from dagnats.jetstream.options import NatsOptions
+from dagnats.store.lazy_connection import Link, choose_options
 
 
 class Dispatcher:

@@ -8,11 +8,11 @@ import msgspec
 from msgspec import Meta, Raw, Struct, field
 from msgspec.structs import asdict
 
-from dagnats.codec import decoder_for, encode_value
 from dagnats.dispatch.errors import InvalidMessage, NewerVersion
 from dagnats.dispatch.layout import require_task_id
 from dagnats.errors import InvalidInput
 from dagnats.protocol import names
+from dagnats.protocol.codec import decoder_for, encode_value
 
 VERSION: Final = 1
 

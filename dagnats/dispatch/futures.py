@@ -15,12 +15,12 @@ from dagnats.dispatch import layout
 from dagnats.dispatch.envelopes import Message, Result, Status, now, read_fields
 from dagnats.dispatch.errors import InvalidMessage, Timeout
 from dagnats.errors import Closed, Conflict, DagNatsError, Unavailable
-from dagnats.store import jetstream
-from dagnats.store.connection import Connection
-from dagnats.store.link import store_timeout
-from dagnats.store.message import Message as NatsMessage
-from dagnats.store.message import expect_header
-from dagnats.store.publisher import Publisher
+from dagnats.jetstream import api
+from dagnats.jetstream.connection import Connection
+from dagnats.jetstream.message import Message as NatsMessage
+from dagnats.jetstream.message import expect_header
+from dagnats.jetstream.publisher import Publisher
+from dagnats.store.lazy_connection import store_timeout
 
 log = logging.getLogger("dagnats.dispatch")
 
@@ -245,10 +245,10 @@ class Futures:
         self._doubts.pop(future, None)
         try:
             subject = layout.result_subject(future.id)
-            stored = await jetstream.get_message(connection, layout.STREAM, last_by_subj=subject)
+            stored = await api.get_message(connection, layout.STREAM, last_by_subj=subject)
         except Unavailable as error:
             self._doubt(future)
-            if isinstance(error, jetstream.ApiError):  # worth a line in the log, unlike a lost connection
+            if isinstance(error, api.ApiError):  # worth a line in the log, unlike a lost connection
                 raise
             return False
         if stored is None:

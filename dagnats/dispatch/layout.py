@@ -3,9 +3,9 @@
 from typing import Final
 
 from dagnats.dispatch.errors import InvalidCapability, InvalidMessage
+from dagnats.jetstream.work_queue import Source
 from dagnats.protocol import names
 from dagnats.protocol.times import MINUTE
-from dagnats.store.intake import Source
 
 STREAM: Final = "TASKS"
 STREAMS: Final = (

@@ -5,15 +5,15 @@ from typing import Any
 
 from msgspec import Raw
 
-from dagnats.codec import decoder_for
 from dagnats.dispatch import layout
 from dagnats.dispatch.envelopes import Message, Status
 from dagnats.dispatch.futures import Futures
 from dagnats.errors import DagNatsError, InvalidInput, PermanentError
-from dagnats.store.link import create_missing
-from dagnats.store.publisher import Publisher
+from dagnats.jetstream.publisher import Publisher
+from dagnats.protocol.codec import decoder_for
+from dagnats.store.lazy_connection import create_missing
 from dagnats.worker.context import TaskContext
-from dagnats.worker.handover import fields_of, handover_id, publisher_of
+from dagnats.worker.delegation import fields_of, handover_id, publisher_of
 from dagnats.worker.patience import retry_while_unavailable
 
 _decode_text = decoder_for(str)

@@ -12,10 +12,11 @@ from dagnats.dispatch import layout
 from dagnats.dispatch.capability import Capability, Handler
 from dagnats.dispatch.errors import InvalidCapability, Timeout
 from dagnats.errors import Closed, InvalidInput
-from dagnats.stopping import Stop, forks, unless
-from dagnats.stopping.loop import run as run_loop
-from dagnats.store.link import Link, choose_options
-from dagnats.store.options import NatsOptions
+from dagnats.jetstream.options import NatsOptions
+from dagnats.runtime import forks
+from dagnats.runtime.event_loop import run as run_loop
+from dagnats.runtime.shutdown import Stop, unless
+from dagnats.store.lazy_connection import Link, choose_options
 from dagnats.worker.patience import retry_while_unavailable
 
 log = logging.getLogger("dagnats.dispatch")

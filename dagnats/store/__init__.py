@@ -1,1 +1,1 @@
-"""All that touches NATS and JetStream. Internal."""
+"""What a deployment keeps in JetStream: runs, definitions, triggers, dead letters and signals."""

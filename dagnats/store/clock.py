@@ -5,10 +5,10 @@ import contextlib
 import time
 
 from dagnats.errors import Unavailable
+from dagnats.jetstream import api
+from dagnats.jetstream.connection import Connection
 from dagnats.protocol import subjects
 from dagnats.protocol.times import MILLISECOND, parse_time
-from dagnats.store import jetstream
-from dagnats.store.connection import Connection
 
 _SYNC_INTERVAL = 30.0
 _PRECISE_ROUND_TRIP = 20 * MILLISECOND
@@ -38,7 +38,7 @@ class ServerClock:
     async def _sync(self) -> bool:
         """Whether the reading was precise."""
         asked = time.monotonic_ns()
-        info = await jetstream.api(self._connection, f"STREAM.INFO.{subjects.HISTORY}")
+        info = await api.api(self._connection, f"STREAM.INFO.{subjects.HISTORY}")
         answered = time.monotonic_ns()
         server = parse_time(info["ts"])
         lowest, highest = server - answered, server - asked

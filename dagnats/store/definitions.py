@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import msgspec
 
-from dagnats.dag.definition import Definition
-from dagnats.dag.graph import Graph
+from dagnats.core.graph import Graph
+from dagnats.definition.model import Definition
 from dagnats.errors import Conflict, InvalidInput, NotFound
+from dagnats.jetstream.kv import Entry
 from dagnats.protocol import names, wire
-from dagnats.store.kv import Entry
 from dagnats.store.quorum import confirm_refusal
 from dagnats.store.store import Store
 

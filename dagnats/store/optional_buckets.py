@@ -1,8 +1,8 @@
 """Workers take tasks without the buckets of checkpoints and signals. Only a call that needs one fails."""
 
 from dagnats.errors import InvalidInput, Unavailable
-from dagnats.store import jetstream
-from dagnats.store.kv import Bucket, Entry
+from dagnats.jetstream import api
+from dagnats.jetstream.kv import Bucket, Entry
 
 
 class MissingBucket(InvalidInput):
@@ -16,8 +16,8 @@ class MissingBucket(InvalidInput):
 async def get(bucket: Bucket, key: str) -> Entry | None:
     try:
         return await bucket.get(key)
-    except jetstream.ApiError as error:
-        if error.code == jetstream.STREAM_NOT_FOUND:
+    except api.ApiError as error:
+        if error.code == api.STREAM_NOT_FOUND:
             raise MissingBucket(bucket) from None
         raise
 
@@ -32,4 +32,4 @@ async def put(bucket: Bucket, key: str, value: bytes, headers: str = "") -> None
 
 
 async def is_missing(bucket: Bucket) -> bool:
-    return await jetstream.find(bucket.connection, f"STREAM.INFO.{bucket.stream}") is None
+    return await api.find(bucket.connection, f"STREAM.INFO.{bucket.stream}") is None

@@ -6,12 +6,12 @@ import logging
 from collections.abc import Iterable, Iterator, Sequence
 
 from dagnats.errors import Unavailable
+from dagnats.jetstream.connection import Connection
+from dagnats.jetstream.options import NatsOptions
+from dagnats.jetstream.server_errors import Refused
 from dagnats.protocol import subjects
 from dagnats.store import permissions
-from dagnats.store.connection import Connection
-from dagnats.store.options import NatsOptions
 from dagnats.store.permissions import Kind, Permission
-from dagnats.store.server_errors import Refused
 
 _NAMED = 4  # in one line
 # A trace must go where the user may publish. The first ignores it; every user has the second.

@@ -9,9 +9,9 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from dagnats.errors import Conflict, NotFound, Unavailable
+from dagnats.jetstream.connection import REQUEST_TIMEOUT, Refused
+from dagnats.jetstream.failover import shows_quorum
 from dagnats.protocol import subjects
-from dagnats.store.connection import REQUEST_TIMEOUT, Refused
-from dagnats.store.failover import shows_quorum
 from dagnats.store.store import Store
 
 _T = TypeVar("_T")

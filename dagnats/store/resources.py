@@ -10,13 +10,14 @@ from dataclasses import dataclass
 from typing import Any, Final
 
 from dagnats.errors import DagNatsError, Unavailable
+from dagnats.jetstream import api
+from dagnats.jetstream.account import Account, budget_from_environment, naming_cures, put_stream
+from dagnats.jetstream.connection import Connection
 from dagnats.protocol import subjects
 from dagnats.protocol.events import DUPLICATE_WINDOW
 from dagnats.protocol.times import DAY, HOUR, MINUTE, SECOND
 from dagnats.protocol.versions import FIRST_FORMAT, LATEST_FORMAT
-from dagnats.store import jetstream, stream_checks, streams
-from dagnats.store.account import Account, budget_from_environment, naming_cures, put_stream
-from dagnats.store.connection import Connection
+from dagnats.store import stream_checks, streams
 from dagnats.store.stream_checks import Problem, StreamConfig
 
 log = logging.getLogger(__name__)
@@ -260,7 +261,7 @@ def format_of(history_config: dict[str, Any]) -> int:
 
 
 async def record_format(connection: Connection, store_format: int) -> None:
-    config = (await jetstream.api(connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
+    config = (await api.api(connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
     if format_of(config) < store_format:
         config["metadata"][_ENGINE_FORMAT_KEY] = str(store_format)
         await put_stream(connection, "UPDATE", config)
@@ -277,7 +278,7 @@ async def admit_from(connection: Connection, oldest: int) -> int:
 
     Returns the oldest format that is admitted. Raises IncompatibleStore if this release is too old itself.
     """
-    config = (await jetstream.api(connection, f"STREAM.INFO.{_MEMBERS}"))["config"]
+    config = (await api.api(connection, f"STREAM.INFO.{_MEMBERS}"))["config"]
     admitted = {
         FIRST_FORMAT if subject == _MEMBER_KEYS else int(subject.split(".")[2])
         for subject in config["subjects"]
@@ -344,15 +345,15 @@ def _warn_once(text: str) -> None:
 
 async def ensure_consumer(connection: Connection, stream: str, name: str, **config: object) -> dict[str, Any]:
     """The info of a durable pull consumer, which is created if absent and never updated."""
-    if info := await jetstream.find(connection, f"CONSUMER.INFO.{stream}.{name}"):
+    if info := await api.find(connection, f"CONSUMER.INFO.{stream}.{name}"):
         return info
     defaults = {"durable_name": name, "ack_policy": "explicit", "max_deliver": -1, "max_ack_pending": -1}
     request = {"stream_name": stream, "action": "create", "config": defaults | config}
     try:
         with naming_cures():
-            return await jetstream.api(connection, f"CONSUMER.CREATE.{stream}.{name}", request)
-    except jetstream.ApiError:
-        if info := await jetstream.find(connection, f"CONSUMER.INFO.{stream}.{name}"):  # lost a race
+            return await api.api(connection, f"CONSUMER.CREATE.{stream}.{name}", request)
+    except api.ApiError:
+        if info := await api.find(connection, f"CONSUMER.INFO.{stream}.{name}"):  # lost a race
             return info
         raise
 
@@ -372,7 +373,7 @@ async def ensure_shard_consumer(connection: Connection, shard: int) -> dict[str,
 
 
 async def _find_layout(connection: Connection) -> Layout | None:
-    info = await jetstream.find(connection, f"STREAM.INFO.{subjects.HISTORY}")
+    info = await api.find(connection, f"STREAM.INFO.{subjects.HISTORY}")
     return None if info is None else _layout_of(info["config"])
 
 

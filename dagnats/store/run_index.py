@@ -9,10 +9,11 @@ import msgspec
 from msgspec import Struct
 
 from dagnats.errors import InvalidInput, Unavailable
+from dagnats.jetstream import header_scan
+from dagnats.jetstream.message import Stored
 from dagnats.protocol import names, subjects
 from dagnats.protocol.times import format_time, parse_time
-from dagnats.store import header_scan, snapshots
-from dagnats.store.message import Stored
+from dagnats.store import snapshots
 from dagnats.store.store import Store
 
 MAX_PAGE = 10_000

@@ -1,8 +1,8 @@
 """Idempotency keys: each names one run until its bucket drops it."""
 
 from dagnats.errors import Conflict
+from dagnats.jetstream.kv import Bucket
 from dagnats.protocol import names
-from dagnats.store.kv import Bucket
 
 
 class RunKeys:

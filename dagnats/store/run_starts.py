@@ -3,15 +3,16 @@
 import asyncio
 
 from dagnats.errors import Conflict
+from dagnats.jetstream import api
+from dagnats.jetstream.message import expect_header, id_header
+from dagnats.jetstream.publisher import Publisher
+from dagnats.jetstream.server_errors import Refused
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.names import is_token
 from dagnats.protocol.times import MILLISECOND, SECOND, parse_time
-from dagnats.store import jetstream, snapshots
+from dagnats.store import snapshots
 from dagnats.store.log_positions import last_entry
-from dagnats.store.message import expect_header, id_header
-from dagnats.store.publisher import Publisher
 from dagnats.store.runs import read_event
-from dagnats.store.server_errors import Refused
 from dagnats.store.store import Store
 
 _QUIET_TIME = events.DUPLICATE_WINDOW + 100 * MILLISECOND
@@ -61,15 +62,13 @@ async def _wait_out_duplicate_window(age: int) -> None:
 
 
 async def _now_ns(store: Store) -> int:
-    return parse_time((await jetstream.api(store.connection, f"STREAM.INFO.{subjects.HISTORY}"))["ts"])
+    return parse_time((await api.api(store.connection, f"STREAM.INFO.{subjects.HISTORY}"))["ts"])
 
 
 async def _has_start(store: Store, run_id: str) -> bool:
     """One entry at a time, since it is nearly always the first."""
     log, seq = subjects.stored_history(run_id, store.layout.shards), 1
-    while stored := await jetstream.get_message(
-        store.connection, subjects.HISTORY, seq=seq, next_by_subj=log
-    ):
+    while stored := await api.get_message(store.connection, subjects.HISTORY, seq=seq, next_by_subj=log):
         seq = stored.seq + 1
         try:
             if read_event(run_id, stored.message.data).type in (

@@ -6,17 +6,18 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from dagnats.dag import folding
-from dagnats.dag.actions import Action
-from dagnats.dag.advance import advance, begin, read_start
-from dagnats.dag.graph import NO_GRAPH
-from dagnats.dag.state import PENDING, RUNNING, LogEntry, Run
+from dagnats.core import unreadable_events
+from dagnats.core.actions import Action
+from dagnats.core.advance import advance, begin, read_start
+from dagnats.core.graph import NO_GRAPH
+from dagnats.core.state import PENDING, RUNNING, LogEntry, Run
 from dagnats.errors import InvalidInput, NotFound
+from dagnats.jetstream import api
+from dagnats.jetstream.message import Stored
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.names import is_token
-from dagnats.store import jetstream, snapshots
+from dagnats.store import snapshots
 from dagnats.store.definitions import Definitions
-from dagnats.store.message import Stored
 from dagnats.store.store import Store
 
 _OVERSIZED_RUNS_KEPT = 4
@@ -50,15 +51,15 @@ def read_event(run_id: str, data: bytes) -> wire.Event:
     return event
 
 
-def garbled(run_id: str, stored: Stored, error: wire.Unreadable) -> folding.UnreadableEvent:
+def garbled(run_id: str, stored: Stored, error: wire.Unreadable) -> unreadable_events.UnreadableEvent:
     data, message_id = stored.message.data, stored.message.header("Nats-Msg-Id")
-    return folding.UnreadableEvent(
+    return unreadable_events.UnreadableEvent(
         stored.seq, stored.time_ns, wire.Event("", run_id), data, message_id, str(error)
     )
 
 
 def _as_text(log_entry: LogEntry) -> LogEntry:
-    if not folding.encoding_flaw(log_entry.data):
+    if not unreadable_events.encoding_flaw(log_entry.data):
         return log_entry
     data = log_entry.data.decode(errors="replace").encode()
     return msgspec.structs.replace(log_entry, data=data, event=read_event(log_entry.event.run_id, data))
@@ -114,9 +115,13 @@ class Runs:
             actions: list[Action] = []
             if cursor.run is not None:
                 if not events.is_note(log_entry.event):
-                    run, cause = cursor.run, folding.flaw(cursor.run, log_entry)
-                    actions = folding.pass_over(run, log_entry, cause) if cause else advance(run, log_entry)
-            elif start := folding.checked_start(log_entry.event):
+                    run, cause = cursor.run, unreadable_events.flaw(cursor.run, log_entry)
+                    actions = (
+                        unreadable_events.pass_over(run, log_entry, cause)
+                        if cause
+                        else advance(run, log_entry)
+                    )
+            elif start := unreadable_events.checked_start(log_entry.event):
                 cursor.run, actions = await self._begin(log_entry, start)
             cursor.next_seq = log_entry.seq + 1
             yield log_entry, actions
@@ -132,7 +137,7 @@ class Runs:
         """Each event with the state after it, from the log alone. It is one Run, changed in place."""
         cursor = Cursor(run_id)
         async for log_entry, _ in self.fold(cursor):
-            if cursor.run is not None and type(log_entry) is not folding.UnreadableEvent:
+            if cursor.run is not None and type(log_entry) is not unreadable_events.UnreadableEvent:
                 yield _as_text(log_entry), cursor.run
 
     async def events(self, run_id: str, start: int = 1, through: int = 0) -> AsyncIterator[LogEntry]:
@@ -141,7 +146,7 @@ class Runs:
         They are for showing: a byte that is not UTF-8 comes as U+FFFD.
         """
         async for log_entry in self._entries(run_id, start, through):
-            if type(log_entry) is not folding.UnreadableEvent:
+            if type(log_entry) is not unreadable_events.UnreadableEvent:
                 yield _as_text(log_entry)
 
     async def _entries(self, run_id: str, start: int, through: int) -> AsyncIterator[LogEntry]:
@@ -184,7 +189,7 @@ class Runs:
     async def _stored(self, subject: str, start: int, through: int) -> AsyncIterator[Stored]:
         if through and start > through:
             return
-        read = jetstream.read_fresh if self._store.layout.replicas > 1 else jetstream.read
+        read = api.read_fresh if self._store.layout.replicas > 1 else api.read
         async for stored in read(self._store.connection, subjects.HISTORY, subject, start):
             if through and stored.seq > through:
                 return

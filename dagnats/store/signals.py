@@ -4,9 +4,9 @@ import asyncio
 import contextlib
 
 from dagnats.errors import InvalidInput, TooLarge, Unavailable
+from dagnats.jetstream.message import Message
 from dagnats.protocol import names
 from dagnats.store import optional_buckets
-from dagnats.store.message import Message
 from dagnats.store.store import Store
 
 BUCKET = "signals"

@@ -3,9 +3,9 @@
 from msgspec import Struct
 
 from dagnats.errors import NotFound
+from dagnats.jetstream.kv import Entry
 from dagnats.protocol import gates, names, wire
 from dagnats.protocol.times import format_time
-from dagnats.store.kv import Entry
 from dagnats.store.quorum import confirm_refusal
 from dagnats.store.store import Store
 

@@ -5,11 +5,11 @@ import zlib
 import msgspec
 from msgspec import structs
 
-from dagnats.dag.graph import NO_GRAPH
-from dagnats.dag.state import Run
+from dagnats.core.graph import NO_GRAPH
+from dagnats.core.state import Run
+from dagnats.jetstream.message import Message, header_lines
 from dagnats.protocol import wire
 from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
-from dagnats.store.message import Message, header_lines
 
 BUCKET = "workflow_runs"
 # A heavier run is stored without its steps and read back from the log. Writing it whole at every

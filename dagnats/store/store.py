@@ -6,15 +6,15 @@ from dataclasses import replace
 from typing import Self
 
 from dagnats.errors import Conflict, DagNatsError
+from dagnats.jetstream.connection import Connection, NatsOptions
+from dagnats.jetstream.group_commit import GroupCommit
+from dagnats.jetstream.kv import Bucket
+from dagnats.jetstream.message import id_header
+from dagnats.jetstream.publisher import Publisher
 from dagnats.protocol import subjects, wire
 from dagnats.protocol.versions import FIRST_RULES, LATEST_FORMAT, LATEST_RULES, RULES_BY_FORMAT
 from dagnats.store import resources
 from dagnats.store.clock import ServerClock
-from dagnats.store.connection import Connection, NatsOptions
-from dagnats.store.group_commit import GroupCommit
-from dagnats.store.kv import Bucket
-from dagnats.store.message import id_header
-from dagnats.store.publisher import Publisher
 
 _FORMAT_CHECK_INTERVAL = 30.0  # in case the announcement is lost
 

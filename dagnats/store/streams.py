@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from dagnats.errors import Unavailable
-from dagnats.store import jetstream, stream_checks
-from dagnats.store.account import BUDGET_SETTING, MAX_CONSUMERS, Account, put_stream
-from dagnats.store.connection import Connection
+from dagnats.jetstream import api
+from dagnats.jetstream.account import BUDGET_SETTING, MAX_CONSUMERS, Account, put_stream
+from dagnats.jetstream.connection import Connection
+from dagnats.store import stream_checks
 from dagnats.store.stream_checks import Problem, StreamConfig
 
 
@@ -56,7 +57,7 @@ class Change(NamedTuple):
 
 
 async def find(connection: Connection, name: str) -> dict[str, Any] | None:
-    return await jetstream.find(connection, f"STREAM.INFO.{name}")
+    return await api.find(connection, f"STREAM.INFO.{name}")
 
 
 async def problems(connection: Connection, account: Account, changes: Sequence[Change]) -> list[Problem]:
@@ -75,7 +76,7 @@ async def problems(connection: Connection, account: Account, changes: Sequence[C
 async def _captures(connection: Connection, config: StreamConfig) -> list[Problem]:
     with contextlib.suppress(Unavailable):  # NATS refuses the overlap anyway, but without the name
         for subject in config["subjects"]:
-            names = (await jetstream.api(connection, "STREAM.NAMES", {"subject": subject}))["streams"]
+            names = (await api.api(connection, "STREAM.NAMES", {"subject": subject}))["streams"]
             if others := [name for name in names or () if name != config["name"]]:
                 return [stream_checks.captured(subject, others[0])]
     return []
@@ -88,7 +89,7 @@ async def apply(connection: Connection, change: Change) -> None:
     if change.info is None:
         try:
             await put_stream(connection, "CREATE", change.wanted)
-        except jetstream.ApiError:
+        except api.ApiError:
             if not await find(connection, name):  # else we lost a race
                 raise
         return

@@ -12,12 +12,12 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dagnats.dag.triggers import Trigger, inline_source
+from dagnats.definition.triggers import Trigger, inline_source
 from dagnats.errors import Conflict, NotFound, Unavailable
+from dagnats.jetstream import api
+from dagnats.jetstream.kv import Entry
+from dagnats.jetstream.message import id_header
 from dagnats.protocol import names, subjects, wire
-from dagnats.store import jetstream
-from dagnats.store.kv import Entry
-from dagnats.store.message import id_header
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -184,7 +184,7 @@ class TriggerStore:
         """The oldest first."""
         found: dict[object, Firing] = {}  # a successor may have recorded a run again
         subject = subjects.trigger_fired(trigger_id)
-        async for stored in jetstream.read(self._store.connection, subjects.TRIGGER_HISTORY, subject):
+        async for stored in api.read(self._store.connection, subjects.TRIGGER_HISTORY, subject):
             try:
                 firing = wire.decode(_FIRING, stored.message.data)
             except ValueError as error:

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dagnats.supervisor.temporary import TemporaryServer
+    from dagnats.server.supervisor.temporary import TemporaryServer
     from dagnats.testing.engine import Stuck
     from dagnats.testing.run import SimulatedRun
     from dagnats.testing.simulation import Simulation
@@ -16,7 +16,7 @@ _HOMES = {
     "SimulatedRun": "dagnats.testing.run",
     "Simulation": "dagnats.testing.simulation",
     "Stuck": "dagnats.testing.engine",
-    "TemporaryServer": "dagnats.supervisor.temporary",
+    "TemporaryServer": "dagnats.server.supervisor.temporary",
 }
 
 if not TYPE_CHECKING:

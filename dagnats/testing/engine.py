@@ -7,20 +7,20 @@ from functools import partial
 
 from msgspec import Raw
 
-from dagnats.dag import actions
-from dagnats.dag.advance import advance, begin, read_start
-from dagnats.dag.advance.children import child_start
-from dagnats.dag.advance.turn import find_step
-from dagnats.dag.definition import Definition
-from dagnats.dag.graph import Graph
-from dagnats.dag.state import LogEntry, Run
+from dagnats.core import actions
+from dagnats.core.advance import advance, begin, read_start
+from dagnats.core.graph import Graph
+from dagnats.core.state import LogEntry, Run
+from dagnats.core.steps.children import child_start
+from dagnats.core.transition import find_step
+from dagnats.definition.model import Definition
 from dagnats.errors import DagNatsError
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import LATEST_RULES
-from dagnats.testing.assignment import World
 from dagnats.testing.clock import Alarm, Clock
 from dagnats.testing.limits import Limits
+from dagnats.testing.local_task import World
 from dagnats.testing.matching import Matching
 from dagnats.testing.tasks import Tasks
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from msgspec import Raw
 
-from dagnats.dag.definition import Definition
+from dagnats.definition.model import Definition
 from dagnats.protocol import events, gates, wire
+from dagnats.server.timer.limits import Gates, Request
 from dagnats.testing.clock import Alarm, Clock
-from dagnats.timer.gates import Gates, Request
 
 
 class Limits:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from msgspec import Raw
 
 from dagnats.protocol import events, wire
+from dagnats.server.timer.waiters import Event, RecentEvents, WaiterIndex, Waiting
 from dagnats.testing.clock import Clock
-from dagnats.timer.waiters import Event, RecentEvents, WaiterIndex, Waiting
 
 
 class Matching:

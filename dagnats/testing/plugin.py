@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import pytest
 
 if TYPE_CHECKING:
-    from dagnats.supervisor.temporary import TemporaryServer
+    from dagnats.server.supervisor.temporary import TemporaryServer
 
 
 @pytest.fixture(scope="session")
 def _dagnats_session_server() -> Iterator["TemporaryServer"]:
-    from dagnats.supervisor.temporary import TemporaryServer
+    from dagnats.server.supervisor.temporary import TemporaryServer
 
     with TemporaryServer(orchestrators=1) as server:
         yield server

@@ -9,12 +9,12 @@ from dagnats.client import payloads
 from dagnats.client.following import StreamChunk
 from dagnats.client.handle import RunEvent, describe_run, run_event
 from dagnats.client.payloads import ABSENT
-from dagnats.codec import decoder_for
-from dagnats.dag import state
-from dagnats.dag.dataflow import run_output
-from dagnats.dag.definition import APPROVAL
+from dagnats.core import state
+from dagnats.core.dataflow import run_output
+from dagnats.definition.model import APPROVAL
 from dagnats.errors import Conflict, NotFound, RunFailed
 from dagnats.protocol import events, wire
+from dagnats.protocol.codec import decoder_for
 from dagnats.testing.clock import Duration, nanoseconds
 from dagnats.testing.engine import Engine, Stuck
 

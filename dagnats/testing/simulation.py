@@ -12,10 +12,10 @@ from dagnats.client import payloads
 from dagnats.client.client import document_of
 from dagnats.client.payloads import ABSENT
 from dagnats.client.starting import idempotency_entry
-from dagnats.codec import decoder_for
-from dagnats.dag.parsing import parse_definition
+from dagnats.definition.parsing import parse_definition
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound
 from dagnats.protocol import names, wire
+from dagnats.protocol.codec import decoder_for
 from dagnats.protocol.times import DAY, SECOND
 from dagnats.testing.clock import Duration, nanoseconds
 from dagnats.testing.engine import Engine

@@ -7,7 +7,7 @@ from functools import partial
 from typing import cast
 
 from dagnats.protocol import names, subjects, wire
-from dagnats.testing.assignment import LocalContext, LocalTask, World
+from dagnats.testing.local_task import LocalContext, LocalTask, World
 from dagnats.worker.handler import Handler
 from dagnats.worker.runner import Runner
 

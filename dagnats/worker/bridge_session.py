@@ -13,7 +13,7 @@ import msgspec
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound, TooLarge, Unavailable
 from dagnats.protocol import wire
 from dagnats.protocol.bridge import MAX_BATCH, MAX_POLL_MS, Outcome, Resolve
-from dagnats.stopping import forks
+from dagnats.runtime import forks
 
 _RETRY_WAIT = 0.25
 _BATCH_BYTES = 256 << 10

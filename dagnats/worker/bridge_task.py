@@ -10,7 +10,7 @@ from msgspec import Raw
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound, TooLarge, Unavailable
 from dagnats.protocol import wire
 from dagnats.protocol.bridge import PolledTask, Resolve
-from dagnats.store.held_task import failure
+from dagnats.store.tasks.delivery import failure
 from dagnats.worker.bridge_session import BridgeSession, TimeIsUp
 
 _SIGNAL_WAIT_MS = 30_000

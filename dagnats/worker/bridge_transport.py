@@ -10,7 +10,7 @@ import msgspec
 from dagnats.errors import DagNatsError
 from dagnats.protocol import wire
 from dagnats.protocol.bridge import Connect, Poll, PolledTask
-from dagnats.store.task_keeper import warn_of_stall
+from dagnats.store.tasks.in_flight import warn_of_stall
 from dagnats.worker.bridge_session import BridgeSession
 from dagnats.worker.bridge_task import BridgeTask
 from dagnats.worker.isolation import Isolation, until

@@ -8,10 +8,10 @@ from collections.abc import Awaitable, Callable, Coroutine, Mapping, MutableMapp
 from datetime import timedelta
 from typing import Any, NoReturn, TypeVar
 
-from dagnats.codec import decoder_for, encode_value
 from dagnats.errors import DagNatsError, InvalidInput
-from dagnats.store.held_task import MAX_PAUSE_MS
+from dagnats.protocol.codec import decoder_for, encode_value
 from dagnats.store.signals import signal_key
+from dagnats.store.tasks.delivery import MAX_PAUSE_MS
 from dagnats.worker.patience import retry_while_unavailable
 from dagnats.worker.transport import AssignedTask
 

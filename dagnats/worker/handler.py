@@ -8,9 +8,9 @@ from inspect import Parameter
 from types import SimpleNamespace
 from typing import Any
 
-from dagnats.codec import Decoder, decoder_for
 from dagnats.errors import InvalidInput, PermanentError
 from dagnats.protocol import names
+from dagnats.protocol.codec import Decoder, decoder_for
 from dagnats.worker.context import TaskContext
 
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from typing import Generic, Protocol, TypeVar
 
-from dagnats.store.held_task import LONGEST_ISOLATION
+from dagnats.store.tasks.delivery import LONGEST_ISOLATION
 from dagnats.worker.transport import AssignedTask
 
 log = logging.getLogger("dagnats.worker")

@@ -7,16 +7,17 @@ import math
 from functools import partial
 
 from dagnats.errors import Unavailable
+from dagnats.jetstream.connection import Connection
+from dagnats.jetstream.durable_consumer import DurableConsumer
+from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import subjects, wire
-from dagnats.store import probes, resources, worker_directory
-from dagnats.store.connection import Connection
-from dagnats.store.durable_consumer import DurableConsumer
-from dagnats.store.held_task import TaskDelivery
-from dagnats.store.options import NatsOptions
-from dagnats.store.sticky_queues import StickyQueues
+from dagnats.store import probes, resources
+from dagnats.store.cluster import worker_directory
 from dagnats.store.store import Store
-from dagnats.store.task_keeper import InFlightTasks
-from dagnats.store.task_queue import TaskQueue
+from dagnats.store.tasks.delivery import TaskDelivery
+from dagnats.store.tasks.in_flight import InFlightTasks
+from dagnats.store.tasks.queue import TaskQueue
+from dagnats.store.tasks.sticky_queues import StickyQueues
 from dagnats.worker.isolation import Isolation, until
 from dagnats.worker.patience import retry_while_unavailable
 from dagnats.worker.runner import Runner

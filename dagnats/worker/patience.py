@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from dagnats.errors import Unavailable
-from dagnats.store.server_errors import Refused
+from dagnats.jetstream.server_errors import Refused
 
 log = logging.getLogger("dagnats.worker")
 

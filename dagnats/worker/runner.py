@@ -12,11 +12,11 @@ from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
 from typing import Any
 
-from dagnats.codec import encode_value
 from dagnats.errors import InvalidInput, PermanentError, RetryAfter, TooLarge
 from dagnats.protocol import timers, wire
-from dagnats.stopping import exits, forks
-from dagnats.store.held_task import failure
+from dagnats.protocol.codec import encode_value
+from dagnats.runtime import exits, forks
+from dagnats.store.tasks.delivery import failure
 from dagnats.worker.context import Continued, Paused, TaskContext
 from dagnats.worker.handler import Handler
 from dagnats.worker.threads import Threads

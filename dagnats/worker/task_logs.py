@@ -2,8 +2,8 @@
 
 import logging
 
-from dagnats.store.connection import Connection
-from dagnats.store.log_stream import LogStream
+from dagnats.jetstream.connection import Connection
+from dagnats.store.log_publishing import LogStream
 
 
 class TaskLogs(LogStream):

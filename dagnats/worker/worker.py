@@ -9,9 +9,10 @@ from collections.abc import Callable
 from typing import Any, Self, TypeVar, overload
 
 from dagnats.errors import Conflict, InvalidInput
+from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import wire
-from dagnats.stopping import Stop, forks, loop, unless
-from dagnats.store.options import NatsOptions
+from dagnats.runtime import event_loop, forks
+from dagnats.runtime.shutdown import Stop, unless
 from dagnats.worker.handler import Handler
 from dagnats.worker.nats_transport import NatsTransport
 from dagnats.worker.runner import Runner
@@ -92,7 +93,7 @@ class Worker:
         """Work until SIGTERM or SIGINT, then stop gracefully. A second signal cuts the grace period short."""
         if self._transport is not None:
             raise Conflict("this worker is already running")
-        loop.run(self._run_until_signal())
+        event_loop.run(self._run_until_signal())
 
     async def __aenter__(self) -> Self:
         """Returns once tasks are being taken, however long the server takes to appear."""

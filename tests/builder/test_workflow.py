@@ -5,9 +5,9 @@ import pydantic
 import pytest
 
 from dagnats import InvalidDefinition, InvalidInput, RateLimit, Retry, Worker, Workflow
-from dagnats.dag.files import read_document
-from dagnats.dag.parsing import parse_definition
-from dagnats.dag.schemas import compile_schema
+from dagnats.definition.files import read_document
+from dagnats.definition.parsing import parse_definition
+from dagnats.definition.schemas import compile_schema
 from tests.support.definitions import EVERYTHING
 
 

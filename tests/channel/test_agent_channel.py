@@ -137,7 +137,7 @@ async def test_use_after_close_raises(channel):
 
 
 async def test_emit_returns_while_nats_is_away_and_the_event_follows(nats_server, name, caplog, monkeypatch):
-    monkeypatch.setattr("dagnats.store.link.REQUEST_TIMEOUT", 0.1)
+    monkeypatch.setattr("dagnats.store.lazy_connection.REQUEST_TIMEOUT", 0.1)
     async with AgentChannel(name, nats_server.url) as channel, asyncio.timeout(60):
         await asyncio.to_thread(nats_server.stop)
         await channel.emit("t", "complete")

@@ -1,8 +1,8 @@
 import itertools
 
-from chaos.history import Accepted, Event, History, RunRecord
-from chaos.workflows import FLOWS
 from dagnats.protocol.times import SECOND
+from tests.chaos.history import Accepted, Event, History, RunRecord
+from tests.chaos.workflows import FLOWS
 
 
 class Log:

@@ -2,12 +2,12 @@ from datetime import UTC, datetime
 
 import pytest
 
-from chaos.checker import violations
-from chaos.history import Event, Partition, RunRecord, Session
-from chaos.partitions import workers_behind
-from chaos.workflows import FLOWS
 from dagnats.protocol.times import SECOND
+from tests.chaos.checker import violations
+from tests.chaos.history import Event, Partition, RunRecord, Session
 from tests.chaos.log import Log
+from tests.chaos.partitions import workers_behind
+from tests.chaos.workflows import FLOWS
 
 
 def tick(log, second, workflow="backfilled", late=0):

@@ -1,11 +1,11 @@
 import pytest
 
-from chaos.checker import violations
-from chaos.history import Accepted, Event, Outage, RunRecord
-from chaos.ledger import DO, UNDO, Entry
-from chaos.workflows import MAX_RUNS, MAX_TASKS, RATE_LIMIT
 from dagnats.protocol.times import SECOND
+from tests.chaos.checker import violations
+from tests.chaos.history import Accepted, Event, Outage, RunRecord
+from tests.chaos.ledger import DO, UNDO, Entry
 from tests.chaos.log import Log
+from tests.chaos.workflows import MAX_RUNS, MAX_TASKS, RATE_LIMIT
 
 
 def copy_of(run):

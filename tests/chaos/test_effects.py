@@ -1,10 +1,10 @@
 import pytest
 
-from chaos.checker import violations
-from chaos.effects import AFTERMATH
-from chaos.history import Accepted, Outage
-from chaos.ledger import DO, UNDO, Entry, Ledger, read_ledgers
 from dagnats.protocol.times import SECOND
+from tests.chaos.checker import violations
+from tests.chaos.effects import AFTERMATH
+from tests.chaos.history import Accepted, Outage
+from tests.chaos.ledger import DO, UNDO, Entry, Ledger, read_ledgers
 from tests.chaos.log import Log
 
 

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from bench.lab import HOST
-from chaos.network import Link
+from tests.chaos.network import Link
 
 GREETING = b'CONNECT {"name": "tester"}\r\n'
 

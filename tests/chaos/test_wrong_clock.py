@@ -3,9 +3,9 @@ import sys
 import time
 
 from dagnats import Client
+from dagnats.jetstream import api
+from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import subjects, timers, wire
-from dagnats.store import jetstream
-from dagnats.store.options import NatsOptions
 from dagnats.store.store import Store
 from tests.support import until
 
@@ -18,14 +18,12 @@ async def test_a_node_that_is_an_hour_ahead_steals_no_lease_and_fires_no_timer_e
     store = await Store.open(NatsOptions(right.nats_url), "test")
     lease = await store.bucket("leases").get("orchestrator.0")
     wrong = make_server(roles="orchestrator,timer", orchestrators=1, nats_url=right.nats_url)
-    command = [sys.executable, "-m", "chaos.wrong_clock", "3600", "serve"]
+    command = [sys.executable, "-m", "tests.chaos.wrong_clock", "3600", "serve"]
     env = wrong.env | {"PYTHONPATH": str(request.config.rootpath)}
     await asyncio.to_thread(wrong._launch, command, lambda: "ready:" in wrong.log, env)
 
     async def timer_of(run_id):
-        return await jetstream.get_message(
-            store.connection, subjects.TIMERS, last_by_subj=f"sleep.{run_id}.>"
-        )
+        return await api.get_message(store.connection, subjects.TIMERS, last_by_subj=f"sleep.{run_id}.>")
 
     async def marker_has_fired():
         return await timer_of("marker") is None

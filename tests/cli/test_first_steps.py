@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 from dagnats import DagNatsError
 from dagnats.cli import main
-from dagnats.supervisor.temporary import TemporaryServer
+from dagnats.server.supervisor.temporary import TemporaryServer
 from tests.support import free_port, until_sync
 from tests.support.servers import BIN, has_exited
 

@@ -5,11 +5,11 @@ import stat
 import pytest
 
 from dagnats import Client, Conflict, NatsOptions, NotFound, RunFailed
+from dagnats.admin.backup import back_up
+from dagnats.admin.retention import Retention
+from dagnats.jetstream import api, stream_copy
 from dagnats.protocol import subjects
-from dagnats.store import jetstream, stream_copy
-from dagnats.store.backup import back_up
 from dagnats.store.log_positions import ack_floor, last_entry
-from dagnats.store.retention import Retention
 from dagnats.store.store import Store
 from tests.support import Server, until
 from tests.support.project import APPROVAL, LONG_SLEEP, Project, wait_for
@@ -132,7 +132,7 @@ async def test_rebuild_remakes_lost_and_damaged_snapshots(cli, project, store):
     assert (await cli.json("rebuild"))["rewritten"] == 0
 
     total = await client.count_runs()
-    await jetstream.api(store.connection, f"STREAM.PURGE.{bucket.stream}")
+    await api.api(store.connection, f"STREAM.PURGE.{bucket.stream}")
     await bucket.put(f"run.{done.id}", b"{not json")
     assert await cli.json("rebuild") == {"rewritten": total, "unchanged": 0, "skipped": 0}
     assert await client.count_runs() == total

@@ -23,13 +23,13 @@ def test_a_wheel_built_from_the_sdist_has_the_whole_package_and_nothing_else(tmp
     packaged = {name for name in names if ".dist-info/" not in name}
     files = (path for path in (ROOT / "dagnats").rglob("*") if path.is_file() and path.suffix != ".pyc")
     assert packaged == {str(path.relative_to(ROOT)) for path in files}
-    assert {"dagnats/py.typed", "dagnats/bridge/console/index.html"} <= packaged
+    assert {"dagnats/py.typed", "dagnats/server/bridge/console/index.html"} <= packaged
     assert f"{source.name}.dist-info/licenses/LICENSE" in names
 
 
 def test_the_map_of_the_code_is_the_import_contract():
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    [contract] = settings["tool"]["importlinter"]["contracts"]
+    contract, *_ = settings["tool"]["importlinter"]["contracts"]
     code_map = (ROOT / "docs/architecture.md").read_text().partition("## Map of the code")[2]
-    rows = [re.findall(r"\w+", row) for row in re.findall(r"^\| (`[^|]+)\|", code_map, re.MULTILINE)]
-    assert [["__main__"], *rows] == [layer.split(" | ") for layer in contract["layers"]]
+    rows = [re.findall(r"\w+", row) for row in re.findall(r"^\| \d \| (`[^|]+)\|", code_map, re.MULTILINE)]
+    assert [["__main__"], *rows] == [layer.split(" : ") for layer in contract["layers"]]

@@ -4,11 +4,11 @@ import re
 
 from msgspec import structs
 
-from dagnats.dag import actions
-from dagnats.dag.advance import advance, begin
-from dagnats.dag.advance.turn import find_step
-from dagnats.dag.graph import NO_GRAPH
-from dagnats.dag.state import COMPENSATED, COMPLETED, STEP_ACTIVE, STEP_DONE
+from dagnats.core import actions
+from dagnats.core.advance import advance, begin
+from dagnats.core.graph import NO_GRAPH
+from dagnats.core.state import COMPENSATED, COMPLETED, STEP_ACTIVE, STEP_DONE
+from dagnats.core.transition import find_step
 from dagnats.protocol import events, names, timers, wire
 
 _RESULTS = (events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED, events.STEP_FAILED, events.STEP_CONTINUE)

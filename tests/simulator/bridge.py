@@ -5,13 +5,13 @@ import contextlib
 
 from msgspec import Raw, structs
 
-from dagnats.bridge.workers.loans import TaskLeases
-from dagnats.bridge.workers.polls import Polls
 from dagnats.errors import Unavailable
 from dagnats.protocol import events, wire
 from dagnats.protocol.bridge import Resolve
+from dagnats.server.bridge.workers.polls import Polls
+from dagnats.server.bridge.workers.task_leases import TaskLeases
 from dagnats.store.store import Store
-from dagnats.store.task_keeper import InFlightTasks
+from dagnats.store.tasks.in_flight import InFlightTasks
 from tests.simulator.process import Process
 
 _LEASE = 50.0  # longer than the slowest task

@@ -5,11 +5,11 @@ import hashlib
 
 from msgspec import Raw
 
-from dagnats.dag.graph import Graph
-from dagnats.dag.state import FAILED
+from dagnats.core.graph import Graph
+from dagnats.core.state import FAILED
+from dagnats.jetstream.message import expect_header
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.versions import LATEST_RULES
-from dagnats.store.message import expect_header
 from tests.simulator.server import message_of
 from tests.simulator.workflows import random_input, random_saga, random_workflow
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from dagnats.jetstream.message import Message
 from dagnats.protocol import subjects
-from dagnats.store.message import Message
 from tests.simulator.streams import matches
 
 

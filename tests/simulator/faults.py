@@ -3,10 +3,10 @@
 import asyncio
 import contextlib
 
+from dagnats.jetstream.message import Message
 from dagnats.protocol import subjects
 from dagnats.protocol.times import SECOND
 from dagnats.store import snapshots
-from dagnats.store.message import Message
 
 # Before a write of each of these kinds, or before the write that follows it.
 _CRASH_POINTS = ("", "task.", "history.", "sleep.", "$KV.", "$KV.workflow_runs.", "$JS.ACK.", "$JS.API.")

@@ -9,11 +9,11 @@ import orjson
 from msgspec import Raw
 
 from dagnats.errors import Unavailable
+from dagnats.jetstream import api
+from dagnats.jetstream.message import id_header
+from dagnats.jetstream.puller import ACK, NAK, Puller, nak_after
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.times import MILLISECOND, SECOND
-from dagnats.store import jetstream
-from dagnats.store.message import id_header
-from dagnats.store.puller import ACK, NAK, Puller, nak_after
 from dagnats.store.store import Store
 from dagnats.worker.patience import retry_while_unavailable
 from tests.simulator.process import Process
@@ -51,7 +51,7 @@ class MinimalWorker(Process):
         )
 
     async def _consume(self, task_type, stream, name, config):
-        create = partial(jetstream.api, self.link, f"CONSUMER.CREATE.{stream}.{name}", {"config": config})
+        create = partial(api.api, self.link, f"CONSUMER.CREATE.{stream}.{name}", {"config": config})
         await retry_while_unavailable(create)
         self._taken.append(taken := deque())
         news = asyncio.Event()

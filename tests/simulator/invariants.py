@@ -2,10 +2,10 @@
 
 from collections import defaultdict, deque
 
-from dagnats.dag import actions
-from dagnats.dag.advance import read_start
-from dagnats.dag.graph import NO_GRAPH
-from dagnats.dag.state import LogEntry
+from dagnats.core import actions
+from dagnats.core.advance import read_start
+from dagnats.core.graph import NO_GRAPH
+from dagnats.core.state import LogEntry
 from dagnats.protocol import events, gates, subjects, timers, wire
 from dagnats.store import snapshots
 from dagnats.store.runs import read_event

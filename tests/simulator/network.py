@@ -7,8 +7,8 @@ Each stream confirms in its own time, so a confirmation may come after the deliv
 import contextvars
 import math
 
-from dagnats.store.connection import Connection, NatsOptions
-from dagnats.store.message import Message
+from dagnats.jetstream.connection import Connection, NatsOptions
+from dagnats.jetstream.message import Message
 
 _TICK = 1e-6
 

@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 
 from dagnats.errors import Unavailable
-from dagnats.orchestrator.feed import ResyncNeeded
-from dagnats.orchestrator.shard import Shard
+from dagnats.server.orchestrator.shard import Shard
+from dagnats.server.orchestrator.shard_consumer import ResyncNeeded
+from dagnats.store.cluster.leases import HAND_OVER_TIMEOUT
 from dagnats.store.definitions import Definitions
-from dagnats.store.leases import HAND_OVER_TIMEOUT
 from dagnats.store.store import Store
 from tests.simulator.network import Link
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import orjson
 
-from dagnats.store.message import Message
+from dagnats.jetstream.message import Message
 from tests.simulator.streams import matches
 
 

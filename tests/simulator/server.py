@@ -6,10 +6,11 @@ from collections import defaultdict
 
 import orjson
 
+from dagnats.jetstream import api
+from dagnats.jetstream.message import Message, id_header
 from dagnats.protocol import subjects, wire
 from dagnats.protocol.times import format_time
-from dagnats.store import jetstream, resources
-from dagnats.store.message import Message, id_header
+from dagnats.store import resources
 from tests.simulator.consumer import ShardConsumer
 from tests.simulator.queues import TaskConsumer
 from tests.simulator.streams import Refusal, Stream
@@ -109,7 +110,7 @@ class Server:
                 return self._get(self.streams[name], body)
             case ["STREAM", "INFO", name]:
                 if name not in self.streams:
-                    raise Refusal(jetstream.STREAM_NOT_FOUND, "stream not found")
+                    raise Refusal(api.STREAM_NOT_FOUND, "stream not found")
                 state = {"last_seq": self.streams[name].last_seq}
                 return {
                     "config": self.streams[name].config,
@@ -156,7 +157,7 @@ class Server:
 
     def _task_consumer(self, stream, name):
         if (stream, name) not in self.task_consumers:
-            raise Refusal(jetstream.CONSUMER_NOT_FOUND, "consumer not found")
+            raise Refusal(api.CONSUMER_NOT_FOUND, "consumer not found")
         return self.task_consumers[stream, name]
 
     def _get(self, stream, query):
@@ -167,7 +168,7 @@ class Server:
         else:
             stored = next(iter(stream.select(query["next_by_subj"], query["seq"])), None)
         if stored is None:
-            raise Refusal(jetstream.NO_MESSAGE_FOUND, "no message found")
+            raise Refusal(api.NO_MESSAGE_FOUND, "no message found")
         return {
             "message": {
                 "subject": stored.message.subject,

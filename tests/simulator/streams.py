@@ -5,9 +5,9 @@ import re
 from bisect import bisect_left
 from collections import defaultdict
 
+from dagnats.jetstream.message import Message, Stored
 from dagnats.protocol import subjects
 from dagnats.protocol.times import HOUR, MINUTE, parse_duration
-from dagnats.store.message import Message, Stored
 
 WRONG_LAST_SEQUENCE = 10071
 DUPLICATE_IN_BATCH = 10201

@@ -6,14 +6,15 @@ from functools import partial
 import pytest
 from msgspec import structs
 
-from dagnats.dag.advance import results
-from dagnats.orchestrator import recall, recovery
-from dagnats.orchestrator.checkpoints import Committer
-from dagnats.orchestrator.feed import ShardConsumer
-from dagnats.orchestrator.outbox import Outbox
-from dagnats.store import jetstream, snapshots
-from dagnats.store.held_task import TaskDelivery
-from dagnats.store.withdrawals import Withdrawals
+from dagnats.core.steps import task_results
+from dagnats.jetstream import api
+from dagnats.server.orchestrator import recall, recovery
+from dagnats.server.orchestrator.committer import Committer
+from dagnats.server.orchestrator.outbox import Outbox
+from dagnats.server.orchestrator.shard_consumer import ShardConsumer
+from dagnats.store import snapshots
+from dagnats.store.tasks.delivery import TaskDelivery
+from dagnats.store.tasks.withdrawals import Withdrawals
 from tests.simulator import faults, invariants, work
 from tests.simulator.bridge import Bridge
 from tests.simulator.foreign import GoWorker
@@ -107,7 +108,7 @@ def ack_before_snapshot(monkeypatch):
 
 
 def no_fencing_of_results(monkeypatch):
-    monkeypatch.setattr(results, "_matches", lambda unit, logged: True)
+    monkeypatch.setattr(task_results, "_matches", lambda unit, logged: True)
 
 
 def recovery_sends_all_again(monkeypatch):
@@ -168,13 +169,13 @@ def tasks_are_not_kept_alive(monkeypatch):
 
 
 def the_next_task_is_deleted_too(monkeypatch):
-    remove = jetstream.remove_message
+    remove = api.remove_message
 
     async def remove_two(connection, stream, seq):
         await remove(connection, stream, seq)
         await remove(connection, stream, seq + 1)
 
-    monkeypatch.setattr(jetstream, "remove_message", remove_two)
+    monkeypatch.setattr(api, "remove_message", remove_two)
 
 
 def a_saga_recalls_tasks_that_were_taken(monkeypatch):

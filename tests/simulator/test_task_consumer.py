@@ -5,11 +5,12 @@ import random
 
 import orjson
 
+from dagnats.jetstream import api
+from dagnats.jetstream.message import delivery_of
+from dagnats.jetstream.puller import ACK, IN_PROGRESS, NAK, nak_after
 from dagnats.protocol import subjects
 from dagnats.protocol.times import HOUR, MILLISECOND
-from dagnats.store import jetstream, resources
-from dagnats.store.message import delivery_of
-from dagnats.store.puller import ACK, IN_PROGRESS, NAK, nak_after
+from dagnats.store import resources
 from tests.simulator.dice import Dice
 from tests.simulator.loop import VirtualLoop
 from tests.simulator.network import Link
@@ -36,10 +37,10 @@ async def observe(connection):
         await resources.ensure_consumer(connection, subjects.TASKS, name, **config)
     for number, name in enumerate(["slow"] * 5 + ["quick"]):
         await connection.request(subjects.task(name, "run"), b"%d" % number)
-    await jetstream.remove_message(connection, subjects.TASKS, 2)
+    await api.remove_message(connection, subjects.TASKS, 2)
 
     first, second, third = await pull("slow", 3)
-    info = await jetstream.api(connection, f"CONSUMER.INFO.{subjects.TASKS}.slow")
+    info = await api.api(connection, f"CONSUMER.INFO.{subjects.TASKS}.slow")
     seen.append(info["delivered"]["stream_seq"])
     for message, answer in ((first, IN_PROGRESS), (second, NAK), (third, nak_after(HOUR))):
         await connection.request(message.reply, answer)
@@ -49,7 +50,7 @@ async def observe(connection):
     [unanswered] = await pull("quick", 1)
     await pull("quick", 1)
     await connection.request(unanswered.reply, ACK)  # that of an earlier delivery counts too
-    while await jetstream.get_message(connection, subjects.TASKS, seq=6):
+    while await api.get_message(connection, subjects.TASKS, seq=6):
         await asyncio.sleep(0.005)
     return seen
 

@@ -5,8 +5,8 @@ from collections import Counter, defaultdict
 
 import orjson
 
-from dagnats.dag.definition import MAP, PLANNER
-from dagnats.dag.state import CANCELLED, COMPENSATED, FAILED
+from dagnats.core.state import CANCELLED, COMPENSATED, FAILED
+from dagnats.definition.model import MAP, PLANNER
 from dagnats.protocol import events
 from dagnats.protocol.times import SECOND
 from dagnats.protocol.versions import FIRST_RULES

@@ -1,6 +1,6 @@
 """Random workflows of every step type, and what their tasks may answer."""
 
-from dagnats.dag.parsing import parse_definition
+from dagnats.definition.parsing import parse_definition
 from dagnats.protocol import events, wire
 
 EVENT = "ping"

@@ -11,10 +11,11 @@ from dataclasses import dataclass, field, replace
 from unittest import mock
 
 from dagnats.errors import DagNatsError
-from dagnats.orchestrator import shard
+from dagnats.jetstream import api, group_commit, publisher
+from dagnats.jetstream.connection import Connection
 from dagnats.protocol.times import SECOND
-from dagnats.store import group_commit, jetstream, publisher, resources, snapshots
-from dagnats.store.connection import Connection
+from dagnats.server.orchestrator import shard
+from dagnats.store import resources, snapshots
 from tests.simulator import clients, faults
 from tests.simulator.audit import Violation
 from tests.simulator.dice import Dice
@@ -36,7 +37,7 @@ _SMALL_LIMITS = (
     (publisher, "WINDOW_MESSAGES", 4),
     (publisher, "BATCH_MESSAGES", 2),
     (group_commit, "_MIN_BATCH", 2),
-    (jetstream, "_PAGE_MESSAGES", 3),
+    (api, "_PAGE_MESSAGES", 3),
 )
 
 

@@ -7,10 +7,11 @@ import pytest
 from dagnats.channel import jobs
 from dagnats.dispatch import layout as dispatch
 from dagnats.errors import DagNatsError
+from dagnats.jetstream import api
+from dagnats.jetstream.account import Account
+from dagnats.jetstream.connection import Connection, NatsOptions
 from dagnats.protocol import subjects
-from dagnats.store import jetstream, resources
-from dagnats.store.account import Account
-from dagnats.store.connection import Connection, NatsOptions
+from dagnats.store import resources
 from tests.support import NatsServer
 
 GIB = 1 << 30
@@ -37,7 +38,7 @@ async def connect(tmp_path):
 
 
 async def sizes(connection):
-    listed = (await jetstream.api(connection, "STREAM.LIST"))["streams"]
+    listed = (await api.api(connection, "STREAM.LIST"))["streams"]
     return {each["config"]["name"]: each["config"]["max_bytes"] for each in listed}
 
 
@@ -51,7 +52,7 @@ async def test_a_stream_takes_more_than_a_thousand_consumers(store):
                 for n in names
             )
         )
-    assert (await jetstream.stream_state(store.connection, subjects.TASKS))["consumer_count"] == 1100
+    assert (await api.stream_state(store.connection, subjects.TASKS))["consumer_count"] == 1100
 
 
 async def test_a_budget_satisfies_an_account_that_requires_max_bytes(connect):
@@ -95,7 +96,7 @@ async def test_set_up_makes_do_with_low_limits(connect, config):
     await resources.set_up(connection)
     await resources.ensure_own_streams(connection, dispatch.STREAMS)
     assert await resources.find_problems(connection) == []
-    sticky = await jetstream.api(connection, f"STREAM.INFO.{subjects.STICKY}")
+    sticky = await api.api(connection, f"STREAM.INFO.{subjects.STICKY}")
     assert sticky["config"]["storage"] == "file"
 
 

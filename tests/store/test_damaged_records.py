@@ -1,6 +1,6 @@
 import pytest
 
-from dagnats.dag.parsing import parse_definition
+from dagnats.definition.parsing import parse_definition
 from dagnats.errors import Conflict, InvalidInput
 from dagnats.store.definitions import Definitions
 from dagnats.store.run_keys import RunKeys

@@ -6,14 +6,16 @@ import pytest
 
 from bench.cluster import SERVERS, Cluster
 from bench.lab import HOST, Lab
-from chaos.network import Network
 from dagnats.client.services import Services
 from dagnats.errors import NotFound, Unavailable
+from dagnats.jetstream import api
+from dagnats.jetstream.connection import Connection
+from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import subjects
-from dagnats.store import jetstream, members, resources, snapshots
-from dagnats.store.connection import Connection
-from dagnats.store.options import NatsOptions
+from dagnats.store import resources, snapshots
+from dagnats.store.cluster import members
 from dagnats.store.store import Store
+from tests.chaos.network import Network
 from tests.support.waiting import until
 
 BUCKETS = (snapshots.BUCKET, "workflow_defs", "workflow_revisions", "scheduled_runs", members.BUCKET)
@@ -26,18 +28,16 @@ async def meta_leader(cluster):
 
 async def lead(connection, stream, server):
     with contextlib.suppress(Unavailable):
-        info = await jetstream.api(connection, f"STREAM.INFO.{stream}", timeout=1)
+        info = await api.api(connection, f"STREAM.INFO.{stream}", timeout=1)
         if info["cluster"].get("leader") == server:
             return all(replica["current"] for replica in info["cluster"]["replicas"])
-        await jetstream.api(
-            connection, f"STREAM.LEADER.STEPDOWN.{stream}", {"placement": {"preferred": server}}
-        )
+        await api.api(connection, f"STREAM.LEADER.STEPDOWN.{stream}", {"placement": {"preferred": server}})
     return False
 
 
 async def has_another_leader(connection, deposed):
     with contextlib.suppress(Unavailable):
-        info = await jetstream.api(connection, f"STREAM.INFO.{subjects.HISTORY}", timeout=0.3)
+        info = await api.api(connection, f"STREAM.INFO.{subjects.HISTORY}", timeout=0.3)
         return info["cluster"].get("leader", deposed) != deposed
     return False
 

@@ -2,8 +2,8 @@
 
 import contextlib
 
-from dagnats.store import connection as connection_module
-from dagnats.store.connection import Connection, NatsOptions
+from dagnats.jetstream import connection as connection_module
+from dagnats.jetstream.connection import Connection, NatsOptions
 from tests.support import NatsServer, until
 from tests.support.proxy import Proxy
 

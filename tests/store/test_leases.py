@@ -3,8 +3,8 @@ from collections import Counter
 
 import pytest
 
-from dagnats.store import leases
-from dagnats.store.members import Member
+from dagnats.store.cluster import leases
+from dagnats.store.cluster.members import Member
 from dagnats.store.resources import member_subject
 from tests.support import until
 

@@ -3,8 +3,8 @@ import time
 
 import pytest
 
-from dagnats.store import members
-from dagnats.store.members import Member, is_alive, list_members
+from dagnats.store.cluster import members
+from dagnats.store.cluster.members import Member, is_alive, list_members
 from dagnats.store.resources import member_subject
 from tests.support import until
 

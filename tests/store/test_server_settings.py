@@ -8,10 +8,10 @@ import subprocess
 import pytest
 
 from dagnats.errors import InvalidInput, TooLarge, Unavailable
-from dagnats.store import connection as connection_module
-from dagnats.store import jetstream
-from dagnats.store.connection import Connection, NatsOptions, Refused
-from dagnats.store.no_jetstream import why_no_jetstream
+from dagnats.jetstream import api
+from dagnats.jetstream import connection as connection_module
+from dagnats.jetstream.connection import Connection, NatsOptions, Refused
+from dagnats.jetstream.no_jetstream import why_no_jetstream
 from tests.support import NatsServer, free_port, until
 
 ACCOUNTS = """
@@ -197,12 +197,12 @@ async def test_a_leaf_node_reaches_the_domain_of_its_hub(tmp_path, connect):
 
         async def make_bucket():
             with contextlib.suppress(Unavailable):
-                return await jetstream.api(
+                return await api.api(
                     connection, "STREAM.CREATE.KV_b", {"name": "KV_b", "subjects": ["$KV.b.>"]}
                 )
 
         await until(make_bucket)
         await connection.request("$KV.b.key", b"value")
-        assert (await jetstream.get_message(connection, "KV_b", last_by_subj="$KV.b.key")).seq == 1
+        assert (await api.get_message(connection, "KV_b", last_by_subj="$KV.b.key")).seq == 1
         advice = await why_no_jetstream(await connect(leaf.url))
         assert "linked as a leaf node: set DAGNATS_NATS_JETSTREAM_DOMAIN" in advice

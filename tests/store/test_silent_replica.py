@@ -1,7 +1,7 @@
+from dagnats.jetstream import api
+from dagnats.jetstream.connection import Connection
+from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import subjects
-from dagnats.store import jetstream
-from dagnats.store.connection import Connection
-from dagnats.store.options import NatsOptions
 from tests.support.proxy import Proxy
 
 
@@ -12,9 +12,7 @@ async def test_the_leader_answers_a_read_that_no_replica_does(store, nats_server
         proxy.to_server.hold = lambda frame: frame.startswith(b"PUB $JS.API.DIRECT.GET.")
         connection = await Connection.open(NatsOptions(proxy.url), "reader")
         try:
-            read = [
-                each.message.data async for each in jetstream.read(connection, subjects.EVENTS, "event.paid")
-            ]
+            read = [each.message.data async for each in api.read(connection, subjects.EVENTS, "event.paid")]
         finally:
             await connection.close()
     assert proxy.to_server.held

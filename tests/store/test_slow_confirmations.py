@@ -2,17 +2,17 @@
 
 import pytest
 
-from dagnats.orchestrator.outbox import Outbox
+from dagnats.jetstream import api, publisher
 from dagnats.protocol import subjects, wire
-from dagnats.store import jetstream, publisher
+from dagnats.server.orchestrator.outbox import Outbox
 
 
 @pytest.mark.parametrize("lost", ["confirmation", "event"])
 async def test_an_event_is_stored_once(store, monkeypatch, lost):
     monkeypatch.setattr(publisher, "ACK_TIMEOUT", 0.6)
     connection, publish = store.connection, store.connection.publish
-    config = (await jetstream.api(connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
-    await jetstream.api(connection, f"STREAM.UPDATE.{subjects.HISTORY}", config | {"duplicate_window": 10**8})
+    config = (await api.api(connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
+    await api.api(connection, f"STREAM.UPDATE.{subjects.HISTORY}", config | {"duplicate_window": 10**8})
     outbox = Outbox(store)
 
     def lossy(subject, data, reply, headers):
@@ -25,5 +25,5 @@ async def test_an_event_is_stored_once(store, monkeypatch, lost):
     await outbox.flush()
     outbox.publisher.close()
 
-    [stored] = [each async for each in jetstream.read(connection, subjects.HISTORY, "history.>")]
+    [stored] = [each async for each in api.read(connection, subjects.HISTORY, "history.>")]
     assert b"workflow.completed" in stored.message.data

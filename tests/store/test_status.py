@@ -1,8 +1,8 @@
 import os
 
 from dagnats.protocol import events, subjects, wire
-from dagnats.store.members import Member
-from dagnats.store.status import ShardReport, answer_reports, read_status
+from dagnats.store.cluster.members import Member
+from dagnats.store.cluster.status import ShardReport, answer_reports, read_status
 
 
 async def test_status_shows_owners_lag_and_processes(store):

@@ -3,9 +3,10 @@
 import asyncio
 import time
 
-from dagnats.store import _nats, jetstream, puller, resources
-from dagnats.store.connection import Connection, NatsOptions
-from dagnats.store.pull_budget import budget_of
+from dagnats.jetstream import _nats, api, puller
+from dagnats.jetstream.connection import Connection, NatsOptions
+from dagnats.jetstream.pull_budget import budget_of
+from dagnats.store import resources
 from tests.support import until
 
 
@@ -27,7 +28,7 @@ async def test_a_fetch_at_max_ack_pending_gives_its_bytes_back(nats_server, uniq
     monkeypatch.setattr(puller, "_FETCH_BYTES", 100)
     connection = await Connection.open(NatsOptions(nats_server.url), "test")
     stream, received, budget = unique("full"), [], budget_of(connection)
-    await jetstream.api(connection, f"STREAM.CREATE.{stream}", {"name": stream, "storage": "memory"})
+    await api.api(connection, f"STREAM.CREATE.{stream}", {"name": stream, "storage": "memory"})
     await resources.ensure_consumer(connection, stream, "c", max_ack_pending=1)
     for _ in range(2):
         await connection.request(stream, b"x" * 10_000)
@@ -38,5 +39,5 @@ async def test_a_fetch_at_max_ack_pending_gives_its_bytes_back(nats_server, uniq
     connection.publish(received[0].reply, puller.ACK)
     await until(lambda: len(received) == 2)
     reader.stop()
-    await jetstream.api(connection, f"STREAM.DELETE.{stream}")
+    await api.api(connection, f"STREAM.DELETE.{stream}")
     await connection.close()

@@ -7,11 +7,11 @@ import asyncio
 from pathlib import Path
 
 from dagnats import Client, NatsOptions, RunFailed
+from dagnats.admin.backup import back_up
+from dagnats.jetstream import api
 from dagnats.protocol import subjects
 from dagnats.protocol.versions import LATEST_FORMAT
-from dagnats.store import jetstream
-from dagnats.store.backup import back_up
-from dagnats.store.status import read_shard
+from dagnats.store.cluster.status import read_shard
 from dagnats.store.store import Store
 from dagnats.testing import TemporaryServer
 from tests.stored import scene
@@ -34,8 +34,8 @@ async def make(nats_url, file):
 async def keep_for_ever(store, *streams):
     """Or a restore would find less in them the older the backup is."""
     for stream in streams:
-        config = (await jetstream.api(store.connection, f"STREAM.INFO.{stream}"))["config"]
-        await jetstream.api(store.connection, f"STREAM.UPDATE.{stream}", config | {"max_age": 0})
+        config = (await api.api(store.connection, f"STREAM.INFO.{stream}"))["config"]
+        await api.api(store.connection, f"STREAM.UPDATE.{stream}", config | {"max_age": 0})
 
 
 async def start_runs(client):

@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 from dagnats import Client, NatsOptions
+from dagnats.admin.backup import open_backup, restore
 from dagnats.client.services import Services
+from dagnats.jetstream.connection import Connection
 from dagnats.protocol.times import parse_time
-from dagnats.store.backup import open_backup, restore
-from dagnats.store.connection import Connection
 from dagnats.store.store import Store
 from tests.stored import scene
 from tests.support import until

@@ -4,10 +4,10 @@ import json
 
 from msgspec import Raw
 
-from dagnats.dag.dataflow import run_output
-from dagnats.dag.graph import Graph
-from dagnats.dag.parsing import parse_definition
-from dagnats.dag.state import LogEntry
+from dagnats.core.dataflow import run_output
+from dagnats.core.graph import Graph
+from dagnats.core.state import LogEntry
+from dagnats.definition.parsing import parse_definition
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.times import MILLISECOND, SECOND
 from dagnats.protocol.versions import LATEST_RULES

@@ -4,9 +4,9 @@ import json
 
 from msgspec import Raw
 
+from dagnats.jetstream import api
 from dagnats.protocol import subjects, wire
 from dagnats.protocol.names import new_id
-from dagnats.store import jetstream
 from tests.support.waiting import until
 
 
@@ -29,7 +29,7 @@ class Engine:
         self.connection.publish(subjects.WITHDRAWALS, wire.encode(wire.Withdrawal(run_id, step_ids, log_seq)))
 
     async def events(self, run_id):
-        stored = jetstream.read(self.connection, subjects.HISTORY, f"history.*.{run_id}")
+        stored = api.read(self.connection, subjects.HISTORY, f"history.*.{run_id}")
         return [json.loads(entry.message.data) async for entry in stored]
 
     async def results(self, run_id):
@@ -39,7 +39,7 @@ class Engine:
         return (await until(lambda: self.results(run_id), what="a result"))[0]
 
     async def queued(self, stream=subjects.TASKS):
-        return (await jetstream.api(self.connection, f"STREAM.INFO.{stream}"))["state"]["messages"]
+        return (await api.api(self.connection, f"STREAM.INFO.{stream}"))["state"]["messages"]
 
     async def drained(self, stream=subjects.TASKS):
         async def empty():
@@ -49,4 +49,4 @@ class Engine:
 
     async def consumer(self, queue):
         name = subjects.task_consumer(queue)
-        return await jetstream.find(self.connection, f"CONSUMER.INFO.{subjects.TASKS}.{name}")
+        return await api.find(self.connection, f"CONSUMER.INFO.{subjects.TASKS}.{name}")

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from dagnats.dag.files import read_document
-from dagnats.dag.parsing import parse_definition
+from dagnats.definition.files import read_document
+from dagnats.definition.parsing import parse_definition
 from dagnats.testing import Simulation
 
 DOCS = Path(__file__).parents[2] / "docs"

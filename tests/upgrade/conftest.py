@@ -1,7 +1,8 @@
 import pytest
 
-from dagnats.store import jetstream, resources
-from dagnats.store.connection import Connection, NatsOptions
+from dagnats.jetstream import api
+from dagnats.jetstream.connection import Connection, NatsOptions
+from dagnats.store import resources
 from dagnats.store.store import Store
 from tests.support.first_release import FirstRelease
 from tests.upgrade.first import run_script
@@ -33,4 +34,4 @@ async def old_store(first, nats_server):
 
 @pytest.fixture
 def stream_info():
-    return lambda store, stream: jetstream.api(store.connection, f"STREAM.INFO.{stream}")
+    return lambda store, stream: api.api(store.connection, f"STREAM.INFO.{stream}")

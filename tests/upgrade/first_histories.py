@@ -4,9 +4,9 @@ import random
 import sys
 
 from msgspec import Raw
+from tests.dag.test_properties import History
 
 from dagnats.protocol import wire
-from tests.dag.test_properties import History
 from tests.simulator.dice import Dice
 
 if __name__ == "__main__":

@@ -5,11 +5,11 @@ from pathlib import Path
 import msgspec
 from msgspec import Raw, structs
 
-from dagnats.dag import actions
-from dagnats.dag.advance import advance, begin
-from dagnats.dag.definition import Definition
-from dagnats.dag.graph import NO_GRAPH, Graph
-from dagnats.dag.state import LogEntry
+from dagnats.core import actions
+from dagnats.core.advance import advance, begin
+from dagnats.core.graph import NO_GRAPH, Graph
+from dagnats.core.state import LogEntry
+from dagnats.definition.model import Definition
 from dagnats.protocol import wire
 from tests.upgrade.first import run_script
 

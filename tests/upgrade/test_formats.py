@@ -8,13 +8,15 @@ import pytest
 from msgspec import Raw
 
 from dagnats import Client
+from dagnats.admin.backup import back_up, open_backup
 from dagnats.errors import Conflict, InvalidInput, Unavailable
+from dagnats.jetstream import api
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.versions import LATEST_FORMAT, LATEST_RULES
-from dagnats.store import jetstream, members, resources, upgrades
-from dagnats.store.backup import back_up, open_backup
-from dagnats.store.members import Member, list_members
-from dagnats.store.status import read_status
+from dagnats.store import resources
+from dagnats.store.cluster import members, upgrades
+from dagnats.store.cluster.members import Member, list_members
+from dagnats.store.cluster.status import read_status
 from dagnats.store.store import Store
 from tests.support import until
 from tests.upgrade.first import run_script
@@ -87,12 +89,12 @@ async def test_an_old_node_that_slipped_in_is_waited_out(old_store):
     async with new_node(old_store, None) as has_looked:
         await has_looked()
         assert await old_store.refresh_format() == 1
-        await jetstream.api(old_store.connection, "STREAM.UPDATE.KV_members", await short_lived(old_store))
+        await api.api(old_store.connection, "STREAM.UPDATE.KV_members", await short_lived(old_store))
         await until(lambda: old_store.format == LATEST_FORMAT)
 
 
 async def short_lived(store):
-    config = (await jetstream.api(store.connection, "STREAM.INFO.KV_members"))["config"]
+    config = (await api.api(store.connection, "STREAM.INFO.KV_members"))["config"]
     return config | {"max_age": 10**8, "duplicate_window": 10**8}
 
 
@@ -103,9 +105,9 @@ async def test_a_stale_set_up_cannot_undo_the_switch(old_store, stream_info):
     }
     async with new_node(old_store, 0):
         await until(lambda: old_store.format == LATEST_FORMAT)
-    with pytest.raises(jetstream.ApiError):
-        await jetstream.api(connection, "STREAM.UPDATE.KV_members", stale["KV_members"])
-    await jetstream.api(connection, f"STREAM.UPDATE.{subjects.HISTORY}", stale[subjects.HISTORY])
+    with pytest.raises(api.ApiError):
+        await api.api(connection, "STREAM.UPDATE.KV_members", stale["KV_members"])
+    await api.api(connection, f"STREAM.UPDATE.{subjects.HISTORY}", stale[subjects.HISTORY])
 
     async def is_recorded_again():
         return await old_store.refresh_format() == LATEST_FORMAT

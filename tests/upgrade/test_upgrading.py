@@ -9,10 +9,10 @@ import pytest
 from dagnats import Client, NatsOptions
 from dagnats.protocol.versions import LATEST_FORMAT, LATEST_RULES
 from dagnats.store import snapshots
+from dagnats.store.cluster.members import list_members
+from dagnats.store.cluster.status import read_status
 from dagnats.store.definitions import Definitions
-from dagnats.store.members import list_members
 from dagnats.store.runs import Runs
-from dagnats.store.status import read_status
 from dagnats.store.store import Store
 from tests.support import until
 from tests.support.servers import BIN

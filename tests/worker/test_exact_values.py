@@ -11,8 +11,8 @@ import pydantic
 import pytest
 from pydantic import BaseModel, PlainSerializer, Secret, SecretBytes, SecretStr
 
-from dagnats.codec import decoder_for, encode_value
 from dagnats.errors import InvalidInput
+from dagnats.protocol.codec import decoder_for, encode_value
 
 LOCAL_MEAN_TIME = datetime(1900, 1, 1, tzinfo=timezone(timedelta(minutes=19, seconds=32)))
 

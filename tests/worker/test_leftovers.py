@@ -1,7 +1,7 @@
 import asyncio
 
 from dagnats.protocol import events, subjects, wire
-from dagnats.timer.leftovers import clean_run_data
+from dagnats.server.timer.run_data_cleaner import clean_run_data
 from tests.support import until
 
 

@@ -9,16 +9,17 @@ from types import SimpleNamespace
 import pytest
 
 from dagnats.client.deployment import Deployment
+from dagnats.jetstream import api
+from dagnats.jetstream.options import NatsOptions
+from dagnats.jetstream.puller import NAK
+from dagnats.jetstream.work_queue import Source, WorkQueue
 from dagnats.protocol import subjects, wire
 from dagnats.protocol.names import new_id
 from dagnats.protocol.times import MILLISECOND
-from dagnats.store import jetstream, resources
-from dagnats.store.intake import Source, WorkQueue
-from dagnats.store.options import NatsOptions
-from dagnats.store.puller import NAK
+from dagnats.store import resources
 from dagnats.store.store import Store
-from dagnats.store.task_keeper import InFlightTasks
-from dagnats.store.task_queue import TaskQueue
+from dagnats.store.tasks.in_flight import InFlightTasks
+from dagnats.store.tasks.queue import TaskQueue
 from tests.support import until
 from tests.support.proxy import Proxy
 
@@ -32,7 +33,7 @@ def nats_server(url):
 @pytest.fixture(autouse=True)
 async def empty_queues(store):
     for stream in (subjects.TASKS, subjects.STICKY, subjects.DEAD_LETTERS):
-        await jetstream.api(store.connection, f"STREAM.DELETE.{stream}")
+        await api.api(store.connection, f"STREAM.DELETE.{stream}")
     await resources.set_up(store.connection)
 
 
@@ -87,12 +88,12 @@ async def nak(engine, times):
 
 @contextlib.asynccontextmanager
 async def message_limit(engine, stream, size):
-    config = (await jetstream.api(engine.connection, f"STREAM.INFO.{stream}"))["config"]
-    await jetstream.api(engine.connection, f"STREAM.UPDATE.{stream}", config | {"max_msg_size": size})
+    config = (await api.api(engine.connection, f"STREAM.INFO.{stream}"))["config"]
+    await api.api(engine.connection, f"STREAM.UPDATE.{stream}", config | {"max_msg_size": size})
     try:
         yield
     finally:
-        await jetstream.api(engine.connection, f"STREAM.UPDATE.{stream}", config)
+        await api.api(engine.connection, f"STREAM.UPDATE.{stream}", config)
 
 
 @pytest.mark.parametrize(
@@ -322,7 +323,7 @@ async def test_a_worker_needs_no_optional_stream_or_bucket(engine, worker):
         return await (ctx.wait_signal("go") if wants_signal else ctx.load_checkpoint())
 
     for stream in ("KV_workers", "KV_checkpoints", "KV_signals", "KV_workflow_runs", subjects.STICKY):
-        await jetstream.api(engine.connection, f"STREAM.DELETE.{stream}")
+        await api.api(engine.connection, f"STREAM.DELETE.{stream}")
     async with asyncio.timeout(15), worker:
         assert (await engine.result(await engine.send("job", attempt=2)))["type"] == "step.completed"
         failed = await engine.result(await engine.send("job", True))
@@ -362,12 +363,12 @@ async def test_an_intake_keeps_apart_two_messages_that_had_one_sequence(store, m
     first = await taken.get()
     with monkeypatch.context() as patch:  # NATS mishandles a stream that is made while it is being deleted
         patch.setattr(work_queue, "stopping", True)
-        await jetstream.api(connection, f"STREAM.DELETE.{name}")
+        await api.api(connection, f"STREAM.DELETE.{name}")
         await work_queue._bind()
     await store.publisher.store(name, b"2")
     second = await asyncio.wait_for(taken.get(), 10)
     first.ack()
     assert json.loads(second.message.data) == 2
-    assert (await jetstream.api(connection, f"CONSUMER.INFO.{name}.c"))["num_ack_pending"] == 1
+    assert (await api.api(connection, f"CONSUMER.INFO.{name}.c"))["num_ack_pending"] == 1
     end.set()
     await work_queue.abort()

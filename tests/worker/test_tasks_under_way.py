@@ -4,12 +4,12 @@ import asyncio
 
 import pytest
 
+from dagnats.jetstream.puller import IN_PROGRESS
 from dagnats.protocol import events, subjects
 from dagnats.protocol.times import MILLISECOND
 from dagnats.store import resources
-from dagnats.store.puller import IN_PROGRESS
-from dagnats.store.task_keeper import InFlightTasks
-from dagnats.store.task_queue import TaskQueue
+from dagnats.store.tasks.in_flight import InFlightTasks
+from dagnats.store.tasks.queue import TaskQueue
 from tests.support import until
 
 

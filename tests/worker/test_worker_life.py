@@ -8,12 +8,13 @@ import psutil
 import pytest
 
 from dagnats import Conflict, Worker
+from dagnats.jetstream import api
+from dagnats.jetstream.connection import Connection
+from dagnats.jetstream.options import NatsOptions
+from dagnats.jetstream.puller import NAK
 from dagnats.protocol import subjects
 from dagnats.protocol.times import MILLISECOND
-from dagnats.store import jetstream, resources
-from dagnats.store.connection import Connection
-from dagnats.store.options import NatsOptions
-from dagnats.store.puller import NAK
+from dagnats.store import resources
 from dagnats.store.store import Store
 from tests.support import NatsServer, until
 from tests.support.servers import BIN
@@ -113,7 +114,7 @@ async def test_unreadable_tasks_are_dead_lettered_and_hold_up_nothing(engine, wo
     async with worker:
         assert (await engine.result(await engine.send("job")))["payload"] == 1
         await engine.drained()
-    letters = [each.message async for each in jetstream.read(store.connection, "DEAD_LETTERS", "dead.r1.*")]
+    letters = [each.message async for each in api.read(store.connection, "DEAD_LETTERS", "dead.r1.*")]
     assert [letter.data for letter in letters] == bad
     assert all("unreadable task" in letter.header("Dagnats-Dlq-Error") for letter in letters)
 
@@ -163,7 +164,7 @@ async def test_sticky_tasks_share_the_concurrency_and_leave_their_stream(engine,
         gate.opened.set()
         await engine.drained(subjects.STICKY)
         assert [event["type"] for event in await engine.events(run_id)] == ["step.started", "step.completed"]
-    assert (await jetstream.api(engine.connection, "CONSUMER.NAMES.STICKY_TASKS"))["total"] == 0
+    assert (await api.api(engine.connection, "CONSUMER.NAMES.STICKY_TASKS"))["total"] == 0
 
 
 async def test_groups_are_kept_apart_and_a_clash_is_named(engine, worker, nats_server):
@@ -197,7 +198,7 @@ async def test_waits_for_the_store_and_outlives_nats_and_its_consumer(tmp_path):
         await until(lambda: connection.connected)
         assert (await engine.result(first))["payload"] == 1
         await engine.drained()
-        await jetstream.api(connection, "CONSUMER.DELETE.TASK_QUEUES.workers-job")
+        await api.api(connection, "CONSUMER.DELETE.TASK_QUEUES.workers-job")
         assert (await engine.result(await engine.send("job", 2)))["payload"] == 2
         assert len(gate.entered) == 2
         await worker.__aexit__()
@@ -211,7 +212,7 @@ MODULE = """
 import sys
 from dagnats import Worker
 worker = Worker()
-worker.task("job")(lambda: [name for name in ("aiohttp", "dagnats.bridge") if name in sys.modules])
+worker.task("job")(lambda: [name for name in ("aiohttp", "dagnats.server") if name in sys.modules])
 """
 
 

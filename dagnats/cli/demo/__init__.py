@@ -14,11 +14,11 @@ from dagnats.cli.output import print_table, say
 from dagnats.cli.status import print_shards
 from dagnats.cli.text import printable
 from dagnats.client import Client, RunHandle
+from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import events, names
-from dagnats.store.options import NatsOptions
-from dagnats.store.status import read_status
+from dagnats.server.supervisor.temporary import TemporaryServer
+from dagnats.store.cluster.status import read_status
 from dagnats.store.store import Store
-from dagnats.supervisor.temporary import TemporaryServer
 
 _RESULTS = (events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dagnats.builder import Retry, Workflow
-from dagnats.store.options import NatsOptions
+from dagnats.jetstream.options import NatsOptions
 from dagnats.worker import TaskContext, Worker
 
 MAX_FILES = 10_000

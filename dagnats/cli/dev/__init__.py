@@ -12,7 +12,7 @@ import watchfiles
 
 from dagnats.cli.output import say
 from dagnats.errors import DagNatsError
-from dagnats.supervisor.temporary import TemporaryServer
+from dagnats.server.supervisor.temporary import TemporaryServer
 
 _TICK_MS = 200
 _GRACE_SECONDS = 1.5

@@ -14,7 +14,7 @@ from dagnats.builder import Workflow
 from dagnats.cli.output import say
 from dagnats.client import Client
 from dagnats.errors import DagNatsError, InvalidInput
-from dagnats.stopping import stop_when_orphaned
+from dagnats.runtime.shutdown import stop_when_orphaned
 from dagnats.worker import Worker
 
 

@@ -9,9 +9,9 @@ from dagnats.cli.output import elapsed, local_time, print_json, print_table, say
 from dagnats.cli.session import json_option, on_run
 from dagnats.client.approvals import public_payload
 from dagnats.client.services import Services
-from dagnats.dag import state
-from dagnats.dag.state import LogEntry, Run
-from dagnats.dag.view import view
+from dagnats.core import state
+from dagnats.core.state import LogEntry, Run
+from dagnats.core.view import view
 from dagnats.errors import DagNatsError, RunFailed
 from dagnats.protocol import wire
 from dagnats.protocol.events import STEP_FAILED

@@ -12,9 +12,9 @@ from dagnats.cli.run.history import describe_event
 from dagnats.cli.session import json_option, on_run
 from dagnats.cli.trace import print_spans, spans_of_run
 from dagnats.client.services import Services
-from dagnats.dag import state
-from dagnats.dag.state import Run
-from dagnats.dag.view import run_output, view
+from dagnats.core import state
+from dagnats.core.state import Run
+from dagnats.core.view import run_output, view
 from dagnats.errors import Conflict, RunFailed
 from dagnats.protocol import events, wire
 

@@ -1,0 +1,1 @@
+"""Operators' tools for a whole store: backup, repair, rebuild, retention and checks."""

@@ -1,0 +1,229 @@
+"""Finding the runs that a power cut may have harmed, and having their owners check each against its log.
+
+A cut takes the end off every stream, and off each at a different place. The log decides what happened.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Iterable
+
+from msgspec import Struct
+
+from dagnats.admin import lost_positions
+from dagnats.core.state import CANCELLED, COMPLETED, TERMINAL
+from dagnats.errors import Unavailable
+from dagnats.jetstream import api, header_scan
+from dagnats.jetstream.message import Stored
+from dagnats.protocol import events, gates, names, subjects, wire
+from dagnats.protocol.repair import REPAIR_RESULT, RepairRequest, RepairResult
+from dagnats.protocol.times import SECOND, format_time, parse_time
+from dagnats.runtime.concurrency import map_bounded
+from dagnats.store import snapshots
+from dagnats.store.log_positions import ack_floor
+from dagnats.store.store import Store
+
+_AT_ONCE = 64
+_PATIENCE = 20.0
+_FIRST_TIMEOUT = 5.0
+_LAST_TIMEOUT = 600.0
+_RETRY_WAIT = 0.1
+_MAX_SECOND_LOOKS = 3
+_NEVER = (1 << 63) - 1
+
+
+class Repaired(Struct, frozen=True):
+    checked: int  # runs
+    repaired: int
+    mended: dict[str, int]  # how many of each kind of thing were written or removed
+
+    def __str__(self) -> str:
+        kinds = ", ".join(f"{kind.replace('_', ' ')}: {count}" for kind, count in self.mended.items())
+        return f"{self.checked} checked, {self.repaired} repaired" + (f" ({kinds})" if kinds else "")
+
+
+async def repair(store: Store) -> Repaired:
+    """Needs a running engine. Raises Unavailable; what was mended by then stays so."""
+    job = Repair(store)
+    harmed = await job.check_all()
+    # A worker may have run a task that came of a lost event. For a while, its result makes the log drop
+    # that of the task's rightful run as a duplicate.
+    for _ in range(_MAX_SECOND_LOOKS):
+        if harmed:
+            await asyncio.sleep(events.DUPLICATE_WINDOW / SECOND)
+            harmed = await job.check_again(harmed)
+    return job.outcome()
+
+
+class Repair:
+    def __init__(self, store: Store) -> None:
+        self._store, self._connection = store, store.connection
+        self._checked: set[str] = set()
+        self._repaired: set[str] = set()
+        self._mended: Counter[str] = Counter()
+        self._log_ends: list[int] = []  # by shard
+        self._last_dead_letter_ns = 0
+
+    def outcome(self) -> Repaired:
+        return Repaired(len(self._checked), len(self._repaired), dict(sorted((+self._mended).items())))
+
+    async def check_all(self) -> set[str]:
+        """Returns the runs that were mended."""
+        state = await api.stream_state(self._connection, subjects.DEAD_LETTERS)
+        if state["last_seq"]:  # if the stream no longer knows when that was, none is written again
+            self._last_dead_letter_ns = max(parse_time(state["last_ts"]), 0) or time.time_ns()
+        self._mended["consumers"] += await lost_positions.rewind_task_consumers(self._connection)
+        self._mended["sequences"] += await lost_positions.skip_used_sequences(self._store)
+        self._log_ends = [await self._log_end(shard) for shard in range(self._store.layout.shards)]
+        doubts, endings = await self._read_holdings(), await self._read_snapshots()
+        for run_id, ending in endings.items():
+            if not ending:
+                doubts.setdefault(run_id, RepairRequest(run_id))
+        harmed = await self._check(doubts.values())
+        await self._ask(subjects.RECHECK_WAITERS, b"", "timer process")
+        # Last, since it takes longest.
+        for shard in range(self._store.layout.shards):
+            unproven = await self._without_proof_of_end(shard, endings)
+            harmed |= await self._check(map(RepairRequest, unproven - self._checked))
+        return harmed | await self._check(map(RepairRequest, endings.keys() - self._checked))
+
+    async def wait_for_snapshots(self) -> None:
+        """Until they cover what the log has now."""
+        for shard in range(self._store.layout.shards):
+            end = await self._log_end(shard)
+            while await ack_floor(self._store, shard) < end:
+                await asyncio.sleep(_RETRY_WAIT)
+
+    async def open_runs(self) -> list[str]:
+        return [run_id for run_id, ending in (await self._read_snapshots()).items() if not ending]
+
+    async def check_tasks(self, doubts: Iterable[RepairRequest]) -> set[str]:
+        """For a loss of tasks alone. Returns the runs that were mended."""
+        self._last_dead_letter_ns = _NEVER
+        self._log_ends = [await self._log_end(shard) for shard in range(self._store.layout.shards)]
+        return await self._check(doubts)
+
+    async def check_again(self, run_ids: set[str]) -> set[str]:
+        holdings = await self._read_holdings()
+        return await self._check(holdings.get(run_id) or RepairRequest(run_id) for run_id in run_ids)
+
+    async def _check(self, doubts: Iterable[RepairRequest]) -> set[str]:
+        """Check these runs and their relatives. Returns those that were mended."""
+        batch = [doubt for doubt in doubts if names.is_token(doubt.run_id)]
+        harmed: set[str] = set()
+        while batch:
+            self._checked.update(doubt.run_id for doubt in batch)
+            relatives: set[str] = set()
+            for doubt, finding in zip(
+                batch, await map_bounded(self._ask_owner, batch, _AT_ONCE), strict=True
+            ):
+                relatives.update(finding.relatives)
+                if finding.mended:
+                    harmed.add(doubt.run_id)
+                    self._mended.update(finding.mended)
+            batch = [RepairRequest(run_id) for run_id in relatives - self._checked if names.is_token(run_id)]
+        self._repaired |= harmed
+        return harmed
+
+    async def _log_end(self, shard: int) -> int:
+        last = await api.get_message(self._connection, subjects.HISTORY, last_by_subj=f"history.{shard}.*")
+        return last.seq if last else 0
+
+    async def _read_holdings(self) -> dict[str, RepairRequest]:
+        doubts: dict[str, RepairRequest] = {}
+
+        def of(run_id: str) -> RepairRequest:
+            return doubts.get(run_id) or doubts.setdefault(run_id, RepairRequest(run_id))
+
+        # A work queue allows no second consumer, so its bodies are read too.
+        present = await header_scan.extent(self._connection, subjects.TASKS)
+        async for stored in api.read(self._connection, subjects.TASKS, "task.>"):
+            if stored.seq >= present.stop:
+                break
+            of(_last_token(stored)).task_subjects.add(stored.message.subject)
+        for bucket in (gates.RUN_TICKETS, gates.TASK_TICKETS):
+            async for entry in self._store.bucket(bucket).scan():
+                with contextlib.suppress(wire.Unreadable):
+                    ticket = wire.decode(gates.TICKET, entry.value)
+                    if entry.key == gates.ticket_key(ticket.run_id, ticket.step_id, ticket.number):
+                        of(ticket.run_id).tickets.add((ticket.step_id, ticket.number))
+        async for entry in self._store.bucket(subjects.WAITERS).scan():
+            with contextlib.suppress(wire.Unreadable):
+                of(wire.decode(wire.WAITER, entry.value).run_id).waiter_keys.add(entry.key)
+        return doubts
+
+    async def _read_snapshots(self) -> dict[str, str]:
+        """For each run that has one, when and how it ended, or nothing if it is open."""
+        bucket = self._store.bucket(snapshots.BUCKET)
+        endings: dict[str, str] = {}
+        async for stored in self._headers(bucket.stream, bucket.prefix + snapshots.key("*")):
+            header = stored.message.header
+            if status := header("Dagnats-Status"):
+                ending = f"{header('Dagnats-Completed')} {status}" if status in TERMINAL else ""
+                endings[_last_token(stored)] = ending
+        return endings
+
+    async def _without_proof_of_end(self, shard: int, endings: dict[str, str]) -> set[str]:
+        """The runs whose logs do not close as their snapshots say. Takes the shard out of `endings`."""
+        unproven: set[str] = set()
+        seen: set[str] = set()
+        async for stored in self._headers(subjects.HISTORY, f"history.{shard}.*"):
+            seen.add(run_id := _last_token(stored))
+            if _closes(stored, endings.get(run_id, ""), self._last_dead_letter_ns):
+                unproven.discard(run_id)
+            else:
+                unproven.add(run_id)
+        for run_id in seen:
+            endings.pop(run_id, None)
+        return unproven
+
+    async def _headers(self, stream: str, subject: str) -> AsyncIterator[Stored]:
+        async for window in header_scan.windows(self._connection, stream, subject):
+            for stored in window:
+                yield stored
+
+    async def _ask_owner(self, doubt: RepairRequest) -> RepairResult:
+        shard = subjects.shard_of(doubt.run_id, self._store.layout.shards)
+        doubt.after_seq, doubt.last_dead_letter_ns = self._log_ends[shard], self._last_dead_letter_ns
+        while not self._connection.fits(wire.encode(doubt)):  # the next repair finds the rest
+            doubt.tickets = set(sorted(doubt.tickets)[: len(doubt.tickets) // 2])
+            doubt.waiter_keys = set(sorted(doubt.waiter_keys)[: len(doubt.waiter_keys) // 2])
+            doubt.task_subjects = set(sorted(doubt.task_subjects)[: len(doubt.task_subjects) // 2])
+        return await self._ask(subjects.repair(shard), wire.encode(doubt), f"orchestrator of shard {shard}")
+
+    async def _ask(self, subject: str, data: bytes, whom: str) -> RepairResult:
+        timeout, unanswered = _FIRST_TIMEOUT, 0.0
+        while True:
+            asked_at = time.monotonic()
+            try:
+                reply = await self._connection.request(subject, data, timeout=timeout)
+            except Unavailable:
+                if unanswered > _PATIENCE:
+                    raise Unavailable(f"no {whom} answers: a repair needs `dagnats serve` running") from None
+                if time.monotonic() - asked_at > timeout / 2:  # a long log takes long to read
+                    timeout = min(2 * timeout, _LAST_TIMEOUT)
+                unanswered += time.monotonic() - asked_at + _RETRY_WAIT
+            else:
+                if not (finding := wire.decode(REPAIR_RESULT, reply.data)).later:
+                    return finding
+                unanswered = 0.0
+            await asyncio.sleep(_RETRY_WAIT)
+
+
+def _last_token(stored: Stored) -> str:
+    return stored.message.subject.rpartition(".")[2]
+
+
+def _closes(stored: Stored, ending: str, last_dead_letter_ns: int) -> bool:
+    """Whether the event is what the engine writes last to a run that ended so."""
+    if not ending:
+        return False
+    ended_at, _, status = ending.partition(" ")
+    message_id = stored.message.header("Nats-Msg-Id")
+    if status == CANCELLED:
+        return f".{events.STEP_CANCELLED}." in message_id and ended_at <= format_time(stored.time_ns)
+    if status != COMPLETED and ended_at > format_time(last_dead_letter_ns):  # its own may be lost
+        return False
+    note = events.WORKFLOW_COMPLETED if status == COMPLETED else events.WORKFLOW_FAILED
+    return f"..{note}." in message_id and message_id.endswith(".engine")

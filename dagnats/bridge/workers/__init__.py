@@ -1,5 +1,0 @@
-"""The worker bridge: workers in any language take and resolve tasks over HTTP."""
-
-from dagnats.bridge.workers.routes import routes
-
-__all__ = ["routes"]

@@ -1,0 +1,126 @@
+"""A run's admission, its end, and its reopening."""
+
+from msgspec import Raw
+
+from dagnats.core import actions, cancellation, limits
+from dagnats.core.dataflow import run_output
+from dagnats.core.graph import Node
+from dagnats.core.state import (
+    CANCELLED,
+    COMPLETED,
+    FAILED,
+    PENDING,
+    RUNNING,
+    STEP_DONE,
+    LogEntry,
+    Run,
+    resume_refusal,
+)
+from dagnats.core.steps import waits
+from dagnats.core.transition import MAX_ERROR_LENGTH, Transition
+from dagnats.protocol import events, gates, timers, wire
+from dagnats.protocol.times import format_time
+
+
+def admit(transition: Transition) -> None:
+    run = transition.run
+    run.status = PENDING
+    waits.start_cancel_on(transition)
+    if ticket := limits.run_ticket(transition):
+        run.ticket = ticket.number
+        transition.actions.append(actions.Acquire(ticket))
+    else:
+        on_granted(transition)
+
+
+def on_granted(transition: Transition) -> None:
+    run = transition.run
+    if run.status != PENDING:
+        return
+    run.status, run.resumed_from = RUNNING, None
+    if run.graph.definition.timeout:
+        transition.arm(timers.WORKFLOW_TIMEOUT, "", run.graph.definition.timeout)
+    if not run.steps:
+        transition.ready += run.graph.main.roots
+        return
+    for planner_id in run.fragments:
+        if run.steps[planner_id].status not in STEP_DONE:
+            run.steps[planner_id].status = RUNNING
+    transition.ready += [node for node in run.graph.nodes.values() if _is_left_to_do(run, node)]
+
+
+def on_denied(transition: Transition, log_entry: LogEntry) -> None:
+    run, verdict = transition.run, wire.decode(gates.VERDICT, log_entry.event.payload)
+    if run.status != PENDING or verdict.number != run.ticket:
+        return
+    cause = f"singleton skip: run already active: {verdict.holder}"
+    if run.resumed_from:  # it can be resumed again, once that run has ended
+        run.unwinding, run.resumed_from = run.resumed_from, None
+        end(transition, FAILED, f"not resumed ({cause}); it had failed with: {run.unwinding.error}")
+    else:
+        end_cancelled(transition, cause)
+
+
+def on_cancelled(transition: Transition, log_entry: LogEntry) -> None:
+    if not transition.run.finished:
+        end(transition, CANCELLED)
+
+
+def on_resumed(transition: Transition, log_entry: LogEntry) -> None:
+    run = transition.run
+    if not resume_refusal(run):
+        if run.has_corrected_rules:
+            run.resumed_from = run.unwinding
+        run.unwinding, run.error, run.completed_at = None, "", ""
+        admit(transition)
+
+
+def end_cancelled(transition: Transition, error: str) -> None:
+    """For a run whose log has no `workflow.cancelled` yet."""
+    end(transition, CANCELLED, error)
+    transition.append(events.WORKFLOW_CANCELLED, payload={"error": transition.run.error})
+
+
+def end(transition: Transition, status: str, error: str = "") -> None:
+    run = transition.run
+    run.status, run.error, run.completed_at = status, error[:MAX_ERROR_LENGTH], format_time(transition.now)
+    if status == COMPLETED:
+        transition.append(events.WORKFLOW_COMPLETED)
+    else:
+        cancellation.cancel_all_steps(transition)
+        if status != CANCELLED:
+            transition.append(events.WORKFLOW_FAILED, payload={"error": run.error, "status": status})
+    _free_holdings(transition)
+    output = run_output(run) if status == COMPLETED else b""
+    transition.actions.append(
+        actions.Announce(wire.RunEnded(status, Raw(output) if output else wire.ABSENT, run.error))
+    )
+    if run.parent_run_id:
+        failure = "" if status == COMPLETED else run.error or status
+        ended = wire.ChildEnded(run.run_id, run.parent_step_id, failure, Raw(output or wire.NULL))
+        if failure and run.has_corrected_rules:
+            ended.status = status
+        event_type = events.CHILD_FAILED if failure else events.CHILD_COMPLETED
+        transition.append(event_type, run.parent_step_id, ended, to=run.parent_run_id)
+
+
+def _free_holdings(transition: Transition) -> None:
+    run = transition.run
+    run.held.clear()
+    transition.disarm("", events.WORKFLOW_TIMEOUT)
+    waits.stop_cancel_on(transition)
+    if run.ticket:
+        transition.actions.append(actions.Release("", run.ticket))
+        run.ticket = 0
+    if run.sticky_worker:
+        transition.actions.append(actions.Bind(""))
+        run.sticky_worker = ""
+
+
+def _is_left_to_do(run: Run, node: Node) -> bool:
+    def is_done(step_id: str) -> bool:
+        return step_id in run.steps and run.steps[step_id].status in STEP_DONE
+
+    return not (node.is_aux or is_done(node.id) or node.id in run.fragments) and all(
+        map(is_done, node.parents)
+    )

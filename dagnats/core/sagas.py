@@ -1,0 +1,196 @@
+"""What follows a step's final failure: its `on_failure` handler, or the run's unwinding.
+
+A run that may have something to undo first lets its tasks finish, then runs one compensator at a time.
+"""
+
+from dagnats.core import actions, cancellation, lifecycle
+from dagnats.core.state import (
+    CANCELLED,
+    COMPENSATE_FAILED,
+    COMPENSATED,
+    COMPLETED,
+    FAILED,
+    PENDING,
+    RECOVERED,
+    LogEntry,
+    Run,
+    StepState,
+    Unwinding,
+)
+from dagnats.core.steps import children, maps, tasks, waits
+from dagnats.core.transition import StepRef, Transition, find_step
+from dagnats.definition.model import MAP, SUB_WORKFLOW
+from dagnats.protocol import events, timers, wire
+from dagnats.protocol.times import SECOND, format_duration
+
+GRACE_PERIOD = 30 * SECOND
+
+
+def after_failed_step(transition: Transition, ref: StepRef) -> None:
+    if transition.run.unwinding:
+        return
+    if handler := ref.node.step.on_failure:
+        _call(transition, handler, ref.id)
+    else:
+        unwind(transition, Unwinding(ref.id, ref.state.error))
+
+
+def after_aux_step(transition: Transition, ref: StepRef) -> None:
+    run, state = transition.run, ref.state
+    compensating = run.unwinding is not None and run.unwinding.compensating
+    assert state.serving
+    served = state.serving[0]
+    if state.status != COMPLETED:
+        if compensating:
+            transition.append(events.COMPENSATE_FAILED, served, {"error": state.error})
+            _dead_letter(transition, ref)
+            lifecycle.end(transition, COMPENSATE_FAILED, f"compensation of {served} failed: {state.error}")
+        elif not run.unwinding:
+            _dead_letter(transition, ref)
+            unwind(transition, Unwinding(ref.id, state.error, COMPENSATE_FAILED))
+        state.serving = None
+        return
+    state.serving = (None if run.unwinding else state.serving[1:]) or None
+    if compensating:
+        transition.append(events.COMPENSATE_STEP_COMPLETED, served)
+        return
+    run.steps[served].status = RECOVERED
+    transition.ended.append(StepRef(served, run.graph.nodes[served], run.steps[served]))
+    if state.serving:
+        _start_aux(transition, ref)
+
+
+def on_workflow_timeout(transition: Transition, log_entry: LogEntry) -> None:
+    """The deadline also ends a saga's wait for its tasks, but never its compensation."""
+    run = transition.run
+    if not transition.take_timer(log_entry.event) or (run.unwinding and run.unwinding.compensating):
+        return
+    if run.unwinding and run.unwinding.overdue:
+        for ref in cancellation.active_steps(run):
+            if not _undoes_itself(run, ref):
+                cancellation.cancel_step(transition, ref)
+        return
+    limit = format_duration(run.graph.definition.timeout)
+    _unwind_overdue(transition, Unwinding("", f"workflow timeout exceeded ({limit})", FAILED))
+
+
+def on_compensation_requested(transition: Transition, log_entry: LogEntry) -> None:
+    run, request = transition.run, wire.decode(wire.COMPENSATION_REQUEST, log_entry.event.payload)
+    unwinding = Unwinding("", request.error or "its parent failed", FAILED if request.error else CANCELLED)
+    if run.status == PENDING:
+        lifecycle.end_cancelled(transition, unwinding.error)
+    elif run.finished or (run.unwinding and (run.unwinding.compensating or run.unwinding.overdue)):
+        return
+    elif request.overdue:
+        _unwind_overdue(transition, unwinding)
+    elif not run.unwinding:
+        unwind(transition, unwinding)
+
+
+def after_engine_error(transition: Transition, error: str) -> None:
+    """The run's state is in doubt, so nothing is waited for. What has completed is still undone."""
+    run = transition.run
+    if run.unwinding and run.unwinding.compensating:
+        lifecycle.end(transition, COMPENSATE_FAILED, error)
+        return
+    cancellation.cancel_all_steps(transition)
+    transition.ended[:] = [ref for ref in transition.ended if not ref.is_item]
+    unwind(transition, Unwinding("", error, FAILED))
+    run.active = 0
+
+
+def unwind(transition: Transition, unwinding: Unwinding) -> None:
+    run = transition.run
+    run.unwinding = unwinding
+    waits.stop_cancel_on(transition)
+    active = list(cancellation.active_steps(run))
+    is_saga = bool(run.undo) or any(ref.node.step.compensate for ref in active)
+    for ref in active:
+        if _undoes_itself(run, ref) and not ref.node.step.compensate:
+            children.undo(transition, ref)
+        elif not (is_saga and _is_awaited(transition, ref)):
+            cancellation.cancel_step(transition, ref)
+
+
+def _unwind_overdue(transition: Transition, cause: Unwinding) -> None:
+    """Stop all but what will have to be undone, which gets a little longer to say what it has done."""
+    run = transition.run
+    needs_grace = False
+    for ref in cancellation.active_steps(run):
+        step = ref.node.step
+        if _undoes_itself(run, ref):
+            children.undo(transition, ref, overdue=True)
+        elif not (run.has_corrected_rules and step.compensate and (ref.state.task_seq or step.type == MAP)):
+            cancellation.cancel_step(transition, ref)
+        else:
+            needs_grace = True
+            if step.type == MAP:
+                maps.drain(transition, ref, cause.error)
+            elif not run.unwinding:
+                tasks.recall(transition, [ref])
+    if not run.unwinding:
+        run.unwinding = cause
+        waits.stop_cancel_on(transition)
+    run.unwinding.overdue = run.has_corrected_rules
+    if needs_grace:
+        transition.arm(timers.WORKFLOW_TIMEOUT, "", GRACE_PERIOD)
+
+
+def _undoes_itself(run: Run, ref: StepRef) -> bool:
+    step = ref.node.step
+    return step.type == SUB_WORKFLOW and not step.config.detach and run.has_corrected_rules
+
+
+def proceed_unwinding(transition: Transition, unwinding: Unwinding) -> None:
+    """Take the next step of an unwinding, once nothing else is under way."""
+    run = transition.run
+    if run.undo:
+        if not unwinding.compensating:
+            unwinding.compensating = True
+            transition.append(
+                events.COMPENSATE_STARTED, payload={"step_id": unwinding.step_id, "error": unwinding.error}
+            )
+        step_id = run.undo.pop()
+        _call(transition, run.graph.nodes[step_id].step.compensate, step_id)
+        return
+    if unwinding.compensating:
+        transition.append(events.COMPENSATE_COMPLETED)
+    status = unwinding.outcome or (COMPENSATED if unwinding.compensating else FAILED)
+    culprit = find_step(run, unwinding.step_id)
+    if culprit and status == FAILED:
+        _dead_letter(transition, culprit)
+    error = f"step {culprit.id} failed: {unwinding.error}" if culprit else unwinding.error
+    if status == CANCELLED:
+        lifecycle.end_cancelled(transition, error)
+    else:
+        lifecycle.end(transition, status, "; ".join(filter(None, (unwinding.child_failure, error))))
+
+
+def _is_awaited(transition: Transition, ref: StepRef) -> bool:
+    """Whether a saga waits for this step. A task that no worker has taken is called back."""
+    state, step = ref.state, ref.node.step
+    if step.type in (MAP, SUB_WORKFLOW):
+        return bool(step.compensate)
+    tasks.recall(transition, [ref])
+    return bool(state.task_seq)
+
+
+def _call(transition: Transition, aux_id: str, for_step: str) -> None:
+    """An aux step that several steps share serves them one after another."""
+    state = transition.run.steps.setdefault(aux_id, StepState(PENDING))
+    if state.serving:
+        state.serving.append(for_step)
+    else:
+        state.serving = [for_step]
+        _start_aux(transition, StepRef(aux_id, transition.run.graph.nodes[aux_id], state))
+
+
+def _start_aux(transition: Transition, ref: StepRef) -> None:
+    transition.activate(ref.state)
+    if ref.state.attempts:
+        transition.actions.append(actions.ClearCheckpoint(ref.id, ref.state.attempts + 1))
+    tasks.start(transition, ref)
+
+
+def _dead_letter(transition: Transition, ref: StepRef) -> None:
+    transition.actions.append(tasks.dead_letter(transition.run, ref, ref.state.error))

@@ -1,0 +1,131 @@
+"""Carries a run as far as it can go without another event."""
+
+import heapq
+from collections.abc import Callable
+
+from dagnats.core import lifecycle, sagas, skips
+from dagnats.core.dataflow import run_output, too_large
+from dagnats.core.graph import Node
+from dagnats.core.state import COMPLETED, FAILED, PENDING, RUNNING, SKIPPED, StepState, Unwinding
+from dagnats.core.steps import approvals, children, maps, planners, responses, sleeps, tasks, waits
+from dagnats.core.transition import StepRef, Transition
+from dagnats.definition import model
+from dagnats.protocol import events
+
+# Every other type starts with a task.
+_START: dict[str, Callable[[Transition, StepRef], None]] = {
+    model.MAP: maps.start,
+    model.SLEEP: sleeps.start,
+    model.WAIT_FOR_EVENT: waits.start,
+    model.APPROVAL: approvals.start,
+    model.SUB_WORKFLOW: children.start,
+    model.RESPOND: responses.start,
+}
+_TAKE_NO_JOINED_INPUT = (model.WAIT_FOR_EVENT, model.APPROVAL, model.RESPOND)
+
+
+def proceed(transition: Transition) -> None:
+    run = transition.run
+    while run.status == RUNNING:
+        if transition.ended:
+            _after_end(transition, transition.ended.pop())
+        elif run.unwinding:
+            if run.active:
+                return
+            sagas.proceed_unwinding(transition, run.unwinding)
+        elif transition.ready:
+            _on_ready(transition, transition.ready.pop(0))
+        elif run.held and run.active < run.graph.max_steps:
+            _start(transition, _ref_of(transition, run.graph.nodes[heapq.heappop(run.held)[1]]))
+        elif run.remaining:
+            return
+        else:
+            _complete_run(transition)
+
+
+def _on_ready(transition: Transition, node: Node) -> None:
+    run, ref = transition.run, _ref_of(transition, node)
+    ref.state.unapproved = skips.is_unapproved(run, node)
+    if ref.state.unapproved or skips.is_skipped(run, node):
+        ref.state.status, ref.state.ended_ns = SKIPPED, transition.now
+        transition.ended.append(ref)
+    elif run.graph.max_steps:
+        ref.state.status = PENDING
+        heapq.heappush(run.held, (node.position, node.id))
+    else:
+        _start(transition, ref)
+
+
+def _start(transition: Transition, ref: StepRef) -> None:
+    state = ref.state
+    transition.activate(state)
+    if start := _START.get(ref.node.step.type):
+        state.attempts += 1
+        start(transition, ref)
+    else:
+        tasks.start(transition, ref)
+
+
+def _after_end(transition: Transition, ref: StepRef) -> None:
+    run, node, state = transition.run, ref.node, ref.state
+    if ref.is_item:
+        maps.after_item(transition, ref)
+        return
+    transition.uncount(state)
+    if state.iterations:
+        transition.disarm(ref.id, events.LOOP_TIMEOUT)
+    if node.is_aux:
+        sagas.after_aux_step(transition, ref)
+    elif state.status == FAILED:
+        maps.keep_for_undo(transition, ref)
+        sagas.after_failed_step(transition, ref)
+    else:
+        if node.step.compensate and state.status == COMPLETED:
+            run.undo.append(ref.id)
+        _after_done(transition, node)
+
+
+def _after_done(transition: Transition, node: Node) -> None:
+    for dependent in node.dependents:
+        if len(dependent.parents) > 1:
+            join = _ref_of(transition, dependent)
+            join.state.parents_done += 1
+            if _fails_by_size(transition, join, node) or join.state.parents_done < len(dependent.parents):
+                continue
+        transition.ready.append(dependent)
+    if node.planner:
+        planners.after_fragment_step(transition, node.planner)
+    else:
+        transition.run.remaining -= 1
+
+
+def _fails_by_size(transition: Transition, join: StepRef, parent: Node) -> bool:
+    """Fail a join once its input is too large, unless it may not need one or its failure may be handled."""
+    run, step, state = transition.run, join.node.step, join.state
+    if not run.max_value_bytes or step.skip_if or step.on_failure or step.type in _TAKE_NO_JOINED_INPUT:
+        return False
+    state.gathered_bytes += len(run.steps[parent.id].output)
+    if state.gathered_bytes <= run.max_value_bytes:
+        return False
+    if not run.unwinding and state.ended_ns != transition.now:
+        state.started_ns = transition.now
+        transition.fail(join, too_large("the step's input", state.gathered_bytes, run.max_value_bytes))
+    return True
+
+
+def _complete_run(transition: Transition) -> None:
+    run = transition.run
+    if run.graph.definition.output_schema is not None and (
+        violation := run.graph.output_violation(run_output(run))
+    ):
+        sagas.unwind(transition, Unwinding("", f"output validation: {violation}"))
+    else:
+        lifecycle.end(transition, COMPLETED)
+
+
+def _ref_of(transition: Transition, node: Node) -> StepRef:
+    steps = transition.run.steps
+    state = steps.get(node.id)
+    if state is None:
+        state = steps[node.id] = StepState(PENDING)
+    return StepRef(node.id, node, state)

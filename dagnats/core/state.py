@@ -1,0 +1,147 @@
+"""A run's state: the fold of its log.
+
+Encoded, it is the run's snapshot. Go workers read that, so a field with a name of theirs has their type.
+"""
+
+from typing import Final
+
+from msgspec import Raw, Struct, field
+
+from dagnats.core.graph import NO_GRAPH, Graph
+from dagnats.definition.model import Step
+from dagnats.protocol import wire
+from dagnats.protocol.versions import CORRECTED_RULES, FIRST_RULES
+
+PENDING: Final = "pending"
+QUEUED: Final = "queued"
+RUNNING: Final = "running"
+COMPLETED: Final = "completed"
+FAILED: Final = "failed"
+CANCELLED: Final = "cancelled"
+SKIPPED: Final = "skipped"
+RECOVERED: Final = "recovered"
+COMPENSATED: Final = "compensated"
+COMPENSATE_FAILED: Final = "compensate_failed"
+
+RUN_STATUSES: Final = (PENDING, RUNNING, COMPLETED, FAILED, CANCELLED, COMPENSATED, COMPENSATE_FAILED)
+TERMINAL: Final = frozenset({COMPLETED, FAILED, CANCELLED, COMPENSATED, COMPENSATE_FAILED})
+STEP_DONE: Final = frozenset({COMPLETED, SKIPPED, RECOVERED})
+STEP_ACTIVE: Final = frozenset({QUEUED, RUNNING})
+
+
+class LogEntry(Struct, gc=False):
+    """An event with its place in the log."""
+
+    seq: int
+    time_ns: int  # by the stream's clock
+    event: wire.Event
+    data: bytes = b""
+    message_id: str = ""  # needed only of an event that lacks its attempt or iteration
+
+
+class StepState(Struct, omit_defaults=True, gc=False):
+    """Of a step or a map item."""
+
+    status: str
+    attempts: int = 0
+    iterations: int = 0
+    output: bytes = b""
+    error: str = ""
+    child_run_id: str = ""
+    started_ns: int = 0
+    ended_ns: int = 0
+    parents_done: int = 0  # kept for joins only
+    counted: bool = False  # in `Run.active`
+    failures: int = 0  # retries used up
+    task_seq: int = 0  # while a task is out: its `log_seq`
+    sticky_worker: str = ""  # whom that task went to
+    ticket: int = 0  # while it waits at a gate or holds a slot
+    paused: bool = False
+    quiet_until_ns: int = 0  # until then the log would drop its worker's next result as a duplicate
+    item: bytes = b""  # a map item's input
+    previous: bytes = b""  # an agent loop's last continue payload, or a planner's plan
+    first_iteration: int = 0  # where `max_iterations` counts from
+    items: "list[StepState] | None" = None
+    open_parts: int = 0  # map items or fragment steps that are not done
+    serving: list[str] | None = None  # of an aux step: whom it runs for, now and next
+    gathered_bytes: int = 0  # of a map's finished items, or a join's finished parents
+    unapproved: bool = False  # it was skipped below an approval that was not granted
+    draining: bool = False  # of a map or a child: it starts nothing new, and its saga waits for it
+    draining_items: int = 0  # those that such a map still waits for
+    abandoned: bool = False  # its saga stopped waiting for a task that may yet take effect
+    start_hidden_until_ns: int = 0  # until then the log would drop its worker's next `step.started`
+    presumed_running: bool = False  # its task went out in that time
+
+
+class Unwinding(Struct, omit_defaults=True, gc=False):
+    """A run that cannot succeed any more."""
+
+    step_id: str  # the step that failed, if one did
+    error: str
+    outcome: str = ""  # its last status, if that is settled already
+    compensating: bool = False
+    overdue: bool = False  # its deadline has passed, and tasks that must be undone are in their grace period
+    child_failure: str = ""  # why a child could not be undone
+
+
+class Run(Struct, omit_defaults=True, gc=False):
+    run_id: str
+    workflow_id: str
+    status: str
+    created_at: str
+    revision: str
+    first_seq: int
+    seq: int  # of the last event that was applied
+    steps: dict[str, StepState]  # only those that have been reached
+    input: Raw = wire.ABSENT
+    error: str = ""
+    completed_at: str = ""
+    parent_run_id: str = ""
+    parent_step_id: str = ""
+    root_run_id: str = ""
+    depth: int = 0
+    listener: str = ""
+    trace_parent: str = ""
+    trace_state: str = ""
+    remaining: int = 0  # steps of the definition that are not done
+    active: int = 0  # steps under way
+    tasks_out: int = 0
+    ticket: int = 0  # while it waits for admission or holds its place
+    sticky_worker: str = ""
+    timers: dict[str, wire.Timer] = {}
+    held: list[tuple[int, str]] = []  # a heap of the ready steps that wait for `max_steps`
+    undo: list[str] = []  # completed steps that have a compensator, in order of completion
+    fragments: dict[str, tuple[Step, ...]] = {}
+    cancel_waiters: list[str] = []
+    unwinding: Unwinding | None = None
+    resumed_from: Unwinding | None = None  # until a resumed run is admitted
+    completed_late: str = ""  # a step whose effect came after the run had given up on it
+    size_bytes: int = field(default=0, name="weight")  # roughly
+    partial: bool = False  # of a snapshot: too large to store, so the steps are only in the log
+    rules: int = FIRST_RULES
+    max_value_bytes: int = 0
+    graph: Graph = NO_GRAPH  # never stored
+
+    @property
+    def finished(self) -> bool:
+        return self.status in TERMINAL
+
+    @property
+    def has_corrected_rules(self) -> bool:
+        return self.rules >= CORRECTED_RULES
+
+
+def resume_refusal(run: Run) -> str:
+    """Why the run cannot be resumed, or nothing if it can."""
+    if run.status != FAILED:
+        return f"run {run.run_id} is {run.status}: only a failed run can be resumed"
+    if run.unwinding is None:
+        return f"run {run.run_id} never started, so it cannot be resumed: {run.error}"
+    if run.unwinding.compensating:
+        return f"run {run.run_id} was compensated, so it cannot be resumed: start a new one"
+    if run.completed_late:
+        return (
+            f"run {run.run_id} cannot be resumed: step {run.completed_late} completed after the run had "
+            "given up on it, and would take effect twice"
+        )
+    return ""

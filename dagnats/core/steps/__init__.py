@@ -1,0 +1,1 @@
+"""How each type of step starts, ends and is stopped."""

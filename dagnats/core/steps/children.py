@@ -1,0 +1,76 @@
+"""Sub-workflow steps. Each attempt has a child of its own."""
+
+from msgspec import Raw
+
+from dagnats.core import actions
+from dagnats.core.dataflow import step_input
+from dagnats.core.state import CANCELLED, COMPENSATE_FAILED, LogEntry, Run
+from dagnats.core.transition import StepRef, Transition
+from dagnats.protocol import events, wire
+from dagnats.protocol.names import derived_id
+
+MAX_DEPTH = 16
+_MAX_NOTED_INPUT = 64 << 10  # a larger one is only in the child's own start
+
+
+def start(transition: Transition, ref: StepRef) -> None:
+    run, config = transition.run, ref.node.step.config
+    if run.depth + 1 >= MAX_DEPTH:
+        transition.fail(ref, f"cannot start {config.workflow}: sub-workflows nest at most {MAX_DEPTH} deep")
+        return
+    child_id = ref.state.child_run_id = derived_id(run.run_id, ref.id, str(ref.state.attempts))
+    data = step_input(run, ref.node)
+    child_input = Raw(data) if data else wire.ABSENT
+    note: dict[str, object] = {
+        "child_run_id": child_id,
+        "child_workflow": config.workflow,
+        "parent_step_id": ref.id,
+        "detach": config.detach,
+    }
+    if 0 < len(data) <= _MAX_NOTED_INPUT:
+        note["input"] = child_input
+    transition.append(events.WORKFLOW_SPAWN, ref.id, note)
+    transition.actions.append(actions.Spawn(child_id, config.workflow, ref.id, child_input, config.detach))
+
+
+def child_start(parent: Run, spawn: actions.Spawn, revision: str) -> wire.Start:
+    """Its rules are at least its parent's, which counts on being understood."""
+    start = wire.Start(spawn.workflow, revision, spawn.input, depth=parent.depth + 1)
+    start.rules, start.max_value_bytes = parent.rules, parent.max_value_bytes
+    if not spawn.detach:
+        start.parent_run_id, start.parent_step_id = parent.run_id, spawn.step_id
+        start.root_run_id = parent.root_run_id or parent.run_id
+    return start
+
+
+def on_ended(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    ended = wire.decode(wire.CHILD_ENDED, log_entry.event.payload)
+    if ended.child_run_id != ref.state.child_run_id:
+        return
+    state, unwinding = ref.state, transition.run.unwinding
+    was_asked_to_undo, state.draining = state.draining, False
+    if log_entry.event.type == events.CHILD_COMPLETED:
+        transition.complete(ref, ended.output)
+    elif was_asked_to_undo and ended.status == CANCELLED:
+        transition.cancel(ref)
+    else:
+        transition.fail(ref, f"child workflow failed: {ended.error}")
+        if unwinding and ended.status == COMPENSATE_FAILED:
+            unwinding.outcome = COMPENSATE_FAILED
+            unwinding.child_failure = f"step {ref.id} could not be undone: {state.error}"
+
+
+def undo(transition: Transition, ref: StepRef, *, overdue: bool = False) -> None:
+    """Have the child compensate what it has done. The step stays active until the child has ended."""
+    ref.state.draining = True
+    transition.actions.append(actions.CancelChild(ref.state.child_run_id, wire.CompensationRequest(overdue)))
+
+
+def stop(transition: Transition, ref: StepRef) -> None:
+    if ref.node.step.config.detach:
+        return
+    if transition.run.has_corrected_rules and transition.run.status != CANCELLED:
+        undo(transition, ref, overdue=True)
+    else:
+        transition.actions.append(actions.CancelChild(ref.state.child_run_id))
+    ref.state.draining = False

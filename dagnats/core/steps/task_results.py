@@ -1,0 +1,248 @@
+"""What workers report about a task, and what the engine's own timers and gates do."""
+
+from dagnats.core import actions, cancellation, retries
+from dagnats.core.state import QUEUED, RUNNING, LogEntry, Run
+from dagnats.core.steps import maps, planners, tasks
+from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition
+from dagnats.definition.model import AGENT_LOOP, PLANNER
+from dagnats.protocol import events, timers, wire
+from dagnats.protocol.names import is_token
+from dagnats.protocol.times import HOUR, MILLISECOND, SECOND, format_duration
+
+_QUIET_TIME = events.DUPLICATE_WINDOW + 250 * MILLISECOND
+_STICKY_PROBE_INTERVAL = 30 * SECOND
+_COMPLETIONS = (events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED)
+
+
+def on_started(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    if not _is_current(ref, log_entry):
+        return
+    state = ref.state
+    redelivered = state.status == RUNNING and not state.presumed_running
+    state.status, state.presumed_running = RUNNING, False
+    if (
+        ref.node.step.type == AGENT_LOOP
+        and log_entry.event.iteration is None
+        and transition.run.has_corrected_rules
+    ):
+        # A Go worker gives the start of every round of an attempt the same message id.
+        state.start_hidden_until_ns = transition.now + _QUIET_TIME
+    # The timeout covers all of an agent loop's iterations, but a worker that died does not use it up.
+    if ref.node.timeout_ms and (redelivered or not transition.is_armed(ref.id, events.STEP_FAILED)):
+        transition.arm(timers.STEP_TIMEOUT, ref.id, ref.node.timeout_ms * MILLISECOND, state.attempts)
+
+
+def on_completed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    if not _accept(transition, ref, log_entry):
+        return
+    event, run = log_entry.event, transition.run
+    tasks.end_attempt(transition, ref)
+    if ref.is_item:
+        if event.type == events.STEP_COMPLETED:
+            transition.append(events.MAP_INSTANCE_COMPLETED, ref.id)
+    elif ref.node.step.type == PLANNER:
+        planners.materialize(transition, ref, event.payload)
+        return
+    elif run.graph.definition.sticky and not run.sticky_worker and is_token(event.worker_id):
+        run.sticky_worker = event.worker_id
+        transition.actions.append(actions.Bind(event.worker_id))
+    transition.complete(ref, event.payload)
+
+
+def on_failed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    state = ref.state
+    if log_entry.event.due_ns:
+        if not transition.take_timer(log_entry.event):
+            return
+        transition.withdraw(ref.id)
+    elif not _accept(transition, ref, log_entry):
+        return
+    tasks.end_attempt(transition, ref)
+    state.start_hidden_until_ns = 0
+    failure = retries.read_failure(log_entry.event.payload)
+    state.failures += 1
+    if (
+        failure.failure_type == wire.NON_RETRIABLE
+        or state.failures > ref.node.retry.max_attempts
+        or not _may_go_on(transition.run, ref)
+    ):
+        if log_entry.event.due_ns and ref.node.step.compensate and transition.run.has_corrected_rules:
+            state.abandoned = True  # it timed out, which need not stop its worker
+        transition.fail(ref, failure.error)
+        return
+    state.status, state.error = RUNNING, failure.error[:MAX_ERROR_LENGTH]
+    action = timers.RETRY_AFTER if failure.failure_type == wire.RETRY_AFTER else timers.RETRY_BACKOFF
+    transition.arm(
+        action, ref.id, retries.delay_after(ref.node.retry, state.failures, failure), state.attempts
+    )
+
+
+def on_continue(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    if not _accept(transition, ref, log_entry):
+        return
+    state, config = ref.state, ref.node.step.config
+    tasks.invalidate(transition, ref)
+    tasks.release(transition, ref)
+    if state.paused:
+        state.paused = False
+        transition.disarm(ref.id, events.STEP_DUE)
+    if ref.node.step.type != AGENT_LOOP:
+        _abort(transition, ref, f"the worker asked to continue, which only a step of type {AGENT_LOOP} can")
+        return
+    state.iterations += 1
+    transition.keep_previous(state, log_entry.event.payload)
+    transition.append(events.LOOP_ITERATION, ref.id, {"iteration": state.iterations})
+    if state.iterations - state.first_iteration >= config.max_iterations:
+        _abort(transition, ref, f"agent loop exceeded max iterations ({config.max_iterations})")
+        return
+    if config.max_duration and not transition.is_armed(ref.id, events.LOOP_TIMEOUT):
+        transition.arm(timers.LOOP_TIMEOUT, ref.id, config.max_duration)
+    _send_again(transition, ref, config.loop_delay)
+
+
+def on_loop_timeout(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    if transition.take_timer(log_entry.event):
+        limit = format_duration(ref.node.step.config.max_duration)
+        _abort(transition, ref, f"agent loop exceeded max duration ({limit})")
+
+
+def on_paused(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    pause = wire.decode(wire.PAUSE, log_entry.event.payload)
+    if _is_current(ref, log_entry) and pause.log_seq == ref.state.task_seq:
+        tasks.end_attempt(transition, ref)
+        ref.state.paused = True
+        _send_again(transition, ref, min(max(pause.duration_ms, 0) * MILLISECOND, HOUR))
+
+
+def on_due(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    if timer := transition.take_timer(log_entry.event):
+        if timer.action != timers.DISPATCH_DELAY:
+            ref.state.attempts += 1
+        if timer.due_ns >= ref.state.quiet_until_ns:
+            ref.state.quiet_until_ns = 0
+        tasks.request(transition, ref)
+
+
+def on_granted(transition: Transition, ref: StepRef) -> None:
+    if ref.state.task_seq:
+        return
+    if ref.state.quiet_until_ns > transition.now:
+        tasks.release(transition, ref)
+        tasks.request(transition, ref)
+        return
+    if not ref.node.step.max_task_concurrency:
+        tasks.release(transition, ref)
+    tasks.send(transition, ref)
+
+
+def on_sticky_due(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    if not transition.take_timer(log_entry.event):
+        return
+    if ref.state.status == QUEUED:
+        _give_up_on_task(transition, ref)
+    else:
+        transition.actions.append(
+            actions.ProbeWorker(ref.id, tasks.subject_of(transition.run, ref), ref.state.task_seq)
+        )
+        transition.arm(timers.STICKY_CHECK, ref.id, _STICKY_PROBE_INTERVAL)
+
+
+def on_recalled(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    state = ref.state
+    if not state.task_seq or bytes(log_entry.event.payload) != b"%d" % state.task_seq:
+        return
+    # A worker that died or stopped may have done half of it. Only a result says what there is to undo.
+    was_begun = state.status == RUNNING and not state.presumed_running
+    must_finish = was_begun and transition.run.has_corrected_rules and bool(ref.node.step.compensate)
+    _give_up_on_task(transition, ref, must_finish=must_finish)
+
+
+def on_missing(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    """No queue will deliver the task again, so its worker is watched as a sticky one is."""
+    missing = wire.decode(wire.MISSING_TASK, log_entry.event.payload)
+    if missing.log_seq == ref.state.task_seq != 0 and not transition.is_armed(ref.id, events.STICKY_DUE):
+        transition.arm(timers.STICKY_CHECK, ref.id, min(max(missing.wait_ms, 1) * MILLISECOND, HOUR))
+
+
+def on_late_result(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    """Tell the operator of an effect that came too late for its saga."""
+    if log_entry.event.type in _COMPLETIONS and _matches(ref, log_entry):
+        ref.state.abandoned, transition.run.completed_late = False, ref.id
+        error = "the task completed after its saga had stopped waiting for it, so it was not compensated"
+        transition.actions.append(tasks.dead_letter(transition.run, ref, error, late=True))
+
+
+def track_duplicate_window(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    """A minimal worker's result, even one that does not count, hides its next for a while."""
+    event = log_entry.event
+    if not event.attempt_number and log_entry.message_id == f"{transition.run.run_id}.{ref.id}.{event.type}":
+        ref.state.quiet_until_ns = transition.now + _QUIET_TIME
+
+
+def _give_up_on_task(transition: Transition, ref: StepRef, *, must_finish: bool = False) -> None:
+    """No worker has the task: offer it to any, unless it is no longer needed."""
+    if not (must_finish or _may_go_on(transition.run, ref)):
+        _cancel(transition, ref)
+        return
+    if transition.run.sticky_worker:
+        transition.run.sticky_worker = ""
+        transition.actions.append(actions.Bind(""))
+    transition.withdraw(ref.id)
+    tasks.invalidate(transition, ref)
+    ref.state.paused = True  # so that the next worker looks for a checkpoint
+    tasks.send(transition, ref)
+
+
+def _send_again(transition: Transition, ref: StepRef, delay: int) -> None:
+    if not _may_go_on(transition.run, ref):
+        _cancel(transition, ref)
+    elif delay:
+        ref.state.status = RUNNING
+        transition.arm(timers.DISPATCH_DELAY, ref.id, delay)
+    else:
+        tasks.request(transition, ref)
+
+
+def _cancel(transition: Transition, ref: StepRef) -> None:
+    if ref.is_item:
+        maps.drop_item(transition, ref)
+    else:
+        cancellation.cancel_step(transition, ref)
+
+
+def _abort(transition: Transition, ref: StepRef, error: str) -> None:
+    tasks.stop(transition, ref)
+    transition.fail(ref, error)
+
+
+def _may_go_on(run: Run, ref: StepRef) -> bool:
+    """A saga lets a task finish but sends no other, except for a map that it will have to undo."""
+    if ref.is_item:
+        return not run.steps[ref.node.id].draining
+    return run.unwinding is None or run.unwinding.compensating
+
+
+def _accept(transition: Transition, ref: StepRef, log_entry: LogEntry) -> bool:
+    if not log_entry.event.attempt_number:
+        track_duplicate_window(transition, ref, log_entry)
+    # A second delivery may end a task that the first has paused. That result must count: the log would
+    # drop the next one, which has the same id.
+    return bool(ref.state.task_seq or ref.state.paused) and _matches(ref, log_entry)
+
+
+def _is_current(ref: StepRef, log_entry: LogEntry) -> bool:
+    """Whether the event is about the task that is out."""
+    return bool(ref.state.task_seq) and _matches(ref, log_entry)
+
+
+def _matches(ref: StepRef, log_entry: LogEntry) -> bool:
+    """Whether the event is about this attempt and iteration. What it does not say is taken to match."""
+    state, event = ref.state, log_entry.event
+    if event.attempt_number and event.attempt_number != state.attempts:
+        return False
+    if event.iteration is not None:
+        return event.iteration == state.iterations
+    # A Go worker's continue has the id `{run}.{step}.continue.{iteration}.{time}`.
+    _, marker, rest = log_entry.message_id.partition(f".{ref.id}.continue.")
+    iteration, dot, _ = rest.partition(".")
+    return not (marker and dot and iteration.isdecimal()) or iteration == str(state.iterations)

@@ -1,0 +1,167 @@
+"""What stands between a stored event and `advance`.
+
+An event that cannot be read changes no state. If it is the result that a step waits for, it asks for an
+ordinary failure to be appended, so every release folds the log alike and recovery treats it as any effect.
+"""
+
+from typing import Any
+
+from msgspec import Raw
+from msgspec.json import Decoder
+
+from dagnats.core import salvage
+from dagnats.core.actions import Action, Append
+from dagnats.core.advance import advance, read_start
+from dagnats.core.state import STEP_ACTIVE, LogEntry, Run
+from dagnats.core.transition import StepRef, find_step
+from dagnats.definition import model
+from dagnats.protocol import events, gates, names, trace_context, wire
+from dagnats.protocol.nesting import MAX_NESTING, TOO_DEEP, nests_beyond
+from dagnats.protocol.times import format_time
+from dagnats.protocol.versions import CORRECTED_RULES
+
+_MAX_CAUSE = 1000
+_MAX_NUMBER = 2**53
+_OUTPUTS = frozenset({events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED, events.STEP_CONTINUE})
+_OF_TASKS = _OUTPUTS | {events.STEP_FAILED, events.STEP_PAUSED}
+_OF_CHILDREN = frozenset({events.CHILD_COMPLETED, events.CHILD_FAILED})
+_WITH_VALUES = _OUTPUTS | {events.CHILD_COMPLETED, events.WAIT_MATCHED, events.APPROVAL_GRANTED}
+# How the steps that have no task are ended.
+_ENDED_BY = {
+    model.WAIT_FOR_EVENT: {events.WAIT_MATCHED},
+    model.APPROVAL: {events.APPROVAL_GRANTED, events.APPROVAL_REJECTED},
+    model.RESPOND: {events.STEP_COMPLETED},
+}
+_PAYLOADS: dict[str, Decoder[Any]] = {
+    events.STEP_PAUSED: wire.PAUSE,
+    events.CHILD_COMPLETED: wire.CHILD_ENDED,
+    events.CHILD_FAILED: wire.CHILD_ENDED,
+    events.SLOT_GRANTED: gates.VERDICT,
+    events.SLOT_DENIED: gates.VERDICT,
+    events.TASK_MISSING: wire.MISSING_TASK,
+    events.COMPENSATION_REQUESTED: wire.COMPENSATION_REQUEST,
+}
+
+
+class UnreadableEvent(LogEntry, gc=False):
+    """An entry of a log that is no event. Its `event` has only the run's id."""
+
+    cause: str = ""
+
+
+def flaw(run: Run, log_entry: LogEntry) -> str:
+    """Why the entry, which must have its `data`, does not count in this run. Empty if it does."""
+    if type(log_entry) is UnreadableEvent:
+        return log_entry.cause
+    kind = log_entry.event.type
+    if kind in _PAYLOADS:
+        try:
+            wire.decode(_PAYLOADS[kind], log_entry.event.payload)
+        except wire.Unreadable as error:
+            return f"its payload: {error}"
+    return _value_flaw(run, log_entry)
+
+
+def pass_over(run: Run, log_entry: LogEntry, cause: str) -> list[Action]:
+    """In the place of `advance`, for an entry with a `flaw`."""
+    todo = _fail_its_step(run, log_entry, cause)
+    if type(log_entry) is UnreadableEvent or _value_flaw(run, log_entry):
+        return todo
+    return advance(run, log_entry) + todo  # which passes over a payload that it cannot decode
+
+
+def checked_start(event: wire.Event) -> wire.Start | None:
+    """As `read_start`. A start with a field that cannot be used fails its run, and loses that field."""
+    start = read_start(event)
+    if start is None or start.rules < CORRECTED_RULES:
+        return start
+    if event.trace_parent or event.trace_state:
+        event.trace_parent, event.trace_state = trace_context.checked(event.trace_parent, event.trace_state)
+    for field, is_valid in _START_NAMES:
+        if (name := getattr(start, field)) and not is_valid(name):
+            start.error = f"cannot start: invalid {field} {name[:140]!r}"
+            setattr(start, field, "")
+    for field in ("depth", "max_value_bytes"):
+        if not 0 <= getattr(start, field) < _MAX_NUMBER:
+            start.error = f"cannot start: its {field} is out of range"
+            setattr(start, field, 0)
+    if cause := encoding_flaw(bytes(start.input)):
+        start.error, start.input = f"cannot start: its input is {cause}", wire.ABSENT
+    return start
+
+
+_START_NAMES = (
+    ("workflow", names.is_name),
+    ("listener", names.is_token),
+    ("parent_run_id", names.is_token),
+    ("parent_step_id", names.is_step_id),
+    ("root_run_id", names.is_token),
+)
+
+
+def encoding_flaw(data: bytes) -> str:
+    if not data.isascii():
+        try:
+            data.decode()
+        except UnicodeDecodeError as error:
+            return f"not UTF-8: it has the byte 0x{data[error.start]:02x}"
+    return ""
+
+
+def failure_of(run: Run, ref: StepRef, error: str, time_ns: int) -> wire.Event:
+    """The event that fails what a step is doing now, for good, and nothing that it does later."""
+    state = ref.state
+    kind, payload = events.STEP_FAILED, wire.encode(wire.Failure(error, wire.NON_RETRIABLE))
+    if ref.node.step.type == model.SUB_WORKFLOW:
+        kind, payload = events.CHILD_FAILED, wire.encode(wire.ChildEnded(state.child_run_id, ref.id, error))
+    return wire.Event(
+        kind, run.run_id, ref.id, format_time(time_ns), Raw(payload), state.attempts, state.iterations
+    )
+
+
+def _value_flaw(run: Run, log_entry: LogEntry) -> str:
+    """The first rules take such a value as it is."""
+    event, data = log_entry.event, log_entry.data
+    if run.rules < CORRECTED_RULES or event.type not in _WITH_VALUES:
+        return ""
+    if not data.isascii() and (cause := encoding_flaw(bytes(event.payload))):
+        return f"its payload is {cause}"
+    is_long = len(event.payload) > 2 * MAX_NESTING
+    if is_long and event.type in _OUTPUTS and nests_beyond(bytes(event.payload), MAX_NESTING):
+        ref = find_step(run, event.step_id)
+        # A respond step hands on what it got, which a map may have wrapped once more.
+        return "" if ref and ref.node.step.type == model.RESPOND else TOO_DEEP
+    return ""
+
+
+def _fail_its_step(run: Run, log_entry: LogEntry, cause: str) -> list[Action]:
+    origins = salvage.from_body(log_entry.data), salvage.from_message_id(run.run_id, log_entry.message_id)
+    body, named = origins
+    event = log_entry.event
+    if type(log_entry) is not UnreadableEvent:
+        body.type, body.step_id = event.type, event.step_id
+        body.attempt, body.iteration = event.attempt_number or None, event.iteration
+    kind = body.type or named.type
+    ref = find_step(run, body.step_id) or find_step(run, named.step_id)
+    if ref is None or body.run_id not in ("", run.run_id) or not _is_awaited(ref, kind, origins):
+        return []
+    error = f"its {kind} could not be read: {cause[:_MAX_CAUSE]}"
+    failure = failure_of(run, ref, error, log_entry.time_ns)
+    return [Append(failure, f"{run.run_id}.{ref.id}.unreadable.{log_entry.seq}.engine")]
+
+
+def _is_awaited(ref: StepRef, kind: str, origins: tuple[salvage.Origin, salvage.Origin]) -> bool:
+    """As with a result that can be read, what it does not say is taken to match."""
+    state, step_type = ref.state, ref.node.step.type
+    if state.status not in STEP_ACTIVE or any(
+        each.attempt not in (None, state.attempts) or each.iteration not in (None, state.iterations)
+        for each in origins
+    ):
+        return False
+    if step_type == model.SUB_WORKFLOW:
+        return kind in _OF_CHILDREN and state.child_run_id in (each.child_run_id for each in origins)
+    if step_type in _ENDED_BY:
+        return kind in _ENDED_BY[step_type]
+    if kind == events.STEP_PAUSED:
+        return bool(state.task_seq) and all(each.log_seq in (None, state.task_seq) for each in origins)
+    return kind in _OF_TASKS and bool(state.task_seq or state.paused)

@@ -1,1 +1,0 @@
-"""Definitions, run state and `advance`: no I/O, clock or randomness. Internal."""

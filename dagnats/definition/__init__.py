@@ -1,0 +1,1 @@
+"""The model of a workflow: its validation, file formats, cron expressions and diagrams."""

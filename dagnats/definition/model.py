@@ -1,0 +1,196 @@
+"""A workflow definition as it is stored: checked, with every duration in nanoseconds.
+
+The annotations hold the rules for single fields; `parsing` and `step_checks` have those across fields.
+"""
+
+from typing import Annotated, Any, Final
+
+from msgspec import Struct, field
+
+from dagnats.definition.constraints import (
+    Default,
+    DotPath,
+    Duration,
+    MaxLength,
+    Name,
+    OneOf,
+    at_most,
+    not_empty,
+    positive,
+    within,
+)
+from dagnats.protocol.times import DAY
+
+NORMAL: Final = "normal"
+AGENT: Final = "agent"
+AGENT_LOOP: Final = "agent_loop"
+MAP: Final = "map"
+PLANNER: Final = "planner"
+SLEEP: Final = "sleep"
+WAIT_FOR_EVENT: Final = "wait_for_event"
+APPROVAL: Final = "approval"
+SUB_WORKFLOW: Final = "sub_workflow"
+RESPOND: Final = "respond"
+
+TASK_TYPES: Final = frozenset({NORMAL, AGENT, AGENT_LOOP, MAP, PLANNER})
+STEP_TYPES: Final = (
+    NORMAL,
+    AGENT,
+    AGENT_LOOP,
+    MAP,
+    PLANNER,
+    SLEEP,
+    WAIT_FOR_EVENT,
+    APPROVAL,
+    SUB_WORKFLOW,
+    RESPOND,
+)
+
+DEFAULT_MAX_ITEMS: Final = 1000
+MAX_STEPS: Final = 10_000
+
+_Positive = Annotated[int, positive]
+_Period = Annotated[Duration, positive]
+_Retries = Annotated[int, within(0, 100_000)]
+_Slots = Annotated[int, within(0, 1000)]
+_Offset = Annotated[int, within(-600, 600)]
+
+
+class _Part(Struct, omit_defaults=True, frozen=True, kw_only=True):
+    pass
+
+
+class RetryPolicy(_Part, frozen=True):
+    max_attempts: _Retries = 0  # the number of retries
+    strategy: Annotated[str, OneOf("fixed", "linear", "exponential")] = "fixed"
+    initial_delay: Duration = 0
+    max_delay: Duration = 0
+    multiplier: Annotated[float, positive] = 0.0  # 0 means 2
+
+
+class SkipIf(_Part, frozen=True):
+    step_id: str
+    field: Annotated[str, not_empty]
+    op: Annotated[str, OneOf("==", "!=", "<", ">", "<=", ">=")]
+    value: Any = None
+
+
+class Match(_Part, frozen=True):
+    left: DotPath
+    op: Annotated[str, OneOf("eq")]
+    right: DotPath
+
+
+class RateLimit(_Part, frozen=True):
+    limit: _Positive
+    period: _Period
+
+
+class KeyedRateLimit(_Part, frozen=True):
+    key: DotPath
+    limit: _Positive
+    period: _Period
+    units: _Positive
+
+
+class StepConfig(_Part, frozen=True):
+    """The `config` of every step type. Validation allows each type only its own fields."""
+
+    # agent_loop
+    max_iterations: _Positive = 0
+    max_duration: Duration = 0
+    loop_delay: Duration = 0
+    budget_warn_at: _Positive = 0
+    budget_force_at: _Positive = 0
+    # sub_workflow
+    workflow: Name = ""
+    detach: bool = False
+    # map
+    max_items: Annotated[int, within(1, 100_000)] = 0  # 0 means DEFAULT_MAX_ITEMS
+    # sleep
+    duration: Annotated[Duration, at_most(365 * DAY)] = 0
+    cron: str = ""
+    until_input_path: DotPath = ""
+    # wait_for_event, and `timeout` for approval too
+    event: Name = ""
+    match: Match | None = None
+    lookback: Annotated[Duration, at_most(DAY)] = 0
+    timeout: Duration = 0
+    # approval
+    subject: str = ""
+    description: str = ""
+    metadata: dict[str, str] | None = None
+    # planner
+    max_steps: Annotated[int, within(1, 100)] = 0
+    max_depth: Annotated[int, within(0, 10)] = 0
+    allowed_tasks: list[Name] | None = None
+    # respond
+    status: Annotated[int, within(200, 599)] = 0
+    headers: dict[str, str] | None = None
+    body_from: DotPath = ""
+    content_type: str = ""
+
+
+NO_CONFIG: Final = StepConfig()
+
+
+class Step(_Part, frozen=True):
+    # The first four have no default so that they are always stored, as Go readers expect.
+    id: Name
+    task: Annotated[Name, Default("")]
+    timeout: Annotated[Duration, Default(0)]
+    type: Annotated[str, OneOf(*STEP_TYPES), Default(NORMAL)]
+    depends_on: Annotated[tuple[str, ...], MaxLength(MAX_STEPS)] = ()
+    config: StepConfig = NO_CONFIG
+    retries: _Retries = 0
+    retry: RetryPolicy | None = None
+    skip_if: SkipIf | None = None
+    on_failure: str = ""
+    compensate: str = ""
+    worker_group: Name = ""
+    rate_limit: RateLimit | None = None
+    keyed_rate_limit: KeyedRateLimit | None = None
+    max_task_concurrency: _Slots = 0
+    metadata: dict[str, str] | None = None
+    required_capabilities: list[str] | None = None
+    singleton: bool = False  # accepted for Go files; it has no effect there either
+
+
+class Concurrency(_Part, frozen=True):
+    max_runs: _Positive = 0
+    max_steps: _Slots = 0
+    key: DotPath = ""
+
+
+class Priority(_Part, frozen=True):
+    key: DotPath
+    rules: Annotated[dict[str, _Offset], MaxLength(20), not_empty]
+    default_offset: _Offset = 0
+
+
+class Singleton(_Part, frozen=True):
+    mode: Annotated[str, OneOf("skip", "cancel")]
+    key: DotPath = ""
+
+
+class CancelOn(_Part, frozen=True):
+    event: Name
+    match: Match | None = None
+    timeout: Duration = 0
+
+
+class Definition(_Part, frozen=True):
+    name: Name
+    version: Annotated[str, Default("")]
+    steps: Annotated[tuple[Step, ...], MaxLength(MAX_STEPS), not_empty]
+    default_retry: RetryPolicy | None = None
+    timeout: Duration = 0
+    concurrency: Concurrency | None = None
+    input_schema: Any = None
+    output_schema: Any = None
+    aux_steps: dict[str, bool] = field(default_factory=dict)  # derived from on_failure and compensate
+    idempotency_key: DotPath = ""
+    sticky: Annotated[str, OneOf("soft", "hard")] = ""
+    priority: Priority | None = None
+    singleton: Singleton | None = None
+    cancel_on: Annotated[tuple[CancelOn, ...], MaxLength(5)] = ()

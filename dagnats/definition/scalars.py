@@ -1,0 +1,141 @@
+"""Single values of a document, read as the type that their field has. Each reader raises ValueError."""
+
+import math
+import re
+from datetime import timedelta
+
+from dagnats.definition.constraints import nearest, quoted
+from dagnats.protocol.nesting import MAX_NESTING
+from dagnats.protocol.times import MILLISECOND, parse_duration
+
+_MAX_INTEGER = 2**63 - 1
+_MAX_VALUE_NESTING = MAX_NESTING - 4  # leaves room for the levels of the definition around the value
+
+_DIGITS = r"[0-9]+(?:_[0-9]+)*"
+_INTEGER = re.compile(rf"[-+]?{_DIGITS}")
+_PREFIXED_INTEGER = re.compile(r"0x[0-9a-fA-F]+|0o[0-7]+")
+_FLOAT = re.compile(rf"[-+]?(?:\.[0-9]+|{_DIGITS}(?:\.[0-9]*)?)(?:[eE][-+]?[0-9]+)?")
+_BOOLEANS = {"true": True, "false": False}
+# As in YAML 1.2, these are text (the country NO) unless the field is a boolean.
+_FLAGS = _BOOLEANS | {"yes": True, "on": True, "no": False, "off": False}
+
+
+class Unquoted(str):
+    """A YAML scalar without quotes: the text as typed in a text field, else what it spells."""
+
+    __slots__ = ()
+
+
+def _spelled(value: object) -> object:
+    if not isinstance(value, Unquoted):
+        return value
+    if len(value) <= 400:
+        if _INTEGER.fullmatch(value):
+            return int(value)
+        if _PREFIXED_INTEGER.fullmatch(value):
+            return int(value, 0)
+        if _FLOAT.fullmatch(value):
+            return float(value)
+    return _BOOLEANS.get(value.lower(), str(value))
+
+
+def expected(kind: str, value: object) -> str:
+    value = _spelled(value)
+    if isinstance(value, str):
+        found = f"the text {quoted(value)}"
+    elif isinstance(value, dict):
+        found = "an object"
+    elif isinstance(value, list | tuple):
+        found = "a list"
+    elif value is None:
+        found = "null"
+    elif isinstance(value, float) or (isinstance(value, int) and abs(value) <= _MAX_INTEGER):
+        found = str(value).lower()
+    else:
+        found = f"a value of type {type(value).__name__}"
+    return f"must be {kind}, not {found}"
+
+
+def read_text(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError(expected("text", value))
+    try:
+        return value.encode().decode()  # also makes a plain str of any subclass
+    except UnicodeError:
+        raise ValueError("holds half of a surrogate pair, which is not valid Unicode") from None
+
+
+def read_word(words: tuple[str, ...], value: object) -> str:
+    text = read_text(value)
+    for word in words:
+        if word.lower() == text.strip().lower():
+            return word
+    raise ValueError(f"{quoted(text)} is not one of {', '.join(words)}{nearest(text, words)}")
+
+
+def read_boolean(value: object) -> bool:
+    flag = _FLAGS.get(value.lower()) if isinstance(value, Unquoted) else value
+    if not isinstance(flag, bool):
+        raise ValueError(expected("true or false", value))
+    return flag
+
+
+def _read_number(value: object, kind: str) -> int | float:
+    number = _spelled(value)
+    if isinstance(number, bool) or not isinstance(number, int | float):
+        raise ValueError(expected(kind, value))
+    if not abs(number) <= _MAX_INTEGER:  # also true of NaN
+        raise ValueError("is out of range")
+    return number
+
+
+def read_float(value: object) -> float:
+    return float(_read_number(value, "a number"))
+
+
+def read_integer(value: object, kind: str = "a whole number") -> int:
+    number = _read_number(value, kind)
+    if number != int(number):
+        raise ValueError(expected(kind, value))
+    return int(number)
+
+
+def read_duration(value: object) -> int:
+    value = _spelled(value)
+    if isinstance(value, timedelta):
+        nanoseconds = value // timedelta(microseconds=1) * 1000
+    elif isinstance(value, str):
+        nanoseconds = parse_duration(value)
+    else:
+        nanoseconds = read_integer(value, "a duration such as 30s")
+        if 0 < nanoseconds < MILLISECOND:
+            raise ValueError(f'a bare number means nanoseconds; for seconds write "{nanoseconds}s"')
+    if nanoseconds < 0:
+        raise ValueError("must not be negative")
+    if 0 < nanoseconds < MILLISECOND:
+        raise ValueError("must be at least 1ms")
+    if nanoseconds > _MAX_INTEGER:
+        raise ValueError("must be under 292 years")
+    return nanoseconds
+
+
+def read_json(value: object, depth: int = 0) -> object:
+    """Any JSON value, copied."""
+    value = _spelled(value)
+    if isinstance(value, dict | list | tuple) and depth == _MAX_VALUE_NESTING:
+        raise ValueError("is nested too deeply")
+    if isinstance(value, dict):
+        return {read_key(key): read_json(member, depth + 1) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return [read_json(item, depth + 1) for item in value]
+    if isinstance(value, str):
+        return read_text(value)
+    if value is None or isinstance(value, int) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    raise ValueError(expected("JSON throughout", value))
+
+
+def read_key(key: object) -> str:
+    if not isinstance(key, str):
+        raise ValueError("a key " + expected("text", key))
+    return read_text(key)

@@ -1,0 +1,1 @@
+"""NATS and JetStream: connecting, publishing, consuming and KV. It knows nothing of workflows."""

@@ -1,0 +1,1 @@
+"""Event loops, threads, signals and retries. It knows neither NATS nor workflows."""

@@ -1,0 +1,58 @@
+"""Every group of routes that the bridge serves. `bridge.routing` says how to write one."""
+
+from typing import Any
+
+from dagnats.server.bridge import openapi, workers
+from dagnats.server.bridge.access import Access
+from dagnats.server.bridge.call import Call
+from dagnats.server.bridge.routes import (
+    caller,
+    dead_letters,
+    deployment,
+    events,
+    health,
+    hooks,
+    jobs,
+    metrics,
+    nats_api,
+    run_actions,
+    run_batches,
+    run_outline,
+    runs,
+    scheduled_runs,
+    singletons,
+    triggers,
+    workflows,
+)
+from dagnats.server.bridge.routing import RouteGroup
+
+_description = RouteGroup("description", Access.API)
+
+GROUPS = (
+    health.routes,
+    workers.routes,
+    workflows.routes,
+    run_batches.routes,
+    scheduled_runs.routes,
+    runs.routes,
+    run_actions.routes,
+    run_outline.routes,
+    events.routes,
+    triggers.routes,
+    hooks.routes,
+    singletons.routes,
+    dead_letters.routes,
+    jobs.routes,
+    deployment.routes,
+    metrics.routes,
+    nats_api.routes,
+    caller.routes,
+    _description,
+)
+
+
+@_description.add("GET", "/openapi.json")
+async def describe_api(call: Call) -> dict[str, Any]:
+    """This description of the API, with the paths of the enabled webhook and HTTP triggers."""
+    fixed = [group for group in GROUPS if group is not hooks.routes]
+    return openapi.describe([*fixed, hooks.as_routes(await call.services.stored_triggers.all())])

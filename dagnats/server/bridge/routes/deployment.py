@@ -1,0 +1,34 @@
+"""Workers, queues, streams, shards and processes."""
+
+from dagnats.client.deployment import Queue, StreamSize
+from dagnats.protocol.wire import WorkerRegistration
+from dagnats.server.bridge.access import Access
+from dagnats.server.bridge.call import Call
+from dagnats.server.bridge.routing import RouteGroup
+from dagnats.store.cluster.status import Status, read_status
+
+routes = RouteGroup("deployment", Access.API)
+
+
+@routes.add("GET", "/workers", max_calls=64)
+async def list_workers(call: Call) -> list[WorkerRegistration]:
+    """The workers that have reported within the last minute."""
+    return await call.services.deployment.workers()
+
+
+@routes.add("GET", "/queues", max_calls=16)
+async def list_queues(call: Call) -> list[Queue]:
+    """How many tasks of each type wait for a worker, and how many are being worked on."""
+    return await call.services.deployment.queues()
+
+
+@routes.add("GET", "/streams", max_calls=16)
+async def list_streams(call: Call) -> list[StreamSize]:
+    """The size of each stream and bucket."""
+    return await call.services.deployment.streams()
+
+
+@routes.add("GET", "/shards", max_calls=64)
+async def list_shards(call: Call) -> Status:
+    """The owner and lag of each shard, and the CPU and memory of each process."""
+    return await read_status(call.bridge.store)

@@ -1,0 +1,137 @@
+"""A run's log and streamed output, and the external events that runs wait for."""
+
+import codecs
+import contextlib
+from collections.abc import AsyncGenerator
+from typing import Annotated, Literal
+
+from aiohttp import web
+from msgspec import Meta, Raw, Struct
+
+from dagnats.client.approvals import public_payload
+from dagnats.errors import InvalidInput
+from dagnats.protocol import wire
+from dagnats.protocol.codec import require_json
+from dagnats.protocol.times import format_time
+from dagnats.server.bridge import arrays, sse
+from dagnats.server.bridge.access import CONFIG, Access, is_read_only
+from dagnats.server.bridge.call import Call
+from dagnats.server.bridge.routes.runs import UNKNOWN_RUN
+from dagnats.server.bridge.routing import RouteGroup
+
+routes = RouteGroup("events", Access.API)
+
+
+class LoggedEvent(Struct, omit_defaults=True):
+    """An entry of a run's log. `timestamp` is when it was stored."""
+
+    seq: int
+    timestamp: str
+    type: str
+    run_id: str
+    step_id: str = ""
+    attempt_number: int = 0
+    iteration: int | None = None
+    worker_id: str = ""
+    started_at: Annotated[str, Meta(description="When the attempt began, by its worker's clock.")] = ""
+    payload: Raw = wire.ABSENT
+    payload_bytes: Annotated[int, Meta(description="The size of a payload that was left out.")] = 0
+
+
+class EventSent(Struct):
+    status: Literal["sent"]
+    event: str
+    sequence: int
+
+
+class _OfStep(Struct):
+    step: Annotated[str, Meta(description="Only this step's output.")] = ""
+
+
+class _Following(Struct):
+    after: Annotated[int, Meta(ge=0, lt=10**18, description="Only events past this sequence.")] = 0
+    follow: Annotated[bool, Meta(description="Server-sent events, whatever Accept says.")] = False
+    limit: Annotated[int, Meta(ge=1, description="At most this many events.")] | None = None
+    max_payload: Annotated[int, Meta(ge=0, description="Leave out payloads of more bytes.")] | None = None
+
+
+@routes.add(
+    "GET",
+    "/runs/{run_id}/events",
+    errors=UNKNOWN_RUN,
+    headers={"Last-Event-ID": "As `after`, for a stream that reconnects."},
+    gives={"application/json": list[LoggedEvent], sse.MEDIA_TYPE: str},
+)
+async def get_run_events(call: Call, run_id: str, query: _Following) -> web.StreamResponse:
+    """A run's log as an array, or with `Accept: text/event-stream` live until the run ends."""
+    after = sse.last_seen(call, query.after)
+    if query.follow or sse.is_accepted(call):
+        await call.services.reader.get(run_id)  # for a 404, which cannot be sent once the stream is open
+        return await sse.stream(call, _frames(_events(call, run_id, after, query, follow=True)))
+    return await arrays.stream(call, _events(call, run_id, after, query, follow=False))
+
+
+async def _events(
+    call: Call, run_id: str, after: int, query: _Following, *, follow: bool
+) -> AsyncGenerator[LoggedEvent, None]:
+    sent, hides_tokens = 0, is_read_only(call.request, call.request.app[CONFIG])
+    async with contextlib.aclosing(call.services.follower.events(run_id, after + 1, follow=follow)) as log:
+        async for log_entry in log:
+            event = log_entry.event
+            payload = Raw(public_payload(event)) if hides_tokens else event.payload
+            is_cut = query.max_payload is not None and len(payload) > query.max_payload
+            yield LoggedEvent(
+                log_entry.seq,
+                format_time(log_entry.time_ns),
+                event.type,
+                run_id,
+                event.step_id,
+                event.attempt_number,
+                event.iteration,
+                event.worker_id,
+                event.started_at,
+                wire.ABSENT if is_cut or not payload else payload,
+                len(payload) if is_cut else 0,
+            )
+            if (sent := sent + 1) == query.limit:
+                return
+
+
+async def _frames(events: AsyncGenerator[LoggedEvent, None]) -> AsyncGenerator[bytes, None]:
+    async with contextlib.aclosing(events):
+        async for event in events:
+            yield sse.frame(wire.encode(event), event=event.type, id=event.seq)
+
+
+@routes.add("GET", "/runs/{run_id}/stream", errors=UNKNOWN_RUN, max_calls=1024, gives={sse.MEDIA_TYPE: str})
+async def stream_run_output(call: Call, run_id: str, query: _OfStep) -> web.StreamResponse:
+    """What the run's handlers stream from now on, as events `chunk`, and then the event `end`.
+
+    Streamed output is not stored: what was sent before the stream opened is not repeated.
+    """
+    await call.services.reader.get(run_id)
+    return await sse.stream(call, _chunks(call, run_id, query.step))
+
+
+async def _chunks(call: Call, run_id: str, step_id: str) -> AsyncGenerator[bytes, None]:
+    async with contextlib.aclosing(call.services.follower.stream(run_id)) as chunks:
+        async for chunk in chunks:
+            if not step_id or chunk.step_id == step_id:
+                data = wire.encode({"step_id": chunk.step_id, "data": _as_json(chunk.data)})
+                yield sse.frame(data, event="chunk")
+    run = await call.services.reader.get(run_id)
+    yield sse.frame(wire.encode({"status": run.status}), event="end")
+
+
+def _as_json(data: bytes) -> Raw | str:
+    try:
+        return Raw(require_json(data))
+    except InvalidInput:  # a worker on NATS may send any bytes
+        return data.decode(errors="replace")
+
+
+@routes.add("POST", "/events/{name}", status=202)
+async def send_event(call: Call, name: str, body: bytes) -> EventSent:
+    """Store an event, with the body as its JSON, for the runs that wait for it."""
+    data = body.removeprefix(codecs.BOM_UTF8)
+    return EventSent("sent", name, await call.services.control.send_event(name, data))

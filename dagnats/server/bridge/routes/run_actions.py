@@ -1,0 +1,120 @@
+"""Acting on one run."""
+
+import codecs
+from typing import Literal
+
+import msgspec
+from msgspec import Raw, Struct
+
+from dagnats.client.approvals import MAX_BODY_BYTES, PendingApproval
+from dagnats.client.bulk import Retried
+from dagnats.protocol import wire
+from dagnats.server.bridge.access import Access
+from dagnats.server.bridge.call import Call, decode_json
+from dagnats.server.bridge.routes.runs import UNKNOWN_RUN
+from dagnats.server.bridge.routing import RouteGroup
+from dagnats.store.signals import MAX_SIGNAL_BYTES
+
+routes = RouteGroup("runs", Access.API)
+
+_UNKNOWN_OR_FINISHED = {**UNKNOWN_RUN, 409: "The run has finished."}
+
+
+class RunChanged(Struct):
+    status: Literal["cancelled", "resumed"]
+    run_id: str
+
+
+class SignalSent(Struct):
+    status: Literal["sent"]
+    run_id: str
+    signal: str
+
+
+class Decided(Struct):
+    status: Literal["approved", "rejected"]
+    run_id: str
+    step: str
+
+
+class Rerun(Struct):
+    input: Raw = wire.ABSENT
+
+
+_RERUN = msgspec.json.Decoder(Rerun)
+
+
+class _Verdict(Struct):
+    action: Literal["approve", "reject"]
+
+
+class _Decision(_Verdict):
+    token: str
+
+
+class _OfRun(Struct):
+    run_id: str = ""
+
+
+@routes.add("POST", "/runs/{run_id}/cancel", errors=_UNKNOWN_OR_FINISHED)
+async def cancel_run(call: Call, run_id: str) -> RunChanged:
+    """Cancel a run, with its attached children."""
+    await call.services.control.cancel(run_id)
+    return RunChanged("cancelled", run_id)
+
+
+@routes.add("POST", "/runs/{run_id}/resume", errors={**UNKNOWN_RUN, 409: "The run cannot be resumed."})
+async def resume_run(call: Call, run_id: str) -> RunChanged:
+    """Reopen a failed run at its failed steps, keeping the finished ones."""
+    await call.services.control.resume(run_id)
+    return RunChanged("resumed", run_id)
+
+
+@routes.add("POST", "/runs/{run_id}/retry", status=201, takes=Rerun, errors={404: "No such run or workflow."})
+async def retry_run(call: Call, run_id: str, body: bytes) -> Retried:
+    """Start a new run of the same workflow, with the old input unless the body gives another."""
+    request = decode_json(_RERUN, body) if body else Rerun()
+    return Retried(run_id, await call.services.control.retry(run_id, request.input or None))
+
+
+@routes.add("POST", "/runs/{run_id}/signal/{name}", max_body=MAX_SIGNAL_BYTES, errors=_UNKNOWN_OR_FINISHED)
+async def signal_run(call: Call, run_id: str, name: str, body: bytes) -> SignalSent:
+    """Give the body to the handlers that wait for this signal, now or later."""
+    await call.services.control.signal(run_id, name, body)
+    return SignalSent("sent", run_id, name)
+
+
+@routes.add(
+    "POST",
+    "/runs/{run_id}/approval/{step}",
+    max_body=MAX_BODY_BYTES,
+    errors={401: "The API token or the approval's token is wrong.", 409: "Another decision came first."},
+)
+async def decide_approval(call: Call, run_id: str, step: str, query: _Decision, body: bytes) -> Decided:
+    """Approve or reject a step. The body, if any, is the step's output or the reason."""
+    return await _decide(call, run_id, step, query, body, query.token)
+
+
+@routes.add(
+    "POST",
+    "/approvals/{run_id}/{step}",
+    max_body=MAX_BODY_BYTES,
+    errors={404: "No such run or approval step.", 409: "The step does not wait for a decision."},
+)
+async def decide_as_operator(call: Call, run_id: str, step: str, query: _Verdict, body: bytes) -> Decided:
+    """Approve or reject a step without its token, which the API token can read in the run's log anyway."""
+    return await _decide(call, run_id, step, query, body, None)
+
+
+async def _decide(
+    call: Call, run_id: str, step: str, verdict: _Verdict, body: bytes, token: str | None
+) -> Decided:
+    granted, body = verdict.action == "approve", body.removeprefix(codecs.BOM_UTF8)
+    await call.services.approvals.decide(run_id, step, granted=granted, body=body, token=token)
+    return Decided("approved" if granted else "rejected", run_id, step)
+
+
+@routes.add("GET", "/approvals", max_calls=64, errors=UNKNOWN_RUN)
+async def list_approvals(call: Call, query: _OfRun) -> list[PendingApproval]:
+    """The steps that wait for a decision, oldest first, without their tokens."""
+    return await call.services.approvals.pending(query.run_id)

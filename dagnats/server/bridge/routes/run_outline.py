@@ -1,0 +1,191 @@
+"""A run in small pieces, now or as it was at an event, for callers that watch large runs."""
+
+from collections import Counter
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Raw, Struct
+
+from dagnats.core import actions, state
+from dagnats.core.dataflow import step_input
+from dagnats.core.graph import Node
+from dagnats.core.transition import StepRef, find_step
+from dagnats.core.view import view
+from dagnats.errors import NotFound
+from dagnats.protocol import names, wire
+from dagnats.server.bridge.access import Access
+from dagnats.server.bridge.call import Call
+from dagnats.server.bridge.routes.runs import UNKNOWN_RUN
+from dagnats.server.bridge.routing import RouteGroup
+from dagnats.store.runs import Cursor
+
+routes = RouteGroup("runs", Access.API)
+
+_ITEMS_SHOWN = 50
+_ITEMS = msgspec.json.Decoder(list[Raw])
+_STEP_FIELDS = ("status", "attempts", "iterations", "waiting", "child_run_id", "started_at", "completed_at")
+
+
+class StepOutline(Struct, omit_defaults=True):
+    id: str
+    type: str
+    task: str
+    status: str
+    attempts: int
+    depends_on: tuple[str, ...] = ()
+    on_failure: str = ""
+    compensate: str = ""
+    iterations: int = 0
+    waiting: str = ""
+    child_run_id: str = ""
+    started_at: str = ""
+    completed_at: str = ""
+    items: Annotated[dict[str, int], Meta(description="How many of a map's items have each status.")] = {}
+
+
+class RunOutline(Struct, omit_defaults=True):
+    """`seq` is the last event that changed the run."""
+
+    run_id: str
+    workflow_id: str
+    revision: str
+    status: str
+    created_at: str
+    seq: int
+    resumable: bool
+    steps: list[StepOutline]
+    error: str = ""
+    waiting: str = ""
+    completed_at: str = ""
+    deadline: str = ""
+    parent_run_id: str = ""
+    trace_id: str = ""
+    input: Raw = wire.ABSENT
+    output: Raw = wire.ABSENT
+
+
+class ItemOutline(Struct, omit_defaults=True):
+    id: str
+    status: str
+    attempts: int
+    error: str = ""
+
+
+class StepDetail(Struct, omit_defaults=True):
+    """`items` are up to 50 of a map's items: those with an error, then those that are not done."""
+
+    id: str
+    status: str
+    attempts: int
+    input: Raw = wire.ABSENT
+    output: Raw = wire.ABSENT
+    error: str = ""
+    items: list[ItemOutline] = []
+
+
+class _Moment(Struct):
+    at: Annotated[int, Meta(ge=0, lt=10**18, description="As it was after the event of this sequence.")] = 0
+
+
+class _Outlining(_Moment):
+    payloads: Annotated[bool, Meta(description="With the run's input and output.")] = False
+
+
+@routes.add("GET", "/runs/{run_id}/outline", errors=UNKNOWN_RUN, max_calls=64)
+async def get_run_outline(call: Call, run_id: str, query: _Outlining) -> RunOutline:
+    """A run's graph and statuses, without the steps' payloads, and with counts for a map's items.
+
+    The first 8 or more characters of the id will do.
+    """
+    try:
+        run = await _read(call, run_id, query.at)
+    except NotFound:
+        run = await _read(call, await call.services.reader.resolve(run_id), query.at)
+    shown = view(run, outputs_as_json=True)
+    steps = shown.pop("steps")
+    if not query.payloads:
+        shown |= {"input": wire.ABSENT, "output": wire.ABSENT}
+    return RunOutline(
+        seq=run.seq,
+        resumable=not state.resume_refusal(run),
+        steps=[
+            StepOutline(
+                id=node.id,
+                type=node.step.type,
+                task=node.step.task,
+                depends_on=node.step.depends_on,
+                on_failure=node.step.on_failure,
+                compensate=node.step.compensate,
+                items=dict(Counter(item["status"] for item in steps[node.id].get("map_instances", ()))),
+                **{name: value for name, value in steps[node.id].items() if name in _STEP_FIELDS},
+            )
+            for node in run.graph.nodes.values()
+        ],
+        **{name: value for name, value in shown.items() if name in RunOutline.__struct_fields__},
+    )
+
+
+@routes.add("GET", "/runs/{run_id}/steps/{step}", errors={404: "No such run or step."}, max_calls=64)
+async def get_step(call: Call, run_id: str, step: str, query: _Moment) -> StepDetail:
+    """The input, output and error of a step, or of a map's item such as `resize.map.7`."""
+    run = await _read(call, run_id, query.at)
+    ref = find_step(run, step)
+    if ref is None:
+        if step not in run.graph.nodes:
+            raise NotFound(f"run {run_id} has no step {step[:140]!r}")
+        return StepDetail(step, state.PENDING, 0)
+    detail = StepDetail(
+        id=step,
+        status=ref.state.status,
+        attempts=ref.state.attempts,
+        output=_raw(ref.state.output),
+        error=ref.state.error,
+        items=_notable_items(ref),
+    )
+    if ref.state.attempts:
+        is_aux = ref.node.is_aux and not ref.is_item
+        detail.input = await _last_input(call, run, ref.node) if is_aux else _input(run, ref)
+    return detail
+
+
+async def _read(call: Call, run_id: str, at: int) -> state.Run:
+    if not at:
+        return await call.services.reader.get(run_id)
+    cursor = Cursor(run_id)
+    async for _ in call.services.runs.fold(cursor, at):
+        pass
+    if cursor.run is None:
+        raise NotFound(f"run {run_id[:140]!r} has no event up to {at}")
+    return cursor.run
+
+
+def _input(run: state.Run, ref: StepRef) -> Raw:
+    data = _raw(step_input(run, ref.node))
+    item = names.split_map_item(ref.id) if ref.is_item else None
+    return _ITEMS.decode(data)[item[1]] if item and data else data
+
+
+async def _last_input(call: Call, run: state.Run, node: Node) -> Raw:
+    """A run forgets what a compensator or failure handler was given, so replay its log."""
+    found = wire.ABSENT
+    async for _, done in call.services.runs.fold(Cursor(run.run_id), run.seq):
+        for action in done:
+            if isinstance(action, actions.Dispatch) and action.task.step_id == node.id:
+                found = _raw(action.task.input)
+    return found
+
+
+def _notable_items(ref: StepRef) -> list[ItemOutline]:
+    def rank(entry: tuple[int, state.StepState]) -> tuple[bool, bool, bool]:
+        item = entry[1]
+        return not item.error, item.status != state.RUNNING, item.status == state.COMPLETED
+
+    return [
+        ItemOutline(names.map_item_id(ref.id, index), item.status, item.attempts, item.error)
+        for index, item in sorted(enumerate(ref.state.items or ()), key=rank)[:_ITEMS_SHOWN]
+    ]
+
+
+def _raw(data: bytes | Raw) -> Raw:
+    """A run under the first rules may hold bytes that are not UTF-8."""
+    return Raw(bytes(data).decode(errors="replace").encode()) if data else wire.ABSENT

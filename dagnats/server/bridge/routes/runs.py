@@ -1,0 +1,170 @@
+"""Starting, finding and reading runs."""
+
+import asyncio
+import contextlib
+import re
+from collections.abc import AsyncGenerator, Iterator, Mapping
+from typing import Annotated, Literal
+
+from aiohttp import web
+from msgspec import Meta, Raw, Struct
+
+from dagnats.client.filters import run_filter
+from dagnats.client.scheduling import SCHEDULED, is_later
+from dagnats.client.services import Services
+from dagnats.core.view import view
+from dagnats.errors import InvalidInput, NotFound
+from dagnats.protocol import wire
+from dagnats.protocol.times import HOUR, SECOND, parse_duration, parse_time
+from dagnats.server.bridge import arrays
+from dagnats.server.bridge.access import Access
+from dagnats.server.bridge.call import Call
+from dagnats.server.bridge.routes.run_shape import RunObject
+from dagnats.server.bridge.routing import RouteGroup
+from dagnats.store.run_index import MAX_PAGE, RunFilter, RunSummary
+
+routes = RouteGroup("runs", Access.API)
+
+UNKNOWN_RUN = {404: "No such run."}
+
+_DEFAULT_PAGE = 1000
+_READS_AT_ONCE = 16
+_LONGEST_WAIT = HOUR
+
+_Instant = Annotated[str, Meta(description="An RFC 3339 time, or a duration such as 2h: that long ago.")]
+_Outputs = Annotated[Literal["base64", "json"], Meta(description="The form of the steps' outputs.")]
+
+
+class StartRequest(Struct):
+    workflow: str
+    input: Raw = wire.ABSENT
+    run_at: str = ""
+
+
+class Started(Struct, omit_defaults=True):
+    run_id: str
+    status: Annotated[str, Meta(description="`scheduled` if the run waits for its `run_at`.")] = ""
+
+
+class RunCount(Struct):
+    count: int
+
+
+class _Selection(Struct):
+    workflow: str = ""
+    status: Annotated[str, Meta(description="One or more, separated by commas.")] = ""
+    after: _Instant = ""
+    before: _Instant = ""
+
+    def as_filter(self) -> RunFilter:
+        return run_filter(self.workflow, self.status.split(","), self.after, self.before)
+
+
+class _Listing(_Selection):
+    limit: Annotated[str, Meta(description="1,000 unless a positive number; at most 10,000.")] = ""
+    cursor: Annotated[str, Meta(description="The X-Next-Cursor header of the previous page.")] = ""
+    view: Annotated[Literal["full", "summary"], Meta(description="Summaries are much cheaper.")] = "full"
+    outputs: _Outputs = "base64"
+
+    @property
+    def page_size(self) -> int:
+        is_positive = re.fullmatch(r"[1-9][0-9]{0,18}", self.limit)
+        return min(int(self.limit), MAX_PAGE) if is_positive else _DEFAULT_PAGE
+
+
+class _Reading(Struct):
+    wait: Annotated[str, Meta(description="Answer when the run ends, or after this long: 30s, 1h.")] = ""
+    outputs: _Outputs = "base64"
+
+
+@contextlib.contextmanager
+def unknown_workflow_as_bad_input() -> Iterator[None]:
+    """It is named in the body, so the answer is 400, not 404."""
+    try:
+        yield
+    except NotFound as error:
+        raise InvalidInput(str(error)) from None
+
+
+async def start(services: Services, request: StartRequest, headers: Mapping[str, str]) -> Started:
+    """`headers` is asked for names in lower case."""
+    key = headers.get("idempotency-key", "")
+    if request.run_at and is_later(at_ns := _instant(request.run_at)):
+        with unknown_workflow_as_bad_input():
+            run_id = await services.scheduler.schedule(
+                request.workflow, request.input, at_ns, idempotency_key=key
+            )
+        return Started(run_id, SCHEDULED)
+    with unknown_workflow_as_bad_input():
+        run_id = await services.starter.start(request.workflow, request.input, idempotency_key=key)
+    return Started(run_id)
+
+
+def _instant(run_at: str) -> int:
+    try:
+        return parse_time(run_at)
+    except ValueError as error:
+        raise InvalidInput(f"run_at: {error}") from None
+
+
+@routes.add(
+    "POST",
+    "/runs",
+    status=201,
+    headers={
+        "Idempotency-Key": "Starts with the same key within 24 hours give the same run.",
+        "traceparent": "W3C trace context, passed on to the run's tasks.",
+    },
+)
+async def start_run(call: Call, body: StartRequest) -> Started:
+    """Start a run."""
+    return await start(call.services, body, call.request.headers)
+
+
+@routes.add("GET", "/runs", max_calls=64, gives={"application/json": list[RunObject]})
+async def list_runs(call: Call, query: _Listing) -> web.StreamResponse:
+    """Runs, newest first. The header X-Next-Cursor is there when more match."""
+    page = await call.services.index.page(query.as_filter(), limit=query.page_size, cursor=query.cursor)
+    headers = {"X-Next-Cursor": page.next_cursor} if page.next_cursor else {}
+    if query.view == "summary":
+        return web.Response(body=wire.encode(page.runs), content_type="application/json", headers=headers)
+    return await arrays.stream(call, _in_full(call.services, page.runs, query.outputs == "json"), headers)
+
+
+async def _in_full(
+    services: Services, summaries: list[RunSummary], outputs_as_json: bool
+) -> AsyncGenerator[object, None]:
+    for first in range(0, len(summaries), _READS_AT_ONCE):
+        group = summaries[first : first + _READS_AT_ONCE]
+        for run in await asyncio.gather(*(services.runs.load(summary.run_id) for summary in group)):
+            if run is not None:
+                yield view(run, outputs_as_json=outputs_as_json)
+
+
+@routes.add("GET", "/runs/count", max_calls=64)
+async def count_runs(call: Call, query: _Selection) -> RunCount:
+    """How many runs match."""
+    return RunCount(await call.services.index.count(query.as_filter()))
+
+
+@routes.add(
+    "GET", "/runs/{run_id}", errors=UNKNOWN_RUN, max_calls=8192, gives={"application/json": RunObject}
+)
+async def get_run(call: Call, run_id: str, query: _Reading) -> object:
+    """A run and its steps. With `wait`, the run may still be open: look at its status."""
+    run = None
+    if query.wait:
+        with call.bridge.waiting_calls.held():
+            async with call.bridge.patience(None):
+                run = await call.services.waiter.finished(run_id, _seconds(query.wait))
+    return view(run or await call.services.reader.get(run_id), outputs_as_json=query.outputs == "json")
+
+
+def _seconds(wait: str) -> float:
+    try:
+        nanoseconds = parse_duration(wait)
+    except ValueError as error:
+        raise InvalidInput(f"wait: {error}") from None
+    if nanoseconds > _LONGEST_WAIT:
+        raise InvalidInput("wait: at most 1h")
+    return nanoseconds / SECOND

@@ -1,0 +1,116 @@
+"""Passes a resolve on to the other bridges when this one does not hold its task."""
+
+import asyncio
+
+import msgspec
+
+from dagnats.errors import TooLarge, Unavailable
+from dagnats.jetstream.connection import REQUEST_TIMEOUT, NoResponders
+from dagnats.jetstream.message import Message
+from dagnats.protocol import names, wire
+from dagnats.protocol.bridge import Outcome, Resolve
+from dagnats.server.bridge.workers.task_leases import NOT_HELD, TaskLeases
+from dagnats.store.tasks.in_flight import InFlightTasks
+
+_ROLL_CALL = "dagnats.bridges"
+_ROLL_CALL_INTERVAL = 5.0
+_GONE_AFTER = 3 * _ROLL_CALL_INTERVAL
+_ANSWER_TIMEOUT = REQUEST_TIMEOUT + 2
+
+_decode_requests = msgspec.json.Decoder(list[Resolve]).decode
+_decode_outcomes = msgspec.json.Decoder(list[Outcome]).decode
+
+
+def _resolve_subject(bridge_id: str) -> str:
+    return f"dagnats.bridge.{bridge_id}.resolve"
+
+
+class Peers:
+    """Bridges know each other by name, so that "no one holds it" is an answer and not a timeout."""
+
+    def __init__(self, in_flight: InFlightTasks, leases: TaskLeases) -> None:
+        self._in_flight, self._leases = in_flight, leases
+        self._connection = connection = in_flight.store.connection
+        self._id = names.new_id()
+        self._heard_at: dict[str, float] = {}
+        self._subscriptions = [
+            connection.subscribe(
+                _resolve_subject(self._id), lambda asked: in_flight.spawn(self._answer(asked))
+            ),
+            connection.subscribe(_ROLL_CALL, self._on_roll_call),
+        ]
+        self._stop_listening = connection.on_reconnect(self._call_out)
+        in_flight.spawn(self._keep_calling_out())
+
+    def close(self) -> None:
+        self._stop_listening()
+        for subscription in self._subscriptions:
+            subscription.cancel()
+
+    async def resolve(self, requests: list[Resolve]) -> list[Outcome]:
+        """Apply each request, here or wherever its task is held."""
+        outcomes = await self._leases.resolve(requests)
+        if self._heard_at and (places := [n for n, outcome in enumerate(outcomes) if outcome == NOT_HELD]):
+            for place, outcome in zip(
+                places, await self._ask_all([requests[n] for n in places]), strict=True
+            ):
+                outcomes[place] = outcome
+        return outcomes
+
+    async def _ask_all(self, requests: list[Resolve]) -> list[Outcome]:
+        outcomes = [NOT_HELD] * len(requests)
+        questions = [asyncio.create_task(self._ask(peer, requests)) for peer in self._heard_at]
+        try:
+            for answer in asyncio.as_completed(questions):
+                outcomes = [min(pair, key=_doubt) for pair in zip(outcomes, await answer, strict=True)]
+                if not any(map(_doubt, outcomes)):
+                    break
+        finally:
+            for question in questions:
+                question.cancel()
+        return outcomes
+
+    async def _ask(self, peer: str, requests: list[Resolve]) -> list[Outcome]:
+        try:
+            data = wire.encode(requests)
+            answer = await self._connection.request(_resolve_subject(peer), data, timeout=_ANSWER_TIMEOUT)
+            return _decode_outcomes(answer.data)
+        except NoResponders:
+            self._heard_at.pop(peer, None)
+            outcome = NOT_HELD
+        except Unavailable:
+            outcome = Outcome(503, "the bridge that may hold the task does not answer: try again")
+        except TooLarge as error:
+            outcome = Outcome(413, str(error))
+        return [outcome] * len(requests)
+
+    async def _answer(self, asked: Message) -> None:
+        try:
+            requests = _decode_requests(asked.data)
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            return
+        outcomes = await self._leases.resolve(requests)
+        self._connection.publish(asked.reply, wire.encode(outcomes))
+
+    def _on_roll_call(self, message: Message) -> None:
+        peer = message.data.decode(errors="replace")
+        if peer != self._id and names.is_token(peer):
+            if peer not in self._heard_at:
+                self._call_out()
+            self._heard_at[peer] = self._in_flight.now()
+
+    def _call_out(self) -> None:
+        self._connection.publish(_ROLL_CALL, self._id.encode())
+
+    async def _keep_calling_out(self) -> None:
+        while True:
+            self._call_out()
+            await asyncio.sleep(_ROLL_CALL_INTERVAL)
+            if self._connection.connected:
+                since = self._in_flight.now() - _GONE_AFTER
+                self._heard_at = {peer: at for peer, at in self._heard_at.items() if at > since}
+
+
+def _doubt(outcome: Outcome) -> int:
+    """0 for an answer that no other bridge could better."""
+    return {503: 1, 409: 2, 404: 3}.get(outcome.status, 0)

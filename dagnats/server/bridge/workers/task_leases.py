@@ -1,0 +1,237 @@
+"""The tasks that this bridge holds for HTTP workers, and the actions that resolve them."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable
+from typing import Final
+
+from msgspec import Raw, Struct
+
+from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound
+from dagnats.jetstream.connection import REQUEST_TIMEOUT
+from dagnats.protocol import wire
+from dagnats.protocol.bridge import MAX_WAIT_MS, Outcome, Resolve
+from dagnats.server.bridge import failures
+from dagnats.server.bridge.limits import Overloaded
+from dagnats.store.tasks.delivery import TaskDelivery, failure
+from dagnats.store.tasks.in_flight import InFlightTasks
+
+DONE: Final = Outcome(200)
+NOT_HELD: Final = Outcome(404, "task not found")
+_NOT_STORED = Outcome(503, "NATS has not stored the result yet: send it again")
+
+_MAX_TASKS = 50_000
+_MAX_BYTES = 256 << 20
+_EXPIRY_CHECK_INTERVAL = 1.0
+_DRAIN_TIMEOUT = 5.0  # half of what the supervisor gives a process to stop
+_DRAIN_CHECK_INTERVAL = 0.02
+_FAILURE_TYPES = {
+    "permanent": wire.NON_RETRIABLE,
+    wire.NON_RETRIABLE: wire.NON_RETRIABLE,
+    wire.RETRY_AFTER: wire.RETRY_AFTER,
+}
+
+
+class _Lease(Struct):
+    held: TaskDelivery
+    lease_seconds: float
+    expires_at: float
+    on_stored: Callable[[], None] | None = None  # set while a request waits for its result to be stored
+
+
+class _Batch:
+    """The outcomes of one request, some of which wait for NATS."""
+
+    def __init__(self) -> None:
+        self.outcomes: list[Outcome] = []
+        self._leases: list[_Lease] = []
+        self._missing = 0
+        self._all_stored = asyncio.Event()
+
+    def add_when_stored(self, lease: _Lease) -> None:
+        index = len(self.outcomes)
+
+        def on_stored() -> None:
+            self.outcomes[index] = DONE
+            self._missing -= 1
+            if not self._missing:
+                self._all_stored.set()
+
+        self.outcomes.append(_NOT_STORED)
+        self._leases.append(lease)
+        self._missing += 1
+        self._all_stored.clear()
+        lease.on_stored = on_stored
+
+    async def wait(self) -> None:
+        if self._missing:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(REQUEST_TIMEOUT):
+                    await self._all_stored.wait()
+
+    def close(self) -> None:
+        for lease in self._leases:
+            lease.on_stored = None
+
+
+class TaskLeases:
+    def __init__(self, in_flight: InFlightTasks) -> None:
+        self._connection = in_flight.store.connection
+        self._now = in_flight.now
+        self._leases: dict[str, _Lease] = {}  # by task id
+        self._bytes = 0
+        in_flight.spawn(self._end_expired())
+
+    def require_capacity(self) -> None:
+        if len(self._leases) >= _MAX_TASKS or self._bytes >= _MAX_BYTES:
+            raise Overloaded("this bridge holds as many tasks as it can: resolve some first")
+
+    async def drain(self) -> None:
+        """Give workers time to finish: a task that is given back while it runs would run twice."""
+        deadline = self._now() + _DRAIN_TIMEOUT
+        while self._leases and self._connection.connected and self._now() < deadline:
+            await asyncio.sleep(_DRAIN_CHECK_INTERVAL)
+
+    def lend(self, held: TaskDelivery, lease_seconds: float) -> bool:
+        """False for a task that is no longer wanted."""
+        task_id, size = held.task.task_id, held.size
+        if (other := self._leases.get(task_id)) and not held.settled:
+            min(other.held, held, key=_age).drop()
+        if held.settled:
+            return False
+        lease = self._leases[task_id] = _Lease(held, lease_seconds, self._now() + lease_seconds)
+        self._bytes += size
+
+        def on_released() -> None:
+            self._bytes -= size
+            if self._leases.get(task_id) is lease:
+                del self._leases[task_id]
+            if lease.on_stored is not None and not held.result_refused:
+                lease.on_stored()
+
+        held.on_released = on_released
+        held.begin()
+        return True
+
+    async def resolve(self, requests: list[Resolve]) -> list[Outcome]:
+        """A result's outcome is DONE only once it is stored."""
+        batch = _Batch()
+        try:
+            for request in requests:
+                try:
+                    await self._apply(request, batch)
+                except DagNatsError as error:
+                    batch.outcomes.append(Outcome(failures.status_for(error), failures.describe(error)))
+            await batch.wait()
+        finally:
+            batch.close()
+        return batch.outcomes
+
+    async def _apply(self, request: Resolve, batch: _Batch) -> None:
+        lease = self._find(request)
+        held, action = lease.held, request.action
+        if action not in _ENDINGS and action not in _OTHER_ACTIONS:
+            raise InvalidInput(f"invalid action: {action[:80]}" if action else "action is required")
+        if held.settled and (lease.on_stored is not None or action not in _ENDINGS):
+            raise NotFound(NOT_HELD.error)  # else this repeats a result that NATS was slow to store
+        if held.is_given_back and action != "give_back":
+            raise NotFound(NOT_HELD.error)
+        lease.expires_at = self._now() + lease.lease_seconds
+        if action != "heartbeat":
+            self._connection.require_connected()
+        if action in _OTHER_ACTIONS:
+            await _OTHER_ACTIONS[action](held, request)
+            batch.outcomes.append(DONE)
+            return
+        if action == "pause" and not held.settled:
+            await _prepare_pause(held, request)
+            if held.settled:
+                raise NotFound(NOT_HELD.error)
+        held.trace_parent = request.traceparent
+        _ENDINGS[action](held, request)
+        if self._leases.get(request.task_id) is lease:
+            batch.add_when_stored(lease)
+        else:
+            batch.outcomes.append(DONE)
+
+    def _find(self, request: Resolve) -> _Lease:
+        lease = self._leases.get(request.task_id)
+        if lease is None:
+            raise NotFound(NOT_HELD.error)
+        task = lease.held.task
+        current = (task.iteration, task.attempt)
+        named = (
+            task.iteration if request.iteration is None else request.iteration,
+            request.attempt or task.attempt,
+        )
+        if named < current:
+            raise Conflict(f"the task has moved on to attempt {task.attempt} of iteration {task.iteration}")
+        if named > current:  # another bridge may hold that one
+            raise NotFound(NOT_HELD.error)
+        return lease
+
+    async def _end_expired(self) -> None:
+        while True:
+            await asyncio.sleep(_EXPIRY_CHECK_INTERVAL)
+            now = self._now()
+            for lease in [lease for lease in self._leases.values() if lease.expires_at < now]:
+                lease.held.abandon()
+
+
+def require_wait(milliseconds: int, field: str) -> None:
+    if not 0 < milliseconds <= MAX_WAIT_MS:
+        raise InvalidInput(f"{field} must be in (0, {MAX_WAIT_MS}]")
+
+
+def require_field(value: object, field: str) -> None:
+    if not value:
+        raise InvalidInput(f"{field} is required")
+
+
+def _age(held: TaskDelivery) -> tuple[int, int, int]:
+    return held.task.log_seq, held.task.iteration, held.task.attempt
+
+
+def _json(value: Raw) -> bytes:
+    return bytes(value) or wire.NULL
+
+
+def _fail(held: TaskDelivery, request: Resolve) -> None:
+    kind = _FAILURE_TYPES.get(request.failure_type, wire.RETRIABLE)
+    held.fail(failure(request.error, kind, request.retry_after_ms))
+
+
+async def _prepare_pause(held: TaskDelivery, request: Resolve) -> None:
+    require_wait(request.duration_ms, "duration_ms")
+    if request.checkpoint:
+        await held.save_checkpoint(bytes(request.checkpoint))
+
+
+async def _send_signal(held: TaskDelivery, request: Resolve) -> None:
+    require_field(request.run_id, "run_id")
+    require_field(request.name, "name")
+    await held.send_signal(request.run_id, request.name, _json(request.data))
+
+
+async def _heartbeat(held: TaskDelivery, request: Resolve) -> None:
+    """Any call renews the lease, and the task is kept alive for as long as that lasts."""
+
+
+async def _refuse_wait(held: TaskDelivery, request: Resolve) -> None:
+    raise InvalidInput("wait_signal cannot be part of a batch")
+
+
+_ENDINGS: dict[str, Callable[[TaskDelivery, Resolve], None]] = {
+    "complete": lambda held, request: held.complete(bytes(request.output)),
+    "continue": lambda held, request: held.continue_loop(bytes(request.output)),
+    "fail": _fail,
+    "pause": lambda held, request: held.pause(request.duration_ms),
+    "give_back": lambda held, _: held.give_back(),
+}
+_OTHER_ACTIONS: dict[str, Callable[[TaskDelivery, Resolve], Awaitable[None]]] = {
+    "checkpoint": lambda held, request: held.save_checkpoint(_json(request.data)),
+    "stream": lambda held, request: held.stream(_json(request.data)),
+    "send_signal": _send_signal,
+    "heartbeat": _heartbeat,
+    "wait_signal": _refuse_wait,
+}

@@ -1,0 +1,108 @@
+"""Follows the stream from stored positions, so that a collector's outage or a restart loses nothing."""
+
+import asyncio
+import contextlib
+import logging
+import os
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from dagnats.errors import Unavailable
+from dagnats.jetstream import api
+from dagnats.protocol import subjects, wire
+from dagnats.protocol.times import MINUTE, format_time, parse_time
+from dagnats.server.exporter import otlp, resource
+from dagnats.server.exporter.collector import Collector
+from dagnats.server.process import Process
+from dagnats.server.telemetry.readings import Reporter
+from dagnats.store.cluster.leases import hold_share
+from dagnats.store.cluster.members import Member
+from dagnats.store.cluster.status import answer_reports
+from dagnats.store.store import Store
+
+log = logging.getLogger(__name__)
+
+_NAME = "otlp"  # of its lease, and of the one cursor that the first release kept for all signals
+_PATIENCE = 30.0
+_IDLE_WAIT = 0.5
+_FIRST_LOOK_BACK = 5 * MINUTE
+
+
+class _Cursor(Struct):
+    stream_created: str  # a restored store has the cursor, and a new stream
+    seq: int
+
+
+_CURSOR = msgspec.json.Decoder(_Cursor)
+
+
+async def serve(process: Process, endpoint: str, headers: dict[str, str]) -> None:
+    async with contextlib.AsyncExitStack() as stack:
+        store = await Store.open(process.nats, "dagnats-exporter", connect_timeout=_PATIENCE)
+        stack.push_async_callback(store.close)
+        member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
+        stack.push_async_callback(member.leave)
+        answer_reports(store, member)
+        Reporter(store, process)
+        collector = Collector(endpoint, headers)
+        stack.push_async_callback(collector.close)
+        attributes = resource.from_environment(os.environ)
+
+        async def export(_: str, release: asyncio.Event) -> None:
+            async with asyncio.TaskGroup() as group:
+                # Each signal has its own position, so one that must wait holds up no other.
+                tasks = [
+                    group.create_task(_keep_forwarding(store, collector, signal, attributes))
+                    for signal in otlp.SIGNALS
+                ]
+                await release.wait()
+                for task in tasks:
+                    task.cancel()
+
+        await hold_share(
+            store,
+            member,
+            [_NAME],
+            export,
+            siblings=1,
+            stopping=process.stopping,
+            on_settled=process.report_ready,
+        )
+
+
+async def _keep_forwarding(
+    store: Store, collector: Collector, signal: str, attributes: dict[str, str]
+) -> None:
+    while True:
+        try:
+            await _forward(store, collector, signal, attributes)
+        except Unavailable as error:
+            log.debug("cannot read the telemetry now: %s", error)
+            await asyncio.sleep(_IDLE_WAIT)
+
+
+async def _forward(store: Store, collector: Collector, signal: str, attributes: dict[str, str]) -> None:
+    cursors = store.bucket("cursors")
+    info = await api.api(store.connection, f"STREAM.INFO.{subjects.TELEMETRY}")
+    start: dict[str, Any] = {"start_time": format_time(parse_time(info["ts"]) - _FIRST_LOOK_BACK)}
+    key = f"{_NAME}-{signal}"
+    for entry in filter(None, [await cursors.get(_NAME), await cursors.get(key)]):
+        with contextlib.suppress(wire.Unreadable):
+            cursor = wire.decode(_CURSOR, entry.value)
+            if cursor.stream_created == info["created"] and cursor.seq <= info["state"]["last_seq"]:
+                start = {"seq": max(cursor.seq + 1, start.get("seq", 0))}
+    while True:
+        page, more = await api.read_page(
+            store.connection, subjects.TELEMETRY, next_by_subj="telemetry.>", **start
+        )
+        if page:
+            if "seq" not in start:  # the first page too must outlast a restart
+                await cursors.put(key, wire.encode(_Cursor(info["created"], page[0].seq - 1)))
+            if body := otlp.request(signal, (stored.message for stored in page), attributes):
+                await collector.deliver(signal, body)
+            await cursors.put(key, wire.encode(_Cursor(info["created"], page[-1].seq)))
+            start = {"seq": page[-1].seq + 1}
+        if not more:
+            await asyncio.sleep(_IDLE_WAIT)

@@ -1,0 +1,52 @@
+"""Starting and cancelling the child runs of sub-workflow steps."""
+
+from msgspec import Raw
+
+from dagnats.core.actions import CancelChild, Spawn
+from dagnats.core.state import Run
+from dagnats.core.steps.children import child_start
+from dagnats.errors import InvalidInput, NotFound
+from dagnats.protocol import events, wire
+from dagnats.server.orchestrator.outbox import Outbox
+from dagnats.server.telemetry.tracer import TRACER
+from dagnats.store.definitions import Definitions
+from dagnats.store.runs import Runs
+
+
+class Children:
+    def __init__(self, outbox: Outbox, definitions: Definitions, runs: Runs) -> None:
+        self._outbox, self._definitions, self._runs = outbox, definitions, runs
+
+    async def start(self, parent: Run, spawn: Spawn) -> None:
+        try:
+            await self._store_start(parent, spawn)
+        except (NotFound, InvalidInput) as error:
+            # An earlier owner may have started it before its workflow was deleted.
+            if not await self._runs.has_start(spawn.child_run_id):
+                ended = wire.ChildEnded(spawn.child_run_id, spawn.step_id, str(error))
+                self._tell_parent(parent, events.CHILD_FAILED, ended)
+                return
+        if spawn.detach:
+            output = Raw(wire.encode({"child_run_id": spawn.child_run_id}))
+            ended = wire.ChildEnded(spawn.child_run_id, spawn.step_id, output=output)
+            self._tell_parent(parent, events.CHILD_COMPLETED, ended)
+
+    async def cancel(self, action: CancelChild) -> None:
+        """An errand, so that it cannot overtake the child's start."""
+        event = self._outbox.event(action.event_type, action.child_run_id, payload=action.compensation)
+        self._outbox.append(event, action.message_id)
+
+    async def _store_start(self, parent: Run, spawn: Spawn) -> None:
+        graph = await self._definitions.latest(spawn.workflow)
+        start = child_start(parent, spawn, graph.revision)
+        event = self._outbox.event(
+            events.WORKFLOW_STARTED, spawn.child_run_id, payload=self._outbox.stamp(start)
+        )
+        event.trace_parent, event.trace_state = parent.trace_parent, parent.trace_state
+        if TRACER.is_on and TRACER.follows(parent):
+            event.trace_parent = TRACER.step_parent(parent, spawn.step_id)
+        await self._outbox.start_run(event)
+
+    def _tell_parent(self, parent: Run, event_type: str, ended: wire.ChildEnded) -> None:
+        event = self._outbox.event(event_type, parent.run_id, ended.parent_step_id, ended)
+        self._outbox.append(event, f"{ended.child_run_id}.{event_type}.spawn")

@@ -1,0 +1,80 @@
+"""Effects that take more than one message. A run's errands go in order, and hold back its snapshot."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from dagnats.core.actions import Action
+from dagnats.errors import Unavailable
+from dagnats.jetstream.api import is_permanent
+from dagnats.runtime.retry import Backoff
+from dagnats.server.orchestrator.live_run import Effect, LiveRun
+
+log = logging.getLogger(__name__)
+
+_MAX_AT_ONCE = 64
+_RETRY_WAIT = 0.25
+
+
+class EffectQueue:
+    """`give_up` gets an errand's run, its action if it has one, and why it can never be done."""
+
+    def __init__(
+        self,
+        on_fault: Callable[[BaseException], None],
+        give_up: Callable[[LiveRun, Action | None, Exception], None],
+    ) -> None:
+        self.waiting = 0
+        self._on_fault, self.give_up = on_fault, give_up
+        self._backoff = Backoff(log)
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._places = asyncio.Semaphore(_MAX_AT_ONCE)
+
+    def add(self, live: LiveRun, effect: Effect, action: Action | None = None) -> None:
+        self.waiting += 1
+        if live.effect_queue is None:
+            live.effect_queue = deque()
+            self.spawn(self._work_off(live, live.effect_queue))
+        live.effect_queue.append((effect, action))
+
+    def spawn(self, job: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(job)
+        self._tasks.add(task)
+        task.add_done_callback(self._on_done)
+
+    async def retry_while_unavailable(self, effect: Effect, what: str, *, for_ever: bool = False) -> None:
+        """Do it, trying again while NATS is not available. Raises a permanent error, unless `for_ever`."""
+        while True:
+            try:
+                async with self._places:
+                    return await effect()
+            except Unavailable as error:
+                if is_permanent(error) and not for_ever:
+                    raise
+                self._backoff.failed(what, error, permanent=is_permanent(error))
+            await asyncio.sleep(_RETRY_WAIT)
+
+    async def finish(self) -> None:
+        while self._tasks:
+            await asyncio.wait(self._tasks)
+
+    def cancel(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+
+    async def _work_off(self, live: LiveRun, effect_queue: deque[tuple[Effect, Action | None]]) -> None:
+        while effect_queue:
+            effect, action = effect_queue.popleft()
+            try:
+                await self.retry_while_unavailable(effect, f"run {live.run.run_id} is held up")
+            except Exception as error:
+                self.give_up(live, action, error)
+            self.waiting -= 1
+        live.effect_queue = None
+
+    def _on_done(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            self._on_fault(error)

@@ -1,0 +1,182 @@
+"""All that a shard stores. What can never be stored fails its step instead, so that no run hangs."""
+
+import logging
+import re
+from collections.abc import Callable
+from functools import partial
+
+from msgspec import Raw, structs
+
+from dagnats.core.actions import Dispatch
+from dagnats.core.unreadable_events import encoding_flaw
+from dagnats.errors import Conflict, DagNatsError, TooLarge
+from dagnats.jetstream import api
+from dagnats.jetstream.kv import Bucket
+from dagnats.jetstream.message import id_header
+from dagnats.jetstream.publisher import Publisher
+from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol.times import format_time
+from dagnats.store.dead_letters import letter_headers
+from dagnats.store.run_starts import store_start
+from dagnats.store.store import Store
+
+log = logging.getLogger(__name__)
+
+_CUT_DEAD_LETTER = 1024
+# The server closes the connection on a subject with white space, or a very long one.
+_is_subject = re.compile(r"[!-~]{1,2048}").fullmatch
+# Their steps can fail in their place, and the log has all that a dead letter says.
+_DISPENSABLE = ("task.", "sticky.", "dead.", f"$KV.{subjects.WAITERS}.")
+
+_OnRefused = Callable[[DagNatsError], None] | None
+
+
+class Outbox:
+    def __init__(self, store: Store) -> None:
+        self.connection, self.clock, self.stamp = store.connection, store.clock, store.stamp
+        self.log_seq = 0  # the log has reached this sequence
+        self.publisher = Publisher(
+            store.connection,
+            store.group_commit,
+            on_refused=self._on_refused,
+            may_give_up=lambda subject: subject.startswith(_DISPENSABLE),
+            look_up=self._logged_ids,
+        )
+        self.store = store
+        self._buckets: dict[str, Bucket] = {}
+        # For each key with a write on its way, the write to follow it: one sent again must overtake none.
+        self._next_writes: dict[tuple[str, str], tuple[bytes | None, str, _OnRefused] | None] = {}
+
+    async def flush(self) -> None:
+        """Wait until all that was sent before this call is stored."""
+        await self.publisher.flush()
+        await self.publisher.flush()  # and what was sent upon that: held-back writes, failures
+
+    def bucket(self, name: str) -> Bucket:
+        if name not in self._buckets:
+            self._buckets[name] = Bucket(self.publisher, name)
+        return self._buckets[name]
+
+    def send_task(self, dispatch: Dispatch, trace: str) -> None:
+        if self._is_sound(dispatch, data := wire.encode(dispatch.task)):
+            self._send(dispatch.subject, data, id_header(dispatch.message_id) + trace)
+
+    def fan_out(self, dispatches: list[tuple[Dispatch, str]]) -> None:
+        self.publisher.send_atomic(
+            (dispatch.subject, data, id_header(dispatch.message_id) + trace)
+            for dispatch, trace in dispatches
+            if self._is_sound(dispatch, data := wire.encode(dispatch.task))
+        )
+
+    def append(self, event: wire.Event, message_id: str) -> None:
+        if names.is_token(event.run_id) and _is_subject(message_id):
+            self._send_event(subjects.history(event.run_id), wire.encode(event), id_header(message_id))
+        else:  # a start under the first rules may name anything as its parent
+            log.error("a %s for %.140r, step %.140r, was dropped", event.type, event.run_id, event.step_id)
+
+    async def start_run(self, event: wire.Event) -> None:
+        await store_start(self.store, self.publisher, event)
+
+    def event(self, event_type: str, run_id: str, step_id: str = "", payload: object = None) -> wire.Event:
+        data = wire.ABSENT if payload is None else Raw(wire.encode(payload))
+        return wire.Event(event_type, run_id, step_id, format_time(self.clock.now_ns()), data)
+
+    def fail_step(self, run_id: str, step_id: str, attempt: int, error: str) -> None:
+        event = self.event(events.STEP_FAILED, run_id, step_id, wire.Failure(error, wire.NON_RETRIABLE))
+        event.attempt_number = attempt
+        self.append(event, f"{run_id}.{step_id}.impossible.{attempt}")
+
+    def write_key(
+        self, bucket: str, key: str, value: bytes | None, headers: str = "", on_refused: _OnRefused = None
+    ) -> None:
+        """Put a value, or with None delete it. `on_refused` learns why it will never be stored."""
+        if not _is_subject(key):
+            log.error("%.140r cannot be a key of %s", key, bucket)
+            return
+        if (bucket, key) in self._next_writes:
+            self._next_writes[bucket, key] = value, headers, on_refused
+            return
+        on_stored = partial(self._on_key_written, bucket, key, on_refused)
+        self._next_writes[bucket, key] = None
+        try:
+            if value is None:
+                self.bucket(bucket).send_delete(key, on_stored=on_stored)
+            else:
+                self.bucket(bucket).send_put(key, value, headers, on_stored)
+        except TooLarge as error:
+            on_stored(error)
+
+    def dead_letter(
+        self, subject: str, body: bytes, message_id: str, error: str, facts: dict[str, str]
+    ) -> None:
+        if _is_subject(subject):
+            self._send(subject, body, letter_headers(message_id, error, facts))
+
+    def _is_sound(self, dispatch: Dispatch, data: bytes) -> bool:
+        """If not, its step fails. The first rules let a result that is not UTF-8 count."""
+        if cause := encoding_flaw(data):
+            error = f"the step's input is {cause}"
+        elif not _is_subject(dispatch.subject):
+            error = f"its task cannot be sent to {dispatch.subject[:140]!r}"
+        else:
+            return True
+        self.fail_step(dispatch.task.run_id, dispatch.task.step_id, dispatch.task.attempt, error)
+        return False
+
+    def _send(self, subject: str, data: bytes, headers: str) -> None:
+        try:
+            self.publisher.send(subject, data, headers)
+        except TooLarge as error:
+            self._on_refused(subject, data, headers, error)
+
+    def _send_event(self, subject: str, data: bytes, headers: str) -> None:
+        try:
+            self.publisher.send_once(subject, data, headers, self.log_seq + 1)
+        except TooLarge as error:
+            self._on_refused(subject, data, headers, error)
+
+    async def _logged_ids(self, subject: str, first_seq: int) -> dict[str, int]:
+        stored_as = subjects.stored_history(subject.partition(".")[2], self.store.layout.shards)
+        found = api.read_fresh(self.connection, subjects.HISTORY, stored_as, first_seq)
+        return {stored.message.header("Nats-Msg-Id"): stored.seq async for stored in found}
+
+    def _on_key_written(
+        self, bucket: str, key: str, on_refused: _OnRefused, outcome: int | DagNatsError
+    ) -> None:
+        if not isinstance(outcome, int | Conflict):
+            log.error("cannot write %s in %s: %s", key, bucket, outcome)
+            if on_refused is not None:
+                on_refused(outcome)
+        if write := self._next_writes.pop((bucket, key)):
+            self.write_key(bucket, key, *write)
+
+    def _on_refused(self, subject: str, data: bytes, headers: str, error: DagNatsError) -> None:
+        root, too_large = subject.partition(".")[0], isinstance(error, TooLarge)
+        if root in ("task", "sticky"):
+            task = wire.decode(wire.TASK, data)
+            what = "the step's input is too large" if too_large else "its task cannot be queued"
+            self.fail_step(task.run_id, task.step_id, task.attempt, f"{what}: {error}")
+        elif root == "history" and (smaller := _without_payload(wire.decode(wire.EVENT, data), error)):
+            self._send_event(subject, wire.encode(smaller), headers)
+        elif root == "dead" and too_large and len(data) > _CUT_DEAD_LETTER:  # the log has it whole
+            self._send(subject, data[:_CUT_DEAD_LETTER], headers)
+        else:
+            log.error("a message for %.200r was dropped: %s", subject, error)
+
+
+def _without_payload(event: wire.Event, error: DagNatsError) -> wire.Event | None:
+    """What to write in place of an event that is too large."""
+    payload: object
+    if event.type == events.CHILD_COMPLETED:
+        ended = wire.decode(wire.CHILD_ENDED, event.payload)
+        event_type = events.CHILD_FAILED
+        payload = wire.ChildEnded(ended.child_run_id, event.step_id, f"its output is too large: {error}")
+    elif event.type == events.STEP_COMPLETED:
+        event_type = events.STEP_FAILED
+        payload = wire.Failure(f"the step's output is too large: {error}", wire.NON_RETRIABLE)
+    elif event.type == events.WORKFLOW_PINNED and (start := wire.decode(wire.START, event.payload)).input:
+        event_type = event.type
+        payload = wire.Start(start.workflow, "", error=f"the run's input is too large: {error}")
+    else:
+        return structs.replace(event, payload=wire.ABSENT) if event.payload else None
+    return structs.replace(event, type=event_type, payload=Raw(wire.encode(payload)))

@@ -1,0 +1,169 @@
+"""Taking back tasks that a saga no longer wants, without ever running one twice.
+
+NATS cannot delete a message only if it was not delivered. So a task counts as recalled only with proof that
+no worker got it. In doubt the run waits for that worker, and watches it in place of a redelivery.
+"""
+
+from functools import partial
+from typing import Any
+
+from msgspec import Struct
+
+from dagnats.core import actions
+from dagnats.jetstream import api
+from dagnats.jetstream.connection import Connection
+from dagnats.jetstream.message import Stored, header_lines
+from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol.times import HOUR, MILLISECOND, MINUTE, SECOND, parse_time
+from dagnats.protocol.versions import FIRST_RULES
+from dagnats.runtime.concurrency import map_bounded
+from dagnats.server.orchestrator.outbox import Outbox
+from dagnats.server.orchestrator.queued_tasks import queued
+from dagnats.store.definitions import Definitions
+from dagnats.store.runs import Runs
+
+_DELETES_AT_ONCE = 32
+_GO_ACK_WAIT = 5 * MINUTE
+# A Go worker that pauses a deleted task by NAK has lost it, and stays alive.
+_MAX_UNQUEUED_TIME = HOUR
+_MAX_QUORUM_WAIT = 10 * SECOND  # a leader with no quorum for so long steps down
+
+
+class _Consumer(Struct):
+    deliveries: int = 0
+    stream_seq: int = 0  # how far it has come, which may be past a message that it never delivered
+    ack_wait: int = 0  # 0 if there is no consumer
+    sourced: bool = False  # Go workers in partitioned mode read a stream that copies the queue
+    may_lag: bool = False  # a delivery may be on its way that these numbers do not show
+
+
+class Recall:
+    """One action. It is called again after an outage, and so remembers what it has deleted."""
+
+    def __init__(self, outbox: Outbox, run_id: str, action: actions.Recall) -> None:
+        self._outbox, self._run_id, self._action = outbox, run_id, action
+        self._undecided = dict(action.log_seqs)
+        self._deleted: dict[str, Stored] = {}
+        self._before = _Consumer()
+
+    async def __call__(self) -> None:
+        connection = self._outbox.connection
+        if not self._deleted:
+            await self._choose()
+        seqs = [stored.seq for stored in self._deleted.values()]
+        await map_bounded(partial(api.remove_message, connection, subjects.TASKS), seqs, _DELETES_AT_ONCE)
+        after = await _read_consumer(connection, self._action.queue) if seqs else self._before
+        for step_id, log_seq in self._undecided.items():
+            stored = self._deleted.get(step_id)
+            if stored is None:
+                in_doubt = after.ack_wait > 0
+            else:
+                is_passed = stored.seq <= after.stream_seq and after.deliveries != self._before.deliveries
+                in_doubt = is_passed or after.may_lag
+            if in_doubt:
+                self._report_missing(step_id, log_seq, after.ack_wait, stored)
+            else:
+                _report_recalled(self._outbox, self._run_id, step_id, log_seq)
+
+    async def _choose(self) -> None:
+        """Find the tasks that were not delivered yet. The others are waited for like any running task."""
+        await self._outbox.publisher.flush()
+        connection = self._outbox.connection
+        found: dict[str, list[Stored]] = {}
+        async for stored, task in queued(connection, self._action.subject):
+            if self._undecided.get(task.step_id) == task.log_seq:
+                found.setdefault(task.step_id, []).append(stored)
+        self._before = await _read_consumer(connection, self._action.queue)
+        if self._before.sourced:
+            return
+        for step_id, (stored, *copies) in found.items():
+            if copies or stored.seq <= self._before.stream_seq:
+                del self._undecided[step_id]
+            else:
+                self._deleted[step_id] = stored
+
+    def _report_missing(self, step_id: str, log_seq: int, wait: int, deleted: Stored | None) -> None:
+        outbox, run_id = self._outbox, self._run_id
+        if outbox.store.rules > FIRST_RULES:
+            payload = wire.MissingTask(log_seq, wait // MILLISECOND)
+            event = outbox.event(events.TASK_MISSING, run_id, step_id, payload)
+            outbox.append(event, f"{run_id}.{step_id}.{event.type}.{log_seq}")
+        elif deleted is None:
+            _report_recalled(outbox, run_id, step_id, log_seq)
+        else:  # a node of the first release may own the run next, and would wait for ever
+            headers = {name: deleted.message.header(name) for name in ("traceparent", "tracestate")}
+            headers["Nats-Msg-Id"] = f"{run_id}.{step_id}.back.{deleted.seq}"
+            outbox.publisher.send(self._action.subject, deleted.message.data, header_lines(headers))
+
+
+async def probe_worker(outbox: Outbox, run_id: str, action: actions.ProbeWorker) -> None:
+    if action.subject.startswith("sticky."):
+        is_held = await _has_sticky_consumer(outbox.connection, action.subject.removesuffix(run_id) + ">")
+    else:
+        is_held = await _is_held(outbox, run_id, action)
+    if not is_held:
+        _report_recalled(outbox, run_id, action.step_id, action.log_seq)
+
+
+async def _has_sticky_consumer(connection: Connection, wanted: str) -> bool:
+    """A worker's own consumer goes when the worker does."""
+    offset = 0
+    while True:
+        page = await api.api(connection, f"CONSUMER.LIST.{subjects.STICKY}", {"offset": offset})
+        consumers = page["consumers"] or []
+        if page.get("missing") or any(each["config"].get("filter_subject") == wanted for each in consumers):
+            return True
+        offset += len(consumers)
+        if not consumers or offset >= page["total"]:
+            return False
+
+
+async def _is_held(outbox: Outbox, run_id: str, action: actions.ProbeWorker) -> bool:
+    """Whether the task is back in its queue, or the worker that started on it may still be at work."""
+    async for _, task in queued(outbox.connection, action.subject):
+        if (task.step_id, task.log_seq) == (action.step_id, action.log_seq):
+            return True
+    worker_id, started_ns = "", 0
+    async for log_entry in Runs(outbox.store, Definitions(outbox.store)).events(run_id, action.log_seq):
+        if (log_entry.event.type, log_entry.event.step_id) == (events.STEP_STARTED, action.step_id):
+            worker_id, started_ns = log_entry.event.worker_id, log_entry.time_ns
+    if outbox.clock.now_ns() - started_ns > _MAX_UNQUEUED_TIME:  # or it never started
+        return False
+    if not names.is_step_id(worker_id):  # the bridge names none, so nothing shows that it is gone
+        return True
+    try:
+        return await outbox.bucket("workers").get(worker_id) is not None
+    except api.ApiError as error:
+        if error.code == api.STREAM_NOT_FOUND:  # the directory is optional
+            return True
+        raise
+
+
+async def _read_consumer(connection: Connection, queue: str) -> _Consumer:
+    """That of a type also serves the type's groups."""
+    served = queue
+    while served:
+        name = subjects.task_consumer(served)
+        info = await api.find(connection, f"CONSUMER.INFO.{subjects.TASKS}.{name}")
+        if info and info["config"].get("filter_subject") == subjects.task(served, ">"):
+            delivered, ack_wait = info["delivered"], info["config"].get("ack_wait", _GO_ACK_WAIT)
+            return _Consumer(
+                delivered["consumer_seq"], delivered["stream_seq"], ack_wait, may_lag=_may_lag(info)
+            )
+        served = served.rpartition(".")[0]
+    if await api.find(connection, f"STREAM.INFO.{subjects.TASKS}-{subjects.task_consumer(queue)}"):
+        return _Consumer(ack_wait=_GO_ACK_WAIT, sourced=True)
+    return _Consumer()
+
+
+def _may_lag(info: dict[str, Any]) -> bool:
+    """A replicated consumer counts a delivery once it has a quorum, but its leader notes the time at once."""
+    last_active = info["delivered"].get("last_active")
+    if not last_active or not (info.get("cluster") or {}).get("replicas"):
+        return False
+    return parse_time(info["ts"]) - parse_time(last_active) < _MAX_QUORUM_WAIT
+
+
+def _report_recalled(outbox: Outbox, run_id: str, step_id: str, log_seq: int) -> None:
+    event = outbox.event(events.STEP_RECALLED, run_id, step_id, log_seq)
+    outbox.append(event, f"{run_id}.{step_id}.{event.type}.{log_seq}")

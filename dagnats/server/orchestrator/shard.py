@@ -1,0 +1,360 @@
+"""One ownership of one shard, from takeover until release or the first doubt."""
+
+import asyncio
+import contextlib
+import logging
+import math
+from collections import deque
+from functools import partial
+
+from dagnats.core import unreadable_events
+from dagnats.core.actions import Action
+from dagnats.core.advance import advance, begin
+from dagnats.core.state import LogEntry
+from dagnats.errors import Conflict, Unavailable
+from dagnats.jetstream.message import Message, Stored, expect_header
+from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol.repair import REPAIR_REQUEST, RepairRequest, RepairResult
+from dagnats.protocol.versions import LATEST_RULES
+from dagnats.server.orchestrator import committer, recovery
+from dagnats.server.orchestrator.children import Children
+from dagnats.server.orchestrator.effect_queue import EffectQueue
+from dagnats.server.orchestrator.effects import Effects
+from dagnats.server.orchestrator.failed_effects import FailedEffects
+from dagnats.server.orchestrator.live_run import LiveRun
+from dagnats.server.orchestrator.orphan_events import OrphanEvents
+from dagnats.server.orchestrator.outbox import Outbox
+from dagnats.server.orchestrator.repair import Audit
+from dagnats.server.orchestrator.shard_consumer import ResyncNeeded, ShardConsumer
+from dagnats.server.orchestrator.timers import Deadlines
+from dagnats.server.telemetry.observer import Observer
+from dagnats.store.cluster.status import ShardReport
+from dagnats.store.definitions import Definitions
+from dagnats.store.resources import IncompatibleStore
+from dagnats.store.runs import Runs, garbled, read_event
+from dagnats.store.store import Store
+
+log = logging.getLogger(__name__)
+
+_PULL_MESSAGES = 256
+_MAX_BACKLOG = 200_000  # room for the fan-out of the largest map
+_QUEUED_EFFECTS_MAX = 4096
+_MAX_AUDITS = 64
+_MAX_HELD_BYTES = 16 << 20  # of events that wait for their run to be read
+_HELD_EVENT_BYTES = 2048  # what one counts for besides its data
+_CHORES_INTERVAL = 1.0
+_IDLE_INTERVAL = 60.0
+_RATE_SECONDS = 5
+_FIRST_OF_ITS_RUN = f"\r\n{expect_header(0)}".encode()
+_CONDITIONAL = _FIRST_OF_ITS_RUN.partition(b":")[0]
+
+
+class Shard:
+    def __init__(self, store: Store, definitions: Definitions, number: int) -> None:
+        self._store, self._definitions, self._number = store, definitions, number
+        self._subject_prefix = len(f"history.{number}.")
+        self._loop = asyncio.get_running_loop()
+        self._fault: BaseException | None = None
+        # Ahead of the publisher's own listener, which would send everything again past the duplicate window.
+        self._stop_listening = store.connection.on_reconnect(
+            lambda: self._abort(ResyncNeeded("the connection to NATS was lost"))
+        )
+        self._outbox = outbox = Outbox(store)
+        self._failed_effects = FailedEffects(outbox)
+        self._effect_queue = EffectQueue(self._abort, self._failed_effects.give_up)
+        self._deadlines = Deadlines(outbox, self._effect_queue)
+        self._reader = Runs(store, definitions)
+        children = Children(outbox, definitions, self._reader)
+        self._effects = Effects(outbox, self._effect_queue, self._deadlines, children)
+        self._orphans = OrphanEvents(outbox, definitions)
+        self._consumer = ShardConsumer(store.connection, number, self._on_event, self._capacity, self._abort)
+        self._committer = committer.Committer(self._consumer, outbox, self._deadlines, self._oldest_held)
+        self._runs = self._committer.runs
+        self._observer = Observer()
+        self._audit = partial(Audit, outbox, self._reader, self._effects, children)
+        self._audits = 0
+        self._held: dict[str, deque[tuple[Message, LogEntry]]] = {}
+        self._held_bytes = 0
+        self._busy = asyncio.Event()
+        self._samples = deque([(self._loop.time(), 0)], maxlen=_RATE_SECONDS)
+        self._working: asyncio.Task[None] | None = None
+
+    async def serve(self, release: asyncio.Event) -> None:
+        """Raises LostTrack or Unavailable. However it ends, it leaves nothing behind that writes."""
+        listing = self._store.connection.subscribe(subjects.unsaved_runs(self._number), self._list_unsaved)
+        repair_requests = self._store.connection.subscribe(
+            subjects.repair(self._number), partial(self._on_repair_request, release)
+        )
+        self._working = asyncio.create_task(self._work(release))
+        released = asyncio.create_task(release.wait())
+        released.add_done_callback(lambda _: self._busy.set())
+        try:
+            await asyncio.wait([self._working])
+            if self._fault is not None:
+                raise self._fault
+            self._working.result()
+        finally:
+            listing.cancel()
+            repair_requests.cancel()
+            released.cancel()
+            self._abort(ResyncNeeded("it was released"))
+
+    def report(self) -> ShardReport:
+        now = self._loop.time()
+        recent = (sample for sample in self._samples if now - sample[0] <= _RATE_SECONDS)
+        since, delivered = next(recent, (now, self._consumer.delivered))
+        rate = (self._consumer.delivered - delivered) / max(now - since, 1)
+        return ShardReport(self._number, rate, len(self._runs))
+
+    async def _work(self, release: asyncio.Event) -> None:
+        await self._consumer.take_over()
+        self._outbox.log_seq = self._consumer.takeover_seq
+        self._observer.counted_seq = self._consumer.seen_seq
+        while not release.is_set() or self._audits:
+            if self._committer.is_up_to_date:
+                await self._rest()
+            else:
+                await asyncio.sleep(committer.INTERVAL)
+                await self._committer.commit()
+                self._consumer.refill()
+            if (now := self._loop.time()) - self._samples[-1][0] >= 1:
+                self._samples.append((now, self._consumer.delivered))
+        self._consumer.stop()
+        await self._effect_queue.finish()
+        await self._committer.commit(last=True)
+
+    async def _rest(self) -> None:
+        """Until the next event, or for a while."""
+        self._busy.clear()
+        has_chores = self._runs or self._audits or self._consumer.has_unconfirmed_ack
+        alarm = self._loop.call_later(_CHORES_INTERVAL if has_chores else _IDLE_INTERVAL, self._busy.set)
+        await self._busy.wait()
+        alarm.cancel()
+        if self._committer.is_up_to_date:
+            self._committer.evict()
+            await self._consumer.confirm_ack()
+
+    def _abort(self, cause: BaseException) -> None:
+        if self._fault is not None:
+            return
+        self._fault = cause
+        self._consumer.stop()
+        self._stop_listening()
+        self._effect_queue.cancel()
+        if self._working is not None:
+            self._working.cancel()
+        for live in self._runs.values():
+            self._deadlines.cancel_local(live)
+        self._outbox.publisher.close()
+
+    def _capacity(self) -> int:
+        publisher = self._outbox.publisher
+        is_behind = (
+            publisher.congested
+            or self._committer.is_behind
+            or publisher.backlog > _MAX_BACKLOG
+            or self._effect_queue.waiting > _QUEUED_EFFECTS_MAX
+            or self._held_bytes > _MAX_HELD_BYTES
+        )
+        return 0 if is_behind else _PULL_MESSAGES
+
+    def _on_event(self, message: Message, seq: int, time_ns: int) -> None:
+        self._busy.set()
+        if seq > self._outbox.log_seq:
+            self._outbox.log_seq = seq
+        try:
+            self._route(message, seq, time_ns)
+        except ResyncNeeded as error:
+            self._abort(error)
+        except Exception as error:
+            event = wire.Event("", message.subject[self._subject_prefix :])
+            self._set_aside(LogEntry(seq, time_ns, event, message.data), error)
+
+    def _route(self, message: Message, seq: int, time_ns: int) -> None:
+        run_id = message.subject[self._subject_prefix :]
+        try:
+            event = read_event(run_id, message.data)
+        except wire.Unreadable as error:
+            log_entry: LogEntry = garbled(run_id, Stored(seq, time_ns, message), error)
+            event = log_entry.event
+            self._orphans.dead_letter(log_entry, f"unreadable event: {error}")
+        else:
+            if events.is_note(event):
+                return
+            log_entry = LogEntry(seq, time_ns, event, message.data)
+            if event.step_id and (event.iteration is None or not event.attempt_number):
+                log_entry.message_id = message.header("Nats-Msg-Id")
+        if (live := self._runs.get(run_id)) is not None:
+            if event.type == events.WORKFLOW_STARTED and seq > live.applied_seq and _is_first(message, event):
+                raise ResyncNeeded(f"run {run_id} was removed, and started again")
+            self._apply(live, message, log_entry)
+        elif (
+            not names.is_token(run_id) or subjects.shard_of(run_id, self._store.layout.shards) != self._number
+        ):
+            self._orphans.dead_letter(log_entry, "its subject is not history.RUN_ID")
+        elif run_id in self._held or not self._begin(message, log_entry):
+            self._hold(message, log_entry)
+
+    def _apply(self, live: LiveRun, message: Message, log_entry: LogEntry) -> None:
+        if (cause := unreadable_events.flaw(live.run, log_entry)) and type(
+            log_entry
+        ) is not unreadable_events.UnreadableEvent:
+            log_entry.message_id = message.header("Nats-Msg-Id")
+            self._orphans.dead_letter(log_entry, f"unreadable event: {cause}")
+        if log_entry.seq > live.applied_seq:
+            live.applied_seq = log_entry.seq
+            live.event_count += 1
+            self._committer.touch(live, log_entry.seq)
+            if (
+                todo := unreadable_events.pass_over(live.run, log_entry, cause)
+                if cause
+                else advance(live.run, log_entry)
+            ):
+                self._perform(live, todo)
+            if not cause:
+                self._observer.applied(live.run, log_entry, todo)
+
+    def _perform(self, live: LiveRun, todo: list[Action]) -> None:
+        try:
+            self._effects.perform(live, todo)
+        except Exception:  # an effect is harmless to repeat, so each is tried alone
+            for action in todo:
+                try:
+                    self._effects.perform(live, [action])
+                except Exception as error:
+                    self._failed_effects.give_up(live, action, error)
+
+    def _set_aside(self, log_entry: LogEntry, error: Exception) -> None:
+        """Starting the shard again would meet the same error, and hold up all its other runs."""
+        log.error(
+            "event %d of run %.140r met an engine error; once that is fixed, run `dagnats repair`",
+            log_entry.seq,
+            log_entry.event.run_id,
+            exc_info=error,
+        )
+        self._committer.distrust_snapshots()
+        self._orphans.dead_letter(log_entry, f"engine error: {error!r}")
+
+    def _begin(self, message: Message, log_entry: LogEntry) -> bool:
+        """Begin a run that is known to be new, with nothing to look up."""
+        if log_entry.seq <= self._consumer.takeover_seq or _FIRST_OF_ITS_RUN not in message.raw_headers:
+            return False
+        start = unreadable_events.checked_start(log_entry.event)
+        graph = self._definitions.cached(start.revision) if start else None
+        if start is None or graph is None or start.error or start.rules > LATEST_RULES:
+            return False
+        run, todo = begin(graph, log_entry, start)
+        live = self._runs[run.run_id] = LiveRun(run, log_entry.seq)
+        self._committer.touch(live, log_entry.seq)
+        self._perform(live, todo)
+        self._observer.applied(run, log_entry, todo)
+        return True
+
+    def _hold(self, message: Message, log_entry: LogEntry) -> None:
+        run_id = log_entry.event.run_id
+        if run_id not in self._held:
+            self._held[run_id] = deque()
+            self._effect_queue.spawn(self._load_with_retries(run_id))
+        self._held[run_id].append((message, log_entry))
+        self._held_bytes += len(message.data) + _HELD_EVENT_BYTES
+
+    async def _load_with_retries(self, run_id: str) -> None:
+        # Its events cannot be acked before that, whatever NATS answers.
+        await self._effect_queue.retry_while_unavailable(
+            partial(self._load, run_id), f"cannot read run {run_id}", for_ever=True
+        )
+
+    async def _load(self, run_id: str) -> None:
+        held = self._held[run_id]
+        live = None
+        while held:
+            message, log_entry = held[0]
+            try:
+                live = live or await self._recover(message, log_entry)
+                if live is None:
+                    await self._orphans.handle(message, log_entry)
+                else:
+                    self._apply(live, message, log_entry)
+            except (Unavailable, IncompatibleStore):
+                raise
+            except Exception as error:
+                self._set_aside(log_entry, error)
+            self._let_go(held)
+        del self._held[run_id]
+        self._consumer.refill()
+
+    async def _recover(self, message: Message, log_entry: LogEntry) -> LiveRun | None:
+        run_id = log_entry.event.run_id
+        loaded = await recovery.load(
+            self._store.connection,
+            self._reader,
+            run_id,
+            log_entry.seq,
+            self._consumer.takeover_seq,
+            is_first=_is_first(message, log_entry.event),
+            signature=self._committer.signature,
+            observer=self._observer,
+        )
+        if loaded is None:
+            return None
+        live = self._runs[run_id] = loaded.live
+        live.touched_at = self._loop.time()
+        if not loaded.is_saved:
+            self._committer.touch(live, log_entry.seq)
+        self._perform(live, loaded.owed)
+        return live
+
+    def _let_go(self, held: deque[tuple[Message, LogEntry]]) -> None:
+        message, _ = held.popleft()
+        self._held_bytes -= len(message.data) + _HELD_EVENT_BYTES
+
+    def _oldest_held(self) -> float:
+        return min((held[0][1].seq for held in self._held.values() if held), default=math.inf)
+
+    def _on_repair_request(self, release: asyncio.Event, request: Message) -> None:
+        with contextlib.suppress(wire.Unreadable):
+            repair_request, position = wire.decode(REPAIR_REQUEST, request.data), self._consumer.position
+            run_id, shards = repair_request.run_id, self._store.layout.shards
+            if (
+                not (request.reply and names.is_token(run_id))
+                or subjects.shard_of(run_id, shards) != self._number
+            ):
+                return
+            is_busy = release.is_set() or run_id in self._held or self._audits >= _MAX_AUDITS
+            if is_busy or position is None or position < repair_request.after_seq:
+                self._store.connection.publish(request.reply, wire.encode(RepairResult(later=True)))
+                return
+            self._held[run_id] = deque()
+            self._audits += 1
+            self._effect_queue.spawn(
+                self._repair(repair_request, self._runs.pop(run_id, None), position, request.reply)
+            )
+
+    async def _repair(
+        self, repair_request: RepairRequest, live: LiveRun | None, position: int, reply: str
+    ) -> None:
+        if live is not None:
+            await self._committer.saved(live)
+        try:
+            result = await self._audit(repair_request).run(position)
+        except (Unavailable, Conflict):
+            result = RepairResult(later=True)
+        except Exception:
+            log.exception("run %s cannot be repaired", repair_request.run_id)
+            result = RepairResult()
+        self._audits -= 1
+        self._store.connection.publish(reply, wire.encode(result))
+        await self._load_with_retries(repair_request.run_id)
+
+    def _list_unsaved(self, request: Message) -> None:
+        connection, summaries = self._store.connection, self._committer.unsaved()
+        while not connection.fits(data := wire.encode(summaries)):
+            del summaries[: len(summaries) // 2]  # the oldest, which will have a snapshot soonest
+        if request.reply:
+            connection.publish(request.reply, data)
+
+
+def _is_first(message: Message, event: wire.Event) -> bool:
+    """The stream stored it on condition that its run had no event yet, or only those of a removed run."""
+    condition = _CONDITIONAL if event.type == events.WORKFLOW_STARTED else _FIRST_OF_ITS_RUN
+    return condition in message.raw_headers

@@ -1,0 +1,24 @@
+"""What the supervisor hands to each process that it forks."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dagnats.jetstream.connection import NatsOptions
+
+
+@dataclass(frozen=True)
+class Process:
+    role: str  # "orchestrator", "timer", "bridge", "builtin" or "exporter"
+    node: str  # the node's name, for people
+    # One subject token, unique in the deployment. A replacement gets the slot of the process that it
+    # replaces, which tells it that its predecessor is dead and its leases are free.
+    slot: str
+    siblings: int  # processes of this role on this node, this one included
+    nats: NatsOptions
+    stopping: asyncio.Event  # set on SIGTERM: finish up and return
+    report_ready: Callable[[], None]
+    node_is_ready: Callable[[], bool]  # every process has reported ready, and the node is not stopping
+    runs_max_age: int = 0  # the setting, in nanoseconds
+    metrics_interval: int = 0  # likewise
+    tracing: float | None = None  # the share of runs to trace

@@ -1,0 +1,92 @@
+"""The Python processes of a node: orchestrators, the timer, bridges and the built-in workers."""
+
+import asyncio
+import contextlib
+import gc
+import os
+import signal
+from dataclasses import dataclass
+from importlib import import_module
+
+import uvloop
+
+from dagnats.server.bridge import BridgeConfig
+from dagnats.server.process import Process
+from dagnats.server.supervisor import logs, setting_values
+from dagnats.server.supervisor.child_process import Child
+from dagnats.server.supervisor.heartbeats import Board
+from dagnats.server.supervisor.settings import Settings
+from dagnats.server.supervisor.store_setup import keep_set_up
+
+BEAT_SECONDS = 0.5
+# With the default of 700, the runs and requests that are in flight get walked again and again.
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
+
+
+@dataclass(frozen=True)
+class Node:
+    """What all processes of a node inherit."""
+
+    settings: Settings
+    id: str
+    board: Board
+    bridge: BridgeConfig | None
+    wake_supervisor: int  # a pipe
+
+
+def process_counts(settings: Settings) -> dict[str, int]:
+    counts = {"orchestrator": settings.orchestrators, "timer": 1, "bridge": settings.bridges}
+    builtin = {"builtin": 1} if settings.builtin_tasks else {}
+    exporter = {"exporter": 1} if settings.otlp_endpoint else {}
+    return {role: counts[role] for role in settings.roles} | builtin | exporter
+
+
+class RoleProcess(Child):
+    def __init__(self, node: Node, role: str, index: int, seat: int) -> None:
+        super().__init__(f"{role}-{index}")
+        self._node, self._role, self.seat = node, role, seat
+
+    def start(self) -> None:
+        self._node.board.beat(self.seat)
+        super().start()
+
+    def main(self) -> None:
+        logs.configure(self.name, self._node.settings.log_level, self._node.settings.log_format)
+        if self._node.bridge and self._role != "bridge":
+            self._node.bridge.listener.close()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        uvloop.run(self._run())
+
+    async def _run(self) -> None:
+        node = self._node
+        process = Process(
+            role=self._role,
+            node=node.settings.node_name,
+            slot=f"{node.id}-{self.name}",
+            siblings=process_counts(node.settings)[self._role],
+            nats=node.settings.nats,
+            stopping=asyncio.Event(),
+            report_ready=self._report_ready,
+            node_is_ready=node.board.node_is_ready,
+            runs_max_age=setting_values.nanoseconds(node.settings.runs_max_age),
+            metrics_interval=setting_values.nanoseconds(node.settings.metrics_interval),
+            tracing=setting_values.fraction(node.settings.tracing),
+        )
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, process.stopping.set)
+        self._beat()
+        if self.seat == 0:
+            self._in_flight = asyncio.create_task(keep_set_up(node.settings))
+        # Imported only here, so that no process carries the code of another.
+        run = import_module(f"dagnats.server.{self._role}").run
+        extras: dict[str, list[object]] = {"bridge": [node.bridge], "builtin": [node.settings.builtin_tasks]}
+        extras["exporter"] = [node.settings.otlp_endpoint, node.settings.otlp_headers or {}]
+        await run(process, *extras.get(self._role, []))
+
+    def _beat(self) -> None:
+        self._node.board.beat(self.seat)
+        asyncio.get_running_loop().call_later(BEAT_SECONDS, self._beat)
+
+    def _report_ready(self) -> None:
+        self._node.board.set_ready(self.seat, True)
+        with contextlib.suppress(BlockingIOError):
+            os.write(self._node.wake_supervisor, b"\0")

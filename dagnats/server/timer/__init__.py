@@ -1,0 +1,94 @@
+"""The timer process: the jobs of which a deployment needs exactly one."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
+from functools import partial
+from typing import Final
+
+from dagnats.jetstream import consumers
+from dagnats.jetstream.connection import Connection
+from dagnats.server.process import Process
+from dagnats.server.telemetry.readings import Reporter
+from dagnats.server.timer.expiry import expire_runs
+from dagnats.server.timer.limiter import enforce_limits
+from dagnats.server.timer.matcher import match_events
+from dagnats.server.timer.metrics import publish_metrics
+from dagnats.server.timer.run_data_cleaner import clean_run_data
+from dagnats.server.timer.sticky_tasks import resend_sticky_tasks
+from dagnats.server.timer.timers import fire_timers
+from dagnats.server.timer.triggers import fire_triggers
+from dagnats.store.cluster.leases import hold_share
+from dagnats.store.cluster.members import RENEWAL_INTERVAL, Member
+from dagnats.store.cluster.status import answer_reports
+from dagnats.store.store import Store
+
+# A duty works until its event is set. It may be cancelled at any point, and is started again if it raises.
+# Its store is its own, with the clock started, and writes nothing once the lease is in doubt.
+Service = Callable[[Store, asyncio.Event], Awaitable[None]]
+
+# By the name of their lease, which must stay the same from release to release. The timers of two releases
+# divide this list between them, so a name that only one knew would leave a duty without an owner.
+DUTIES: Final[dict[str, Service]] = {
+    "timers": fire_timers,
+    "events": match_events,
+    "leftovers": clean_run_data,
+    "gates": enforce_limits,
+    "triggers": fire_triggers,
+}
+
+# Divided by themselves. One may have no owner while a timer of an older release is alive.
+_LATER_DUTIES: Final[dict[str, Service]] = {"sticky": resend_sticky_tasks}
+
+_PATIENCE = 30.0
+# What a duty cannot work without. A forbidden reply to a trigger's caller is only that caller's loss.
+_VITAL = ("$JS.API.CONSUMER.CREATE.", "$JS.API.CONSUMER.MSG.NEXT.", "$KV.", "history.", "task.")
+
+
+async def _show_refusals(connection: Connection, member: Member, duty: str) -> None:
+    """A duty that NATS refuses tries again without ending, so its lease would look well."""
+
+    def on_denied(subject: str, error: Exception) -> None:
+        if subject.startswith(_VITAL):
+            consumers.report_refusal(connection, str(error))
+
+    connection.on_denied(on_denied)
+    was_refused = False
+    while True:
+        await asyncio.sleep(RENEWAL_INTERVAL)
+        is_refused = bool(consumers.refusal(connection))
+        if is_refused or was_refused:
+            member.set_failing(duty, is_refused)
+        was_refused = is_refused
+
+
+async def run(process: Process) -> None:
+    duties: dict[str, Service] = DUTIES | {"expiry": partial(expire_runs, process.runs_max_age)}
+    duties["metrics"] = partial(publish_metrics, process.metrics_interval)
+    async with AsyncExitStack() as stack:
+        store = await Store.open(process.nats, "dagnats-timer", connect_timeout=_PATIENCE)
+        stack.push_async_callback(store.close)
+        member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
+        stack.push_async_callback(member.leave)
+        answer_reports(store, member)
+        Reporter(store, process)
+
+        async def perform(name: str, release: asyncio.Event) -> None:
+            # Closing the store drops what the duty had yet to send, so none of it outlives the lease.
+            fenced = await Store.open(process.nats, f"dagnats-timer-{name}")
+            showing = asyncio.create_task(_show_refusals(fenced.connection, member, name))
+            try:
+                fenced.connection.may_write = member.is_valid
+                await fenced.clock.start()
+                await (duties | _LATER_DUTIES)[name](fenced, release)
+            finally:
+                showing.cancel()
+                await fenced.close()
+
+        hold = partial(
+            hold_share, store, member, work=perform, siblings=process.siblings, stopping=process.stopping
+        )
+        async with asyncio.TaskGroup() as group:
+            group.create_task(hold(list(duties), on_settled=process.report_ready))
+            for name in _LATER_DUTIES:
+                group.create_task(hold([name], on_settled=lambda: None))

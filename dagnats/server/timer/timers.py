@@ -1,0 +1,215 @@
+"""Fires the durable timers.
+
+The stream is the only record: a timer is open while its message is there. Memory holds one integer for
+each timer that is due soon. When its time comes the message is read again, which shows whether it was
+disarmed, and deleted once its action is done.
+
+No consumer keeps acks for this. Redelivery by delayed NAK costs the server time for each sleeping timer,
+and brings a dead process's timers back only after the ack wait.
+"""
+
+import asyncio
+import heapq
+import logging
+
+from dagnats.core.steps.tasks import SOFT_STICKY_WAIT
+from dagnats.errors import InvalidInput, Unavailable
+from dagnats.jetstream import api
+from dagnats.jetstream.follower import Follower
+from dagnats.jetstream.message import Stored, id_header
+from dagnats.protocol import subjects, timers, wire
+from dagnats.protocol.times import MINUTE, SECOND
+from dagnats.runtime.retry import Backoff
+from dagnats.server.timer import unreadable_entries
+from dagnats.server.timer.actions import ACTIONS, restore_scheduled
+from dagnats.server.timer.service import until_released
+from dagnats.store.definitions import Definitions
+from dagnats.store.runs import Runs
+from dagnats.store.store import Store
+
+log = logging.getLogger(__name__)
+
+HORIZON = 10 * MINUTE  # later timers are left to a later sweep of the stream
+_MAX_FIRING = 256
+_SWEEP_WINDOW = 256  # small, so that a sweep delays no timer
+_FIRST_SWEEP_SPAN = 1024
+_MAX_SLEEP = 5.0  # the server's clock may be set meanwhile
+_RETRY_WAIT = 0.25
+_FAILURE_DELAY = 10 * SECOND
+_MATCHER_GRACE = 10 * SECOND  # by then a wait has ended and its timer is deleted, if all is well
+_SEQ_BITS = 64
+
+
+async def fire_timers(store: Store, release: asyncio.Event) -> None:
+    await _TimerService(store, await api.last_seq(store.connection, subjects.TIMERS)).run(release)
+
+
+def _due_ns(stored: Stored) -> int:
+    try:
+        timer = wire.decode(wire.TIMER, stored.message.data)
+    except ValueError:
+        return 0  # firing dead-letters it
+    if timer.action == timers.WAIT_DEADLINE:
+        return max(timer.due_ns, stored.time_ns) + _MATCHER_GRACE
+    return max(0, timer.due_ns)
+
+
+def _is_sticky_check(stored: Stored) -> bool:
+    try:
+        return wire.decode(wire.TIMER, stored.message.data).action == timers.STICKY_CHECK
+    except ValueError:
+        return False
+
+
+class _TimerService:
+    def __init__(self, store: Store, last_seq: int) -> None:
+        self._store = store
+        self._loop = asyncio.get_running_loop()
+        self._heap: list[int] = []  # due time, then stream sequence
+        self._horizon_ns = store.clock.now_ns() + HORIZON
+        self._last_seq = last_seq
+        self._leader_seq = last_seq  # the stream's leader is known to have come this far
+        self._firing: set[asyncio.Task[None]] = set()
+        self._wakeup: asyncio.Handle | None = None
+        self._stopped = False
+        self._backoff = Backoff(log)
+        self._wait_for_workers()
+        store.connection.on_reconnect(self._wait_for_workers)
+
+    def _wait_for_workers(self) -> None:
+        """After an outage a worker that is at work seems gone, until it has reconnected too."""
+        self._workers_back_ns = self._store.clock.now_ns() + SOFT_STICKY_WAIT
+
+    async def run(self, release: asyncio.Event) -> None:
+        follower = Follower(
+            self._store.connection, subjects.TIMERS, [], self._on_timer, start_seq=self._last_seq + 1
+        )
+        try:
+            await until_released(release, self._keep_sweeping(self._last_seq))
+            self._stopped = True
+            if self._firing:
+                await asyncio.wait(self._firing)
+        finally:
+            self._stopped = True
+            follower.stop()
+            for task in self._firing:
+                task.cancel()
+
+    def _on_timer(self, stored: Stored) -> None:
+        self._last_seq = stored.seq
+        if (due_ns := _due_ns(stored)) < self._horizon_ns:
+            self._arm(due_ns, stored.seq)
+
+    async def _keep_sweeping(self, last_seq: int) -> None:
+        # Newest first, since the timers that are due soonest are mostly the short ones.
+        span = _FIRST_SWEEP_SPAN
+        while last_seq > 0:
+            await self._sweep(max(1, last_seq - span + 1), last_seq, 0)
+            last_seq, span = last_seq - span, 4 * span
+        while True:
+            while (remaining := self._horizon_ns - HORIZON // 2 - self._store.clock.now_ns()) > 0:
+                await asyncio.sleep(min(remaining / SECOND, _MAX_SLEEP))
+            old_horizon_ns, self._horizon_ns = self._horizon_ns, self._store.clock.now_ns() + HORIZON
+            await self._sweep(1, self._last_seq, old_horizon_ns)
+
+    async def _sweep(self, first_seq: int, last_seq: int, from_ns: int) -> None:
+        """Arm the timers in a range of the stream that are due between `from_ns` and the horizon."""
+
+        def revisit(stored: Stored) -> None:
+            if stored.seq > last_seq:
+                sweep.caught_up.set()
+            elif from_ns <= (due_ns := _due_ns(stored)) < self._horizon_ns:
+                self._arm(due_ns, stored.seq)
+
+        sweep = Follower(
+            self._store.connection,
+            subjects.TIMERS,
+            [],
+            revisit,
+            start_seq=first_seq,
+            capacity=lambda: _SWEEP_WINDOW,
+        )
+        try:
+            await sweep.caught_up.wait()
+        finally:
+            sweep.stop()
+
+    def _arm(self, due_ns: int, seq: int) -> None:
+        alarm = due_ns << _SEQ_BITS | seq
+        heapq.heappush(self._heap, alarm)
+        if self._heap[0] == alarm:
+            self._fire_due()
+
+    def _fire_due(self) -> None:
+        if self._wakeup:
+            self._wakeup.cancel()
+        now_ns = self._store.clock.now_ns()
+        while self._heap and len(self._firing) < _MAX_FIRING and not self._stopped:
+            due_ns, seq = divmod(self._heap[0], 1 << _SEQ_BITS)
+            if due_ns > now_ns:
+                # uvloop counts in milliseconds, and would spin on less.
+                delay = min(max((due_ns - now_ns) / SECOND, 0.001), _MAX_SLEEP)
+                self._wakeup = self._loop.call_later(delay, self._fire_due)
+                return
+            heapq.heappop(self._heap)
+            task = asyncio.create_task(self._fire(seq))
+            self._firing.add(task)
+            task.add_done_callback(self._on_fired)
+
+    def _on_fired(self, task: asyncio.Task[None]) -> None:
+        self._firing.discard(task)
+        if len(self._firing) == _MAX_FIRING - 1:
+            self._fire_due()
+
+    async def _fire(self, seq: int) -> None:
+        try:
+            if stored := await self._read(seq):
+                if self._store.clock.now_ns() < self._workers_back_ns and _is_sticky_check(stored):
+                    self._arm(self._workers_back_ns, seq)
+                    return
+                await self._act(stored)
+                await api.remove_message(self._store.connection, subjects.TIMERS, seq)
+            self._backoff.reset()
+        except Unavailable as error:
+            permanent = api.is_permanent(error)
+            self._backoff.failed("cannot fire a timer", error, permanent=permanent)
+            await asyncio.sleep(_RETRY_WAIT)  # still counted as firing, which paces the retries
+            self._arm(self._store.clock.now_ns() + (_FAILURE_DELAY if permanent else 0), seq)
+        except Exception:
+            log.exception("timer %d failed and will be tried again", seq)
+            self._arm(self._store.clock.now_ns() + _FAILURE_DELAY, seq)
+
+    async def _read(self, seq: int) -> Stored | None:
+        """None if it was disarmed. One that came from a replica may not have reached the leader yet."""
+        connection, leader_seq = self._store.connection, self._leader_seq
+        stored = await api.get_message(connection, subjects.TIMERS, seq=seq)
+        if stored or seq <= leader_seq:
+            return stored
+        self._leader_seq = await api.last_seq(connection, subjects.TIMERS)
+        if seq > self._leader_seq:
+            raise Unavailable(f"the leader does not have timer {seq} yet")
+        return await self._read(seq)
+
+    async def _act(self, stored: Stored) -> None:
+        try:
+            timer = wire.decode(wire.TIMER, stored.message.data)
+            if timer.action not in ACTIONS:
+                raise InvalidInput(f"unknown action {timer.action[:40]!r}")
+            await ACTIONS[timer.action](self._store, timer, stored)
+        except ValueError as error:
+            run_id = stored.message.subject.split(".")[1]
+            await unreadable_entries.dead_letter(self._store, "timer", subjects.TIMERS, stored, run_id, error)
+            if stored.message.subject.startswith(subjects.scheduled("")):
+                await restore_scheduled(self._store, stored)
+            else:
+                await self._restore(run_id, stored)
+
+    async def _restore(self, run_id: str, unreadable: Stored) -> None:
+        """Store again the open timers that belong on its subject. One that fires twice does no harm."""
+        run = await Runs(self._store, Definitions(self._store)).load(run_id)
+        subject = unreadable.message.subject
+        for timer in list(run.timers.values()) if run else ():
+            data = wire.encode(timer)
+            if subjects.timer(run_id, timer.step_id) == subject and timer.action in ACTIONS:
+                headers = id_header(f"{timers.message_id(timer)}#{unreadable.seq}")
+                await self._store.publisher.store(subject, data, headers)

@@ -1,0 +1,1 @@
+"""Who is in a deployment, and who holds which job."""

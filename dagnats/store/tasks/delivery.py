@@ -1,0 +1,347 @@
+"""A task that this process has taken from its queue, and all that can be done with it."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Final
+
+from msgspec import Raw
+
+from dagnats.errors import DagNatsError, TooLarge
+from dagnats.jetstream import api
+from dagnats.jetstream.kv import Entry
+from dagnats.jetstream.message import Delivery, Message, header_lines, id_header
+from dagnats.jetstream.puller import IN_PROGRESS, NAK
+from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol.times import format_time
+from dagnats.store import optional_buckets, signals
+
+if TYPE_CHECKING:
+    from dagnats.store.tasks.queue import TaskQueue
+
+log = logging.getLogger(__name__)
+
+CHECKPOINTS: Final = "checkpoints"
+MAX_PAUSE_MS: Final = 3_600_000
+MAX_ERROR_CHARACTERS: Final = 4000
+LOSSES_BEFORE_ISOLATION: Final = 2
+LONGEST_ISOLATION: Final = 600.0  # a task that never ends must not hold up the others for ever
+# On a checkpoint: the attempt that saved it. Other workers do not write it.
+_ATTEMPT_HEADER = "Dagnats-Attempt"
+# On a task that was given back: how many of its earlier deliveries ended with no word from the worker.
+_LOST_HEADER = "Dagnats-Lost-Deliveries"
+_LOST_MARK = _LOST_HEADER.encode()
+_TRACE_HEADERS = ("traceparent", "tracestate", "baggage")
+
+
+def failure(error: str, failure_type: str, retry_after_ms: int = 0) -> wire.Failure:
+    """A failure that can always be stored, whatever its text."""
+    text = error[:MAX_ERROR_CHARACTERS].encode(errors="backslashreplace").decode()
+    return wire.Failure(text or "the task failed", failure_type, retry_after_ms)
+
+
+def _count(text: str) -> int:
+    return int(text) if text.isdecimal() and len(text) < 10 else 0
+
+
+def _is_newer(identity: tuple[int, int], others: list[tuple[int, int]]) -> bool:
+    """By sequence or by time: a power cut sets sequences back, and a clock can be set back too."""
+    return all(identity[0] > seq or identity[1] > time_ns for seq, time_ns in others)
+
+
+class TaskDelivery:
+    """It is kept alive until its result is stored, or it is dropped or given back, whichever is first.
+
+    Unless the engine has withdrawn it, its messages are acked only once its result or a newer copy is stored.
+    """
+
+    __slots__ = (
+        "_announced",
+        "_copy_id",
+        "_delivery",
+        "_duplicates",
+        "_message",
+        "_reconnected_ns",
+        "_started_ns",
+        "awaited_signals",
+        "is_repeat",
+        "kept_alive_at",
+        "key",
+        "lost_deliveries",
+        "on_released",
+        "on_withdrawn",
+        "queue",
+        "result_refused",
+        "settled",
+        "task",
+        "trace_parent",
+        "worker_id",
+    )
+
+    def __init__(self, queue: "TaskQueue", task: wire.Task, message: Message, delivery: Delivery) -> None:
+        self.queue, self.task = queue, task
+        self.key = (task.task_id, task.attempt, task.iteration, task.log_seq)
+        self.worker_id = queue.in_flight.worker_id
+        self.trace_parent = ""  # for the events that it writes
+        # A worker may have started on it before.
+        self.is_repeat = delivery.count > 1 or _LOST_MARK in message.raw_headers
+        self.lost_deliveries = (
+            delivery.count - 1 + _count(message.header(_LOST_HEADER)) if self.is_repeat else 0
+        )
+        self.settled = False  # what becomes of it is decided
+        self.result_refused = False
+        self.awaited_signals = 0
+        self.kept_alive_at = queue.in_flight.now()
+        self.on_withdrawn: Callable[[], None] | None = None
+        self.on_released: Callable[[], None] | None = None  # it is no longer held, for whatever reason
+        self._message, self._delivery = message, delivery
+        self._reconnected_ns = queue.in_flight.reconnected_ns
+        self._started_ns = 0
+        self._announced = False
+        self._copy_id = ""  # set while it is being given back
+        # The reply subjects of other messages with the same task, by their sequence and time.
+        self._duplicates: dict[tuple[int, int], str] | None = None
+
+    @property
+    def runs_alone(self) -> bool:
+        return self.lost_deliveries >= LOSSES_BEFORE_ISOLATION
+
+    @property
+    def is_given_back(self) -> bool:
+        return bool(self._copy_id)
+
+    @property
+    def may_have_checkpoint(self) -> bool:
+        task = self.task
+        return (
+            task.resumed or task.attempt > (task.first_attempt or 1) or task.iteration > 0 or self.is_repeat
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self._message.data)
+
+    def header(self, name: str) -> str:
+        return self._message.header(name)
+
+    # While it runs
+
+    def begin(self) -> None:
+        self._started_ns = time.time_ns()
+        if self.task.timeout_ms or self.queue.sticky or self.is_repeat:
+            self.announce()
+        else:
+            self.queue.in_flight.announce_soon(self)
+
+    def announce(self) -> None:
+        """Write `step.started`, once."""
+        if not self._announced and not self.settled:
+            self._announced = True
+            delivery, lost = self._delivery, self.lost_deliveries
+            self._write(
+                events.STEP_STARTED,
+                b'{"lost_deliveries":%d}' % lost if lost else b"",
+                f".{self.task.log_seq}.{delivery.stream_seq}.{delivery.count}",
+            )
+
+    def keep_alive(self, now: float) -> None:
+        self.kept_alive_at = now
+        self._answer(IN_PROGRESS)
+
+    def adopt(self, again: "TaskDelivery") -> bool:
+        """Stand for a second delivery of this task, so that it does not run twice here.
+
+        False for a newer message while it is being given back. That is its copy, or a copy of that which
+        another worker gave back in turn, and may be all that is left of the task. So this one is released.
+        """
+        own = (self._delivery.stream_seq, self._delivery.time_ns)
+        identity = (again._delivery.stream_seq, again._delivery.time_ns)
+        if self._copy_id and _is_newer(identity, [own, *(self._duplicates or ())]):
+            self._on_copy_stored()
+            return False
+        self.queue = again.queue
+        if identity == own:
+            self._message = again._message
+        else:  # neither is acked yet: whoever else holds one of them may ack that one
+            self._duplicates = (self._duplicates or {}) | {identity: again._message.reply}
+        return True
+
+    async def was_paused_by_nak(self) -> bool:
+        """Go workers pause with a checkpoint and a NAK, which the server counts as it does a death."""
+        if self._delivery.count == 1 or self.queue.sticky:
+            return False
+        entry = await self._checkpoint_entry()
+        return (
+            entry is not None
+            and entry.time_ns > self._delivery.time_ns
+            and not entry.message.header(_ATTEMPT_HEADER)
+        )
+
+    def discount_pauses(self, on_refused: Callable[[], None]) -> None:
+        """Trade it for a copy whose deliveries count from now. If none can be stored, it is still held."""
+        self.lost_deliveries = _count(self.header(_LOST_HEADER))
+        self._republish(on_refused)
+
+    async def save_checkpoint(self, data: bytes) -> None:
+        headers = f"{_ATTEMPT_HEADER}: {self.task.attempt}\r\n"
+        await optional_buckets.put(self.queue.store.bucket(CHECKPOINTS), self.task.task_id, data, headers)
+
+    async def load_checkpoint(self) -> bytes | None:
+        if not self.may_have_checkpoint or (entry := await self._checkpoint_entry()) is None:
+            return None
+        # A shared compensator or failure handler has one key for all its calls.
+        if 0 < _count(entry.message.header(_ATTEMPT_HEADER)) < self.task.first_attempt:
+            return None
+        return entry.value or None
+
+    async def _checkpoint_entry(self) -> Entry | None:
+        try:
+            return await optional_buckets.get(self.queue.store.bucket(CHECKPOINTS), self.task.task_id)
+        except optional_buckets.MissingBucket:
+            return None
+
+    async def send_signal(self, run_id: str, name: str, data: bytes) -> None:
+        await signals.send_signal(self.queue.store, run_id, name, data)
+
+    async def wait_signal(self, name: str) -> bytes:
+        self.awaited_signals += 1
+        try:
+            return await signals.wait_for_signal(self.queue.store, self.task.run_id, name)
+        finally:
+            self.awaited_signals -= 1
+
+    async def stream(self, data: bytes) -> None:
+        await self.queue.in_flight.stream(f"stream.{self.task.task_id}", data)
+
+    # Its end. Those that take an output raise TooLarge, and then change nothing.
+
+    def complete(self, output: bytes) -> None:
+        is_item = names.MAP_INFIX in self.task.step_id and names.split_map_item(self.task.step_id)
+        self._report(events.MAP_INSTANCE_COMPLETED if is_item else events.STEP_COMPLETED, output)
+
+    def continue_loop(self, output: bytes) -> None:
+        self._report(events.STEP_CONTINUE, output)
+
+    def fail(self, reason: wire.Failure) -> None:
+        self.announce()
+        self._report(events.STEP_FAILED, wire.encode(reason))
+
+    def pause(self, duration_ms: int) -> None:
+        log_seq = self.task.log_seq
+        self._report(events.STEP_PAUSED, wire.encode(wire.Pause(duration_ms, log_seq)), f".{log_seq}")
+
+    def drop(self) -> None:
+        """Remove it from its queue with no result."""
+        if not self.settled:
+            self.settled = True
+            self._release()
+
+    def give_back(self) -> None:
+        """Let another worker have it now."""
+        if self.settled:
+            return
+        if not self.queue.sticky:
+            if self._started_ns:
+                self.announce()  # or a saga could take the copy for a task that never ran
+            # A copy, since a NAK counts as a delivery, and five of them make a healthy task look poisonous.
+            self._republish(self.abandon)
+        elif self._started_ns:
+            # No one else reads this queue. After a pause, which uses no retry, the engine sends the task
+            # again, and moves it to another worker if the workflow allows that.
+            self.pause(0)
+        else:  # the engine recalls a task that did not start
+            self.abandon()
+
+    def abandon(self) -> None:
+        """Have it delivered again, counting this delivery as lost."""
+        if not self.settled:
+            self.settled = True
+            self._answer(NAK)
+            self.queue.in_flight.forget(self)
+
+    def _republish(self, on_refused: Callable[[], None]) -> None:
+        def on_stored(outcome: int | DagNatsError) -> None:
+            if isinstance(outcome, int):
+                self._on_copy_stored()
+            elif self._copy_id:
+                self._copy_id, self.settled = "", False
+                on_refused()
+
+        headers = {name: self.header(name) for name in _TRACE_HEADERS}
+        if self._started_ns or self.is_repeat:
+            headers[_LOST_HEADER] = str(self.lost_deliveries)
+        # Never an id that was used before: the stream would confirm the copy and not store it.
+        headers["Nats-Msg-Id"] = self._copy_id = f"{self.task.task_id}.back.{names.new_id()}"
+        self.settled = True
+        try:
+            self.queue.store.publisher.send(
+                self._message.subject, self._message.data, header_lines(headers), on_stored
+            )
+        except TooLarge as error:
+            on_stored(error)
+
+    def _on_copy_stored(self) -> None:
+        if self._copy_id:
+            self._copy_id = ""
+            self._release()
+
+    def _report(self, kind: str, payload: bytes, id_suffix: str = "") -> None:
+        if not self.settled:
+            self._write(kind, payload, id_suffix, self._on_result_stored)
+            self.settled = True
+
+    def _write(
+        self,
+        kind: str,
+        payload: bytes,
+        id_suffix: str,
+        on_stored: Callable[[int | DagNatsError], None] | None = None,
+    ) -> None:
+        task, now = self.task, time.time_ns()
+        event = wire.Event(
+            kind,
+            task.run_id,
+            task.step_id,
+            format_time(now),
+            Raw(payload) if payload else wire.ABSENT,
+            task.attempt,
+            task.iteration,
+            self.worker_id,
+            format_time(self._started_ns or now),
+            self.trace_parent,
+        )
+        headers = id_header(events.worker_message_id(event) + id_suffix)
+        self.queue.store.publisher.send(subjects.history(task.run_id), wire.encode(event), headers, on_stored)
+
+    def _on_result_stored(self, outcome: int | DagNatsError) -> None:
+        if isinstance(outcome, int):
+            self.queue.in_flight.finished.add(self.key)
+            self._release()
+            return
+        # The stream's own limit on messages is below the server's.
+        reason = failure(f"the task's output is too large to store: {outcome}", wire.NON_RETRIABLE)
+        self._write(events.STEP_FAILED, wire.encode(reason), "", self._on_failure_stored)
+
+    def _on_failure_stored(self, outcome: int | DagNatsError) -> None:
+        if isinstance(outcome, int):
+            self._on_result_stored(outcome)
+            return
+        log.error("task %s stays in its queue, since NATS stores no result: %s", self.task.task_id, outcome)
+        self.result_refused = True
+        self.queue.in_flight.forget(self)
+
+    def _answer(self, verdict: bytes) -> None:
+        for reply in (self._message.reply, *(self._duplicates or {}).values()):
+            self.queue.store.connection.publish(reply, verdict)
+
+    def _release(self) -> None:
+        queue = self.queue
+        queue.in_flight.acknowledge(self._message.reply)
+        if self._duplicates:
+            for reply in self._duplicates.values():
+                queue.in_flight.acknowledge(reply)
+        # An ack leaves a sticky task in its stream. After a restart of NATS its sequence may be another
+        # task's, so then the engine removes it.
+        if queue.sticky and self._reconnected_ns == queue.in_flight.reconnected_ns:
+            api.delete_message(queue.store.connection, subjects.STICKY, self._delivery.stream_seq)
+        queue.in_flight.forget(self)

@@ -1,0 +1,158 @@
+"""Takes tasks from one consumer, and passes on those that are fit to run."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from typing import Any, Final
+
+from dagnats.errors import Conflict, DagNatsError, Unavailable
+from dagnats.jetstream import api, consumers
+from dagnats.jetstream.durable_consumer import DurableConsumer
+from dagnats.jetstream.message import Message, delivery_of
+from dagnats.jetstream.puller import ACK
+from dagnats.protocol import names, subjects, wire
+from dagnats.protocol.times import SECOND
+from dagnats.store.tasks import unreadable
+from dagnats.store.tasks.delivery import TaskDelivery, failure
+from dagnats.store.tasks.in_flight import InFlightTasks
+
+log = logging.getLogger(__name__)
+
+ACK_WAIT: Final = 30 * SECOND
+MAX_LOST_DELIVERIES: Final = 5
+STICKY_INACTIVE_THRESHOLD: Final = 30 * SECOND
+_MAX_UNSTORED_RESULTS = 8192
+_MAX_PULL = 1024
+_RETRY_WAIT = 0.25
+_FILTERS_OVERLAP = 10100
+
+
+class TaskQueue(DurableConsumer):
+    """`capacity` says how many more tasks the owner could take. With `sticky`, the worker's own queue."""
+
+    def __init__(
+        self,
+        in_flight: InFlightTasks,
+        task_type: str,
+        on_task: Callable[[TaskDelivery], None],
+        capacity: Callable[[], int],
+        *,
+        group: str = "",
+        sticky: bool = False,
+    ) -> None:
+        self.in_flight, self.store = in_flight, in_flight.store
+        self.task_type, self.sticky = task_type, sticky
+        self.ack_wait = ACK_WAIT / SECOND
+        self._on_task, self._owner_capacity = on_task, capacity
+        self._name = subjects.task_queue(task_type, group)
+        config: dict[str, Any] = {"ack_wait": ACK_WAIT}
+        if sticky:
+            stream, consumer = subjects.STICKY, f"{in_flight.worker_id}-{names.derived_id(task_type)[:12]}"
+            self._filter = subjects.sticky_task(task_type, in_flight.worker_id, ">")
+            config["inactive_threshold"] = STICKY_INACTIVE_THRESHOLD
+        else:
+            stream, consumer = subjects.TASKS, subjects.task_consumer(self._name)
+            self._filter = subjects.task(self._name, ">")
+        super().__init__(self.store.connection, stream, consumer, config | {"filter_subject": self._filter})
+        self._being_looked_up = 0
+        self._max_deliver = -1
+        self._has_received = False
+
+    def _is_busy(self) -> bool:
+        has_received, self._has_received = self._has_received, False
+        return has_received or any(held.queue is self for held in self.in_flight.held.values())
+
+    def _capacity(self) -> int:
+        if self.store.publisher.backlog > _MAX_UNSTORED_RESULTS:
+            return 0
+        return min(self._owner_capacity() - self._being_looked_up, _MAX_PULL)
+
+    def _receive(self, message: Message) -> None:
+        self._has_received = True
+        if self._is_idle:  # what is known of the ack wait is old
+            self._in_doubt.set()
+        delivery = delivery_of(message)
+        try:
+            task = unreadable.read_task(message.data)
+        except ValueError as error:
+            self.in_flight.spawn(self._reject(message, f"unreadable task: {error}"))
+            return
+        held, in_flight = TaskDelivery(self, task, message, delivery), self.in_flight
+        if (first := in_flight.held.get(held.key)) is not None and first.adopt(held):
+            return
+        in_flight.held[held.key] = held
+        may_be_done = held.is_repeat or self.sticky  # the engine sends a lost sticky task anew
+        if in_flight.withdrawals.covers(task) or (may_be_done and in_flight.has_just_finished(held.key)):
+            held.drop()
+        elif held.is_repeat:
+            self._being_looked_up += 1
+            in_flight.spawn(self._admit_repeat(held, is_last=delivery.count == self._max_deliver))
+        else:
+            self._on_task(held)
+
+    async def _admit_repeat(self, held: TaskDelivery, *, is_last: bool) -> None:
+        await self.in_flight.withdrawals.look_up(held.task.run_id)
+        paused = await self._was_paused(held)
+        self._being_looked_up -= 1
+        if self.in_flight.withdrawals.covers(held.task):
+            held.drop()
+        elif paused and not held.settled:
+            held.discount_pauses(lambda: self._on_task(held))
+        elif (lost := held.lost_deliveries) >= MAX_LOST_DELIVERIES:
+            error = f"the task was delivered {lost} times with no result: its workers keep dying"
+            held.fail(failure(error, wire.NON_RETRIABLE))
+        elif is_last and not self.sticky:  # the server would not deliver it again, but will deliver a copy
+            held.give_back()
+        elif not held.settled:
+            self._on_task(held)
+        if self._puller is not None:
+            self._puller.refill()
+
+    async def _was_paused(self, held: TaskDelivery) -> bool:
+        while not held.settled:
+            try:
+                return await held.was_paused_by_nak()
+            except Unavailable:
+                if held.lost_deliveries < MAX_LOST_DELIVERIES:  # only a failure is worth waiting to be sure
+                    break
+                await asyncio.sleep(_RETRY_WAIT)
+        return False
+
+    async def _reject(self, message: Message, error: str) -> None:
+        log.error("%s: %s", message.subject, error)
+        try:
+            await unreadable.fail_step(self.store, message.data, error)
+            await unreadable.dead_letter(self.store, self._stream, self.task_type, message, error)
+        except DagNatsError as cause:
+            log.error("%s: the unreadable task stays in its queue for now: %s", message.subject, cause)
+            return
+        self.store.connection.publish(message.reply, ACK)
+        if self.sticky:
+            api.delete_message(self.store.connection, self._stream, delivery_of(message).stream_seq)
+
+    async def _find_or_create(self, config: consumers.Settings) -> consumers.Settings:
+        try:
+            return await super()._find_or_create(config)
+        except api.ApiError as error:
+            if error.code != _FILTERS_OVERLAP:
+                raise
+            raise Conflict(
+                f"cannot take tasks of {self._name}: another consumer overlaps {self._filter}"
+                " (a type is served with groups or without, and types such as a and a.b exclude each other)"
+            ) from None
+
+    def _adopt(self, config: consumers.Settings) -> None:
+        if (taken := config.get("filter_subject")) != self._filter:
+            raise Conflict(
+                f"cannot take tasks of {self._name}: the consumer {self._consumer} serves {taken}; "
+                "rename one of the two task types"
+            )
+        self._max_deliver = config.get("max_deliver", -1)
+        fault = consumers.unfit(self._stream, self._consumer, config)
+        if self._max_deliver == 1:
+            why = "has max_deliver 1, so a task would be lost with its worker"
+            fault = consumers.needs_replacing(self._stream, self._consumer, why)
+        if fault:
+            raise Conflict(f"cannot take tasks of {self._name}: {fault}")
+        self.ack_wait = min(config.get("backoff") or [config.get("ack_wait", ACK_WAIT)]) / SECOND
+        self.in_flight.keep_pace_with(self.ack_wait)

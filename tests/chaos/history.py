@@ -1,0 +1,182 @@
+"""All that the checker judges, read from the store into plain data."""
+
+import asyncio
+from dataclasses import dataclass, field
+from typing import Any
+
+import orjson
+
+from dagnats.core.view import run_output
+from dagnats.jetstream import api
+from dagnats.protocol import events, gates, subjects
+from dagnats.protocol.versions import FIRST_RULES
+from dagnats.store.definitions import Definitions
+from dagnats.store.runs import Runs, read_event
+from dagnats.store.store import Store
+from tests.chaos.ledger import Entry
+from tests.chaos.workflows import tick_of
+
+_EMPTIED_BUCKETS = (gates.RUN_TICKETS, gates.TASK_TICKETS, "event_waiters")
+_EMPTIED_STREAMS = (subjects.TASKS, subjects.TIMERS, subjects.DEAD_LETTERS)
+_READS_AT_ONCE = 16
+
+
+@dataclass
+class Accepted:
+    """A start that was confirmed. The event of a trigger is confirmed without a run id."""
+
+    workflow: str
+    n: int
+    run_id: str = ""
+    rules: int | None = None  # those that the run must have, if that is certain
+
+
+@dataclass
+class Outage:
+    """A kill, freeze, broken link or change of leader, and the workers whose results or acks it may cost."""
+
+    description: str
+    workers: tuple[str, ...]
+    began_ns: int
+    ended_ns: int
+
+
+@dataclass
+class Session:
+    """One connection of a process to a server, as its link saw it."""
+
+    process: str
+    name: str
+    server: str
+    opened_ns: int
+    closed_ns: int | None = None
+
+    def is_open_at(self, time_ns: int) -> bool:
+        return self.opened_ns <= time_ns and (self.closed_ns is None or time_ns < self.closed_ns)
+
+
+@dataclass
+class Partition:
+    """A time in which `server` was of no use, and nothing else was wrong."""
+
+    description: str
+    server: str
+    began_ns: int
+    ended_ns: int
+    probes: list[tuple[str, int]]  # the workflow and `n` of the runs that were started once all had to move
+
+
+@dataclass
+class Event:
+    seq: int
+    time_ns: int
+    type: str
+    step_id: str = ""
+    due_ns: int = 0
+    payload: Any = None
+    message_id: str = ""
+
+
+@dataclass
+class RunRecord:
+    id: str
+    events: list[Event] = field(default_factory=list)
+    status: str = "unknown"
+    output: object = None
+    snapshot_fault: str = ""
+
+    @property
+    def has_start(self) -> bool:
+        return self.events[0].type == events.WORKFLOW_STARTED
+
+    @property
+    def workflow(self) -> str:
+        return str(self.events[0].payload["workflow"])
+
+    @property
+    def n(self) -> int:
+        given = self.events[0].payload["input"]
+        return tick_of(given) if given.get("trigger") == "cron" else int(given.get("data", given)["n"])
+
+    @property
+    def rules(self) -> int:
+        return int(self.events[0].payload.get("rules", FIRST_RULES))
+
+    @property
+    def was_skipped(self) -> bool:
+        """As a singleton, because another run had the lock."""
+        verdicts = (
+            each.type for each in self.events if each.type in (events.SLOT_GRANTED, events.SLOT_DENIED)
+        )
+        return next(verdicts, "") == events.SLOT_DENIED
+
+
+@dataclass
+class History:
+    accepted: list[Accepted]
+    runs: list[RunRecord]
+    orders: list[int] = field(default_factory=list)  # the `n` of each stored event that fires the trigger
+    leftovers: list[str] = field(default_factory=list)
+    copies: dict[str, int] = field(default_factory=dict)  # of each stream and durable consumer
+    ledger: list[Entry] = field(default_factory=list)
+    outages: list[Outage] = field(default_factory=list)
+    partitions: list[Partition] = field(default_factory=list)
+    sessions: list[Session] = field(default_factory=list)
+    scheduled_ns: tuple[int, int] = (0, 0)  # from when until when the cron triggers owe their ticks
+
+
+async def read_history(store: Store, accepted: list[Accepted], trigger_event: str) -> History:
+    connection = store.connection
+    runs: dict[str, RunRecord] = {}
+    async for stored in api.read(connection, subjects.HISTORY, "history.>"):
+        run_id = stored.message.subject.rpartition(".")[2]
+        event = read_event(run_id, stored.message.data)
+        payload = orjson.loads(bytes(event.payload) or b"null")
+        message_id = stored.message.header("Nats-Msg-Id")
+        runs.setdefault(run_id, RunRecord(run_id)).events.append(
+            Event(stored.seq, stored.time_ns, event.type, event.step_id, event.due_ns, payload, message_id)
+        )
+    reader, places = Runs(store, Definitions(store)), asyncio.Semaphore(_READS_AT_ONCE)
+
+    async def complete(record: RunRecord) -> None:
+        async with places:
+            record.snapshot_fault = await reader.snapshot_difference(record.id)
+            if run := await reader.load(record.id):
+                record.status = run.status
+                if any(event.type == events.WORKFLOW_COMPLETED for event in record.events):
+                    record.output = orjson.loads(bytes(run_output(run)) or b"null")
+
+    await asyncio.gather(*map(complete, runs.values()))
+    orders = api.read(connection, subjects.EVENTS, f"event.{trigger_event}")
+    return History(
+        accepted,
+        list(runs.values()),
+        [orjson.loads(stored.message.data)["n"] async for stored in orders],
+        await read_leftovers(store),
+        await _read_copies(store),
+    )
+
+
+async def read_leftovers(store: Store) -> list[str]:
+    """The subjects of tickets, waiters, tasks, timers and dead letters, and the shards with open events."""
+    found: list[str] = []
+    for name in _EMPTIED_BUCKETS:
+        found += [entry.message.subject async for entry in store.bucket(name).scan()]
+    for stream in _EMPTIED_STREAMS:
+        found += [stored.message.subject async for stored in api.read(store.connection, stream, ">")]
+    for shard in map(subjects.shard_consumer, range(store.layout.shards)):
+        info = await api.api(store.connection, f"CONSUMER.INFO.{subjects.HISTORY}.{shard}")
+        if open_events := info["num_pending"] + info["num_ack_pending"]:
+            found.append(f"{open_events} events of {shard}")
+    return found
+
+
+async def _read_copies(store: Store) -> dict[str, int]:
+    copies: dict[str, int] = {}
+    for stream in (await api.api(store.connection, "STREAM.LIST"))["streams"]:
+        name = stream["config"]["name"]
+        copies[name] = 1 + len(stream["cluster"].get("replicas", ()))
+        for consumer in (await api.api(store.connection, f"CONSUMER.LIST.{name}"))["consumers"]:
+            if "durable_name" in consumer["config"]:  # a follower's holds no state, and is made anew
+                copies[f"{name}.{consumer['name']}"] = 1 + len(consumer["cluster"].get("replicas", ()))
+    return copies
