@@ -10,12 +10,12 @@ from dagnats.core.state import (
     COMPLETED,
     FAILED,
     PENDING,
-    RUNNING,
     STEP_DONE,
     LogEntry,
     Run,
     resume_refusal,
 )
+from dagnats.core.state_machine import RunEdges, StepEdges
 from dagnats.core.steps import waits
 from dagnats.core.transition import MAX_ERROR_LENGTH, Transition
 from dagnats.protocol import events, gates, timers, wire
@@ -24,7 +24,6 @@ from dagnats.protocol.times import format_time
 
 def admit(transition: Transition) -> None:
     run = transition.run
-    run.status = PENDING
     waits.start_cancel_on(transition)
     if ticket := limits.run_ticket(transition):
         run.ticket = ticket.number
@@ -37,7 +36,8 @@ def on_granted(transition: Transition) -> None:
     run = transition.run
     if run.status != PENDING:
         return
-    run.status, run.resumed_from = RUNNING, None
+    RunEdges.ADMIT.follow(run)
+    run.resumed_from = None
     if run.graph.definition.timeout:
         transition.arm(timers.WORKFLOW_TIMEOUT, "", run.graph.definition.timeout)
     if not run.steps:
@@ -45,7 +45,7 @@ def on_granted(transition: Transition) -> None:
         return
     for planner_id in run.fragments:
         if run.steps[planner_id].status not in STEP_DONE:
-            run.steps[planner_id].status = RUNNING
+            StepEdges.START.follow(run.steps[planner_id])
     transition.ready += [node for node in run.graph.nodes.values() if _is_left_to_do(run, node)]
 
 
@@ -72,6 +72,7 @@ def on_resumed(transition: Transition, log_entry: LogEntry) -> None:
         if run.has_corrected_rules:
             run.resumed_from = run.unwinding
         run.unwinding, run.error, run.completed_at = None, "", ""
+        RunEdges.RESUME.follow(run)
         admit(transition)
 
 
@@ -83,7 +84,8 @@ def end_cancelled(transition: Transition, error: str) -> None:
 
 def end(transition: Transition, status: str, error: str = "") -> None:
     run = transition.run
-    run.status, run.error, run.completed_at = status, error[:MAX_ERROR_LENGTH], format_time(transition.now)
+    RunEdges.ENDINGS[status].follow(run)
+    run.error, run.completed_at = error[:MAX_ERROR_LENGTH], format_time(transition.now)
     if status == COMPLETED:
         transition.append(events.WORKFLOW_COMPLETED)
     else:

@@ -11,12 +11,12 @@ from dagnats.core.state import (
     COMPLETED,
     FAILED,
     PENDING,
-    RECOVERED,
     LogEntry,
     Run,
     StepState,
     Unwinding,
 )
+from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import children, maps, tasks, waits
 from dagnats.core.transition import StepRef, Transition, find_step
 from dagnats.definition.model import MAP, SUB_WORKFLOW
@@ -54,7 +54,7 @@ def after_aux_step(transition: Transition, ref: StepRef) -> None:
     if compensating:
         transition.append(events.COMPENSATE_STEP_COMPLETED, served)
         return
-    run.steps[served].status = RECOVERED
+    StepEdges.RECOVER.follow(run.steps[served])
     transition.ended.append(StepRef(served, run.graph.nodes[served], run.steps[served]))
     if state.serving:
         _start_aux(transition, ref)
@@ -96,6 +96,8 @@ def after_engine_error(transition: Transition, error: str) -> None:
     cancellation.cancel_all_steps(transition)
     transition.ended[:] = [ref for ref in transition.ended if not ref.is_item]
     unwind(transition, Unwinding("", error, FAILED))
+    for state in run.steps.values():
+        state.counted = False
     run.active = 0
 
 
@@ -144,6 +146,7 @@ def _undoes_itself(run: Run, ref: StepRef) -> bool:
 def proceed_unwinding(transition: Transition, unwinding: Unwinding) -> None:
     """Take the next step of an unwinding, once nothing else is under way."""
     run = transition.run
+    assert not run.active, "compensators run one at a time, and after all else"
     if run.undo:
         if not unwinding.compensating:
             unwinding.compensating = True

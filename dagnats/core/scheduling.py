@@ -6,13 +6,14 @@ from collections.abc import Callable
 from dagnats.core import lifecycle, sagas, skips
 from dagnats.core.dataflow import run_output, too_large
 from dagnats.core.graph import Node
-from dagnats.core.state import COMPLETED, FAILED, PENDING, RUNNING, SKIPPED, StepState, Unwinding
+from dagnats.core.state import COMPLETED, FAILED, PENDING, RUNNING, StepState, Unwinding
+from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import approvals, children, maps, planners, responses, sleeps, tasks, waits
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition import model
 from dagnats.protocol import events
 
-# Every other type starts with a task.
+# A new type of step goes here, in `advance._STEP_EVENTS` and in `cancellation._STOP`. The rest start a task.
 _START: dict[str, Callable[[Transition, StepRef], None]] = {
     model.MAP: maps.start,
     model.SLEEP: sleeps.start,
@@ -47,10 +48,11 @@ def _on_ready(transition: Transition, node: Node) -> None:
     run, ref = transition.run, _ref_of(transition, node)
     ref.state.unapproved = skips.is_unapproved(run, node)
     if ref.state.unapproved or skips.is_skipped(run, node):
-        ref.state.status, ref.state.ended_ns = SKIPPED, transition.now
+        StepEdges.SKIP.follow(ref.state)
+        ref.state.ended_ns = transition.now
         transition.ended.append(ref)
     elif run.graph.max_steps:
-        ref.state.status = PENDING
+        StepEdges.HOLD.follow(ref.state)
         heapq.heappush(run.held, (node.position, node.id))
     else:
         _start(transition, ref)
@@ -109,12 +111,14 @@ def _fails_by_size(transition: Transition, join: StepRef, parent: Node) -> bool:
         return False
     if not run.unwinding and state.ended_ns != transition.now:
         state.started_ns = transition.now
-        transition.fail(join, too_large("the step's input", state.gathered_bytes, run.max_value_bytes))
+        error = too_large("the step's input", state.gathered_bytes, run.max_value_bytes)
+        transition.fail(join, error, StepEdges.REFUSE_INPUT)
     return True
 
 
 def _complete_run(transition: Transition) -> None:
     run = transition.run
+    assert not (run.active or run.tasks_out or run.held), "a run that completes has nothing under way"
     if run.graph.definition.output_schema is not None and (
         violation := run.graph.output_violation(run_output(run))
     ):

@@ -4,7 +4,8 @@ from msgspec import Raw, Struct
 
 from dagnats.core.actions import Acquire, Action, Append, Arm, Disarm, Dispatch, Withdraw
 from dagnats.core.graph import Node
-from dagnats.core.state import CANCELLED, COMPLETED, FAILED, RUNNING, Run, StepState
+from dagnats.core.state import COMPLETED, Run, StepState
+from dagnats.core.state_machine import Edge, StepEdges
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.names import split_map_item
 from dagnats.protocol.times import MILLISECOND, format_time
@@ -38,7 +39,7 @@ def timer_key(step_id: str, event_type: str) -> str:
 
 
 class Transition(Struct, gc=False):
-    """Steps that end or become ready are only noted here, for `flow.proceed`, so that nothing recurses."""
+    """Steps that end or become ready are only noted here, for `scheduling.proceed`, so nothing recurses."""
 
     run: Run
     seq: int
@@ -47,26 +48,30 @@ class Transition(Struct, gc=False):
     ended: list[StepRef]
     ready: list[Node]
     withdrawal: Withdraw | None = None
-    retracted: dict[str, int] | None = None  # for each unit, how many actions there were by then
+    retracted: dict[str, int] | None = None  # for each step, how many actions there were by then
 
-    def complete(self, ref: StepRef, output: bytes | Raw) -> None:
+    def complete(self, ref: StepRef, output: bytes | Raw, edge: Edge = StepEdges.COMPLETE) -> None:
         state = ref.state
-        state.status, state.output, state.error, state.ended_ns = COMPLETED, bytes(output), "", self.now
+        edge.follow(state)
+        state.output, state.error, state.ended_ns = bytes(output), "", self.now
         self.run.size_bytes += STEP_OVERHEAD_BYTES + len(state.output)
         self.ended.append(ref)
 
-    def fail(self, ref: StepRef, error: str) -> None:
+    def fail(self, ref: StepRef, error: str, edge: Edge = StepEdges.FAIL) -> None:
         state = ref.state
-        state.status, state.error, state.ended_ns = FAILED, error[:MAX_ERROR_LENGTH], self.now
+        edge.follow(state)
+        state.error, state.ended_ns = error[:MAX_ERROR_LENGTH], self.now
         self.ended.append(ref)
 
     def cancel(self, ref: StepRef) -> None:
         self.uncount(ref.state)
-        ref.state.status, ref.state.ended_ns, ref.state.serving = CANCELLED, self.now, None
+        StepEdges.CANCEL.follow(ref.state)
+        ref.state.ended_ns, ref.state.serving = self.now, None
         self.append(events.STEP_CANCELLED, ref.id)
 
     def activate(self, state: StepState) -> None:
-        state.status, state.error, state.counted = RUNNING, "", True
+        (StepEdges.CALL_AGAIN if state.status == COMPLETED else StepEdges.START).follow(state)
+        state.error, state.counted = "", True
         state.started_ns, state.ended_ns, state.first_iteration = self.now, 0, state.iterations
         self.run.active += 1
 
@@ -74,6 +79,7 @@ class Transition(Struct, gc=False):
         if state.counted:
             state.counted = False
             self.run.active -= 1
+            assert self.run.active >= 0
 
     def keep_previous(self, state: StepState, payload: bytes | Raw) -> None:
         self.run.size_bytes += len(payload) - len(state.previous)
@@ -112,7 +118,7 @@ class Transition(Struct, gc=False):
         return self.run.timers.pop(key) if timer and timer.due_ns == event.due_ns else None
 
     def retract(self, step_id: str) -> None:
-        """Never send the task or ticket that this same turn has made for the unit."""
+        """Never send the task or ticket that this same transition has made for the step."""
         if self.retracted is None:
             self.retracted = {}
         self.retracted[step_id] = len(self.actions)

@@ -6,7 +6,8 @@ import msgspec
 from msgspec import Raw
 
 from dagnats.core.dataflow import array_of, step_input, too_large
-from dagnats.core.state import CANCELLED, COMPLETED, PENDING, STEP_ACTIVE, Run, StepState
+from dagnats.core.state import COMPLETED, PENDING, STEP_ACTIVE, Run, StepState
+from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import tasks
 from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition
 from dagnats.definition.model import DEFAULT_MAX_ITEMS
@@ -29,6 +30,7 @@ def start(transition: Transition, ref: StepRef) -> None:
     transition.append(events.MAP_STARTED, ref.id, {"items": len(state.items or ())})
     for item in _items(ref):
         if item.state.status != COMPLETED:
+            StepEdges.START.follow(item.state)
             tasks.start(transition, item, atomic=True)
     _complete_if_done(transition, ref)
 
@@ -40,6 +42,7 @@ def after_item(transition: Transition, item: StepRef) -> None:
     if item.state.status == COMPLETED:
         item.state.item = b""
         state.open_parts -= 1
+        assert state.open_parts >= 0, "an item counts once"
         if run.max_value_bytes:
             state.gathered_bytes += len(item.state.output or wire.NULL) + 1
         error = _size_error(run, state)
@@ -97,7 +100,7 @@ def keep_for_undo(transition: Transition, ref: StepRef) -> None:
 def _stop_item(transition: Transition, item: StepRef, *, withdraw: bool = True) -> None:
     if item.state.status in STEP_ACTIVE:
         tasks.stop(transition, item, withdraw=withdraw)
-        item.state.status = CANCELLED
+        StepEdges.CANCEL.follow(item.state)
 
 
 def _end_if_drained(transition: Transition, ref: StepRef) -> None:

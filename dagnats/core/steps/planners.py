@@ -3,7 +3,7 @@
 from msgspec import Raw
 
 from dagnats.core.dataflow import outputs_of
-from dagnats.core.state import RUNNING
+from dagnats.core.state_machine import StepEdges
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition.plans import parse_plan
 from dagnats.errors import InvalidDefinition
@@ -29,7 +29,8 @@ def materialize(transition: Transition, ref: StepRef, plan: Raw) -> None:
     run.graph = run.graph.with_fragment(ref.id, steps)
     run.size_bytes += len(plan)
     fragment = run.graph.fragments[ref.id]
-    state.status, state.error, state.open_parts = RUNNING, "", fragment.size
+    StepEdges.WAIT.follow(state)
+    state.error, state.open_parts = "", fragment.size
     transition.keep_previous(state, plan)
     transition.uncount(state)  # or under `max_steps` its fragment might never start
     transition.append(events.PLANNER_MATERIALIZED, ref.id, {"steps": [step.id for step in steps]})
@@ -41,4 +42,6 @@ def after_fragment_step(transition: Transition, planner_id: str) -> None:
     ref = StepRef(planner_id, run.graph.nodes[planner_id], run.steps[planner_id])
     ref.state.open_parts -= 1
     if not ref.state.open_parts:
-        transition.complete(ref, outputs_of(run, run.graph.fragments[planner_id].leaves))
+        transition.complete(
+            ref, outputs_of(run, run.graph.fragments[planner_id].leaves), StepEdges.COMPLETE_PLAN
+        )

@@ -2,6 +2,7 @@
 
 from dagnats.core import actions, cancellation, retries
 from dagnats.core.state import QUEUED, RUNNING, LogEntry, Run
+from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import maps, planners, tasks
 from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition
 from dagnats.definition.model import AGENT_LOOP, PLANNER
@@ -19,7 +20,8 @@ def on_started(transition: Transition, ref: StepRef, log_entry: LogEntry) -> Non
         return
     state = ref.state
     redelivered = state.status == RUNNING and not state.presumed_running
-    state.status, state.presumed_running = RUNNING, False
+    StepEdges.TAKE.follow(state)
+    state.presumed_running = False
     if (
         ref.node.step.type == AGENT_LOOP
         and log_entry.event.iteration is None
@@ -70,7 +72,8 @@ def on_failed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None
             state.abandoned = True  # it timed out, which need not stop its worker
         transition.fail(ref, failure.error)
         return
-    state.status, state.error = RUNNING, failure.error[:MAX_ERROR_LENGTH]
+    StepEdges.WAIT.follow(state)
+    state.error = failure.error[:MAX_ERROR_LENGTH]
     action = timers.RETRY_AFTER if failure.failure_type == wire.RETRY_AFTER else timers.RETRY_BACKOFF
     transition.arm(
         action, ref.id, retries.delay_after(ref.node.retry, state.failures, failure), state.attempts
@@ -197,7 +200,7 @@ def _send_again(transition: Transition, ref: StepRef, delay: int) -> None:
     if not _may_go_on(transition.run, ref):
         _cancel(transition, ref)
     elif delay:
-        ref.state.status = RUNNING
+        StepEdges.WAIT.follow(ref.state)
         transition.arm(timers.DISPATCH_DELAY, ref.id, delay)
     else:
         tasks.request(transition, ref)

@@ -7,6 +7,7 @@ from msgspec import Raw
 from dagnats.core import actions, limits
 from dagnats.core.dataflow import step_input
 from dagnats.core.state import QUEUED, RUNNING, Run
+from dagnats.core.state_machine import StepEdges
 from dagnats.core.transition import StepRef, Transition
 from dagnats.protocol import events, subjects, timers, wire
 from dagnats.protocol.times import SECOND
@@ -25,7 +26,7 @@ def start(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None
 def request(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None:
     """Send the task as soon as it may go."""
     state = ref.state
-    state.status = QUEUED
+    StepEdges.QUEUE.follow(state)
     if state.quiet_until_ns > transition.now:
         transition.arm(timers.DISPATCH_DELAY, ref.id, state.quiet_until_ns - transition.now, state.attempts)
     elif ref.node.is_gated:
@@ -39,10 +40,13 @@ def request(transition: Transition, ref: StepRef, *, atomic: bool = False) -> No
 
 def send(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None:
     run, state = transition.run, ref.state
-    state.status, state.task_seq, state.sticky_worker = QUEUED, transition.seq, run.sticky_worker
+    assert not state.task_seq, "a step has one task out at most"
+    StepEdges.QUEUE.follow(state)
+    state.task_seq, state.sticky_worker = transition.seq, run.sticky_worker
     if state.start_hidden_until_ns:
         state.presumed_running = transition.now < state.start_hidden_until_ns
-        state.status = RUNNING if state.presumed_running else QUEUED
+        if state.presumed_running:
+            StepEdges.TAKE.follow(state)
     run.tasks_out += 1
     sticky = bool(run.sticky_worker)
     transition.actions.append(
@@ -106,6 +110,7 @@ def invalidate(transition: Transition, ref: StepRef) -> None:
         transition.disarm(ref.id, events.STICKY_DUE)
     state.task_seq, state.presumed_running = 0, False
     transition.run.tasks_out -= 1
+    assert transition.run.tasks_out >= 0
 
 
 def recall(transition: Transition, refs: Sequence[StepRef]) -> None:
@@ -141,7 +146,7 @@ def end_attempt(transition: Transition, ref: StepRef) -> None:
 def stop(transition: Transition, ref: StepRef, *, withdraw: bool = True) -> None:
     """End the attempt, and have its task dropped wherever it is. That covers all the items of a map."""
     if transition.seq in (ref.state.task_seq, ref.state.ticket):
-        # A withdrawal covers only earlier turns, and a ticket's key cannot be used twice.
+        # A withdrawal covers only earlier events, and a ticket's key cannot be used twice.
         transition.retract(ref.id)
         if ref.state.ticket == transition.seq:
             ref.state.ticket = 0
