@@ -115,7 +115,7 @@ class Deployment:
     # Readings
 
     async def stream_state(self, stream: str) -> dict[str, Any]:
-        state: dict[str, Any] = (await api.api(self.store.connection, f"STREAM.INFO.{stream}"))["state"]
+        state: dict[str, Any] = (await api.request(self.store.connection, f"STREAM.INFO.{stream}"))["state"]
         return state
 
     async def holds(self, stream: str, messages: int) -> None:

@@ -58,5 +58,5 @@ async def _events_by_shard(node: Deployment) -> list[int]:
     counts = []
     for shard in range(node.store.layout.shards):
         subject = f"CONSUMER.INFO.{subjects.HISTORY}.{subjects.shard_consumer(shard)}"
-        counts.append((await api.api(node.store.connection, subject))["delivered"]["consumer_seq"])
+        counts.append((await api.request(node.store.connection, subject))["delivered"]["consumer_seq"])
     return counts

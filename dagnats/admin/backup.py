@@ -162,12 +162,12 @@ async def restore(
         store = Store(connection, await resources.set_up(connection))
         for shard, seq in enumerate(manifest.settled):
             consumer = f"{subjects.HISTORY}.{subjects.shard_consumer(shard)}"
-            await api.api(connection, f"CONSUMER.RESET.{consumer}", {"seq": seq + 1})
+            await api.request(connection, f"CONSUMER.RESET.{consumer}", {"seq": seq + 1})
             await _restore_approvals(store, shard, seq + 1)
     except BaseException:
         for name in made:
             with contextlib.suppress(DagNatsError):
-                await api.api(connection, f"STREAM.DELETE.{name}")
+                await api.request(connection, f"STREAM.DELETE.{name}")
         raise
 
 

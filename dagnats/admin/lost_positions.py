@@ -28,7 +28,7 @@ async def skip_used_sequences(store: Store) -> int:
             store.publisher.send(_FILLER, b"")
         await store.publisher.store(_FILLER, b"")
     if await api.get_message(store.connection, subjects.HISTORY, last_by_subj=_FILLER):
-        await api.api(store.connection, f"STREAM.PURGE.{subjects.HISTORY}", {"filter": _FILLER})
+        await api.request(store.connection, f"STREAM.PURGE.{subjects.HISTORY}", {"filter": _FILLER})
     return count
 
 
@@ -36,11 +36,13 @@ async def rewind_task_consumers(connection: Connection) -> int:
     """Rewind those that would never deliver a task that is in their queue. Returns how many."""
     rewound = offset = 0
     while True:
-        page = await api.api(connection, f"CONSUMER.LIST.{subjects.TASKS}", {"offset": offset})
+        page = await api.request(connection, f"CONSUMER.LIST.{subjects.TASKS}", {"offset": offset})
         for consumer in page["consumers"] or ():
             offset += 1
             if seq := await _first_passed_over(connection, consumer):
-                await api.api(connection, f"CONSUMER.RESET.{subjects.TASKS}.{consumer['name']}", {"seq": seq})
+                await api.request(
+                    connection, f"CONSUMER.RESET.{subjects.TASKS}.{consumer['name']}", {"seq": seq}
+                )
                 rewound += 1
         if not page["consumers"] or offset >= page["total"]:
             return rewound

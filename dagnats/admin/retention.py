@@ -117,7 +117,7 @@ class Retention:
         return parent is None or bool(_ended(parent))
 
     async def _purge(self, stream: str, **request: object) -> None:
-        await api.api(self._store.connection, f"STREAM.PURGE.{stream}", request, timeout=_PURGE_TIMEOUT)
+        await api.request(self._store.connection, f"STREAM.PURGE.{stream}", request, timeout=_PURGE_TIMEOUT)
 
 
 def _ended(snapshot: Entry) -> str:
@@ -137,5 +137,5 @@ async def trim_stream(store: Store, stream: str, *, stored_by_ns: int, keep: int
         if len(old) < len(window):
             break
     if count and not dry_run:
-        await api.api(connection, f"STREAM.PURGE.{stream}", {"seq": through + 1}, timeout=_PURGE_TIMEOUT)
+        await api.request(connection, f"STREAM.PURGE.{stream}", {"seq": through + 1}, timeout=_PURGE_TIMEOUT)
     return count

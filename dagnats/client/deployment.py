@@ -64,10 +64,10 @@ class Deployment:
     async def _unserved(self, served: list[Queue]) -> list[Queue]:
         """Counted by subject, of which the server gives at most 100,000, so only if there are any."""
         connection, request = self._store.connection, f"STREAM.INFO.{subjects.TASKS}"
-        stored = (await api.api(connection, request))["state"]["messages"]
+        stored = (await api.request(connection, request))["state"]["messages"]
         if stored <= sum(queue.waiting + queue.running for queue in served):
             return []
-        state = (await api.api(connection, request, {"subjects_filter": "task.>"}))["state"]
+        state = (await api.request(connection, request, {"subjects_filter": "task.>"}))["state"]
         counts: Counter[str] = Counter()
         for subject, count in state.get("subjects", {}).items():
             counts[subject.removeprefix("task.").rpartition(".")[0]] += count
@@ -77,7 +77,7 @@ class Deployment:
     async def _list(self, subject: str, field: str) -> list[dict[str, Any]]:
         found: list[dict[str, Any]] = []
         while True:
-            page = await api.api(self._store.connection, subject, {"offset": len(found)})
+            page = await api.request(self._store.connection, subject, {"offset": len(found)})
             found += page[field] or []
             if not page[field] or len(found) >= page["total"]:
                 return found

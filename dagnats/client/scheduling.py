@@ -149,7 +149,7 @@ class Scheduler:
 
     async def _require_capacity(self, run_id: str) -> None:
         """The count includes what lingers of cancelled and started runs. A repeat takes no more room."""
-        info = await api.api(self._store.connection, f"STREAM.INFO.{self._bucket.stream}")
+        info = await api.request(self._store.connection, f"STREAM.INFO.{self._bucket.stream}")
         if info["state"]["messages"] >= _MAX_STORED and await self._bucket.get(run_id) is None:
             raise InvalidInput(f"too many scheduled runs: at most {_MAX_STORED} are stored at a time")
 

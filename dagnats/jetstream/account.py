@@ -75,7 +75,7 @@ class Account(NamedTuple):
         """A user that may not ask gets an account without limits, and hears of each as it is met."""
         try:
             with naming_cures():
-                return cls(await api.api(connection, "INFO"), replicas)
+                return cls(await api.request(connection, "INFO"), replicas)
         except Unavailable as error:
             if isinstance(error, api.ApiError) or isinstance(error.__context__, NoResponders):
                 raise
@@ -182,7 +182,7 @@ async def put_stream(connection: Connection, verb: str, config: StreamConfig) ->
     with naming_cures():
         while True:
             try:
-                await api.api(connection, f"STREAM.{verb}.{config['name']}", config)
+                await api.request(connection, f"STREAM.{verb}.{config['name']}", config)
                 return
             except api.ApiError as error:
                 lesser = config | _concession(error, config, is_new=verb == "CREATE")

@@ -13,6 +13,7 @@ from dagnats.jetstream.message import Message, Stored
 from dagnats.jetstream.no_jetstream import why_no_jetstream
 from dagnats.jetstream.read_budget import Reservation
 from dagnats.protocol.times import parse_time
+from dagnats.runtime.retry import ServerError
 
 CONSUMER_NOT_FOUND = 10014
 NO_MESSAGE_FOUND = 10037
@@ -49,12 +50,13 @@ _REPLICA_TIMEOUT = 0.3
 _LEADER_PAGE_MESSAGES = 64
 
 
-class ApiError(Unavailable):
+class ApiError(ServerError):
     """JetStream answered with an error."""
 
     def __init__(self, code: int, description: str) -> None:
         super().__init__(description)
         self.code = code
+        self.is_permanent = code in _PERMANENT or (code in _FAILED_REMOVAL and "not permitted" in description)
 
 
 def is_permanent(error: BaseException) -> bool:
@@ -62,12 +64,10 @@ def is_permanent(error: BaseException) -> bool:
 
     A limit that is reached, a stream that is missing and a server that is away are passing troubles.
     """
-    return isinstance(error, ApiError) and (
-        error.code in _PERMANENT or (error.code in _FAILED_REMOVAL and "not permitted" in str(error))
-    )
+    return isinstance(error, ApiError) and error.is_permanent
 
 
-async def api(
+async def request(
     connection: Connection, subject: str, body: object = None, *, timeout: float = REQUEST_TIMEOUT
 ) -> dict[str, Any]:
     data = b"" if body is None else orjson.dumps(body)
@@ -82,9 +82,9 @@ async def api(
 
 
 async def find(connection: Connection, subject: str, body: object = None) -> dict[str, Any] | None:
-    """As `api`, but None where the stream, consumer or message that was asked for does not exist."""
+    """As `request`, but None where the stream, consumer or message that was asked for does not exist."""
     try:
-        return await api(connection, subject, body)
+        return await request(connection, subject, body)
     except ApiError as error:
         missing = STREAM_NOT_FOUND if subject.startswith("STREAM.INFO") else NO_MESSAGE_FOUND
         if error.code in (missing, CONSUMER_NOT_FOUND):
@@ -113,7 +113,7 @@ def delete_message(connection: Connection, stream: str, seq: int) -> None:
 async def remove_message(connection: Connection, stream: str, seq: int) -> None:
     """Delete a message, unless it is gone already."""
     try:
-        await api(connection, f"STREAM.MSG.DELETE.{stream}", {"seq": seq, "no_erase": True})
+        await request(connection, f"STREAM.MSG.DELETE.{stream}", {"seq": seq, "no_erase": True})
     except ApiError as error:
         if error.code not in _ALREADY_DELETED or is_permanent(error):
             raise
@@ -229,7 +229,7 @@ def read_fresh(connection: Connection, stream: str, subject: str, start: int = 1
 
 
 async def stream_state(connection: Connection, stream: str) -> dict[str, Any]:
-    state: dict[str, Any] = (await api(connection, f"STREAM.INFO.{stream}"))["state"]
+    state: dict[str, Any] = (await request(connection, f"STREAM.INFO.{stream}"))["state"]
     return state
 
 

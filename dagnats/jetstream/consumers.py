@@ -58,7 +58,7 @@ async def create_reader(connection: Connection, stream: str, name: str, config: 
 
     def create(config: Settings) -> Awaitable[Settings]:
         request = {"stream_name": stream, "config": config}
-        return api.api(connection, f"CONSUMER.CREATE.{stream}.{name}", request)
+        return api.request(connection, f"CONSUMER.CREATE.{stream}.{name}", request)
 
     defaults = {"name": name, "ack_policy": "none", "mem_storage": True, "num_replicas": 1}
     return await within_limits(stream, defaults | config, create)

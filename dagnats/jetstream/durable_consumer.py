@@ -71,7 +71,7 @@ class DurableConsumer(abc.ABC):
 
     async def delete_consumer(self) -> None:
         with contextlib.suppress(Unavailable):
-            await api.api(self._connection, f"CONSUMER.DELETE.{self._stream}.{self._consumer}")
+            await api.request(self._connection, f"CONSUMER.DELETE.{self._stream}.{self._consumer}")
 
     @abc.abstractmethod
     def _capacity(self) -> int: ...

@@ -149,7 +149,7 @@ class Follower:
             if self._broken.is_set() or self._received < delivered:
                 self._break()
                 return
-            info = await api.api(self._connection, f"CONSUMER.INFO.{self._stream}.{self._consumer}")
+            info = await api.request(self._connection, f"CONSUMER.INFO.{self._stream}.{self._consumer}")
             delivered, self._in_touch_at = info["delivered"]["consumer_seq"], time.monotonic()
             if not info["num_pending"] and self._received >= delivered and not self.caught_up.is_set():
                 if self._newest_seq:  # it may have been deleted since

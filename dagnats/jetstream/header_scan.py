@@ -68,7 +68,7 @@ async def forwards(
             left = 0 if batch[-1].seq >= within[-1] else left - len(batch)
     finally:
         with contextlib.suppress(Unavailable):
-            await api.api(connection, f"CONSUMER.DELETE.{consumer}")
+            await api.request(connection, f"CONSUMER.DELETE.{consumer}")
     return found
 
 

@@ -28,7 +28,7 @@ async def save(connection: Connection, stream: str, file: IO[bytes], *, consumer
             "no_consumers": not consumers,
             "chunk_size": _chunk_bytes(connection),
         }
-        reply = await api.api(connection, f"STREAM.SNAPSHOT.{stream}", request, timeout=_PATIENCE)
+        reply = await api.request(connection, f"STREAM.SNAPSHOT.{stream}", request, timeout=_PATIENCE)
         while (chunk := await asyncio.wait_for(chunks.get(), _PATIENCE)).data:
             file.write(chunk.data)
             if chunk.reply:
@@ -46,7 +46,7 @@ async def save(connection: Connection, stream: str, file: IO[bytes], *, consumer
 async def load(connection: Connection, description: dict[str, Any], file: IO[bytes]) -> None:
     """The stream must not exist."""
     stream = description["config"]["name"]
-    opened = await api.api(connection, f"STREAM.RESTORE.{stream}", description, timeout=_PATIENCE)
+    opened = await api.request(connection, f"STREAM.RESTORE.{stream}", description, timeout=_PATIENCE)
     while True:
         chunk = file.read(_chunk_bytes(connection))
         patience = _PATIENCE if chunk else _LOAD_PATIENCE

@@ -38,7 +38,7 @@ class ServerClock:
     async def _sync(self) -> bool:
         """Whether the reading was precise."""
         asked = time.monotonic_ns()
-        info = await api.api(self._connection, f"STREAM.INFO.{subjects.HISTORY}")
+        info = await api.request(self._connection, f"STREAM.INFO.{subjects.HISTORY}")
         answered = time.monotonic_ns()
         server = parse_time(info["ts"])
         lowest, highest = server - answered, server - asked

@@ -9,7 +9,7 @@ from dagnats.store.store import Store
 async def ack_floor(store: Store, shard: int) -> int:
     """All that the engine does in answer to the shard's events up to this sequence is stored."""
     consumer = f"{subjects.HISTORY}.{subjects.shard_consumer(shard)}"
-    return int((await api.api(store.connection, f"CONSUMER.INFO.{consumer}"))["ack_floor"]["stream_seq"])
+    return int((await api.request(store.connection, f"CONSUMER.INFO.{consumer}"))["ack_floor"]["stream_seq"])
 
 
 async def last_entry(store: Store, run_id: str) -> Stored | None:

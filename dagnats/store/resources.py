@@ -261,7 +261,7 @@ def format_of(history_config: dict[str, Any]) -> int:
 
 
 async def record_format(connection: Connection, store_format: int) -> None:
-    config = (await api.api(connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
+    config = (await api.request(connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
     if format_of(config) < store_format:
         config["metadata"][_ENGINE_FORMAT_KEY] = str(store_format)
         await put_stream(connection, "UPDATE", config)
@@ -278,7 +278,7 @@ async def admit_from(connection: Connection, oldest: int) -> int:
 
     Returns the oldest format that is admitted. Raises IncompatibleStore if this release is too old itself.
     """
-    config = (await api.api(connection, f"STREAM.INFO.{_MEMBERS}"))["config"]
+    config = (await api.request(connection, f"STREAM.INFO.{_MEMBERS}"))["config"]
     admitted = {
         FIRST_FORMAT if subject == _MEMBER_KEYS else int(subject.split(".")[2])
         for subject in config["subjects"]
@@ -351,7 +351,7 @@ async def ensure_consumer(connection: Connection, stream: str, name: str, **conf
     request = {"stream_name": stream, "action": "create", "config": defaults | config}
     try:
         with naming_cures():
-            return await api.api(connection, f"CONSUMER.CREATE.{stream}.{name}", request)
+            return await api.request(connection, f"CONSUMER.CREATE.{stream}.{name}", request)
     except api.ApiError:
         if info := await api.find(connection, f"CONSUMER.INFO.{stream}.{name}"):  # lost a race
             return info

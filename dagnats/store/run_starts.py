@@ -62,7 +62,7 @@ async def _wait_out_duplicate_window(age: int) -> None:
 
 
 async def _now_ns(store: Store) -> int:
-    return parse_time((await api.api(store.connection, f"STREAM.INFO.{subjects.HISTORY}"))["ts"])
+    return parse_time((await api.request(store.connection, f"STREAM.INFO.{subjects.HISTORY}"))["ts"])
 
 
 async def _has_start(store: Store, run_id: str) -> bool:

@@ -76,7 +76,7 @@ async def problems(connection: Connection, account: Account, changes: Sequence[C
 async def _captures(connection: Connection, config: StreamConfig) -> list[Problem]:
     with contextlib.suppress(Unavailable):  # NATS refuses the overlap anyway, but without the name
         for subject in config["subjects"]:
-            names = (await api.api(connection, "STREAM.NAMES", {"subject": subject}))["streams"]
+            names = (await api.request(connection, "STREAM.NAMES", {"subject": subject}))["streams"]
             if others := [name for name in names or () if name != config["name"]]:
                 return [stream_checks.captured(subject, others[0])]
     return []

@@ -95,4 +95,4 @@ class HeldEvents:
     async def drop(self, window: str, through: int) -> None:
         """Remove a window's events up to that revision, all at once."""
         request = {"filter": f"{self._bucket.prefix}{window}.*", "seq": through + 1}
-        await api.api(self._connection, f"STREAM.PURGE.{self._bucket.stream}", request)
+        await api.request(self._connection, f"STREAM.PURGE.{self._bucket.stream}", request)

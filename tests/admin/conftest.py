@@ -115,7 +115,7 @@ class Engine:
         return answer
 
     async def _info(self, stream, consumer):
-        return await api.api(self.connection, f"CONSUMER.INFO.{stream}.{consumer}")
+        return await api.request(self.connection, f"CONSUMER.INFO.{stream}.{consumer}")
 
 
 async def own_shard(store, release):

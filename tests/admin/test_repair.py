@@ -15,8 +15,8 @@ TICKETS = ("KV_concurrency_runs", "KV_concurrency_tasks")
 
 async def forget_duplicates(engine):
     """As if the log's duplicate window had passed."""
-    config = (await api.api(engine.connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
-    await api.api(
+    config = (await api.request(engine.connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
+    await api.request(
         engine.connection, f"STREAM.UPDATE.{subjects.HISTORY}", config | {"duplicate_window": 10**8}
     )
     probe = partial(engine.store.publisher.store, "history._.probe._", b"", "Nats-Msg-Id: probe\r\n")
@@ -67,7 +67,7 @@ async def test_every_run_in_the_log_ends_whatever_was_lost(after_cut, lost, kind
 async def test_a_sound_store_is_left_as_it_is_while_its_runs_move(after_cut):
     async with after_cut() as engine:
         await forget_duplicates(engine)
-        await api.api(engine.connection, f"STREAM.PURGE.{subjects.DEAD_LETTERS}")
+        await api.request(engine.connection, f"STREAM.PURGE.{subjects.DEAD_LETTERS}")
         for name in ("chain", "gated", "queued", "parent", "asker", "elder") * 3:
             await engine.services.starter.start(name, b"null")
         moving = asyncio.create_task(until(engine.move_runs, what="the end of all runs"))

@@ -182,12 +182,12 @@ class Faults:
             self._outage("leadership", f"move the leader of {name}", workers),
             contextlib.suppress(Unavailable),
         ):
-            await api.api(self._rig.store.connection, f"{kind}.LEADER.STEPDOWN.{name}")
+            await api.request(self._rig.store.connection, f"{kind}.LEADER.STEPDOWN.{name}")
 
     async def _leader_of(self, stream: str) -> str:
         with contextlib.suppress(Unavailable):
             connection = self._rig.store.connection
-            info = await api.api(connection, f"STREAM.INFO.{stream}", timeout=_LOOK_UP_TIMEOUT)
+            info = await api.request(connection, f"STREAM.INFO.{stream}", timeout=_LOOK_UP_TIMEOUT)
             return str(info["cluster"].get("leader", ""))
         return ""
 

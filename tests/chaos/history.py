@@ -165,7 +165,7 @@ async def read_leftovers(store: Store) -> list[str]:
     for stream in _EMPTIED_STREAMS:
         found += [stored.message.subject async for stored in api.read(store.connection, stream, ">")]
     for shard in map(subjects.shard_consumer, range(store.layout.shards)):
-        info = await api.api(store.connection, f"CONSUMER.INFO.{subjects.HISTORY}.{shard}")
+        info = await api.request(store.connection, f"CONSUMER.INFO.{subjects.HISTORY}.{shard}")
         if open_events := info["num_pending"] + info["num_ack_pending"]:
             found.append(f"{open_events} events of {shard}")
     return found
@@ -173,10 +173,10 @@ async def read_leftovers(store: Store) -> list[str]:
 
 async def _read_copies(store: Store) -> dict[str, int]:
     copies: dict[str, int] = {}
-    for stream in (await api.api(store.connection, "STREAM.LIST"))["streams"]:
+    for stream in (await api.request(store.connection, "STREAM.LIST"))["streams"]:
         name = stream["config"]["name"]
         copies[name] = 1 + len(stream["cluster"].get("replicas", ()))
-        for consumer in (await api.api(store.connection, f"CONSUMER.LIST.{name}"))["consumers"]:
+        for consumer in (await api.request(store.connection, f"CONSUMER.LIST.{name}"))["consumers"]:
             if "durable_name" in consumer["config"]:  # a follower's holds no state, and is made anew
                 copies[f"{name}.{consumer['name']}"] = 1 + len(consumer["cluster"].get("replicas", ()))
     return copies

@@ -132,7 +132,7 @@ async def test_rebuild_remakes_lost_and_damaged_snapshots(cli, project, store):
     assert (await cli.json("rebuild"))["rewritten"] == 0
 
     total = await client.count_runs()
-    await api.api(store.connection, f"STREAM.PURGE.{bucket.stream}")
+    await api.request(store.connection, f"STREAM.PURGE.{bucket.stream}")
     await bucket.put(f"run.{done.id}", b"{not json")
     assert await cli.json("rebuild") == {"rewritten": total, "unchanged": 0, "skipped": 0}
     assert await client.count_runs() == total

@@ -46,7 +46,7 @@ async def engine(limited):
 
 async def make_stream(engine, name, *bodies, **config):
     config = {"name": name, "subjects": [f"{name}.*"], "storage": "memory", **config}
-    await api.api(engine.connection, f"STREAM.CREATE.{name}", config)
+    await api.request(engine.connection, f"STREAM.CREATE.{name}", config)
     for body in bodies:
         await engine.store.publisher.store(f"{name}.a", body)
 
@@ -61,10 +61,10 @@ async def make_task_consumer(engine, queue, **config):
 
 @contextlib.asynccontextmanager
 async def changed(connection, stream, **changes):
-    config = (await api.api(connection, f"STREAM.INFO.{stream}"))["config"]
-    await api.api(connection, f"STREAM.UPDATE.{stream}", config | changes)
+    config = (await api.request(connection, f"STREAM.INFO.{stream}"))["config"]
+    await api.request(connection, f"STREAM.UPDATE.{stream}", config | changes)
     yield
-    await api.api(connection, f"STREAM.UPDATE.{stream}", config)
+    await api.request(connection, f"STREAM.UPDATE.{stream}", config)
 
 
 async def pull_all(connection, stream, count, timeout=5, **config):

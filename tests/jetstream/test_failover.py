@@ -136,7 +136,7 @@ async def test_it_leaves_a_server_that_is_cut_off_but_not_for_one_that_is_no_bet
     async def leader():
         with contextlib.suppress(Unavailable):
             config = {"name": subjects.HISTORY, "num_replicas": 3}
-            made = await api.api(connections[0], f"STREAM.CREATE.{subjects.HISTORY}", config, timeout=1)
+            made = await api.request(connections[0], f"STREAM.CREATE.{subjects.HISTORY}", config, timeout=1)
             return made["cluster"].get("leader")
 
     lone = (int((await until(leader, 40))[1]) + (role == "follower")) % 3

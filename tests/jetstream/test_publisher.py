@@ -12,7 +12,7 @@ from tests.support import until
 
 async def make_stream(store, **config):
     base = {"name": "S", "subjects": ["s.>"], "allow_direct": True, "allow_atomic": True, "discard": "new"}
-    await api.api(store.connection, "STREAM.CREATE.S", base | config)
+    await api.request(store.connection, "STREAM.CREATE.S", base | config)
 
 
 async def contents(store):
@@ -51,7 +51,7 @@ async def test_a_full_stream_delays_a_sent_message_and_fails_an_awaited_one(stor
     await until(lambda: store.publisher.last_refusal)
     with pytest.raises(Unavailable, match="maximum messages"):
         await store.publisher.store("s.a", b"given up", timeout=0.1)
-    await api.api(store.connection, "STREAM.PURGE.S")
+    await api.request(store.connection, "STREAM.PURGE.S")
     await store.publisher.flush()
     assert [message.data for message in await contents(store)] == [b"patient"]
 

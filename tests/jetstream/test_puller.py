@@ -25,7 +25,7 @@ async def pull(store):
 
 
 async def consumer(store):
-    return await api.api(store.connection, "CONSUMER.INFO.TASK_QUEUES.c")
+    return await api.request(store.connection, "CONSUMER.INFO.TASK_QUEUES.c")
 
 
 async def test_it_takes_no_more_than_there_is_room_for(store, pull):
@@ -79,6 +79,6 @@ async def test_the_deletion_of_its_consumer_is_reported(store, pull):
     statuses = []
     pull([], [10], on_status=statuses.append)
     await until(is_pulling)
-    await api.api(store.connection, "CONSUMER.DELETE.TASK_QUEUES.c")
+    await api.request(store.connection, "CONSUMER.DELETE.TASK_QUEUES.c")
     await until(lambda: statuses)
     assert statuses[0].status_text == "Consumer Deleted"

@@ -21,7 +21,7 @@ async def serving(folder, settings="", **stream):
     try:
         connection = await Connection.open(NatsOptions(server.url), "test", connect_timeout=10)
         stream = {"name": "S", "subjects": ["s.>"], "allow_direct": True, **stream}
-        await api.api(connection, "STREAM.CREATE.S", stream)
+        await api.request(connection, "STREAM.CREATE.S", stream)
         publisher = Publisher(connection)
         yield connection, publisher
         publisher.close()
@@ -70,7 +70,7 @@ async def test_a_mirror_that_has_kept_part_or_nothing_changes_no_read(tmp_path, 
         for name in "abc":
             await publisher.store(f"s.{name}", name.encode())
         mirror = {"name": "M", "mirror": {"name": "S", "filter_subject": kept}}
-        await api.api(connection, "STREAM.CREATE.M", mirror)
+        await api.request(connection, "STREAM.CREATE.M", mirror)
         if kept == "s.none":  # a mirror starts to answer with its first message
             await publisher.store(kept, b"")
 
@@ -80,7 +80,7 @@ async def test_a_mirror_that_has_kept_part_or_nothing_changes_no_read(tmp_path, 
         await until(mirror_answers)
         if kept == "s.none":
             for stream in "SM":
-                await api.api(connection, f"STREAM.PURGE.{stream}", {"filter": kept})
+                await api.request(connection, f"STREAM.PURGE.{stream}", {"filter": kept})
         for _ in range(40):
             assert await bodies(connection) == [b"a", b"b", b"c"]
             assert await bodies(connection, api.read_fresh) == [b"a", b"b", b"c"]
@@ -105,7 +105,7 @@ async def test_a_message_above_a_lowered_max_payload_can_be_read(tmp_path):
 async def test_refused_batches_are_stored_singly_and_the_setting_is_named(
     tmp_path, caplog, monkeypatch, settings, allow_atomic, named
 ):
-    monkeypatch.setattr(retry, "_PATIENCE", 0)
+    monkeypatch.setattr(retry, "_QUIET_SECONDS", 0)
     async with serving(tmp_path, settings, allow_atomic=allow_atomic) as (connection, publisher):
         publisher.send_atomic(("s.a", b"%d" % n, id_header(str(n))) for n in range(20))
         await publisher.flush()
@@ -131,7 +131,7 @@ async def test_a_full_account_is_named_and_delays_what_is_sent(tmp_path):
         await publisher.store("s.a", b"x" * 6000)
         publisher.send("s.a", b"y" * 6000, id_header("patient"))
         await until(lambda: "max_file" in publisher.last_refusal)
-        await api.api(connection, "STREAM.PURGE.S")
+        await api.request(connection, "STREAM.PURGE.S")
         await publisher.flush()
         assert await bodies(connection) == [b"y" * 6000]
 

@@ -28,8 +28,8 @@ async def test_a_watch_resumes_without_a_gap_or_a_repeat(store, nats_server):
     await asyncio.to_thread(nats_server.start)
     bucket.send_put("b", b"")
     await until(lambda: len(seen) == 2)
-    [consumer] = (await api.api(store.connection, f"CONSUMER.NAMES.{bucket.stream}"))["consumers"]
-    await api.api(store.connection, f"CONSUMER.DELETE.{bucket.stream}.{consumer}")
+    [consumer] = (await api.request(store.connection, f"CONSUMER.NAMES.{bucket.stream}"))["consumers"]
+    await api.request(store.connection, f"CONSUMER.DELETE.{bucket.stream}.{consumer}")
     await bucket.put("c", b"")
     await until(lambda: seen == ["a", "b", "c"])
     watch.stop()

@@ -51,7 +51,7 @@ class MinimalWorker(Process):
         )
 
     async def _consume(self, task_type, stream, name, config):
-        create = partial(api.api, self.link, f"CONSUMER.CREATE.{stream}.{name}", {"config": config})
+        create = partial(api.request, self.link, f"CONSUMER.CREATE.{stream}.{name}", {"config": config})
         await retry_while_unavailable(create)
         self._taken.append(taken := deque())
         news = asyncio.Event()

@@ -40,7 +40,7 @@ async def observe(connection):
     await api.remove_message(connection, subjects.TASKS, 2)
 
     first, second, third = await pull("slow", 3)
-    info = await api.api(connection, f"CONSUMER.INFO.{subjects.TASKS}.slow")
+    info = await api.request(connection, f"CONSUMER.INFO.{subjects.TASKS}.slow")
     seen.append(info["delivered"]["stream_seq"])
     for message, answer in ((first, IN_PROGRESS), (second, NAK), (third, nak_after(HOUR))):
         await connection.request(message.reply, answer)

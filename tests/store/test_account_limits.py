@@ -38,7 +38,7 @@ async def connect(tmp_path):
 
 
 async def sizes(connection):
-    listed = (await api.api(connection, "STREAM.LIST"))["streams"]
+    listed = (await api.request(connection, "STREAM.LIST"))["streams"]
     return {each["config"]["name"]: each["config"]["max_bytes"] for each in listed}
 
 
@@ -96,7 +96,7 @@ async def test_set_up_makes_do_with_low_limits(connect, config):
     await resources.set_up(connection)
     await resources.ensure_own_streams(connection, dispatch.STREAMS)
     assert await resources.find_problems(connection) == []
-    sticky = await api.api(connection, f"STREAM.INFO.{subjects.STICKY}")
+    sticky = await api.request(connection, f"STREAM.INFO.{subjects.STICKY}")
     assert sticky["config"]["storage"] == "file"
 
 

@@ -28,16 +28,18 @@ async def meta_leader(cluster):
 
 async def lead(connection, stream, server):
     with contextlib.suppress(Unavailable):
-        info = await api.api(connection, f"STREAM.INFO.{stream}", timeout=1)
+        info = await api.request(connection, f"STREAM.INFO.{stream}", timeout=1)
         if info["cluster"].get("leader") == server:
             return all(replica["current"] for replica in info["cluster"]["replicas"])
-        await api.api(connection, f"STREAM.LEADER.STEPDOWN.{stream}", {"placement": {"preferred": server}})
+        await api.request(
+            connection, f"STREAM.LEADER.STEPDOWN.{stream}", {"placement": {"preferred": server}}
+        )
     return False
 
 
 async def has_another_leader(connection, deposed):
     with contextlib.suppress(Unavailable):
-        info = await api.api(connection, f"STREAM.INFO.{subjects.HISTORY}", timeout=0.3)
+        info = await api.request(connection, f"STREAM.INFO.{subjects.HISTORY}", timeout=0.3)
         return info["cluster"].get("leader", deposed) != deposed
     return False
 

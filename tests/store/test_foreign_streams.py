@@ -16,17 +16,17 @@ async def empty(url):
     connection = await Connection.open(NatsOptions(url), "test", connect_timeout=10)
     yield connection
     for name in await configs(connection):
-        await api.api(connection, f"STREAM.DELETE.{name}")
+        await api.request(connection, f"STREAM.DELETE.{name}")
     await connection.close()
 
 
 async def configs(connection):
-    listed = (await api.api(connection, "STREAM.LIST"))["streams"]
+    listed = (await api.request(connection, "STREAM.LIST"))["streams"]
     return {each["config"]["name"]: each["config"] for each in listed}
 
 
 async def create(connection, name, subject, **config):
-    await api.api(connection, f"STREAM.CREATE.{name}", {"name": name, "subjects": [subject], **config})
+    await api.request(connection, f"STREAM.CREATE.{name}", {"name": name, "subjects": [subject], **config})
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,7 @@ async def test_the_dispatcher_refuses_a_foreign_stream(empty, name, subject):
 async def test_an_unfinished_set_up_of_the_first_release_is_completed(empty):
     for config in resources.stream_configs(resources.Layout(2, 1, format=1))[:-1]:
         limit = {"max_consumers": 7} if config["name"] == subjects.EVENTS else {}
-        await api.api(empty, f"STREAM.CREATE.{config['name']}", config | limit)
+        await api.request(empty, f"STREAM.CREATE.{config['name']}", config | limit)
     await resources.set_up(empty, shards=2)
     assert await resources.find_problems(empty) == []
     found = await configs(empty)
@@ -71,7 +71,7 @@ async def test_an_unfinished_set_up_of_the_first_release_is_completed(empty):
 
 
 async def test_clean_spares_a_stream_that_the_first_release_adopted(store):
-    await api.api(store.connection, f"STREAM.DELETE.{subjects.TELEMETRY}")
+    await api.request(store.connection, f"STREAM.DELETE.{subjects.TELEMETRY}")
     await create(store.connection, subjects.TELEMETRY, "meters.>")
     await store.publisher.store("meters.gas", b"1")
     with pytest.raises(resources.IncompatibleStore, match="TELEMETRY"):
@@ -94,7 +94,7 @@ async def test_harmful_changes_are_named(empty):
         ({"deny_delete": True}, False),
         ({"sealed": True, "deny_delete": True}, True),
     ]:
-        await api.api(empty, f"STREAM.UPDATE.{subjects.HISTORY}", log | change)
+        await api.request(empty, f"STREAM.UPDATE.{subjects.HISTORY}", log | change)
         problem = (await resources.find_problems(empty))[0]
         assert subjects.HISTORY in problem.text and next(iter(change)) in problem.text
         assert problem.fatal == fatal

@@ -12,7 +12,7 @@ async def test_a_page_may_take_longer_to_arrive_than_the_answer_to_a_request(nat
     stream = unique("slow")
     async with Proxy(nats_server.url) as proxy:
         connection = await Connection.open(NatsOptions(proxy.url), "test")
-        await api.api(connection, f"STREAM.CREATE.{stream}", {"name": stream, "allow_direct": True})
+        await api.request(connection, f"STREAM.CREATE.{stream}", {"name": stream, "allow_direct": True})
         await connection.request(stream, b"late")
         proxy.to_client.hold = lambda frame: True
         asyncio.get_running_loop().call_later(REQUEST_TIMEOUT + 1, proxy.to_client.release)

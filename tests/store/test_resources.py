@@ -15,7 +15,7 @@ async def bare(nats_server):
 
 
 async def config_of(connection, stream):
-    return (await api.api(connection, f"STREAM.INFO.{stream}"))["config"]
+    return (await api.request(connection, f"STREAM.INFO.{stream}"))["config"]
 
 
 async def test_a_store_keeps_the_shards_that_it_was_made_with(bare):
@@ -36,7 +36,7 @@ async def test_the_server_puts_a_run_in_the_shard_that_we_compute(store):
 
 async def test_an_existing_stream_gains_features_and_keeps_its_limits(bare):
     theirs = {"name": subjects.TASKS, "subjects": ["task.>"], "retention": "workqueue", "max_msgs": 77}
-    await api.api(bare, f"STREAM.CREATE.{subjects.TASKS}", theirs)
+    await api.request(bare, f"STREAM.CREATE.{subjects.TASKS}", theirs)
     await resources.set_up(bare)
     config = await config_of(bare, subjects.TASKS)
     assert (config["allow_atomic"], config["max_msgs"]) == (True, 77)
@@ -48,13 +48,13 @@ async def test_an_existing_stream_gains_features_and_keeps_its_limits(bare):
 )
 async def test_a_foreign_or_newer_history_is_refused_and_left_untouched(bare, metadata, cause):
     theirs = {"name": subjects.HISTORY, "subjects": ["history.>"], "metadata": metadata}
-    await api.api(bare, f"STREAM.CREATE.{subjects.HISTORY}", theirs)
+    await api.request(bare, f"STREAM.CREATE.{subjects.HISTORY}", theirs)
     before = await config_of(bare, subjects.HISTORY)
     for attempt in (resources.set_up, resources.read_layout):
         with pytest.raises(resources.IncompatibleStore, match=cause):
             await attempt(bare)
     assert await config_of(bare, subjects.HISTORY) == before
-    assert (await api.api(bare, "STREAM.NAMES"))["streams"] == [subjects.HISTORY]
+    assert (await api.request(bare, "STREAM.NAMES"))["streams"] == [subjects.HISTORY]
 
 
 async def test_an_old_server_is_refused(bare):

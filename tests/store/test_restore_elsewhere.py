@@ -25,10 +25,10 @@ async def test_a_restore_refuses_an_older_nats_and_fits_a_limited_one(store, tmp
             manifest.nats_version, connection.server_version = "2.15.1", "2.14.0"
             with pytest.raises(InvalidInput, match=r"2\.15\.1.*2\.14\.0"):
                 await backup.restore(connection, archive, manifest, 1)
-            assert (await api.api(connection, "INFO"))["streams"] == 0
+            assert (await api.request(connection, "INFO"))["streams"] == 0
             connection.server_version = "2.15.1"
             await backup.restore(connection, archive, manifest, 1)
-        assert (await api.api(connection, "STREAM.INFO.KV_cursors"))["state"]["messages"] == 4
+        assert (await api.request(connection, "STREAM.INFO.KV_cursors"))["state"]["messages"] == 4
         await connection.close()
     finally:
         target.kill()

@@ -197,7 +197,7 @@ async def test_a_leaf_node_reaches_the_domain_of_its_hub(tmp_path, connect):
 
         async def make_bucket():
             with contextlib.suppress(Unavailable):
-                return await api.api(
+                return await api.request(
                     connection, "STREAM.CREATE.KV_b", {"name": "KV_b", "subjects": ["$KV.b.>"]}
                 )
 

@@ -11,8 +11,8 @@ from dagnats.server.orchestrator.outbox import Outbox
 async def test_an_event_is_stored_once(store, monkeypatch, lost):
     monkeypatch.setattr(publisher, "ACK_TIMEOUT", 0.6)
     connection, publish = store.connection, store.connection.publish
-    config = (await api.api(connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
-    await api.api(connection, f"STREAM.UPDATE.{subjects.HISTORY}", config | {"duplicate_window": 10**8})
+    config = (await api.request(connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
+    await api.request(connection, f"STREAM.UPDATE.{subjects.HISTORY}", config | {"duplicate_window": 10**8})
     outbox = Outbox(store)
 
     def lossy(subject, data, reply, headers):

@@ -10,12 +10,12 @@ from dagnats.store import resources
 
 
 async def config_of(connection, name):
-    return (await api.api(connection, f"STREAM.INFO.{name}"))["config"]
+    return (await api.request(connection, f"STREAM.INFO.{name}"))["config"]
 
 
 async def replace(connection, name, subject, **config):
-    await api.api(connection, f"STREAM.DELETE.{name}")
-    await api.api(connection, f"STREAM.CREATE.{name}", {"name": name, "subjects": [subject], **config})
+    await api.request(connection, f"STREAM.DELETE.{name}")
+    await api.request(connection, f"STREAM.CREATE.{name}", {"name": name, "subjects": [subject], **config})
     return await config_of(connection, name)
 
 
@@ -45,7 +45,7 @@ async def test_a_budget_does_not_make_a_stream_drop_tasks(connection):
 
 async def test_events_may_be_sourced_from_another_stream(connection):
     sourced = await config_of(connection, subjects.EVENTS) | {"sources": [{"name": "SHOP"}]}
-    await api.api(connection, f"STREAM.UPDATE.{subjects.EVENTS}", sourced)
+    await api.request(connection, f"STREAM.UPDATE.{subjects.EVENTS}", sourced)
     assert await resources.find_problems(connection) == []
 
 
@@ -60,7 +60,7 @@ async def test_a_store_goes_on_beside_foreign_telemetry(connection):
 async def test_a_restore_takes_a_lower_budget(store, connection, tmp_path):
     await resources.set_up(connection, store_budget=1 << 30)
     manifest = await backup.back_up(store, tmp_path / "backup.zip")
-    await api.api(connection, f"STREAM.DELETE.{subjects.HISTORY}")
+    await api.request(connection, f"STREAM.DELETE.{subjects.HISTORY}")
     await resources.fit_restored(connection, manifest.streams, 1, 100 << 20)
     assert manifest.streams[subjects.HISTORY]["config"]["max_bytes"] == 30 << 20
 
@@ -69,7 +69,7 @@ async def test_a_failed_restore_removes_only_what_it_made(store, connection, tmp
     await backup.back_up(store, tmp_path / "backup.zip")
     await replace(connection, "KV_worker_status", "$KV.worker_status.>")
     for name in set(await names(connection)) - {"KV_worker_status"}:
-        await api.api(connection, f"STREAM.DELETE.{name}")
+        await api.request(connection, f"STREAM.DELETE.{name}")
     with backup.open_backup(tmp_path / "backup.zip") as (archive, manifest):
         manifest.streams[subjects.HISTORY]["config"]["no_ack"] = True
         with pytest.raises(resources.UnsuitableSettings, match="no_ack"):
@@ -78,4 +78,4 @@ async def test_a_failed_restore_removes_only_what_it_made(store, connection, tmp
 
 
 async def names(connection):
-    return (await api.api(connection, "STREAM.NAMES"))["streams"]
+    return (await api.request(connection, "STREAM.NAMES"))["streams"]

@@ -28,7 +28,7 @@ async def test_a_fetch_at_max_ack_pending_gives_its_bytes_back(nats_server, uniq
     monkeypatch.setattr(puller, "_FETCH_BYTES", 100)
     connection = await Connection.open(NatsOptions(nats_server.url), "test")
     stream, received, budget = unique("full"), [], budget_of(connection)
-    await api.api(connection, f"STREAM.CREATE.{stream}", {"name": stream, "storage": "memory"})
+    await api.request(connection, f"STREAM.CREATE.{stream}", {"name": stream, "storage": "memory"})
     await resources.ensure_consumer(connection, stream, "c", max_ack_pending=1)
     for _ in range(2):
         await connection.request(stream, b"x" * 10_000)
@@ -39,5 +39,5 @@ async def test_a_fetch_at_max_ack_pending_gives_its_bytes_back(nats_server, uniq
     connection.publish(received[0].reply, puller.ACK)
     await until(lambda: len(received) == 2)
     reader.stop()
-    await api.api(connection, f"STREAM.DELETE.{stream}")
+    await api.request(connection, f"STREAM.DELETE.{stream}")
     await connection.close()

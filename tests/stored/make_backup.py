@@ -34,8 +34,8 @@ async def make(nats_url, file):
 async def keep_for_ever(store, *streams):
     """Or a restore would find less in them the older the backup is."""
     for stream in streams:
-        config = (await api.api(store.connection, f"STREAM.INFO.{stream}"))["config"]
-        await api.api(store.connection, f"STREAM.UPDATE.{stream}", config | {"max_age": 0})
+        config = (await api.request(store.connection, f"STREAM.INFO.{stream}"))["config"]
+        await api.request(store.connection, f"STREAM.UPDATE.{stream}", config | {"max_age": 0})
 
 
 async def start_runs(client):

@@ -39,7 +39,7 @@ class Engine:
         return (await until(lambda: self.results(run_id), what="a result"))[0]
 
     async def queued(self, stream=subjects.TASKS):
-        return (await api.api(self.connection, f"STREAM.INFO.{stream}"))["state"]["messages"]
+        return (await api.request(self.connection, f"STREAM.INFO.{stream}"))["state"]["messages"]
 
     async def drained(self, stream=subjects.TASKS):
         async def empty():

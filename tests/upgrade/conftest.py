@@ -34,4 +34,4 @@ async def old_store(first, nats_server):
 
 @pytest.fixture
 def stream_info():
-    return lambda store, stream: api.api(store.connection, f"STREAM.INFO.{stream}")
+    return lambda store, stream: api.request(store.connection, f"STREAM.INFO.{stream}")

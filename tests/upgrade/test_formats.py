@@ -89,12 +89,12 @@ async def test_an_old_node_that_slipped_in_is_waited_out(old_store):
     async with new_node(old_store, None) as has_looked:
         await has_looked()
         assert await old_store.refresh_format() == 1
-        await api.api(old_store.connection, "STREAM.UPDATE.KV_members", await short_lived(old_store))
+        await api.request(old_store.connection, "STREAM.UPDATE.KV_members", await short_lived(old_store))
         await until(lambda: old_store.format == LATEST_FORMAT)
 
 
 async def short_lived(store):
-    config = (await api.api(store.connection, "STREAM.INFO.KV_members"))["config"]
+    config = (await api.request(store.connection, "STREAM.INFO.KV_members"))["config"]
     return config | {"max_age": 10**8, "duplicate_window": 10**8}
 
 
@@ -106,8 +106,8 @@ async def test_a_stale_set_up_cannot_undo_the_switch(old_store, stream_info):
     async with new_node(old_store, 0):
         await until(lambda: old_store.format == LATEST_FORMAT)
     with pytest.raises(api.ApiError):
-        await api.api(connection, "STREAM.UPDATE.KV_members", stale["KV_members"])
-    await api.api(connection, f"STREAM.UPDATE.{subjects.HISTORY}", stale[subjects.HISTORY])
+        await api.request(connection, "STREAM.UPDATE.KV_members", stale["KV_members"])
+    await api.request(connection, f"STREAM.UPDATE.{subjects.HISTORY}", stale[subjects.HISTORY])
 
     async def is_recorded_again():
         return await old_store.refresh_format() == LATEST_FORMAT

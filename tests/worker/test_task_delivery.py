@@ -33,7 +33,7 @@ def nats_server(url):
 @pytest.fixture(autouse=True)
 async def empty_queues(store):
     for stream in (subjects.TASKS, subjects.STICKY, subjects.DEAD_LETTERS):
-        await api.api(store.connection, f"STREAM.DELETE.{stream}")
+        await api.request(store.connection, f"STREAM.DELETE.{stream}")
     await resources.set_up(store.connection)
 
 
@@ -88,12 +88,12 @@ async def nak(engine, times):
 
 @contextlib.asynccontextmanager
 async def message_limit(engine, stream, size):
-    config = (await api.api(engine.connection, f"STREAM.INFO.{stream}"))["config"]
-    await api.api(engine.connection, f"STREAM.UPDATE.{stream}", config | {"max_msg_size": size})
+    config = (await api.request(engine.connection, f"STREAM.INFO.{stream}"))["config"]
+    await api.request(engine.connection, f"STREAM.UPDATE.{stream}", config | {"max_msg_size": size})
     try:
         yield
     finally:
-        await api.api(engine.connection, f"STREAM.UPDATE.{stream}", config)
+        await api.request(engine.connection, f"STREAM.UPDATE.{stream}", config)
 
 
 @pytest.mark.parametrize(
@@ -323,7 +323,7 @@ async def test_a_worker_needs_no_optional_stream_or_bucket(engine, worker):
         return await (ctx.wait_signal("go") if wants_signal else ctx.load_checkpoint())
 
     for stream in ("KV_workers", "KV_checkpoints", "KV_signals", "KV_workflow_runs", subjects.STICKY):
-        await api.api(engine.connection, f"STREAM.DELETE.{stream}")
+        await api.request(engine.connection, f"STREAM.DELETE.{stream}")
     async with asyncio.timeout(15), worker:
         assert (await engine.result(await engine.send("job", attempt=2)))["type"] == "step.completed"
         failed = await engine.result(await engine.send("job", True))
@@ -363,12 +363,12 @@ async def test_an_intake_keeps_apart_two_messages_that_had_one_sequence(store, m
     first = await taken.get()
     with monkeypatch.context() as patch:  # NATS mishandles a stream that is made while it is being deleted
         patch.setattr(work_queue, "stopping", True)
-        await api.api(connection, f"STREAM.DELETE.{name}")
+        await api.request(connection, f"STREAM.DELETE.{name}")
         await work_queue._bind()
     await store.publisher.store(name, b"2")
     second = await asyncio.wait_for(taken.get(), 10)
     first.ack()
     assert json.loads(second.message.data) == 2
-    assert (await api.api(connection, f"CONSUMER.INFO.{name}.c"))["num_ack_pending"] == 1
+    assert (await api.request(connection, f"CONSUMER.INFO.{name}.c"))["num_ack_pending"] == 1
     end.set()
     await work_queue.abort()

@@ -164,7 +164,7 @@ async def test_sticky_tasks_share_the_concurrency_and_leave_their_stream(engine,
         gate.opened.set()
         await engine.drained(subjects.STICKY)
         assert [event["type"] for event in await engine.events(run_id)] == ["step.started", "step.completed"]
-    assert (await api.api(engine.connection, "CONSUMER.NAMES.STICKY_TASKS"))["total"] == 0
+    assert (await api.request(engine.connection, "CONSUMER.NAMES.STICKY_TASKS"))["total"] == 0
 
 
 async def test_groups_are_kept_apart_and_a_clash_is_named(engine, worker, nats_server):
@@ -198,7 +198,7 @@ async def test_waits_for_the_store_and_outlives_nats_and_its_consumer(tmp_path):
         await until(lambda: connection.connected)
         assert (await engine.result(first))["payload"] == 1
         await engine.drained()
-        await api.api(connection, "CONSUMER.DELETE.TASK_QUEUES.workers-job")
+        await api.request(connection, "CONSUMER.DELETE.TASK_QUEUES.workers-job")
         assert (await engine.result(await engine.send("job", 2)))["payload"] == 2
         assert len(gate.entered) == 2
         await worker.__aexit__()

@@ -85,7 +85,7 @@ async def _keep_forwarding(
 
 async def _forward(store: Store, collector: Collector, signal: str, attributes: dict[str, str]) -> None:
     cursors = store.bucket("cursors")
-    info = await api.api(store.connection, f"STREAM.INFO.{subjects.TELEMETRY}")
+    info = await api.request(store.connection, f"STREAM.INFO.{subjects.TELEMETRY}")
     start: dict[str, Any] = {"start_time": format_time(parse_time(info["ts"]) - _FIRST_LOOK_BACK)}
     key = f"{_NAME}-{signal}"
     for entry in filter(None, [await cursors.get(_NAME), await cursors.get(key)]):

@@ -51,7 +51,7 @@ async def delete_withdrawn(outbox: Outbox, action: actions.Withdraw) -> None:
                 all_unwanted = False
         if all_unwanted and len(unwanted) > _DELETES_AT_ONCE:
             purge = {"filter": subject, "seq": unwanted[-1] + 1}
-            await api.api(connection, f"STREAM.PURGE.{subjects.TASKS}", purge)
+            await api.request(connection, f"STREAM.PURGE.{subjects.TASKS}", purge)
             continue
         await map_bounded(partial(api.remove_message, connection, subjects.TASKS), unwanted, _DELETES_AT_ONCE)
 

@@ -109,7 +109,7 @@ async def _has_sticky_consumer(connection: Connection, wanted: str) -> bool:
     """A worker's own consumer goes when the worker does."""
     offset = 0
     while True:
-        page = await api.api(connection, f"CONSUMER.LIST.{subjects.STICKY}", {"offset": offset})
+        page = await api.request(connection, f"CONSUMER.LIST.{subjects.STICKY}", {"offset": offset})
         consumers = page["consumers"] or []
         if page.get("missing") or any(each["config"].get("filter_subject") == wanted for each in consumers):
             return True

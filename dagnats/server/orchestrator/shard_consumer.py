@@ -52,8 +52,10 @@ class ShardConsumer:
             raise Unavailable(fault)
         self.seen_seq = consumer.get("delivered", {}).get("stream_seq", 0)
         # Unpinning shuts out the open pull of a frozen owner. Resetting brings back all that is unacked.
-        await api.api(connection, f"CONSUMER.UNPIN.{subjects.HISTORY}.{name}", {"group": resources.PIN_GROUP})
-        await api.api(connection, f"CONSUMER.RESET.{subjects.HISTORY}.{name}")
+        await api.request(
+            connection, f"CONSUMER.UNPIN.{subjects.HISTORY}.{name}", {"group": resources.PIN_GROUP}
+        )
+        await api.request(connection, f"CONSUMER.RESET.{subjects.HISTORY}.{name}")
         self.takeover_seq = await api.last_seq(connection, subjects.HISTORY)
         self._acked_seq = consumer.get("ack_floor", {}).get("stream_seq", 0)
         self._puller = Puller(

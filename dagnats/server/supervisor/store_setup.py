@@ -76,7 +76,7 @@ async def _set_up_with_retries(settings: Settings) -> None:
 
 
 async def _warn_of_single_copies(connection: Connection, settings: Settings) -> None:
-    info = await api.api(connection, f"STREAM.INFO.{subjects.HISTORY}")
+    info = await api.request(connection, f"STREAM.INFO.{subjects.HISTORY}")
     if (
         settings.replicas is None
         and info["config"]["num_replicas"] == 1

@@ -107,7 +107,7 @@ def _queues(queues: list[Queue]) -> Iterator[Family]:
 
 async def _stored(store: Store, deployment: Deployment) -> list[Family]:
     dead, streams = await asyncio.gather(
-        api.api(store.connection, f"STREAM.INFO.{subjects.DEAD_LETTERS}"), deployment.streams()
+        api.request(store.connection, f"STREAM.INFO.{subjects.DEAD_LETTERS}"), deployment.streams()
     )
     ours = {config["name"] for config in stream_configs(store.layout)}
     streams = [stream for stream in streams if stream.name in ours]

@@ -22,12 +22,12 @@ def server(tmp_path_factory):
 @contextlib.asynccontextmanager
 async def limited(server, stream, size):
     connection = await Connection.open(NatsOptions(server.nats_url), "test")
-    config = (await api.api(connection, f"STREAM.INFO.{stream}"))["config"]
-    await api.api(connection, f"STREAM.UPDATE.{stream}", config | {"max_msg_size": size})
+    config = (await api.request(connection, f"STREAM.INFO.{stream}"))["config"]
+    await api.request(connection, f"STREAM.UPDATE.{stream}", config | {"max_msg_size": size})
     try:
         yield connection
     finally:
-        await api.api(connection, f"STREAM.UPDATE.{stream}", config)
+        await api.request(connection, f"STREAM.UPDATE.{stream}", config)
         await connection.close()
 
 

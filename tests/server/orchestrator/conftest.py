@@ -84,7 +84,7 @@ class Bench:
 
     async def acked(self):
         async def nothing_open():
-            info = await api.api(self.connection, f"CONSUMER.INFO.{subjects.HISTORY}.shard-0")
+            info = await api.request(self.connection, f"CONSUMER.INFO.{subjects.HISTORY}.shard-0")
             return not info["num_pending"] and not info["num_ack_pending"]
 
         await until(nothing_open, what="the ack")

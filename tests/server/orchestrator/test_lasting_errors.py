@@ -13,16 +13,16 @@ APPROVAL = [{"id": "a", "type": "approval", "config": {"timeout": "1h", "subject
 
 @contextlib.asynccontextmanager
 async def changed(bench, stream, **settings):
-    config = (await api.api(bench.connection, f"STREAM.INFO.{stream}"))["config"]
-    await api.api(bench.connection, f"STREAM.UPDATE.{stream}", config | settings)
+    config = (await api.request(bench.connection, f"STREAM.INFO.{stream}"))["config"]
+    await api.request(bench.connection, f"STREAM.UPDATE.{stream}", config | settings)
     try:
         yield
     finally:
-        await api.api(bench.connection, f"STREAM.UPDATE.{stream}", config)
+        await api.request(bench.connection, f"STREAM.UPDATE.{stream}", config)
 
 
 async def test_a_full_queue_is_logged_and_loses_nothing(bench, caplog, monkeypatch):
-    monkeypatch.setattr(retry, "_PATIENCE", 0.1)
+    monkeypatch.setattr(retry, "_QUIET_SECONDS", 0.1)
     async with changed(bench, subjects.TASKS, max_bytes=1):
         run_id = await bench.start(STEPS)
         await until(lambda: "maximum bytes" in caplog.text)
@@ -70,8 +70,8 @@ async def test_a_sealed_queue_fails_the_step(store):
     bench = Bench(store)
     await store.clock.start()
     await bench.services.workflows.register({"name": "flow", "steps": STEPS})
-    config = (await api.api(store.connection, f"STREAM.INFO.{subjects.TASKS}"))["config"]
-    await api.api(store.connection, f"STREAM.UPDATE.{subjects.TASKS}", config | {"sealed": True})
+    config = (await api.request(store.connection, f"STREAM.INFO.{subjects.TASKS}"))["config"]
+    await api.request(store.connection, f"STREAM.UPDATE.{subjects.TASKS}", config | {"sealed": True})
     await bench.start_owner()
     run_id = next(each for each in map(str, range(999)) if subjects.shard_of(each, store.layout.shards) == 0)
     await bench.services.starter.start("flow", run_id=run_id)

@@ -139,7 +139,7 @@ async def test_such_a_task_is_sent_again_if_its_worker_dies(bench, saga, monkeyp
 
 async def test_a_task_that_a_partitioned_go_worker_has_copied_is_waited_for(bench, saga):
     copy = {"name": f"{subjects.TASKS}-{subjects.task_consumer(saga.task_type)}", "subjects": [new_id()]}
-    await api.api(bench.connection, f"STREAM.CREATE.{copy['name']}", copy)
+    await api.request(bench.connection, f"STREAM.CREATE.{copy['name']}", copy)
     await saga.start()
     await bench.take(saga.run_id, "charge")
     await saga.fail_the_check()

@@ -23,8 +23,8 @@ def only_ends_saved(bench, monkeypatch):
 async def forget_duplicates(bench):
     """As after a long outage: the streams would now store any message a second time."""
     for stream in (subjects.TASKS, subjects.HISTORY):
-        config = (await api.api(bench.connection, f"STREAM.INFO.{stream}"))["config"]
-        await api.api(bench.connection, f"STREAM.UPDATE.{stream}", config | {"duplicate_window": 10**8})
+        config = (await api.request(bench.connection, f"STREAM.INFO.{stream}"))["config"]
+        await api.request(bench.connection, f"STREAM.UPDATE.{stream}", config | {"duplicate_window": 10**8})
 
     async def stored_anew():
         send = bench.store.publisher.store
@@ -67,7 +67,7 @@ async def test_a_release_saves_and_acks_everything(bench):
     await bench.take(run_id, "a")
     await bench.release_owner()
 
-    info = await api.api(bench.connection, f"CONSUMER.INFO.{subjects.HISTORY}.shard-0")
+    info = await api.request(bench.connection, f"CONSUMER.INFO.{subjects.HISTORY}.shard-0")
     assert info["num_ack_pending"] == 0
     assert await bench.services.runs.snapshot_difference(run_id) == ""
 
@@ -84,14 +84,14 @@ async def test_a_sleeping_run_leaves_memory_and_its_timer_goes_when_it_is_cancel
 
 
 async def test_a_step_that_ends_soon_stores_no_timer(bench, only_ends_saved):
-    before = await api.api(bench.connection, f"STREAM.INFO.{subjects.TIMERS}")
+    before = await api.request(bench.connection, f"STREAM.INFO.{subjects.TIMERS}")
     run_id = await bench.start([{"id": "a", "task": "t", "timeout": "1h"}])
     await bench.take(run_id, "a")
     await bench.report(run_id, "a", None, "step.started")
     await bench.report(run_id, "a", 1)
     await bench.acked()
 
-    after = await api.api(bench.connection, f"STREAM.INFO.{subjects.TIMERS}")
+    after = await api.request(bench.connection, f"STREAM.INFO.{subjects.TIMERS}")
     assert after["state"]["last_seq"] == before["state"]["last_seq"]
 
 

@@ -38,9 +38,9 @@ async def test_nodes_with_different_roles_share_a_replicated_store(cluster, make
 
     connection = await Connection.open(NatsOptions(shared["nats_url"]), "test")
     try:
-        found = (await jetstream.api(connection, "STREAM.LIST"))["streams"]
+        found = (await jetstream.request(connection, "STREAM.LIST"))["streams"]
         for stream in "WORKFLOW_HISTORY", "TASK_QUEUES":
-            found += (await jetstream.api(connection, f"CONSUMER.LIST.{stream}"))["consumers"]
+            found += (await jetstream.request(connection, f"CONSUMER.LIST.{stream}"))["consumers"]
     finally:
         await connection.close()
     followers = {

@@ -114,7 +114,7 @@ async def test_doctor_names_a_paused_shard(users):
         await resources.set_up(connection, shards=1)
         await resources.ensure_shard_consumer(connection, 0)
         pause = f"CONSUMER.PAUSE.{subjects.HISTORY}.{subjects.shard_consumer(0)}"
-        await api.api(connection, pause, {"pause_until": "2200-01-01T00:00:00Z"})
+        await api.request(connection, pause, {"pause_until": "2200-01-01T00:00:00Z"})
     finally:
         await connection.close()
     (finding,) = [each for each in await checkup.examine(node.nats, "node", node) if each.fatal]

@@ -23,9 +23,9 @@ async def test_work_resumes_after_nats_was_away_and_full(make_server, nats_serve
         assert cause in answer.body
 
     async def limit_history(max_msgs):
-        info = await jetstream.api(store.connection, "STREAM.INFO.WORKFLOW_HISTORY")
+        info = await jetstream.request(store.connection, "STREAM.INFO.WORKFLOW_HISTORY")
         config = info["config"] | {"max_msgs": max_msgs}
-        await jetstream.api(store.connection, "STREAM.UPDATE.WORKFLOW_HISTORY", config)
+        await jetstream.request(store.connection, "STREAM.UPDATE.WORKFLOW_HISTORY", config)
 
     nats_server.stop()
     await refused("NATS")

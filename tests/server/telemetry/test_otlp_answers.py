@@ -96,7 +96,7 @@ async def test_export_goes_on_from_the_first_releases_one_cursor(store):
     for body in ("sent", "waiting"):
         record = {"timestamp": NOW, "severity": "INFO", "body": body, "serviceName": telemetry.SERVICE}
         await store.publisher.store("telemetry.logs", wire.encode(record))
-    info = await api.api(store.connection, "STREAM.INFO.TELEMETRY")
+    info = await api.request(store.connection, "STREAM.INFO.TELEMETRY")
     await store.bucket("cursors").put("otlp", wire.encode({"stream_created": info["created"], "seq": 1}))
     async with collecting(lambda _: web.Response()) as (collector, posts):
         task = asyncio.create_task(forwarding._keep_forwarding(store, collector, "logs", {}))

@@ -163,7 +163,7 @@ async def test_a_release_whose_marker_expired_unseen_frees_its_slot(runs, on_dut
             await runs.ask(run_id, gate="one", limit=1)
         assert await runs.told() == ["a"]
         bucket, key = runs.tickets["a"]
-        await api.api(store.connection, f"STREAM.PURGE.{bucket.stream}", {"filter": bucket.prefix + key})
-        [consumer] = (await api.api(store.connection, f"CONSUMER.NAMES.{bucket.stream}"))["consumers"]
-        await api.api(store.connection, f"CONSUMER.DELETE.{bucket.stream}.{consumer}")
+        await api.request(store.connection, f"STREAM.PURGE.{bucket.stream}", {"filter": bucket.prefix + key})
+        [consumer] = (await api.request(store.connection, f"CONSUMER.NAMES.{bucket.stream}"))["consumers"]
+        await api.request(store.connection, f"CONSUMER.DELETE.{bucket.stream}.{consumer}")
         assert await runs.told() == ["a", "b"]

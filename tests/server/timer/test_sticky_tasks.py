@@ -50,9 +50,9 @@ async def test_hard_sticky_tasks_are_sent_again_and_run_once(make_server, loss):
             await asyncio.to_thread(node.start)
             await until(lambda: holds(RUNS))
         else:
-            config = (await api.api(connection, f"STREAM.INFO.{subjects.STICKY}"))["config"]
+            config = (await api.request(connection, f"STREAM.INFO.{subjects.STICKY}"))["config"]
             config |= {"max_age": SECOND, "duplicate_window": SECOND}
-            await api.api(connection, f"STREAM.UPDATE.{subjects.STICKY}", config)
+            await api.request(connection, f"STREAM.UPDATE.{subjects.STICKY}", config)
             await until(lambda: all(sent.count(run.id) > 1 for run in runs if run is not running))
             assert sent.count(running.id) == 1
         go.set()

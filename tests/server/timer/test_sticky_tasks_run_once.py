@@ -24,9 +24,9 @@ def is_ack(frame):
 
 
 async def lose_sticky_stream(connection):
-    config = (await api.api(connection, f"STREAM.INFO.{subjects.STICKY}"))["config"]
-    await api.api(connection, f"STREAM.DELETE.{subjects.STICKY}")
-    await api.api(connection, f"STREAM.CREATE.{subjects.STICKY}", config)
+    config = (await api.request(connection, f"STREAM.INFO.{subjects.STICKY}"))["config"]
+    await api.request(connection, f"STREAM.DELETE.{subjects.STICKY}")
+    await api.request(connection, f"STREAM.CREATE.{subjects.STICKY}", config)
 
 
 async def test_a_second_copy_that_crosses_the_result_is_dropped(make_server):

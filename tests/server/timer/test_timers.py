@@ -21,7 +21,7 @@ async def arm(store, run_id, delay_ms, action=timers.SLEEP_COMPLETE):
 
 async def until_open(store, count):
     async def reached():
-        info = await api.api(store.connection, f"STREAM.INFO.{subjects.TIMERS}")
+        info = await api.request(store.connection, f"STREAM.INFO.{subjects.TIMERS}")
         return info["state"]["messages"] == count
 
     await until(reached, what=f"{count} open timers")

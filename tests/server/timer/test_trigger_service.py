@@ -41,7 +41,7 @@ class Scene:
 
     async def emptied(self):
         async def is_empty():
-            info = await api.api(self.store.connection, "STREAM.INFO.KV_debounce_state")
+            info = await api.request(self.store.connection, "STREAM.INFO.KV_debounce_state")
             return not info["state"]["messages"]
 
         await until(is_empty, what="no held events")

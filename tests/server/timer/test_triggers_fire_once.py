@@ -19,11 +19,11 @@ HOOK = {"path": "/hooks/a"}
 async def remove_runs(scene, *more_streams):
     """As if long ago: the server no longer knows their starts as duplicates."""
     connection, window = scene.store.connection, 100 * MILLISECOND
-    config = (await api.api(connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
-    await api.api(connection, f"STREAM.UPDATE.{subjects.HISTORY}", config | {"duplicate_window": window})
+    config = (await api.request(connection, f"STREAM.INFO.{subjects.HISTORY}"))["config"]
+    await api.request(connection, f"STREAM.UPDATE.{subjects.HISTORY}", config | {"duplicate_window": window})
     await pass_by(2 * window)
     for stream in (subjects.HISTORY, *more_streams):
-        await api.api(scene.store.connection, f"STREAM.PURGE.{stream}")
+        await api.request(scene.store.connection, f"STREAM.PURGE.{stream}")
 
 
 async def pass_by(nanoseconds):
@@ -180,6 +180,6 @@ async def test_unreadable_records_block_no_list_and_no_registration(scene):
 
 async def test_a_missing_stream_is_logged_with_its_cause(scene, on_duty, caplog):
     await scene.create(subject=EVENTS)
-    await api.api(scene.store.connection, f"STREAM.DELETE.{subjects.EVENTS}")
+    await api.request(scene.store.connection, f"STREAM.DELETE.{subjects.EVENTS}")
     async with on_duty(fire_triggers):
         await until(lambda: any("stream not found" in each.message for each in caplog.records))

@@ -60,7 +60,7 @@ async def check_cluster(call: Call) -> ClusterHealth:
 
 async def _ask(call: Call, subject: str) -> dict[str, Any]:
     try:
-        return await api.api(call.bridge.store.connection, subject)
+        return await api.request(call.bridge.store.connection, subject)
     except Unavailable:
         raise Unavailable("NATS or JetStream does not answer") from None  # no addresses: anyone may ask
 
