@@ -7,7 +7,7 @@ from contextlib import suppress
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from dagnats.core import salvage
+from dagnats.core import unreadable_events
 from dagnats.definition import paths
 from dagnats.definition.files import read_document
 from dagnats.errors import InvalidInput
@@ -50,8 +50,8 @@ def test_events(data, message_id):
         wire.decode(wire.EVENT, data)
     with suppress(InvalidInput):
         require_json(data)
-    assert isinstance(salvage.from_body(data).step_id, str)
-    assert salvage.from_message_id("r", f"r.{message_id}").run_id in ("", "r")
+    assert isinstance(unreadable_events.from_body(data).step_id, str)
+    assert unreadable_events.from_message_id("r", f"r.{message_id}").run_id in ("", "r")
 
 
 @fuzz

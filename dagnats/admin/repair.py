@@ -8,13 +8,14 @@ import contextlib
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Iterable
+from typing import Any
 
 from msgspec import Struct
 
-from dagnats.admin import lost_positions
 from dagnats.core.state import CANCELLED, COMPLETED, TERMINAL
 from dagnats.errors import Unavailable
 from dagnats.jetstream import api, header_scan
+from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.message import Stored
 from dagnats.protocol import events, gates, names, subjects, wire
 from dagnats.protocol.repair import REPAIR_RESULT, RepairRequest, RepairResult
@@ -24,6 +25,11 @@ from dagnats.store import snapshots
 from dagnats.store.log_positions import ack_floor
 from dagnats.store.store import Store
 
+_FILLER = "history._.skipped._"  # in no shard
+_FILLERS_AT_ONCE = 1000
+_MAX_SKIPPED = 5_000_000  # a number that is further ahead is no sequence of ours
+_REMOVAL_WAIT = 0.5
+
 _AT_ONCE = 64
 _PATIENCE = 20.0
 _FIRST_TIMEOUT = 5.0
@@ -31,6 +37,54 @@ _LAST_TIMEOUT = 600.0
 _RETRY_WAIT = 0.1
 _MAX_SECOND_LOOKS = 3
 _NEVER = (1 << 63) - 1
+
+
+async def skip_used_sequences(store: Store) -> int:
+    """A ticket's key holds a sequence of the log, and works only once. Returns how many were skipped."""
+    numbers = {0}
+    for bucket in map(store.bucket, (gates.RUN_TICKETS, gates.TASK_TICKETS)):
+        async for window in header_scan.windows(store.connection, bucket.stream, bucket.prefix + ">"):
+            tokens = (bucket.entry(stored).key.partition(".")[2].partition(".")[0] for stored in window)
+            numbers.update(int(token) for token in tokens if token.isdecimal())
+    last_seq = (await header_scan.extent(store.connection, subjects.HISTORY)).stop - 1
+    count = max(0, *(number - last_seq for number in numbers if number - last_seq <= _MAX_SKIPPED))
+    for done in range(0, count, _FILLERS_AT_ONCE):
+        for _ in range(min(_FILLERS_AT_ONCE, count - done) - 1):
+            store.publisher.send(_FILLER, b"")
+        await store.publisher.store(_FILLER, b"")
+    if await api.get_message(store.connection, subjects.HISTORY, last_by_subj=_FILLER):
+        await api.request(store.connection, f"STREAM.PURGE.{subjects.HISTORY}", {"filter": _FILLER})
+    return count
+
+
+async def rewind_task_consumers(connection: Connection) -> int:
+    """Rewind those that would never deliver a task that is in their queue. Returns how many."""
+    rewound = offset = 0
+    while True:
+        page = await api.request(connection, f"CONSUMER.LIST.{subjects.TASKS}", {"offset": offset})
+        for consumer in page["consumers"] or ():
+            offset += 1
+            if seq := await _first_passed_over(connection, consumer):
+                await api.request(
+                    connection, f"CONSUMER.RESET.{subjects.TASKS}.{consumer['name']}", {"seq": seq}
+                )
+                rewound += 1
+        if not page["consumers"] or offset >= page["total"]:
+            return rewound
+
+
+async def _first_passed_over(connection: Connection, consumer: dict[str, Any]) -> int:
+    subject = consumer["config"].get("filter_subject")
+    if not subject:
+        return 0
+    first = await api.get_message(connection, subjects.TASKS, seq=1, next_by_subj=subject)
+    end = (await header_scan.extent(connection, subjects.TASKS)).stop
+    if consumer["delivered"]["stream_seq"] >= end:
+        return first.seq if first else end
+    if first is None or first.seq > consumer["ack_floor"]["stream_seq"]:
+        return 0
+    await asyncio.sleep(_REMOVAL_WAIT)  # a task leaves its queue a moment after its ack
+    return first.seq if await api.get_message(connection, subjects.TASKS, seq=first.seq) else 0
 
 
 class Repaired(Struct, frozen=True):
@@ -73,8 +127,8 @@ class Repair:
         state = await api.stream_state(self._connection, subjects.DEAD_LETTERS)
         if state["last_seq"]:  # if the stream no longer knows when that was, none is written again
             self._last_dead_letter_ns = max(parse_time(state["last_ts"]), 0) or time.time_ns()
-        self._mended["consumers"] += await lost_positions.rewind_task_consumers(self._connection)
-        self._mended["sequences"] += await lost_positions.skip_used_sequences(self._store)
+        self._mended["consumers"] += await rewind_task_consumers(self._connection)
+        self._mended["sequences"] += await skip_used_sequences(self._store)
         self._log_ends = [await self._log_end(shard) for shard in range(self._store.layout.shards)]
         doubts, endings = await self._read_holdings(), await self._read_snapshots()
         for run_id, ending in endings.items():

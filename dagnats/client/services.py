@@ -16,7 +16,7 @@ from dagnats.client.workflows import Workflows
 from dagnats.store.dead_letters import DeadLetterLog
 from dagnats.store.definitions import Definitions
 from dagnats.store.run_index import RunIndex
-from dagnats.store.run_keys import RunKeys
+from dagnats.store.run_starts import RunKeys
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
 from dagnats.store.triggers import TriggerStore

@@ -15,8 +15,7 @@ from dagnats.jetstream.server_errors import Refused
 from dagnats.protocol import events, names, trace_context, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.definitions import Definitions
-from dagnats.store.run_keys import RunKeys
-from dagnats.store.run_starts import start_headers, store_start, wait_until_reusable
+from dagnats.store.run_starts import RunKeys, start_headers, store_start, wait_until_reusable
 from dagnats.store.store import Store
 
 _STARTS_IN_FLIGHT = 500

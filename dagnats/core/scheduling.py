@@ -1,17 +1,29 @@
 """Carries a run as far as it can go without another event."""
 
 import heapq
+import operator
 from collections.abc import Callable
+from typing import Any
 
-from dagnats.core import lifecycle, sagas, skips
+from dagnats.core import lifecycle, sagas
 from dagnats.core.dataflow import run_output, too_large
 from dagnats.core.graph import Node
-from dagnats.core.state import COMPLETED, FAILED, PENDING, RUNNING, StepState, Unwinding
+from dagnats.core.state import COMPLETED, FAILED, PENDING, RECOVERED, RUNNING, Run, StepState, Unwinding
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import approvals, children, maps, planners, responses, sleeps, tasks, waits
 from dagnats.core.transition import StepRef, Transition
-from dagnats.definition import model
+from dagnats.definition import model, paths
+from dagnats.definition.model import APPROVAL, SkipIf
 from dagnats.protocol import events
+
+_OPERATORS: dict[str, Any] = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    ">": operator.gt,
+    "<=": operator.le,
+    ">=": operator.ge,
+}
 
 # A new type of step goes here, in `advance._STEP_EVENTS` and in `cancellation._STOP`. The rest start a task.
 _START: dict[str, Callable[[Transition, StepRef], None]] = {
@@ -23,6 +35,46 @@ _START: dict[str, Callable[[Transition, StepRef], None]] = {
     model.RESPOND: responses.start,
 }
 _TAKE_NO_JOINED_INPUT = (model.WAIT_FOR_EVENT, model.APPROVAL, model.RESPOND)
+
+
+def is_unapproved(run: Run, node: Node) -> bool:
+    """Whether it descends from an approval that failed, and was recovered by its handler."""
+    for parent in node.parents:
+        state = run.steps[parent]
+        if state.unapproved or (state.status == RECOVERED and run.graph.nodes[parent].step.type == APPROVAL):
+            return run.has_corrected_rules
+    return False
+
+
+def is_skipped(run: Run, node: Node) -> bool:
+    for parent in node.parents:
+        if run.steps[parent].status == RECOVERED:
+            return True
+    condition = node.step.skip_if
+    if condition is None:
+        return False
+    source = run.steps[condition.step_id]
+    return _holds(condition, source.previous if condition.step_id == node.planner else source.output)
+
+
+def _holds(condition: SkipIf, output: bytes) -> bool:
+    """Values of different kinds, and those that are absent or null, satisfy no operator."""
+    fields = paths.parse_json(output)
+    value = fields.get(condition.field) if isinstance(fields, dict) else None
+    kind = _kind(value)
+    if (
+        kind is None
+        or kind is not _kind(condition.value)
+        or (kind is bool and condition.op not in ("==", "!="))
+    ):
+        return False
+    return bool(_OPERATORS[condition.op](value, condition.value))
+
+
+def _kind(value: object) -> type | None:
+    if isinstance(value, bool | str):
+        return type(value)
+    return float if isinstance(value, int | float) else None
 
 
 def proceed(transition: Transition) -> None:
@@ -46,8 +98,8 @@ def proceed(transition: Transition) -> None:
 
 def _on_ready(transition: Transition, node: Node) -> None:
     run, ref = transition.run, _ref_of(transition, node)
-    ref.state.unapproved = skips.is_unapproved(run, node)
-    if ref.state.unapproved or skips.is_skipped(run, node):
+    ref.state.unapproved = is_unapproved(run, node)
+    if ref.state.unapproved or is_skipped(run, node):
         StepEdges.SKIP.follow(ref.state)
         ref.state.ended_ns = transition.now
         transition.ended.append(ref)

@@ -4,12 +4,15 @@ An event that cannot be read changes no state. If it is the result that a step w
 ordinary failure to be appended, so every release folds the log alike and recovery treats it as any effect.
 """
 
+import contextlib
+import itertools
+import json
+import re
 from typing import Any
 
-from msgspec import Raw
+from msgspec import Raw, Struct
 from msgspec.json import Decoder
 
-from dagnats.core import salvage
 from dagnats.core.actions import Action, Append
 from dagnats.core.advance import advance, read_start
 from dagnats.core.state import STEP_ACTIVE, LogEntry, Run
@@ -19,6 +22,17 @@ from dagnats.protocol import events, gates, names, trace_context, wire
 from dagnats.protocol.nesting import MAX_NESTING, TOO_DEEP, nests_beyond
 from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import CORRECTED_RULES
+
+_MAX_TOKENS = 100_000  # past these the message id has to do
+_TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]', re.DOTALL)
+_SCALAR = re.compile(rb'\s*+:\s*+("[^"]{0,1024}"|[-+.\w]{1,32}(?=\s*+[,}]))')
+_NUMBER = re.compile(r"\d{1,20}(?:\.0*)?", re.ASCII)
+# Workers' ids are `{run}.{step}.{type}`, and then what `events.worker_message_id` and a pause add.
+_WORKER_ID = re.compile(
+    r"(?P<step>.+)\.(?P<type>step\.(?:completed|failed|continue|paused|started))(?P<numbers>(?:\.\d{1,20}){0,3})",
+    re.ASCII,
+)
+_GO_CONTINUE_ID = re.compile(r"(?P<step>.+)\.continue\.(?:(?P<iteration>\d{1,9})|bridge)\.\d+", re.ASCII)
 
 _MAX_CAUSE = 1000
 _MAX_NUMBER = 2**53
@@ -41,6 +55,69 @@ _PAYLOADS: dict[str, Decoder[Any]] = {
     events.TASK_MISSING: wire.MISSING_TASK,
     events.COMPENSATION_REQUESTED: wire.COMPENSATION_REQUEST,
 }
+
+
+class Origin(Struct, gc=False):
+    """What is not known is empty, or None."""
+
+    run_id: str = ""
+    type: str = ""
+    step_id: str = ""
+    attempt: int | None = None
+    iteration: int | None = None
+    log_seq: int | None = None  # of a pause
+    child_run_id: str = ""
+
+
+def from_body(data: bytes) -> Origin:
+    event, payload = _scalars(data)
+    return Origin(
+        event.get("run_id", ""),
+        event.get("type", ""),
+        event.get("step_id", ""),
+        _number(event.get("attempt_number", "")) or None,
+        _number(event.get("iteration", "")),
+        _number(payload.get("log_seq", "")),
+        payload.get("child_run_id", ""),
+    )
+
+
+def from_message_id(run_id: str, message_id: str) -> Origin:
+    owner, _, rest = message_id[:1024].partition(".")
+    if owner != run_id:
+        return Origin(child_run_id=owner)
+    if found := _WORKER_ID.fullmatch(rest):
+        numbers: list[int | None] = [int(each) for each in found["numbers"].split(".")[1:]]
+        log_seq = numbers.pop() if found["type"] == events.STEP_PAUSED and len(numbers) > 1 else None
+        attempt, iteration, *_ = [*numbers, None, None]
+        return Origin(run_id, found["type"], found["step"], attempt or None, iteration, log_seq)
+    if found := _GO_CONTINUE_ID.fullmatch(rest):
+        return Origin(run_id, events.STEP_CONTINUE, found["step"], None, _number(found["iteration"] or ""))
+    return Origin()
+
+
+def _scalars(data: bytes) -> tuple[dict[str, str], dict[str, str]]:
+    """The whole scalar members of the event and of its payload, as text."""
+    event: dict[str, str] = {}
+    payload: dict[str, str] = {}
+    depth, member = 0, b""
+    for token in itertools.islice(_TOKEN.finditer(data), _MAX_TOKENS):
+        text = token[0]
+        if text in (b"{", b"["):
+            depth += 1
+        elif text in (b"}", b"]"):
+            depth -= 1
+        elif depth == 1 or (depth == 2 and member == b'"payload"'):
+            member = text if depth == 1 else member
+            if found := _SCALAR.match(data, token.end()):
+                with contextlib.suppress(ValueError):
+                    if (value := json.loads(found[1])) is not None:
+                        (event if depth == 1 else payload)[json.loads(text)] = str(value)
+    return event, payload
+
+
+def _number(text: str) -> int | None:
+    return int(text.partition(".")[0]) if _NUMBER.fullmatch(text) else None
 
 
 class UnreadableEvent(LogEntry, gc=False):
@@ -135,7 +212,7 @@ def _value_flaw(run: Run, log_entry: LogEntry) -> str:
 
 
 def _fail_its_step(run: Run, log_entry: LogEntry, cause: str) -> list[Action]:
-    origins = salvage.from_body(log_entry.data), salvage.from_message_id(run.run_id, log_entry.message_id)
+    origins = from_body(log_entry.data), from_message_id(run.run_id, log_entry.message_id)
     body, named = origins
     event = log_entry.event
     if type(log_entry) is not UnreadableEvent:
@@ -150,7 +227,7 @@ def _fail_its_step(run: Run, log_entry: LogEntry, cause: str) -> list[Action]:
     return [Append(failure, f"{run.run_id}.{ref.id}.unreadable.{log_entry.seq}.engine")]
 
 
-def _is_awaited(ref: StepRef, kind: str, origins: tuple[salvage.Origin, salvage.Origin]) -> bool:
+def _is_awaited(ref: StepRef, kind: str, origins: tuple[Origin, Origin]) -> bool:
     """As with a result that can be read, what it does not say is taken to match."""
     state, step_type = ref.state, ref.node.step.type
     if state.status not in STEP_ACTIVE or any(

@@ -12,7 +12,7 @@ from dagnats.definition.constraints import DURATION, MaxLength, OneOf, Rule
 from dagnats.definition.model import NORMAL, STEP_TYPES, TASK_TYPES, Step
 from dagnats.definition.parsing import WorkflowFile
 from dagnats.definition.reader import unpack
-from dagnats.definition.step_config import CONFIG_KEYS
+from dagnats.definition.step_checks import CONFIG_KEYS
 
 _Schema = dict[str, Any]
 

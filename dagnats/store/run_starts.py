@@ -4,10 +4,11 @@ import asyncio
 
 from dagnats.errors import Conflict
 from dagnats.jetstream import api
+from dagnats.jetstream.kv import Bucket
 from dagnats.jetstream.message import expect_header, id_header
 from dagnats.jetstream.publisher import Publisher
 from dagnats.jetstream.server_errors import Refused
-from dagnats.protocol import events, subjects, wire
+from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.names import is_token
 from dagnats.protocol.times import MILLISECOND, SECOND, parse_time
 from dagnats.store import snapshots
@@ -16,6 +17,26 @@ from dagnats.store.runs import read_event
 from dagnats.store.store import Store
 
 _QUIET_TIME = events.DUPLICATE_WINDOW + 100 * MILLISECOND
+
+
+class RunKeys:
+    def __init__(self, bucket: Bucket) -> None:
+        self._bucket = bucket
+
+    async def claim(self, key: str, run_id: str) -> str:
+        """The id of the key's run: `run_id`, unless another came first. That run may not have started."""
+        while True:
+            entry = await self._bucket.latest(key)
+            if entry and not entry.deleted:
+                if not names.is_token(holder := entry.value.decode(errors="replace")):
+                    # Its run may exist, so another must not start.
+                    raise Conflict(f"the idempotency key's entry {self._bucket.prefix}{key} holds no run id")
+                return holder
+            try:
+                await self._bucket.put(key, run_id.encode(), expect=entry.revision if entry else 0)
+            except Conflict:
+                continue
+            return run_id
 
 
 def start_headers(run_id: str, last_seq: int = 0) -> str:

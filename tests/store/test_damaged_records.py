@@ -3,7 +3,7 @@ import pytest
 from dagnats.definition.parsing import parse_definition
 from dagnats.errors import Conflict, InvalidInput
 from dagnats.store.definitions import Definitions
-from dagnats.store.run_keys import RunKeys
+from dagnats.store.run_starts import RunKeys
 
 
 async def test_a_damaged_record_is_named_and_spoils_no_other(store):
