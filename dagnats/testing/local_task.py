@@ -56,7 +56,7 @@ class LocalTask:
 
     def __init__(self, world: World, task: wire.Task, queue: str, on_settled: "Callable[[LocalTask], None]"):
         self.task, self.queue = task, queue
-        self.settled = self.started = False
+        self.resolved = self.started = False
         self.on_withdrawn: Callable[[], None] | None = None
         self._world, self._on_settled = world, on_settled
         self._belongings = world.of(task.run_id)
@@ -123,17 +123,17 @@ class LocalTask:
     def pause(self, duration_ms: int) -> None:
         self._report(events.STEP_PAUSED, wire.encode(wire.Pause(duration_ms, self.task.log_seq)))
 
-    def give_back(self) -> None:
+    def requeue(self) -> None:
         self._settle()  # only when the simulation ends
 
     def _report(self, kind: str, payload: bytes) -> None:
-        if not self.settled:
+        if not self.resolved:
             self._settle()
             self._write(kind, payload)
 
     def _settle(self) -> None:
-        if not self.settled:
-            self.settled = True
+        if not self.resolved:
+            self.resolved = True
             self._on_settled(self)
 
     def _write(self, kind: str, payload: bytes) -> None:

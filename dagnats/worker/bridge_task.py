@@ -22,7 +22,7 @@ class BridgeTask:
     def __init__(self, session: BridgeSession, task: PolledTask, worker_id: str) -> None:
         self.task: wire.Task = task
         self.worker_id = worker_id
-        self.settled = False
+        self.resolved = False
         self.on_withdrawn: Callable[[], None] | None = None
         self._session, self._polled = session, task
         self._heartbeat_under_way = False
@@ -90,7 +90,7 @@ class BridgeTask:
     def pause(self, duration_ms: int) -> None:
         self._end(self._request("pause", duration_ms=duration_ms))
 
-    def give_back(self) -> None:
+    def requeue(self) -> None:
         self._end(self._request("give_back"))
 
     def _request(self, action: str, **fields: Any) -> Resolve:
@@ -102,8 +102,8 @@ class BridgeTask:
         )
 
     def _end(self, request: Resolve) -> None:
-        if not self.settled:
-            self.settled, self.on_withdrawn = True, None
+        if not self.resolved:
+            self.resolved, self.on_withdrawn = True, None
             if request.action not in ("pause", "give_back"):
                 self._result = request
             self._deliver(request)
@@ -137,6 +137,6 @@ class BridgeTask:
             self._withdraw()
 
     def _withdraw(self) -> None:
-        on_withdrawn, self.on_withdrawn, self.settled = self.on_withdrawn, None, True
+        on_withdrawn, self.on_withdrawn, self.resolved = self.on_withdrawn, None, True
         if on_withdrawn is not None:
             on_withdrawn()

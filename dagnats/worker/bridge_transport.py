@@ -84,7 +84,7 @@ class BridgeTransport:
             key = (task.task_id, task.attempt, task.iteration)
             # A task that comes again after a bridge's restart or a stall may be running here, or be done.
             known = self._tasks.get(key) or self._earlier.get(key)
-            if known is None or (known.settled and not known.repeat_result()):
+            if known is None or (known.resolved and not known.repeat_result()):
                 self._tasks[key] = BridgeTask(self._session, task, self._worker.worker_id)
                 self._isolation.admit(runner.accept, self._tasks[key])
 
@@ -93,10 +93,10 @@ class BridgeTransport:
 
         def is_alone() -> bool:
             return self._session.is_idle and all(
-                task.settled or task is suspect for task in self._tasks.values()
+                task.resolved or task is suspect for task in self._tasks.values()
             )
 
-        await until(lambda: suspect.settled or is_alone())
+        await until(lambda: suspect.resolved or is_alone())
 
     def _resume(self) -> None:
         for runner in self._runners:
@@ -111,7 +111,7 @@ class BridgeTransport:
             if self._tasks and now() - last_at > _LEASE_MS / 1000:
                 warn_of_stall([task_id for task_id, _, _ in self._tasks], now() - last_at)
             self._earlier = self._tasks
-            self._tasks = {key: task for key, task in self._tasks.items() if not task.settled}
+            self._tasks = {key: task for key, task in self._tasks.items() if not task.resolved}
             for task in self._tasks.values():
                 task.heartbeat()
 

@@ -41,7 +41,7 @@ class Isolation(Generic[_Task]):
 
     def admit(self, start: Callable[[_Task], None], task: _Task) -> None:
         if self.active:
-            task.give_back()
+            task.requeue()
         elif task.runs_alone:
             self.active, self._waiting = True, task
             self._job = asyncio.create_task(self._run_alone(start, task))
@@ -54,7 +54,7 @@ class Isolation(Generic[_Task]):
         if self._job is not None:
             self._job.cancel()
         if self._waiting is not None:
-            self._waiting.give_back()
+            self._waiting.requeue()
 
     async def _run_alone(self, start: Callable[[_Task], None], task: _Task) -> None:
         task_id = task.task.task_id
@@ -67,12 +67,12 @@ class Isolation(Generic[_Task]):
         except TimeoutError:
             log.warning("task %s starts beside tasks that have not finished in time", task_id)
         self._waiting = None
-        if not task.settled:
+        if not task.resolved:
             start(task)
         now = asyncio.get_running_loop().time
         began = busy_at = now()
         # The signal that it waits for may have to come from another task of this worker.
-        while not task.settled and now() - began < LONGEST_ISOLATION and now() - busy_at < _IDLE_AFTER:
+        while not task.resolved and now() - began < LONGEST_ISOLATION and now() - busy_at < _IDLE_AFTER:
             await asyncio.sleep(_CHECK_INTERVAL)
             if not task.awaited_signals:
                 busy_at = now()

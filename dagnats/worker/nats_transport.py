@@ -129,7 +129,7 @@ class NatsTransport:
         """Sticky tasks go on: no other worker could take them."""
         await asyncio.gather(*(queue.rest() for queue in self._shared))
         in_flight = suspect.queue.in_flight
-        await until(lambda: suspect.settled or len(in_flight.held) == 1)
+        await until(lambda: suspect.resolved or len(in_flight.held) == 1)
         await in_flight.flush_acks()
 
     async def _stay_registered(self, store: Store, revision: int) -> None:

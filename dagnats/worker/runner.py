@@ -58,7 +58,7 @@ class Runner:
 
     def accept(self, assignment: AssignedTask) -> None:
         if self._stopping:
-            assignment.give_back()
+            assignment.requeue()
         elif len(self._running) < self.handler.concurrency:
             self._start(assignment)
         else:
@@ -75,7 +75,7 @@ class Runner:
         """Start no more tasks."""
         self._stopping = True
         while line := self.urgent or self._waiting:
-            line.popleft().give_back()
+            line.popleft().requeue()
         if not self._running:
             self._idle.set()
 
@@ -86,7 +86,7 @@ class Runner:
         """Give the running tasks back. Returns the async handlers, which are now winding up."""
         self.stop()
         for context in self._running:
-            context._assignment.give_back()
+            context._assignment.requeue()
             context._cancel()
         self._threads.close()
         return [job for job in self._running.values() if job is not None]
@@ -135,7 +135,7 @@ class Runner:
             return asyncio.current_task(self._loop) is not context._job
         if not exits.is_from_signal(error):
             return False
-        context._assignment.give_back()
+        context._assignment.requeue()
         self._free_slot(context)
         return True
 
@@ -220,7 +220,7 @@ class Runner:
 
     def _fill_slot(self) -> None:
         while line := self.urgent or self._waiting:
-            if not (assignment := line.popleft()).settled:
+            if not (assignment := line.popleft()).resolved:
                 self._start(assignment)
                 break
         if not self._stopping:

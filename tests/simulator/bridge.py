@@ -48,7 +48,7 @@ class Bridge(Process):
                 continue
             if self.stopping.is_set():
                 for held in taken:
-                    held.give_back()
+                    held.requeue()
             lent = [held for held in taken if self._leases.lend(held, _LEASE)]
             self._working += 1
             await asyncio.gather(*(self._work(held.queue.task_type, held.task) for held in lent))

@@ -145,16 +145,16 @@ def ack_before_the_result_is_stored(monkeypatch):
 
 def a_task_that_is_given_back_adopts_its_copy(monkeypatch):
     """As in the first release, when the copy came before its confirmation."""
-    adopt = TaskDelivery.adopt
+    adopt = TaskDelivery.merge_redelivery
 
     def merge(held, again):
-        if not held.is_given_back:
+        if not held.is_requeued:
             return adopt(held, again)
         held.queue.in_flight.acknowledge(held._message.reply)
         held._message, held._delivery = again._message, again._delivery
         return True
 
-    monkeypatch.setattr(TaskDelivery, "adopt", merge)
+    monkeypatch.setattr(TaskDelivery, "merge_redelivery", merge)
 
 
 def a_withdrawal_covers_later_tasks(monkeypatch):

@@ -103,9 +103,9 @@ async def message_limit(engine, stream, size):
         lambda held: held.continue_loop(b"1"),
         lambda held: held.fail(wire.Failure("no")),
         lambda held: held.pause(1000),
-        lambda held: held.give_back(),
+        lambda held: held.requeue(),
     ],
-    ids=["complete", "continue", "fail", "pause", "give_back"],
+    ids=["complete", "continue", "fail", "pause", "requeue"],
 )
 async def test_a_task_is_acked_only_once_what_replaces_it_is_stored(engine, holder, end):
     await engine.send("job")
@@ -122,12 +122,12 @@ async def test_a_copy_that_overtakes_its_confirmation_is_a_task_again(engine, ho
     run_id = await engine.send("job")
     holder.proxy.to_client.hold = confirmation
     for _ in range(3):
-        (await holder.take()).give_back()
+        (await holder.take()).requeue()
     held = await holder.take()
     holder.proxy.to_client.release()
     await holder.in_flight.store.publisher.flush()
     assert len(await holder.acks()) == 3
-    assert not held.settled
+    assert not held.resolved
     held.complete(b"7")
     assert (await engine.result(run_id))["payload"] == 7
     await engine.drained()
@@ -141,10 +141,10 @@ async def test_a_task_that_two_workers_give_back_in_turn_is_not_lost(engine, hol
     await other.queue.open()
     other.queue.pull()
     holder.proxy.to_client.hold = confirmation
-    first.give_back()
+    first.requeue()
     second = await other.take()
     await other.queue.close()
-    second.give_back()
+    second.requeue()
     await other.in_flight.close(10)
 
     deliveries = len(holder.proxy.to_client.passed)
@@ -162,7 +162,7 @@ async def test_a_task_outlasts_the_redelivery_of_an_original_that_was_given_back
     await engine.send("job")
     original, valve = await holder.take(), holder.proxy.to_server
     valve.hold = lambda frame: frame.startswith(b"PUB $JS.ACK")
-    original.give_back()
+    original.requeue()
     held = await holder.take()
     await until(lambda: valve.held)
     deliveries = len(holder.proxy.to_client.passed)
@@ -171,15 +171,15 @@ async def test_a_task_outlasts_the_redelivery_of_an_original_that_was_given_back
     valve.release()
     await holder.in_flight.store.connection.flush()
     assert len(await holder.acks()) == 1  # of the original: the copy is all that is left
-    held.give_back()
-    assert not (await holder.take()).settled
+    held.requeue()
+    assert not (await holder.take()).resolved
 
 
 async def test_a_task_whose_copy_is_refused_stays_in_its_queue(engine, holder):
     await engine.send("job", "x" * 500)
     held = await holder.take()
     async with message_limit(engine, subjects.TASKS, 400):
-        held.give_back()
+        held.requeue()
         assert (await holder.take()).lost_deliveries == 1
     assert await holder.acks() == []
 
@@ -232,7 +232,7 @@ async def test_a_later_call_of_a_shared_step_loads_only_its_own_checkpoints(engi
         found = await held.load_checkpoint()
         if save:
             await held.save_checkpoint(save)
-        held.drop()
+        held.ack_without_result()
         return found
 
     assert await call(1, b"1") is None
@@ -253,7 +253,7 @@ async def test_pauses_by_nak_are_not_deaths_but_later_deaths_are(engine, holder,
     for deaths in range(5):
         held = await holder.take()
         assert held.lost_deliveries == deaths
-        held.abandon()
+        held.nak()
     assert "keep dying" in (await engine.result(run_id))["payload"]["error"]
 
 

@@ -45,7 +45,7 @@ async def test_it_is_kept_alive_again_and_again(store, held):
 
 async def test_given_back_at_once_it_shows_as_started_so_that_no_saga_recalls_it(engine, store, held):
     held.begin()
-    held.give_back()
+    held.requeue()
 
     await store.publisher.flush()
     assert [event["type"] for event in await engine.events(held.task.run_id)] == [events.STEP_STARTED]

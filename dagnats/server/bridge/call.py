@@ -87,7 +87,7 @@ class Call:
             transport.abort()
 
     def release(self) -> None:
-        self.bridge.body_bytes.give_back(self._held_bytes)
+        self.bridge.body_bytes.release(self._held_bytes)
 
     def _hold(self, size: int) -> None:
         if size > _SMALL_BYTES:

@@ -19,7 +19,7 @@ class Allowance:
             raise Overloaded(f"{self._refusal}: try again shortly")
         self._left -= amount
 
-    def give_back(self, amount: int = 1) -> None:
+    def release(self, amount: int = 1) -> None:
         self._left += amount
 
     @contextlib.contextmanager
@@ -28,4 +28,4 @@ class Allowance:
         try:
             yield
         finally:
-            self.give_back()
+            self.release()

@@ -71,8 +71,8 @@ class TaskDelivery:
         "on_released",
         "on_withdrawn",
         "queue",
+        "resolved",
         "result_refused",
-        "settled",
         "task",
         "trace_parent",
         "worker_id",
@@ -88,7 +88,7 @@ class TaskDelivery:
         self.lost_deliveries = (
             delivery.count - 1 + _count(message.header(_LOST_HEADER)) if self.is_repeat else 0
         )
-        self.settled = False  # what becomes of it is decided
+        self.resolved = False  # what becomes of it is decided
         self.result_refused = False
         self.awaited_signals = 0
         self.kept_alive_at = queue.in_flight.now()
@@ -107,7 +107,7 @@ class TaskDelivery:
         return self.lost_deliveries >= LOSSES_BEFORE_ISOLATION
 
     @property
-    def is_given_back(self) -> bool:
+    def is_requeued(self) -> bool:
         return bool(self._copy_id)
 
     @property
@@ -129,13 +129,13 @@ class TaskDelivery:
     def begin(self) -> None:
         self._started_ns = time.time_ns()
         if self.task.timeout_ms or self.queue.sticky or self.is_repeat:
-            self.announce()
+            self.report_started()
         else:
-            self.queue.in_flight.announce_soon(self)
+            self.queue.in_flight.report_started_soon(self)
 
-    def announce(self) -> None:
+    def report_started(self) -> None:
         """Write `step.started`, once."""
-        if not self._announced and not self.settled:
+        if not self._announced and not self.resolved:
             self._announced = True
             delivery, lost = self._delivery, self.lost_deliveries
             self._write(
@@ -148,7 +148,7 @@ class TaskDelivery:
         self.kept_alive_at = now
         self._answer(IN_PROGRESS)
 
-    def adopt(self, again: "TaskDelivery") -> bool:
+    def merge_redelivery(self, again: "TaskDelivery") -> bool:
         """Stand for a second delivery of this task, so that it does not run twice here.
 
         False for a newer message while it is being given back. That is its copy, or a copy of that which
@@ -223,39 +223,39 @@ class TaskDelivery:
         self._report(events.STEP_CONTINUE, output)
 
     def fail(self, reason: wire.Failure) -> None:
-        self.announce()
+        self.report_started()
         self._report(events.STEP_FAILED, wire.encode(reason))
 
     def pause(self, duration_ms: int) -> None:
         log_seq = self.task.log_seq
         self._report(events.STEP_PAUSED, wire.encode(wire.Pause(duration_ms, log_seq)), f".{log_seq}")
 
-    def drop(self) -> None:
+    def ack_without_result(self) -> None:
         """Remove it from its queue with no result."""
-        if not self.settled:
-            self.settled = True
+        if not self.resolved:
+            self.resolved = True
             self._release()
 
-    def give_back(self) -> None:
+    def requeue(self) -> None:
         """Let another worker have it now."""
-        if self.settled:
+        if self.resolved:
             return
         if not self.queue.sticky:
             if self._started_ns:
-                self.announce()  # or a saga could take the copy for a task that never ran
+                self.report_started()  # or a saga could take the copy for a task that never ran
             # A copy, since a NAK counts as a delivery, and five of them make a healthy task look poisonous.
-            self._republish(self.abandon)
+            self._republish(self.nak)
         elif self._started_ns:
             # No one else reads this queue. After a pause, which uses no retry, the engine sends the task
             # again, and moves it to another worker if the workflow allows that.
             self.pause(0)
         else:  # the engine recalls a task that did not start
-            self.abandon()
+            self.nak()
 
-    def abandon(self) -> None:
+    def nak(self) -> None:
         """Have it delivered again, counting this delivery as lost."""
-        if not self.settled:
-            self.settled = True
+        if not self.resolved:
+            self.resolved = True
             self._answer(NAK)
             self.queue.in_flight.forget(self)
 
@@ -264,7 +264,7 @@ class TaskDelivery:
             if isinstance(outcome, int):
                 self._on_copy_stored()
             elif self._copy_id:
-                self._copy_id, self.settled = "", False
+                self._copy_id, self.resolved = "", False
                 on_refused()
 
         headers = {name: self.header(name) for name in _TRACE_HEADERS}
@@ -272,7 +272,7 @@ class TaskDelivery:
             headers[_LOST_HEADER] = str(self.lost_deliveries)
         # Never an id that was used before: the stream would confirm the copy and not store it.
         headers["Nats-Msg-Id"] = self._copy_id = f"{self.task.task_id}.back.{names.new_id()}"
-        self.settled = True
+        self.resolved = True
         try:
             self.queue.store.publisher.send(
                 self._message.subject, self._message.data, header_lines(headers), on_stored
@@ -286,9 +286,9 @@ class TaskDelivery:
             self._release()
 
     def _report(self, kind: str, payload: bytes, id_suffix: str = "") -> None:
-        if not self.settled:
+        if not self.resolved:
             self._write(kind, payload, id_suffix, self._on_result_stored)
-            self.settled = True
+            self.resolved = True
 
     def _write(
         self,

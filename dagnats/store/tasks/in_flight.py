@@ -66,7 +66,7 @@ class InFlightTasks:
     async def close(self, timeout: float) -> None:
         """Give back what is still held, and wait that long for results to be stored."""
         for held in list(self.held.values()):
-            held.give_back()
+            held.requeue()
         with contextlib.suppress(TimeoutError, Unavailable):
             await asyncio.wait_for(self.store.publisher.flush(), timeout)
         self._send_acks()
@@ -88,7 +88,7 @@ class InFlightTasks:
             self._sweeping.cancel()
             self._sweep()
 
-    def announce_soon(self, held: TaskDelivery) -> None:
+    def report_started_soon(self, held: TaskDelivery) -> None:
         """Most tasks are done before this is due, and so cost no `step.started`."""
         self._unannounced[held] = self.now() + _ANNOUNCE_AFTER
         if self._announcing is None:
@@ -139,7 +139,7 @@ class InFlightTasks:
             due.append(held)
         for held in due:
             del self._unannounced[held]
-            held.announce()
+            held.report_started()
 
     def _sweep(self) -> None:
         self._sweeping = self._loop.call_later(self._sweep_interval, self._sweep)
@@ -168,9 +168,9 @@ class InFlightTasks:
     def _drop_withdrawn(self) -> None:
         self._withdrawing = None
         for held in [held for held in self.held.values() if self.withdrawals.covers(held.task)]:
-            if not held.settled:
+            if not held.resolved:
                 on_withdrawn = held.on_withdrawn
-                held.drop()
+                held.ack_without_result()
                 if on_withdrawn is not None:
                     on_withdrawn()
 

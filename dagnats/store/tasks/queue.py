@@ -78,12 +78,12 @@ class TaskQueue(DurableConsumer):
             self.in_flight.spawn(self._reject(message, f"unreadable task: {error}"))
             return
         held, in_flight = TaskDelivery(self, task, message, delivery), self.in_flight
-        if (first := in_flight.held.get(held.key)) is not None and first.adopt(held):
+        if (first := in_flight.held.get(held.key)) is not None and first.merge_redelivery(held):
             return
         in_flight.held[held.key] = held
         may_be_done = held.is_repeat or self.sticky  # the engine sends a lost sticky task anew
         if in_flight.withdrawals.covers(task) or (may_be_done and in_flight.has_just_finished(held.key)):
-            held.drop()
+            held.ack_without_result()
         elif held.is_repeat:
             self._being_looked_up += 1
             in_flight.spawn(self._admit_repeat(held, is_last=delivery.count == self._max_deliver))
@@ -95,21 +95,21 @@ class TaskQueue(DurableConsumer):
         paused = await self._was_paused(held)
         self._being_looked_up -= 1
         if self.in_flight.withdrawals.covers(held.task):
-            held.drop()
-        elif paused and not held.settled:
+            held.ack_without_result()
+        elif paused and not held.resolved:
             held.discount_pauses(lambda: self._on_task(held))
         elif (lost := held.lost_deliveries) >= MAX_LOST_DELIVERIES:
             error = f"the task was delivered {lost} times with no result: its workers keep dying"
             held.fail(failure(error, wire.NON_RETRIABLE))
         elif is_last and not self.sticky:  # the server would not deliver it again, but will deliver a copy
-            held.give_back()
-        elif not held.settled:
+            held.requeue()
+        elif not held.resolved:
             self._on_task(held)
         if self._puller is not None:
             self._puller.refill()
 
     async def _was_paused(self, held: TaskDelivery) -> bool:
-        while not held.settled:
+        while not held.resolved:
             try:
                 return await held.was_paused_by_nak()
             except Unavailable:

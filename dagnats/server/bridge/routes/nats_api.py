@@ -82,7 +82,7 @@ class _Responder:
         except Exception as error:
             self._reply(request, {"error": failures.describe(error)})
         finally:
-            self._capacity.give_back(len(request.data) + _REQUEST_OVERHEAD)
+            self._capacity.release(len(request.data) + _REQUEST_OVERHEAD)
 
     def _reply(self, request: Message, answer: object) -> None:
         if not self._connection.fits(data := wire.encode(answer)):

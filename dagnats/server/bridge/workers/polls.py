@@ -72,7 +72,7 @@ class _Line:
 
     def hand_spare_to(self, poll: _Poll) -> None:
         while self._spare and poll.has_capacity_for(self._spare[0]):
-            if not (held := self._spare.popleft()).settled:
+            if not (held := self._spare.popleft()).resolved:
                 poll.add(self, held)
 
     def join(self, poll: _Poll) -> None:
@@ -96,9 +96,9 @@ class _Line:
         await self.queue.close()
         if self._resting is not None:
             self._resting.cancel()
-        self._give_back_spare()
+        self._requeue_spare()
         while len(self._suspects) > 1:
-            self._suspects.pop().give_back()
+            self._suspects.pop().requeue()
 
     def _on_task(self, held: TaskDelivery) -> None:
         if held.lost_deliveries <= LOSSES_BEFORE_ISOLATION:
@@ -112,9 +112,9 @@ class _Line:
     async def _offer_suspects_in_turn(self) -> None:
         while self._suspects:
             held, deadline = self._suspects[0], self._in_flight.now() + LONGEST_ISOLATION
-            if not held.settled:
+            if not held.resolved:
                 self.offer(held)
-            while not held.settled and self._in_flight.now() < deadline:
+            while not held.resolved and self._in_flight.now() < deadline:
                 await asyncio.sleep(_TURN_CHECK_INTERVAL)
             self._suspects.popleft()
 
@@ -134,11 +134,11 @@ class _Line:
         if not self.polls:
             self._resting = None
             await self.queue.rest()
-            self._give_back_spare()
+            self._requeue_spare()
 
-    def _give_back_spare(self) -> None:
+    def _requeue_spare(self) -> None:
         while self._spare:
-            self._spare.popleft().give_back()
+            self._spare.popleft().requeue()
 
 
 class Polls:

@@ -142,7 +142,7 @@ async def poll_tasks(call: Call, body: Poll) -> web.Response:
         return response
     finally:
         for held in taken:
-            held.give_back()
+            held.requeue()
 
 
 @routes.add(

@@ -95,9 +95,9 @@ class TaskLeases:
     def lend(self, held: TaskDelivery, lease_seconds: float) -> bool:
         """False for a task that is no longer wanted."""
         task_id, size = held.task.task_id, held.size
-        if (other := self._leases.get(task_id)) and not held.settled:
-            min(other.held, held, key=_age).drop()
-        if held.settled:
+        if (other := self._leases.get(task_id)) and not held.resolved:
+            min(other.held, held, key=_age).ack_without_result()
+        if held.resolved:
             return False
         lease = self._leases[task_id] = _Lease(held, lease_seconds, self._now() + lease_seconds)
         self._bytes += size
@@ -132,9 +132,9 @@ class TaskLeases:
         held, action = lease.held, request.action
         if action not in _ENDINGS and action not in _OTHER_ACTIONS:
             raise InvalidInput(f"invalid action: {action[:80]}" if action else "action is required")
-        if held.settled and (lease.on_stored is not None or action not in _ENDINGS):
+        if held.resolved and (lease.on_stored is not None or action not in _ENDINGS):
             raise NotFound(NOT_HELD.error)  # else this repeats a result that NATS was slow to store
-        if held.is_given_back and action != "give_back":
+        if held.is_requeued and action != "give_back":
             raise NotFound(NOT_HELD.error)
         lease.expires_at = self._now() + lease.lease_seconds
         if action != "heartbeat":
@@ -143,9 +143,9 @@ class TaskLeases:
             await _OTHER_ACTIONS[action](held, request)
             batch.outcomes.append(DONE)
             return
-        if action == "pause" and not held.settled:
+        if action == "pause" and not held.resolved:
             await _prepare_pause(held, request)
-            if held.settled:
+            if held.resolved:
                 raise NotFound(NOT_HELD.error)
         held.trace_parent = request.traceparent
         _ENDINGS[action](held, request)
@@ -175,7 +175,7 @@ class TaskLeases:
             await asyncio.sleep(_EXPIRY_CHECK_INTERVAL)
             now = self._now()
             for lease in [lease for lease in self._leases.values() if lease.expires_at < now]:
-                lease.held.abandon()
+                lease.held.nak()
 
 
 def require_wait(milliseconds: int, field: str) -> None:
@@ -226,7 +226,7 @@ _ENDINGS: dict[str, Callable[[TaskDelivery, Resolve], None]] = {
     "continue": lambda held, request: held.continue_loop(bytes(request.output)),
     "fail": _fail,
     "pause": lambda held, request: held.pause(request.duration_ms),
-    "give_back": lambda held, _: held.give_back(),
+    "give_back": lambda held, _: held.requeue(),
 }
 _OTHER_ACTIONS: dict[str, Callable[[TaskDelivery, Resolve], Awaitable[None]]] = {
     "checkpoint": lambda held, request: held.save_checkpoint(_json(request.data)),
