@@ -80,7 +80,7 @@ async def _work(store: Store) -> None:
             subjects.history(task.run_id),
             wire.encode(event),
             id_header(task.task_id),
-            lambda _: in_flight.acknowledge(message.reply),
+            lambda _: in_flight.ack_soon(message.reply),
         )
 
     consumer = subjects.task_consumer(_TASK)

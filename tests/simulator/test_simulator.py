@@ -138,7 +138,7 @@ def ack_before_the_result_is_stored(monkeypatch):
 
     def complete_and_ack(held, output):
         complete(held, output)
-        held.queue.in_flight.acknowledge(held._message.reply)
+        held.queue.in_flight.ack_soon(held._message.reply)
 
     monkeypatch.setattr(TaskDelivery, "complete", complete_and_ack)
 
@@ -150,7 +150,7 @@ def a_task_that_is_given_back_adopts_its_copy(monkeypatch):
     def merge(held, again):
         if not held.is_requeued:
             return adopt(held, again)
-        held.queue.in_flight.acknowledge(held._message.reply)
+        held.queue.in_flight.ack_soon(held._message.reply)
         held._message, held._delivery = again._message, again._delivery
         return True
 

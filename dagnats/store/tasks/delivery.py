@@ -1,9 +1,9 @@
-"""A task that this process has taken from its queue, and all that can be done with it."""
+"""A task that this process has taken from its queue: its result, then its ack, or its NAK or requeue."""
 
 import logging
 import time
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Final
+from collections.abc import Callable, Mapping
+from typing import Final, Protocol
 
 from msgspec import Raw
 
@@ -15,9 +15,7 @@ from dagnats.jetstream.puller import IN_PROGRESS, NAK
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store import optional_buckets, signals
-
-if TYPE_CHECKING:
-    from dagnats.store.tasks.queue import TaskQueue
+from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
@@ -28,10 +26,41 @@ LOSSES_BEFORE_ISOLATION: Final = 2
 LONGEST_ISOLATION: Final = 600.0  # a task that never ends must not hold up the others for ever
 # On a checkpoint: the attempt that saved it. Other workers do not write it.
 _ATTEMPT_HEADER = "Dagnats-Attempt"
-# On a task that was given back: how many of its earlier deliveries ended with no word from the worker.
+# On a task that was requeued: how many of its earlier deliveries ended with no word from the worker.
 _LOST_HEADER = "Dagnats-Lost-Deliveries"
 _LOST_MARK = _LOST_HEADER.encode()
 _TRACE_HEADERS = ("traceparent", "tracestate", "baggage")
+
+TaskKey = tuple[str, int, int, int]  # task id, attempt, iteration, log sequence
+
+
+class Tracker(Protocol):
+    """What a delivery needs of `InFlightTasks`."""
+
+    worker_id: str
+    reconnected_ns: int
+    finished: set[TaskKey]
+
+    @property
+    def held(self) -> Mapping[TaskKey, "TaskDelivery"]: ...
+    def now(self) -> float: ...
+    def report_started_soon(self, delivery: "TaskDelivery", /) -> None: ...
+    def ack_soon(self, reply: str) -> None: ...
+    async def flush_acks(self) -> None: ...
+    def forget(self, delivery: "TaskDelivery", /) -> None: ...
+    async def stream(self, subject: str, data: bytes) -> None: ...
+
+
+class Source(Protocol):
+    """What a delivery needs of the `TaskQueue` that it came from."""
+
+    store: Store
+    task_type: str
+    sticky: bool
+    ack_wait: float
+
+    @property
+    def in_flight(self) -> Tracker: ...
 
 
 def failure(error: str, failure_type: str, retry_after_ms: int = 0) -> wire.Failure:
@@ -50,7 +79,7 @@ def _is_newer(identity: tuple[int, int], others: list[tuple[int, int]]) -> bool:
 
 
 class TaskDelivery:
-    """It is kept alive until its result is stored, or it is dropped or given back, whichever is first.
+    """It is kept alive until its result is stored, or it is acked without one, requeued or NAKed.
 
     Unless the engine has withdrawn it, its messages are acked only once its result or a newer copy is stored.
     """
@@ -78,7 +107,7 @@ class TaskDelivery:
         "worker_id",
     )
 
-    def __init__(self, queue: "TaskQueue", task: wire.Task, message: Message, delivery: Delivery) -> None:
+    def __init__(self, queue: Source, task: wire.Task, message: Message, delivery: Delivery) -> None:
         self.queue, self.task = queue, task
         self.key = (task.task_id, task.attempt, task.iteration, task.log_seq)
         self.worker_id = queue.in_flight.worker_id
@@ -98,7 +127,7 @@ class TaskDelivery:
         self._reconnected_ns = queue.in_flight.reconnected_ns
         self._started_ns = 0
         self._announced = False
-        self._copy_id = ""  # set while it is being given back
+        self._copy_id = ""  # set while it is being requeued
         # The reply subjects of other messages with the same task, by their sequence and time.
         self._duplicates: dict[tuple[int, int], str] | None = None
 
@@ -146,13 +175,13 @@ class TaskDelivery:
 
     def keep_alive(self, now: float) -> None:
         self.kept_alive_at = now
-        self._answer(IN_PROGRESS)
+        self._send_to_all_replies(IN_PROGRESS)
 
     def merge_redelivery(self, again: "TaskDelivery") -> bool:
         """Stand for a second delivery of this task, so that it does not run twice here.
 
-        False for a newer message while it is being given back. That is its copy, or a copy of that which
-        another worker gave back in turn, and may be all that is left of the task. So this one is released.
+        False for a newer message while it is being requeued. That is its copy, or a copy of that which
+        another worker requeued in turn, and may be all that is left of the task. So this one is acked.
         """
         own = (self._delivery.stream_seq, self._delivery.time_ns)
         identity = (again._delivery.stream_seq, again._delivery.time_ns)
@@ -234,7 +263,7 @@ class TaskDelivery:
         """Remove it from its queue with no result."""
         if not self.resolved:
             self.resolved = True
-            self._release()
+            self._ack()
 
     def requeue(self) -> None:
         """Let another worker have it now."""
@@ -256,7 +285,7 @@ class TaskDelivery:
         """Have it delivered again, counting this delivery as lost."""
         if not self.resolved:
             self.resolved = True
-            self._answer(NAK)
+            self._send_to_all_replies(NAK)
             self.queue.in_flight.forget(self)
 
     def _republish(self, on_refused: Callable[[], None]) -> None:
@@ -283,7 +312,7 @@ class TaskDelivery:
     def _on_copy_stored(self) -> None:
         if self._copy_id:
             self._copy_id = ""
-            self._release()
+            self._ack()
 
     def _report(self, kind: str, payload: bytes, id_suffix: str = "") -> None:
         if not self.resolved:
@@ -316,7 +345,7 @@ class TaskDelivery:
     def _on_result_stored(self, outcome: int | DagNatsError) -> None:
         if isinstance(outcome, int):
             self.queue.in_flight.finished.add(self.key)
-            self._release()
+            self._ack()
             return
         # The stream's own limit on messages is below the server's.
         reason = failure(f"the task's output is too large to store: {outcome}", wire.NON_RETRIABLE)
@@ -330,16 +359,16 @@ class TaskDelivery:
         self.result_refused = True
         self.queue.in_flight.forget(self)
 
-    def _answer(self, verdict: bytes) -> None:
+    def _send_to_all_replies(self, verdict: bytes) -> None:
         for reply in (self._message.reply, *(self._duplicates or {}).values()):
             self.queue.store.connection.publish(reply, verdict)
 
-    def _release(self) -> None:
+    def _ack(self) -> None:
         queue = self.queue
-        queue.in_flight.acknowledge(self._message.reply)
+        queue.in_flight.ack_soon(self._message.reply)
         if self._duplicates:
             for reply in self._duplicates.values():
-                queue.in_flight.acknowledge(reply)
+                queue.in_flight.ack_soon(reply)
         # An ack leaves a sticky task in its stream. After a restart of NATS its sequence may be another
         # task's, so then the engine removes it.
         if queue.sticky and self._reconnected_ns == queue.in_flight.reconnected_ns:

@@ -1,4 +1,4 @@
-"""Looks after all the tasks that a process holds, with a few shared timers instead of some for each."""
+"""The tasks that a process has not acked yet. Shared timers keep them alive and send their acks."""
 
 import asyncio
 import contextlib
@@ -10,7 +10,7 @@ from typing import Any
 from dagnats.errors import Unavailable
 from dagnats.jetstream.puller import ACK
 from dagnats.store.store import Store
-from dagnats.store.tasks.delivery import TaskDelivery
+from dagnats.store.tasks.delivery import TaskDelivery, TaskKey
 from dagnats.store.tasks.withdrawals import Withdrawals
 
 log = logging.getLogger(__name__)
@@ -26,8 +26,6 @@ _LOOK_UP_PACE = 0.005
 _STREAM_WINDOW_BYTES = 1 << 20
 _STREAM_CHUNK_COST = 1024
 _MAX_NAMED = 32
-
-TaskKey = tuple[str, int, int, int]
 
 
 def warn_of_stall(task_ids: list[str], seconds: float) -> None:
@@ -64,7 +62,7 @@ class InFlightTasks:
         self.spawn(self._look_up_long_runners())
 
     async def close(self, timeout: float) -> None:
-        """Give back what is still held, and wait that long for results to be stored."""
+        """Requeue what is still in flight, and wait that long for results to be stored."""
         for held in list(self.held.values()):
             held.requeue()
         with contextlib.suppress(TimeoutError, Unavailable):
@@ -94,7 +92,7 @@ class InFlightTasks:
         if self._announcing is None:
             self._announcing = self._loop.call_later(_ANNOUNCE_AFTER, self._announce_due)
 
-    def acknowledge(self, reply: str) -> None:
+    def ack_soon(self, reply: str) -> None:
         if not self._unsent_acks:
             self._acking = self._loop.call_later(ACK_DELAY, self._send_acks)
         self._unsent_acks.append(reply)
