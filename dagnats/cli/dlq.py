@@ -11,8 +11,8 @@ from dagnats.cli.session import connected, json_option
 from dagnats.client.redrive import AutoRedrive
 from dagnats.client.services import Services
 from dagnats.errors import InvalidInput, NotFound, Unavailable
+from dagnats.protocol.records import DeadLetter
 from dagnats.protocol.times import SECOND, parse_duration
-from dagnats.store.dead_letters import DeadLetter
 
 
 @click.group()

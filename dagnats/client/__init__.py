@@ -4,8 +4,7 @@ from dagnats.client.approvals import PendingApproval
 from dagnats.client.client import Client
 from dagnats.client.following import StreamChunk
 from dagnats.client.handle import RunEvent, RunHandle
-from dagnats.store.dead_letters import DeadLetter
-from dagnats.store.run_index import RunPage, RunSummary
+from dagnats.protocol.records import DeadLetter, RunPage, RunSummary
 
 __all__ = [
     "Client",

@@ -19,10 +19,10 @@ from dagnats.definition.files import MAX_FILE_BYTES, read_document
 from dagnats.errors import DagNatsError, InvalidInput
 from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import trace_context, wire
+from dagnats.protocol.records import DeadLetter, RunPage
 from dagnats.protocol.times import parse_time
 from dagnats.store import singletons
-from dagnats.store.dead_letters import DeadLetter
-from dagnats.store.run_index import RunFilter, RunPage
+from dagnats.store.run_index import RunFilter
 from dagnats.store.store import Store
 
 if TYPE_CHECKING:

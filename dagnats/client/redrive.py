@@ -10,7 +10,8 @@ from dagnats.client.control import Control
 from dagnats.core import state
 from dagnats.errors import Conflict, NotFound
 from dagnats.protocol import events
-from dagnats.store.dead_letters import DeadLetter, DeadLetterLog
+from dagnats.protocol.records import DeadLetter
+from dagnats.store.dead_letters import DeadLetterLog
 from dagnats.store.runs import Runs
 
 

@@ -2,30 +2,16 @@
 
 from collections.abc import Mapping
 
-from msgspec import Struct
-
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.jetstream import api, header_scan
 from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.message import Stored, header_lines, id_header
 from dagnats.protocol import names, subjects
+from dagnats.protocol.records import DeadLetter
 from dagnats.protocol.times import format_time
 
 _MAX_SEQUENCE = 2**63
 _MAX_ERROR = 1000
-
-
-class DeadLetter(Struct, frozen=True):
-    """`replayable` is false for an event or a task that could not be read."""
-
-    sequence: int
-    timestamp: str
-    run_id: str
-    step_id: str
-    task: str
-    error: str
-    attempts: int
-    replayable: bool
 
 
 class DeadLetterLog:

@@ -12,6 +12,7 @@ from dagnats.errors import InvalidInput, Unavailable
 from dagnats.jetstream import header_scan
 from dagnats.jetstream.message import Stored
 from dagnats.protocol import names, subjects
+from dagnats.protocol.records import RunPage, RunSummary
 from dagnats.protocol.times import format_time, parse_time
 from dagnats.store import snapshots
 from dagnats.store.store import Store
@@ -19,23 +20,6 @@ from dagnats.store.store import Store
 MAX_PAGE = 10_000
 _OWNER_TIMEOUT = 2.0
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d+)?Z", re.ASCII)
-
-
-class RunSummary(Struct, frozen=True, omit_defaults=True, gc=False):
-    """One line of a list of runs. Times are RFC 3339; `completed_at` is empty until the run ends."""
-
-    run_id: str
-    workflow_id: str
-    status: str
-    created_at: str
-    completed_at: str = ""
-
-
-class RunPage(Struct, frozen=True):
-    """Runs, newest first. `next_cursor` gives the next page, and is empty on the last."""
-
-    runs: list[RunSummary]
-    next_cursor: str
 
 
 class RunFilter(Struct, frozen=True, kw_only=True):

@@ -9,12 +9,12 @@ from functools import partial
 from dagnats.errors import DagNatsError, TooLarge
 from dagnats.jetstream.message import expect_header
 from dagnats.protocol import names
+from dagnats.protocol.records import RunSummary
 from dagnats.server.orchestrator.live_run import LiveRun
 from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.server.orchestrator.shard_consumer import ResyncNeeded, ShardConsumer
 from dagnats.server.orchestrator.timers import LOCAL_HORIZON, Deadlines
 from dagnats.store import snapshots
-from dagnats.store.run_index import RunSummary
 
 log = logging.getLogger(__name__)
 

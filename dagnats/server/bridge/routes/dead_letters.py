@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct, structs
 
 from dagnats.errors import NotFound
+from dagnats.protocol.records import DeadLetter
 from dagnats.server.bridge.access import Access
 from dagnats.server.bridge.call import Call
 from dagnats.server.bridge.routing import RouteGroup
-from dagnats.store.dead_letters import DeadLetter
 
 routes = RouteGroup("dead letters", Access.API)
 

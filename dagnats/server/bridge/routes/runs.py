@@ -15,13 +15,14 @@ from dagnats.client.services import Services
 from dagnats.core.view import view
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.protocol import wire
+from dagnats.protocol.records import RunSummary
 from dagnats.protocol.times import HOUR, SECOND, parse_duration, parse_time
 from dagnats.server.bridge import arrays
 from dagnats.server.bridge.access import Access
 from dagnats.server.bridge.call import Call
 from dagnats.server.bridge.routes.run_shape import RunObject
 from dagnats.server.bridge.routing import RouteGroup
-from dagnats.store.run_index import MAX_PAGE, RunFilter, RunSummary
+from dagnats.store.run_index import MAX_PAGE, RunFilter
 
 routes = RouteGroup("runs", Access.API)
 
