@@ -11,20 +11,19 @@ from dagnats.core.graph import NO_GRAPH, Graph
 from dagnats.definition.model import Step
 from dagnats.protocol import wire
 from dagnats.protocol.versions import CORRECTED_RULES, FIRST_RULES
+from dagnats.protocol.wire import CANCELLED as CANCELLED
+from dagnats.protocol.wire import COMPENSATE_FAILED as COMPENSATE_FAILED
+from dagnats.protocol.wire import COMPENSATED as COMPENSATED
+from dagnats.protocol.wire import COMPLETED as COMPLETED
+from dagnats.protocol.wire import FAILED as FAILED
+from dagnats.protocol.wire import PENDING as PENDING
+from dagnats.protocol.wire import QUEUED as QUEUED
+from dagnats.protocol.wire import RECOVERED as RECOVERED
+from dagnats.protocol.wire import RUN_STATUSES as RUN_STATUSES
+from dagnats.protocol.wire import RUNNING as RUNNING
+from dagnats.protocol.wire import SKIPPED as SKIPPED
+from dagnats.protocol.wire import TERMINAL as TERMINAL
 
-PENDING: Final = "pending"
-QUEUED: Final = "queued"
-RUNNING: Final = "running"
-COMPLETED: Final = "completed"
-FAILED: Final = "failed"
-CANCELLED: Final = "cancelled"
-SKIPPED: Final = "skipped"
-RECOVERED: Final = "recovered"
-COMPENSATED: Final = "compensated"
-COMPENSATE_FAILED: Final = "compensate_failed"
-
-RUN_STATUSES: Final = (PENDING, RUNNING, COMPLETED, FAILED, CANCELLED, COMPENSATED, COMPENSATE_FAILED)
-TERMINAL: Final = frozenset({COMPLETED, FAILED, CANCELLED, COMPENSATED, COMPENSATE_FAILED})
 STEP_DONE: Final = frozenset({COMPLETED, SKIPPED, RECOVERED})
 STEP_ACTIVE: Final = frozenset({QUEUED, RUNNING})
 

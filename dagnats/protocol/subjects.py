@@ -1,4 +1,4 @@
-"""Stream names, subjects and consumer names."""
+"""Stream names, subjects, consumer names and shared keys."""
 
 HISTORY = "WORKFLOW_HISTORY"
 TASKS = "TASK_QUEUES"
@@ -10,6 +10,7 @@ STICKY = "STICKY_TASKS"
 TRIGGER_HISTORY = "TRIGGER_HISTORY"
 
 # Buckets that several kinds of process use.
+SNAPSHOTS = "workflow_runs"
 WAITERS = "event_waiters"
 APPROVALS = "approval_tokens"
 
@@ -45,6 +46,10 @@ def history(run_id: str) -> str:
 def stored_history(run_id: str, shards: int) -> str:
     """Where the stream's transform stores them."""
     return f"history.{shard_of(run_id, shards)}.{run_id}"
+
+
+def snapshot_key(run_id: str) -> str:
+    return f"run.{run_id}"
 
 
 def shard_consumer(shard: int) -> str:

@@ -18,6 +18,21 @@ RETRIABLE: Final = "retriable"
 NON_RETRIABLE: Final = "non_retriable"
 RETRY_AFTER: Final = "retry_after"
 
+# The statuses of runs and steps.
+PENDING: Final = "pending"
+QUEUED: Final = "queued"
+RUNNING: Final = "running"
+COMPLETED: Final = "completed"
+FAILED: Final = "failed"
+CANCELLED: Final = "cancelled"
+SKIPPED: Final = "skipped"
+RECOVERED: Final = "recovered"
+COMPENSATED: Final = "compensated"
+COMPENSATE_FAILED: Final = "compensate_failed"
+
+RUN_STATUSES: Final = (PENDING, RUNNING, COMPLETED, FAILED, CANCELLED, COMPENSATED, COMPENSATE_FAILED)
+TERMINAL: Final = frozenset({COMPLETED, FAILED, CANCELLED, COMPENSATED, COMPENSATE_FAILED})
+
 
 class Event(Struct, omit_defaults=True, gc=False):
     """An entry of a run's log."""

@@ -39,7 +39,7 @@ class RunIndex:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._bucket = store.bucket(snapshots.BUCKET)
-        self._prefix = f"{self._bucket.prefix}run."
+        self._prefix = self._bucket.prefix + snapshots.key("")
 
     async def page(self, wanted: RunFilter, *, limit: int, cursor: str = "") -> RunPage:
         if not 1 <= limit <= MAX_PAGE:

@@ -8,10 +8,11 @@ from msgspec import structs
 from dagnats.core.graph import NO_GRAPH
 from dagnats.core.state import Run
 from dagnats.jetstream.message import Message, header_lines
-from dagnats.protocol import wire
+from dagnats.protocol import subjects, wire
 from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
 
-BUCKET = "workflow_runs"
+BUCKET = subjects.SNAPSHOTS
+key = subjects.snapshot_key
 # A heavier run is stored without its steps and read back from the log. Writing it whole at every
 # checkpoint would make an event cost more the larger the run is, and it might not fit one message.
 SIZE_BYTES_MAX = 64 << 10
@@ -23,10 +24,6 @@ _RULES = "Dagnats-Rules"  # by which the writer folded the run
 # Sent past the end of the log, it finds no run rather than a wrong one.
 _PAST_THE_LOG = 1 << 62
 _decode = msgspec.json.Decoder(Run).decode
-
-
-def key(run_id: str) -> str:
-    return f"run.{run_id}"
 
 
 def encode(run: Run, max_bytes: int = _MAX_BYTES) -> tuple[bytes, str]:

@@ -14,7 +14,6 @@ from dagnats.store.store import Store
 log = logging.getLogger(__name__)
 
 _MAX_REMEMBERED = 50_000
-_ENDED = frozenset({"completed", "failed", "cancelled", "compensated", "compensate_failed"})
 
 
 class _RunStatus(msgspec.Struct, gc=False):
@@ -28,11 +27,11 @@ _RUN_STATUS = msgspec.json.Decoder(_RunStatus)
 async def ended_at(store: Store, run_id: str) -> int:
     """The log sequence at which the run's snapshot shows it ended. 0 if it does not, or cannot be read."""
     try:
-        entry = await store.bucket("workflow_runs").get(f"run.{run_id}")
+        entry = await store.bucket(subjects.SNAPSHOTS).get(subjects.snapshot_key(run_id))
         run = wire.decode(_RUN_STATUS, entry.value) if entry else _RunStatus()
     except (Unavailable, ValueError):
         return 0
-    return run.seq if run.status in _ENDED else 0
+    return run.seq if run.status in wire.TERMINAL else 0
 
 
 class Withdrawals:
