@@ -11,7 +11,7 @@ import itertools
 import runpy
 import sys
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -211,10 +211,13 @@ async def _answers_inbox(client: NatsClient) -> str:
 
 
 async def _work(
-    client: NatsClient, source: Source, reply_to: Callable[[Any], tuple[str, object, dict[str, str]]]
+    client: NatsClient,
+    streams: Sequence[dict[str, Any]],
+    source: Source,
+    reply_to: Callable[[Any], tuple[str, object, dict[str, str]]],
 ) -> None:
     """Keep a pull open. Store a reply to each message, and ack the message when that is stored."""
-    for stream in source.streams:
+    for stream in streams:
         await client.request(f"$JS.API.STREAM.CREATE.{stream['name']}", orjson.dumps(stream))
     config = {
         "durable_name": source.consumer,
@@ -275,7 +278,7 @@ async def _bare_dispatch(url: str) -> AsyncIterator[Load]:
 
     window = _Window()
     async with _bare(url) as sender, _bare(url) as worker:
-        await _work(worker, dispatch_layout.source_of(_NAME), result_of)
+        await _work(worker, dispatch_layout.STREAMS, dispatch_layout.source_of(_NAME), result_of)
         await sender.subscribe("done.>", cb=on_result)
         inbox = await _answers_inbox(sender)
         yield window.load(launch)
@@ -294,7 +297,7 @@ async def _bare_channel(url: str) -> AsyncIterator[Load]:
 
     window = _Window()
     async with _bare(url) as outside, _bare(url) as sender, _bare(url) as worker:
-        await _work(worker, channel_layout.source_of(_NAME, 2 * _SLOTS), event_of)
+        await _work(worker, channel_layout.STREAMS, channel_layout.source_of(_NAME, 2 * _SLOTS), event_of)
         await _hear_events(outside, lambda event: window.land(event["message"]))
         inbox = await _answers_inbox(sender)
         yield window.load(launch)

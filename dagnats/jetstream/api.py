@@ -2,15 +2,15 @@
 
 import asyncio
 import base64
-from collections.abc import AsyncIterator
-from typing import Any
+import contextlib
+from collections.abc import AsyncIterator, Iterator
+from typing import Any, Final
 
 import orjson
 
 from dagnats.errors import Unavailable
 from dagnats.jetstream.connection import REQUEST_TIMEOUT, Connection, NoResponders, Refused
 from dagnats.jetstream.message import Message, Stored
-from dagnats.jetstream.no_jetstream import why_no_jetstream
 from dagnats.jetstream.read_budget import Reservation
 from dagnats.protocol.times import parse_time
 from dagnats.runtime.retry import ServerError
@@ -18,6 +18,28 @@ from dagnats.runtime.retry import ServerError
 CONSUMER_NOT_FOUND = 10014
 NO_MESSAGE_FOUND = 10037
 STREAM_NOT_FOUND = 10059
+NO_PEERS = 10005
+TOO_MANY_CONSUMERS = 10026
+
+BUDGET_VARIABLE: Final = "DAGNATS_STORE_BUDGET"
+BUDGET_SETTING: Final = f"store_budget ({BUDGET_VARIABLE})"
+
+_NOT_ENABLED = 10039
+_HA_ASSETS = "max_ha_assets must allow 33 on each server, and one more for each shard and task type"
+_CURES = {
+    NO_PEERS: f"each replica needs a server that is up, has room and fits unique_tag, and {_HA_ASSETS}",
+    10023: f"each replica needs a server with room, and {_HA_ASSETS}",
+    TOO_MANY_CONSUMERS: "raise max_consumers, of the account or else of the stream",
+    10027: "raise the account's max_streams: the engine needs 32, a dispatcher 1 and a channel 3",
+    _NOT_ENABLED: "add `jetstream: enabled` to the account, or give its JWT JetStream limits",
+    10047: f"allow NATS at least 2 GiB (max_store_bytes, or max_file_store), or set a lower {BUDGET_SETTING}",
+    10065: "another program's stream captures subjects of DagNats, which needs a NATS account of its own",
+    10074: "set replicas to 1, or use a NATS cluster",
+    10113: f"set {BUDGET_SETTING}, such as 10GiB",
+    10120: "the account has no tier for this many replicas: set replicas to one that it has",
+    10122: f"raise the account's disk_max_stream_bytes, or set a lower {BUDGET_SETTING}",
+}
+_SET_DOMAIN = "set DAGNATS_NATS_JETSTREAM_DOMAIN to the domain of its hub"
 
 _ALREADY_DELETED = (10043, 10057)
 # Listed one by one, since their statuses mislead: a full account answers 400, a forbidden purge 500.
@@ -67,6 +89,17 @@ def is_permanent(error: BaseException) -> bool:
     return isinstance(error, ApiError) and error.is_permanent
 
 
+@contextlib.contextmanager
+def naming_cures() -> Iterator[None]:
+    """For the limits that NATS reveals only by refusing."""
+    try:
+        yield
+    except ApiError as error:
+        if error.code in _CURES:
+            raise ApiError(error.code, f"{error}: {_CURES[error.code]}") from None
+        raise
+
+
 async def request(
     connection: Connection, subject: str, body: object = None, *, timeout: float = REQUEST_TIMEOUT
 ) -> dict[str, Any]:
@@ -79,6 +112,27 @@ async def request(
     if error := reply.get("error"):
         raise ApiError(error.get("err_code", 0), f"JetStream: {error.get('description')} ({subject})")
     return reply
+
+
+async def why_no_jetstream(connection: Connection) -> str:
+    """Enabling JetStream on a leaf node would make a second, empty store, so that is never advised there."""
+    server = f"the NATS server at {connection.options.public_url}"
+    if domain := connection.options.jetstream_domain:
+        return (
+            f"{server} reaches no JetStream in the domain {domain}: "
+            "check DAGNATS_NATS_JETSTREAM_DOMAIN, and the leaf node's link to its hub"
+        )
+    if await _has_leaf_link(connection):
+        return f"{server} has no JetStream, but is linked as a leaf node: {_SET_DOMAIN}"
+    return f"{server} has no JetStream: enable it there, or if that is a leaf node, {_SET_DOMAIN}"
+
+
+async def _has_leaf_link(connection: Connection) -> bool:
+    try:
+        answer = await connection.optional_request("$SYS.REQ.ACCOUNT.PING.STATZ", timeout=1)
+        return any(each["leafnodes"] for each in orjson.loads(answer.data)["data"]["account_statz"])
+    except (Unavailable, ValueError, LookupError, TypeError):
+        return False
 
 
 async def find(connection: Connection, subject: str, body: object = None) -> dict[str, Any] | None:

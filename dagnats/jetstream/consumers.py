@@ -11,7 +11,7 @@ from dagnats.jetstream.connection import Connection
 
 log = logging.getLogger(__name__)
 
-LIMIT_REACHED: Final = 10026
+LIMIT_REACHED: Final = api.TOO_MANY_CONSUMERS
 _INACTIVE_THRESHOLD_TOO_LONG = 10153
 _REFUSAL_LASTS = 15.0  # whoever is refused tries again sooner
 
@@ -33,6 +33,21 @@ def report_refusal(connection: Connection, line: str) -> None:
     if line not in lines:
         log.error("%s", line)
     _refusals[connection] = lines | {line: now + _REFUSAL_LASTS}
+
+
+async def ensure_consumer(connection: Connection, stream: str, name: str, **config: object) -> dict[str, Any]:
+    """The info of a durable pull consumer, which is created if absent and never updated."""
+    if info := await api.find(connection, f"CONSUMER.INFO.{stream}.{name}"):
+        return info
+    defaults = {"durable_name": name, "ack_policy": "explicit", "max_deliver": -1, "max_ack_pending": -1}
+    request = {"stream_name": stream, "action": "create", "config": defaults | config}
+    try:
+        with api.naming_cures():
+            return await api.request(connection, f"CONSUMER.CREATE.{stream}.{name}", request)
+    except api.ApiError:
+        if info := await api.find(connection, f"CONSUMER.INFO.{stream}.{name}"):  # lost a race
+            return info
+        raise
 
 
 async def within_limits(

@@ -11,7 +11,6 @@ from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.message import Message
 from dagnats.jetstream.puller import Puller
 from dagnats.protocol import subjects
-from dagnats.store import resources
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +20,8 @@ _RETRY_WAIT = 0.25
 
 
 class DurableConsumer(abc.ABC):
+    _is_stream_optional = False  # if it is missing, the consumer waits for it
+
     def __init__(self, connection: Connection, stream: str, name: str, config: consumers.Settings) -> None:
         self._connection, self._stream, self._consumer, self._config = connection, stream, name, config
         self._puller: Puller | None = None
@@ -87,7 +88,7 @@ class DurableConsumer(abc.ABC):
         return False
 
     async def _find_or_create(self, config: consumers.Settings) -> consumers.Settings:
-        return await resources.ensure_consumer(self._connection, self._stream, self._consumer, **config)
+        return await consumers.ensure_consumer(self._connection, self._stream, self._consumer, **config)
 
     async def _ensure_consumer(self) -> None:
         try:
@@ -95,7 +96,10 @@ class DurableConsumer(abc.ABC):
         except api.ApiError as error:
             if error.code == consumers.LIMIT_REACHED:
                 raise Conflict(str(error)) from None
-            if self._stream != subjects.STICKY or error.code != api.STREAM_NOT_FOUND:
+            if (
+                not (self._is_stream_optional or self._stream == subjects.STICKY)
+                or error.code != api.STREAM_NOT_FOUND
+            ):
                 raise
             self._is_usable = False  # the feature is off
             await self.rest()

@@ -8,15 +8,10 @@ from dagnats.jetstream import api
 from dagnats.jetstream.follower import WINDOW, Follower
 from dagnats.jetstream.message import Message, Stored, expect_header
 from dagnats.jetstream.publisher import OnStored, Publisher
-from dagnats.protocol import gates
-from dagnats.store.resources import ROLLED_UP_BUCKETS
 
-# A marker outlives any watcher's lag, then leaves, so that a bucket's size follows its live keys.
 _DELETE = "KV-Operation: PURGE\r\nNats-Rollup: sub\r\nNats-TTL: {}\r\n"
 _ROLLUP = "Nats-Rollup: sub\r\n"
 _KEY_IS_UNUSED = expect_header(0)
-# Tickets come and go with every task, and a new gatekeeper must read all their markers.
-_MARKER_TTLS = {gates.RUN_TICKETS: "30s", gates.TASK_TICKETS: "30s"}
 
 
 class Entry(Struct, gc=False):
@@ -35,12 +30,20 @@ class Entry(Struct, gc=False):
 
 
 class Bucket:
-    def __init__(self, publisher: Publisher, name: str) -> None:
+    def __init__(
+        self, publisher: Publisher, name: str, *, marker_ttl: str = "", rolls_up: bool = False
+    ) -> None:
+        """A delete marker lasts `marker_ttl`. With `rolls_up`, a write removes the key's earlier values."""
+        if not marker_ttl:
+            from dagnats.store import buckets
+
+            marker_ttl = buckets._MARKER_TTLS.get(name, buckets._MARKER_TTL)
+            rolls_up = name in buckets.ROLLED_UP_BUCKETS
         self.publisher, self.connection = publisher, publisher.connection
         self.stream = f"KV_{name}"
         self.prefix = f"$KV.{name}."
-        self._delete_headers = _DELETE.format(_MARKER_TTLS.get(name, "10m"))
-        self._rolls_up = name in ROLLED_UP_BUCKETS
+        self._delete_headers = _DELETE.format(marker_ttl)
+        self._rolls_up = rolls_up
 
     def entry(self, stored: Stored) -> Entry:
         return Entry(

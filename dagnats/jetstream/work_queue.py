@@ -14,11 +14,11 @@ from dataclasses import dataclass
 
 from dagnats.errors import Conflict, DagNatsError, TooLarge, Unavailable
 from dagnats.jetstream import consumers
+from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.message import Message, delivery_of, header_lines
 from dagnats.jetstream.publisher import Publisher
 from dagnats.jetstream.puller import ACK, IN_PROGRESS, Puller, nak_after
 from dagnats.protocol.times import SECOND
-from dagnats.store import resources
 from dagnats.store.lazy_connection import StreamConfig, create_missing
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ class Source:
     stream: str
     consumer: str
     config: Mapping[str, object]  # used only if the consumer is absent
-    streams: Sequence[StreamConfig]  # made again if they vanish
+    ensure_streams: Callable[[Connection], Awaitable[None]] | Sequence[StreamConfig]  # they may vanish
 
 
 class Taken:
@@ -228,11 +228,14 @@ class WorkQueue:
 
     async def _bind(self) -> None:
         source = self._source
-        await create_missing(self._connection, source.streams)
+        if callable(source.ensure_streams):
+            await source.ensure_streams(self._connection)
+        else:
+            await create_missing(self._connection, source.ensure_streams)
         info = await consumers.within_limits(
             source.stream,
             dict(source.config),
-            lambda config: resources.ensure_consumer(
+            lambda config: consumers.ensure_consumer(
                 self._connection, source.stream, source.consumer, **config
             ),
         )

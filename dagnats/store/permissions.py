@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from dagnats.protocol import subjects
 from dagnats.protocol.subjects import DEAD_LETTERS, EVENTS, HISTORY, STICKY, TASKS, TIMERS
-from dagnats.store.resources import BUCKET_TTLS
+from dagnats.store.buckets import BUCKET_TTLS
 
 Kind = Literal["node", "worker", "client"]
 Verb = Literal["publish", "subscribe"]

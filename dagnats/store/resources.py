@@ -11,13 +11,17 @@ from typing import Any, Final
 
 from dagnats.errors import DagNatsError, Unavailable
 from dagnats.jetstream import api
-from dagnats.jetstream.account import Account, budget_from_environment, naming_cures, put_stream
 from dagnats.jetstream.connection import Connection
+from dagnats.jetstream.consumers import ensure_consumer as ensure_consumer
 from dagnats.protocol import subjects
 from dagnats.protocol.events import DUPLICATE_WINDOW
 from dagnats.protocol.times import DAY, HOUR, MINUTE, SECOND
 from dagnats.protocol.versions import FIRST_FORMAT, LATEST_FORMAT
 from dagnats.store import stream_checks, streams
+from dagnats.store.account import Account, budget_from_environment, put_stream
+from dagnats.store.buckets import BUCKET_TTLS as BUCKET_TTLS
+from dagnats.store.buckets import MEMBER_TTL as MEMBER_TTL
+from dagnats.store.buckets import ROLLED_UP_BUCKETS
 from dagnats.store.stream_checks import Problem, StreamConfig
 
 log = logging.getLogger(__name__)
@@ -26,7 +30,6 @@ FORMAT_VERSION: Final = 1  # what a worker or a client must know; for nodes see 
 MIN_SERVER_VERSION: Final = (2, 14)
 DEFAULT_SHARDS: Final = 16
 PIN_GROUP: Final = "owner"
-MEMBER_TTL: Final = 6 * SECOND
 
 FORMAT_CHANGED: Final = "dagnats.format"  # a subject
 
@@ -38,50 +41,6 @@ _BUDGET_KEY = "dagnats.store_budget"
 _MEMBERS = stream_checks.MEMBERS
 _MEMBER_KEYS = "$KV.members.>"  # which processes of the first format write to directly
 
-BUCKET_TTLS: Final = {
-    "workflow_defs": 0,
-    "workflow_revisions": 0,
-    "workflow_runs": 0,
-    "scheduled_runs": 0,
-    "workers": 60 * SECOND,
-    "event_waiters": 0,
-    "rate_limits": 0,
-    "concurrency_runs": 0,
-    "concurrency_tasks": 0,
-    "approval_tokens": 7 * DAY,
-    "debounce_state": 14 * DAY,
-    "idempotency_keys": 24 * HOUR,
-    "http_idempotency": HOUR,
-    "sticky_bindings": 25 * HOUR,
-    "singleton_locks": 0,
-    "checkpoints": 0,
-    "signals": 0,
-    "triggers": 0,
-    "trigger_state": 0,
-    "members": MEMBER_TTL,
-    "leases": 0,
-    "cursors": 0,
-    "services": 0,  # this and the next are the Go SDK's
-    "worker_status": 120 * SECOND,
-}
-# A value that the limit of one per key pushes out leaves no trace of that on disk. After a crash of the
-# server it is back, if the key's delete marker has gone by then (nats-io/nats-server#8505). One that a
-# rollup removes stays removed. So where a deleted key must not return, writes roll up and no limit is met.
-ROLLED_UP_BUCKETS: Final = frozenset(
-    {
-        "workflow_defs",
-        "workflow_runs",
-        "scheduled_runs",
-        "event_waiters",
-        "concurrency_runs",
-        "concurrency_tasks",
-        "approval_tokens",
-        "debounce_state",
-        "singleton_locks",
-        "triggers",
-        "trigger_state",
-    }
-)
 _MAX_BUCKET_HISTORY = 64
 
 
@@ -341,21 +300,6 @@ async def ensure_own_streams(connection: Connection, configs: Sequence[StreamCon
 @functools.cache
 def _warn_once(text: str) -> None:
     log.warning("%s", text)
-
-
-async def ensure_consumer(connection: Connection, stream: str, name: str, **config: object) -> dict[str, Any]:
-    """The info of a durable pull consumer, which is created if absent and never updated."""
-    if info := await api.find(connection, f"CONSUMER.INFO.{stream}.{name}"):
-        return info
-    defaults = {"durable_name": name, "ack_policy": "explicit", "max_deliver": -1, "max_ack_pending": -1}
-    request = {"stream_name": stream, "action": "create", "config": defaults | config}
-    try:
-        with naming_cures():
-            return await api.request(connection, f"CONSUMER.CREATE.{stream}.{name}", request)
-    except api.ApiError:
-        if info := await api.find(connection, f"CONSUMER.INFO.{stream}.{name}"):  # lost a race
-            return info
-        raise
 
 
 async def ensure_shard_consumer(connection: Connection, shard: int) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from dagnats.jetstream.publisher import Publisher
 from dagnats.protocol import subjects, wire
 from dagnats.protocol.versions import FIRST_RULES, LATEST_FORMAT, LATEST_RULES, RULES_BY_FORMAT
 from dagnats.store import resources
+from dagnats.store.buckets import open_bucket
 from dagnats.store.clock import ServerClock
 
 _FORMAT_CHECK_INTERVAL = 30.0  # in case the announcement is lost
@@ -45,7 +46,7 @@ class Store:
         await self.connection.close()
 
     def bucket(self, name: str) -> Bucket:
-        return Bucket(self.publisher, name)
+        return open_bucket(self.publisher, name)
 
     @property
     def format(self) -> int:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from dagnats.errors import Unavailable
 from dagnats.jetstream import api
-from dagnats.jetstream.account import BUDGET_SETTING, MAX_CONSUMERS, Account, put_stream
+from dagnats.jetstream.api import BUDGET_SETTING
 from dagnats.jetstream.connection import Connection
 from dagnats.store import stream_checks
+from dagnats.store.account import MAX_CONSUMERS, Account, put_stream
 from dagnats.store.stream_checks import Problem, StreamConfig
 
 

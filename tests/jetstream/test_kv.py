@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from dagnats.errors import Conflict
-from dagnats.jetstream import kv
+from dagnats.store import buckets
 from tests.support import until
 
 
@@ -44,7 +44,7 @@ async def test_a_scan_gives_the_live_keys_that_match_across_pages(bucket):
 
 
 async def test_a_deleted_key_stays_deleted_when_the_server_is_killed(store, nats_server, monkeypatch):
-    monkeypatch.setitem(kv._MARKER_TTLS, "concurrency_runs", "1s")
+    monkeypatch.setitem(buckets._MARKER_TTLS, "concurrency_runs", "1s")
     tickets = store.bucket("concurrency_runs")
     await tickets.put("kept", b"old")
     await tickets.put("kept", b"new")

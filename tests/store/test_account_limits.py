@@ -8,10 +8,10 @@ from dagnats.channel import jobs
 from dagnats.dispatch import layout as dispatch
 from dagnats.errors import DagNatsError
 from dagnats.jetstream import api
-from dagnats.jetstream.account import Account
 from dagnats.jetstream.connection import Connection, NatsOptions
 from dagnats.protocol import subjects
 from dagnats.store import resources
+from dagnats.store.account import Account
 from tests.support import NatsServer
 
 GIB = 1 << 30

@@ -10,8 +10,8 @@ import pytest
 from dagnats.errors import InvalidInput, TooLarge, Unavailable
 from dagnats.jetstream import api
 from dagnats.jetstream import connection as connection_module
+from dagnats.jetstream.api import why_no_jetstream
 from dagnats.jetstream.connection import Connection, NatsOptions, Refused
-from dagnats.jetstream.no_jetstream import why_no_jetstream
 from tests.support import NatsServer, free_port, until
 
 ACCOUNTS = """
