@@ -85,7 +85,7 @@ class ThreadReader:
             capacity=self._capacity,
         )
         follower.on_refused = self._refuse
-        catching_up = asyncio.create_task(follower.caught_up.wait())
+        catching_up = asyncio.create_task(follower.caught_up.wait(), name="catch up with a thread")
         catching_up.add_done_callback(lambda _: self._changed.set())
         try:
             while not self._closed:

@@ -23,8 +23,8 @@ from dagnats.jetstream.work_queue import Taken
 from dagnats.protocol import wire
 from dagnats.protocol.codec import encode_value
 from dagnats.protocol.times import format_time
+from dagnats.runtime.retry import Backoff, retry_while_unavailable
 from dagnats.store.lazy_connection import store_timeout
-from dagnats.worker.patience import retry_while_unavailable
 
 log = logging.getLogger("dagnats.channel")
 
@@ -76,6 +76,7 @@ class Outbox:
         self._overdue: dict[asyncio.Future[None], int] = {}  # sizes of events that no caller waits for
         self._overdue_bytes = 0
         self._sweep: asyncio.TimerHandle | None = None
+        self._backoff = Backoff(log)
         self._repairs: set[asyncio.Task[None]] = set()
 
     async def emit(self, thread_id: str, event_type: str, message: str, data: object) -> None:
@@ -188,7 +189,7 @@ class Outbox:
         if isinstance(answer, int):
             thread.last_stream_seq, thread.next_seq = answer, entry.event.seq + 1
         elif isinstance(answer, Conflict):
-            repair = self._loop.create_task(self._catch_up(thread, entry))
+            repair = self._loop.create_task(self._catch_up(thread, entry), name="catch up with a thread")
             self._repairs.add(repair)
             repair.add_done_callback(self._repairs.discard)
             return
@@ -233,5 +234,7 @@ class Outbox:
 
     async def _read(self, **query: object) -> Stored | None:
         return await retry_while_unavailable(
-            lambda: api.get_message(self._publisher.connection, layout.OUT, **query)
+            lambda: api.get_message(self._publisher.connection, layout.OUT, **query),
+            "cannot read the end of a thread",
+            self._backoff,
         )

@@ -1,6 +1,7 @@
 """A workflow step that hands its work to an agent."""
 
 import contextlib
+import logging
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -10,9 +11,11 @@ from dagnats.channel import layout
 from dagnats.channel.events import COMPLETE, ERROR, ThreadReader
 from dagnats.channel.jobs import Jobs
 from dagnats.errors import DagNatsError, InvalidInput, PermanentError
+from dagnats.runtime.retry import Backoff, retry_while_unavailable
 from dagnats.worker.context import TaskContext
 from dagnats.worker.delegation import fields_of, handover_id, publisher_of
-from dagnats.worker.patience import retry_while_unavailable
+
+log = logging.getLogger("dagnats.worker")
 
 
 class AgentFailed(DagNatsError):
@@ -33,7 +36,9 @@ def to_agent(agent_name: str) -> Callable[..., Awaitable[Any]]:
         publisher, thread_id = publisher_of(ctx), handover_id(ctx)
         try:
             await retry_while_unavailable(
-                lambda: Jobs(publisher, agent_name).submit(thread_id, fields_of(payload))
+                lambda: Jobs(publisher, agent_name).submit(thread_id, fields_of(payload)),
+                f"cannot hand the step to {agent_name}",
+                Backoff(log),
             )
         except InvalidInput as error:
             raise PermanentError(f"cannot hand the step to {agent_name}: {error}") from None

@@ -14,8 +14,8 @@ from dagnats.channel.outbox import Outbox
 from dagnats.errors import Conflict, InvalidInput
 from dagnats.jetstream.options import NatsOptions
 from dagnats.jetstream.work_queue import Taken, WorkQueue
+from dagnats.runtime.retry import Backoff, retry_while_unavailable
 from dagnats.runtime.shutdown import Stop, unless
-from dagnats.worker.patience import retry_while_unavailable
 
 # Every message that is held counts against the consumer's limit, which all of an agent's workers share.
 MAX_DEFERRED = 32
@@ -170,9 +170,10 @@ class AgentWorker(abc.ABC):
                 await self.channel.close()
 
     async def __work(self) -> None:
-        router = _Router(self, await retry_while_unavailable(self.channel._open_outbox))
+        what, backoff = f"cannot start agent {self.agent_name}", Backoff(log)
+        router = _Router(self, await retry_while_unavailable(self.channel._open_outbox, what, backoff))
         self.__intake = router.work_queue = await self.channel._new_intake(router.take, self.max_concurrent)
-        await retry_while_unavailable(router.work_queue.start)
+        await retry_while_unavailable(router.work_queue.start, what, backoff)
         log.info("agent %s takes messages", self.agent_name)
         await self.channel._closing.wait()
 

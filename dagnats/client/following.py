@@ -97,7 +97,7 @@ class Follower:
         require_run_id(run_id)
         backlog = _Backlog(f"stream.{run_id}.")
         subscription = self._store.connection.subscribe(f"{backlog.prefix}>", backlog.add)
-        ending = asyncio.create_task(self._waiter.finished(run_id))
+        ending = asyncio.create_task(self._waiter.finished(run_id), name=f"wait for run {run_id}")
         ending.add_done_callback(lambda _: backlog.changed.set())
         try:
             while backlog.chunks or not (ending.done() or backlog.overflowed):

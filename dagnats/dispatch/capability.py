@@ -22,7 +22,7 @@ from dagnats.jetstream.publisher import OnStored, Publisher
 from dagnats.jetstream.work_queue import Taken, WorkQueue
 from dagnats.protocol import names
 from dagnats.runtime import exits, forks
-from dagnats.worker.patience import retry_while_unavailable
+from dagnats.runtime.retry import Backoff, retry_while_unavailable
 from dagnats.worker.threads import Threads
 
 log = logging.getLogger("dagnats.dispatch")
@@ -92,7 +92,9 @@ class Capability:
     async def _has_result(self, task_id: str, task_seq: int) -> bool:
         connection, subject = self._publisher.connection, layout.result_subject(task_id)
         stored = await retry_while_unavailable(
-            lambda: api.get_message(connection, layout.STREAM, last_by_subj=subject)
+            lambda: api.get_message(connection, layout.STREAM, last_by_subj=subject),
+            f"cannot look for the result of task {task_id}",
+            Backoff(log),
         )
         return stored is not None and stored.seq > task_seq
 

@@ -1,5 +1,6 @@
 """A workflow step that hands its work to a capability."""
 
+import logging
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -11,10 +12,12 @@ from dagnats.dispatch.futures import Futures
 from dagnats.errors import DagNatsError, InvalidInput, PermanentError
 from dagnats.jetstream.publisher import Publisher
 from dagnats.protocol.codec import decoder_for
+from dagnats.runtime.retry import Backoff, retry_while_unavailable
 from dagnats.store.lazy_connection import create_missing
 from dagnats.worker.context import TaskContext
 from dagnats.worker.delegation import fields_of, handover_id, publisher_of
-from dagnats.worker.patience import retry_while_unavailable
+
+log = logging.getLogger("dagnats.worker")
 
 _decode_text = decoder_for(str)
 
@@ -55,7 +58,11 @@ def to_capability(
 
         futures = Futures(connect, layout.result_subject(message.id), strict=True)
         try:
-            future = await retry_while_unavailable(lambda: futures.start(capability, message))
+            future = await retry_while_unavailable(
+                lambda: futures.start(capability, message),
+                f"cannot hand the step to {capability}",
+                Backoff(log),
+            )
             result = await future.wait()
         except InvalidInput as error:
             raise PermanentError(f"cannot hand the step to {capability}: {error}") from None

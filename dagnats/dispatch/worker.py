@@ -15,9 +15,9 @@ from dagnats.errors import Closed, InvalidInput
 from dagnats.jetstream.options import NatsOptions
 from dagnats.runtime import forks
 from dagnats.runtime.event_loop import run as run_loop
+from dagnats.runtime.retry import Backoff, retry_while_unavailable
 from dagnats.runtime.shutdown import Stop, unless
 from dagnats.store.lazy_connection import Link, choose_options
-from dagnats.worker.patience import retry_while_unavailable
 
 log = logging.getLogger("dagnats.dispatch")
 
@@ -148,10 +148,10 @@ class Worker:
 
     async def _start(self, name: str) -> None:
         handler, concurrency, timeout = self._handlers[name]
-        capability = Capability(
-            await retry_while_unavailable(self._link.open), name, handler, self._agent, concurrency, timeout
-        )
-        await retry_while_unavailable(capability.work_queue.start)
+        what, backoff = f"cannot take tasks of {name}", Backoff(log)
+        publisher = await retry_while_unavailable(self._link.open, what, backoff)
+        capability = Capability(publisher, name, handler, self._agent, concurrency, timeout)
+        await retry_while_unavailable(capability.work_queue.start, what, backoff)
         self._capabilities.append(capability)
         log.info("%s takes tasks of %s", self._agent, name)
 

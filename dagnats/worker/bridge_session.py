@@ -14,8 +14,8 @@ from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound, TooLa
 from dagnats.protocol import wire
 from dagnats.protocol.bridge import MAX_BATCH, MAX_POLL_MS, Outcome, Resolve
 from dagnats.runtime import forks
+from dagnats.runtime.retry import RETRY_SECONDS
 
-_RETRY_WAIT = 0.25
 _BATCH_BYTES = 256 << 10
 _TIMEOUT = aiohttp.ClientTimeout(sock_connect=10, sock_read=MAX_POLL_MS / 1000)
 
@@ -100,7 +100,7 @@ class BridgeSession:
         """Requests leave in order, and those made while one is under way share the next."""
         self._outbox.append((wire.encode(request), on_outcome))
         if self._sending is None:
-            self._sending = asyncio.create_task(self._send_all())
+            self._sending = asyncio.create_task(self._send_all(), name="send results")
 
     async def _send_all(self) -> None:
         try:
@@ -115,7 +115,7 @@ class BridgeSession:
                 for (_, on_outcome), error in zip(batch, errors, strict=True):
                     on_outcome(error)
                 if any(isinstance(error, Unavailable) for error in errors):
-                    await asyncio.sleep(_RETRY_WAIT)
+                    await asyncio.sleep(RETRY_SECONDS)
         finally:
             self._sending = None
 

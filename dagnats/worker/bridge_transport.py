@@ -10,11 +10,11 @@ import msgspec
 from dagnats.errors import DagNatsError
 from dagnats.protocol import wire
 from dagnats.protocol.bridge import Connect, Poll, PolledTask
+from dagnats.runtime.retry import Backoff, retry_while_unavailable
 from dagnats.store.tasks.in_flight import warn_of_stall
 from dagnats.worker.bridge_session import BridgeSession
 from dagnats.worker.bridge_task import BridgeTask
 from dagnats.worker.isolation import Isolation, until
-from dagnats.worker.patience import retry_while_unavailable
 from dagnats.worker.runner import Runner
 
 log = logging.getLogger("dagnats.worker")
@@ -25,7 +25,9 @@ _HEARTBEAT_INTERVAL = 0.4  # and so how soon a cancellation is noticed
 _MAX_BACKLOG = 8192
 _LAST_ANSWER_WAIT = 0.2
 _LAST_RESULTS_TIMEOUT = 5.0
-_RETRY_WAIT = 1.0
+_BACKLOG_CHECK_SECONDS = 1.0
+_RECONNECT_SECONDS = 1.0
+_AFTER_REFUSAL_SECONDS = 5.0
 
 _decode_tasks = msgspec.json.Decoder(list[PolledTask]).decode
 
@@ -42,11 +44,16 @@ class BridgeTransport:
         self._taking = True
 
     async def start(self) -> None:
-        self._upkeep.append(asyncio.create_task(self._send_heartbeats()))
+        self._upkeep.append(asyncio.create_task(self._send_heartbeats(), name="send heartbeats"))
         for runner in self._runners:  # a wrong token or a clash of task types shows here
-            await retry_while_unavailable(partial(self._poll, runner, 1))
-        self._upkeep.append(asyncio.create_task(_for_ever(self._stay_connected)))
-        self._polling = [asyncio.create_task(self._feed(runner)) for runner in self._runners]
+            await retry_while_unavailable(
+                partial(self._poll, runner, 1), "cannot start the worker", Backoff(log)
+            )
+        self._upkeep.append(asyncio.create_task(self._stay_registered(), name="stay registered"))
+        self._polling = [
+            asyncio.create_task(self._feed(runner), name=f"poll {runner.handler.task_type}")
+            for runner in self._runners
+        ]
 
     async def stop_taking(self) -> None:
         self._taking = False
@@ -66,9 +73,9 @@ class BridgeTransport:
         runner.on_capacity = [has_capacity.set]
         while self._taking:
             if self._session.backlog > _MAX_BACKLOG:
-                await asyncio.sleep(_RETRY_WAIT)
+                await asyncio.sleep(_BACKLOG_CHECK_SECONDS)
             elif runner.capacity() and not self._isolation.active:
-                await _despite_errors(partial(self._poll, runner, _POLL_MS))
+                await _retry_or_log(partial(self._poll, runner, _POLL_MS), "cannot poll for tasks")
             else:
                 has_capacity.clear()
                 await has_capacity.wait()
@@ -115,22 +122,22 @@ class BridgeTransport:
             for task in self._tasks.values():
                 task.heartbeat()
 
-    async def _stay_connected(self) -> None:
+    async def _stay_registered(self) -> None:
+        while True:
+            await _retry_or_log(self._connect, "cannot register the worker")
+            await asyncio.sleep(_RECONNECT_SECONDS)
+
+    async def _connect(self) -> None:
+        """Returns when the bridge ends the connection."""
         entry = Connect(**{name: getattr(self._worker, name) for name in Connect.__struct_fields__})
         async with self._session.open("workers/connect", wire.encode(entry)) as response:
             while await response.content.readany():
                 pass
 
 
-async def _despite_errors(action: Callable[[], Awaitable[None]]) -> None:
+async def _retry_or_log(action: Callable[[], Awaitable[None]], what: str) -> None:
     try:
-        await retry_while_unavailable(action)
+        await retry_while_unavailable(action, what, Backoff(log))
     except DagNatsError as error:
         log.error("%s", error)
-        await asyncio.sleep(5 * _RETRY_WAIT)
-
-
-async def _for_ever(action: Callable[[], Awaitable[None]]) -> None:
-    while True:
-        await _despite_errors(action)
-        await asyncio.sleep(_RETRY_WAIT)
+        await asyncio.sleep(_AFTER_REFUSAL_SECONDS)

@@ -10,13 +10,14 @@ from typing import Any, NoReturn, TypeVar
 
 from dagnats.errors import DagNatsError, InvalidInput
 from dagnats.protocol.codec import decoder_for, encode_value
+from dagnats.runtime.retry import Backoff, retry_while_unavailable
 from dagnats.store.signals import signal_key
 from dagnats.store.tasks.delivery import MAX_PAUSE_MS
-from dagnats.worker.patience import retry_while_unavailable
 from dagnats.worker.transport import AssignedTask
 
 _T = TypeVar("_T")
 _KEEP: Any = object()
+_backoff = Backoff(logging.getLogger("dagnats.worker"))  # shared, so that an outage is not logged per task
 
 
 class Paused(BaseException):
@@ -187,7 +188,7 @@ class TaskContext:
                 raise asyncio.CancelledError
             return action()
 
-        return await retry_while_unavailable(attempt)
+        return await retry_while_unavailable(attempt, "a handler is waiting", _backoff)
 
     async def _save(self, data: bytes) -> None:
         await self._while_wanted(lambda: self._assignment.save_checkpoint(data))

@@ -44,7 +44,7 @@ class Isolation(Generic[_Task]):
             task.requeue()
         elif task.runs_alone:
             self.active, self._waiting = True, task
-            self._job = asyncio.create_task(self._run_alone(start, task))
+            self._job = asyncio.create_task(self._run_alone(start, task), name="run a task alone")
         else:
             start(task)
 

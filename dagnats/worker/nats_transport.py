@@ -4,13 +4,17 @@ import asyncio
 import contextlib
 import logging
 import math
+from collections.abc import Awaitable, Callable
 from functools import partial
+from typing import TypeVar
 
 from dagnats.errors import Unavailable
 from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.durable_consumer import DurableConsumer
 from dagnats.jetstream.options import NatsOptions
+from dagnats.jetstream.server_errors import Refused
 from dagnats.protocol import subjects, wire
+from dagnats.runtime.retry import Backoff
 from dagnats.store import probes, resources
 from dagnats.store.cluster import worker_directory
 from dagnats.store.store import Store
@@ -19,7 +23,6 @@ from dagnats.store.tasks.in_flight import InFlightTasks
 from dagnats.store.tasks.queue import TaskQueue
 from dagnats.store.tasks.sticky_queues import StickyQueues
 from dagnats.worker.isolation import Isolation, until
-from dagnats.worker.patience import retry_while_unavailable
 from dagnats.worker.runner import Runner
 from dagnats.worker.task_logs import TaskLogs
 
@@ -30,7 +33,7 @@ _STICKY_WAITING = 8
 _REGISTER_RETRY_WAIT = 5.0
 _ALSO_POLLED = (subjects.WITHDRAWALS, resources.FORMAT_CHANGED)  # so a worker can do without them
 
-_unless_refused = partial(retry_while_unavailable, unless_refused=True)
+_T = TypeVar("_T")
 
 
 class NatsTransport:
@@ -136,3 +139,15 @@ class NatsTransport:
         while True:
             await asyncio.sleep(worker_directory.REFRESH_INTERVAL if revision else _REGISTER_RETRY_WAIT)
             revision = await worker_directory.register(store, self._worker)
+
+
+async def _unless_refused(action: Callable[[], Awaitable[_T]]) -> _T:
+    """As `retry_while_unavailable`, but a refusal, which only a person can lift, ends the start."""
+    backoff = Backoff(log)
+    while True:
+        try:
+            return await action()
+        except Refused:
+            raise
+        except Unavailable as error:
+            await backoff.wait("cannot start the worker", error)

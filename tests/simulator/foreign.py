@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 from collections import deque
 from functools import partial
 
@@ -14,8 +15,11 @@ from dagnats.jetstream.message import id_header
 from dagnats.jetstream.puller import ACK, NAK, Puller, nak_after
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.times import MILLISECOND, SECOND
+from dagnats.runtime.retry import Backoff, retry_while_unavailable
 from dagnats.store.store import Store
-from dagnats.worker.patience import retry_while_unavailable
+
+log = logging.getLogger("dagnats.worker")
+
 from tests.simulator.process import Process
 
 _ACK_WAIT = 90 * SECOND
@@ -52,7 +56,7 @@ class MinimalWorker(Process):
 
     async def _consume(self, task_type, stream, name, config):
         create = partial(api.request, self.link, f"CONSUMER.CREATE.{stream}.{name}", {"config": config})
-        await retry_while_unavailable(create)
+        await retry_while_unavailable(create, "the foreign worker is waiting", Backoff(log))
         self._taken.append(taken := deque())
         news = asyncio.Event()
 
