@@ -17,8 +17,8 @@ from dagnats.jetstream.work_queue import Taken, WorkQueue
 from dagnats.runtime.shutdown import unless
 from dagnats.store.lazy_connection import Link, choose_options
 
-_FLUSH_TIMEOUT = 5.0
-_SPARE_MESSAGES = 64  # held without a slot: deferred, or waiting for their threads' events to be stored
+_FLUSH_SECONDS_MAX = 5.0
+_SPARE_MESSAGES = 64  # unacked without a slot: deferred, or waiting for their threads' events to be stored
 
 
 class AgentChannel:
@@ -35,7 +35,7 @@ class AgentChannel:
             nats_url = nats_url or os.environ.get("NATS_URL")
         self._link = Link(choose_options(nats_url, nats), "agent channel", layout.STREAMS)
         self._outbox: Outbox | None = None
-        self._intakes: set[WorkQueue] = set()
+        self._work_queues: set[WorkQueue] = set()
         self._readers: set[ThreadReader] = set()
         self._closing = asyncio.Event()
 
@@ -49,11 +49,11 @@ class AgentChannel:
         try:
             for reader in self._readers:
                 reader.close()
-            for work_queue in list(self._intakes):
+            for work_queue in list(self._work_queues):
                 await work_queue.abort()
             outbox, self._outbox = self._outbox, None
             if outbox:
-                await outbox.close(_FLUSH_TIMEOUT)
+                await outbox.close(_FLUSH_SECONDS_MAX)
         finally:
             await self._link.close()
 
@@ -94,14 +94,14 @@ class AgentChannel:
 
         if stop_event and stop_event.is_set():
             return
-        work_queue = await self._new_intake(take, 1)
+        work_queue = await self._new_work_queue(take, 1)
         try:
             await work_queue.start()
             await unless(self._closing, (stop_event or self._closing).wait())
             await work_queue.finish()
         finally:
             await work_queue.abort()
-            self._intakes.discard(work_queue)
+            self._work_queues.discard(work_queue)
 
     async def _open_outbox(self) -> Outbox:
         publisher = await self._link.open()
@@ -111,10 +111,10 @@ class AgentChannel:
             self._outbox = Outbox(publisher, self.agent_name)
         return self._outbox
 
-    async def _new_intake(self, job: Callable[[Taken], Awaitable[None]], slots: int) -> WorkQueue:
+    async def _new_work_queue(self, job: Callable[[Taken], Awaitable[None]], slots: int) -> WorkQueue:
         source = layout.source_of(self.agent_name, slots + _SPARE_MESSAGES)
         work_queue = WorkQueue(await self._link.open(), source, job, slots, _SPARE_MESSAGES)
-        self._intakes.add(work_queue)
+        self._work_queues.add(work_queue)
         return work_queue
 
     async def _events(self, subject: str, follow: bool) -> AsyncGenerator[AgentEvent, None]:

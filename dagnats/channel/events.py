@@ -22,8 +22,8 @@ COMPLETE: Final = "complete"
 ERROR: Final = "error"
 ENDINGS: Final = (COMPLETE, ERROR)
 
-_UNREAD_BYTES = 4 << 20
-_REPLAY_TIMEOUT = 10.0
+_UNREAD_BYTES_MAX = 4 << 20
+_REPLAY_SECONDS_MAX = 10.0
 
 
 class AgentEvent(Struct):
@@ -37,13 +37,13 @@ class AgentEvent(Struct):
     timestamp: str = ""  # RFC 3339, in UTC
 
 
-class _Heading(Struct):
+class _EventHead(Struct):
     event_type: str
     thread_id: Any = ""
 
 
 _decode_event = decoder_for(AgentEvent)
-_decode_heading = decoder_for(_Heading)
+_decode_head = decoder_for(_EventHead)
 
 
 def read_event(stored: Stored) -> AgentEvent | None:
@@ -51,10 +51,10 @@ def read_event(stored: Stored) -> AgentEvent | None:
         event: AgentEvent = _decode_event(stored.message.data)
     except InvalidInput as error:
         with contextlib.suppress(InvalidInput):
-            heading: _Heading = _decode_heading(stored.message.data)
-            if heading.event_type in ENDINGS:  # its readers wait for an ending
-                cause = f"the {heading.event_type} event is unreadable: {error}"
-                return AgentEvent(str(heading.thread_id), ERROR, cause)
+            head: _EventHead = _decode_head(stored.message.data)
+            if head.event_type in ENDINGS:  # its readers wait for an ending
+                cause = f"the {head.event_type} event is unreadable: {error}"
+                return AgentEvent(str(head.thread_id), ERROR, cause)
         log.warning("skipped event %d on %r: %s", stored.seq, stored.message.subject, error)
         return None
     return event
@@ -98,7 +98,7 @@ class ThreadReader:
                 elif self._refusal:
                     raise self._refusal
                 elif follow or not follower.caught_up.is_set():
-                    await self._await_change(None if follow else _REPLAY_TIMEOUT)
+                    await self._await_change(None if follow else _REPLAY_SECONDS_MAX)
                 else:
                     return
             raise Closed("this agent channel is closed")
@@ -125,7 +125,7 @@ class ThreadReader:
         self._changed.set()
 
     def _capacity(self) -> int:
-        return WINDOW - len(self._unread) if self._unread_bytes < _UNREAD_BYTES else 0
+        return WINDOW - len(self._unread) if self._unread_bytes < _UNREAD_BYTES_MAX else 0
 
     def _add(self, stored: Stored) -> None:
         self._unread.append(stored)

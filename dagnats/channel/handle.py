@@ -1,4 +1,4 @@
-"""A message that an agent has received, and how it is settled."""
+"""A message that an agent has received, and its ack or nak."""
 
 import asyncio
 import contextlib
@@ -16,13 +16,13 @@ from dagnats.runtime import exits
 
 log = logging.getLogger("dagnats.channel")
 
-_RETRY_WAIT = 0.25
+_NAK_DELAY_SECONDS = 0.25
 _MAX_CAUSE_CHARACTERS = 4000
 _decode_object = decoder_for(dict[str, Any])
 
 
 class AgentMessageHandle:
-    """Settles one message: call `ack` or `nak`, once."""
+    """Acknowledges one message: call `ack` or `nak`, once."""
 
     __slots__ = ("_outbox", "_taken", "_thread_id")
 
@@ -31,21 +31,21 @@ class AgentMessageHandle:
 
     async def ack(self) -> None:
         """Remove the message from its queue, as soon as the events emitted on its thread are stored."""
-        self._require_unsettled()
+        self._require_unresolved()
         self._taken.settled = True
         self._outbox.when_stored(self._thread_id, self._taken.ack)
 
     async def nak(self) -> None:
         """Have the message delivered again. After its last delivery, its thread gets an `error` event."""
-        self._require_unsettled()
+        self._require_unresolved()
         self._retry("the agent refused it")
 
     async def in_progress(self) -> None:
         """Start the message's ack wait afresh."""
-        self._require_unsettled()
+        self._require_unresolved()
         self._taken.keep_alive()
 
-    def _require_unsettled(self) -> None:
+    def _require_unresolved(self) -> None:
         if self._taken.settled:
             raise Conflict("this message was already acked, naked or given back")
 
@@ -53,13 +53,13 @@ class AgentMessageHandle:
         if self._taken.is_last:
             self._give_up(f"gave up on a message after {self._taken.number} deliveries: {cause}")
         else:
-            self._taken.nak(_RETRY_WAIT * self._taken.number)
+            self._taken.nak(_NAK_DELAY_SECONDS * self._taken.number)
 
     def _give_up(self, reason: str) -> None:
         text = reason[:_MAX_CAUSE_CHARACTERS].encode(errors="backslashreplace").decode()
         log.warning("thread %s: %s", self._thread_id or "(none)", text)
         if self._thread_id:
-            with contextlib.suppress(TooLarge):  # the id leaves no room for the event
+            with contextlib.suppress(TooLarge):  # the id leaves no space for the event
                 self._outbox.add(self._thread_id, ERROR, text, None, self._taken.ack)
                 self._taken.settled = True
                 return
@@ -70,7 +70,7 @@ Handler = Callable[[dict[str, Any], AgentMessageHandle], Awaitable[object]]
 
 
 def open_message(taken: Taken, outbox: Outbox) -> tuple[dict[str, Any], AgentMessageHandle] | None:
-    """None for a message that no handler should see, which is then settled."""
+    """None for a message that no handler should see, which is then given up."""
     try:
         body: dict[str, Any] = _decode_object(taken.message.data)
         thread_id = "" if body.get("thread_id") in (None, "") else layout.require_thread(body["thread_id"])

@@ -27,7 +27,7 @@ _STREAMS = (
         "name": _RECEIPTS,
         "subjects": ["dagnats.jobs.>"],
         "storage": "file",
-        "max_age": layout.KEPT_FOR,
+        "max_age": layout.MAX_AGE_NS,
         "max_msgs_per_subject": 1,
     },
 )

@@ -11,21 +11,21 @@ from dagnats.protocol.times import DAY, HOUR
 
 IN: Final = "DCAF_CHANNEL_IN"
 OUT: Final = "DCAF_CHANNEL_OUT"
-KEPT_FOR: Final = 7 * DAY
+MAX_AGE_NS: Final = 7 * DAY
 STREAMS: Final = (
     {
         "name": IN,
         "subjects": ["dcaf.channel.in.>"],
         "retention": "workqueue",
         "storage": "file",
-        "max_age": KEPT_FOR,
+        "max_age": MAX_AGE_NS,
     },
     {
         "name": OUT,
         "subjects": ["dcaf.channel.out.>"],
         "retention": "limits",
         "storage": "file",
-        "max_age": KEPT_FOR,
+        "max_age": MAX_AGE_NS,
         "max_msgs_per_subject": 10_000,
     },
 )
@@ -34,7 +34,7 @@ TASK: Final = "task"
 MESSAGE_TYPES: Final = (TASK, "answer", "checkpoint_approve", "checkpoint_feedback")
 
 _MAX_ACK_PENDING = 100
-_MAX_VERBATIM = 512  # characters; a protocol line holds 4,096 bytes
+_VERBATIM_CHARACTERS_MAX = 512  # a protocol line holds 4,096 bytes
 _HASHED = re.compile(r"sha256~[0-9a-f]{64}")
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
@@ -56,7 +56,7 @@ def require_thread(thread_id: object) -> str:
 def thread_suffix(thread_id: str) -> str:
     """How a subject ends for a thread: in its id, as other programs expect, if a subject can hold that."""
     is_verbatim = (
-        len(thread_id) <= _MAX_VERBATIM
+        len(thread_id) <= _VERBATIM_CHARACTERS_MAX
         and thread_id.isprintable()
         and " " not in thread_id
         and {"", "*", ">"}.isdisjoint(thread_id.split("."))
@@ -80,11 +80,11 @@ def dead_letter_subject(agent_name: str) -> str:
     return f"{channel_in_subject(agent_name)}.dead"
 
 
-def source_of(agent_name: str, most_held: int) -> Source:
+def source_of(agent_name: str, in_flight_max: int) -> Source:
     config = {
         "filter_subject": channel_in_subject(agent_name),
         "ack_wait": HOUR,
         "max_deliver": 3,
-        "max_ack_pending": max(_MAX_ACK_PENDING, most_held),
+        "max_ack_pending": max(_MAX_ACK_PENDING, in_flight_max),
     }
     return Source(IN, f"{agent_name}-channel", config, STREAMS)

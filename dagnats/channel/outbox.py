@@ -28,12 +28,12 @@ from dagnats.store.lazy_connection import store_timeout
 
 log = logging.getLogger("dagnats.channel")
 
-_REMEMBERED_THREADS = 4096
+_CACHED_THREADS_MAX = 4096
 _MAX_OVERDUE_BYTES = 64 << 20
-_ENTRY_OVERHEAD = 1024
-_SWEEP_INTERVAL = 0.5
+_ENTRY_OVERHEAD_BYTES = 1024
+_SWEEP_SECONDS = 0.5
 _MAX_CONFLICTS = 1000
-_NUMBER_ROOM = expect_header(2**64) + " " * 20
+_SEQUENCE_PADDING = expect_header(2**64) + " " * 20
 
 
 class _Event(Struct, gc=False):
@@ -88,7 +88,7 @@ class Outbox:
         size = self.add(thread_id, event_type, message, data, partial(self._release, ended))
         self._awaited[ended] = (self._loop.time() + store_timeout(self._publisher), thread_id, size)
         if self._sweep is None:
-            self._sweep = self._loop.call_later(_SWEEP_INTERVAL, self._release_overdue)
+            self._sweep = self._loop.call_later(_SWEEP_SECONDS, self._release_overdue)
         await ended
 
     def add(
@@ -106,7 +106,7 @@ class Outbox:
             entry = _Entry(event, on_stored, wire.encode(event))
         except (TypeError, UnicodeError) as error:
             raise InvalidInput(f"an event's text cannot be sent: {error}") from None
-        self._publisher.connection.require_fit(entry.data, _NUMBER_ROOM)
+        self._publisher.connection.require_fit(entry.data, _SEQUENCE_PADDING)
         if thread := self._busy.get(thread_id):
             thread.entries.append(entry)
         else:
@@ -165,12 +165,12 @@ class Outbox:
         now = self._loop.time()
         for ended in [ended for ended, (deadline, _, _) in self._awaited.items() if deadline <= now]:
             _, thread_id, size = self._awaited.pop(ended)
-            self._overdue[ended] = size + _ENTRY_OVERHEAD
-            self._overdue_bytes += size + _ENTRY_OVERHEAD
+            self._overdue[ended] = size + _ENTRY_OVERHEAD_BYTES
+            self._overdue_bytes += size + _ENTRY_OVERHEAD_BYTES
             log.warning("an event of thread %s is not stored yet, and waits for NATS", thread_id)
             if not ended.done():
                 ended.set_result(None)
-        self._sweep = self._loop.call_later(_SWEEP_INTERVAL, self._release_overdue) if self._awaited else None
+        self._sweep = self._loop.call_later(_SWEEP_SECONDS, self._release_overdue) if self._awaited else None
 
     def _send(self, thread: _Thread, entry: _Entry) -> None:
         if entry.event.seq != thread.next_seq:
@@ -212,7 +212,7 @@ class Outbox:
             return
         del self._busy[thread.id]
         self._idle[thread.id] = (thread.last_stream_seq, thread.next_seq)
-        if len(self._idle) > _REMEMBERED_THREADS:
+        if len(self._idle) > _CACHED_THREADS_MAX:
             self._idle.popitem(last=False)
         entry.on_stored()
         for action in thread.then:

@@ -17,9 +17,9 @@ from dagnats.jetstream.work_queue import Taken, WorkQueue
 from dagnats.runtime.retry import Backoff, retry_while_unavailable
 from dagnats.runtime.shutdown import Stop, unless
 
-# Every message that is held counts against the consumer's limit, which all of an agent's workers share.
+# Every unacked message counts against the consumer's limit, which all of an agent's workers share.
 MAX_DEFERRED = 32
-_REST = 0.25  # before a task that we have no room to defer goes to the end of the queue
+_REQUEUE_DELAY_SECONDS = 0.25  # before a task that we cannot defer goes to the end of the queue
 
 _Opened = tuple[dict[str, Any], AgentMessageHandle]
 
@@ -44,31 +44,31 @@ class _Router:
         if kind != layout.TASK or not thread_id:
             await self._handle(kind, *opened)
         elif thread_id not in self._active:
-            await self._work_through(thread_id, opened)
+            await self._run_thread_tasks(thread_id, opened)
         elif self._deferred < MAX_DEFERRED:
             self._deferred += 1
             self._active[thread_id].append(opened)
         else:
-            asyncio.get_running_loop().call_later(_REST, taken.put_back)
+            asyncio.get_running_loop().call_later(_REQUEUE_DELAY_SECONDS, taken.put_back)
 
-    async def _work_through(self, thread_id: str, first: _Opened) -> None:
-        line = self._active[thread_id] = []
+    async def _run_thread_tasks(self, thread_id: str, first: _Opened) -> None:
+        deferred = self._active[thread_id] = []
         try:
             await self._handle(layout.TASK, *first)
-            while line and not self.work_queue.stopping:
+            while deferred and not self.work_queue.stopping:
                 self._deferred -= 1
-                opened = line.pop(0)
+                opened = deferred.pop(0)
                 # Asked again, since the task that has just ended may have paused the run for an answer.
                 if kind := await self._resolve(*opened):
                     await self._handle(kind, *opened)
         finally:
             del self._active[thread_id]
-            self._deferred -= len(line)
-            for _, handle in line:
+            self._deferred -= len(deferred)
+            for _, handle in deferred:
                 handle._taken.put_back()
 
     async def _resolve(self, body: dict[str, Any], handle: AgentMessageHandle) -> str:
-        """The message's type, or nothing if it is settled already."""
+        """The message's type, or nothing if the message was naked or given up."""
         kind: Any = body.get("type")
         if kind not in layout.MESSAGE_TYPES:
             known = ", ".join(layout.MESSAGE_TYPES)
@@ -109,7 +109,7 @@ class AgentWorker(abc.ABC):
         self.max_concurrent, self.shutdown_timeout = max_concurrent, shutdown_timeout
         # Two underscores leave all the plain names to subclasses.
         self.__stop = Stop()
-        self.__intake: WorkQueue | None = None
+        self.__work_queue: WorkQueue | None = None
         self.__running = False
 
     @abc.abstractmethod
@@ -139,7 +139,7 @@ class AgentWorker(abc.ABC):
         await self.channel.emit(thread_id, event_type, data, message)
 
     async def heartbeat_loop(self, handle: AgentMessageHandle, interval: float = 30) -> None:
-        """Keep a message alive until it is settled. While its handler runs, the worker does so anyway."""
+        """Keep a message alive until it is acked or naked. While its handler runs, the worker does so anyway."""
         with contextlib.suppress(Conflict):
             while True:
                 await asyncio.sleep(interval)
@@ -162,17 +162,19 @@ class AgentWorker(abc.ABC):
         with self.__stop.on_signals():
             try:
                 await unless(self.__stop.requested, self.__work())
-                if self.__intake:
+                if self.__work_queue:
                     with contextlib.suppress(TimeoutError):
                         async with asyncio.timeout(self.shutdown_timeout):
-                            await unless(self.__stop.hurried, self.__intake.finish())
+                            await unless(self.__stop.hurried, self.__work_queue.finish())
             finally:
                 await self.channel.close()
 
     async def __work(self) -> None:
         what, backoff = f"cannot start agent {self.agent_name}", Backoff(log)
         router = _Router(self, await retry_while_unavailable(self.channel._open_outbox, what, backoff))
-        self.__intake = router.work_queue = await self.channel._new_intake(router.take, self.max_concurrent)
+        self.__work_queue = router.work_queue = await self.channel._new_work_queue(
+            router.take, self.max_concurrent
+        )
         await retry_while_unavailable(router.work_queue.start, what, backoff)
         log.info("agent %s takes messages", self.agent_name)
         await self.channel._closing.wait()

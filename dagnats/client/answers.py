@@ -15,7 +15,7 @@ from dagnats.jetstream.message import Message
 from dagnats.protocol import subjects, wire
 from dagnats.store.runs import Runs
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 10.0
+_POLL_SECONDS_MIN, _POLL_SECONDS_MAX = 1.0, 10.0
 _RESPONSE = msgspec.json.Decoder(wire.HttpResponse)
 
 
@@ -39,7 +39,7 @@ async def answer_of(
     ]
     try:
         await start()
-        pause = _FIRST_PAUSE if is_new else 0.0
+        pause = _POLL_SECONDS_MIN if is_new else 0.0
         while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(pause):
@@ -50,7 +50,7 @@ async def answer_of(
             with contextlib.suppress(Unavailable):
                 if (run := await runs.load(run_id)) and (answer := _answer_in(run)):
                     return answer
-            pause = min(max(2 * pause, _FIRST_PAUSE), _LONGEST_PAUSE)
+            pause = min(max(2 * pause, _POLL_SECONDS_MIN), _POLL_SECONDS_MAX)
     finally:
         for subscription in subscriptions:
             subscription.cancel()

@@ -26,8 +26,8 @@ from dagnats.store.store import Store
 
 MAX_BODY_BYTES = 1 << 20
 MAX_LISTED = 10_000
-_ENGINE_PATIENCE = 5.0
-_POLL_INTERVAL = 0.05
+_REQUEST_WAIT_SECONDS_MAX = 5.0
+_POLL_SECONDS = 0.05
 
 
 class InvalidToken(InvalidInput):
@@ -131,12 +131,12 @@ class Approvals:
     async def _open_request(self, run_id: str, step_id: str) -> Entry:
         """A step is seen to wait a moment before the engine has stored its request, so wait for that."""
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_ENGINE_PATIENCE):
+            async with asyncio.timeout(_REQUEST_WAIT_SECONDS_MAX):
                 while True:
                     await self._reader.get(run_id, lambda run: _require_waiting(run, step_id))
                     if entry := await self._requests.get(f"{run_id}.{step_id}"):
                         return entry
-                    await asyncio.sleep(_POLL_INTERVAL)
+                    await asyncio.sleep(_POLL_SECONDS)
         raise Unavailable(f"the engine has not yet asked for the approval of step {step_id}: try again")
 
     async def _claim(self, entry: Entry, ours: _Request) -> _Request | None:

@@ -16,7 +16,7 @@ from dagnats.store.definitions import Definitions
 from dagnats.store.run_index import RunIndex
 
 MAX_RUNS: Final = 1000
-_AT_ONCE = 32
+_CONCURRENT_ACTIONS = 32
 
 CANCELLABLE: Final = {
     "all": (state.PENDING, state.RUNNING),
@@ -130,5 +130,5 @@ async def _apply(action: Callable[[str], Awaitable[_T]], run_ids: list[str]) -> 
         with contextlib.suppress(Conflict, NotFound, InvalidInput):
             done[run_id] = await action(run_id)
 
-    await map_bounded(attempt, run_ids, _AT_ONCE)
+    await map_bounded(attempt, run_ids, _CONCURRENT_ACTIONS)
     return {run_id: done[run_id] for run_id in run_ids if run_id in done}

@@ -13,7 +13,7 @@ from dagnats.client.filters import run_filter
 from dagnats.client.handle import RunHandle, decode_plain
 from dagnats.client.payloads import ABSENT
 from dagnats.client.services import Services
-from dagnats.client.starting import Launch
+from dagnats.client.starting import PreparedStart
 from dagnats.client.waiting import Ending
 from dagnats.definition.files import MAX_FILE_BYTES, read_document
 from dagnats.errors import DagNatsError, InvalidInput
@@ -104,14 +104,14 @@ class Client:
         services = self._services
         data = payloads.encode(input)
         graph = await services.definitions.latest(_name(workflow))
-        launch = services.starter.prepare(
+        prepared = services.starter.prepare(
             graph, data, idempotency_key=idempotency_key, listener=services.waiter.listener
         )
         if traceparent:
-            event = launch.event
+            event = prepared.event
             event.trace_parent, event.trace_state = trace_context.checked(traceparent, tracestate)
-        ending = self._expect(launch)
-        return RunHandle(services, await services.starter.send(launch), ending)
+        ending = self._expect(prepared)
+        return RunHandle(services, await services.starter.send(prepared), ending)
 
     async def start_many(self, workflow: str, inputs: Iterable[object]) -> list[RunHandle]:
         """Start a run for each input. None starts unless every input is acceptable."""
@@ -119,16 +119,16 @@ class Client:
             raise InvalidInput(f"inputs must be a list of inputs, not a {type(inputs).__name__}")
         services = self._services
         graph = await services.definitions.latest(_name(workflow))
-        launches = services.starter.prepare_many(
+        starts = services.starter.prepare_many(
             graph, map(payloads.encode, inputs), listener=services.waiter.listener
         )
-        endings = [self._expect(launch) for launch in launches]
-        run_ids = await services.starter.send_many(launches)
+        endings = [self._expect(prepared) for prepared in starts]
+        run_ids = await services.starter.send_many(starts)
         return [RunHandle(services, run_id, ending) for run_id, ending in zip(run_ids, endings, strict=True)]
 
-    def _expect(self, launch: Launch) -> Ending | None:
+    def _expect(self, prepared: PreparedStart) -> Ending | None:
         # With a key the run may be another client's, and then its ending is not pushed to our listener.
-        return None if launch.key else self._services.waiter.expect(launch.event.run_id)
+        return None if prepared.key else self._services.waiter.expect(prepared.event.run_id)
 
     def run(self, run_id: str) -> RunHandle:
         """The handle of any run. Whether the run exists shows when the handle is used."""

@@ -15,7 +15,7 @@ from dagnats.store.triggers import Firing, TriggerStore
 
 MANUAL = "manual"
 
-_MAX_REASON = 1000
+_REASON_CHARACTERS_MAX = 1000
 
 
 class _Envelope(Struct, omit_defaults=True, gc=False):
@@ -69,7 +69,7 @@ class Firer:
     async def skip(
         self, trigger: Trigger, firing_id: str, at_ns: int, reason: str, *, source: str = ""
     ) -> None:
-        source, reason = source or trigger.kind, reason[:_MAX_REASON]
+        source, reason = source or trigger.kind, reason[:_REASON_CHARACTERS_MAX]
         firing = Firing(trigger.id, trigger.workflow_id, source, _instant(at_ns), error=reason)
         await self._triggers.record(firing, f"{firing_id}.skipped")
 

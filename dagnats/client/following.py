@@ -20,11 +20,11 @@ from dagnats.store.log_positions import ack_floor
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
 
-_SHORTEST_PAUSE = 0.02
-_LONGEST_PAUSE = 2.0
-_SAVE_PATIENCE = 5.0
-_UNREAD_BYTES = 32 << 20
-_CHUNK_OVERHEAD = 200
+_POLL_SECONDS_MIN = 0.02
+_POLL_SECONDS_MAX = 2.0
+_SAVE_WAIT_SECONDS_MAX = 5.0
+_UNREAD_BYTES_MAX = 32 << 20
+_CHUNK_OVERHEAD_BYTES = 200
 
 _ENDINGS = (events.WORKFLOW_COMPLETED, events.WORKFLOW_FAILED, events.WORKFLOW_CANCELLED)
 
@@ -55,7 +55,7 @@ class Follower:
         # What is published only says when to read: the log alone has the order, and no duplicates.
         published = asyncio.Event()
         subscription = self._store.connection.subscribe(subjects.history(run_id), lambda _: published.set())
-        pause = _SHORTEST_PAUSE
+        pause = _POLL_SECONDS_MIN
         try:
             while True:
                 published.clear()
@@ -69,7 +69,7 @@ class Follower:
                     if may_have_ended:
                         run = await self._reader.get(run_id)
                         may_have_ended = run.finished
-                        if ended := run.finished and await self._is_settled(run_id, run.seq):
+                        if ended := run.finished and await self._is_acked(run_id, run.seq):
                             continue
                 except Unavailable as error:
                     if self._waiter.closed or not follow or is_permanent(error):
@@ -77,7 +77,7 @@ class Follower:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(published.wait(), 0.1 if may_have_ended else pause)
                 # We may hear of an event before the stream has stored it, so look again soon.
-                pause = _SHORTEST_PAUSE if published.is_set() else min(2 * pause, _LONGEST_PAUSE)
+                pause = _POLL_SECONDS_MIN if published.is_set() else min(2 * pause, _POLL_SECONDS_MAX)
         finally:
             subscription.cancel()
 
@@ -85,11 +85,11 @@ class Follower:
         """Give the engine a moment to write the snapshot of the run as it is now."""
         seq = (await self._reader.get(run_id)).seq
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_SAVE_PATIENCE):
-                while not await self._is_settled(run_id, seq):
-                    await asyncio.sleep(_SHORTEST_PAUSE)
+            async with asyncio.timeout(_SAVE_WAIT_SECONDS_MAX):
+                while not await self._is_acked(run_id, seq):
+                    await asyncio.sleep(_POLL_SECONDS_MIN)
 
-    async def _is_settled(self, run_id: str, seq: int) -> bool:
+    async def _is_acked(self, run_id: str, seq: int) -> bool:
         return await ack_floor(self._store, subjects.shard_of(run_id, self._store.layout.shards)) >= seq
 
     async def stream(self, run_id: str) -> AsyncGenerator[StreamChunk, None]:
@@ -125,13 +125,13 @@ class _Backlog:
         self._size = 0
 
     def add(self, message: Message) -> None:
-        self.overflowed |= self._size > _UNREAD_BYTES
+        self.overflowed |= self._size > _UNREAD_BYTES_MAX
         if not self.overflowed:
             self.chunks.append(StreamChunk(message.subject.removeprefix(self.prefix), message.data))
-            self._size += len(message.data) + _CHUNK_OVERHEAD
+            self._size += len(message.data) + _CHUNK_OVERHEAD_BYTES
         self.changed.set()
 
     def take(self) -> StreamChunk:
         chunk = self.chunks.popleft()
-        self._size -= len(chunk.data) + _CHUNK_OVERHEAD
+        self._size -= len(chunk.data) + _CHUNK_OVERHEAD_BYTES
         return chunk

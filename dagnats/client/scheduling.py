@@ -29,7 +29,7 @@ _UNKNOWN_WORKFLOW = "unknown"
 _MAX_DAYS_AHEAD = 365
 _MAX_STORED = 100_000
 _KEEP_CANCELLED = "Nats-TTL: 24h\r\n"
-_START_ROOM = " " * 512  # what the start event has besides
+_START_EVENT_PADDING = " " * 512  # what the start event has besides
 
 
 class ScheduledRun(Struct, omit_defaults=True, frozen=True):
@@ -62,11 +62,11 @@ class Scheduler:
         if run_at_ns > now_ns + _MAX_DAYS_AHEAD * DAY:
             raise InvalidInput(f"a run can be scheduled at most {_MAX_DAYS_AHEAD} days ahead")
         graph = await self._definitions.latest(workflow)
-        launch = self._starter.prepare(graph, input, idempotency_key=idempotency_key)
-        self._store.connection.require_fit(bytes(input), _START_ROOM)
-        run_id = launch.event.run_id
+        prepared = self._starter.prepare(graph, input, idempotency_key=idempotency_key)
+        self._store.connection.require_fit(bytes(input), _START_EVENT_PADDING)
+        run_id = prepared.event.run_id
         if idempotency_key:
-            run_id = await self._starter.keys.claim(launch.key, run_id)
+            run_id = await self._starter.keys.claim(prepared.key, run_id)
         await self._require_capacity(run_id)
         run = ScheduledRun(
             run_id,
@@ -148,7 +148,7 @@ class Scheduler:
         await self._bucket.delete(run_id)
 
     async def _require_capacity(self, run_id: str) -> None:
-        """The count includes what lingers of cancelled and started runs. A repeat takes no more room."""
+        """The count includes what lingers of cancelled and started runs. A repeat adds no entry."""
         info = await api.request(self._store.connection, f"STREAM.INFO.{self._bucket.stream}")
         if info["state"]["messages"] >= _MAX_STORED and await self._bucket.get(run_id) is None:
             raise InvalidInput(f"too many scheduled runs: at most {_MAX_STORED} are stored at a time")

@@ -22,7 +22,7 @@ _STARTS_IN_FLIGHT = 500
 _NO_KEY: tuple[object, ...] = (paths.MISSING, None, "", [], {})
 
 
-class Launch(Struct, gc=False):
+class PreparedStart(Struct, gc=False):
     """A start that has passed its checks and is not sent yet."""
 
     event: wire.Event
@@ -47,8 +47,8 @@ class Starter:
         A given `run_id` starts at most one run, and takes the place of any idempotency key.
         """
         graph = await self._definitions.latest(workflow)
-        launch = self.prepare(graph, input, run_id=run_id, idempotency_key=idempotency_key)
-        return await self.send(launch)
+        prepared = self.prepare(graph, input, run_id=run_id, idempotency_key=idempotency_key)
+        return await self.send(prepared)
 
     def prepare(
         self,
@@ -58,7 +58,7 @@ class Starter:
         run_id: str = "",
         idempotency_key: str = "",
         listener: str = "",
-    ) -> Launch:
+    ) -> PreparedStart:
         if run_id and not names.is_token(run_id):
             raise InvalidInput(f"invalid run id {run_id[:140]!r}")
         data = bytes(input)
@@ -73,28 +73,28 @@ class Starter:
             payload=Raw(wire.encode(self._store.stamp(start))),
         )
         event.trace_parent, event.trace_state = trace_context.of_caller()
-        return Launch(event, "" if run_id else idempotency_entry(graph, data, idempotency_key))
+        return PreparedStart(event, "" if run_id else idempotency_entry(graph, data, idempotency_key))
 
     def prepare_many(
         self, graph: Graph, inputs: Iterable[bytes | Raw], *, listener: str = ""
-    ) -> list[Launch]:
-        launches: list[Launch] = []
+    ) -> list[PreparedStart]:
+        starts: list[PreparedStart] = []
         try:
             for input in inputs:
-                launch = self.prepare(graph, input, listener=listener)
+                prepared = self.prepare(graph, input, listener=listener)
                 self._store.connection.require_fit(
-                    wire.encode(launch.event), start_headers(launch.event.run_id)
+                    wire.encode(prepared.event), start_headers(prepared.event.run_id)
                 )
-                launches.append(launch)
+                starts.append(prepared)
         except InvalidInput as error:
-            raise type(error)(f"input[{len(launches)}]: {str(error).removeprefix('input: ')}") from None
-        return launches
+            raise type(error)(f"input[{len(starts)}]: {str(error).removeprefix('input: ')}") from None
+        return starts
 
-    async def send(self, launch: Launch) -> str:
-        event = launch.event
-        if launch.key:
+    async def send(self, prepared: PreparedStart) -> str:
+        event = prepared.event
+        if prepared.key:
             # Whoever wins the key, all send the start: so it is sent even if the winner dies.
-            run_id = await self.keys.claim(launch.key, event.run_id)
+            run_id = await self.keys.claim(prepared.key, event.run_id)
             if run_id != event.run_id:
                 event.run_id = run_id
                 with contextlib.suppress(Refused):  # a user that may only start runs
@@ -102,18 +102,18 @@ class Starter:
         await store_start(self._store, self._store.publisher, event, must_read=False)
         return event.run_id
 
-    async def send_many(self, launches: Sequence[Launch]) -> list[str]:
+    async def send_many(self, starts: Sequence[PreparedStart]) -> list[str]:
         """Not atomic: after Unavailable, some of the runs may have started."""
         run_ids: list[str] = []
-        for first in range(0, len(launches), _STARTS_IN_FLIGHT):
-            run_ids += await asyncio.gather(*map(self.send, launches[first : first + _STARTS_IN_FLIGHT]))
+        for first in range(0, len(starts), _STARTS_IN_FLIGHT):
+            run_ids += await asyncio.gather(*map(self.send, starts[first : first + _STARTS_IN_FLIGHT]))
         return run_ids
 
     async def start_failed(self, workflow: str, run_id: str, error: str) -> None:
         """For a run whose id was promised: it fails at once, with `error`."""
         payload = Raw(wire.encode(wire.Start(workflow, "", error=error)))
         event = wire.Event(events.WORKFLOW_STARTED, run_id, "", format_time(time.time_ns()), payload)
-        await self.send(Launch(event, ""))
+        await self.send(PreparedStart(event, ""))
 
 
 def idempotency_entry(graph: Graph, input: bytes, explicit: str) -> str:

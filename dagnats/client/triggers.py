@@ -19,7 +19,7 @@ from dagnats.store.triggers import Firing, TriggerStore
 
 MAX_HISTORY = 500
 
-_READS_AT_ONCE = 16
+_CONCURRENT_READS = 16
 
 
 class Triggers:
@@ -67,7 +67,7 @@ class Triggers:
         if not 1 <= limit <= MAX_HISTORY:
             raise InvalidInput(f"limit must be from 1 to {MAX_HISTORY}")
         firings = (await self._stored.history(trigger_id))[:limit]
-        return await map_bounded(self._with_run, firings, _READS_AT_ONCE)
+        return await map_bounded(self._with_run, firings, _CONCURRENT_READS)
 
     async def _with_run(self, firing: Firing) -> Firing:
         if (run := await self._runs.load(firing.run_id)) is None:

@@ -19,9 +19,9 @@ from dagnats.runtime.retry import Backoff
 
 log = logging.getLogger(__name__)
 
-_FIRST_PAUSE = 5.0
-_LONGEST_PAUSE = 60.0
-_PAUSE_WHILE_AWAY = 1.0
+_POLL_SECONDS_MIN = 5.0
+_POLL_SECONDS_MAX = 60.0
+_POLL_SECONDS_WHILE_UNAVAILABLE = 1.0
 _CONCURRENT_READS = 32
 
 
@@ -36,7 +36,7 @@ class Ending:
         self.must_read = False
         self.sleepers: list[asyncio.Future[None]] = []
 
-    def hear(self, message: Message) -> None:
+    def on_message(self, message: Message) -> None:
         with contextlib.suppress(wire.Unreadable):
             ended = wire.decode(wire.RUN_ENDED, message.data)
             # Only completion is final: a failed run may have been resumed by the time anyone asks.
@@ -87,7 +87,7 @@ class Waiter:
         """Call this before sending a start that names our `listener`."""
         if self._subscription is None:
             self._subscription = self._connection.subscribe(
-                subjects.run_ended(self.listener, "*"), self._hear
+                subjects.run_ended(self.listener, "*"), self._on_run_ended
             )
         ending = self._expected[run_id] = Ending(run_id)
         return ending
@@ -124,7 +124,7 @@ class Waiter:
         """The finished run, or None if its output was pushed or the time is up."""
         clock = asyncio.get_running_loop().time
         deadline = math.inf if timeout is None else clock() + timeout
-        pause = _FIRST_PAUSE
+        pause = _POLL_SECONDS_MIN
         while ending.output is None:
             if self.closed:
                 raise Unavailable("the client was closed")
@@ -138,7 +138,7 @@ class Waiter:
                         ending.wake()
                         raise
                     self._backoff.failed(f"cannot read run {ending.run_id}", error)
-                    pause = _PAUSE_WHILE_AWAY
+                    pause = _POLL_SECONDS_WHILE_UNAVAILABLE
                 except BaseException:
                     ending.wake()
                     raise
@@ -154,12 +154,12 @@ class Waiter:
                     async with self._reads:
                         if await self._reader.may_have_ended(ending.run_id):
                             ending.must_read = True
-                pause = min(2 * pause, _LONGEST_PAUSE)
+                pause = min(2 * pause, _POLL_SECONDS_MAX)
         return None
 
-    def _hear(self, message: Message) -> None:
+    def _on_run_ended(self, message: Message) -> None:
         if ending := self._expected.get(message.subject.rpartition(".")[2]):
-            ending.hear(message)
+            ending.on_message(message)
 
     def _wake_all(self) -> None:
         for ending in [*self._expected.values(), *self._watched]:

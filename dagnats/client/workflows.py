@@ -22,7 +22,7 @@ class Workflows:
         self._definitions, self._triggers = definitions, triggers
 
     async def register(self, document: object) -> Registration:
-        """`document` is plain data, as `dag.files.read_document` gives. Raises InvalidDefinition."""
+        """`document` is plain data, as `read_document` gives. Raises InvalidDefinition."""
         definition, triggers = parse_workflow(document)
         await self._triggers.require_free(definition.name, triggers)
         try:

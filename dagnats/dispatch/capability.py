@@ -29,11 +29,11 @@ log = logging.getLogger("dagnats.dispatch")
 
 Handler = Callable[[Message], Any]
 
-_UNSTORED_RESULTS = 1024
-_FIRST_RETRY_WAIT = 0.1
-_LONGEST_RETRY_WAIT = 10.0
+_UNSTORED_RESULTS_MAX = 1024
+_RETRY_DELAY_SECONDS_MIN = 0.1
+_RETRY_DELAY_SECONDS_MAX = 10.0
 _MAX_ERROR_CHARACTERS = 4000
-_ABANDON_AFTER = 2.0  # for a thread that timed out to return in, before another call gets its slot
+_ABANDON_AFTER_SECONDS = 2.0  # for a thread that timed out to return in, before another call gets its slot
 _MAX_ABANDONED = 8  # or the handler's concurrency, if that is more
 
 
@@ -42,7 +42,7 @@ class Capability:
         self, publisher: Publisher, name: str, handler: Handler, agent: str, concurrency: int, timeout: float
     ) -> None:
         self.work_queue = WorkQueue(
-            publisher, layout.source_of(name), self._take, concurrency, _UNSTORED_RESULTS
+            publisher, layout.source_of(name), self._take, concurrency, _UNSTORED_RESULTS_MAX
         )
         self._publisher, self._name, self._agent, self._timeout = publisher, name, agent, timeout
         self._subject_stem = layout.task_subject(name, "")[:-1]
@@ -101,7 +101,7 @@ class Capability:
     async def _attempt_all(self, taken: Taken, message: Message, fields: dict[str, Any]) -> None:
         """Retries stay in this worker, since the consumer's few deliveries are for workers that die."""
         exits.in_handler.set(True)
-        wait = _FIRST_RETRY_WAIT
+        wait = _RETRY_DELAY_SECONDS_MIN
         while True:
             started = time.monotonic()
             result, retry_after = await self._attempt(message, fields, wait)
@@ -109,7 +109,7 @@ class Capability:
                 self._finish(taken, message, result, round((time.monotonic() - started) * 1000))
                 return
             await asyncio.sleep(retry_after)
-            wait = min(2 * wait, _LONGEST_RETRY_WAIT)
+            wait = min(2 * wait, _RETRY_DELAY_SECONDS_MAX)
             message.attempt += 1
 
     async def _attempt(
@@ -252,7 +252,7 @@ class _PlainHandler:
         try:
             value, error = await outcome
         except asyncio.CancelledError:
-            loop.call_later(_ABANDON_AFTER, abandon)
+            loop.call_later(_ABANDON_AFTER_SECONDS, abandon)
             raise
         if error is not None:
             raise error

@@ -1,6 +1,6 @@
 """Sending tasks and waiting for their results.
 
-A result is heard as it is published. One that was published while we were not listening is read from
+A result is received as it is published. One that was published while we were not listening is read from
 the stream.
 """
 
@@ -25,22 +25,22 @@ from dagnats.store.lazy_connection import store_timeout
 log = logging.getLogger("dagnats.dispatch")
 
 _LOOK_UPS_AT_ONCE = 64
-_RETRY_WAIT = 0.5
-_PATROL_INTERVAL = 5.0
+_LOOK_UP_AGAIN_SECONDS = 0.5
+_POLL_SECONDS = 5.0
 _ONLY_ONCE = expect_header(0)
 
 
 class Future:
     """A task's result, now or later. `Dispatcher.start` and `Dispatcher.future` make these."""
 
-    __slots__ = ("_after_seq", "_ended", "_holders", "_id", "_result", "_waiters")
+    __slots__ = ("_after_seq", "_ended", "_id", "_references", "_result", "_waiters")
 
     def __init__(self, task_id: str) -> None:
         self._id = task_id
         self._result: Result | None = None
         self._ended = False
         self._waiters: tuple[asyncio.Future[None], ...] = ()  # far lighter than an Event
-        self._holders = 0
+        self._references = 0
         self._after_seq: int | None = None  # a stored result counts if it is later. None: not sent yet
 
     @property
@@ -104,11 +104,13 @@ class Futures:
         self.open: dict[str, Future] = {}  # by the subject of the result
         self._connect, self._subject = connect, subject
         self._publisher: Publisher | None = None
-        self._doubts: dict[Future, None] = {}  # their results may have passed us by
-        self._doubted = asyncio.Event()
-        self._checking: asyncio.Task[None] | None = None
+        self._to_look_up: dict[
+            Future, None
+        ] = {}  # their results may have been published while we were not subscribed
+        self._look_up_due = asyncio.Event()
+        self._look_up_task: asyncio.Task[None] | None = None
         self._closed = False
-        self._undo: list[Callable[[], None]] = []
+        self._cleanups: list[Callable[[], None]] = []
 
     async def listen(self) -> Publisher:
         publisher = await self._connect()
@@ -116,11 +118,11 @@ class Futures:
             raise Closed("this dispatcher is closed")
         if self._publisher is None:
             self._publisher = publisher
-            self._undo += (
-                publisher.connection.subscribe(self._subject, self._hear).cancel,
-                publisher.connection.on_reconnect(lambda: self._doubt(*self.open.values())),
+            self._cleanups += (
+                publisher.connection.subscribe(self._subject, self._on_result).cancel,
+                publisher.connection.on_reconnect(lambda: self._queue_look_up(*self.open.values())),
             )
-            self._keep_checking()
+            self._start_look_ups()
         return publisher
 
     async def start(self, capability: str, message: Message) -> Future:
@@ -130,14 +132,14 @@ class Futures:
         layout.require_task_id(message.id)  # the copy below would get a new one
         data = replace(message, submitted_at=now()).to_json()
         publisher = self._publisher or await self.listen()
-        future = self._hold(message.id)  # first, since the result may come before the server's answer
+        future = self._acquire(message.id)  # first, since the result may come before the server's answer
         subject = layout.task_subject(capability, future.id)
         try:
             seq = await publisher.store(subject, data, _ONLY_ONCE, timeout=store_timeout(publisher))
             if future._after_seq is None:
                 future._after_seq = seq
         except Conflict:  # it was sent before
-            self._look_back(future)
+            self._look_up_earlier(future)
         except BaseException as error:
             self.release(future)
             if self._closed and isinstance(error, Unavailable):
@@ -146,15 +148,15 @@ class Futures:
         return future
 
     def of_earlier(self, task_id: str) -> Future:
-        future = self._hold(task_id)
-        self._keep_checking()
-        self._look_back(future)
+        future = self._acquire(task_id)
+        self._start_look_ups()
+        self._look_up_earlier(future)
         return future
 
     def release(self, future: Future) -> None:
         """One of those who were given it has lost interest."""
-        future._holders -= 1
-        if not future._holders:
+        future._references -= 1
+        if not future._references:
             self._end(future)
 
     async def all_ended(self) -> None:
@@ -165,28 +167,28 @@ class Futures:
 
     def close(self) -> None:
         self._publisher, self._closed = None, True
-        if self._checking:
-            self._checking.cancel()
-        while self._undo:
-            self._undo.pop()()
+        if self._look_up_task:
+            self._look_up_task.cancel()
+        while self._cleanups:
+            self._cleanups.pop()()
         for future in list(self.open.values()):
             self._end(future)
 
-    def _hold(self, task_id: str) -> Future:
+    def _acquire(self, task_id: str) -> Future:
         subject = layout.result_subject(task_id)
         future = self.open.get(subject)
         if future is None:
             future = self.open[subject] = Future(task_id)
-        future._holders += 1
+        future._references += 1
         return future
 
     def _end(self, future: Future) -> None:
         if not future._ended:
             future._end()
             del self.open[layout.result_subject(future._id)]
-            self._doubts.pop(future, None)
+            self._to_look_up.pop(future, None)
 
-    def _hear(self, message: NatsMessage) -> None:
+    def _on_result(self, message: NatsMessage) -> None:
         if future := self.open.get(message.subject):
             try:
                 future._result = Result.from_json(message.data)
@@ -198,65 +200,65 @@ class Futures:
                 future._result = Result(future.id, status=Status.FAILED, error=cause)
             self._end(future)
 
-    def _look_back(self, future: Future) -> None:
+    def _look_up_earlier(self, future: Future) -> None:
         future._after_seq = future._after_seq or 0
-        self._doubt(future)
+        self._queue_look_up(future)
         # Twice: the result may have been published just before we listened, and not be stored yet.
-        asyncio.get_running_loop().call_later(_RETRY_WAIT, self._doubt, future)
+        asyncio.get_running_loop().call_later(_LOOK_UP_AGAIN_SECONDS, self._queue_look_up, future)
 
-    def _doubt(self, *futures: Future) -> None:
-        self._doubts.update((future, None) for future in futures if not future._ended)
-        self._doubted.set()
+    def _queue_look_up(self, *futures: Future) -> None:
+        self._to_look_up.update((future, None) for future in futures if not future._ended)
+        self._look_up_due.set()
 
-    def _keep_checking(self) -> None:
-        if self._checking is None:
-            self._checking = asyncio.create_task(self._check(), name="look up results")
+    def _start_look_ups(self) -> None:
+        if self._look_up_task is None:
+            self._look_up_task = asyncio.create_task(self._run_look_ups(), name="look up results")
 
-    async def _check(self) -> None:
+    async def _run_look_ups(self) -> None:
         last_error = ""
         while True:
-            if not self._doubts:
-                await self._await_doubt()
+            if not self._to_look_up:
+                await self._wait_for_look_ups()
                 continue
             try:
                 connection = (await self.listen()).connection
-                batch = list(itertools.islice(self._doubts, _LOOK_UPS_AT_ONCE))
+                batch = list(itertools.islice(self._to_look_up, _LOOK_UPS_AT_ONCE))
                 if all(await asyncio.gather(*(self._look_up(connection, future) for future in batch))):
                     continue
             except DagNatsError as error:
                 if str(error) != last_error:
                     log.warning("cannot look for results: %s", error)
                 last_error = str(error)
-            await asyncio.sleep(_RETRY_WAIT)
+            await asyncio.sleep(_LOOK_UP_AGAIN_SECONDS)
 
-    async def _await_doubt(self) -> None:
+    async def _wait_for_look_ups(self) -> None:
         """In a cluster a result can go missing between two servers, so all get looked up in turn."""
-        self._doubted.clear()
+        self._look_up_due.clear()
         try:
-            async with asyncio.timeout(_PATROL_INTERVAL):
-                await self._doubted.wait()
+            async with asyncio.timeout(_POLL_SECONDS):
+                await self._look_up_due.wait()
         except TimeoutError:
             for subject in list(itertools.islice(self.open, _LOOK_UPS_AT_ONCE)):
                 future = self.open[subject] = self.open.pop(subject)
-                self._doubt(future)
+                self._queue_look_up(future)
 
     async def _look_up(self, connection: Connection, future: Future) -> bool:
         """Whether NATS answered."""
-        self._doubts.pop(future, None)
+        self._to_look_up.pop(future, None)
         try:
             subject = layout.result_subject(future.id)
             stored = await api.get_message(connection, layout.STREAM, last_by_subj=subject)
         except Unavailable as error:
-            self._doubt(future)
+            self._queue_look_up(future)
             if isinstance(error, api.ApiError):  # worth a line in the log, unlike a lost connection
                 raise
             return False
         if stored is None:
             return True
         if future._after_seq is None:
-            self._doubt(future)
+            self._queue_look_up(future)
             return False
         if stored.seq > future._after_seq:
             future._after_seq = stored.seq  # so that one that cannot be read is logged only once
-            self._hear(stored.message)
+            self._on_result(stored.message)
         return True

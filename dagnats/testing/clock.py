@@ -17,10 +17,10 @@ Duration = float | timedelta | str
 class Alarm:
     due: int
     number: int
-    ring: Callable[[], None] | None = field(compare=False)
+    callback: Callable[[], None] | None = field(compare=False)
 
     def cancel(self) -> None:
-        self.ring = None
+        self.callback = None
 
 
 class Clock:
@@ -31,21 +31,21 @@ class Clock:
         self._alarms: list[Alarm] = []
         self._numbers = itertools.count()
 
-    def call_at(self, due: int, ring: Callable[[], None]) -> Alarm:
-        alarm = Alarm(due, next(self._numbers), ring)
+    def call_at(self, due: int, callback: Callable[[], None]) -> Alarm:
+        alarm = Alarm(due, next(self._numbers), callback)
         heapq.heappush(self._alarms, alarm)
         return alarm
 
     def next_due(self) -> int | None:
-        while self._alarms and self._alarms[0].ring is None:
+        while self._alarms and self._alarms[0].callback is None:
             heapq.heappop(self._alarms)
         return self._alarms[0].due if self._alarms else None
 
     def move_to(self, instant: int) -> None:
         self.now = max(self.now, instant)
         while self._alarms and self._alarms[0].due <= self.now:
-            if ring := heapq.heappop(self._alarms).ring:
-                ring()
+            if callback := heapq.heappop(self._alarms).callback:
+                callback()
 
 
 def nanoseconds(duration: Duration) -> int:

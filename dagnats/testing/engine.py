@@ -20,7 +20,7 @@ from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import LATEST_RULES
 from dagnats.testing.clock import Alarm, Clock
 from dagnats.testing.limits import Limits
-from dagnats.testing.local_task import World
+from dagnats.testing.local_task import Environment
 from dagnats.testing.matching import Matching
 from dagnats.testing.tasks import Tasks
 
@@ -34,8 +34,8 @@ class Stuck(DagNatsError):
 class Engine:
     def __init__(self, now: int) -> None:
         self.clock = Clock(now)
-        self.world = World(self.clock, self.append, self._wake)
-        self.tasks = Tasks(self.world)
+        self.environment = Environment(self.clock, self.append, self._wake)
+        self.tasks = Tasks(self.environment)
         self.matching = Matching(self.clock, self.append)
         self.latest: dict[str, Graph] = {}  # by name
         self.runs: dict[str, Run] = {}
@@ -74,10 +74,10 @@ class Engine:
         seq = self._seq
         await self._until(lambda: not self._unapplied or self._unapplied[0].seq > seq)
 
-    async def settle(self) -> None:
-        await self.go_on(self.clock.now, demand_handlers=False)
+    async def run_until_idle(self) -> None:
+        await self.run_until(self.clock.now, demand_handlers=False)
 
-    async def go_on(
+    async def run_until(
         self, limit: int | None, done: Callable[[], bool] = lambda: False, *, demand_handlers: bool = True
     ) -> None:
         """Work until `done`, or up to the instant `limit`. Time moves only while nothing else does."""
@@ -170,7 +170,7 @@ class Engine:
                     log_seq = Raw(b"%d" % log_seqs[step_id])
                     self.append(wire.Event(events.STEP_RECALLED, run.run_id, step_id, "", log_seq))
             case actions.ClearCheckpoint(step_id=step_id):
-                self.world.of(run.run_id).checkpoints.pop(step_id, None)
+                self.environment.of(run.run_id).checkpoints.pop(step_id, None)
             case actions.ReportError(error=error):
                 raise error
             case actions.Spawn():
@@ -184,9 +184,9 @@ class Engine:
             case actions.Respond(response=response):
                 self.responses.setdefault(run.run_id, response)
             case actions.Announce():
-                belongings = self.world.of(run.run_id)
-                belongings.checkpoints.clear()
-                belongings.signals.clear()
+                run_data = self.environment.of(run.run_id)
+                run_data.checkpoints.clear()
+                run_data.signals.clear()
             # The rest are for sticky workers, or keep records for readers outside the process.
 
     def _spawn(self, parent: Run, spawn: actions.Spawn) -> None:

@@ -30,7 +30,7 @@ class RunData:
 
 
 @dataclass(slots=True)
-class World:
+class Environment:
     clock: Clock
     append: Callable[[wire.Event], None]
     changed: Callable[[], None]  # a handler has ended, or begun to wait
@@ -43,9 +43,9 @@ class World:
         signal_key(run_id, name)  # refuses a bad name
         if len(data) > MAX_SIGNAL_BYTES:
             raise TooLarge(f"a signal of {len(data)} bytes is too large: the limit is {MAX_SIGNAL_BYTES}")
-        belongings = self.of(run_id)
-        belongings.signals[name] = data
-        for listener in belongings.listeners.pop(name, ()):
+        run_data = self.of(run_id)
+        run_data.signals[name] = data
+        for listener in run_data.listeners.pop(name, ()):
             _resolve(listener, data)
 
 
@@ -54,12 +54,18 @@ class LocalTask:
 
     worker_id = "simulation"
 
-    def __init__(self, world: World, task: wire.Task, queue: str, on_settled: "Callable[[LocalTask], None]"):
+    def __init__(
+        self,
+        environment: Environment,
+        task: wire.Task,
+        queue: str,
+        on_resolved: "Callable[[LocalTask], None]",
+    ):
         self.task, self.queue = task, queue
         self.resolved = self.started = False
         self.on_withdrawn: Callable[[], None] | None = None
-        self._world, self._on_settled = world, on_settled
-        self._belongings = world.of(task.run_id)
+        self._environment, self._on_resolved = environment, on_resolved
+        self._run_data = environment.of(task.run_id)
         self._waits: dict[asyncio.Future[bytes | None], str] = {}
 
     @property
@@ -68,7 +74,7 @@ class LocalTask:
         return [] if any(wait.done() for wait in self._waits) else list(self._waits.values())
 
     def withdraw(self) -> None:
-        self._settle()
+        self._mark_resolved()
         if self.on_withdrawn:
             self.on_withdrawn()
 
@@ -81,34 +87,34 @@ class LocalTask:
             self._write(events.STEP_STARTED, b"")
 
     async def save_checkpoint(self, data: bytes) -> None:
-        self._belongings.checkpoints[self.task.step_id] = data
+        self._run_data.checkpoints[self.task.step_id] = data
 
     async def load_checkpoint(self) -> bytes | None:
-        return self._belongings.checkpoints.get(self.task.step_id)
+        return self._run_data.checkpoints.get(self.task.step_id)
 
     async def send_signal(self, run_id: str, name: str, data: bytes) -> None:
-        self._world.send_signal(run_id, name, data)
+        self._environment.send_signal(run_id, name, data)
 
     async def wait_signal(self, name: str, timeout: int | None = None) -> bytes:
-        if name in self._belongings.signals:
-            return self._belongings.signals[name]
+        if name in self._run_data.signals:
+            return self._run_data.signals[name]
         wait: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()
-        self._belongings.listeners.setdefault(name, []).append(wait)
+        self._run_data.listeners.setdefault(name, []).append(wait)
         with contextlib.ExitStack() as cleanup:
             if timeout is not None:
-                clock = self._world.clock
+                clock = self._environment.clock
                 cleanup.callback(clock.call_at(clock.now + timeout, lambda: _resolve(wait, None)).cancel)
             self._waits[wait] = name
             cleanup.callback(self._waits.pop, wait)
-            self._world.changed()
+            self._environment.changed()
             data = await wait
-        self._world.changed()  # it may be waiting for another signal too
+        self._environment.changed()  # it may be waiting for another signal too
         if data is None:
             raise TimeoutError(f"no signal {name} within {format_duration(timeout or 0)}")
         return data
 
     async def stream(self, data: bytes) -> None:
-        self._belongings.streamed.append(StreamChunk(self.task.step_id, data))
+        self._run_data.streamed.append(StreamChunk(self.task.step_id, data))
 
     def complete(self, output: bytes) -> None:
         is_item = names.split_map_item(self.task.step_id)
@@ -124,22 +130,22 @@ class LocalTask:
         self._report(events.STEP_PAUSED, wire.encode(wire.Pause(duration_ms, self.task.log_seq)))
 
     def requeue(self) -> None:
-        self._settle()  # only when the simulation ends
+        self._mark_resolved()  # only when the simulation ends
 
     def _report(self, kind: str, payload: bytes) -> None:
         if not self.resolved:
-            self._settle()
+            self._mark_resolved()
             self._write(kind, payload)
 
-    def _settle(self) -> None:
+    def _mark_resolved(self) -> None:
         if not self.resolved:
             self.resolved = True
-            self._on_settled(self)
+            self._on_resolved(self)
 
     def _write(self, kind: str, payload: bytes) -> None:
         # With no worker id, so that no run becomes sticky.
         task, data = self.task, Raw(payload) if payload else wire.ABSENT
-        self._world.append(
+        self._environment.append(
             wire.Event(kind, task.run_id, task.step_id, "", data, task.attempt, task.iteration)
         )
 
@@ -157,7 +163,9 @@ class LocalContext(TaskContext):
         signal_key(self.run_id, name)
         seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
         limit = None if seconds is None else nanoseconds(max(seconds, 0))
-        return decoder_for(kind)(await self._while_wanted(lambda: self.local.wait_signal(name, limit)))
+        return decoder_for(kind)(
+            await self._retry_unless_cancelled(lambda: self.local.wait_signal(name, limit))
+        )
 
 
 def _resolve(wait: asyncio.Future[bytes | None], data: bytes | None) -> None:

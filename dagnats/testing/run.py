@@ -34,7 +34,7 @@ class SimulatedRun:
     @property
     def streamed(self) -> list[StreamChunk]:
         """All that its handlers have streamed so far."""
-        return list(self._engine.world.of(self._run.run_id).streamed)
+        return list(self._engine.environment.of(self._run.run_id).streamed)
 
     @property
     def response(self) -> wire.HttpResponse | None:
@@ -54,7 +54,7 @@ class SimulatedRun:
         """
         engine, run = self._engine, self._run
         limit = None if timeout is None else engine.clock.now + nanoseconds(timeout)
-        await engine.go_on(limit, lambda: run.finished)
+        await engine.run_until(limit, lambda: run.finished)
         if not run.finished:
             if timeout is None:
                 raise Stuck(f"run {self.id} of {run.workflow_id} will never end: {self._waits()}")
@@ -87,7 +87,7 @@ class SimulatedRun:
 
     async def signal(self, name: str, value: object = None) -> None:
         self._require_unfinished()
-        self._engine.world.send_signal(self.id, name, payloads.encode(value))
+        self._engine.environment.send_signal(self.id, name, payloads.encode(value))
 
     async def approve(self, step_id: str, *, body: object = ABSENT) -> None:
         """Let running handlers finish, then complete the step. Raises Conflict if it is not waiting."""
@@ -108,7 +108,7 @@ class SimulatedRun:
             raise Conflict(f"run {self.id} has already finished: it is {self._run.status}")
 
     async def _decide(self, kind: str, step_id: str, body: bytes) -> None:
-        await self._engine.settle()
+        await self._engine.run_until_idle()
         node, step = self._run.graph.nodes.get(step_id), self._run.steps.get(step_id)
         if node is None or node.step.type != APPROVAL:
             raise NotFound(f"run {self.id} has no approval step {step_id!r}")

@@ -25,7 +25,7 @@ from dagnats.worker.worker import DEFAULT_CONCURRENCY, Worker
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
-_IDEMPOTENCY_WINDOW = DAY
+_IDEMPOTENCY_WINDOW_NS = DAY
 
 
 class Simulation:
@@ -82,7 +82,7 @@ class Simulation:
         if not run_id or claimed_until <= engine.clock.now:
             run_id = names.new_id()
             if key:
-                self._claims[key] = run_id, engine.clock.now + _IDEMPOTENCY_WINDOW
+                self._claims[key] = run_id, engine.clock.now + _IDEMPOTENCY_WINDOW_NS
             engine.start(run_id, wire.Start(workflow, graph.revision, payloads.checked(data, "input")))
         await engine.catch_up()
         return self.run(run_id)
@@ -107,11 +107,11 @@ class Simulation:
 
     async def settle(self) -> None:
         """Do all that can be done without time passing."""
-        await self._engine.settle()
+        await self._engine.run_until_idle()
 
     async def advance(self, duration: Duration) -> None:
         """Let seconds, a timedelta or a text such as "30d" pass, and do all that falls due."""
-        await self._engine.go_on(self._engine.clock.now + nanoseconds(duration))
+        await self._engine.run_until(self._engine.clock.now + nanoseconds(duration))
 
     # Tasks
 

@@ -7,11 +7,11 @@ from functools import partial
 from typing import cast
 
 from dagnats.protocol import names, subjects, wire
-from dagnats.testing.local_task import LocalContext, LocalTask, World
+from dagnats.testing.local_task import Environment, LocalContext, LocalTask
 from dagnats.worker.handler import Handler
 from dagnats.worker.runner import Runner
 
-_WIND_UP_TIMEOUT = 2.0
+_CLEANUP_SECONDS_MAX = 2.0
 
 
 class _Runner(Runner):
@@ -25,10 +25,10 @@ class _Runner(Runner):
 
 
 class Tasks:
-    def __init__(self, world: World) -> None:
+    def __init__(self, environment: Environment) -> None:
         self.delays: dict[str, int] = {}  # by task type
         self.inputs: defaultdict[str, list[bytes]] = defaultdict(list)  # by task type
-        self._world = world
+        self._environment = environment
         self._runners: list[_Runner] = []
         self._by_queue: dict[str, _Runner] = {}
         self._replacements: dict[str, _Runner] = {}  # by task type, for every group
@@ -50,7 +50,7 @@ class Tasks:
         """The first handler of a queue is the one that is used."""
         handler.resolve_types()
         runner = _Runner(handler)
-        runner.on_capacity.append(self._world.changed)
+        runner.on_capacity.append(self._environment.changed)
         self._runners.append(runner)
         if replacing:
             self._replacements[handler.task_type] = runner
@@ -61,12 +61,12 @@ class Tasks:
             self._offer(task, task_type)
 
     def dispatch(self, task: wire.Task, task_type: str, queue: str) -> None:
-        local = LocalTask(self._world, task, queue, self._forget)
+        local = LocalTask(self._environment, task, queue, self._forget)
         self._open[task.run_id][local] = None
         self.inputs[task_type].append(bytes(task.input))
         if delay := self.delays.get(task_type):
             local.begin()
-            clock = self._world.clock
+            clock = self._environment.clock
             local.on_withdrawn = clock.call_at(
                 clock.now + delay, partial(self._offer, local, task_type)
             ).cancel
@@ -91,8 +91,8 @@ class Tasks:
                 yield local.task.step_id
 
     async def close(self) -> None:
-        if winding_up := [job for runner in self._runners for job in runner.abort()]:
-            await asyncio.wait(winding_up, timeout=_WIND_UP_TIMEOUT)
+        if cancelled := [job for runner in self._runners for job in runner.abort()]:
+            await asyncio.wait(cancelled, timeout=_CLEANUP_SECONDS_MAX)
 
     def _offer(self, local: LocalTask, task_type: str) -> None:
         if runner := self._replacements.get(task_type) or self._by_queue.get(local.queue):

@@ -25,14 +25,14 @@ _decode_outcomes = msgspec.json.Decoder(list[Outcome]).decode
 OnOutcome = Callable[[DagNatsError | None], None]
 
 
-class TimeIsUp(Unavailable):
+class WaitTimedOut(Unavailable):
     """The bridge ended a wait with nothing to give."""
 
 
 _ERRORS: dict[int, type[DagNatsError]] = {
     400: InvalidInput,
     404: NotFound,
-    408: TimeIsUp,
+    408: WaitTimedOut,
     409: Conflict,
     413: TooLarge,
     429: Unavailable,

@@ -11,13 +11,13 @@ from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound, TooLa
 from dagnats.protocol import wire
 from dagnats.protocol.bridge import PolledTask, Resolve
 from dagnats.store.tasks.delivery import failure
-from dagnats.worker.bridge_session import BridgeSession, TimeIsUp
+from dagnats.worker.bridge_session import BridgeSession, WaitTimedOut
 
 _SIGNAL_WAIT_MS = 30_000
 
 
 class BridgeTask:
-    """`store.held_task.TaskDelivery` says what each method does."""
+    """`TaskDelivery` says what each method does."""
 
     def __init__(self, session: BridgeSession, task: PolledTask, worker_id: str) -> None:
         self.task: wire.Task = task
@@ -25,7 +25,7 @@ class BridgeTask:
         self.resolved = False
         self.on_withdrawn: Callable[[], None] | None = None
         self._session, self._polled = session, task
-        self._heartbeat_under_way = False
+        self._heartbeat_in_flight = False
         self._result: Resolve | None = None
         self.awaited_signals = 0
 
@@ -47,8 +47,8 @@ class BridgeTask:
 
     def heartbeat(self) -> None:
         """Renews the lease, and finds out whether the task is still wanted."""
-        if not self._heartbeat_under_way:
-            self._heartbeat_under_way = True
+        if not self._heartbeat_in_flight:
+            self._heartbeat_in_flight = True
             self._session.send(self._request("heartbeat"), self._on_heartbeat)
 
     async def save_checkpoint(self, data: bytes) -> None:
@@ -67,7 +67,7 @@ class BridgeTask:
         self.awaited_signals += 1
         try:
             while True:
-                with contextlib.suppress(TimeIsUp):
+                with contextlib.suppress(WaitTimedOut):
                     return await self._session.post(f"tasks/{self.task.task_id}/resolve", request)
         except (NotFound, Conflict):
             self._withdraw()
@@ -132,7 +132,7 @@ class BridgeTask:
             raise error
 
     def _on_heartbeat(self, error: DagNatsError | None) -> None:
-        self._heartbeat_under_way = False
+        self._heartbeat_in_flight = False
         if isinstance(error, NotFound | Conflict):
             self._withdraw()
 

@@ -21,10 +21,10 @@ log = logging.getLogger("dagnats.worker")
 
 _POLL_MS = 30_000
 _LEASE_MS = 30_000  # how soon the tasks of a worker that died go to another
-_HEARTBEAT_INTERVAL = 0.4  # and so how soon a cancellation is noticed
+_HEARTBEAT_SECONDS = 0.4  # and so how soon a cancellation is noticed
 _MAX_BACKLOG = 8192
-_LAST_ANSWER_WAIT = 0.2
-_LAST_RESULTS_TIMEOUT = 5.0
+_LAST_POLL_SECONDS = 0.2
+_FLUSH_SECONDS_MAX = 5.0
 _BACKLOG_CHECK_SECONDS = 1.0
 _RECONNECT_SECONDS = 1.0
 _AFTER_REFUSAL_SECONDS = 5.0
@@ -36,22 +36,24 @@ class BridgeTransport:
     def __init__(self, url: str, token: str, worker: wire.WorkerRegistration, runners: list[Runner]) -> None:
         self._session = BridgeSession(url, token)
         self._worker, self._runners = worker, runners
-        self._tasks: dict[tuple[str, int, int], BridgeTask] = {}  # the settled ones until the next heartbeat
+        self._tasks: dict[
+            tuple[str, int, int], BridgeTask
+        ] = {}  # resolved ones stay until the next heartbeat
         self._earlier: dict[tuple[str, int, int], BridgeTask] = {}  # and here until the one after
         self._isolation = Isolation(self._drain, self._resume)
         self._polling: list[asyncio.Task[None]] = []
-        self._upkeep: list[asyncio.Task[None]] = []
+        self._background: list[asyncio.Task[None]] = []
         self._taking = True
 
     async def start(self) -> None:
-        self._upkeep.append(asyncio.create_task(self._send_heartbeats(), name="send heartbeats"))
+        self._background.append(asyncio.create_task(self._send_heartbeats(), name="send heartbeats"))
         for runner in self._runners:  # a wrong token or a clash of task types shows here
             await retry_while_unavailable(
                 partial(self._poll, runner, 1), "cannot start the worker", Backoff(log)
             )
-        self._upkeep.append(asyncio.create_task(self._stay_registered(), name="stay registered"))
+        self._background.append(asyncio.create_task(self._stay_registered(), name="stay registered"))
         self._polling = [
-            asyncio.create_task(self._feed(runner), name=f"poll {runner.handler.task_type}")
+            asyncio.create_task(self._keep_polling(runner), name=f"poll {runner.handler.task_type}")
             for runner in self._runners
         ]
 
@@ -59,16 +61,16 @@ class BridgeTransport:
         self._taking = False
         self._isolation.close()
         if self._polling:  # tasks in an answer that is cut off would wait out their lease
-            await asyncio.wait(self._polling, timeout=_LAST_ANSWER_WAIT)
+            await asyncio.wait(self._polling, timeout=_LAST_POLL_SECONDS)
         for job in self._polling:
             job.cancel()
 
     async def close(self) -> None:
-        for job in (*self._polling, *self._upkeep):
+        for job in (*self._polling, *self._background):
             job.cancel()
-        await self._session.close(_LAST_RESULTS_TIMEOUT)
+        await self._session.close(_FLUSH_SECONDS_MAX)
 
-    async def _feed(self, runner: Runner) -> None:
+    async def _keep_polling(self, runner: Runner) -> None:
         has_capacity = asyncio.Event()
         runner.on_capacity = [has_capacity.set]
         while self._taking:
@@ -95,15 +97,15 @@ class BridgeTransport:
                 self._tasks[key] = BridgeTask(self._session, task, self._worker.worker_id)
                 self._isolation.admit(runner.accept, self._tasks[key])
 
-    async def _drain(self, suspect: BridgeTask) -> None:
+    async def _drain(self, isolated: BridgeTask) -> None:
         """Open polls stay open, since the tasks of an answer that is cut off would count as lost."""
 
         def is_alone() -> bool:
             return self._session.is_idle and all(
-                task.resolved or task is suspect for task in self._tasks.values()
+                task.resolved or task is isolated for task in self._tasks.values()
             )
 
-        await until(lambda: suspect.resolved or is_alone())
+        await until(lambda: isolated.resolved or is_alone())
 
     def _resume(self) -> None:
         for runner in self._runners:
@@ -114,7 +116,7 @@ class BridgeTransport:
         now = asyncio.get_running_loop().time
         while True:
             last_at = now()
-            await asyncio.sleep(_HEARTBEAT_INTERVAL)
+            await asyncio.sleep(_HEARTBEAT_SECONDS)
             if self._tasks and now() - last_at > _LEASE_MS / 1000:
                 warn_of_stall([task_id for task_id, _, _ in self._tasks], now() - last_at)
             self._earlier = self._tasks

@@ -180,7 +180,7 @@ class TaskContext:
             raise DagNatsError(f"a plain handler must call ctx.blocking.{name}(), not ctx.{name}()")
         return action(*arguments)
 
-    async def _while_wanted(self, action: Callable[[], Awaitable[_T]]) -> _T:
+    async def _retry_unless_cancelled(self, action: Callable[[], Awaitable[_T]]) -> _T:
         """So that a handler that was cancelled cannot overwrite what its successor wrote."""
 
         def attempt() -> Awaitable[_T]:
@@ -191,29 +191,29 @@ class TaskContext:
         return await retry_while_unavailable(attempt, "a handler is waiting", _backoff)
 
     async def _save(self, data: bytes) -> None:
-        await self._while_wanted(lambda: self._assignment.save_checkpoint(data))
+        await self._retry_unless_cancelled(lambda: self._assignment.save_checkpoint(data))
         self._checkpoint = data
 
     async def _load(self, kind: Any) -> Any:
-        data = self._checkpoint or await self._while_wanted(self._assignment.load_checkpoint)
+        data = self._checkpoint or await self._retry_unless_cancelled(self._assignment.load_checkpoint)
         return None if data is None else decoder_for(kind)(data)
 
     async def _send_signal(self, name: str, data: bytes, run_id: str | None) -> None:
         target = self.run_id if run_id is None else run_id
-        await self._while_wanted(lambda: self._assignment.send_signal(target, name, data))
+        await self._retry_unless_cancelled(lambda: self._assignment.send_signal(target, name, data))
 
     async def _wait_signal(self, name: str, kind: Any, timeout: float | timedelta | None) -> Any:
         signal_key(self.run_id, name)  # refuses a bad name
         seconds = None if timeout is None else _seconds(timeout)
         try:
             async with asyncio.timeout(seconds):
-                data = await self._while_wanted(lambda: self._assignment.wait_signal(name))
+                data = await self._retry_unless_cancelled(lambda: self._assignment.wait_signal(name))
         except TimeoutError:
             raise TimeoutError(f"no signal {name} within {seconds:g} s") from None
         return decoder_for(kind)(data)
 
     async def _stream(self, data: bytes) -> None:
-        await self._while_wanted(lambda: self._assignment.stream(data))
+        await self._retry_unless_cancelled(lambda: self._assignment.stream(data))
 
 
 class BlockingContext:

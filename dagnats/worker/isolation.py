@@ -11,19 +11,19 @@ from dagnats.worker.transport import AssignedTask
 log = logging.getLogger("dagnats.worker")
 
 # The other tasks may be waiting for one that this worker has stopped taking.
-_LONGEST_DRAIN = 60.0
-_CHECK_INTERVAL = 0.02
-_IDLE_AFTER = 1.0
+_DRAIN_SECONDS_MAX = 60.0
+_CHECK_SECONDS = 0.02
+_IDLE_AFTER_SECONDS = 1.0
 
 
-class Suspect(AssignedTask, Protocol):
+class IsolatableTask(AssignedTask, Protocol):
     awaited_signals: int
 
     @property
     def runs_alone(self) -> bool: ...
 
 
-_Task = TypeVar("_Task", bound=Suspect)
+_Task = TypeVar("_Task", bound=IsolatableTask)
 
 
 class Isolation(Generic[_Task]):
@@ -49,7 +49,7 @@ class Isolation(Generic[_Task]):
             start(task)
 
     def close(self) -> None:
-        """Give back all that comes from now on."""
+        """Requeue every task that comes from now on."""
         self.active = True
         if self._job is not None:
             self._job.cancel()
@@ -62,7 +62,9 @@ class Isolation(Generic[_Task]):
             "task %s was lost twice or more, and may be what kills its workers: it runs alone", task_id
         )
         try:
-            async with asyncio.timeout(min(task.task.timeout_ms / 4000 or _LONGEST_DRAIN, _LONGEST_DRAIN)):
+            async with asyncio.timeout(
+                min(task.task.timeout_ms / 4000 or _DRAIN_SECONDS_MAX, _DRAIN_SECONDS_MAX)
+            ):
                 await self._drain(task)
         except TimeoutError:
             log.warning("task %s starts beside tasks that have not finished in time", task_id)
@@ -72,8 +74,10 @@ class Isolation(Generic[_Task]):
         now = asyncio.get_running_loop().time
         began = busy_at = now()
         # The signal that it waits for may have to come from another task of this worker.
-        while not task.resolved and now() - began < LONGEST_ISOLATION and now() - busy_at < _IDLE_AFTER:
-            await asyncio.sleep(_CHECK_INTERVAL)
+        while (
+            not task.resolved and now() - began < LONGEST_ISOLATION and now() - busy_at < _IDLE_AFTER_SECONDS
+        ):
+            await asyncio.sleep(_CHECK_SECONDS)
             if not task.awaited_signals:
                 busy_at = now()
         self.active = False
@@ -83,4 +87,4 @@ class Isolation(Generic[_Task]):
 async def until(condition: Callable[[], bool]) -> None:
     """It polls, so that ordinary tasks pay nothing for this."""
     while not condition():
-        await asyncio.sleep(_CHECK_INTERVAL)
+        await asyncio.sleep(_CHECK_SECONDS)

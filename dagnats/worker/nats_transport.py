@@ -28,9 +28,9 @@ from dagnats.worker.task_logs import TaskLogs
 
 log = logging.getLogger("dagnats.worker")
 
-_LAST_RESULTS_TIMEOUT = 5.0
-_STICKY_WAITING = 8
-_REGISTER_RETRY_WAIT = 5.0
+_FLUSH_SECONDS_MAX = 5.0
+_STICKY_WAITING_MAX = 8
+_REGISTER_AGAIN_SECONDS = 5.0
 _ALSO_POLLED = (subjects.WITHDRAWALS, resources.FORMAT_CHANGED)  # so a worker can do without them
 
 _T = TypeVar("_T")
@@ -60,7 +60,7 @@ class NatsTransport:
         self._cleanup.callback(store.publisher.close)
         self._cleanup.push_async_callback(worker_directory.deregister, store, self._worker.worker_id)
         in_flight = InFlightTasks(store, self._worker.worker_id)
-        self._cleanup.push_async_callback(in_flight.close, _LAST_RESULTS_TIMEOUT)
+        self._cleanup.push_async_callback(in_flight.close, _FLUSH_SECONDS_MAX)
         own: dict[str, TaskQueue] = {}
         for runner in self._runners:
             self._connect_runner(in_flight, runner, own)
@@ -114,11 +114,11 @@ class NatsTransport:
         def sticky_capacity() -> int:
             # No one else can run these, so a few may wait here. A busy worker so keeps a pull open or
             # acks going, without which its consumer would expire and the engine take it for dead.
-            return max(_STICKY_WAITING - len(runner.urgent), 0)
+            return max(_STICKY_WAITING_MAX - len(runner.sticky), 0)
 
         if handler.task_type not in own:
             own[handler.task_type] = TaskQueue(
-                in_flight, handler.task_type, runner.accept_urgent, sticky_capacity, sticky=True
+                in_flight, handler.task_type, runner.accept_sticky, sticky_capacity, sticky=True
             )
             queues.append(own[handler.task_type])
         runner.on_capacity = [queue.pull for queue in queues]
@@ -128,16 +128,16 @@ class NatsTransport:
         for queue in self._queues:
             queue.pull()
 
-    async def _drain(self, suspect: TaskDelivery) -> None:
+    async def _drain(self, isolated: TaskDelivery) -> None:
         """Sticky tasks go on: no other worker could take them."""
         await asyncio.gather(*(queue.rest() for queue in self._shared))
-        in_flight = suspect.queue.in_flight
-        await until(lambda: suspect.resolved or len(in_flight.held) == 1)
+        in_flight = isolated.queue.in_flight
+        await until(lambda: isolated.resolved or len(in_flight.held) == 1)
         await in_flight.flush_acks()
 
     async def _stay_registered(self, store: Store, revision: int) -> None:
         while True:
-            await asyncio.sleep(worker_directory.REFRESH_INTERVAL if revision else _REGISTER_RETRY_WAIT)
+            await asyncio.sleep(worker_directory.REFRESH_INTERVAL if revision else _REGISTER_AGAIN_SECONDS)
             revision = await worker_directory.register(store, self._worker)
 
 

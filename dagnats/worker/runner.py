@@ -22,8 +22,8 @@ from dagnats.worker.handler import Handler
 from dagnats.worker.threads import Threads
 from dagnats.worker.transport import AssignedTask
 
-_MAX_RETRY_AFTER = 365 * 24 * 3600.0
-_ABANDON_AFTER = 2.0  # for a cancelled handler to return in, before another task gets its slot
+_RETRY_AFTER_SECONDS_MAX = 365 * 24 * 3600.0
+_ABANDON_AFTER_SECONDS = 2.0  # for a cancelled handler to return in, before another task gets its slot
 _MAX_ABANDONED = 8  # or the handler's concurrency, if that is more
 
 
@@ -38,7 +38,7 @@ class Runner:
         self.handler = handler
         self.on_capacity: list[Callable[[], None]] = []
         # Tasks wait here only when a worker's own queue and the shared one fill the same free slots.
-        self.urgent: deque[AssignedTask] = deque()
+        self.sticky: deque[AssignedTask] = deque()
         self._waiting: deque[AssignedTask] = deque()
         self._running: dict[TaskContext, asyncio.Task[None] | None] = {}
         # Handlers that were cancelled and have not returned. The overdue still hold a slot.
@@ -54,7 +54,7 @@ class Runner:
         self._idle = asyncio.Event()
 
     def capacity(self) -> int:
-        return max(self.handler.concurrency - len(self._running) - len(self._waiting) - len(self.urgent), 0)
+        return max(self.handler.concurrency - len(self._running) - len(self._waiting) - len(self.sticky), 0)
 
     def accept(self, assignment: AssignedTask) -> None:
         if self._stopping:
@@ -64,18 +64,18 @@ class Runner:
         else:
             self._waiting.append(assignment)
 
-    def accept_urgent(self, assignment: AssignedTask) -> None:
+    def accept_sticky(self, assignment: AssignedTask) -> None:
         """For a task that only this worker may run: it gets the next free slot."""
         if self._stopping or len(self._running) < self.handler.concurrency:
             self.accept(assignment)
         else:
-            self.urgent.append(assignment)
+            self.sticky.append(assignment)
 
     def stop(self) -> None:
         """Start no more tasks."""
         self._stopping = True
-        while line := self.urgent or self._waiting:
-            line.popleft().requeue()
+        while queue := self.sticky or self._waiting:
+            queue.popleft().requeue()
         if not self._running:
             self._idle.set()
 
@@ -83,7 +83,7 @@ class Runner:
         await self._idle.wait()
 
     def abort(self) -> list[asyncio.Task[None]]:
-        """Give the running tasks back. Returns the async handlers, which are now winding up."""
+        """Requeue the running tasks. Returns the async handlers, which are now cancelled."""
         self.stop()
         for context in self._running:
             context._assignment.requeue()
@@ -145,17 +145,17 @@ class Runner:
         try:
             outcome = self.handler.call(context)
             if inspect.iscoroutine(outcome):  # a lambda or a plain decorator around an async function
-                then = self._carry_on
+                then = self._continue_async
             else:
                 then, outcome = self._finish, _encode_output(outcome)
         except BaseException as error:
             then, outcome = self._finish, error
         if os.getpid() != self._pid:
             forks.end_process(outcome)
-        with contextlib.suppress(RuntimeError):  # the worker is gone, and gave the task back
+        with contextlib.suppress(RuntimeError):  # the worker is gone, and has requeued the task
             self._loop.call_soon_threadsafe(then, context, outcome)
 
-    def _carry_on(self, context: TaskContext, rest: Coroutine[Any, Any, Any]) -> None:
+    def _continue_async(self, context: TaskContext, rest: Coroutine[Any, Any, Any]) -> None:
         if context._cancelled:
             rest.close()
             self._free_slot(context)
@@ -170,7 +170,7 @@ class Runner:
         if context in self._running and not context._cancelled:
             if context._timeout is not None:
                 context._timeout.cancel()
-            context._timeout = self._loop.call_later(_ABANDON_AFTER, self._abandon, context)
+            context._timeout = self._loop.call_later(_ABANDON_AFTER_SECONDS, self._abandon, context)
         context._cancel()
 
     def _abandon(self, context: TaskContext) -> None:
@@ -202,7 +202,7 @@ class Runner:
             if saving is None:
                 self._free_slot(context)
             else:
-                self._carry_on(context, _save_then_pause(context, saving))
+                self._continue_async(context, _save_then_pause(context, saving))
 
     def _free_slot(self, context: TaskContext) -> None:
         if context._timeout is not None:
@@ -219,8 +219,8 @@ class Runner:
         self._fill_slot()
 
     def _fill_slot(self) -> None:
-        while line := self.urgent or self._waiting:
-            if not (assignment := line.popleft()).resolved:
+        while queue := self.sticky or self._waiting:
+            if not (assignment := queue.popleft()).resolved:
                 self._start(assignment)
                 break
         if not self._stopping:
@@ -292,7 +292,7 @@ def _failure_of(error: BaseException) -> wire.Failure:
         return failure(text or kind, wire.NON_RETRIABLE)
     if isinstance(error, RetryAfter):
         with contextlib.suppress(AttributeError, TypeError, ArithmeticError):  # then as any other error
-            seconds = min(error.seconds, _MAX_RETRY_AFTER) if error.seconds > 0 else 0
+            seconds = min(error.seconds, _RETRY_AFTER_SECONDS_MAX) if error.seconds > 0 else 0
             return failure(text, wire.RETRY_AFTER, max(math.ceil(seconds * 1000), 1))
     if isinstance(error, AttemptFailed):
         return failure(text, wire.RETRIABLE)

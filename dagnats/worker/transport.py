@@ -7,7 +7,7 @@ from dagnats.protocol import wire
 
 
 class AssignedTask(Protocol):
-    """A task that is ours to run. `store.held_task.TaskDelivery` says what each method does."""
+    """A task that is ours to run. `TaskDelivery` says what each method does."""
 
     task: wire.Task
     worker_id: str

@@ -21,7 +21,7 @@ from dagnats.worker.transport import Transport
 log = logging.getLogger("dagnats.worker")
 
 DEFAULT_CONCURRENCY = 32
-_WIND_UP_TIMEOUT = 2.0  # for the `finally` blocks of handlers that were cancelled
+_CLEANUP_SECONDS_MAX = 2.0  # for the `finally` blocks of handlers that were cancelled
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -151,8 +151,8 @@ class Worker:
         finally:
             transport, self._transport = self._transport, None
             with self._while_running.pop_all():
-                if winding_up := [job for runner in self._runners for job in runner.abort()]:
-                    await asyncio.wait(winding_up, timeout=_WIND_UP_TIMEOUT)
+                if cancelled := [job for runner in self._runners for job in runner.abort()]:
+                    await asyncio.wait(cancelled, timeout=_CLEANUP_SECONDS_MAX)
                 await transport.close()
 
     async def _run_until_signal(self) -> None:

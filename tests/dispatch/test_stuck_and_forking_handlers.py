@@ -12,7 +12,7 @@ from tests.support import until
 
 @pytest.fixture
 def stuck(monkeypatch):
-    monkeypatch.setattr(module, "_ABANDON_AFTER", 0.01)
+    monkeypatch.setattr(module, "_ABANDON_AFTER_SECONDS", 0.01)
     monkeypatch.setattr(module, "_MAX_ABANDONED", 1)
     yield (event := threading.Event())
     event.set()

@@ -203,7 +203,7 @@ async def test_a_task_leaves_nothing_to_the_next(engine, worker, is_async, monke
 
 
 async def test_a_bounded_number_of_stuck_handlers_lose_their_slot(engine, worker, monkeypatch, caplog):
-    monkeypatch.setattr(runner, "_ABANDON_AFTER", 0.01)
+    monkeypatch.setattr(runner, "_ABANDON_AFTER_SECONDS", 0.01)
     monkeypatch.setattr(runner, "_MAX_ABANDONED", 2)
     gates = [threading.Event() for _ in range(3)]
     worker.task("job", concurrency=1)(lambda n: gates[n].wait() if n < 3 else "done")
