@@ -6,9 +6,20 @@ from typing import TYPE_CHECKING, Any, Concatenate, Literal, TypeAlias, TypeVar,
 import msgspec
 
 from dagnats.builder import options as spell
-from dagnats.builder.options import Duration, LoopOptions, Retry, Schema, StepOptions, Task, TaskOptions
+from dagnats.builder.options import (
+    Batch,
+    Debounce,
+    Duration,
+    LoopOptions,
+    Retry,
+    Schema,
+    StepOptions,
+    Task,
+    TaskOptions,
+    collecting,
+    milliseconds,
+)
 from dagnats.builder.references import Condition, Step, Value
-from dagnats.builder.triggers import Batch, Debounce, collecting, milliseconds
 from dagnats.definition import model as d
 from dagnats.definition.parsing import parse_workflow
 from dagnats.errors import InvalidInput

@@ -2,8 +2,8 @@
 
 from dagnats.channel.channel import AgentChannel
 from dagnats.channel.events import AgentEvent
-from dagnats.channel.handle import AgentMessageHandle
 from dagnats.channel.layout import channel_in_subject, channel_out_subject
+from dagnats.channel.messages import AgentMessageHandle
 from dagnats.channel.steps import to_agent
 from dagnats.channel.worker import AgentWorker
 from dagnats.errors import Closed

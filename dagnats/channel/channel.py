@@ -8,8 +8,7 @@ from typing import Any, Self
 
 from dagnats.channel import layout
 from dagnats.channel.events import AgentEvent, ThreadReader
-from dagnats.channel.handle import Handler, open_message, run_handler
-from dagnats.channel.messages import encode_message, store_message
+from dagnats.channel.messages import Handler, encode_message, open_message, run_handler, store_message
 from dagnats.channel.outbox import Outbox
 from dagnats.errors import Closed
 from dagnats.jetstream.options import NatsOptions

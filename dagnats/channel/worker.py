@@ -9,7 +9,7 @@ from typing import Any
 
 from dagnats.channel import layout
 from dagnats.channel.channel import AgentChannel
-from dagnats.channel.handle import AgentMessageHandle, on_failure, open_message, run_handler
+from dagnats.channel.messages import AgentMessageHandle, on_failure, open_message, run_handler
 from dagnats.channel.outbox import Outbox
 from dagnats.errors import Conflict, InvalidInput
 from dagnats.jetstream.options import NatsOptions
@@ -139,7 +139,7 @@ class AgentWorker(abc.ABC):
         await self.channel.emit(thread_id, event_type, data, message)
 
     async def heartbeat_loop(self, handle: AgentMessageHandle, interval: float = 30) -> None:
-        """Keep a message alive until it is acked or naked. While its handler runs, the worker does so anyway."""
+        """Keep a message alive until its ack or nak. While its handler runs, the worker does so anyway."""
         with contextlib.suppress(Conflict):
             while True:
                 await asyncio.sleep(interval)

@@ -20,9 +20,8 @@ from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import LATEST_RULES
 from dagnats.testing.clock import Alarm, Clock
 from dagnats.testing.limits import Limits
-from dagnats.testing.local_task import Environment
 from dagnats.testing.matching import Matching
-from dagnats.testing.tasks import Tasks
+from dagnats.testing.tasks import Environment, Tasks
 
 _EVENTS_BETWEEN_YIELDS = 1000
 

@@ -1,17 +1,182 @@
-"""The task queues, and the worker's own runners that empty them."""
+"""Task queues in memory, and the worker's own runners that empty them."""
 
 import asyncio
+import contextlib
 from collections import defaultdict
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass, field
+from datetime import timedelta
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
-from dagnats.protocol import names, subjects, wire
-from dagnats.testing.local_task import Environment, LocalContext, LocalTask
+from msgspec import Raw
+
+from dagnats.client.following import StreamChunk
+from dagnats.errors import TooLarge
+from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol.codec import decoder_for
+from dagnats.protocol.times import format_duration
+from dagnats.store.signals import MAX_SIGNAL_BYTES, signal_key
+from dagnats.testing.clock import Clock, nanoseconds
+from dagnats.worker.context import TaskContext
 from dagnats.worker.handler import Handler
 from dagnats.worker.runner import Runner
 
 _CLEANUP_SECONDS_MAX = 2.0
+
+
+@dataclass(slots=True)
+class RunData:
+    """What one run's handlers have stored and sent."""
+
+    checkpoints: dict[str, bytes] = field(default_factory=dict)  # by step
+    signals: dict[str, bytes] = field(default_factory=dict)
+    listeners: dict[str, list[asyncio.Future[bytes | None]]] = field(default_factory=dict)  # by signal
+    streamed: list[StreamChunk] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class Environment:
+    clock: Clock
+    append: Callable[[wire.Event], None]
+    changed: Callable[[], None]  # a handler has ended, or begun to wait
+    _runs: dict[str, RunData] = field(default_factory=dict)
+
+    def of(self, run_id: str) -> RunData:
+        return self._runs.get(run_id) or self._runs.setdefault(run_id, RunData())
+
+    def send_signal(self, run_id: str, name: str, data: bytes) -> None:
+        signal_key(run_id, name)  # refuses a bad name
+        if len(data) > MAX_SIGNAL_BYTES:
+            raise TooLarge(f"a signal of {len(data)} bytes is too large: the limit is {MAX_SIGNAL_BYTES}")
+        run_data = self.of(run_id)
+        run_data.signals[name] = data
+        for listener in run_data.listeners.pop(name, ()):
+            _resolve(listener, data)
+
+
+class LocalTask:
+    """Implements `worker.transport.AssignedTask`."""
+
+    worker_id = "simulation"
+
+    def __init__(
+        self,
+        environment: Environment,
+        task: wire.Task,
+        queue: str,
+        on_resolved: "Callable[[LocalTask], None]",
+    ):
+        self.task, self.queue = task, queue
+        self.resolved = self.started = False
+        self.on_withdrawn: Callable[[], None] | None = None
+        self._environment, self._on_resolved = environment, on_resolved
+        self._run_data = environment.of(task.run_id)
+        self._waits: dict[asyncio.Future[bytes | None], str] = {}
+
+    @property
+    def awaited_signals(self) -> list[str]:
+        """Empty unless only a signal or the clock can move its handler on."""
+        return [] if any(wait.done() for wait in self._waits) else list(self._waits.values())
+
+    def withdraw(self) -> None:
+        self._mark_resolved()
+        if self.on_withdrawn:
+            self.on_withdrawn()
+
+    def header(self, name: str) -> str:
+        return ""
+
+    def begin(self) -> None:
+        if not self.started:
+            self.started = True
+            self._write(events.STEP_STARTED, b"")
+
+    async def save_checkpoint(self, data: bytes) -> None:
+        self._run_data.checkpoints[self.task.step_id] = data
+
+    async def load_checkpoint(self) -> bytes | None:
+        return self._run_data.checkpoints.get(self.task.step_id)
+
+    async def send_signal(self, run_id: str, name: str, data: bytes) -> None:
+        self._environment.send_signal(run_id, name, data)
+
+    async def wait_signal(self, name: str, timeout: int | None = None) -> bytes:
+        if name in self._run_data.signals:
+            return self._run_data.signals[name]
+        wait: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()
+        self._run_data.listeners.setdefault(name, []).append(wait)
+        with contextlib.ExitStack() as cleanup:
+            if timeout is not None:
+                clock = self._environment.clock
+                cleanup.callback(clock.call_at(clock.now + timeout, lambda: _resolve(wait, None)).cancel)
+            self._waits[wait] = name
+            cleanup.callback(self._waits.pop, wait)
+            self._environment.changed()
+            data = await wait
+        self._environment.changed()  # it may be waiting for another signal too
+        if data is None:
+            raise TimeoutError(f"no signal {name} within {format_duration(timeout or 0)}")
+        return data
+
+    async def stream(self, data: bytes) -> None:
+        self._run_data.streamed.append(StreamChunk(self.task.step_id, data))
+
+    def complete(self, output: bytes) -> None:
+        is_item = names.split_map_item(self.task.step_id)
+        self._report(events.MAP_INSTANCE_COMPLETED if is_item else events.STEP_COMPLETED, output)
+
+    def continue_loop(self, output: bytes) -> None:
+        self._report(events.STEP_CONTINUE, output)
+
+    def fail(self, reason: wire.Failure) -> None:
+        self._report(events.STEP_FAILED, wire.encode(reason))
+
+    def pause(self, duration_ms: int) -> None:
+        self._report(events.STEP_PAUSED, wire.encode(wire.Pause(duration_ms, self.task.log_seq)))
+
+    def requeue(self) -> None:
+        self._mark_resolved()  # only when the simulation ends
+
+    def _report(self, kind: str, payload: bytes) -> None:
+        if not self.resolved:
+            self._mark_resolved()
+            self._write(kind, payload)
+
+    def _mark_resolved(self) -> None:
+        if not self.resolved:
+            self.resolved = True
+            self._on_resolved(self)
+
+    def _write(self, kind: str, payload: bytes) -> None:
+        # With no worker id, so that no run becomes sticky.
+        task, data = self.task, Raw(payload) if payload else wire.ABSENT
+        self._environment.append(
+            wire.Event(kind, task.run_id, task.step_id, "", data, task.attempt, task.iteration)
+        )
+
+
+class LocalContext(TaskContext):
+    """Counts a signal's timeout in virtual time."""
+
+    __slots__ = ()
+
+    @property
+    def local(self) -> LocalTask:
+        return cast(LocalTask, self._assignment)
+
+    async def _wait_signal(self, name: str, kind: Any, timeout: float | timedelta | None) -> Any:
+        signal_key(self.run_id, name)
+        seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+        limit = None if seconds is None else nanoseconds(max(seconds, 0))
+        return decoder_for(kind)(
+            await self._retry_unless_cancelled(lambda: self.local.wait_signal(name, limit))
+        )
+
+
+def _resolve(wait: asyncio.Future[bytes | None], data: bytes | None) -> None:
+    if not wait.done():
+        wait.set_result(data)
 
 
 class _Runner(Runner):

@@ -17,6 +17,7 @@ from dagnats.protocol import subjects, wire
 from dagnats.runtime.retry import Backoff
 from dagnats.store import probes, resources
 from dagnats.store.cluster import worker_directory
+from dagnats.store.log_publishing import LogStream
 from dagnats.store.store import Store
 from dagnats.store.tasks.delivery import TaskDelivery
 from dagnats.store.tasks.in_flight import InFlightTasks
@@ -24,7 +25,6 @@ from dagnats.store.tasks.queue import TaskQueue
 from dagnats.store.tasks.sticky_queues import StickyQueues
 from dagnats.worker.isolation import Isolation, until
 from dagnats.worker.runner import Runner
-from dagnats.worker.task_logs import TaskLogs
 
 log = logging.getLogger("dagnats.worker")
 
@@ -34,6 +34,30 @@ _REGISTER_AGAIN_SECONDS = 5.0
 _ALSO_POLLED = (subjects.WITHDRAWALS, resources.FORMAT_CHANGED)  # so a worker can do without them
 
 _T = TypeVar("_T")
+
+
+class TaskLogs(LogStream):
+    def __init__(self, connection: Connection, worker_id: str) -> None:
+        super().__init__(connection, logging.getLogger("dagnats.task"), "worker")
+        self._worker_id = worker_id
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if getattr(record, "worker_id", "") != self._worker_id:
+            return
+        super().emit(record)
+        # Python prints warnings by itself only while a logger has no handler, and now it has this one.
+        fallback = logging.lastResort
+        if fallback and record.levelno >= fallback.level and not _has_other_handler(record.name):
+            fallback.handle(record)
+
+
+def _has_other_handler(name: str) -> bool:
+    logger: logging.Logger | None = logging.getLogger(name)
+    while logger:
+        if any(not isinstance(handler, TaskLogs) for handler in logger.handlers):
+            return True
+        logger = logger.parent
+    return False
 
 
 class NatsTransport:

@@ -17,10 +17,9 @@ from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.times import MILLISECOND, SECOND
 from dagnats.runtime.retry import Backoff, retry_while_unavailable
 from dagnats.store.store import Store
+from tests.simulator.process import Process
 
 log = logging.getLogger("dagnats.worker")
-
-from tests.simulator.process import Process
 
 _ACK_WAIT = 90 * SECOND
 _SLOWEST_TASK = 6.0  # so that the ack wait seldom ends while a task waits its turn
