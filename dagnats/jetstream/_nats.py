@@ -76,12 +76,12 @@ class Socket:
         with contextlib.suppress(OSError, RuntimeError):  # the reader sees the loss
             self._transport.write(data)
 
-    async def close(self, patience: float) -> None:
-        """What is not sent after `patience` seconds is dropped."""
+    async def close(self, flush_seconds: float) -> None:
+        """What is not sent after `flush_seconds` seconds is dropped."""
         try:
-            if patience:
+            if flush_seconds:
                 with contextlib.suppress(OSError, RuntimeError):
-                    async with asyncio.timeout(patience):
+                    async with asyncio.timeout(flush_seconds):
                         await self._transport.drain()
                         self._transport.close()
                         await self._transport.wait_closed()
@@ -142,7 +142,7 @@ class _WebSocket(WebSocketTransport):
         for start in range(0, len(payload), _FRAME_BYTES):
             self._pending.put_nowait(payload[start : start + _FRAME_BYTES])
         if self._sending is None or self._sending.done():
-            self._sending = asyncio.create_task(self._send())
+            self._sending = asyncio.create_task(self._send(), name="send to NATS")
 
     async def drain(self) -> None:
         if self._sending is not None:

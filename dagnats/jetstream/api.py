@@ -26,7 +26,7 @@ BUDGET_SETTING: Final = f"store_budget ({BUDGET_VARIABLE})"
 
 _NOT_ENABLED = 10039
 _HA_ASSETS = "max_ha_assets must allow 33 on each server, and one more for each shard and task type"
-_CURES = {
+_REMEDIES = {
     NO_PEERS: f"each replica needs a server that is up, has room and fits unique_tag, and {_HA_ASSETS}",
     10023: f"each replica needs a server with room, and {_HA_ASSETS}",
     TOO_MANY_CONSUMERS: "raise max_consumers, of the account or else of the stream",
@@ -65,10 +65,10 @@ _FAILED_REMOVAL = (10057, 10110)  # for any cause, which only the description te
 _PAGE_MESSAGES = 1000
 _PAGE_BYTES = 4 << 20
 _FIRST_PAGE_BYTES = 256 << 10  # most reads are small, and so many of them fit the budget
-_PAGE_TIMEOUT = 2 * REQUEST_TIMEOUT
+_PAGE_TIMEOUT_SECONDS = 2 * REQUEST_TIMEOUT
 _DIRECT_TRIES = 3
 # Servers go on passing direct gets to a peer that is silently cut off, for a minute or so.
-_REPLICA_TIMEOUT = 0.3
+_REPLICA_TIMEOUT_SECONDS = 0.3
 _LEADER_PAGE_MESSAGES = 64
 
 
@@ -95,8 +95,8 @@ def naming_cures() -> Iterator[None]:
     try:
         yield
     except ApiError as error:
-        if error.code in _CURES:
-            raise ApiError(error.code, f"{error}: {_CURES[error.code]}") from None
+        if error.code in _REMEDIES:
+            raise ApiError(error.code, f"{error}: {_REMEDIES[error.code]}") from None
         raise
 
 
@@ -235,10 +235,12 @@ async def _direct_get(
     subscription = connection.subscribe(inbox, collect)
     try:
         connection.publish(subject, orjson.dumps(query), inbox)
-        async with asyncio.timeout(_PAGE_TIMEOUT):
-            await asyncio.wait((last,), timeout=_REPLICA_TIMEOUT)
+        async with asyncio.timeout(_PAGE_TIMEOUT_SECONDS):
+            await asyncio.wait((last,), timeout=_REPLICA_TIMEOUT_SECONDS)
             if not page and not last.done():
-                await connection.flush(_PAGE_TIMEOUT)  # the answer may be large, or behind other messages
+                await connection.flush(
+                    _PAGE_TIMEOUT_SECONDS
+                )  # the answer may be large, or behind other messages
                 if not page and not last.done() and not subscription.refusal:
                     return page, False, ""
             end = await last

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 BATCH_MESSAGES = 1000  # the server's limit
 BATCH_BYTES = 4 << 20
 BATCH_HEADER_ROOM = " " * 100
-_CURES = {
+_REMEDIES = {
     10174: "set allow_atomic on the stream",
     # The commit of a batch that passed a limit is told only that the batch is incomplete.
     10176: f"jetstream.limits.batch needs max_msgs {BATCH_MESSAGES} and room in max_inflight_per_stream",
@@ -61,9 +61,9 @@ class RefusedBatches:
         self._backoff = Backoff(log)
 
     def note(self, refusal: Refusal) -> None:
-        if cure := _CURES.get(refusal.err_code):
+        if remedy := _REMEDIES.get(refusal.err_code):
             what = "NATS refuses atomic batches, so their messages are sent one at a time"
-            self._backoff.failed(what, f"{refusal.description} ({cure})")
+            self._backoff.failed(what, f"{refusal.description} ({remedy})")
 
 
 def publish_batch(connection: Connection, messages: Sequence[Outgoing], reply: str) -> None:

@@ -1,101 +1,53 @@
-"""One NATS connection, with synchronous publishing and callbacks.
-
-nats-py only logs in. Its own message path costs a coroutine, a queue and a task switch for each message,
-and drops messages when that queue is full. It also ignores most of what a server reports.
-"""
+"""One NATS connection: logging in, noticing that the server is gone, and connecting again."""
 
 import asyncio
 import contextlib
 import itertools
 import logging
 import math
-import os
 import time
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
-from dagnats.errors import TooLarge, Unavailable
+from dagnats.errors import Unavailable
 from dagnats.jetstream import _nats, failover, server_errors
+from dagnats.jetstream.client_protocol import PROBLEM_SECONDS, ClientProtocol
+from dagnats.jetstream.client_protocol import REQUEST_TIMEOUT as REQUEST_TIMEOUT
+from dagnats.jetstream.client_protocol import NoResponders as NoResponders
+from dagnats.jetstream.client_protocol import Subscription as Subscription
 from dagnats.jetstream.framer import Callback as Callback
 from dagnats.jetstream.framer import Framer, ProtocolError
-from dagnats.jetstream.message import Message
 from dagnats.jetstream.options import NatsOptions as NatsOptions
 from dagnats.jetstream.options import connect_arguments
 from dagnats.jetstream.server_errors import Refused as Refused
 from dagnats.jetstream.server_errors import Reported
 from dagnats.jetstream.server_pool import Server, pool_of
+from dagnats.runtime.retry import RETRY_SECONDS
 
 log = logging.getLogger(__name__)
 
-REQUEST_TIMEOUT = 5.0
-_HEADER_FRAME_BYTES = len("NATS/1.0\r\n\r\n")
-_RETRY_WAIT = 0.25
 # Silence is counted in ticks, so that a pause of this process does not count against the server.
 _TICK = 1.0
 _TICKS_TO_PING = 4
 _TICKS_TO_GIVE_UP = 12
 _TICKS_TO_SUBSCRIBE_AGAIN = 5
-_MEMORY = 30.0  # for how long a denied publish, or the loss of the connection, counts as a problem
 _MANY_LOSSES = 3
 
-_Listener = TypeVar("_Listener")
 
-
-class NoResponders(Unavailable):
-    """Nothing subscribes to the subject of a request."""
-
-
-@dataclass
-class _Ping:
-    """The server handles lines in order, so its PONG confirms each subscription that it did not refuse."""
-
-    sids: set[bytes] = field(default_factory=set)
-    answered: asyncio.Future[None] | None = None
-
-
-class Connection:
-    """While NATS is away, what is published is dropped: whatever must arrive is sent again by its owner."""
-
+class Connection(ClientProtocol):
     def __init__(self, options: NatsOptions) -> None:
-        self.options = options
-        self.connected = False
-        self.max_payload = 0
+        super().__init__(options)
         self.server_version = ""
-        # Asked just before each write; while it says no, what was published is dropped.
-        self.may_write: Callable[[], bool] | None = None
-        self._loop = asyncio.get_running_loop()
         self._connect_arguments = connect_arguments(options)
         self._pool = pool_of(options)
         self._name = ""
-        self._socket: _nats.Socket | None = None
         self._server, self._server_id = self._pool.given[0], ""
         self._is_lame_duck = False
         self._tasks: list[asyncio.Task[None]] = []  # those of the present socket
         self._reconnecting: asyncio.Task[None] | None = None
         self._lost: asyncio.Future[str] = self._loop.create_future()
-        self._cause = ""  # of not being connected
         self._losses: deque[tuple[float, str]] = deque(maxlen=_MANY_LOSSES)  # when, and of which server
-        self._passing_problem, self._passing_problem_until = "", -math.inf
         self._silent_ticks = 0
-        self._outgoing: list[bytes] = []
-        self._ids = itertools.count(1)
-        self._callbacks: dict[bytes, Callback] = {}
-        self._subscribe_frames: dict[bytes, bytes] = {}
-        self._refusals: dict[bytes, str] = {}  # by subscription
-        self._pings: deque[_Ping] = deque()
-        self._unconfirmed: set[bytes] = set()  # subscribed since the last ping
-        self._reconnect_listeners: list[Callable[[], None]] = []
-        self._denial_listeners: list[Callable[[str, Refused], None]] = []
-        self._optional_subjects: set[str] = set()
-        self._inbox_prefix = options.inbox_prefix or "_INBOX"
-        self.unread_inbox = f"{self._inbox_prefix}.unread"  # for a request whose answer is of no interest
-        self._inbox = self.new_inbox()
-        self._replies: dict[str, tuple[str, asyncio.Future[Message]]] = {}  # with the request's subject
-        self._reply_sid = self.subscribe(f"{self._inbox}.*", self._on_reply)._sid
-        if options.jetstream_domain:  # replaced, so that other connections pay nothing for it
-            self.publish = self._publish_in_domain  # type: ignore[method-assign]
 
     @classmethod
     async def open(cls, options: NatsOptions, name: str, *, connect_timeout: float = 2.0) -> Self:
@@ -107,188 +59,15 @@ class Connection:
         except BaseException:
             await connection.close()
             raise
-        connection._reconnecting = asyncio.create_task(connection._stay_connected())
+        connection._is_open = True
+        connection._reconnecting = asyncio.create_task(connection._stay_connected(), name="reconnect to NATS")
         return connection
 
     async def close(self) -> None:
         self._write()
         if self._reconnecting:
             self._reconnecting.cancel()
-        await self._close_socket(connect_timeout=2)
-
-    @property
-    def problem(self) -> str:
-        """One line on what keeps messages from moving. It is empty when all is well."""
-        if not self.connected:
-            cause = f": {self._cause}" if self._cause else ""
-            return f"not connected to NATS at {self.options.public_url}{cause}"
-        if self._refusals:
-            return next(iter(self._refusals.values()))
-        return self._passing_problem if self._loop.time() < self._passing_problem_until else ""
-
-    # Sending
-
-    def fits(self, data: bytes, headers: str = "") -> bool:
-        """The server counts headers too, and closes the connection on a message that is too large."""
-        return len(data) + len(headers.encode()) + _HEADER_FRAME_BYTES <= self.max_payload
-
-    def require_fit(self, data: bytes, headers: str = "") -> None:
-        if not self.fits(data, headers):
-            overhead = len(headers.encode()) + _HEADER_FRAME_BYTES
-            raise TooLarge(
-                f"message of {len(data)} bytes is too large: NATS allows {self.max_payload} (max_payload), "
-                f"and headers take {overhead} of that"
-            )
-
-    def publish(self, subject: str, data: bytes = b"", reply: str = "", headers: str = "") -> None:
-        """`subject` must be made of checked names, and `headers` come from `store.message`."""
-        size = len(data)
-        if size + 4 * len(headers) + _HEADER_FRAME_BYTES > self.max_payload:
-            self.require_fit(data, headers)
-        if headers:
-            extra = _HEADER_FRAME_BYTES + (len(headers) if headers.isascii() else len(headers.encode()))
-            head = f"HPUB {subject} {reply} {extra} {extra + size}\r\nNATS/1.0\r\n{headers}\r\n"
-        else:
-            head = f"PUB {subject} {reply} {size}\r\n"
-        if not self._outgoing:
-            self._loop.call_soon(self._write)
-        self._outgoing += (head.encode(), data, b"\r\n")
-
-    async def request(
-        self, subject: str, data: bytes = b"", *, headers: str = "", timeout: float = REQUEST_TIMEOUT
-    ) -> Message:
-        """Raises Unavailable when no answer comes, and Refused at once when the server forbids it."""
-        self.require_connected()
-        if self._reply_sid in self._refusals:
-            raise Refused(self._refusals[self._reply_sid])
-        reply = f"{self._inbox}.{next(self._ids)}"
-        self.publish(subject, data, reply, headers)
-        answer: asyncio.Future[Message] = self._loop.create_future()
-        self._replies[reply] = subject, answer
-        try:
-            async with asyncio.timeout(timeout):
-                message = await answer
-        except TimeoutError:
-            raise Unavailable(f"NATS did not answer within {timeout:g} s ({subject})") from None
-        finally:
-            self._replies.pop(reply, None)
-        if message.status == 503:
-            raise NoResponders(f"nothing answers on {subject}")
-        return message
-
-    async def optional_request(self, subject: str, *, timeout: float = REQUEST_TIMEOUT) -> Message:
-        """As `request`, for one that work does not depend on: its refusal is not a `problem`."""
-        self._optional_subjects.add(subject)
-        try:
-            return await self.request(subject, timeout=timeout)
-        finally:
-            self._optional_subjects.discard(subject)
-
-    async def flush(self, timeout: float = REQUEST_TIMEOUT) -> None:
-        """Wait until the server has read all that was published, and we all that it had sent by then."""
-        self.require_connected()
-        if self.may_write is not None and not self.may_write():
-            raise Unavailable("this process may not write to NATS at present")
-        await self._round_trip(timeout)
-
-    def require_connected(self) -> None:
-        if not self.connected:
-            raise Unavailable(self.problem)
-
-    def on_denied(self, listener: Callable[[str, Refused], None]) -> Callable[[], None]:
-        """Call `listener` with the subject of each forbidden publish. Returns a function that removes it."""
-        return _listen(self._denial_listeners, listener)
-
-    # Receiving
-
-    def new_inbox(self) -> str:
-        return f"{self._inbox_prefix}.{os.urandom(8).hex()}"
-
-    def subscribe(self, subject: str, callback: Callback, queue: str = "") -> "Subscription":
-        """`callback` runs in the read loop, so it must not block. It survives reconnects."""
-        sid = b"%d" % next(self._ids)
-        self._callbacks[sid] = callback
-        self._subscribe_frames[sid] = b"SUB %b %b %b\r\n" % (subject.encode(), queue.encode(), sid)
-        self._unconfirmed.add(sid)
-        self._send_frame(self._subscribe_frames[sid])
-        return Subscription(self, sid)
-
-    async def confirm_subscriptions(
-        self, timeout: float = REQUEST_TIMEOUT, *, optional: tuple[str, ...] = ()
-    ) -> None:
-        """Raises Refused unless the server has accepted all subscriptions so far, but those to `optional`."""
-        self.require_connected()
-        await self._round_trip(timeout)
-        for sid, cause in self._refusals.items():
-            if self._subscribe_frames[sid].split()[1].decode() not in optional:
-                raise Refused(cause)
-
-    def on_reconnect(self, listener: Callable[[], None]) -> Callable[[], None]:
-        """Call `listener` whenever messages may have been missed. Returns a function that removes it.
-
-        That is after a reconnect, and when the server accepts a subscription that it had refused.
-        """
-        return _listen(self._reconnect_listeners, listener)
-
-    # Writing
-
-    def _publish_in_domain(self, subject: str, data: bytes = b"", reply: str = "", headers: str = "") -> None:
-        """A leaf node passes the API and the buckets on to its hub only under the domain's prefix."""
-        if subject.startswith(("$JS.API.", "$KV.")):
-            subject = f"$JS.{self.options.jetstream_domain}.API.{subject.removeprefix('$JS.API.')}"
-        Connection.publish(self, subject, data, reply, headers)
-
-    def _send_frame(self, frame: bytes) -> None:
-        if not self.connected:
-            return
-        self._write()
-        self._write_to_socket(frame)  # subscriptions are never fenced off
-
-    def _write(self) -> None:
-        if self._outgoing:
-            data = b"".join(self._outgoing)
-            self._outgoing.clear()
-            if self.connected and (self.may_write is None or self.may_write()):
-                self._write_to_socket(data)
-
-    def _write_to_socket(self, data: bytes) -> None:
-        if self._socket is not None:
-            self._socket.write(data)
-
-    def _ping(self, answered: asyncio.Future[None] | None = None) -> None:
-        self._write()
-        self._pings.append(_Ping(self._unconfirmed, answered))
-        self._unconfirmed = set()
-        self._write_to_socket(b"PING\r\n")
-
-    async def _round_trip(self, timeout: float) -> None:
-        self._ping(answered := self._loop.create_future())
-        try:
-            async with asyncio.timeout(timeout):
-                await answered
-        except TimeoutError:
-            raise Unavailable(f"NATS did not answer within {timeout:g} s") from None
-
-    # What the server says
-
-    def _on_reply(self, message: Message) -> None:
-        waiting = self._replies.get(message.subject)
-        if waiting is not None and not waiting[1].done():
-            waiting[1].set_result(message)
-
-    def on_ping(self) -> None:
-        self._write_to_socket(b"PONG\r\n")
-
-    def on_pong(self) -> None:
-        if not self._pings:
-            return
-        ping = self._pings.popleft()
-        if ping.answered is not None and not ping.answered.done():
-            ping.answered.set_result(None)
-        if accepted := ping.sids & self._refusals.keys():
-            for sid in accepted:
-                del self._refusals[sid]
-            self._tell_of_gap()
+        await self._close_socket(flush_seconds=2)
 
     def on_info(self, info: dict[str, Any]) -> None:
         """An account's own `max_payload` comes only after the login, in a second INFO."""
@@ -298,67 +77,16 @@ class Connection:
         if self._socket is not None and isinstance(addresses := info.get("connect_urls"), list):
             self._pool.discover(addresses, self._server)
 
-    def on_error(self, text: str) -> None:
-        cause = server_errors.explain(text, self._inbox_prefix)
-        if (subject := server_errors.denied_publish(text)) is not None:
-            self._on_denied(subject, cause)
-        elif (denied := server_errors.denied_subscription(text)) is not None:
-            frames = self._subscribe_frames.items()
-            self._on_refused({sid for sid, frame in frames if frame.split()[1:-1] == denied}, cause)
-        elif server_errors.is_about_a_subscription(text):
-            # It does not say which. `_subscribe_again` finds out.
-            suspects = self._pings[0].sids if self._pings else self._unconfirmed
-            self._on_refused(suspects & self._subscribe_frames.keys(), cause)
-        elif server_errors.is_about_a_message(text):
-            self._note_problem(cause)
-        else:
-            self._drop(cause)
-
-    def _on_denied(self, subject: str, cause: str) -> None:
-        if self.options.jetstream_domain:
-            inner = subject.removeprefix(f"$JS.{self.options.jetstream_domain}.API.")
-            subject = inner if inner == subject or inner.startswith("$KV.") else f"$JS.API.{inner}"
-        if subject not in self._optional_subjects:
-            self._note_problem(cause)
-        for asked, answer in self._replies.values():
-            if asked == subject and not answer.done():
-                answer.set_exception(Refused(cause))
-        for listener in list(self._denial_listeners):
-            listener(subject, Refused(cause))
-
-    def _on_refused(self, sids: set[bytes], cause: str) -> None:
-        if not sids:  # it was cancelled meanwhile
-            self._note_problem(cause)
-        elif self._reconnecting and cause not in self._refusals.values():
-            log.error("%s", cause)
-        (self._pings[0].sids if self._pings else self._unconfirmed).difference_update(sids)
-        self._refusals |= dict.fromkeys(sids, cause)
-
-    def _note_problem(self, problem: str) -> None:
-        now = self._loop.time()
-        if now >= self._passing_problem_until:
-            log.error("%s", problem)
-        self._passing_problem, self._passing_problem_until = problem, now + _MEMORY
-
-    def _tell_of_gap(self) -> None:
-        for listener in list(self._reconnect_listeners):
-            try:
-                listener()
-            except Exception:
-                log.exception("cannot resume after reconnecting to NATS")
-
-    # Connecting
-
     async def _stay_connected(self) -> None:
         while True:
             since = self._loop.time()
-            self._tasks.append(asyncio.create_task(self._fail_over()))
+            self._tasks.append(asyncio.create_task(self._fail_over(), name="fail over"))
             await asyncio.wait((self._lost,))
             log.warning("lost the connection to NATS at %s: %s", self._server.address, self._cause)
             self._count_loss()
             self._pool.avoid(self._server)
-            await self._close_socket(connect_timeout=0)
-            await asyncio.sleep(since + _RETRY_WAIT - self._loop.time())
+            await self._close_socket(flush_seconds=0)
+            await asyncio.sleep(since + RETRY_SECONDS - self._loop.time())
             await self._connect(math.inf)
             log.info("connected to NATS again, at %s", self._server.address)
 
@@ -369,11 +97,14 @@ class Connection:
             cause = server_errors.CLOSED_AGAIN_AND_AGAIN
         else:
             cause = f"the connection to NATS ends again and again: {self._cause}"
-        if sum(now - at < _MEMORY and of == self._server_id for at, of in self._losses) == _MANY_LOSSES:
+        if (
+            sum(now - at < PROBLEM_SECONDS and of == self._server_id for at, of in self._losses)
+            == _MANY_LOSSES
+        ):
             self._note_problem(cause)
 
     async def _connect(self, connect_timeout: float) -> None:
-        is_first = self._reconnecting is None
+        is_first = not self._is_open
         deadline, told = time.monotonic() + connect_timeout, ""
         while True:
             failures: list[Unavailable] = []
@@ -387,7 +118,7 @@ class Connection:
                 except Unavailable as error:
                     failures.append(error)
                     self._pool.avoid(server)
-                    await self._close_socket(connect_timeout=0)
+                    await self._close_socket(flush_seconds=0)
             # What a server said tells more than that another is away.
             failure = max(failures, key=lambda each: (isinstance(each, Refused), isinstance(each, Reported)))
             self._cause, is_refusal = str(failure), isinstance(failure, Refused)
@@ -397,7 +128,7 @@ class Connection:
             if isinstance(failure, Reported) and self._cause != told:
                 log.warning("%s", self.problem)
                 told = self._cause
-            await asyncio.sleep(_RETRY_WAIT)
+            await asyncio.sleep(RETRY_SECONDS)
 
     async def _log_in(self, server: Server) -> None:
         arguments = self._connect_arguments | {"tls_hostname": server.tls_name}
@@ -412,18 +143,14 @@ class Connection:
             socket.info.get("version", ""),
         )
         self.on_info(socket.info)
-        self._tasks = [asyncio.create_task(self._read(socket)), asyncio.create_task(self._keep_alive())]
+        self._tasks = [
+            asyncio.create_task(self._read(socket), name="read from NATS"),
+            asyncio.create_task(self._keep_alive(), name="ping NATS"),
+        ]
         self._unconfirmed.clear()
         await self._round_trip(_nats.CONNECT_TIMEOUT)  # the second INFO comes before this PONG
         if self._lost.done():
             raise Unavailable(self._lost.result())
-
-    async def _on_connected(self) -> None:
-        self._outgoing.clear()
-        self.connected, self._cause = True, ""
-        self._unconfirmed = set(self._subscribe_frames)
-        self._write_to_socket(b"".join(self._subscribe_frames.values()))
-        self._tell_of_gap()
 
     async def _read(self, socket: _nats.Socket) -> None:
         framer = Framer(self._callbacks, self)
@@ -451,13 +178,6 @@ class Connection:
             if self.connected and tick % _TICKS_TO_SUBSCRIBE_AGAIN == 0:
                 self._subscribe_again()
 
-    def _subscribe_again(self) -> None:
-        """One at a time, so that an error which names no subject is about that one."""
-        for sid in sorted(self._refusals, key=int):
-            self._send_frame(b"UNSUB %b\r\n%b" % (sid, self._subscribe_frames[sid]))
-            self._unconfirmed.add(sid)
-            self._ping()
-
     async def _fail_over(self) -> None:
         cause = await failover.reason_to_leave(
             self, self._server, self._pool, self._open_beside, lambda: self._is_lame_duck
@@ -484,62 +204,10 @@ class Connection:
             self._lost.set_result(cause)
             self._on_disconnected()
 
-    def _on_disconnected(self) -> None:
-        cause = f": {self._cause}" if self._cause else ""
-        lost = f"lost the connection to NATS at {self.options.public_url}{cause}"
-        pings, self._pings = self._pings, deque()
-        for ping in pings:
-            if ping.answered is not None and not ping.answered.done():
-                ping.answered.set_exception(Unavailable(lost if self.connected else self._cause))
-        self.connected = False
-        for _, answer in self._replies.values():
-            if not answer.done():
-                answer.set_exception(Unavailable(lost))
-
-    async def _close_socket(self, connect_timeout: float) -> None:
+    async def _close_socket(self, flush_seconds: float) -> None:
         for task in self._tasks:
             task.cancel()
         self._on_disconnected()
         socket, self._socket = self._socket, None
         if socket is not None:
-            await socket.close(connect_timeout)
-
-
-def _listen(listeners: list[_Listener], listener: _Listener) -> Callable[[], None]:
-    listeners.append(listener)
-
-    def remove() -> None:
-        if listener in listeners:
-            listeners.remove(listener)
-
-    return remove
-
-
-class Subscription:
-    def __init__(self, connection: Connection, sid: bytes) -> None:
-        self._connection, self._sid = connection, sid
-
-    @property
-    def refusal(self) -> str:
-        """Why the server has refused it, if it has. It is tried again every few seconds."""
-        return self._connection._refusals.get(self._sid, "")
-
-    def cancel(self) -> None:
-        """Stop at once, dropping messages that are on their way."""
-        self._unsubscribe()
-        self._connection._callbacks.pop(self._sid, None)
-
-    async def drain(self) -> None:
-        """Stop once the messages that are on their way have reached the callback."""
-        self._unsubscribe()
-        try:
-            with contextlib.suppress(Unavailable):
-                await self._connection.flush(2)
-        finally:
-            self.cancel()
-
-    def _unsubscribe(self) -> None:
-        self._connection._refusals.pop(self._sid, None)
-        self._connection._unconfirmed.discard(self._sid)
-        if self._connection._subscribe_frames.pop(self._sid, None):
-            self._connection._send_frame(b"UNSUB %b\r\n" % self._sid)
+            await socket.close(flush_seconds)

@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 LIMIT_REACHED: Final = api.TOO_MANY_CONSUMERS
 _INACTIVE_THRESHOLD_TOO_LONG = 10153
-_REFUSAL_LASTS = 15.0  # whoever is refused tries again sooner
+_REFUSAL_SECONDS = 15.0  # whoever is refused tries again sooner
 
 # Each line with when it lapses.
 _refusals: WeakKeyDictionary[Connection, dict[str, float]] = WeakKeyDictionary()
@@ -32,7 +32,7 @@ def report_refusal(connection: Connection, line: str) -> None:
     lines = {each: until for each, until in _refusals.get(connection, {}).items() if until > now}
     if line not in lines:
         log.error("%s", line)
-    _refusals[connection] = lines | {line: now + _REFUSAL_LASTS}
+    _refusals[connection] = lines | {line: now + _REFUSAL_SECONDS}
 
 
 async def ensure_consumer(connection: Connection, stream: str, name: str, **config: object) -> dict[str, Any]:

@@ -11,12 +11,12 @@ from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.message import Message
 from dagnats.jetstream.puller import Puller
 from dagnats.protocol import subjects
+from dagnats.runtime.retry import RETRY_SECONDS
 
 log = logging.getLogger(__name__)
 
-_CHECK_INTERVAL = 10.0  # a Go worker that starts may change the ack wait
-_IDLE_CHECK_INTERVAL = 60.0  # a fleet has tens of thousands of idle queues
-_RETRY_WAIT = 0.25
+_CHECK_INTERVAL_SECONDS = 10.0  # a Go worker that starts may change the ack wait
+_IDLE_CHECK_INTERVAL_SECONDS = 60.0  # a fleet has tens of thousands of idle queues
 
 
 class DurableConsumer(abc.ABC):
@@ -34,14 +34,14 @@ class DurableConsumer(abc.ABC):
     async def open(self) -> None:
         """Make the consumer if it is absent. Raises Conflict if a limit or another consumer is in the way."""
         await self._ensure_consumer()
-        self._checking = asyncio.create_task(self._keep_consumer())
+        self._checking = asyncio.create_task(self._keep_consumer(), name=f"check {self._consumer}")
 
     def open_soon(self) -> None:
         """As `open` and `pull`, in the background, trying until it works."""
         if self._checking is None:
             self._is_usable = False
             self._in_doubt.set()
-            self._checking = asyncio.create_task(self._keep_consumer())
+            self._checking = asyncio.create_task(self._keep_consumer(), name=f"check {self._consumer}")
 
     def pull(self) -> None:
         """Start pulling, or ask for more now that there is more room."""
@@ -114,10 +114,10 @@ class DurableConsumer(abc.ABC):
         stop_listening = self._connection.on_reconnect(self._in_doubt.set)
         try:
             while True:
-                if not await self._doubt_arises(_CHECK_INTERVAL) and not self._is_busy():
+                if not await self._wait_for_check_request(_CHECK_INTERVAL_SECONDS) and not self._is_busy():
                     self._is_idle = self._is_usable
                     if self._is_idle:
-                        await self._doubt_arises(_IDLE_CHECK_INTERVAL)
+                        await self._wait_for_check_request(_IDLE_CHECK_INTERVAL_SECONDS)
                 self._is_idle = False
                 self._in_doubt.clear()
                 try:
@@ -130,11 +130,11 @@ class DurableConsumer(abc.ABC):
                     self._report(str(error))
                     self._is_usable = False
                     await self.rest()
-                await asyncio.sleep(_RETRY_WAIT)
+                await asyncio.sleep(RETRY_SECONDS)
         finally:
             stop_listening()
 
-    async def _doubt_arises(self, timeout: float) -> bool:
+    async def _wait_for_check_request(self, timeout: float) -> bool:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 await self._in_doubt.wait()

@@ -24,12 +24,12 @@ from dagnats.protocol import subjects
 log = logging.getLogger(__name__)
 
 _PROBE = f"$JS.API.STREAM.INFO.{subjects.HISTORY}"
-_TICK = 0.5
-_PROBE_INTERVAL = 6.0
-_PROBE_TIMEOUT = 1.5
-_LONGEST_WAIT = 60.0
-_HURRY_FOR = 30.0  # an outage that lasts longer is looked into only at the usual interval
-_SILENT_PEER = 3e9  # nanoseconds; a leader hears from its followers every second
+_TICK_SECONDS = 0.5
+_PROBE_INTERVAL_SECONDS = 6.0
+_PROBE_TIMEOUT_SECONDS = 1.5
+_WAIT_SECONDS_MAX = 60.0
+_FAST_PROBING_SECONDS = 30.0  # an outage that lasts longer is looked into only at the usual interval
+_PEER_SILENCE_NS_MAX = 3e9  # a leader hears from its followers every second
 _STREAM_NOT_FOUND = 10059
 _TRIED_AT_ONCE = 3
 
@@ -49,13 +49,13 @@ async def reason_to_leave(
     """Returns once there is one, and a better server."""
     since, failing_since = time.monotonic(), math.inf
     while server.cut_off_at < since:
-        await asyncio.sleep(_TICK * random.uniform(0.5, 1.5))
+        await asyncio.sleep(_TICK_SECONDS * random.uniform(0.5, 1.5))
         now = time.monotonic()
         if is_lame_duck():
             if await _choose_another(server, pool, open_to, _is_logged_in):
                 return "the server is in lame duck mode"
         elif now >= server.probe_at and pool.others(server):
-            server.probe_at = now + _PROBE_INTERVAL * random.uniform(0.8, 1.2)
+            server.probe_at = now + _PROBE_INTERVAL_SECONDS * random.uniform(0.8, 1.2)
             try:
                 if await _reaches_quorum(connection):
                     failing_since = math.inf
@@ -63,11 +63,11 @@ async def reason_to_leave(
                     server, pool, open_to, lambda other: _is_better(other, connection)
                 ):
                     server.cut_off_at = time.monotonic()
-                elif now - (failing_since := min(failing_since, now)) < _HURRY_FOR:
+                elif now - (failing_since := min(failing_since, now)) < _FAST_PROBING_SECONDS:
                     server.probe_at = now
             except Refused as error:
                 log.warning("cannot tell whether the server is cut off from its peers: %s", error)
-                server.probe_at = now + 50 * _PROBE_INTERVAL
+                server.probe_at = now + 50 * _PROBE_INTERVAL_SECONDS
     return "the server is cut off from its peers"
 
 
@@ -111,12 +111,12 @@ async def _is_better(other: Probed, present: Probed) -> bool:
 
 
 async def _reaches_quorum(connection: Probed) -> bool:
-    asking = asyncio.create_task(connection.optional_request(_PROBE, timeout=_LONGEST_WAIT))
+    asking = asyncio.create_task(connection.optional_request(_PROBE, timeout=_WAIT_SECONDS_MAX))
     try:
-        await asyncio.wait((asking,), timeout=_PROBE_TIMEOUT)
+        await asyncio.wait((asking,), timeout=_PROBE_TIMEOUT_SECONDS)
         if not asking.done():
             # The answer may be behind other messages on their way to us. They all come before a PONG.
-            await asyncio.gather(connection.confirm_subscriptions(_LONGEST_WAIT), return_exceptions=True)
+            await asyncio.gather(connection.confirm_subscriptions(_WAIT_SECONDS_MAX), return_exceptions=True)
         return asking.done() and shows_quorum(asking.result().data)
     except Refused:
         raise
@@ -145,4 +145,4 @@ def shows_quorum(stream_info: bytes) -> bool:
 
 def _is_heard(follower: dict[str, Any]) -> bool:
     silent_for = follower.get("active", 0)  # also 0 for one that this leader has never heard from
-    return bool(silent_for < _SILENT_PEER if silent_for else follower.get("current"))
+    return bool(silent_for < _PEER_SILENCE_NS_MAX if silent_for else follower.get("current"))

@@ -13,15 +13,14 @@ from dagnats.jetstream.message import Message, Stored, delivery_of
 from dagnats.jetstream.puller import Puller
 from dagnats.protocol import names
 from dagnats.protocol.times import SECOND, format_time
-from dagnats.runtime.retry import Backoff
+from dagnats.runtime.retry import RETRY_SECONDS, Backoff
 
 log = logging.getLogger(__name__)
 
 WINDOW = 512
-_RETRY_WAIT = 0.25
-_CATCH_UP_CHECK_INTERVAL = 0.25
-_CHECK_INTERVAL = 10.0
-_ABANDONED_AFTER = 30 * SECOND
+_CATCH_UP_CHECK_SECONDS = 0.25
+_CHECK_INTERVAL_SECONDS = 10.0
+_INACTIVE_THRESHOLD_NS = 30 * SECOND
 
 
 class Follower:
@@ -31,7 +30,7 @@ class Follower:
     many more messages the owner could take now; call `refill` when that has grown. `caught_up` is set when,
     for the first time, no message is left to deliver, also if it reads from a replica that lags.
 
-    It reads through a consumer of its own, without acks, and replaces it on any doubt. `on_resumed` then
+    It reads through a consumer of its own, without acks, and replaces it after any fault. `on_resumed` then
     gets the most seconds for which it may have been blind: what came and went meanwhile is missed.
     `on_refused` gets the error if NATS allows no more consumers. It keeps trying until it is stopped.
     """
@@ -94,12 +93,12 @@ class Follower:
                 elif self._connection.connected:  # a lost connection is reported once, not by each follower
                     backoff.failed(f"cannot follow {self._stream}", error, permanent=api.is_permanent(error))
                 self._break()
-                await asyncio.sleep(_RETRY_WAIT)
+                await asyncio.sleep(RETRY_SECONDS)
 
     async def _open(self) -> None:
         self._consumer, self._received = f"follow-{names.new_id()[:16]}", 0
         config: dict[str, object] = {
-            "inactive_threshold": _ABANDONED_AFTER,
+            "inactive_threshold": _INACTIVE_THRESHOLD_NS,
             "filter_subjects": self._subjects,
         }
         if self._next_seq:
@@ -142,7 +141,7 @@ class Follower:
         """Finds a lost message that has no successor to show the gap, and an end that was deleted."""
         delivered = 0
         while True:
-            interval = _CHECK_INTERVAL if self.caught_up.is_set() else _CATCH_UP_CHECK_INTERVAL
+            interval = _CHECK_INTERVAL_SECONDS if self.caught_up.is_set() else _CATCH_UP_CHECK_SECONDS
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(interval):
                     await self._broken.wait()

@@ -23,19 +23,18 @@ from dagnats.jetstream.batches import (
 from dagnats.jetstream.connection import REQUEST_TIMEOUT, Connection, Refused
 from dagnats.jetstream.group_commit import GroupCommit, PendingPublish
 from dagnats.jetstream.message import Message, expect_header
-from dagnats.runtime.retry import Backoff
+from dagnats.runtime.retry import RETRY_SECONDS, Backoff
 
 log = logging.getLogger(__name__)
 
 ACK_TIMEOUT = 2.0  # well inside the log's duplicate window, so that a repeat is recognised
-RETRY_WAIT = 0.25
 WINDOW_MESSAGES = 4096
 WINDOW_BYTES = 16 << 20
-_LOOK_UPS = 32
+_LOOK_UPS_MAX = 32
 _WRONG_LAST_SEQUENCE = 10071
 _TOO_LARGE = (10054, 10097)
 _IN_PROCESS = (10158, 10164)  # a cluster is still agreeing on a message with that id or subject
-_CURES = {
+_REMEDIES = {
     10002: "free some storage, or raise the account's max_file",
     10023: "free some storage, or raise the server's max_file_store",
     10167: "raise the server's max_buffered_msgs and max_buffered_size",
@@ -99,8 +98,8 @@ class Publisher:
         self._loop = asyncio.get_running_loop()
         self._refusals, self._silences = Backoff(log), Backoff(log)
         self._refused_batches = RefusedBatches()
-        self._in_doubt: dict[str, list[_Entry]] = {}  # by subject
-        self._looking: asyncio.Task[None] | None = None
+        self._unconfirmed: dict[str, list[_Entry]] = {}  # by subject
+        self._look_up_task: asyncio.Task[None] | None = None
         self._number = 0
         self._in_flight: dict[str, _Entry] = {}  # by reply subject
         self._bytes_in_flight = 0
@@ -123,9 +122,9 @@ class Publisher:
         self._stop_hearing_denials()
         if self._sweep:
             self._sweep.cancel()
-        if self._looking:
-            self._looking.cancel()
-        for collection in (self._in_doubt, self._in_flight, self._waiting, self._waiting_atomic):
+        if self._look_up_task:
+            self._look_up_task.cancel()
+        for collection in (self._unconfirmed, self._in_flight, self._waiting, self._waiting_atomic):
             collection.clear()
         for barrier in self._barriers:
             if not barrier.reached.done():
@@ -235,11 +234,11 @@ class Publisher:
 
     def _transmit(self, entry: _Entry) -> None:
         reply = f"{self._inbox}.{next(self._tokens)}"
-        if self._group_commit is None or not self._board(self._group_commit, entry, reply):
+        if self._group_commit is None or not self._enqueue_for_group_commit(self._group_commit, entry, reply):
             self.connection.publish(entry.subject, entry.data, reply, entry.headers)
         self._await_answer(entry, reply)
 
-    def _board(self, group_commit: GroupCommit, entry: _Entry, reply: str) -> bool:
+    def _enqueue_for_group_commit(self, group_commit: GroupCommit, entry: _Entry, reply: str) -> bool:
         self.connection.require_fit(entry.data, entry.headers)
         is_wanted = self._in_flight.__contains__
         return group_commit.enqueue(
@@ -252,7 +251,7 @@ class Publisher:
         self._bytes_in_flight += len(entry.data)
         entry.resend_at = self._loop.time() + ACK_TIMEOUT
         if self._sweep is None:
-            self._sweep = self._loop.call_later(RETRY_WAIT, self._on_sweep)
+            self._sweep = self._loop.call_later(RETRY_SECONDS, self._on_sweep)
 
     def _transmit_batch(self) -> None:
         batch = self._waiting_atomic.popleft()
@@ -291,7 +290,7 @@ class Publisher:
         ):
             self._transmit_batch()
 
-    def _land(self, reply: str) -> list[_Entry]:
+    def _pop_in_flight(self, reply: str) -> list[_Entry]:
         """Take a message, or the whole batch that it ends, out of flight."""
         last = self._in_flight.pop(reply)
         entries = [*last.batch, last] if last.batch else [last]
@@ -308,7 +307,7 @@ class Publisher:
         entry = self._in_flight.get(reply)
         if entry is None:
             return
-        if ack.error is None and entry.batch is None:  # as `_land`, for the case that counts
+        if ack.error is None and entry.batch is None:  # as `_pop_in_flight`, for the case that counts
             self.last_refusal = ""
             del self._in_flight[reply]
             self._messages_in_flight -= 1
@@ -319,11 +318,11 @@ class Publisher:
                 self._finish(entry, ack.seq)
         elif ack.error is None:
             self.last_refusal = ""
-            for stored in self._land(reply):
+            for stored in self._pop_in_flight(reply):
                 self._finish(stored, ack.seq)
         elif entry.batch is not None:
             self._refused_batches.note(ack.error)
-            self._waiting.extend(self._land(reply))
+            self._waiting.extend(self._pop_in_flight(reply))
         else:
             self._on_refusal(reply, entry, ack.error)
         if self._waiting or self._waiting_atomic:
@@ -333,10 +332,12 @@ class Publisher:
         code, subject = refusal.err_code, entry.subject
         error: DagNatsError = ApiError(code, f"NATS refused {subject}: {refusal.description}")
         permanent = is_permanent(error)
-        cause = f"{refusal.description} ({_CURES[code]})" if code in _CURES else refusal.description
+        cause = f"{refusal.description} ({_REMEDIES[code]})" if code in _REMEDIES else refusal.description
         if code == _WRONG_LAST_SEQUENCE and entry.first_seq and self._look_up:
-            self._in_doubt.setdefault(subject, []).extend(self._land(reply))
-            self._looking = self._looking or self._loop.create_task(self._settle_doubts(self._look_up))
+            self._unconfirmed.setdefault(subject, []).extend(self._pop_in_flight(reply))
+            self._look_up_task = self._look_up_task or self._loop.create_task(
+                self._look_up_unconfirmed(self._look_up), name="look up unconfirmed publishes"
+            )
             return
         if code == _WRONG_LAST_SEQUENCE:
             error = Conflict(f"{subject} was changed by someone else")
@@ -347,24 +348,26 @@ class Publisher:
             if code not in _IN_PROCESS:
                 self._refusals.failed(f"NATS refused {subject}", cause, permanent=permanent)
             self.last_refusal, entry.was_refused = cause, True
-            entry.resend_at = self._loop.time() + RETRY_WAIT
+            entry.resend_at = self._loop.time() + RETRY_SECONDS
             return
-        self._land(reply)
+        self._pop_in_flight(reply)
         self._finish(entry, error)
 
-    async def _settle_doubts(self, look_up: LookUp) -> None:
-        while self._in_doubt:
-            await asyncio.gather(*(self._settle(each, look_up) for each in list(self._in_doubt)[:_LOOK_UPS]))
-        self._looking = None
+    async def _look_up_unconfirmed(self, look_up: LookUp) -> None:
+        while self._unconfirmed:
+            await asyncio.gather(
+                *(self._look_up_subject(each, look_up) for each in list(self._unconfirmed)[:_LOOK_UPS_MAX])
+            )
+        self._look_up_task = None
 
-    async def _settle(self, subject: str, look_up: LookUp) -> None:
-        entries = self._in_doubt.pop(subject)
+    async def _look_up_subject(self, subject: str, look_up: LookUp) -> None:
+        entries = self._unconfirmed.pop(subject)
         try:
             stored = await look_up(subject, min(entry.first_seq for entry in entries))
         except Unavailable as error:
             self._silences.failed(f"cannot tell what is stored on {subject}", error)
-            self._in_doubt.setdefault(subject, []).extend(entries)
-            await asyncio.sleep(RETRY_WAIT)
+            self._unconfirmed.setdefault(subject, []).extend(entries)
+            await asyncio.sleep(RETRY_SECONDS)
             return
         for entry in entries:
             if seq := stored.get(entry.headers.partition(":")[2].strip()):
@@ -397,7 +400,7 @@ class Publisher:
             if (error := denials.get(entry.subject)) and reply in self._in_flight:
                 self.last_refusal, entry.was_refused = str(error), True
                 if entry.is_awaited:
-                    self._land(reply)
+                    self._pop_in_flight(reply)
                     self._finish(entry, error)
                 else:
                     self._refusals.failed(f"cannot store {entry.subject}", error, permanent=True)
@@ -409,7 +412,7 @@ class Publisher:
         if self.connection.connected:
             self._resend(self._loop.time())
         if self._in_flight and self._sweep is None:
-            self._sweep = self._loop.call_later(RETRY_WAIT, self._on_sweep)
+            self._sweep = self._loop.call_later(RETRY_SECONDS, self._on_sweep)
 
     def _resend(self, due: float) -> None:
         for reply, entry in list(self._in_flight.items()):
@@ -420,7 +423,7 @@ class Publisher:
                 or entry.dropped
                 or not self.connection.fits(entry.data, entry.headers)
             ):
-                self._waiting.extend(self._land(reply))
+                self._waiting.extend(self._pop_in_flight(reply))
             else:  # under the same reply subject, so that a slow answer to the first try still counts
                 entry.resend_at = self._loop.time() + ACK_TIMEOUT
                 if not entry.was_refused:

@@ -8,7 +8,7 @@ from dagnats.jetstream.connection import Connection
 
 WAITING_BYTES: Final = 16 << 20
 FETCH_BYTES: Final = 16 << 20
-_LEAST_SHARE = 1024
+_SHARE_BYTES_MIN = 1024
 
 
 class PullBudget:
@@ -21,7 +21,7 @@ class PullBudget:
 
     def take_share(self) -> int:
         fair = WAITING_BYTES // (2 * self.pullers + 6)
-        share = max(min(fair, (WAITING_BYTES - self.waiting) // 4), _LEAST_SHARE)
+        share = max(min(fair, (WAITING_BYTES - self.waiting) // 4), _SHARE_BYTES_MIN)
         self.waiting += share
         return share
 

@@ -12,11 +12,11 @@ from dagnats.jetstream import consumers
 from dagnats.jetstream.connection import Callback, Connection
 from dagnats.jetstream.message import Message
 from dagnats.jetstream.pull_budget import budget_of
+from dagnats.runtime.retry import RETRY_SECONDS
 
 EXPIRY = 5.0
 HEARTBEAT = 2.0
 _GRACE = 2.0
-_RETRY_WAIT = 0.25
 _MAX_OPEN_PULLS = 4
 _FETCH_BYTES = 2 << 20
 _FETCH_EXPIRY = 0.1  # without one, a fetch from a consumer at its `max_ack_pending` waits for ever
@@ -85,7 +85,7 @@ class Puller:
         self._max_batch = self._max_bytes = 1 << 62
         self._expiry = EXPIRY
         self._pause: asyncio.TimerHandle | None = None
-        self._crowded_wait = _RETRY_WAIT
+        self._crowded_wait = RETRY_SECONDS
         self._pin_bytes = 0
         self._budget = budget_of(connection)
         self._budget.pullers += 1
@@ -199,10 +199,10 @@ class Puller:
                 self._pause_for(self._crowded_wait)
                 self._crowded_wait = min(2 * self._crowded_wait, EXPIRY)
             elif handled:
-                self._crowded_wait = _RETRY_WAIT
+                self._crowded_wait = RETRY_SECONDS
                 self.refill()
             else:
-                self._pause_for(_RETRY_WAIT)
+                self._pause_for(RETRY_SECONDS)
         if handled or self._stopped:
             return
         if message.status in (400, 409, 412) and text not in _PASSING:

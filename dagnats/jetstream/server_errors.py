@@ -1,4 +1,4 @@
-"""What a NATS server reports with `-ERR`, as a line that names the setting and the cure."""
+"""What a NATS server reports with `-ERR`, as a line that names the setting and the remedy."""
 
 import ast
 import re
@@ -16,7 +16,7 @@ _QUOTED = r'("(?:[^"\\]|\\.)*")'
 _PUBLISH = re.compile(rf"Permissions Violation for Publish to {_QUOTED}")
 _SUBSCRIPTION = re.compile(rf"Permissions Violation for Subscription to {_QUOTED}(?: using queue {_QUOTED})?")
 _RENEW = "give it new credentials"
-_CURES = {
+_REMEDIES = {
     "maximum subscriptions": "raise max_subscriptions of the server, the account or the user",
     "maximum account active connections": "raise max_connections of the account",
     "maximum connections": "raise max_connections of the server",
@@ -52,10 +52,10 @@ def explain(text: str, inbox_prefix: str = "") -> str:
                 f"NATS does not let this user subscribe to {inbox_prefix}.>: allow it in the user's "
                 "subscribe permissions, or set DAGNATS_NATS_INBOX_PREFIX to a prefix that is allowed"
             )
-        cure = "allow it in the user's subscribe permissions"
-        return f"NATS does not let this user subscribe to {subject}: {cure}"
-    cure = next((cure for words, cure in _CURES.items() if words in text.lower()), "")
-    return f"NATS reports {text!r}" + (f": {cure}" if cure else "")
+        remedy = "allow it in the user's subscribe permissions"
+        return f"NATS does not let this user subscribe to {subject}: {remedy}"
+    remedy = next((remedy for words, remedy in _REMEDIES.items() if words in text.lower()), "")
+    return f"NATS reports {text!r}" + (f": {remedy}" if remedy else "")
 
 
 def denied_publish(text: str) -> str | None:

@@ -14,9 +14,9 @@ from urllib.parse import urlsplit
 from dagnats.jetstream.options import NatsOptions, server_urls
 
 _ADDRESS = re.compile(r"(\[[0-9a-fA-F:.]{2,45}\]|[\w.-]{1,253}):\d{1,5}", re.ASCII)
-_MOST_DISCOVERED = 32
-_AVOID_FOR = 300.0
-_PREFER_FOR = 10.0
+_DISCOVERED_SERVERS_MAX = 32
+_AVOID_SECONDS = 300.0
+_PREFER_SECONDS = 10.0
 
 # Forks share this memory, so a process that the supervisor starts again knows the discovered servers.
 _SLOTS, _SLOT_BYTES = 16, 16 << 10
@@ -53,9 +53,9 @@ class ServerPool:
 
         def rank(server: Server) -> tuple[bool, float, bool, bool, float]:
             return (
-                now - server.cut_off_at < _AVOID_FOR,
-                server.failed_at if now - server.failed_at < _AVOID_FOR else -math.inf,
-                now - server.chosen_at > _PREFER_FOR,
+                now - server.cut_off_at < _AVOID_SECONDS,
+                server.failed_at if now - server.failed_at < _AVOID_SECONDS else -math.inf,
+                now - server.chosen_at > _PREFER_SECONDS,
                 given_first and server not in self.given,
                 random.random(),
             )
@@ -94,7 +94,7 @@ class ServerPool:
                 name = (source.tls_name or parts.hostname) if _is_numeric(address) else None
                 known = self._discovered.pop(address, None)
                 self._discovered[address] = known or Server(f"{parts.scheme}://{login}{address}", name)
-        for address in list(self._discovered)[:-_MOST_DISCOVERED]:
+        for address in list(self._discovered)[:-_DISCOVERED_SERVERS_MAX]:
             del self._discovered[address]
 
 

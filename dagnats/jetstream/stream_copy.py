@@ -11,8 +11,8 @@ from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.message import Message
 
 _CHUNK_BYTES = 128 << 10
-_PATIENCE = 60.0
-_LOAD_PATIENCE = 3600.0  # the server unpacks and checks the whole stream before its last answer
+_TIMEOUT_SECONDS = 60.0
+_RESTORE_TIMEOUT_SECONDS = 3600.0  # the server unpacks and checks the stream before its last answer
 
 
 async def save(connection: Connection, stream: str, file: IO[bytes], *, consumers: bool) -> dict[str, Any]:
@@ -28,8 +28,8 @@ async def save(connection: Connection, stream: str, file: IO[bytes], *, consumer
             "no_consumers": not consumers,
             "chunk_size": _chunk_bytes(connection),
         }
-        reply = await api.request(connection, f"STREAM.SNAPSHOT.{stream}", request, timeout=_PATIENCE)
-        while (chunk := await asyncio.wait_for(chunks.get(), _PATIENCE)).data:
+        reply = await api.request(connection, f"STREAM.SNAPSHOT.{stream}", request, timeout=_TIMEOUT_SECONDS)
+        while (chunk := await asyncio.wait_for(chunks.get(), _TIMEOUT_SECONDS)).data:
             file.write(chunk.data)
             if chunk.reply:
                 connection.publish(chunk.reply)
@@ -46,11 +46,11 @@ async def save(connection: Connection, stream: str, file: IO[bytes], *, consumer
 async def load(connection: Connection, description: dict[str, Any], file: IO[bytes]) -> None:
     """The stream must not exist."""
     stream = description["config"]["name"]
-    opened = await api.request(connection, f"STREAM.RESTORE.{stream}", description, timeout=_PATIENCE)
+    opened = await api.request(connection, f"STREAM.RESTORE.{stream}", description, timeout=_TIMEOUT_SECONDS)
     while True:
         chunk = file.read(_chunk_bytes(connection))
-        patience = _PATIENCE if chunk else _LOAD_PATIENCE
-        answer = (await connection.request(opened["deliver_subject"], chunk, timeout=patience)).data
+        timeout = _TIMEOUT_SECONDS if chunk else _RESTORE_TIMEOUT_SECONDS
+        answer = (await connection.request(opened["deliver_subject"], chunk, timeout=timeout)).data
         if answer.startswith(b"-ERR"):
             raise Unavailable(f"NATS cannot restore {stream}: {answer[5:].decode(errors='replace')}")
         if answer and (error := orjson.loads(answer).get("error")):

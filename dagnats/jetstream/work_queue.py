@@ -24,9 +24,9 @@ from dagnats.store.lazy_connection import StreamConfig, create_missing
 log = logging.getLogger(__name__)
 
 _USED_HEADER = "Dagnats-Used-Deliveries"
-_LONGEST_SILENCE = 10.0
-_RETRY_WAIT = 0.5
-_WIND_UP_TIMEOUT = 2.0  # for the `finally` blocks of jobs that were cancelled
+_IN_PROGRESS_SECONDS_MAX = 10.0
+_RETRY_SECONDS = 0.5
+_CANCEL_TIMEOUT_SECONDS = 2.0  # for the `finally` blocks of jobs that were cancelled
 
 
 @dataclass(frozen=True)
@@ -59,10 +59,10 @@ class Taken:
         return 0 < self._work_queue.max_deliver < self.number
 
     def ack(self) -> None:
-        self._settle(ACK)
+        self._acknowledge(ACK)
 
     def nak(self, delay: float) -> None:
-        self._settle(nak_after(int(delay * SECOND)))
+        self._acknowledge(nak_after(int(delay * SECOND)))
 
     def keep_alive(self) -> None:
         self._work_queue.publisher.connection.publish(self.message.reply, IN_PROGRESS)
@@ -75,10 +75,10 @@ class Taken:
 
     def put_back(self) -> None:
         """Move it to the end of its queue, without using up this delivery."""
-        if not self.settled and not self.trade_for_copy():
+        if not self.settled and not self._republish():
             self.nak(0)
 
-    def trade_for_copy(self) -> bool:
+    def _republish(self) -> bool:
         headers = {name: text for name, text in self.message.headers.items() if not name.startswith("Nats-")}
         headers[_USED_HEADER] = str(self.number - 1)
         headers["Nats-Msg-Id"] = f"dagnats.back.{self.seq}.{self.time_ns}"
@@ -92,12 +92,12 @@ class Taken:
         return True
 
     def _on_copied(self, outcome: int | DagNatsError) -> None:
-        self._settle(ACK if isinstance(outcome, int) else nak_after(0))
+        self._acknowledge(ACK if isinstance(outcome, int) else nak_after(0))
 
-    def _settle(self, verdict: bytes) -> None:
+    def _acknowledge(self, ack: bytes) -> None:
         self.settled = True
         if not self.superseded:
-            self._work_queue.answer(self.message.reply, verdict)
+            self._work_queue.answer(self.message.reply, ack)
         self.let_go()
 
 
@@ -126,7 +126,7 @@ class WorkQueue:
         self._puller: Puller | None = None
         self._rebinding: asyncio.Task[None] | None = None
         self._keeping_alive: asyncio.TimerHandle | None = None
-        self._silence = _LONGEST_SILENCE
+        self._in_progress_seconds = _IN_PROGRESS_SECONDS_MAX
         self._stop_listening: Callable[[], None] = lambda: None
 
     async def start(self) -> None:
@@ -156,7 +156,7 @@ class WorkQueue:
             if jobs := self._other_jobs():
                 for job in jobs:
                     job.cancel()
-                await asyncio.wait(jobs, timeout=_WIND_UP_TIMEOUT)
+                await asyncio.wait(jobs, timeout=_CANCEL_TIMEOUT_SECONDS)
         finally:
             for taken in list(self.held.values()):
                 taken.put_back()
@@ -168,11 +168,11 @@ class WorkQueue:
         if self._puller:
             self._puller.refill()
 
-    def answer(self, reply: str, verdict: bytes) -> None:
+    def answer(self, reply: str, ack: bytes) -> None:
         if self._connection.connected:
-            self._connection.publish(reply, verdict)
+            self._connection.publish(reply, ack)
         else:
-            self._unsent.append((reply, verdict))
+            self._unsent.append((reply, ack))
 
     def _other_jobs(self) -> list[asyncio.Task[None]]:
         """A job may itself stop its worker."""
@@ -205,7 +205,7 @@ class WorkQueue:
         taken = self.held[delivery.stream_seq] = Taken(self, message, delivery.stream_seq, number)
         if self.stopping:
             taken.put_back()
-        elif 1 < delivery.count == self.max_deliver and not taken.is_spent and taken.trade_for_copy():
+        elif 1 < delivery.count == self.max_deliver and not taken.is_spent and taken._republish():
             return
         elif len(self._jobs) < self._slots:
             self._jobs[taken] = self._loop.create_task(self._run(taken))
@@ -218,7 +218,7 @@ class WorkQueue:
         except Exception:
             log.exception("could not handle message %d of %s", taken.seq, self._source.stream)
             if not taken.settled:
-                taken.nak(_RETRY_WAIT)
+                taken.nak(_RETRY_SECONDS)
         finally:
             del self._jobs[taken]
             if self._waiting:
@@ -244,7 +244,9 @@ class WorkQueue:
         if notice := consumers.paused(source.stream, source.consumer, info):
             log.error("%s", notice)
         self.max_deliver = info["config"].get("max_deliver", -1)
-        self._silence = min(info["config"].get("ack_wait", 30 * SECOND) / SECOND / 4, _LONGEST_SILENCE)
+        self._in_progress_seconds = min(
+            info["config"].get("ack_wait", 30 * SECOND) / SECOND / 4, _IN_PROGRESS_SECONDS_MAX
+        )
         self._keep_alive()
 
     def _bind_again(self) -> None:
@@ -255,20 +257,20 @@ class WorkQueue:
                 await self._bind()
             except (Unavailable, Conflict) as error:
                 log.warning("cannot take messages from %s: %s", self._source.consumer, error)
-            await asyncio.sleep(_RETRY_WAIT)
+            await asyncio.sleep(_RETRY_SECONDS)
 
         if not self.stopping and (self._rebinding is None or self._rebinding.done()):
-            self._rebinding = self._loop.create_task(bind())
+            self._rebinding = self._loop.create_task(bind(), name=f"bind {self._source.consumer}")
 
     def _keep_alive(self) -> None:
         if self._keeping_alive:
             self._keeping_alive.cancel()
-        self._keeping_alive = self._loop.call_later(self._silence, self._keep_alive)
+        self._keeping_alive = self._loop.call_later(self._in_progress_seconds, self._keep_alive)
         for taken in self.held.values():
             taken.keep_alive()
 
     def _on_reconnect(self) -> None:
         unsent, self._unsent = self._unsent, []
-        for reply, verdict in unsent:
-            self._connection.publish(reply, verdict)
+        for reply, ack in unsent:
+            self._connection.publish(reply, ack)
         self._keep_alive()

@@ -14,7 +14,7 @@ from dagnats.runtime.exits import call_for_signal, is_from_signal
 
 log = logging.getLogger("dagnats.worker")
 
-_WIND_UP_TIMEOUT = 1.0
+_CANCEL_TIMEOUT_SECONDS = 1.0
 
 
 class _Loop(uvloop.Loop):
@@ -37,12 +37,12 @@ def run(main: Coroutine[Any, Any, None]) -> None:
         _complete(job)
     finally:
         try:
-            _complete(loop.create_task(_wind_up(job)))
+            _complete(loop.create_task(_cancel_remaining(job)))
         finally:
             asyncio.set_event_loop(None)
             loop.close()
             executor.shutdown()
-            executor.join(_WIND_UP_TIMEOUT)
+            executor.join(_CANCEL_TIMEOUT_SECONDS)
 
 
 def _complete(job: asyncio.Task[None]) -> None:
@@ -58,12 +58,12 @@ def _complete(job: asyncio.Task[None]) -> None:
     job.result()
 
 
-async def _wind_up(main: asyncio.Task[None]) -> None:
+async def _cancel_remaining(main: asyncio.Task[None]) -> None:
     if main.cancel():  # a signal handler of the user's ends the program, and running tasks must go back
         await asyncio.wait([main])
     if left := asyncio.all_tasks() - {asyncio.current_task()}:
         for task in left:
             task.cancel()
-        await asyncio.wait(left, timeout=_WIND_UP_TIMEOUT)
+        await asyncio.wait(left, timeout=_CANCEL_TIMEOUT_SECONDS)
     closing = asyncio.create_task(asyncio.get_running_loop().shutdown_asyncgens())
-    await asyncio.wait([closing], timeout=_WIND_UP_TIMEOUT)
+    await asyncio.wait([closing], timeout=_CANCEL_TIMEOUT_SECONDS)

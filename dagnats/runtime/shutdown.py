@@ -15,7 +15,7 @@ from dagnats.runtime import forks
 log = logging.getLogger("dagnats.worker")
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
-_SIGNAL_ECHO = 0.5  # a signal to a whole process group comes once more from a parent that passes it on
+_ECHO_SECONDS = 0.5  # a signal to a whole process group comes once more from a parent that passes it on
 
 # A signal has one handler, and a process may run several workers.
 _listening: list["Stop"] = []
@@ -42,7 +42,7 @@ class Stop:
         def on_signal() -> None:
             nonlocal deaf_until
             if loop.time() >= deaf_until:
-                deaf_until = loop.time() + _SIGNAL_ECHO
+                deaf_until = loop.time() + _ECHO_SECONDS
                 for stop in _listening:
                     (stop.hurried if stop.requested.is_set() else stop.requested).set()
 

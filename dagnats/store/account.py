@@ -24,7 +24,7 @@ API_LEVEL: Final = 4
 
 _MIB = 1 << 20
 _STICKY_BYTES = 64 * _MIB
-_LEAST_MEMORY = 16 * _MIB
+_MEMORY_BYTES_MIN = 16 * _MIB
 # Percent of the store budget. With those that are not listed they add up to 100.
 _SHARES = {
     subjects.HISTORY: 30,
@@ -92,7 +92,7 @@ class Account(NamedTuple):
             size = int(min(size, max(self._capacity("storage") / 10, 1)))
         if config["storage"] == "memory":
             size = min(size, _STICKY_BYTES)
-            if self._capacity("memory") < max(size, _LEAST_MEMORY):
+            if self._capacity("memory") < max(size, _MEMORY_BYTES_MIN):
                 fitted["storage"] = "file"
         largest = self._limit(f"{'memory' if fitted['storage'] == 'memory' else 'storage'}_max_stream_bytes")
         return fitted | {"max_bytes": min(size, largest) if largest > 0 else size}
@@ -168,9 +168,9 @@ def _concession(error: api.ApiError, config: StreamConfig, *, is_new: bool) -> S
         return {"storage": "file"}
     if found := re.search(r"duplicates window .* server limit of (\S+)", str(error)):
         if (window := parse_duration(found[1])) < DUPLICATE_WINDOW:
-            cure = (
+            remedy = (
                 f"raise the server's limits.duplicate_window to {format_duration(DUPLICATE_WINDOW)} or more"
             )
-            raise api.ApiError(error.code, f"{error}: {cure}") from None
+            raise api.ApiError(error.code, f"{error}: {remedy}") from None
         return {"duplicate_window": min(window, config["duplicate_window"])}
     return {}

@@ -10,8 +10,8 @@ from dagnats.jetstream.connection import Connection
 from dagnats.protocol import subjects
 from dagnats.protocol.times import MILLISECOND, parse_time
 
-_SYNC_INTERVAL = 30.0
-_PRECISE_ROUND_TRIP = 20 * MILLISECOND
+_SYNC_INTERVAL_SECONDS = 30.0
+_PRECISE_ROUND_TRIP_NS = 20 * MILLISECOND
 
 
 class ServerClock:
@@ -25,7 +25,7 @@ class ServerClock:
     async def start(self) -> None:
         if self._syncing is None:
             await self._sync()
-            self._syncing = asyncio.create_task(self._keep_in_sync())
+            self._syncing = asyncio.create_task(self._keep_in_sync(), name="sync the clock")
 
     def stop(self) -> None:
         if self._syncing:
@@ -44,11 +44,11 @@ class ServerClock:
         lowest, highest = server - answered, server - asked
         if self._offset is None or not lowest <= self._offset <= highest:
             self._offset = lowest
-        return answered - asked < _PRECISE_ROUND_TRIP
+        return answered - asked < _PRECISE_ROUND_TRIP_NS
 
     async def _keep_in_sync(self) -> None:
         precise = False
         while True:
-            await asyncio.sleep(_SYNC_INTERVAL if precise else 1)
+            await asyncio.sleep(_SYNC_INTERVAL_SECONDS if precise else 1)
             with contextlib.suppress(Unavailable):
                 precise = await self._sync()

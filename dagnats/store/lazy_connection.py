@@ -3,17 +3,15 @@
 import asyncio
 import contextlib
 from collections.abc import Sequence
-from typing import Any
 
 from dagnats.errors import Closed, InvalidInput, Unavailable
 from dagnats.jetstream.connection import REQUEST_TIMEOUT, Connection
 from dagnats.jetstream.options import NatsOptions
 from dagnats.jetstream.publisher import Publisher
 from dagnats.store import resources
+from dagnats.store.stream_checks import StreamConfig as StreamConfig
 
-StreamConfig = dict[str, Any]
-
-_FLUSH_TIMEOUT = 2.0
+_FLUSH_TIMEOUT_SECONDS = 2.0
 _SLOWEST_RATE = 1000  # messages a second
 
 
@@ -28,7 +26,7 @@ async def create_missing(connection: Connection, streams: Sequence[StreamConfig]
 
 
 def store_timeout(publisher: Publisher) -> float:
-    """A caller that sends a great many messages at once must not see the last ones time out in line."""
+    """A caller that sends a great many messages at once must not see the last ones time out in the queue."""
     return REQUEST_TIMEOUT + publisher.backlog / _SLOWEST_RATE
 
 
@@ -68,7 +66,7 @@ class Link:
             return
         try:
             with contextlib.suppress(TimeoutError, Unavailable):
-                async with asyncio.timeout(_FLUSH_TIMEOUT):
+                async with asyncio.timeout(_FLUSH_TIMEOUT_SECONDS):
                     await publisher.flush()
                     await publisher.connection.flush()
         finally:

@@ -13,27 +13,32 @@ from dagnats.jetstream.message import id_header
 from dagnats.jetstream.publisher import Publisher
 from dagnats.protocol import subjects, wire
 from dagnats.protocol.versions import FIRST_RULES, LATEST_FORMAT, LATEST_RULES, RULES_BY_FORMAT
-from dagnats.store import resources
 from dagnats.store.buckets import open_bucket
 from dagnats.store.clock import ServerClock
+from dagnats.store.layout import FORMAT_CHANGED, IncompatibleStore, Layout, read_layout
 
-_FORMAT_CHECK_INTERVAL = 30.0  # in case the announcement is lost
+_FORMAT_CHECK_SECONDS = 30.0  # in case the announcement is lost
+_BUSY_STREAMS = ("history.", "task.", "$KV.workflow_runs.")  # by subject prefix
 
 
 class Store:
-    def __init__(self, connection: Connection, layout: resources.Layout) -> None:
+    def __init__(self, connection: Connection, layout: Layout) -> None:
         self.connection = connection
         self.layout = layout
-        self.group_commit = GroupCommit(connection) if layout.group_commit else None
+        self.group_commit = GroupCommit(connection, _BUSY_STREAMS) if layout.group_commit else None
         self.publisher = Publisher(connection, self.group_commit)
         self.clock = ServerClock(connection)  # `await clock.start()` before use
-        self._following = asyncio.create_task(self._follow_format()) if self.format < LATEST_FORMAT else None
+        self._following = (
+            asyncio.create_task(self._follow_format(), name="follow the format")
+            if self.format < LATEST_FORMAT
+            else None
+        )
 
     @classmethod
     async def open(cls, options: NatsOptions, name: str, *, connect_timeout: float = 2.0) -> Self:
         connection = await Connection.open(options, name, connect_timeout=connect_timeout)
         try:
-            return cls(connection, await resources.read_layout(connection))
+            return cls(connection, await read_layout(connection))
         except BaseException:
             await connection.close()
             raise
@@ -55,7 +60,7 @@ class Store:
 
     async def refresh_format(self) -> int:
         """The format as it is recorded now."""
-        recorded = (await resources.read_layout(self.connection)).format
+        recorded = (await read_layout(self.connection)).format
         self.layout = replace(self.layout, format=max(recorded, self.format))
         return recorded
 
@@ -70,14 +75,14 @@ class Store:
     async def require_known_rules(self, rules: int) -> None:
         """Refuse a run of a newer release. In any other store, unknown rules fail just that run."""
         if rules > LATEST_RULES and await self.refresh_format() > LATEST_FORMAT:
-            raise resources.IncompatibleStore(
+            raise IncompatibleStore(
                 f"the run follows version {rules} of the rules, newer than this release's {LATEST_RULES}: "
                 "upgrade DagNats"
             )
 
     async def _follow_format(self) -> None:
         changed = asyncio.Event()
-        subscription = self.connection.subscribe(resources.FORMAT_CHANGED, lambda _: changed.set())
+        subscription = self.connection.subscribe(FORMAT_CHANGED, lambda _: changed.set())
         stop_listening = self.connection.on_reconnect(changed.set)
         try:
             while True:
@@ -87,7 +92,7 @@ class Store:
                 if self.format >= LATEST_FORMAT:
                     return
                 with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(_FORMAT_CHECK_INTERVAL):
+                    async with asyncio.timeout(_FORMAT_CHECK_SECONDS):
                         await changed.wait()
         finally:
             stop_listening()

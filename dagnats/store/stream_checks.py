@@ -19,7 +19,7 @@ _COUNT_LIMITS = ("max_msgs", "max_bytes")
 
 
 class Problem(NamedTuple):
-    text: str  # one line, with the cause and the cure
+    text: str  # one line, with the cause and the remedy
     fatal: bool = True  # else it is a warning
     foreign: bool = False  # another program's stream is in the way
 
@@ -98,8 +98,8 @@ def _breaking(wanted: StreamConfig, found: StreamConfig) -> Iterator[str]:
             yield f"lacks some of its subjects: set them to {', '.join(wanted['subjects'])}"
         transform = wanted.get("subject_transform")
         if found.get("subject_transform") != transform:
-            cure = f"set it to {transform['src']} -> {transform['dest']}" if transform else "remove it"
-            yield f"has a changed subject_transform, so messages would not be found: {cure}"
+            remedy = f"set it to {transform['src']} -> {transform['dest']}" if transform else "remove it"
+            yield f"has a changed subject_transform, so messages would not be found: {remedy}"
         if found.get("deny_purge") and wanted.get("allow_rollup_hdrs"):
             yield "has deny_purge, which forbids the rollups that DagNats writes: make it anew without"
     if found["retention"] != wanted["retention"] and OWNER.items() <= wanted.get("metadata", {}).items():
@@ -114,8 +114,8 @@ def _risky(wanted: StreamConfig, found: StreamConfig, max_payload: int) -> Itera
     if found["retention"] == "interest" != wanted["retention"]:
         yield f"has retention interest, which drops what has no consumer: set it to {wanted['retention']}"
     if found["max_age"] and not 0 < age <= found["max_age"]:
-        cure = f"set it to {format_duration(age) if age else 0}"
-        yield f"has max_age {format_duration(found['max_age'])}, which drops what is still needed: {cure}"
+        remedy = f"set it to {format_duration(age) if age else 0}"
+        yield f"has max_age {format_duration(found['max_age'])}, which drops what is still needed: {remedy}"
     if found["discard"] == "old" and (limits := [key for key in _COUNT_LIMITS if found[key] > 0]):
         yield f"has discard old with {limits[0]}, which drops what is still needed: set discard to new"
     each, ours = found["max_msgs_per_subject"], wanted.get("max_msgs_per_subject", -1)
@@ -135,5 +135,5 @@ def _risky(wanted: StreamConfig, found: StreamConfig, max_payload: int) -> Itera
     if found.get("subject_delete_marker_ttl"):
         yield "has subject_delete_marker_ttl, which adds messages that DagNats did not write: remove it"
     if name == subjects.HISTORY and found["duplicate_window"] < DUPLICATE_WINDOW:
-        cure = f"set it to {format_duration(DUPLICATE_WINDOW)}"
-        yield f"has a shorter duplicate_window, so an event that is sent again is stored twice: {cure}"
+        remedy = f"set it to {format_duration(DUPLICATE_WINDOW)}"
+        yield f"has a shorter duplicate_window, so an event that is sent again is stored twice: {remedy}"

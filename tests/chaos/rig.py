@@ -14,11 +14,11 @@ from bench import commits
 from bench.cluster import SERVERS, Cluster
 from bench.lab import HOST, BenchError, Lab, free_port
 from dagnats.errors import Unavailable
+from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import subjects
 from dagnats.protocol.times import SECOND
 from dagnats.protocol.versions import LATEST_RULES
-from dagnats.store import resources
 from dagnats.store.store import Store
 from tests.chaos.network import Network
 from tests.chaos.workflows import FLOWS, TASK_TYPES
@@ -117,7 +117,7 @@ class Rig:
         self.store = await Store.open(NatsOptions(self.cluster.url), "chaos")
         cleanup.push_async_callback(self.store.close)
         for task_type in TASK_TYPES:
-            await resources.ensure_consumer(
+            await ensure_consumer(
                 self.store.connection,
                 subjects.TASKS,
                 subjects.task_consumer(task_type),

@@ -12,6 +12,7 @@ from dagnats.channel.events import ThreadReader
 from dagnats.errors import Conflict, Unavailable
 from dagnats.jetstream import api, consumers, header_scan
 from dagnats.jetstream.connection import Connection, NatsOptions
+from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.jetstream.follower import Follower
 from dagnats.jetstream.pull_budget import budget_of
 from dagnats.jetstream.puller import NAK, Puller
@@ -53,7 +54,7 @@ async def make_stream(engine, name, *bodies, **config):
 
 async def make_task_consumer(engine, queue, **config):
     name = subjects.task_consumer(queue)
-    await resources.ensure_consumer(
+    await ensure_consumer(
         engine.connection, subjects.TASKS, name, filter_subject=subjects.task(queue, ">"), **config
     )
     return name
@@ -68,7 +69,7 @@ async def changed(connection, stream, **changes):
 
 
 async def pull_all(connection, stream, count, timeout=5, **config):
-    await resources.ensure_consumer(connection, stream, "c", **config)
+    await ensure_consumer(connection, stream, "c", **config)
     received = []
     puller = Puller(connection, stream, "c", received.append, lambda: 100)
     await until(lambda: len(received) == count, timeout)
@@ -131,7 +132,7 @@ async def test_a_message_above_max_payload_holds_up_no_other(engine, unique):
 
 async def test_a_pull_that_fits_to_the_byte_is_followed_by_another(engine, unique):
     await make_stream(engine, stream := unique("s"), b"x" * 100, b"y" * 100)
-    await resources.ensure_consumer(engine.connection, stream, "d")
+    await ensure_consumer(engine.connection, stream, "d")
     puller = Puller(engine.connection, stream, "d", (seen := []).append, lambda: 1)
     await until(lambda: seen)
     puller.stop()
@@ -157,7 +158,7 @@ async def test_many_readers_of_large_messages_ask_for_little_at_once(engine, uni
 
 async def test_a_refused_pull_is_named(engine, unique):
     await make_stream(engine, stream := unique("s"))
-    await resources.ensure_consumer(engine.connection, stream, "c", deliver_subject="elsewhere")
+    await ensure_consumer(engine.connection, stream, "c", deliver_subject="elsewhere")
     puller = Puller(engine.connection, stream, "c", print, lambda: 1)
     assert "push based" in await until(lambda: consumers.refusal(engine.connection))
     puller.stop()
@@ -199,7 +200,7 @@ async def test_a_reached_limit_on_consumers_is_named_at_once(engine, limited, un
                 pass
 
     await make_stream(engine, layout.OUT, max_consumers=1)
-    await resources.ensure_consumer(connection, layout.OUT, "other")
+    await ensure_consumer(connection, layout.OUT, "other")
     with pytest.raises(Unavailable, match="raise max_consumers"):
         await anext(ThreadReader(connection, f"{layout.OUT}.a").read())
 

@@ -1,15 +1,15 @@
 import pytest
 
 from dagnats.jetstream import api
+from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.jetstream.puller import ACK, Puller
-from dagnats.store import resources
 from tests.support import until
 
 
 @pytest.fixture
 async def pull(store):
     """Opens a pull on the tasks, with room for `limit[0]` in all."""
-    await resources.ensure_consumer(store.connection, "TASK_QUEUES", "c", filter_subject="task.>")
+    await ensure_consumer(store.connection, "TASK_QUEUES", "c", filter_subject="task.>")
     pullers = []
 
     def start(received, limit, **options):

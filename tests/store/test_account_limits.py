@@ -9,6 +9,7 @@ from dagnats.dispatch import layout as dispatch
 from dagnats.errors import DagNatsError
 from dagnats.jetstream import api
 from dagnats.jetstream.connection import Connection, NatsOptions
+from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.protocol import subjects
 from dagnats.store import resources
 from dagnats.store.account import Account
@@ -48,7 +49,7 @@ async def test_a_stream_takes_more_than_a_thousand_consumers(store):
         names = [f"t{n}" for n in range(start, start + 50)]
         await asyncio.gather(
             *(
-                resources.ensure_consumer(store.connection, subjects.TASKS, n, filter_subject=f"task.{n}.*")
+                ensure_consumer(store.connection, subjects.TASKS, n, filter_subject=f"task.{n}.*")
                 for n in names
             )
         )

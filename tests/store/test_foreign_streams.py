@@ -9,6 +9,7 @@ from dagnats.jetstream.connection import Connection, NatsOptions
 from dagnats.protocol import subjects
 from dagnats.protocol.times import HOUR
 from dagnats.store import resources, stream_checks
+from dagnats.store.layout import IncompatibleStore, Layout, stream_configs
 
 
 @pytest.fixture
@@ -45,7 +46,7 @@ async def test_nothing_is_made_or_changed_beside_a_foreign_stream(empty, name, s
     before = await configs(empty)
     [problem] = await resources.find_problems(empty)
     assert problem.fatal and name in problem.text
-    with pytest.raises(resources.IncompatibleStore, match=name):
+    with pytest.raises(IncompatibleStore, match=name):
         await resources.set_up(empty)
     assert await configs(empty) == before
 
@@ -54,13 +55,13 @@ async def test_nothing_is_made_or_changed_beside_a_foreign_stream(empty, name, s
 async def test_the_dispatcher_refuses_a_foreign_stream(empty, name, subject):
     await create(empty, name, subject)
     before = await configs(empty)
-    with pytest.raises(resources.IncompatibleStore, match=name):
+    with pytest.raises(IncompatibleStore, match=name):
         await resources.ensure_own_streams(empty, dispatch.STREAMS)
     assert await configs(empty) == before
 
 
 async def test_an_unfinished_set_up_of_the_first_release_is_completed(empty):
-    for config in resources.stream_configs(resources.Layout(2, 1, format=1))[:-1]:
+    for config in stream_configs(Layout(2, 1, format=1))[:-1]:
         limit = {"max_consumers": 7} if config["name"] == subjects.EVENTS else {}
         await api.request(empty, f"STREAM.CREATE.{config['name']}", config | limit)
     await resources.set_up(empty, shards=2)
@@ -74,7 +75,7 @@ async def test_clean_spares_a_stream_that_the_first_release_adopted(store):
     await api.request(store.connection, f"STREAM.DELETE.{subjects.TELEMETRY}")
     await create(store.connection, subjects.TELEMETRY, "meters.>")
     await store.publisher.store("meters.gas", b"1")
-    with pytest.raises(resources.IncompatibleStore, match="TELEMETRY"):
+    with pytest.raises(IncompatibleStore, match="TELEMETRY"):
         await trim_stream(store, subjects.TELEMETRY, stored_by_ns=1 << 62, keep=0, dry_run=False)
     assert (await api.stream_state(store.connection, subjects.TELEMETRY))["messages"] == 1
 

@@ -5,6 +5,7 @@ from dagnats.jetstream import api
 from dagnats.jetstream.connection import Connection, NatsOptions
 from dagnats.protocol import subjects
 from dagnats.store import resources
+from dagnats.store.layout import FORMAT_VERSION, IncompatibleStore, Layout, read_layout
 
 
 @pytest.fixture
@@ -20,10 +21,10 @@ async def config_of(connection, stream):
 
 async def test_a_store_keeps_the_shards_that_it_was_made_with(bare):
     with pytest.raises(Unavailable, match="not set up"):
-        await resources.read_layout(bare)
+        await read_layout(bare)
     made = await resources.set_up(bare, shards=3)
-    assert made == await resources.set_up(bare) == await resources.read_layout(bare) == resources.Layout(3, 1)
-    with pytest.raises(resources.IncompatibleStore, match="3 shards"):
+    assert made == await resources.set_up(bare) == await read_layout(bare) == Layout(3, 1)
+    with pytest.raises(IncompatibleStore, match="3 shards"):
         await resources.set_up(bare, shards=4)
 
 
@@ -44,14 +45,14 @@ async def test_an_existing_stream_gains_features_and_keeps_its_limits(bare):
 
 @pytest.mark.parametrize(
     ("metadata", "cause"),
-    [({}, "made by another program"), ({"dagnats.format": str(resources.FORMAT_VERSION + 1)}, "upgrade")],
+    [({}, "made by another program"), ({"dagnats.format": str(FORMAT_VERSION + 1)}, "upgrade")],
 )
 async def test_a_foreign_or_newer_history_is_refused_and_left_untouched(bare, metadata, cause):
     theirs = {"name": subjects.HISTORY, "subjects": ["history.>"], "metadata": metadata}
     await api.request(bare, f"STREAM.CREATE.{subjects.HISTORY}", theirs)
     before = await config_of(bare, subjects.HISTORY)
-    for attempt in (resources.set_up, resources.read_layout):
-        with pytest.raises(resources.IncompatibleStore, match=cause):
+    for attempt in (resources.set_up, read_layout):
+        with pytest.raises(IncompatibleStore, match=cause):
             await attempt(bare)
     assert await config_of(bare, subjects.HISTORY) == before
     assert (await api.request(bare, "STREAM.NAMES"))["streams"] == [subjects.HISTORY]
@@ -59,5 +60,5 @@ async def test_a_foreign_or_newer_history_is_refused_and_left_untouched(bare, me
 
 async def test_an_old_server_is_refused(bare):
     bare.server_version = "2.9.25"
-    with pytest.raises(resources.IncompatibleStore, match=r"2\.9\.25; DagNats needs 2\.14"):
+    with pytest.raises(IncompatibleStore, match=r"2\.9\.25; DagNats needs 2\.14"):
         await resources.set_up(bare)

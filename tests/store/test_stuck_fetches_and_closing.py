@@ -5,8 +5,8 @@ import time
 
 from dagnats.jetstream import _nats, api, puller
 from dagnats.jetstream.connection import Connection, NatsOptions
+from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.jetstream.pull_budget import budget_of
-from dagnats.store import resources
 from tests.support import until
 
 
@@ -29,7 +29,7 @@ async def test_a_fetch_at_max_ack_pending_gives_its_bytes_back(nats_server, uniq
     connection = await Connection.open(NatsOptions(nats_server.url), "test")
     stream, received, budget = unique("full"), [], budget_of(connection)
     await api.request(connection, f"STREAM.CREATE.{stream}", {"name": stream, "storage": "memory"})
-    await resources.ensure_consumer(connection, stream, "c", max_ack_pending=1)
+    await ensure_consumer(connection, stream, "c", max_ack_pending=1)
     for _ in range(2):
         await connection.request(stream, b"x" * 10_000)
     budget.pullers += 10_000  # so that the share of a waiting pull is too small
