@@ -2,7 +2,7 @@
 
 Streams are copied one after another, so their order makes the copy sound:
 
-1. Positions: how far each shard is settled, then the snapshots and cursors, which claim that work is stored.
+1. Positions: each shard's ack floor, then the snapshots and cursors, which claim that work is stored.
 2. That work: tasks, timers, waiters, tickets. One that is gone by now has left its result in the log.
 3. The log, and then the revisions that it names.
 
@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
 
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, Unavailable
 from dagnats.jetstream import api, stream_copy
@@ -44,7 +44,7 @@ _NEW_SNAPSHOTS = (2, 15)  # from this version on, NATS writes snapshots that ear
 class Manifest(Struct):
     format: int
     created_at: str
-    settled: list[int]  # by shard
+    ack_floors: list[int] = field(name="settled")  # by shard
     streams: dict[str, dict[str, Any]]
     nats_version: str = ""  # the first release did not record it
 
@@ -60,8 +60,8 @@ async def back_up(store: Store, path: Path) -> Manifest:
     if not path.parent.is_dir():
         raise InvalidInput(f"there is no folder {path.parent}")
     created_at = format_time(time.time_ns())
-    settled = [await ack_floor(store, shard) for shard in range(store.layout.shards)]
-    manifest = Manifest(store.format, created_at, settled, {}, store.connection.server_version)
+    ack_floors = [await ack_floor(store, shard) for shard in range(store.layout.shards)]
+    manifest = Manifest(store.format, created_at, ack_floors, {}, store.connection.server_version)
     # Before an upgrade a store may lack a stream. NATS cannot copy one that is in memory.
     present = []
     for config in resources.stream_configs(store.layout):
@@ -160,7 +160,7 @@ async def restore(
                 await _load(connection, described | {"config": config}, member, source)
             made.append(name)
         store = Store(connection, await resources.set_up(connection))
-        for shard, seq in enumerate(manifest.settled):
+        for shard, seq in enumerate(manifest.ack_floors):
             consumer = f"{subjects.HISTORY}.{subjects.shard_consumer(shard)}"
             await api.request(connection, f"CONSUMER.RESET.{consumer}", {"seq": seq + 1})
             await _restore_approvals(store, shard, seq + 1)

@@ -14,7 +14,7 @@ from dagnats.store.log_positions import ack_floor
 from dagnats.store.runs import Cursor, Runs
 from dagnats.store.store import Store
 
-_AT_ONCE = 16
+_CONCURRENCY = 16
 
 
 class Rebuilt(Struct, frozen=True):
@@ -38,19 +38,19 @@ async def _rebuild_shard(store: Store, runs: Runs, shard: int) -> list[str]:
     async for window in header_scan.windows(store.connection, subjects.HISTORY, f"history.{shard}.*"):
         for stored in window:
             first_seqs.setdefault(stored.message.subject.rpartition(".")[2], stored.seq)
-    settled = await ack_floor(store, shard)
+    floor = await ack_floor(store, shard)
     cursors = [Cursor(run_id, next_seq=seq) for run_id, seq in first_seqs.items() if names.is_token(run_id)]
-    return await map_bounded(lambda cursor: _rebuild(store, runs, cursor, settled), cursors, _AT_ONCE)
+    return await map_bounded(lambda cursor: _rebuild(store, runs, cursor, floor), cursors, _CONCURRENCY)
 
 
-async def _rebuild(store: Store, runs: Runs, cursor: Cursor, settled: int) -> str:
+async def _rebuild(store: Store, runs: Runs, cursor: Cursor, floor: int) -> str:
     bucket, key = store.bucket(snapshots.BUCKET), snapshots.key(cursor.run_id)
     entry = await bucket.latest(key)
     saved = snapshots.decode(entry.message) if entry else None
     # A snapshot tells the engine that the effects of its events are stored, so it must not run ahead.
-    if cursor.next_seq > settled or (saved and saved.seq > settled):
+    if cursor.next_seq > floor or (saved and saved.seq > floor):
         return "skipped"
-    async for _ in runs.fold(cursor, settled):
+    async for _ in runs.fold(cursor, floor):
         pass
     run, cursor.run = cursor.run, None
     if run is None:

@@ -1,4 +1,4 @@
-"""Finding the runs that a power cut may have harmed, and having their owners check each against its log.
+"""Finding the runs that a power cut may have damaged, and having their owners check each against its log.
 
 A cut takes the end off every stream, and off each at a different place. The log decides what happened.
 """
@@ -26,17 +26,17 @@ from dagnats.store.log_positions import ack_floor
 from dagnats.store.store import Store
 
 _FILLER = "history._.skipped._"  # in no shard
-_FILLERS_AT_ONCE = 1000
-_MAX_SKIPPED = 5_000_000  # a number that is further ahead is no sequence of ours
-_REMOVAL_WAIT = 0.5
+_FILLER_BATCH_SIZE = 1000
+_SKIPPED_SEQUENCES_MAX = 5_000_000  # a number that is further ahead is no sequence of ours
+_REMOVAL_WAIT_SECONDS = 0.5
 
-_AT_ONCE = 64
-_PATIENCE = 20.0
-_FIRST_TIMEOUT = 5.0
-_LAST_TIMEOUT = 600.0
-_RETRY_WAIT = 0.1
-_MAX_SECOND_LOOKS = 3
-_NEVER = (1 << 63) - 1
+_CONCURRENCY = 64
+_UNANSWERED_SECONDS_MAX = 20.0
+_TIMEOUT_SECONDS_MIN = 5.0
+_TIMEOUT_SECONDS_MAX = 600.0
+_POLL_INTERVAL_SECONDS = 0.1
+_RECHECKS_MAX = 3
+_NEVER_NS = (1 << 63) - 1
 
 
 async def skip_used_sequences(store: Store) -> int:
@@ -47,9 +47,9 @@ async def skip_used_sequences(store: Store) -> int:
             tokens = (bucket.entry(stored).key.partition(".")[2].partition(".")[0] for stored in window)
             numbers.update(int(token) for token in tokens if token.isdecimal())
     last_seq = (await header_scan.extent(store.connection, subjects.HISTORY)).stop - 1
-    count = max(0, *(number - last_seq for number in numbers if number - last_seq <= _MAX_SKIPPED))
-    for done in range(0, count, _FILLERS_AT_ONCE):
-        for _ in range(min(_FILLERS_AT_ONCE, count - done) - 1):
+    count = max(0, *(number - last_seq for number in numbers if number - last_seq <= _SKIPPED_SEQUENCES_MAX))
+    for done in range(0, count, _FILLER_BATCH_SIZE):
+        for _ in range(min(_FILLER_BATCH_SIZE, count - done) - 1):
             store.publisher.send(_FILLER, b"")
         await store.publisher.store(_FILLER, b"")
     if await api.get_message(store.connection, subjects.HISTORY, last_by_subj=_FILLER):
@@ -64,7 +64,7 @@ async def rewind_task_consumers(connection: Connection) -> int:
         page = await api.request(connection, f"CONSUMER.LIST.{subjects.TASKS}", {"offset": offset})
         for consumer in page["consumers"] or ():
             offset += 1
-            if seq := await _first_passed_over(connection, consumer):
+            if seq := await _first_undelivered_seq(connection, consumer):
                 await api.request(
                     connection, f"CONSUMER.RESET.{subjects.TASKS}.{consumer['name']}", {"seq": seq}
                 )
@@ -73,7 +73,7 @@ async def rewind_task_consumers(connection: Connection) -> int:
             return rewound
 
 
-async def _first_passed_over(connection: Connection, consumer: dict[str, Any]) -> int:
+async def _first_undelivered_seq(connection: Connection, consumer: dict[str, Any]) -> int:
     subject = consumer["config"].get("filter_subject")
     if not subject:
         return 0
@@ -83,7 +83,7 @@ async def _first_passed_over(connection: Connection, consumer: dict[str, Any]) -
         return first.seq if first else end
     if first is None or first.seq > consumer["ack_floor"]["stream_seq"]:
         return 0
-    await asyncio.sleep(_REMOVAL_WAIT)  # a task leaves its queue a moment after its ack
+    await asyncio.sleep(_REMOVAL_WAIT_SECONDS)  # a task leaves its queue a moment after its ack
     return first.seq if await api.get_message(connection, subjects.TASKS, seq=first.seq) else 0
 
 
@@ -98,15 +98,15 @@ class Repaired(Struct, frozen=True):
 
 
 async def repair(store: Store) -> Repaired:
-    """Needs a running engine. Raises Unavailable; what was mended by then stays so."""
+    """Needs a running engine. Raises Unavailable; what was repaired by then stays so."""
     job = Repair(store)
-    harmed = await job.check_all()
+    repaired = await job.check_all()
     # A worker may have run a task that came of a lost event. For a while, its result makes the log drop
     # that of the task's rightful run as a duplicate.
-    for _ in range(_MAX_SECOND_LOOKS):
-        if harmed:
+    for _ in range(_RECHECKS_MAX):
+        if repaired:
             await asyncio.sleep(events.DUPLICATE_WINDOW / SECOND)
-            harmed = await job.check_again(harmed)
+            repaired = await job.check_again(repaired)
     return job.outcome()
 
 
@@ -115,80 +115,80 @@ class Repair:
         self._store, self._connection = store, store.connection
         self._checked: set[str] = set()
         self._repaired: set[str] = set()
-        self._mended: Counter[str] = Counter()
+        self._changes: Counter[str] = Counter()
         self._log_ends: list[int] = []  # by shard
         self._last_dead_letter_ns = 0
 
     def outcome(self) -> Repaired:
-        return Repaired(len(self._checked), len(self._repaired), dict(sorted((+self._mended).items())))
+        return Repaired(len(self._checked), len(self._repaired), dict(sorted((+self._changes).items())))
 
     async def check_all(self) -> set[str]:
-        """Returns the runs that were mended."""
+        """Returns the runs that were repaired."""
         state = await api.stream_state(self._connection, subjects.DEAD_LETTERS)
         if state["last_seq"]:  # if the stream no longer knows when that was, none is written again
             self._last_dead_letter_ns = max(parse_time(state["last_ts"]), 0) or time.time_ns()
-        self._mended["consumers"] += await rewind_task_consumers(self._connection)
-        self._mended["sequences"] += await skip_used_sequences(self._store)
+        self._changes["consumers"] += await rewind_task_consumers(self._connection)
+        self._changes["sequences"] += await skip_used_sequences(self._store)
         self._log_ends = [await self._log_end(shard) for shard in range(self._store.layout.shards)]
-        doubts, endings = await self._read_holdings(), await self._read_snapshots()
+        requests, endings = await self._read_run_resources(), await self._read_snapshots()
         for run_id, ending in endings.items():
             if not ending:
-                doubts.setdefault(run_id, RepairRequest(run_id))
-        harmed = await self._check(doubts.values())
+                requests.setdefault(run_id, RepairRequest(run_id))
+        repaired = await self._check(requests.values())
         await self._ask(subjects.RECHECK_WAITERS, b"", "timer process")
         # Last, since it takes longest.
         for shard in range(self._store.layout.shards):
             unproven = await self._without_proof_of_end(shard, endings)
-            harmed |= await self._check(map(RepairRequest, unproven - self._checked))
-        return harmed | await self._check(map(RepairRequest, endings.keys() - self._checked))
+            repaired |= await self._check(map(RepairRequest, unproven - self._checked))
+        return repaired | await self._check(map(RepairRequest, endings.keys() - self._checked))
 
     async def wait_for_snapshots(self) -> None:
         """Until they cover what the log has now."""
         for shard in range(self._store.layout.shards):
             end = await self._log_end(shard)
             while await ack_floor(self._store, shard) < end:
-                await asyncio.sleep(_RETRY_WAIT)
+                await asyncio.sleep(_POLL_INTERVAL_SECONDS)
 
     async def open_runs(self) -> list[str]:
         return [run_id for run_id, ending in (await self._read_snapshots()).items() if not ending]
 
-    async def check_tasks(self, doubts: Iterable[RepairRequest]) -> set[str]:
-        """For a loss of tasks alone. Returns the runs that were mended."""
-        self._last_dead_letter_ns = _NEVER
+    async def check_tasks(self, requests: Iterable[RepairRequest]) -> set[str]:
+        """For a loss of tasks alone. Returns the runs that were repaired."""
+        self._last_dead_letter_ns = _NEVER_NS
         self._log_ends = [await self._log_end(shard) for shard in range(self._store.layout.shards)]
-        return await self._check(doubts)
+        return await self._check(requests)
 
     async def check_again(self, run_ids: set[str]) -> set[str]:
-        holdings = await self._read_holdings()
-        return await self._check(holdings.get(run_id) or RepairRequest(run_id) for run_id in run_ids)
+        requests = await self._read_run_resources()
+        return await self._check(requests.get(run_id) or RepairRequest(run_id) for run_id in run_ids)
 
-    async def _check(self, doubts: Iterable[RepairRequest]) -> set[str]:
-        """Check these runs and their relatives. Returns those that were mended."""
-        batch = [doubt for doubt in doubts if names.is_token(doubt.run_id)]
-        harmed: set[str] = set()
+    async def _check(self, requests: Iterable[RepairRequest]) -> set[str]:
+        """Check these runs and their relatives. Returns those that were repaired."""
+        batch = [request for request in requests if names.is_token(request.run_id)]
+        repaired: set[str] = set()
         while batch:
-            self._checked.update(doubt.run_id for doubt in batch)
+            self._checked.update(request.run_id for request in batch)
             relatives: set[str] = set()
-            for doubt, finding in zip(
-                batch, await map_bounded(self._ask_owner, batch, _AT_ONCE), strict=True
+            for request, result in zip(
+                batch, await map_bounded(self._ask_owner, batch, _CONCURRENCY), strict=True
             ):
-                relatives.update(finding.relatives)
-                if finding.mended:
-                    harmed.add(doubt.run_id)
-                    self._mended.update(finding.mended)
+                relatives.update(result.relatives)
+                if result.mended:
+                    repaired.add(request.run_id)
+                    self._changes.update(result.mended)
             batch = [RepairRequest(run_id) for run_id in relatives - self._checked if names.is_token(run_id)]
-        self._repaired |= harmed
-        return harmed
+        self._repaired |= repaired
+        return repaired
 
     async def _log_end(self, shard: int) -> int:
         last = await api.get_message(self._connection, subjects.HISTORY, last_by_subj=f"history.{shard}.*")
         return last.seq if last else 0
 
-    async def _read_holdings(self) -> dict[str, RepairRequest]:
-        doubts: dict[str, RepairRequest] = {}
+    async def _read_run_resources(self) -> dict[str, RepairRequest]:
+        requests: dict[str, RepairRequest] = {}
 
         def of(run_id: str) -> RepairRequest:
-            return doubts.get(run_id) or doubts.setdefault(run_id, RepairRequest(run_id))
+            return requests.get(run_id) or requests.setdefault(run_id, RepairRequest(run_id))
 
         # A work queue allows no second consumer, so its bodies are read too.
         present = await header_scan.extent(self._connection, subjects.TASKS)
@@ -205,7 +205,7 @@ class Repair:
         async for entry in self._store.bucket(subjects.WAITERS).scan():
             with contextlib.suppress(wire.Unreadable):
                 of(wire.decode(wire.WAITER, entry.value).run_id).waiter_keys.add(entry.key)
-        return doubts
+        return requests
 
     async def _read_snapshots(self) -> dict[str, str]:
         """For each run that has one, when and how it ended, or nothing if it is open."""
@@ -237,32 +237,32 @@ class Repair:
             for stored in window:
                 yield stored
 
-    async def _ask_owner(self, doubt: RepairRequest) -> RepairResult:
-        shard = subjects.shard_of(doubt.run_id, self._store.layout.shards)
-        doubt.after_seq, doubt.last_dead_letter_ns = self._log_ends[shard], self._last_dead_letter_ns
-        while not self._connection.fits(wire.encode(doubt)):  # the next repair finds the rest
-            doubt.tickets = set(sorted(doubt.tickets)[: len(doubt.tickets) // 2])
-            doubt.waiter_keys = set(sorted(doubt.waiter_keys)[: len(doubt.waiter_keys) // 2])
-            doubt.task_subjects = set(sorted(doubt.task_subjects)[: len(doubt.task_subjects) // 2])
-        return await self._ask(subjects.repair(shard), wire.encode(doubt), f"orchestrator of shard {shard}")
+    async def _ask_owner(self, request: RepairRequest) -> RepairResult:
+        shard = subjects.shard_of(request.run_id, self._store.layout.shards)
+        request.after_seq, request.last_dead_letter_ns = self._log_ends[shard], self._last_dead_letter_ns
+        while not self._connection.fits(wire.encode(request)):  # the next repair finds the rest
+            request.tickets = set(sorted(request.tickets)[: len(request.tickets) // 2])
+            request.waiter_keys = set(sorted(request.waiter_keys)[: len(request.waiter_keys) // 2])
+            request.task_subjects = set(sorted(request.task_subjects)[: len(request.task_subjects) // 2])
+        return await self._ask(subjects.repair(shard), wire.encode(request), f"orchestrator of shard {shard}")
 
     async def _ask(self, subject: str, data: bytes, whom: str) -> RepairResult:
-        timeout, unanswered = _FIRST_TIMEOUT, 0.0
+        timeout, unanswered = _TIMEOUT_SECONDS_MIN, 0.0
         while True:
             asked_at = time.monotonic()
             try:
                 reply = await self._connection.request(subject, data, timeout=timeout)
             except Unavailable:
-                if unanswered > _PATIENCE:
+                if unanswered > _UNANSWERED_SECONDS_MAX:
                     raise Unavailable(f"no {whom} answers: a repair needs `dagnats serve` running") from None
                 if time.monotonic() - asked_at > timeout / 2:  # a long log takes long to read
-                    timeout = min(2 * timeout, _LAST_TIMEOUT)
-                unanswered += time.monotonic() - asked_at + _RETRY_WAIT
+                    timeout = min(2 * timeout, _TIMEOUT_SECONDS_MAX)
+                unanswered += time.monotonic() - asked_at + _POLL_INTERVAL_SECONDS
             else:
-                if not (finding := wire.decode(REPAIR_RESULT, reply.data)).later:
-                    return finding
+                if not (result := wire.decode(REPAIR_RESULT, reply.data)).later:
+                    return result
                 unanswered = 0.0
-            await asyncio.sleep(_RETRY_WAIT)
+            await asyncio.sleep(_POLL_INTERVAL_SECONDS)
 
 
 def _last_token(stored: Stored) -> str:

@@ -24,8 +24,8 @@ from dagnats.store.log_positions import ack_floor, is_removal, last_entry
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
 
-_AT_ONCE = 32
-_PURGE_TIMEOUT = 30.0
+_CONCURRENCY = 32
+_PURGE_TIMEOUT_SECONDS = 30.0
 
 
 class Retention:
@@ -34,7 +34,7 @@ class Retention:
         self._runs = Runs(store, Definitions(store))
         self._snapshots = store.bucket(snapshots.BUCKET)
         self._scheduled = store.bucket("scheduled_runs")
-        self._settled = [0] * store.layout.shards  # as last read
+        self._ack_floors = [0] * store.layout.shards  # as last read
 
     async def remove_runs(self, ended_by_ns: int, *, dry_run: bool = False, quick: bool = False) -> int:
         """Remove the runs that had finished by an instant, and return how many.
@@ -45,7 +45,7 @@ class Retention:
         async for window in self._windows():
             run_ids = [entry.key.removeprefix("run.") for entry in window if "" < _ended(entry) <= ended_by]
             removed += sum(
-                await map_bounded(lambda id: self._remove(id, ended_by, dry_run), run_ids, _AT_ONCE)
+                await map_bounded(lambda id: self._remove(id, ended_by, dry_run), run_ids, _CONCURRENCY)
             )
             if quick and window[-1].time_ns > ended_by_ns:
                 break
@@ -109,15 +109,17 @@ class Retention:
         if not run.finished or run.completed_at > ended_by:
             return False
         shard = subjects.shard_of(run.run_id, self._store.layout.shards)
-        if self._settled[shard] < last_seq:
-            self._settled[shard] = await ack_floor(self._store, shard)
-        if self._settled[shard] < last_seq:  # it may still owe its parent a result
+        if self._ack_floors[shard] < last_seq:
+            self._ack_floors[shard] = await ack_floor(self._store, shard)
+        if self._ack_floors[shard] < last_seq:  # it may still owe its parent a result
             return False
         parent = await self._snapshots.get(snapshots.key(run.parent_run_id)) if run.parent_run_id else None
         return parent is None or bool(_ended(parent))
 
     async def _purge(self, stream: str, **request: object) -> None:
-        await api.request(self._store.connection, f"STREAM.PURGE.{stream}", request, timeout=_PURGE_TIMEOUT)
+        await api.request(
+            self._store.connection, f"STREAM.PURGE.{stream}", request, timeout=_PURGE_TIMEOUT_SECONDS
+        )
 
 
 def _ended(snapshot: Entry) -> str:
@@ -137,5 +139,7 @@ async def trim_stream(store: Store, stream: str, *, stored_by_ns: int, keep: int
         if len(old) < len(window):
             break
     if count and not dry_run:
-        await api.request(connection, f"STREAM.PURGE.{stream}", {"seq": through + 1}, timeout=_PURGE_TIMEOUT)
+        await api.request(
+            connection, f"STREAM.PURGE.{stream}", {"seq": through + 1}, timeout=_PURGE_TIMEOUT_SECONDS
+        )
     return count

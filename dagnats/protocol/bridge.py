@@ -50,7 +50,7 @@ class PolledTask(wire.Task, omit_defaults=True, gc=False):
 
 
 class Resolve(Struct, omit_defaults=True, gc=False):
-    """An action on a held task. With `attempt` or `iteration`, it is refused if the task has moved on."""
+    """An action on a leased task. With `attempt` or `iteration`, it is refused if the task has moved on."""
 
     action: str = ""
     task_id: str = ""  # in a batch

@@ -1,4 +1,4 @@
-"""Asking the gatekeeper for a place under a limit, and its answer.
+"""Asking the limiter for a slot under a limit, and its answer.
 
 An orchestrator creates a ticket's key, once, to ask, and deletes it to give up the place or the request.
 A run releases a ticket that holds no slot and no lock as soon as it is granted.
@@ -44,7 +44,7 @@ class Ticket(Struct, omit_defaults=True, gc=False):
     gate: str = ""  # tickets with the same gate share its slots
     limit: int = 0  # it waits while this many of them hold one
     rate: Rate | None = None
-    state: str = ""  # the gatekeeper's mark
+    state: str = ""  # the limiter's mark
     # For finding the limits that were registered after its run started. Absent under the first rules.
     workflow: str = ""
     task: str = ""
@@ -65,7 +65,7 @@ class LockHolder(Struct, omit_defaults=True, gc=False):
     run_id: str
     number: int  # of its ticket
     workflow: str
-    released: bool = False  # by an operator; the gatekeeper then deletes the entry
+    released: bool = False  # by an operator; the limiter then deletes the entry
 
 
 class TokenBucket(Struct, gc=False):

@@ -11,7 +11,7 @@ from dagnats.protocol.records import DeadLetter
 from dagnats.protocol.times import format_time
 
 _MAX_SEQUENCE = 2**63
-_MAX_ERROR = 1000
+_ERROR_CHARACTERS_MAX = 1000
 
 
 class DeadLetterLog:
@@ -55,7 +55,7 @@ class DeadLetterLog:
 
 def letter_headers(message_id: str, error: str, facts: Mapping[str, str]) -> str:
     """`facts` are by the end of their headers' names, such as `Run-Id`, and may be any text."""
-    described = {**facts, "Error": error[:_MAX_ERROR]}
+    described = {**facts, "Error": error[:_ERROR_CHARACTERS_MAX]}
     return id_header(message_id) + header_lines(
         {f"Dagnats-Dlq-{name}": text for name, text in described.items()}
     )

@@ -19,17 +19,17 @@ from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
-_CACHED_STEPS = 100_000  # over all cached revisions
+_CACHED_STEPS_MAX = 100_000  # over all cached revisions
 _STEPS_OF_OVERHEAD = 20  # what a revision counts for besides its steps
-_CACHED_NAMES = 4096
+_CACHED_NAMES_MAX = 4096
 # A delete marker expires, after which "nothing newer" no longer proves that a name is still there.
-_TRUST_SECONDS = 60.0
+_CACHE_SECONDS_MAX = 60.0
 
 _DEFINITION = msgspec.json.Decoder(Definition)
 
 
 @dataclass(frozen=True)
-class _Known:
+class _CacheEntry:
     revision: str
     seq: int
     trusted_until: float
@@ -42,8 +42,8 @@ class Definitions:
         self._revisions = store.bucket("workflow_revisions")
         self._graphs: OrderedDict[str, Graph] = OrderedDict()
         self._cached_steps = 0
-        self._known: dict[str, _Known] = {}
-        self._askers: dict[str, list[asyncio.Future[Graph]]] = {}
+        self._known: dict[str, _CacheEntry] = {}
+        self._waiters: dict[str, list[asyncio.Future[Graph]]] = {}
         self._checks: dict[str, asyncio.Task[None]] = {}
         # It may be another store that answers now, with other sequences.
         store.connection.on_reconnect(self._known.clear)
@@ -108,15 +108,15 @@ class Definitions:
         if name not in self._known and not names.is_name(name):
             raise _unknown(name)
         answer: asyncio.Future[Graph] = asyncio.get_running_loop().create_future()
-        self._askers.setdefault(name, []).append(answer)
+        self._waiters.setdefault(name, []).append(answer)
         if name not in self._checks:
-            self._checks[name] = asyncio.create_task(self._answer_askers(name))
+            self._checks[name] = asyncio.create_task(self._answer_waiters(name), name=f"definition {name}")
         return await answer
 
-    async def _answer_askers(self, name: str) -> None:
+    async def _answer_waiters(self, name: str) -> None:
         # Whoever asks while a request is under way waits for the next: this one may be too early for them.
         try:
-            while askers := self._askers.pop(name, None):
+            while askers := self._waiters.pop(name, None):
                 outcome: Graph | Exception
                 try:
                     outcome = await confirm_refusal(
@@ -143,10 +143,10 @@ class Definitions:
         self._known.pop(name, None)
         if entry is None or entry.deleted:
             raise _unknown(name)
-        if len(self._known) >= _CACHED_NAMES:
+        if len(self._known) >= _CACHED_NAMES_MAX:
             del self._known[next(iter(self._known))]
         revision = _revision_of(entry.value)
-        self._known[name] = _Known(revision, entry.revision, time.monotonic() + _TRUST_SECONDS)
+        self._known[name] = _CacheEntry(revision, entry.revision, time.monotonic() + _CACHE_SECONDS_MAX)
         return self._load(revision, entry)
 
     def _load(self, revision: str, entry: Entry) -> Graph:
@@ -158,7 +158,7 @@ class Definitions:
         except (LookupError, ValueError) as error:  # it was stored without the checks of a registration
             raise InvalidInput(f"the stored workflow {entry.key} is invalid: {error!r}") from None
         self._cached_steps += _weight(graph)
-        while self._cached_steps > _CACHED_STEPS and len(self._graphs) > 1:
+        while self._cached_steps > _CACHED_STEPS_MAX and len(self._graphs) > 1:
             self._cached_steps -= _weight(self._graphs.popitem(last=False)[1])
         return graph
 

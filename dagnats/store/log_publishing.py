@@ -9,9 +9,9 @@ from dagnats.jetstream.connection import Connection
 from dagnats.protocol import telemetry, trace_context, wire
 from dagnats.protocol.times import SECOND, format_time
 
-_BURST = 1000
-_PER_SECOND = 200
-_MAX_TEXT = 8000
+_BURST_RECORDS = 1000
+_RECORDS_PER_SECOND = 200
+_TEXT_CHARACTERS_MAX = 8000
 _SEVERITIES = {
     logging.CRITICAL: "FATAL",
     logging.ERROR: "ERROR",
@@ -32,7 +32,7 @@ class LogStream(logging.Handler):
         self._service, self._attributes = service, attributes
         self._loop = asyncio.get_running_loop()
         self._waiting: deque[bytes] = deque()
-        self._allowance, self._allowed_at = float(_BURST), time.monotonic()
+        self._allowance, self._allowed_at = float(_BURST_RECORDS), time.monotonic()
         self._dropped = 0
         self._stop_listening = connection.on_reconnect(self._send)
         logger.addHandler(self)
@@ -44,9 +44,11 @@ class LogStream(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         now = time.monotonic()
-        self._allowance = min(self._allowance + (now - self._allowed_at) * _PER_SECOND, _BURST)
+        self._allowance = min(
+            self._allowance + (now - self._allowed_at) * _RECORDS_PER_SECOND, _BURST_RECORDS
+        )
         self._allowed_at = now
-        if self._allowance < 1 or len(self._waiting) >= _BURST:
+        if self._allowance < 1 or len(self._waiting) >= _BURST_RECORDS:
             self._dropped += 1
             return
         self._allowance -= 1
@@ -63,7 +65,7 @@ class LogStream(logging.Handler):
         attributes |= {name: _text(getattr(record, name)) for name in _RECORD_FIELDS if hasattr(record, name)}
         if record.exc_info:
             stack = logging.Formatter().formatException(record.exc_info)
-            attributes["exception.stacktrace"] = _text(stack[-_MAX_TEXT:])
+            attributes["exception.stacktrace"] = _text(stack[-_TEXT_CHARACTERS_MAX:])
         if self._dropped:
             attributes["dropped_before"] = self._dropped
         parent = trace_context.parse(str(getattr(record, "traceparent", "")))
@@ -84,4 +86,4 @@ class LogStream(logging.Handler):
 
 
 def _text(value: object) -> str:
-    return str(value)[:_MAX_TEXT].encode(errors="replace").decode()
+    return str(value)[:_TEXT_CHARACTERS_MAX].encode(errors="replace").decode()

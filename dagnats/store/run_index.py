@@ -18,7 +18,7 @@ from dagnats.store import snapshots
 from dagnats.store.store import Store
 
 MAX_PAGE = 10_000
-_OWNER_TIMEOUT = 2.0
+_OWNER_TIMEOUT_SECONDS = 2.0
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d+)?Z", re.ASCII)
 
 
@@ -109,7 +109,9 @@ class RunIndex:
 
     async def _ask_owner(self, shard: int) -> list[RunSummary]:
         try:
-            reply = await self._store.connection.request(subjects.unsaved_runs(shard), timeout=_OWNER_TIMEOUT)
+            reply = await self._store.connection.request(
+                subjects.unsaved_runs(shard), timeout=_OWNER_TIMEOUT_SECONDS
+            )
             return _SUMMARIES.decode(reply.data)
         except (Unavailable, ValueError):  # no live owner: the snapshots are all that there is
             return []

@@ -20,7 +20,7 @@ from dagnats.store import snapshots
 from dagnats.store.definitions import Definitions
 from dagnats.store.store import Store
 
-_OVERSIZED_RUNS_KEPT = 4
+_CACHED_OVERSIZED_RUNS_MAX = 4
 _END_NOTES = (events.WORKFLOW_COMPLETED, events.WORKFLOW_FAILED)
 
 
@@ -81,7 +81,7 @@ class Runs:
             if kept and kept.run and kept.run.first_seq == cursor.next_seq:
                 cursor = kept
             self._oversized[run_id] = cursor
-            if len(self._oversized) > _OVERSIZED_RUNS_KEPT:
+            if len(self._oversized) > _CACHED_OVERSIZED_RUNS_MAX:
                 del self._oversized[next(iter(self._oversized))]
         async with cursor.lock:
             async for _ in self.fold(cursor):

@@ -11,7 +11,7 @@ from dagnats.store.store import Store
 
 BUCKET = "signals"
 MAX_SIGNAL_BYTES = 1 << 20
-_RECHECK_INTERVAL = 5.0
+_RECHECK_INTERVAL_SECONDS = 5.0
 
 
 def signal_key(run_id: str, name: str) -> str:
@@ -44,7 +44,7 @@ async def wait_for_signal(store: Store, run_id: str, name: str) -> bytes:
             with contextlib.suppress(Unavailable):
                 if entry := await optional_buckets.get(bucket, key):
                     return entry.value
-            await asyncio.wait([heard], timeout=_RECHECK_INTERVAL)
+            await asyncio.wait([heard], timeout=_RECHECK_INTERVAL_SECONDS)
         return heard.result()
     finally:
         subscription.cancel()

@@ -1,4 +1,4 @@
-"""Singleton locks, for operators. The gatekeeper takes and frees them."""
+"""Singleton locks, for operators. The limiter takes and frees them."""
 
 from msgspec import Struct
 

@@ -13,10 +13,10 @@ from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
 
 BUCKET = subjects.SNAPSHOTS
 key = subjects.snapshot_key
-# A heavier run is stored without its steps and read back from the log. Writing it whole at every
+# A larger run is stored without its steps and read back from the log. Writing it whole at every
 # checkpoint would make an event cost more the larger the run is, and it might not fit one message.
 SIZE_BYTES_MAX = 64 << 10
-_MAX_BYTES = 256 << 10
+_ENCODED_BYTES_MAX = 256 << 10
 SAVED_BY = "Dagnats-Saved-By"  # one ownership of a shard
 _CHECKSUM = "Dagnats-Checksum"
 _RULES = "Dagnats-Rules"  # by which the writer folded the run
@@ -26,10 +26,10 @@ _PAST_THE_LOG = 1 << 62
 _decode = msgspec.json.Decoder(Run).decode
 
 
-def encode(run: Run, max_bytes: int = _MAX_BYTES) -> tuple[bytes, str]:
+def encode(run: Run, max_bytes: int = _ENCODED_BYTES_MAX) -> tuple[bytes, str]:
     """The value and its headers, which are all that a listing reads."""
     data = b"" if is_oversized(run) else wire.encode(structs.replace(run, graph=NO_GRAPH))
-    if not 0 < len(data) <= min(max_bytes, _MAX_BYTES):
+    if not 0 < len(data) <= min(max_bytes, _ENCODED_BYTES_MAX):
         outline = _without_steps(run)
         if run.rules > FIRST_RULES:
             outline.first_seq += _PAST_THE_LOG
@@ -57,8 +57,8 @@ def decode(message: Message) -> Run | None:
         return None
     run.first_seq %= _PAST_THE_LOG
     # `dagnats rebuild` of the first release wrote it, and may have folded the log by the wrong rules.
-    is_in_doubt = not (message.header(_RULES) or message.header(SAVED_BY))
-    return _without_steps(run) if is_in_doubt else run
+    is_untrusted = not (message.header(_RULES) or message.header(SAVED_BY))
+    return _without_steps(run) if is_untrusted else run
 
 
 def is_oversized(run: Run) -> bool:

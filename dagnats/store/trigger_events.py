@@ -34,7 +34,7 @@ class HeldEvent(Struct, omit_defaults=True, gc=False):
     event_ns: int = 0  # when that stream stored it
 
 
-_HELD = msgspec.json.Decoder(HeldEvent)
+_HELD_EVENT = msgspec.json.Decoder(HeldEvent)
 
 
 class HeldEvents:
@@ -65,7 +65,7 @@ class HeldEvents:
 
         def receive(entry: Entry) -> None:
             try:
-                held = None if entry.deleted else wire.decode(_HELD, entry.value)
+                held = None if entry.deleted else wire.decode(_HELD_EVENT, entry.value)
             except wire.Unreadable as error:
                 log.warning("the held event %s is unreadable and starts no run: %s", entry.key, error)
                 held = None
@@ -85,12 +85,12 @@ class HeldEvents:
             query = {"seq": revisions[0], "next_by_subj": subject, "batch": len(revisions)}
             page, _ = await api.read_page(self._connection, stream, **query)
             values = {stored.seq: stored.message.data for stored in page}
-        for revision in revisions:  # what the page had no room for, or its replica lacks
+        for revision in revisions:  # what did not fit the page, or its replica lacks
             if revision not in values and (
                 stored := await api.get_message(self._connection, stream, seq=revision)
             ):
                 values[revision] = stored.message.data
-        return [wire.decode(_HELD, values[each]).data for each in revisions if each in values]
+        return [wire.decode(_HELD_EVENT, values[each]).data for each in revisions if each in values]
 
     async def drop(self, window: str, through: int) -> None:
         """Remove a window's events up to that revision, all at once."""

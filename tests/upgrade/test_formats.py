@@ -26,7 +26,7 @@ OLD_RECORD = b'{"id":"1","role":"timer","node":"north","slot":"old","pid":1}'
 
 @pytest.fixture(autouse=True)
 def quick_checks(monkeypatch):
-    monkeypatch.setattr(upgrades, "_CHECK_INTERVAL", 0.01)
+    monkeypatch.setattr(upgrades, "_CHECK_INTERVAL_SECONDS", 0.01)
 
 
 @contextlib.asynccontextmanager

@@ -23,7 +23,7 @@ from dagnats.protocol.codec import exactness
 _MASK = "**********"
 _SECRETS = ("SecretStr", "SecretBytes", "Secret")
 _SCALARS = frozenset((str, int, float, bool, type(None)))
-_EXACT_INTEGERS = 2**53  # in a float
+_EXACT_INTEGER_MAX = 2**53  # in a float
 _NUMBER_SHAPE = bytes.maketrans(b"123456789E", b"000000000e")
 
 _encode_plain = msgspec.json.Encoder(order="deterministic").encode
@@ -76,7 +76,7 @@ def _compare(model: Any, source: object, dumped: object) -> None:
             texts.add(item)
         elif type(item) is float:
             exactness.require_finite(item)
-    doubtful: list[tuple[str, Any]] = []
+    maybe_null: list[tuple[str, Any]] = []
     for field, item in _walk(source):
         if item is None:
             nulls -= 1
@@ -84,7 +84,7 @@ def _compare(model: Any, source: object, dumped: object) -> None:
             continue
         elif isinstance(item, float):
             if not math.isfinite(item):
-                doubtful.append((field, item))
+                maybe_null.append((field, item))
         elif isinstance(item, datetime | time):
             if field not in _custom_fields(kind):
                 exactness.require_whole_offset(item)
@@ -92,19 +92,19 @@ def _compare(model: Any, source: object, dumped: object) -> None:
             if any(type(key) is not str for key in item) and field not in _custom_fields(kind):
                 _require_distinct_keys(item)
         elif isinstance(item, Iterator):
-            doubtful.append((field, item))
+            maybe_null.append((field, item))
             if _MASK in texts:
                 raise ValueError(f"the iterator in {field!r} may hold a secret: make it a list")
         elif type(item) is not list and is_secret(item):
             clear = item.get_secret_value()
             if clear not in ("", b"", str(item)) and not texts.isdisjoint((_MASK, str(item))):
                 raise ValueError(secret_refusal(item, field))
-    for field, item in doubtful if nulls > 0 else ():
+    for field, item in maybe_null if nulls > 0 else ():
         if field not in _custom_fields(kind):
             if isinstance(item, Iterator):
                 raise ValueError(f"the iterator in {field!r} may hold NaN: make it a list")
             exactness.require_finite(item)
-    if doubtful and nulls > 0:  # a user's serializer may have chosen None, or have let NaN through
+    if maybe_null and nulls > 0:  # a user's serializer may have chosen None, or have let NaN through
         for _, item in _walk(_serializer_keeping_nan(kind).to_python(model, mode="json", warnings=False)):
             if type(item) is float:
                 exactness.require_finite(item)
@@ -157,7 +157,7 @@ def checking_numbers(
         if has_decimals or _may_hold_large_float(bytes(data)):
             literals: list[str] = []
             msgspec.json.Decoder(float_hook=literals.append).decode(data)
-            if literals and (has_decimals or max(map(abs, map(float, literals))) >= _EXACT_INTEGERS):
+            if literals and (has_decimals or max(map(abs, map(float, literals))) >= _EXACT_INTEGER_MAX):
                 _require_digits(value, literals, data)
         return value
 
@@ -179,19 +179,19 @@ def _require_digits(value: object, literals: list[str], data: bytes | Raw) -> No
         if math.isinf(number := float(literal)):
             raise ValueError(f"the number {literal[:40]} is out of range")
         forms: list[str | float] = (
-            [repr(number), number] if abs(number) >= _EXACT_INTEGERS else [repr(number)]
+            [repr(number), number] if abs(number) >= _EXACT_INTEGER_MAX else [repr(number)]
         )
         if forms != [literal]:
             with contextlib.suppress(ArithmeticError):  # an exponent too long even for a Decimal
                 for form in map(Decimal, forms):
                     if form != Decimal(literal):
                         rounded.setdefault(form, set()).add(literal)
-    held = list(_walk(value)) if rounded else []
-    exact = {(field, item) for field, item in held if type(item) in (Decimal, int) and item in rounded}
+    originals = list(_walk(value)) if rounded else []
+    exact = {(field, item) for field, item in originals if type(item) in (Decimal, int) and item in rounded}
     if not exact:
         return
     # An exact field may merely equal what a float field made of a long number.
-    floats = {(field, item) for field, item in held if type(item) is float}
+    floats = {(field, item) for field, item in originals if type(item) is float}
     exact_fields = {field for field, _ in exact}
     unexplained = {
         item

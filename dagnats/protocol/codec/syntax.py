@@ -3,7 +3,7 @@
 import re
 
 _OFFSET = re.compile(r" \(byte (\d+)\)")
-_NEARBY = 200
+_CONTEXT_BYTES = 200
 _CAUSES = [
     (re.compile(pattern), cause)
     for pattern, cause in (
@@ -38,8 +38,8 @@ def describe_error(data: bytes, error: Exception) -> str:
     offset = int(found[1])
     if "trailing characters" in message:  # reported one byte late
         offset = max(offset - 1, 0)
-    before = data[max(offset - _NEARBY, 0) : offset].decode(errors="replace")
-    cause = likely_cause(before, data[offset : offset + _NEARBY].decode(errors="replace"))
+    before = data[max(offset - _CONTEXT_BYTES, 0) : offset].decode(errors="replace")
+    cause = likely_cause(before, data[offset : offset + _CONTEXT_BYTES].decode(errors="replace"))
     return f"{message[: found.start()]} at {_place(data, offset)}" + (f": {cause}" if cause else "")
 
 

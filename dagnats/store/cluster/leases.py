@@ -26,12 +26,12 @@ Work = Callable[[str, asyncio.Event], Awaitable[None]]
 
 BUCKET = "leases"
 HAND_OVER_TIMEOUT = 5.0
-_POLL_INTERVAL = 2.0  # only a death is found by polling: every other change is announced
-_RELEASE_TIMEOUT = 1.0
-_AUDIT_INTERVAL = 20.0
-_SIBLING_WAIT = 2.0
-_MIN_BACKOFF, _MAX_BACKOFF = 0.1, 5.0
-_RECOVERED_AFTER = 6.0  # longer than a request waits for its answer
+_POLL_INTERVAL_SECONDS = 2.0  # only a death is found by polling: every other change is announced
+_RELEASE_TIMEOUT_SECONDS = 1.0
+_AUDIT_INTERVAL_SECONDS = 20.0
+_SIBLING_WAIT_SECONDS = 2.0
+_RESTART_SECONDS_MIN, _RESTART_SECONDS_MAX = 0.1, 5.0
+_RECOVERED_AFTER_SECONDS = 6.0  # longer than a request waits for its answer
 
 
 class _Lease(Struct, gc=False):
@@ -67,7 +67,7 @@ async def hold_share(
     lease is lost, and started again if it ends unasked. Cancelled work must leave nothing behind that
     writes, such as a publisher with messages to send again: the member may soon be valid once more.
     """
-    await _Share(store, member, names, work, stopping).hold(siblings, on_settled)
+    await _LeaseBalancer(store, member, names, work, stopping).hold(siblings, on_settled)
 
 
 async def read_holders(store: Store) -> dict[str, str]:
@@ -87,7 +87,7 @@ def _quota(own_slot: str, slots: Sequence[str], leases: dict[str, _Lease]) -> in
     return even + (ranking.index(own_slot) < left_over)
 
 
-class _Share:
+class _LeaseBalancer:
     def __init__(
         self, store: Store, member: Member, names: Sequence[str], work: Work, stopping: asyncio.Event
     ) -> None:
@@ -99,9 +99,11 @@ class _Share:
         self._changed = asyncio.Event()
 
     async def hold(self, siblings: int, on_settled: Callable[[], None]) -> None:
-        nudges = self._store.connection.subscribe(subjects.LEASES_CHANGED, lambda _: self._changed.set())
+        subscription = self._store.connection.subscribe(
+            subjects.LEASES_CHANGED, lambda _: self._changed.set()
+        )
         balancing = asyncio.create_task(self._keep_balanced(siblings, on_settled), name="leases")
-        stopped = asyncio.create_task(self._stopping.wait())
+        stopped = asyncio.create_task(self._stopping.wait(), name="leases stopping")
         try:
             await asyncio.wait([balancing, stopped], return_when=asyncio.FIRST_COMPLETED)
             if balancing.done():
@@ -112,7 +114,7 @@ class _Share:
                 job.release.set()
             await asyncio.wait([balancing, *(job.task for job in self._jobs.values())])
         finally:
-            nudges.cancel()
+            subscription.cancel()
             tasks = [balancing, stopped, *(job.task for job in self._jobs.values())]
             for task in tasks:
                 task.cancel()
@@ -120,31 +122,33 @@ class _Share:
 
     async def _keep_balanced(self, siblings: int, on_settled: Callable[[], None]) -> None:
         await self._wait_for_siblings(siblings)
-        settled_among: list[MemberRecord] | None = None
+        balanced_among: list[MemberRecord] | None = None
         audit_at, reported = 0.0, False
         while True:
             if self._changed.is_set() or time.monotonic() > audit_at:
-                settled_among, audit_at = None, time.monotonic() + _AUDIT_INTERVAL
+                balanced_among, audit_at = None, time.monotonic() + _AUDIT_INTERVAL_SECONDS
             self._changed.clear()
             with contextlib.suppress(Unavailable):
-                if self._member.is_valid() and (peers := await self._peers()) != settled_among:
-                    settled_among = peers if await self._balance(peers) else None
-            if settled_among and not reported:
+                if self._member.is_valid() and (peers := await self._peers()) != balanced_among:
+                    balanced_among = peers if await self._balance(peers) else None
+            if balanced_among and not reported:
                 reported = True
                 on_settled()
-            await self._pause(_POLL_INTERVAL if settled_among else _POLL_INTERVAL / 4)
+            await self._wait_for_change(
+                _POLL_INTERVAL_SECONDS if balanced_among else _POLL_INTERVAL_SECONDS / 4
+            )
 
     async def _wait_for_siblings(self, siblings: int) -> None:
         """Else the first to start would take everything, only to hand most of it over."""
-        deadline, node = time.monotonic() + _SIBLING_WAIT, self._member.record.node
+        deadline, node = time.monotonic() + _SIBLING_WAIT_SECONDS, self._member.record.node
         while siblings > 1 and time.monotonic() < deadline:
             self._changed.clear()
             with contextlib.suppress(Unavailable):
                 if sum(peer.node == node for peer in await self._peers()) >= siblings:
                     return
-            await self._pause(deadline - time.monotonic())
+            await self._wait_for_change(deadline - time.monotonic())
 
-    async def _pause(self, seconds: float) -> None:
+    async def _wait_for_change(self, seconds: float) -> None:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 await self._changed.wait()
@@ -221,16 +225,16 @@ class _Share:
                 with contextlib.suppress(asyncio.CancelledError):
                     await asyncio.wait([working], timeout=1)
         with contextlib.suppress(Conflict, Unavailable, TimeoutError):
-            async with asyncio.timeout(_RELEASE_TIMEOUT):
+            async with asyncio.timeout(_RELEASE_TIMEOUT_SECONDS):
                 await self._bucket.put(self._prefix + name, _FREE, expect=revision)
         self._store.connection.publish(subjects.LEASES_CHANGED)
 
     async def _keep_working(self, name: str, release: asyncio.Event) -> None:
-        backoff = _MIN_BACKOFF
+        backoff = _RESTART_SECONDS_MIN
         while not release.is_set():
             started = time.monotonic()
             recovery = asyncio.get_running_loop().call_later(
-                _RECOVERED_AFTER, self._member.set_failing, name, False
+                _RECOVERED_AFTER_SECONDS, self._member.set_failing, name, False
             )
             try:
                 await self._work(name, release)
@@ -240,10 +244,10 @@ class _Share:
                 log.exception("%s failed", name)
             finally:
                 recovery.cancel()
-            if time.monotonic() - started > 2 * _MAX_BACKOFF:
-                backoff = _MIN_BACKOFF
-            self._member.set_failing(name, backoff > _MIN_BACKOFF and not release.is_set())
+            if time.monotonic() - started > 2 * _RESTART_SECONDS_MAX:
+                backoff = _RESTART_SECONDS_MIN
+            self._member.set_failing(name, backoff > _RESTART_SECONDS_MIN and not release.is_set())
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(backoff):
                     await release.wait()
-            backoff = min(2 * backoff, _MAX_BACKOFF)
+            backoff = min(2 * backoff, _RESTART_SECONDS_MAX)

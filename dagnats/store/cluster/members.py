@@ -29,7 +29,7 @@ BUCKET = "members"
 RENEWAL_INTERVAL = 1.0
 # The margin covers clocks that run at different speeds, and writes that are already on their way.
 VALIDITY = MEMBER_TTL / SECOND - 1
-_RETRY_WAIT = 0.1
+_RENEWAL_RETRY_SECONDS = 0.1  # shorter than the usual wait, since the membership is running out
 _DELETE = "KV-Operation: DEL\r\n"  # the bucket allows no rollup
 
 
@@ -99,8 +99,8 @@ class Member:
         except BaseException:
             await member._store.close()
             raise
-        member._nudge()
-        member._renewing = asyncio.create_task(member._stay(), name="membership")
+        member._announce_change()
+        member._renewing = asyncio.create_task(member._keep_membership(), name="membership")
         return member
 
     @property
@@ -140,11 +140,11 @@ class Member:
                 async with asyncio.timeout(RENEWAL_INTERVAL):
                     if await self._find_own_entry():
                         await self._put(b"", _DELETE + expect_header(self._revision))
-                        self._nudge()
+                        self._announce_change()
         finally:
             await self._store.close()
 
-    async def _stay(self) -> None:
+    async def _keep_membership(self) -> None:
         while True:
             await self._renew_until_lapse()
             log.warning("this %s lost its membership: it drops its work and joins again", self.record.role)
@@ -165,7 +165,7 @@ class Member:
             except TimeoutError:
                 return
             if announce:
-                self._nudge()
+                self._announce_change()
 
     async def _renew(self) -> bool:
         while self.is_valid():
@@ -177,7 +177,7 @@ class Member:
                         return False
                     continue
             except Unavailable:
-                await asyncio.sleep(_RETRY_WAIT)
+                await asyncio.sleep(_RENEWAL_RETRY_SECONDS)
                 continue
             # Writes were dropped during even the shortest lapse, so a late answer revives nothing.
             if self.is_valid():
@@ -206,8 +206,8 @@ class Member:
                 else:
                     await asyncio.sleep(RENEWAL_INTERVAL)
             except (Conflict, Unavailable):
-                await asyncio.sleep(_RETRY_WAIT)
-        self._nudge()
+                await asyncio.sleep(_RENEWAL_RETRY_SECONDS)
+        self._announce_change()
 
     async def _write(self, expect: int | None) -> float:
         """Return until when the entry that was written can be trusted."""
@@ -229,5 +229,5 @@ class Member:
         self._revision = entry.revision
         return True
 
-    def _nudge(self) -> None:
+    def _announce_change(self) -> None:
         self._store.connection.publish(subjects.LEASES_CHANGED)

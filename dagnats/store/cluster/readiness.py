@@ -16,11 +16,11 @@ from dagnats.store.store import Store
 log = logging.getLogger(__name__)
 
 GRACE = 15.0  # longer than a takeover after a crash, or an election in NATS
-_INTERVAL = 4.0
-_RECHECK_INTERVAL = 0.5
-_START_INTERVAL = 0.05
+_INTERVAL_SECONDS = 4.0
+_RECHECK_INTERVAL_SECONDS = 0.5
+_START_INTERVAL_SECONDS = 0.05
 # Those that every release has, and without which runs stop.
-_DUTIES = ("timers", "events", "gates", "triggers")
+_TIMER_SERVICES = ("timers", "events", "gates", "triggers")
 
 # Anyone may read these, so they name no server.
 UNKNOWN = "NATS does not say how the work is going"
@@ -50,12 +50,12 @@ class Verdict:
 
 
 class Readiness:
-    """Looks at the store every few seconds, so that a probe costs no request."""
+    """Checks the store every few seconds, so that a probe costs no request."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
         self._verdict = Verdict()
-        self._ack_floors: dict[int, int] = {}  # by shard, at the last look
+        self._ack_floors: dict[int, int] = {}  # by shard, at the last check
         self._unread_because = ""
 
     @property
@@ -65,11 +65,11 @@ class Readiness:
 
     async def watch(self, has_started: Callable[[], bool]) -> None:
         while not has_started():
-            await asyncio.sleep(_START_INTERVAL)
+            await asyncio.sleep(_START_INTERVAL_SECONDS)
         started, log_entry = time.monotonic(), ""
         while True:
             try:
-                faults = await self._look()
+                faults = await self._check()
             except DagNatsError as error:
                 self._unread_because = str(error)
                 faults = list({(UNKNOWN, ""): 0, **self._verdict.since})
@@ -77,15 +77,15 @@ class Readiness:
                 self._unread_because = ""
             now = time.monotonic()
             self._verdict.note(faults, now)
-            is_starting = not self._verdict.has_moved and now - started < _INTERVAL
+            is_starting = not self._verdict.has_moved and now - started < _INTERVAL_SECONDS
             if not is_starting and self.cause != log_entry:
                 log_entry = self.cause
                 self._log(now)
-            await asyncio.sleep(_START_INTERVAL if is_starting else self._pause(now))
+            await asyncio.sleep(_START_INTERVAL_SECONDS if is_starting else self._next_interval(now))
 
-    def _pause(self, now: float) -> float:
-        is_near = any(now - since > GRACE - _INTERVAL for since in self._verdict.since.values())
-        return _RECHECK_INTERVAL if is_near else _INTERVAL
+    def _next_interval(self, now: float) -> float:
+        is_near = any(now - since > GRACE - _INTERVAL_SECONDS for since in self._verdict.since.values())
+        return _RECHECK_INTERVAL_SECONDS if is_near else _INTERVAL_SECONDS
 
     def _log(self, now: float) -> None:
         if lasting := self._verdict.lasting(now):
@@ -94,7 +94,7 @@ class Readiness:
         else:
             log.info("ready again: work moves")
 
-    async def _look(self) -> list[Fault]:
+    async def _check(self) -> list[Fault]:
         """A role that has never run on this store is not missed, so nodes can start in any order."""
         holders = await read_holders(self._store)
         members = {member.id: member for member in await list_members(self._store)}
@@ -102,14 +102,16 @@ class Readiness:
         faults: list[Fault] = []
         if "orchestrator" in roles:
             shards = range(self._store.layout.shards)
-            faults += _unheld([f"orchestrator.{shard}" for shard in shards], holders, members, NO_OWNER)
-            for found in await asyncio.gather(*map(self._look_at_shard, shards)):
+            faults += _lease_faults([f"orchestrator.{shard}" for shard in shards], holders, members, NO_OWNER)
+            for found in await asyncio.gather(*map(self._check_shard, shards)):
                 faults += found
         if "timer" in roles:
-            faults += _unheld([f"timer.{duty}" for duty in _DUTIES], holders, members, NO_TIMER)
+            faults += _lease_faults(
+                [f"timer.{service}" for service in _TIMER_SERVICES], holders, members, NO_TIMER
+            )
         return faults
 
-    async def _look_at_shard(self, shard: int) -> list[Fault]:
+    async def _check_shard(self, shard: int) -> list[Fault]:
         name = subjects.shard_consumer(shard)
         info = await api.find(self._store.connection, f"CONSUMER.INFO.{subjects.HISTORY}.{name}")
         if info is None:
@@ -124,7 +126,7 @@ class Readiness:
         return [] if info["num_waiting"] else [(NOT_PULLED, name)]
 
 
-def _unheld(
+def _lease_faults(
     keys: list[str], holders: dict[str, str], members: dict[str, MemberRecord], cause: str
 ) -> list[Fault]:
     faults = []

@@ -18,8 +18,8 @@ from dagnats.store.cluster import upgrades
 from dagnats.store.cluster.members import Member, MemberRecord, list_members
 from dagnats.store.store import Store
 
-_REPORT_TIMEOUT = 2.0
-_MIN_CPU_SAMPLE = 0.5
+_REPORT_TIMEOUT_SECONDS = 2.0
+_CPU_SAMPLE_SECONDS_MIN = 0.5
 
 
 class ShardReport(Struct, gc=False):
@@ -77,7 +77,7 @@ def answer_reports(
         nonlocal cpu_percent, sampled_at
         if not request.reply:
             return
-        if time.monotonic() - sampled_at > _MIN_CPU_SAMPLE:
+        if time.monotonic() - sampled_at > _CPU_SAMPLE_SECONDS_MIN:
             cpu_percent, sampled_at = process.cpu_percent(), time.monotonic()
         owned = shards() if shards and member.is_valid() else []
         report = _Report(cpu_percent, process.memory_info().rss, owned)
@@ -113,7 +113,9 @@ async def read_shard(store: Store, shard: int) -> ShardStatus:
 
 async def _ask(store: Store, member: MemberRecord) -> _Report | None:
     try:
-        reply = await store.connection.request(subjects.process_report(member.slot), timeout=_REPORT_TIMEOUT)
+        reply = await store.connection.request(
+            subjects.process_report(member.slot), timeout=_REPORT_TIMEOUT_SECONDS
+        )
         return wire.decode(_REPORT, reply.data)
     except (Unavailable, ValueError):
         return None

@@ -17,8 +17,8 @@ from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
-_CHECK_INTERVAL = 0.5
-_IDLE_CHECK_INTERVAL = 5.0
+_CHECK_INTERVAL_SECONDS = 0.5
+_IDLE_CHECK_INTERVAL_SECONDS = 5.0
 
 
 def waits_for(store_format: int, members: list[MemberRecord]) -> str:
@@ -68,4 +68,6 @@ async def keep_upgraded(store: Store, delay: float | None) -> None:
         except Unavailable as error:
             log.debug("cannot check the store's format: %s", error)
             start_over()
-        await asyncio.sleep(_CHECK_INTERVAL if store.format < LATEST_FORMAT else _IDLE_CHECK_INTERVAL)
+        await asyncio.sleep(
+            _CHECK_INTERVAL_SECONDS if store.format < LATEST_FORMAT else _IDLE_CHECK_INTERVAL_SECONDS
+        )

@@ -85,12 +85,12 @@ class TaskDelivery:
     """
 
     __slots__ = (
-        "_announced",
         "_copy_id",
         "_delivery",
         "_duplicates",
         "_message",
         "_reconnected_ns",
+        "_start_reported",
         "_started_ns",
         "awaited_signals",
         "is_repeat",
@@ -126,7 +126,7 @@ class TaskDelivery:
         self._message, self._delivery = message, delivery
         self._reconnected_ns = queue.in_flight.reconnected_ns
         self._started_ns = 0
-        self._announced = False
+        self._start_reported = False
         self._copy_id = ""  # set while it is being requeued
         # The reply subjects of other messages with the same task, by their sequence and time.
         self._duplicates: dict[tuple[int, int], str] | None = None
@@ -164,8 +164,8 @@ class TaskDelivery:
 
     def report_started(self) -> None:
         """Write `step.started`, once."""
-        if not self._announced and not self.resolved:
-            self._announced = True
+        if not self._start_reported and not self.resolved:
+            self._start_reported = True
             delivery, lost = self._delivery, self.lost_deliveries
             self._write(
                 events.STEP_STARTED,

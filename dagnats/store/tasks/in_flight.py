@@ -15,17 +15,17 @@ from dagnats.store.tasks.withdrawals import Withdrawals
 
 log = logging.getLogger(__name__)
 
-_ANNOUNCE_AFTER = 0.05
+_REPORT_START_AFTER_SECONDS = 0.05
 # The server replaces a queue's file whenever the queue runs empty. An ack that is sent at once does that
 # between any two steps of a lone run, and the next task waits for it.
-ACK_DELAY = 0.02
-_SWEEP_INTERVAL = 1.0
-_WITHDRAWAL_DELAY = 0.02  # a burst of notices shares one pass over the tasks
-_LOOK_UP_INTERVAL = 10.0
-_LOOK_UP_PACE = 0.005
+_ACK_DELAY_SECONDS = 0.02
+_KEEP_ALIVE_INTERVAL_SECONDS = 1.0
+_WITHDRAWAL_DELAY_SECONDS = 0.02  # a burst of notices shares one pass over the tasks
+_LOOK_UP_INTERVAL_SECONDS = 10.0
+_LOOK_UP_GAP_SECONDS = 0.005
 _STREAM_WINDOW_BYTES = 1 << 20
-_STREAM_CHUNK_COST = 1024
-_MAX_NAMED = 32
+_STREAM_CHUNK_OVERHEAD_BYTES = 1024
+_LOGGED_TASKS_MAX = 32
 
 
 def warn_of_stall(task_ids: list[str], seconds: float) -> None:
@@ -34,7 +34,7 @@ def warn_of_stall(task_ids: list[str], seconds: float) -> None:
         " If a handler holds the GIL or blocks the event loop for that long, move that work to another"
         " process, for example with a ProcessPoolExecutor",
         seconds,
-        ", ".join(task_ids[:_MAX_NAMED]) + (", and more" if len(task_ids) > _MAX_NAMED else ""),
+        ", ".join(task_ids[:_LOGGED_TASKS_MAX]) + (", and more" if len(task_ids) > _LOGGED_TASKS_MAX else ""),
     )
 
 
@@ -42,20 +42,20 @@ class InFlightTasks:
     def __init__(self, store: Store, worker_id: str = "") -> None:
         self.store, self.worker_id = store, worker_id
         self.held: dict[TaskKey, TaskDelivery] = {}
-        # Tasks whose results were stored since the last sweep, and in the interval before it.
+        # Tasks whose results were stored since the last keep-alive round, and in the interval before it.
         self.finished: set[TaskKey] = set()
         self._finished_before: set[TaskKey] = set()
         self.withdrawals = Withdrawals(store, self._on_withdrawal)
         self.reconnected_ns = 0
         self._loop = asyncio.get_running_loop()
         self.now = self._loop.time
-        self._unannounced: dict[TaskDelivery, float] = {}  # with when each is due, soonest first
-        self._announcing: asyncio.TimerHandle | None = None
-        self._withdrawing: asyncio.TimerHandle | None = None
-        self._sweep_interval = _SWEEP_INTERVAL
-        self._sweeping = self._loop.call_later(_SWEEP_INTERVAL, self._sweep)
+        self._unreported_starts: dict[TaskDelivery, float] = {}  # with when each is due, soonest first
+        self._start_timer: asyncio.TimerHandle | None = None
+        self._withdrawal_timer: asyncio.TimerHandle | None = None
+        self._keep_alive_seconds = _KEEP_ALIVE_INTERVAL_SECONDS
+        self._keep_alive_timer = self._loop.call_later(_KEEP_ALIVE_INTERVAL_SECONDS, self._keep_tasks_alive)
         self._unsent_acks: list[str] = []
-        self._acking: asyncio.TimerHandle | None = None
+        self._ack_timer: asyncio.TimerHandle | None = None
         self._streamed_bytes = 0
         self._jobs: set[asyncio.Task[None]] = set()
         self._stop_listening = store.connection.on_reconnect(self._on_reconnect)
@@ -63,38 +63,44 @@ class InFlightTasks:
 
     async def close(self, timeout: float) -> None:
         """Requeue what is still in flight, and wait that long for results to be stored."""
-        for held in list(self.held.values()):
-            held.requeue()
+        for delivery in list(self.held.values()):
+            delivery.requeue()
         with contextlib.suppress(TimeoutError, Unavailable):
             await asyncio.wait_for(self.store.publisher.flush(), timeout)
         self._send_acks()
         self.withdrawals.close()
         self._stop_listening()
-        for pending in (self._announcing, self._withdrawing, self._sweeping, self._acking, *self._jobs):
+        for pending in (
+            self._start_timer,
+            self._withdrawal_timer,
+            self._keep_alive_timer,
+            self._ack_timer,
+            *self._jobs,
+        ):
             if pending is not None:
                 pending.cancel()
 
     def spawn(self, job: Coroutine[Any, Any, None]) -> None:
         """Run `job` in the background, until `close` at the latest."""
-        task = self._loop.create_task(job)
+        task = self._loop.create_task(job, name=getattr(job, "__qualname__", None))
         self._jobs.add(task)
         task.add_done_callback(self._jobs.discard)
 
     def keep_pace_with(self, ack_wait: float) -> None:
-        if ack_wait / 4 < self._sweep_interval:
-            self._sweep_interval = max(ack_wait / 4, 0.01)
-            self._sweeping.cancel()
-            self._sweep()
+        if ack_wait / 4 < self._keep_alive_seconds:
+            self._keep_alive_seconds = max(ack_wait / 4, 0.01)
+            self._keep_alive_timer.cancel()
+            self._keep_tasks_alive()
 
-    def report_started_soon(self, held: TaskDelivery) -> None:
+    def report_started_soon(self, delivery: TaskDelivery) -> None:
         """Most tasks are done before this is due, and so cost no `step.started`."""
-        self._unannounced[held] = self.now() + _ANNOUNCE_AFTER
-        if self._announcing is None:
-            self._announcing = self._loop.call_later(_ANNOUNCE_AFTER, self._announce_due)
+        self._unreported_starts[delivery] = self.now() + _REPORT_START_AFTER_SECONDS
+        if self._start_timer is None:
+            self._start_timer = self._loop.call_later(_REPORT_START_AFTER_SECONDS, self._report_due_starts)
 
     def ack_soon(self, reply: str) -> None:
         if not self._unsent_acks:
-            self._acking = self._loop.call_later(ACK_DELAY, self._send_acks)
+            self._ack_timer = self._loop.call_later(_ACK_DELAY_SECONDS, self._send_acks)
         self._unsent_acks.append(reply)
 
     def has_just_finished(self, key: TaskKey) -> bool:
@@ -106,17 +112,17 @@ class InFlightTasks:
         with contextlib.suppress(Unavailable):
             await self.store.connection.flush()
 
-    def forget(self, held: TaskDelivery) -> None:
-        del self.held[held.key]
-        self._unannounced.pop(held, None)
-        on_released, held.on_released, held.on_withdrawn = held.on_released, None, None
+    def forget(self, delivery: TaskDelivery) -> None:
+        del self.held[delivery.key]
+        self._unreported_starts.pop(delivery, None)
+        on_released, delivery.on_released, delivery.on_withdrawn = delivery.on_released, None, None
         if on_released is not None:
             on_released()
 
     async def stream(self, subject: str, data: bytes) -> None:
         """Publish live output. Now and then it waits for the server, to hold a fast writer back."""
         self.store.connection.publish(subject, data)
-        self._streamed_bytes += len(data) + _STREAM_CHUNK_COST
+        self._streamed_bytes += len(data) + _STREAM_CHUNK_OVERHEAD_BYTES
         if self._streamed_bytes > _STREAM_WINDOW_BYTES:
             with contextlib.suppress(Unavailable):
                 await self.store.connection.flush()
@@ -127,28 +133,28 @@ class InFlightTasks:
         for reply in replies:
             self.store.connection.publish(reply, ACK)
 
-    def _announce_due(self) -> None:
-        self._announcing = None
+    def _report_due_starts(self) -> None:
+        self._start_timer = None
         now, due = self.now(), []
-        for held, due_at in self._unannounced.items():
+        for delivery, due_at in self._unreported_starts.items():
             if due_at > now:
-                self._announcing = self._loop.call_later(max(due_at - now, 0.01), self._announce_due)
+                self._start_timer = self._loop.call_later(max(due_at - now, 0.01), self._report_due_starts)
                 break
-            due.append(held)
-        for held in due:
-            del self._unannounced[held]
-            held.report_started()
+            due.append(delivery)
+        for delivery in due:
+            del self._unreported_starts[delivery]
+            delivery.report_started()
 
-    def _sweep(self) -> None:
-        self._sweeping = self._loop.call_later(self._sweep_interval, self._sweep)
+    def _keep_tasks_alive(self) -> None:
+        self._keep_alive_timer = self._loop.call_later(self._keep_alive_seconds, self._keep_tasks_alive)
         now = self.now()
         self._finished_before, self.finished = self.finished, set()
         overdue: dict[str, float] = {}
-        for held in self.held.values():
-            if (silence := now - held.kept_alive_at) >= held.queue.ack_wait / 4:
-                if silence > held.queue.ack_wait:
-                    overdue[held.task.task_id] = silence
-                held.keep_alive(now)
+        for delivery in self.held.values():
+            if (silence := now - delivery.kept_alive_at) >= delivery.queue.ack_wait / 4:
+                if silence > delivery.queue.ack_wait:
+                    overdue[delivery.task.task_id] = silence
+                delivery.keep_alive(now)
         if overdue:
             warn_of_stall(list(overdue), max(overdue.values()))
 
@@ -156,28 +162,30 @@ class InFlightTasks:
         self.reconnected_ns = time.time_ns()
         self.finished, self._finished_before = set(), set()  # a power cut may have taken their results
         now = self.now()
-        for held in self.held.values():
-            held.keep_alive(now)
+        for delivery in self.held.values():
+            delivery.keep_alive(now)
 
     def _on_withdrawal(self) -> None:
-        if self._withdrawing is None and self.held:
-            self._withdrawing = self._loop.call_later(_WITHDRAWAL_DELAY, self._drop_withdrawn)
+        if self._withdrawal_timer is None and self.held:
+            self._withdrawal_timer = self._loop.call_later(_WITHDRAWAL_DELAY_SECONDS, self._ack_withdrawn)
 
-    def _drop_withdrawn(self) -> None:
-        self._withdrawing = None
-        for held in [held for held in self.held.values() if self.withdrawals.covers(held.task)]:
-            if not held.resolved:
-                on_withdrawn = held.on_withdrawn
-                held.ack_without_result()
+    def _ack_withdrawn(self) -> None:
+        self._withdrawal_timer = None
+        for delivery in [
+            delivery for delivery in self.held.values() if self.withdrawals.covers(delivery.task)
+        ]:
+            if not delivery.resolved:
+                on_withdrawn = delivery.on_withdrawn
+                delivery.ack_without_result()
                 if on_withdrawn is not None:
                     on_withdrawn()
 
     async def _look_up_long_runners(self) -> None:
         earlier: set[str] = set()
         while True:
-            await asyncio.sleep(_LOOK_UP_INTERVAL)
-            runs = {held.task.run_id for held in self.held.values()}
+            await asyncio.sleep(_LOOK_UP_INTERVAL_SECONDS)
+            runs = {delivery.task.run_id for delivery in self.held.values()}
             for run_id in sorted(runs & earlier):
                 await self.withdrawals.look_up(run_id)
-                await asyncio.sleep(_LOOK_UP_PACE)
+                await asyncio.sleep(_LOOK_UP_GAP_SECONDS)
             earlier = runs

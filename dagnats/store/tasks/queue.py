@@ -12,6 +12,7 @@ from dagnats.jetstream.message import Message, delivery_of
 from dagnats.jetstream.puller import ACK
 from dagnats.protocol import names, subjects, wire
 from dagnats.protocol.times import SECOND
+from dagnats.runtime.retry import RETRY_SECONDS
 from dagnats.store.tasks import unreadable
 from dagnats.store.tasks.delivery import TaskDelivery, failure
 from dagnats.store.tasks.in_flight import InFlightTasks
@@ -21,9 +22,8 @@ log = logging.getLogger(__name__)
 ACK_WAIT: Final = 30 * SECOND
 MAX_LOST_DELIVERIES: Final = 5
 STICKY_INACTIVE_THRESHOLD: Final = 30 * SECOND
-_MAX_UNSTORED_RESULTS = 8192
-_MAX_PULL = 1024
-_RETRY_WAIT = 0.25
+_UNSTORED_RESULTS_MAX = 8192
+_PULL_BATCH_MAX = 1024
 _FILTERS_OVERLAP = 10100
 
 
@@ -60,62 +60,64 @@ class TaskQueue(DurableConsumer):
 
     def _is_busy(self) -> bool:
         has_received, self._has_received = self._has_received, False
-        return has_received or any(held.queue is self for held in self.in_flight.held.values())
+        return has_received or any(delivery.queue is self for delivery in self.in_flight.held.values())
 
     def _capacity(self) -> int:
-        if self.store.publisher.backlog > _MAX_UNSTORED_RESULTS:
+        if self.store.publisher.backlog > _UNSTORED_RESULTS_MAX:
             return 0
-        return min(self._owner_capacity() - self._being_looked_up, _MAX_PULL)
+        return min(self._owner_capacity() - self._being_looked_up, _PULL_BATCH_MAX)
 
     def _receive(self, message: Message) -> None:
         self._has_received = True
         if self._is_idle:  # what is known of the ack wait is old
             self._in_doubt.set()
-        delivery = delivery_of(message)
+        metadata = delivery_of(message)
         try:
             task = unreadable.read_task(message.data)
         except ValueError as error:
             self.in_flight.spawn(self._reject(message, f"unreadable task: {error}"))
             return
-        held, in_flight = TaskDelivery(self, task, message, delivery), self.in_flight
-        if (first := in_flight.held.get(held.key)) is not None and first.merge_redelivery(held):
+        delivery, in_flight = TaskDelivery(self, task, message, metadata), self.in_flight
+        if (first := in_flight.held.get(delivery.key)) is not None and first.merge_redelivery(delivery):
             return
-        in_flight.held[held.key] = held
-        may_be_done = held.is_repeat or self.sticky  # the engine sends a lost sticky task anew
-        if in_flight.withdrawals.covers(task) or (may_be_done and in_flight.has_just_finished(held.key)):
-            held.ack_without_result()
-        elif held.is_repeat:
+        in_flight.held[delivery.key] = delivery
+        may_be_done = delivery.is_repeat or self.sticky  # the engine sends a lost sticky task anew
+        if in_flight.withdrawals.covers(task) or (may_be_done and in_flight.has_just_finished(delivery.key)):
+            delivery.ack_without_result()
+        elif delivery.is_repeat:
             self._being_looked_up += 1
-            in_flight.spawn(self._admit_repeat(held, is_last=delivery.count == self._max_deliver))
+            in_flight.spawn(self._admit_redelivery(delivery, is_last=metadata.count == self._max_deliver))
         else:
-            self._on_task(held)
+            self._on_task(delivery)
 
-    async def _admit_repeat(self, held: TaskDelivery, *, is_last: bool) -> None:
-        await self.in_flight.withdrawals.look_up(held.task.run_id)
-        paused = await self._was_paused(held)
+    async def _admit_redelivery(self, delivery: TaskDelivery, *, is_last: bool) -> None:
+        await self.in_flight.withdrawals.look_up(delivery.task.run_id)
+        paused = await self._was_paused(delivery)
         self._being_looked_up -= 1
-        if self.in_flight.withdrawals.covers(held.task):
-            held.ack_without_result()
-        elif paused and not held.resolved:
-            held.discount_pauses(lambda: self._on_task(held))
-        elif (lost := held.lost_deliveries) >= MAX_LOST_DELIVERIES:
+        if self.in_flight.withdrawals.covers(delivery.task):
+            delivery.ack_without_result()
+        elif paused and not delivery.resolved:
+            delivery.discount_pauses(lambda: self._on_task(delivery))
+        elif (lost := delivery.lost_deliveries) >= MAX_LOST_DELIVERIES:
             error = f"the task was delivered {lost} times with no result: its workers keep dying"
-            held.fail(failure(error, wire.NON_RETRIABLE))
+            delivery.fail(failure(error, wire.NON_RETRIABLE))
         elif is_last and not self.sticky:  # the server would not deliver it again, but will deliver a copy
-            held.requeue()
-        elif not held.resolved:
-            self._on_task(held)
+            delivery.requeue()
+        elif not delivery.resolved:
+            self._on_task(delivery)
         if self._puller is not None:
             self._puller.refill()
 
-    async def _was_paused(self, held: TaskDelivery) -> bool:
-        while not held.resolved:
+    async def _was_paused(self, delivery: TaskDelivery) -> bool:
+        while not delivery.resolved:
             try:
-                return await held.was_paused_by_nak()
+                return await delivery.was_paused_by_nak()
             except Unavailable:
-                if held.lost_deliveries < MAX_LOST_DELIVERIES:  # only a failure is worth waiting to be sure
+                if (
+                    delivery.lost_deliveries < MAX_LOST_DELIVERIES
+                ):  # only a failure is worth waiting to be sure
                     break
-                await asyncio.sleep(_RETRY_WAIT)
+                await asyncio.sleep(RETRY_SECONDS)
         return False
 
     async def _reject(self, message: Message, error: str) -> None:

@@ -16,7 +16,7 @@ from dagnats.protocol.times import SECOND
 from dagnats.store.tasks.in_flight import InFlightTasks
 from dagnats.store.tasks.queue import STICKY_INACTIVE_THRESHOLD, TaskQueue
 
-_NOTICES = 256
+_NOTICE_BATCH_SIZE = 256
 
 
 class StickyQueues(DurableConsumer):
@@ -41,7 +41,7 @@ class StickyQueues(DurableConsumer):
         await asyncio.gather(super().delete_consumer(), *(queue.delete_consumer() for queue in self._opened))
 
     def _capacity(self) -> int:
-        return _NOTICES
+        return _NOTICE_BATCH_SIZE
 
     def _receive(self, message: Message) -> None:
         if queue := self._unopened.pop(message.subject.rpartition(".")[0] + ".", None):

@@ -13,7 +13,7 @@ from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
-_MAX_REMEMBERED = 50_000
+_CACHED_NOTICES_MAX = 50_000
 
 
 class _RunStatus(msgspec.Struct, gc=False):
@@ -37,8 +37,8 @@ async def ended_at(store: Store, run_id: str) -> int:
 class Withdrawals:
     """Remembers the latest notices, since a task may still be on its way when its notice arrives."""
 
-    def __init__(self, store: Store, on_news: Callable[[], None]) -> None:
-        self._store, self._on_news = store, on_news
+    def __init__(self, store: Store, on_withdrawal: Callable[[], None]) -> None:
+        self._store, self._on_withdrawal = store, on_withdrawal
         self._log_seqs: OrderedDict[str, int] = OrderedDict()  # by run id or `{run}.{step}`
         self._subscription = store.connection.subscribe(subjects.WITHDRAWALS, self._on_notice)
         # After a power cut, the log may no longer have what a notice came of.
@@ -76,6 +76,6 @@ class Withdrawals:
         known = self._log_seqs
         for key in [f"{notice.run_id}.{step_id}" for step_id in notice.step_ids] or [notice.run_id]:
             known[key] = max(known.pop(key, 0), notice.log_seq)
-        while len(known) > _MAX_REMEMBERED:
+        while len(known) > _CACHED_NOTICES_MAX:
             known.popitem(last=False)
-        self._on_news()
+        self._on_withdrawal()

@@ -140,7 +140,7 @@ async def test_trying_permissions_finds_a_subscription_and_delivers_nothing(user
 def test_a_lease_needs_a_live_holder_that_is_not_failing():
     holders = {"timer.timers": "dead", "timer.events": "m", "timer.gates": "m"}
     members = {"m": MemberRecord("m", "timer", "n1", "n1-timer", 1, failing=("gates",))}
-    assert readiness._unheld([*holders, "timer.triggers"], holders, members, readiness.NO_TIMER) == [
+    assert readiness._lease_faults([*holders, "timer.triggers"], holders, members, readiness.NO_TIMER) == [
         (readiness.NO_TIMER, "timer.timers"),
         (readiness.FAILING, "timer.gates on n1"),
         (readiness.NO_TIMER, "timer.triggers"),
