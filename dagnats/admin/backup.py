@@ -24,12 +24,13 @@ from msgspec import Struct, field
 
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, Unavailable
 from dagnats.jetstream import api, stream_copy
-from dagnats.jetstream.account import Account, naming_cures
+from dagnats.jetstream.api import naming_cures
 from dagnats.jetstream.connection import Connection
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import LATEST_FORMAT
 from dagnats.store import resources, stream_checks
+from dagnats.store.account import Account
 from dagnats.store.log_positions import ack_floor
 from dagnats.store.store import Store
 

@@ -11,10 +11,13 @@ from msgspec import Raw
 from dagnats.client.services import Services
 from dagnats.jetstream import api
 from dagnats.jetstream.connection import Connection, NatsOptions
+from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.protocol import events, subjects, wire
 from dagnats.server.orchestrator.shard import Shard
 from dagnats.server.orchestrator.shard_consumer import ResyncNeeded
-from dagnats.server.timer import DUTIES
+from dagnats.server.timer.limiter import enforce_limits
+from dagnats.server.timer.matcher import match_events
+from dagnats.server.timer.timers import fire_timers
 from dagnats.store import resources
 from dagnats.store.definitions import Definitions
 from dagnats.store.store import Store
@@ -49,7 +52,7 @@ WORKFLOWS = {
 
 
 class Engine:
-    """One shard's owner and the timer duties, in this process, with workers that the test plays by hand."""
+    """One shard's owner and the timer's services, in this process. The test plays the workers."""
 
     def __init__(self, store):
         self.store, self.connection, self.services = store, store.connection, Services(store)
@@ -63,7 +66,7 @@ class Engine:
     async def work(self, task_type):
         """Do the tasks that the type's consumer has now."""
         name = subjects.task_consumer(task_type)
-        await resources.ensure_consumer(
+        await ensure_consumer(
             self.connection, subjects.TASKS, name, filter_subject=subjects.task(task_type, ">")
         )
         done = 0
@@ -134,7 +137,7 @@ async def engine_on(folder):
         stack.push_async_callback(store.close)
         await store.clock.start()
         release = asyncio.Event()
-        jobs = [DUTIES[name](store, release) for name in ("timers", "events", "gates")]
+        jobs = [service(store, release) for service in (fire_timers, match_events, enforce_limits)]
         running = asyncio.gather(own_shard(store, release), *jobs)
         try:
             yield Engine(store)

@@ -19,8 +19,9 @@ from dagnats.jetstream.message import expect_header
 from dagnats.protocol import names, subjects, wire
 from dagnats.protocol.times import SECOND
 from dagnats.protocol.versions import FIRST_FORMAT, LATEST_FORMAT
+from dagnats.store.buckets import MEMBER_TTL
 from dagnats.store.quorum import require_quorum
-from dagnats.store.resources import MEMBER_TTL, member_subject
+from dagnats.store.resources import member_subject
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)

@@ -42,6 +42,7 @@ class TaskQueue(DurableConsumer):
     ) -> None:
         self.in_flight, self.store = in_flight, in_flight.store
         self.task_type, self.sticky = task_type, sticky
+        self._is_stream_optional = sticky
         self.ack_wait = ACK_WAIT / SECOND
         self._on_task, self._owner_capacity = on_task, capacity
         self._name = subjects.task_queue(task_type, group)

@@ -20,6 +20,8 @@ _NOTICE_BATCH_SIZE = 256
 
 
 class StickyQueues(DurableConsumer):
+    _is_stream_optional = True
+
     def __init__(self, in_flight: InFlightTasks, queues: list[TaskQueue]) -> None:
         worker_id = in_flight.worker_id
         depths = sorted({queue.task_type.count(".") + 1 for queue in queues})
