@@ -2,12 +2,14 @@
 
 import hashlib
 import re
+from functools import partial
 from typing import Final
 
 from dagnats.errors import InvalidInput
 from dagnats.jetstream.work_queue import Source
 from dagnats.protocol import names
 from dagnats.protocol.times import DAY, HOUR
+from dagnats.store.lazy_connection import create_missing
 
 IN: Final = "DCAF_CHANNEL_IN"
 OUT: Final = "DCAF_CHANNEL_OUT"
@@ -87,4 +89,4 @@ def source_of(agent_name: str, in_flight_max: int) -> Source:
         "max_deliver": 3,
         "max_ack_pending": max(_MAX_ACK_PENDING, in_flight_max),
     }
-    return Source(IN, f"{agent_name}-channel", config, STREAMS)
+    return Source(IN, f"{agent_name}-channel", config, partial(create_missing, streams=STREAMS))

@@ -1,11 +1,13 @@
 """Where tasks and results are kept in NATS."""
 
+from functools import partial
 from typing import Final
 
 from dagnats.dispatch.errors import InvalidCapability, InvalidMessage
 from dagnats.jetstream.work_queue import Source
 from dagnats.protocol import names
 from dagnats.protocol.times import MINUTE
+from dagnats.store.lazy_connection import create_missing
 
 STREAM: Final = "TASKS"
 STREAMS: Final = (
@@ -44,4 +46,4 @@ def source_of(capability: str) -> Source:
     # A consumer's name may hold no dot. No capability holds a tilde, so no two share a consumer.
     consumer = "work-" + capability.replace(".", "~")
     config = {"filter_subject": task_subject(capability, "*"), "ack_wait": 10 * MINUTE, "max_deliver": 3}
-    return Source(STREAM, consumer, config, STREAMS)
+    return Source(STREAM, consumer, config, partial(create_missing, streams=STREAMS))

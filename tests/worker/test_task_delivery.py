@@ -4,12 +4,14 @@ import asyncio
 import contextlib
 import ctypes
 import json
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
 
 from dagnats.client.deployment import Deployment
 from dagnats.jetstream import api
+from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.jetstream.options import NatsOptions
 from dagnats.jetstream.puller import NAK
 from dagnats.jetstream.work_queue import Source, WorkQueue
@@ -17,6 +19,7 @@ from dagnats.protocol import subjects, wire
 from dagnats.protocol.names import new_id
 from dagnats.protocol.times import MILLISECOND
 from dagnats.store import resources
+from dagnats.store.lazy_connection import create_missing
 from dagnats.store.store import Store
 from dagnats.store.tasks.in_flight import InFlightTasks
 from dagnats.store.tasks.queue import TaskQueue
@@ -72,7 +75,7 @@ def confirmation(frame):
 
 
 async def make_consumer(engine, **config):
-    await resources.ensure_consumer(
+    await ensure_consumer(
         engine.connection, subjects.TASKS, "workers-job", filter_subject="task.job.>", **config
     )
 
@@ -348,7 +351,7 @@ async def test_a_stall_is_reported_and_shows_in_the_log(engine, worker, caplog):
     assert (await engine.events(run_id))[0]["payload"] == {"lost_deliveries": 1}
 
 
-async def test_an_intake_keeps_apart_two_messages_that_had_one_sequence(store, monkeypatch):
+async def test_a_work_queue_keeps_apart_two_messages_that_had_one_sequence(store, monkeypatch):
     name, connection = new_id(), store.connection
     stream = {"name": name, "subjects": [name], "retention": "workqueue", "storage": "file"}
     taken, end = asyncio.Queue(), asyncio.Event()
@@ -357,7 +360,9 @@ async def test_an_intake_keeps_apart_two_messages_that_had_one_sequence(store, m
         taken.put_nowait(message)
         await end.wait()
 
-    work_queue = WorkQueue(store.publisher, Source(name, "c", {}, [stream]), job, 4, 0)
+    work_queue = WorkQueue(
+        store.publisher, Source(name, "c", {}, partial(create_missing, streams=[stream])), job, 4, 0
+    )
     await work_queue.start()
     await store.publisher.store(name, b"1")
     first = await taken.get()

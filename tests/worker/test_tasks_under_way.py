@@ -4,10 +4,10 @@ import asyncio
 
 import pytest
 
+from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.jetstream.puller import IN_PROGRESS
 from dagnats.protocol import events, subjects
 from dagnats.protocol.times import MILLISECOND
-from dagnats.store import resources
 from dagnats.store.tasks.in_flight import InFlightTasks
 from dagnats.store.tasks.queue import TaskQueue
 from tests.support import until
@@ -15,7 +15,7 @@ from tests.support import until
 
 @pytest.fixture
 async def held(engine, store):
-    await resources.ensure_consumer(
+    await ensure_consumer(
         store.connection,
         subjects.TASKS,
         "workers-job",

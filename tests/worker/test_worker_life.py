@@ -10,6 +10,7 @@ import pytest
 from dagnats import Conflict, Worker
 from dagnats.jetstream import api
 from dagnats.jetstream.connection import Connection
+from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.jetstream.options import NatsOptions
 from dagnats.jetstream.puller import NAK
 from dagnats.protocol import subjects
@@ -38,7 +39,7 @@ class Gate:
 
 
 async def make_consumer(engine, **config):
-    await resources.ensure_consumer(
+    await ensure_consumer(
         engine.connection, subjects.TASKS, "workers-job", filter_subject="task.job.>", **config
     )
 
