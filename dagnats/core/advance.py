@@ -6,7 +6,7 @@ must be done in the world. An event that does not fit the run's state changes no
 
 from collections.abc import Callable
 
-from dagnats.core import actions, cancellation, lifecycle, retries, sagas, scheduling
+from dagnats.core import actions, lifecycle, retries, sagas, scheduling
 from dagnats.core.graph import Graph
 from dagnats.core.state import (
     COMPENSATE_FAILED,
@@ -18,7 +18,7 @@ from dagnats.core.state import (
     LogEntry,
     Run,
 )
-from dagnats.core.steps import approvals, children, responses, sleeps, task_results, waits
+from dagnats.core.steps import approvals, cancellation, children, responses, sleeps, task_results, waits
 from dagnats.core.transition import StepRef, Transition, find_step
 from dagnats.definition import model
 from dagnats.protocol import events, gates, wire

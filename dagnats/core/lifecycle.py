@@ -2,7 +2,7 @@
 
 from msgspec import Raw
 
-from dagnats.core import actions, cancellation, limits
+from dagnats.core import actions, limits
 from dagnats.core.dataflow import run_output
 from dagnats.core.graph import Node
 from dagnats.core.state import (
@@ -16,7 +16,7 @@ from dagnats.core.state import (
     resume_refusal,
 )
 from dagnats.core.state_machine import RunEdges, StepEdges
-from dagnats.core.steps import waits
+from dagnats.core.steps import cancellation, waits
 from dagnats.core.transition import MAX_ERROR_LENGTH, Transition
 from dagnats.protocol import events, gates, timers, wire
 from dagnats.protocol.times import format_time

@@ -3,7 +3,7 @@
 A run that may have something to undo first lets its tasks finish, then runs one compensator at a time.
 """
 
-from dagnats.core import actions, cancellation, lifecycle
+from dagnats.core import actions, lifecycle
 from dagnats.core.state import (
     CANCELLED,
     COMPENSATE_FAILED,
@@ -17,7 +17,7 @@ from dagnats.core.state import (
     Unwinding,
 )
 from dagnats.core.state_machine import StepEdges
-from dagnats.core.steps import children, maps, tasks, waits
+from dagnats.core.steps import cancellation, children, maps, tasks, waits
 from dagnats.core.transition import StepRef, Transition, find_step
 from dagnats.definition.model import MAP, SUB_WORKFLOW
 from dagnats.protocol import events, timers, wire

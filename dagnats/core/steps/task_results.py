@@ -1,9 +1,9 @@
 """What workers report about a task, and what the engine's own timers and gates do."""
 
-from dagnats.core import actions, cancellation, retries
+from dagnats.core import actions, retries
 from dagnats.core.state import QUEUED, RUNNING, LogEntry, Run
 from dagnats.core.state_machine import StepEdges
-from dagnats.core.steps import maps, planners, tasks
+from dagnats.core.steps import cancellation, maps, planners, tasks
 from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition
 from dagnats.definition.model import AGENT_LOOP, PLANNER
 from dagnats.protocol import events, timers, wire
