@@ -1,19 +1,28 @@
-"""Takes tasks from one consumer, and passes on those that are fit to run."""
+"""Takes tasks from one consumer, and passes on those that are fit to run.
+
+One that cannot be read fails the step that it names, and becomes a dead letter.
+"""
 
 import asyncio
+import contextlib
 import logging
+import time
 from collections.abc import Callable
 from typing import Any, Final
 
-from dagnats.errors import Conflict, DagNatsError, Unavailable
+import msgspec
+from msgspec import Raw
+
+from dagnats.errors import Conflict, DagNatsError, TooLarge, Unavailable
 from dagnats.jetstream import api, consumers
 from dagnats.jetstream.durable_consumer import DurableConsumer
 from dagnats.jetstream.message import Message, delivery_of
 from dagnats.jetstream.puller import ACK
-from dagnats.protocol import names, subjects, wire
-from dagnats.protocol.times import SECOND
+from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol.times import SECOND, format_time
 from dagnats.runtime.retry import RETRY_SECONDS
-from dagnats.store.tasks import unreadable
+from dagnats.store.dead_letters import letter_headers
+from dagnats.store.store import Store
 from dagnats.store.tasks.delivery import TaskDelivery, failure
 from dagnats.store.tasks.in_flight import InFlightTasks
 
@@ -74,7 +83,7 @@ class TaskQueue(DurableConsumer):
             self._in_doubt.set()
         metadata = delivery_of(message)
         try:
-            task = unreadable.read_task(message.data)
+            task = _read_task(message.data)
         except ValueError as error:
             self.in_flight.spawn(self._reject(message, f"unreadable task: {error}"))
             return
@@ -124,8 +133,8 @@ class TaskQueue(DurableConsumer):
     async def _reject(self, message: Message, error: str) -> None:
         log.error("%s: %s", message.subject, error)
         try:
-            await unreadable.fail_step(self.store, message.data, error)
-            await unreadable.dead_letter(self.store, self._stream, self.task_type, message, error)
+            await _fail_step_of_unreadable(self.store, message.data, error)
+            await _dead_letter_unreadable(self.store, self._stream, self.task_type, message, error)
         except DagNatsError as cause:
             log.error("%s: the unreadable task stays in its queue for now: %s", message.subject, cause)
             return
@@ -159,3 +168,75 @@ class TaskQueue(DurableConsumer):
             raise Conflict(f"cannot take tasks of {self._name}: {fault}")
         self.ack_wait = min(config.get("backoff") or [config.get("ack_wait", ACK_WAIT)]) / SECOND
         self.in_flight.keep_pace_with(self.ack_wait)
+
+
+class _Address(msgspec.Struct):
+    run_id: str
+    step_id: str
+    attempt: Any = 0
+    iteration: Any = 0
+
+
+_ADDRESS = msgspec.json.Decoder(_Address)
+
+
+def _read_task(data: bytes) -> wire.Task:
+    """Raises ValueError."""
+    task = wire.decode(wire.TASK, data)
+    if not data.isascii():  # the decoder does not look inside payloads
+        data.decode()
+    # Both ids become part of subjects and keys.
+    if not names.is_token(task.run_id) or not names.is_step_id(task.step_id):
+        raise ValueError("its run_id or step_id is not valid")
+    task.task_id = f"{task.run_id}.{task.step_id}"
+    task.attempt = task.attempt or 1
+    return task
+
+
+async def _fail_step_of_unreadable(store: Store, data: bytes, error: str) -> None:
+    if address := _address_of(data):
+        event = wire.Event(
+            events.STEP_FAILED,
+            address.run_id,
+            address.step_id,
+            format_time(time.time_ns()),
+            Raw(wire.encode(failure(error, wire.NON_RETRIABLE))),
+            address.attempt if type(address.attempt) is int else 0,
+            address.iteration if type(address.iteration) is int else None,
+        )
+        await store.append(event, events.worker_message_id(event))
+
+
+async def _dead_letter_unreadable(
+    store: Store, stream: str, task_type: str, message: Message, error: str
+) -> None:
+    delivery, run_id = delivery_of(message), message.subject.rpartition(".")[2]
+    if not names.is_token(run_id):
+        run_id = "unknown"
+    facts = {
+        "Run-Id": run_id,
+        "Task": task_type,
+        "Delivery-Count": str(delivery.count),
+        "Task-Subject": message.subject,
+        "Consumer": stream,
+    }
+    headers = letter_headers(f"dlq:task:{delivery.stream_seq}:{delivery.time_ns}", error, facts)
+    body = message.data
+    while True:
+        try:
+            await store.publisher.store(subjects.dead_letter(run_id, "_task"), body, headers)
+            return
+        except TooLarge:  # with the headers; its start says enough
+            if not body:
+                raise
+            body = body[: len(body) // 2]
+
+
+def _address_of(data: bytes) -> _Address | None:
+    # The engine writes these fields ahead of the input, so they can be read whatever that holds.
+    for text in (data, data.partition(b',"input":')[0] + b"}"):
+        with contextlib.suppress(ValueError):
+            address = wire.decode(_ADDRESS, text)
+            if names.is_token(address.run_id) and names.is_step_id(address.step_id):
+                return address
+    return None
