@@ -31,6 +31,7 @@ from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import LATEST_FORMAT
 from dagnats.store import resources, stream_checks
 from dagnats.store.account import Account
+from dagnats.store.layout import format_of, stream_configs
 from dagnats.store.log_positions import ack_floor
 from dagnats.store.store import Store
 
@@ -65,7 +66,7 @@ async def back_up(store: Store, path: Path) -> Manifest:
     manifest = Manifest(store.format, created_at, ack_floors, {}, store.connection.server_version)
     # Before an upgrade a store may lack a stream. NATS cannot copy one that is in memory.
     present = []
-    for config in resources.stream_configs(store.layout):
+    for config in stream_configs(store.layout):
         info = await api.find(store.connection, f"STREAM.INFO.{config['name']}")
         if not info or info["config"]["storage"] != "file":
             continue
@@ -85,7 +86,7 @@ async def back_up(store: Store, path: Path) -> Manifest:
                             store.connection, name, member, consumers=consumers
                         )
                     manifest.streams[name] = described
-                manifest.format = resources.format_of(manifest.streams[subjects.HISTORY]["config"])
+                manifest.format = format_of(manifest.streams[subjects.HISTORY]["config"])
                 archive.writestr(_MANIFEST, wire.encode(manifest))
             partial.flush()
             os.fsync(partial.fileno())
@@ -128,7 +129,7 @@ def open_backup(path: Path) -> Iterator[tuple[zipfile.ZipFile, Manifest]]:
             raise InvalidInput(f"{path} is not a whole DagNats backup") from None
         # The first release calls any store that it copies format 1.
         history = manifest.streams.get(subjects.HISTORY, {}).get("config", {})
-        if max(manifest.format, resources.format_of(history)) > LATEST_FORMAT:
+        if max(manifest.format, format_of(history)) > LATEST_FORMAT:
             raise InvalidInput(f"the backup {path} was made by a newer release: upgrade DagNats")
         yield archive, manifest
 

@@ -5,7 +5,7 @@ import pytest
 
 from dagnats.store.cluster import leases
 from dagnats.store.cluster.members import Member
-from dagnats.store.resources import member_subject
+from dagnats.store.layout import member_subject
 from tests.support import until
 
 NAMES = [f"job-{number}" for number in range(8)]

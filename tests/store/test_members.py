@@ -5,7 +5,7 @@ import pytest
 
 from dagnats.store.cluster import members
 from dagnats.store.cluster.members import Member, is_alive, list_members
-from dagnats.store.resources import member_subject
+from dagnats.store.layout import member_subject
 from tests.support import until
 
 

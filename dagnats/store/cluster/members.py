@@ -20,8 +20,8 @@ from dagnats.protocol import names, subjects, wire
 from dagnats.protocol.times import SECOND
 from dagnats.protocol.versions import FIRST_FORMAT, LATEST_FORMAT
 from dagnats.store.buckets import MEMBER_TTL
+from dagnats.store.layout import member_subject
 from dagnats.store.quorum import require_quorum
-from dagnats.store.resources import member_subject
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)

@@ -11,8 +11,8 @@ import time
 
 from dagnats.errors import Unavailable
 from dagnats.protocol.versions import LATEST_FORMAT
-from dagnats.store import resources
 from dagnats.store.cluster.members import MemberRecord, list_members
+from dagnats.store.layout import admit_from, record_format, require_known
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -46,18 +46,18 @@ async def keep_upgraded(store: Store, delay: float | None) -> None:
         try:
             before = store.format
             recorded = await store.refresh_format()
-            resources.require_known(recorded)
-            oldest = await resources.admit_from(store.connection, recorded)
+            require_known(recorded)
+            oldest = await admit_from(store.connection, recorded)
             if recorded < LATEST_FORMAT:
                 members = await list_members(store, fresh=True)
                 known = min([LATEST_FORMAT, *(member.format for member in members)])
                 if known != common:
                     common, since = known, time.monotonic()
                 if recorded < oldest <= known:
-                    await resources.record_format(store.connection, oldest)
+                    await record_format(store.connection, oldest)
                     continue
                 if oldest < known and delay is not None and time.monotonic() - since >= delay:
-                    await resources.admit_from(store.connection, known)
+                    await admit_from(store.connection, known)
                     continue
                 if members and (cause := waits_for(recorded, members)) != reported:
                     reported = cause
