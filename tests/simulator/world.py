@@ -36,7 +36,7 @@ _SMALL_LIMITS = (
     (shard, "_PULL_MESSAGES", 3),
     (publisher, "WINDOW_MESSAGES", 4),
     (publisher, "BATCH_MESSAGES", 2),
-    (group_commit, "_MIN_BATCH", 2),
+    (group_commit, "_BATCH_MESSAGES_MIN", 2),
     (api, "_PAGE_MESSAGES", 3),
 )
 
