@@ -15,8 +15,9 @@ from dagnats.jetstream.options import NatsOptions
 from dagnats.jetstream.server_errors import Refused
 from dagnats.protocol import subjects, wire
 from dagnats.runtime.retry import Backoff
-from dagnats.store import probes, resources
+from dagnats.store import probes
 from dagnats.store.cluster import worker_directory
+from dagnats.store.layout import FORMAT_CHANGED, read_layout
 from dagnats.store.log_publishing import LogStream
 from dagnats.store.store import Store
 from dagnats.store.tasks.delivery import TaskDelivery
@@ -31,7 +32,7 @@ log = logging.getLogger("dagnats.worker")
 _FLUSH_SECONDS_MAX = 5.0
 _STICKY_WAITING_MAX = 8
 _REGISTER_AGAIN_SECONDS = 5.0
-_ALSO_POLLED = (subjects.WITHDRAWALS, resources.FORMAT_CHANGED)  # so a worker can do without them
+_ALSO_POLLED = (subjects.WITHDRAWALS, FORMAT_CHANGED)  # so a worker can do without them
 
 _T = TypeVar("_T")
 
@@ -80,7 +81,7 @@ class NatsTransport:
         self._cleanup.push_async_callback(connection.close)
         if self._publish_logs:
             self._cleanup.callback(TaskLogs(connection, self._worker.worker_id).detach)
-        store = Store(connection, await _unless_refused(lambda: resources.read_layout(connection)))
+        store = Store(connection, await _unless_refused(lambda: read_layout(connection)))
         self._cleanup.callback(store.publisher.close)
         self._cleanup.push_async_callback(worker_directory.deregister, store, self._worker.worker_id)
         in_flight = InFlightTasks(store, self._worker.worker_id)
