@@ -1,4 +1,4 @@
-"""Folds one run's log with `advance`, and keeps its own books on what the actions take and give back."""
+"""Folds one run's log with `advance`, and tracks by itself what the actions acquire and release."""
 
 import re
 
@@ -43,11 +43,11 @@ class Audit:
     def apply(self, logged):
         run, event = self.run, _with_iteration(logged)
         is_stale = self._is_stale(event)
-        unit = find_step(run, event.step_id)
-        was_abandoned = unit and unit.state.abandoned
+        ref = find_step(run, event.step_id)
+        was_abandoned = ref and ref.state.abandoned
         before = is_stale and state_of(structs.replace(run, seq=logged.seq))
         was_finished = run.finished
-        self._settle(event)
+        self._apply_event_to_resources(event)
         todo = advance(run, logged)
         is_reported_late = was_abandoned and [type(each) for each in todo] == [actions.DeadLetter]
         if is_stale and not is_reported_late and (todo or state_of(run) != before):
@@ -68,7 +68,7 @@ class Audit:
             task and event.attempt_number in (0, task.attempt) and event.iteration in (None, task.iteration)
         )
 
-    def _settle(self, event):
+    def _apply_event_to_resources(self, event):
         """Strike off what the event itself brings to an end."""
         if event.due_ns:
             # At the run's own deadline its tasks get a grace period, which ends with the same event.
@@ -99,7 +99,7 @@ class Audit:
         self._check_done_steps()
         for action in todo:
             self._book(action)
-        self._check_books()
+        self._check_resources()
         if run.finished != self._ended:
             self._fail("a run ends once", f"it is {run.status}, which is not what was announced")
         if run.finished:
@@ -174,7 +174,7 @@ class Audit:
                 ended.append((step_id, outcome))
         self._done.update(ended)
 
-    def _check_books(self):
+    def _check_resources(self):
         run = self.run
         if run.tasks_out != len(self.tasks):
             self._fail("tasks are accounted for", f"it counts {run.tasks_out} out, not {list(self.tasks)}")

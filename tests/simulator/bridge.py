@@ -1,4 +1,4 @@
-"""The bridge's real polls and loans, with workers that call them in the place of the HTTP routes."""
+"""The bridge's real polls and task leases, with workers that call them in the place of the HTTP routes."""
 
 import asyncio
 import contextlib
@@ -14,8 +14,8 @@ from dagnats.store.store import Store
 from dagnats.store.tasks.in_flight import InFlightTasks
 from tests.simulator.process import Process
 
-_LEASE = 50.0  # longer than the slowest task
-_RETRY_WAIT = 0.5
+_LEASE_SECONDS = 50.0  # longer than the slowest task
+_POLL_RETRY_SECONDS = 0.5
 
 
 class Bridge(Process):
@@ -42,14 +42,14 @@ class Bridge(Process):
         while not self.stopping.is_set():
             try:
                 self.link.require_connected()
-                taken = await self._polls.take(self.world.task_types, "", wanted, _patience(timeout))
+                taken = await self._polls.take(self.world.task_types, "", wanted, _poll_timeout(timeout))
             except Unavailable:
-                await asyncio.sleep(_RETRY_WAIT)
+                await asyncio.sleep(_POLL_RETRY_SECONDS)
                 continue
             if self.stopping.is_set():
                 for held in taken:
                     held.requeue()
-            lent = [held for held in taken if self._leases.lend(held, _LEASE)]
+            lent = [held for held in taken if self._leases.lend(held, _LEASE_SECONDS)]
             self._working += 1
             await asyncio.gather(*(self._work(held.queue.task_type, held.task) for held in lent))
             self._working -= 1
@@ -63,7 +63,7 @@ class Bridge(Process):
             request, task_id=task.task_id, attempt=task.attempt, iteration=task.iteration
         )
         while (await self._leases.resolve([request]))[0].status == 503:
-            await asyncio.sleep(_RETRY_WAIT)
+            await asyncio.sleep(_POLL_RETRY_SECONDS)
 
     async def _answer(self, task_type, task):
         work = self.world.work
@@ -85,7 +85,7 @@ class Bridge(Process):
 
 
 @contextlib.asynccontextmanager
-async def _patience(seconds):
+async def _poll_timeout(seconds):
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(seconds):
             yield

@@ -21,8 +21,8 @@ from tests.simulator.process import Process
 
 log = logging.getLogger("dagnats.worker")
 
-_ACK_WAIT = 90 * SECOND
-_SLOWEST_TASK = 6.0  # so that the ack wait seldom ends while a task waits its turn
+_ACK_WAIT_NS = 90 * SECOND
+_TASK_SECONDS_MAX = 6.0  # so that the ack wait seldom ends while a task waits its turn
 _PAUSED = b'{"pause_resume":"nap"}'
 
 
@@ -41,7 +41,7 @@ class MinimalWorker(Process):
         return not any(self._taken)
 
     def consumers(self, task_type):
-        config = {"filter_subject": subjects.task(task_type, ">"), "ack_wait": _ACK_WAIT}
+        config = {"filter_subject": subjects.task(task_type, ">"), "ack_wait": _ACK_WAIT_NS}
         yield subjects.TASKS, subjects.task_consumer(task_type), config
 
     async def serve(self):
@@ -82,7 +82,7 @@ class MinimalWorker(Process):
         await asyncio.sleep(0)
 
     async def handle(self, task_type, task):
-        kind, payload = await self.world.work.do(self, task_type, task, _SLOWEST_TASK)
+        kind, payload = await self.world.work.do(self, task_type, task, _TASK_SECONDS_MAX)
         event = wire.Event(kind, task.run_id, task.step_id, payload=Raw(wire.encode(payload)))
         await self.publish(event, f"{task.task_id}.{kind}")
         return ACK
@@ -102,7 +102,7 @@ class GoWorker(MinimalWorker):
 
     def consumers(self, task_type):
         yield from super().consumers(task_type)
-        config = {"filter_subject": subjects.sticky_task(task_type, self.name, ">"), "ack_wait": _ACK_WAIT}
+        config = {"filter_subject": subjects.sticky_task(task_type, self.name, ">"), "ack_wait": _ACK_WAIT_NS}
         yield subjects.STICKY, f"{self.name}-{task_type}", config | {"inactive_threshold": 5 * SECOND}
 
     async def serve(self):
@@ -124,7 +124,7 @@ class GoWorker(MinimalWorker):
         if (milliseconds := work.pause()) and not await checkpoints.get(task.task_id):
             await checkpoints.put(task.task_id, _PAUSED)
             return nak_after(milliseconds * MILLISECOND)
-        kind, payload = await work.do(self, task_type, task, _SLOWEST_TASK)
+        kind, payload = await work.do(self, task_type, task, _TASK_SECONDS_MAX)
         if kind == events.STEP_CONTINUE:
             event = wire.Event(kind, task.run_id, task.step_id, payload=Raw(wire.encode(payload)))
             await self.publish(event, f"{task.task_id}.continue.{task.iteration}.{self.world.loop.time_ns()}")

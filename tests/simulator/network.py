@@ -10,7 +10,7 @@ import math
 from dagnats.jetstream.connection import Connection, NatsOptions
 from dagnats.jetstream.message import Message
 
-_TICK = 1e-6
+_TICK_SECONDS = 1e-6
 
 
 class Link(Connection):
@@ -68,7 +68,7 @@ class Link(Connection):
 
     def confirm(self, stream, message):
         due = self._loop.time() + self._dice.seconds(self.confirmation_delay)
-        due = self._confirmed_until[stream] = max(due, self._confirmed_until.get(stream, 0)) + _TICK
+        due = self._confirmed_until[stream] = max(due, self._confirmed_until.get(stream, 0)) + _TICK_SECONDS
         self._loop.call_at(due, self.answer, message.subject, message)
 
     def answer_status(self, subject, status, headers):
@@ -95,7 +95,7 @@ class Link(Connection):
             self.on_pong()
 
     def _arrival_after(self, earlier):
-        return max(self._loop.time() + self._dice.seconds(self.latency), earlier) + _TICK
+        return max(self._loop.time() + self._dice.seconds(self.latency), earlier) + _TICK_SECONDS
 
     # The client's side
 

@@ -11,7 +11,7 @@ from dagnats.store.definitions import Definitions
 from dagnats.store.store import Store
 from tests.simulator.network import Link
 
-_RESTART_WAIT = 0.1
+_RESYNC_DELAY_SECONDS = 0.1
 
 
 class Orchestrator:
@@ -44,7 +44,7 @@ class Orchestrator:
             with contextlib.suppress(Unavailable):
                 await self._store.clock.start()
                 break
-            await asyncio.sleep(_RESTART_WAIT)
+            await asyncio.sleep(_RESYNC_DELAY_SECONDS)
         definitions = Definitions(self._store)
         await asyncio.gather(*(self._own(definitions, number) for number in range(self._store.layout.shards)))
 
@@ -55,4 +55,4 @@ class Orchestrator:
                 await self.shards[number].serve(self._release)
             except (ResyncNeeded, Unavailable) as cause:
                 self._world.note(f"{self.link.name} starts shard {number} again: {cause}")
-                await asyncio.sleep(_RESTART_WAIT)
+                await asyncio.sleep(_RESYNC_DELAY_SECONDS)

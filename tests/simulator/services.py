@@ -1,4 +1,4 @@
-"""The timer process's duties and an approver, each late and at least once."""
+"""The timer process's services and an approver, each late and at least once."""
 
 from functools import partial
 
@@ -11,15 +11,15 @@ from tests.simulator.streams import is_marker
 
 def start_services(world):
     server = world.server
-    server.streams[subjects.TIMERS].listeners.append(partial(_set_alarm, world))
+    server.streams[subjects.TIMERS].listeners.append(partial(_arm_timer, world))
     server.bucket("event_waiters").listeners.append(partial(_match, world))
     server.bucket("approval_tokens").listeners.append(partial(_decide, world))
-    gatekeeper = _Limiter(world)
+    limiter = _Limiter(world)
     for name in (gates.RUN_TICKETS, gates.TASK_TICKETS):
-        server.bucket(name).listeners.append(gatekeeper.on_ticket)
+        server.bucket(name).listeners.append(limiter.on_ticket)
 
 
-def _set_alarm(world, stored):
+def _arm_timer(world, stored):
     timer = wire.decode(wire.TIMER, stored.message.data)
 
     def fire():

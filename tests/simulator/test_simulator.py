@@ -51,7 +51,7 @@ def test_the_invariants_hold_with_a_crash_before_each_write_in_turn():
     assert 30 < len(crashes) < number
 
 
-def test_a_heavy_run_that_was_read_ahead_of_its_deliveries_repeats_nothing(monkeypatch):
+def test_an_oversized_run_that_was_read_ahead_of_its_deliveries_repeats_nothing(monkeypatch):
     async def restart_behind_a_backlog(world):
         for _ in range(3):
             await asyncio.sleep(world.dice.seconds(0.5))
@@ -101,57 +101,59 @@ def snapshot_before_effects(monkeypatch):
 
 
 def ack_before_snapshot(monkeypatch):
-    ack_before = ShardConsumer.ack_before
+    ack_log_before = ShardConsumer.ack_log_before
     monkeypatch.setattr(
-        ShardConsumer, "ack_before", lambda feed, seq, **rest: ack_before(feed, float("inf"), **rest)
+        ShardConsumer,
+        "ack_log_before",
+        lambda consumer, seq, **rest: ack_log_before(consumer, float("inf"), **rest),
     )
 
 
 def no_fencing_of_results(monkeypatch):
-    monkeypatch.setattr(task_results, "_matches", lambda unit, logged: True)
+    monkeypatch.setattr(task_results, "_matches", lambda ref, logged: True)
 
 
 def recovery_sends_all_again(monkeypatch):
-    monkeypatch.setattr(recovery._Ledger, "_is_owed", lambda *_: True)
+    monkeypatch.setattr(recovery._Replay, "_is_pending", lambda *_: True)
 
 
 def recovery_sends_nothing(monkeypatch):
-    monkeypatch.setattr(recovery._Ledger, "_is_owed", lambda *_: False)
+    monkeypatch.setattr(recovery._Replay, "_is_pending", lambda *_: False)
 
 
 def gaps_go_unnoticed(monkeypatch):
     receive = ShardConsumer._receive
 
-    def trust(feed, message):
-        feed.delivered = int(message.reply.split(".")[6]) - 1
-        receive(feed, message)
+    def trust(consumer, message):
+        consumer.delivered = int(message.reply.split(".")[6]) - 1
+        receive(consumer, message)
 
     monkeypatch.setattr(ShardConsumer, "_receive", trust)
 
 
 def runs_stay_in_memory(monkeypatch):
-    monkeypatch.setattr(Committer, "evict", lambda checkpoints: checkpoints._saving.clear())
+    monkeypatch.setattr(Committer, "evict", lambda committer: committer._saving.clear())
 
 
 def ack_before_the_result_is_stored(monkeypatch):
     complete = TaskDelivery.complete
 
-    def complete_and_ack(held, output):
-        complete(held, output)
-        held.queue.in_flight.ack_soon(held._message.reply)
+    def complete_and_ack(delivery, output):
+        complete(delivery, output)
+        delivery.queue.in_flight.ack_soon(delivery._message.reply)
 
     monkeypatch.setattr(TaskDelivery, "complete", complete_and_ack)
 
 
-def a_task_that_is_given_back_adopts_its_copy(monkeypatch):
+def a_requeued_task_merges_with_its_copy(monkeypatch):
     """As in the first release, when the copy came before its confirmation."""
-    adopt = TaskDelivery.merge_redelivery
+    merge_redelivery = TaskDelivery.merge_redelivery
 
-    def merge(held, again):
-        if not held.is_requeued:
-            return adopt(held, again)
-        held.queue.in_flight.ack_soon(held._message.reply)
-        held._message, held._delivery = again._message, again._delivery
+    def merge(delivery, again):
+        if not delivery.is_requeued:
+            return merge_redelivery(delivery, again)
+        delivery.queue.in_flight.ack_soon(delivery._message.reply)
+        delivery._message, delivery._delivery = again._message, again._delivery
         return True
 
     monkeypatch.setattr(TaskDelivery, "merge_redelivery", merge)
@@ -208,7 +210,7 @@ BREAKAGES = [
         invariants.RESULT_FIRST,
         only(faults.fill_stream, faults.lose_messages),
     ),
-    (a_task_that_is_given_back_adopts_its_copy, invariants.RESULT_FIRST, only(fleet=(Bridge,))),
+    (a_requeued_task_merges_with_its_copy, invariants.RESULT_FIRST, only(fleet=(Bridge,))),
     (a_withdrawal_covers_later_tasks, invariants.RESULT_FIRST, only(slowest_task=14.0)),
     (tasks_are_not_kept_alive, work.RUNS_ONCE, only(fleet=TWO_WORKERS, slowest_task=200.0)),
     (the_next_task_is_deleted_too, invariants.NO_TASK_VANISHES, only(wide_sagas=50, failures=35)),

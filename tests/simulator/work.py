@@ -1,4 +1,4 @@
-"""What a handler does with a task, on any kind of worker, and the books on what it did to the world."""
+"""What a handler does with a task, on any kind of worker, and a record of what it did to the world."""
 
 import asyncio
 from collections import Counter, defaultdict

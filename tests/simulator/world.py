@@ -29,7 +29,7 @@ from tests.simulator.services import start_services
 from tests.simulator.work import Work
 from tests.simulator.workflows import task_types_of
 
-_TIME_TO_REST = 1200.0
+_QUIESCE_SECONDS_MAX = 1200.0
 # Limits that small runs would never reach, each with a value that they do.
 _SMALL_LIMITS = (
     (snapshots, "SIZE_BYTES_MAX", 300),
@@ -150,7 +150,7 @@ class World:
         await trouble(self)
         self.note("all is healed")
         await asyncio.wait(self._users.values())
-        deadline = self.loop.time() + _TIME_TO_REST
+        deadline = self.loop.time() + _QUIESCE_SECONDS_MAX
         while violation := self._unfinished():
             if self.loop.time() > deadline:
                 raise violation

@@ -17,18 +17,20 @@ from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
-_PATIENCE = 30.0
-_RESTART_WAIT = 0.1
+_CONNECT_TIMEOUT_SECONDS = 30.0
+_RESYNC_DELAY_SECONDS = 0.1
 
 
 async def run(process: Process) -> None:
     async with AsyncExitStack() as stack:
-        store = await Store.open(process.nats, "dagnats-orchestrator", connect_timeout=_PATIENCE)
+        store = await Store.open(
+            process.nats, "dagnats-orchestrator", connect_timeout=_CONNECT_TIMEOUT_SECONDS
+        )
         stack.push_async_callback(store.close)
         member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
         stack.push_async_callback(member.leave)
         # All shards share it, so that what they send in one turn of the loop is one write.
-        fenced = await Store.open(process.nats, "dagnats-shards", connect_timeout=_PATIENCE)
+        fenced = await Store.open(process.nats, "dagnats-shards", connect_timeout=_CONNECT_TIMEOUT_SECONDS)
         stack.push_async_callback(fenced.close)
         fenced.connection.may_write = member.is_valid
         await fenced.clock.start()
@@ -50,7 +52,7 @@ async def run(process: Process) -> None:
                 finally:
                     del owned[name]
                 if not release.is_set():
-                    await asyncio.sleep(_RESTART_WAIT)
+                    await asyncio.sleep(_RESYNC_DELAY_SECONDS)
 
         await hold_share(
             store,

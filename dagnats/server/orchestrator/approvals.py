@@ -1,4 +1,4 @@
-"""Asking for approval, and taking the question back."""
+"""Storing, announcing and clearing approval requests."""
 
 import contextlib
 import secrets

@@ -24,15 +24,15 @@ class Children:
             # An earlier owner may have started it before its workflow was deleted.
             if not await self._runs.has_start(spawn.child_run_id):
                 ended = wire.ChildEnded(spawn.child_run_id, spawn.step_id, str(error))
-                self._tell_parent(parent, events.CHILD_FAILED, ended)
+                self._notify_parent(parent, events.CHILD_FAILED, ended)
                 return
         if spawn.detach:
             output = Raw(wire.encode({"child_run_id": spawn.child_run_id}))
             ended = wire.ChildEnded(spawn.child_run_id, spawn.step_id, output=output)
-            self._tell_parent(parent, events.CHILD_COMPLETED, ended)
+            self._notify_parent(parent, events.CHILD_COMPLETED, ended)
 
     async def cancel(self, action: CancelChild) -> None:
-        """An errand, so that it cannot overtake the child's start."""
+        """A queued effect, so that it cannot overtake the child's start."""
         event = self._outbox.event(action.event_type, action.child_run_id, payload=action.compensation)
         self._outbox.append(event, action.message_id)
 
@@ -47,6 +47,6 @@ class Children:
             event.trace_parent = TRACER.step_parent(parent, spawn.step_id)
         await self._outbox.start_run(event)
 
-    def _tell_parent(self, parent: Run, event_type: str, ended: wire.ChildEnded) -> None:
+    def _notify_parent(self, parent: Run, event_type: str, ended: wire.ChildEnded) -> None:
         event = self._outbox.event(event_type, parent.run_id, ended.parent_step_id, ended)
         self._outbox.append(event, f"{ended.child_run_id}.{event_type}.spawn")

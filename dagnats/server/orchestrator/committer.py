@@ -1,4 +1,4 @@
-"""The runs in a shard's memory, and how they get out of it: effects, then the snapshot, then the ack."""
+"""A shard's cache of runs, and its checkpoint: flush the effects, save the snapshots, then ack the log."""
 
 import asyncio
 import logging
@@ -12,22 +12,22 @@ from dagnats.protocol import names
 from dagnats.protocol.records import RunSummary
 from dagnats.server.orchestrator.live_run import LiveRun
 from dagnats.server.orchestrator.outbox import Outbox
+from dagnats.server.orchestrator.run_timers import LOCAL_HORIZON_SECONDS, RunTimers
 from dagnats.server.orchestrator.shard_consumer import ResyncNeeded, ShardConsumer
-from dagnats.server.orchestrator.timers import LOCAL_HORIZON, Deadlines
 from dagnats.store import snapshots
 
 log = logging.getLogger(__name__)
 
-INTERVAL = 0.2
+INTERVAL_SECONDS = 0.2
 # A short run so costs one snapshot, and a successor has no more than this much of the log to go over.
-UNSAVED_SECONDS_MAX = LOCAL_HORIZON - 1
-_ASLEEP_AFTER = 0.5
-_KEPT_WITH_TASKS_OUT = 10.0
-# A heavy run is read back from its log, so it is kept for longer the longer that log is.
-_KEPT_PER_EVENT = 0.01
-_KEPT_AT_MOST = 120.0
-_SWEEP_INTERVAL = 1.0
-_MAX_SAVING = 64
+UNSAVED_SECONDS_MAX = LOCAL_HORIZON_SECONDS - 1
+_IDLE_AFTER_SECONDS = 0.5
+_CACHE_SECONDS_WITH_TASKS = 10.0
+# An oversized run is read back from its log, so it is cached for longer the longer that log is.
+_CACHE_SECONDS_PER_EVENT = 0.01
+_CACHE_SECONDS_MAX = 120.0
+_EVICT_INTERVAL_SECONDS = 1.0
+_SAVING_RUNS_MAX = 64
 
 
 class Committer:
@@ -37,12 +37,12 @@ class Committer:
         self,
         consumer: ShardConsumer,
         outbox: Outbox,
-        deadlines: Deadlines,
+        run_timers: RunTimers,
         oldest_loading: Callable[[], float],
     ) -> None:
         self.runs: dict[str, LiveRun] = {}
         self.signature = names.new_id()[:16]
-        self._consumer, self._outbox, self._deadlines = consumer, outbox, deadlines
+        self._consumer, self._outbox, self._run_timers = consumer, outbox, run_timers
         self._oldest_loading = oldest_loading
         self._bucket = outbox.bucket(snapshots.BUCKET)
         self._now = asyncio.get_running_loop().time
@@ -65,7 +65,7 @@ class Committer:
     @property
     def is_behind(self) -> bool:
         """So many runs are on their way out of memory that no more should come in meanwhile."""
-        return len(self._saving) > _MAX_SAVING
+        return len(self._saving) > _SAVING_RUNS_MAX
 
     def unsaved(self) -> list[RunSummary]:
         runs = {live.run.run_id: live.run for live in (*self._saving, *self._unsaved)}
@@ -78,11 +78,11 @@ class Committer:
         """Have the next checkpoint save a run that was taken out of `runs`, and wait for that."""
         live.unsaved_at = -math.inf
         while live.unsaved_seq or live in self._saving:
-            await asyncio.sleep(INTERVAL / 4)
+            await asyncio.sleep(INTERVAL_SECONDS / 4)
 
     async def commit(self, *, last: bool = False) -> None:
-        """Save the runs that are due, or with `last` all of them, and ack what snapshots cover."""
-        self._consumer.mark()
+        """Save the runs that are due (with `last`, all), and ack the log as far as snapshots cover it."""
+        self._consumer.mark_ack_point()
         now = self._now()
         still_unsaved: list[LiveRun] = []
         for live in self._unsaved:
@@ -94,7 +94,7 @@ class Committer:
         encoded = [self._prepare(live) for live in self._saving]
         await self._outbox.flush()
         await self._store_snapshots(encoded)
-        await self._consumer.ack_before(uncovered_seq, confirm=last)
+        await self._consumer.ack_log_before(uncovered_seq, confirm=last)
         self.evict()
 
     def distrust_snapshots(self) -> None:
@@ -104,7 +104,7 @@ class Committer:
     def _prepare(self, live: LiveRun) -> tuple[bytes, str] | None:
         live.unsaved_seq = 0
         if live.unsaved_timers is not None or live.stored_timers:
-            self._deadlines.save(live)
+            self._run_timers.save(live)
         try:
             return snapshots.encode(live.run, self._outbox.connection.max_payload // 2)
         except Exception as error:
@@ -143,22 +143,22 @@ class Committer:
     def evict(self) -> None:
         now, candidates = self._now(), self._saving
         self._saving = []
-        if now - self._swept_at >= _SWEEP_INTERVAL:
+        if now - self._swept_at >= _EVICT_INTERVAL_SECONDS:
             self._swept_at, candidates = now, list(self.runs.values())
         for live in candidates:
-            if not live.unsaved_seq and now - live.touched_at >= _kept_for(live):
+            if not live.unsaved_seq and now - live.touched_at >= _cache_seconds(live):
                 self.runs.pop(live.run.run_id, None)
 
 
 def _is_due(live: LiveRun, now: float) -> bool:
     if live.run.finished or now - live.unsaved_at >= UNSAVED_SECONDS_MAX:
         return True
-    return not live.run.tasks_out and not live.local_timers and now - live.touched_at >= _ASLEEP_AFTER
+    return not live.run.tasks_out and not live.local_timers and now - live.touched_at >= _IDLE_AFTER_SECONDS
 
 
-def _kept_for(live: LiveRun) -> float:
+def _cache_seconds(live: LiveRun) -> float:
     run = live.run
-    seconds = _KEPT_WITH_TASKS_OUT if run.tasks_out else 0 if run.finished else _ASLEEP_AFTER
+    seconds = _CACHE_SECONDS_WITH_TASKS if run.tasks_out else 0 if run.finished else _IDLE_AFTER_SECONDS
     if snapshots.is_oversized(run):
-        return max(seconds, min(live.event_count * _KEPT_PER_EVENT, _KEPT_AT_MOST))
+        return max(seconds, min(live.event_count * _CACHE_SECONDS_PER_EVENT, _CACHE_SECONDS_MAX))
     return seconds

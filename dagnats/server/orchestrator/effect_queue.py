@@ -1,4 +1,4 @@
-"""Effects that take more than one message. A run's errands go in order, and hold back its snapshot."""
+"""Effects that take more than one message. A run's go in order, and delay its snapshot."""
 
 import asyncio
 import logging
@@ -14,12 +14,12 @@ from dagnats.server.orchestrator.live_run import Effect, LiveRun
 
 log = logging.getLogger(__name__)
 
-_MAX_AT_ONCE = 64
+_CONCURRENT_EFFECTS_MAX = 64
 _RETRY_WAIT = 0.25
 
 
 class EffectQueue:
-    """`give_up` gets an errand's run, its action if it has one, and why it can never be done."""
+    """`give_up` gets an effect's run, its action if it has one, and why it can never be done."""
 
     def __init__(
         self,
@@ -30,13 +30,13 @@ class EffectQueue:
         self._on_fault, self.give_up = on_fault, give_up
         self._backoff = Backoff(log)
         self._tasks: set[asyncio.Task[None]] = set()
-        self._places = asyncio.Semaphore(_MAX_AT_ONCE)
+        self._semaphore = asyncio.Semaphore(_CONCURRENT_EFFECTS_MAX)
 
     def add(self, live: LiveRun, effect: Effect, action: Action | None = None) -> None:
         self.waiting += 1
         if live.effect_queue is None:
             live.effect_queue = deque()
-            self.spawn(self._work_off(live, live.effect_queue))
+            self.spawn(self._drain(live, live.effect_queue))
         live.effect_queue.append((effect, action))
 
     def spawn(self, job: Coroutine[Any, Any, None]) -> None:
@@ -44,14 +44,16 @@ class EffectQueue:
         self._tasks.add(task)
         task.add_done_callback(self._on_done)
 
-    async def retry_while_unavailable(self, effect: Effect, what: str, *, for_ever: bool = False) -> None:
-        """Do it, trying again while NATS is not available. Raises a permanent error, unless `for_ever`."""
+    async def retry_while_unavailable(
+        self, effect: Effect, what: str, *, retry_permanent: bool = False
+    ) -> None:
+        """Retry it while NATS is unavailable. Raises a permanent error, unless `retry_permanent`."""
         while True:
             try:
-                async with self._places:
+                async with self._semaphore:
                     return await effect()
             except Unavailable as error:
-                if is_permanent(error) and not for_ever:
+                if is_permanent(error) and not retry_permanent:
                     raise
                 self._backoff.failed(what, error, permanent=is_permanent(error))
             await asyncio.sleep(_RETRY_WAIT)
@@ -64,7 +66,7 @@ class EffectQueue:
         for task in self._tasks:
             task.cancel()
 
-    async def _work_off(self, live: LiveRun, effect_queue: deque[tuple[Effect, Action | None]]) -> None:
+    async def _drain(self, live: LiveRun, effect_queue: deque[tuple[Effect, Action | None]]) -> None:
         while effect_queue:
             effect, action = effect_queue.popleft()
             try:

@@ -15,7 +15,7 @@ from dagnats.server.orchestrator.children import Children
 from dagnats.server.orchestrator.effect_queue import EffectQueue
 from dagnats.server.orchestrator.live_run import Effect, LiveRun
 from dagnats.server.orchestrator.outbox import Outbox
-from dagnats.server.orchestrator.timers import Deadlines
+from dagnats.server.orchestrator.run_timers import RunTimers
 from dagnats.server.telemetry.tracer import TRACER
 
 log = logging.getLogger(__name__)
@@ -26,12 +26,12 @@ _MAX_STEPS_IN_NOTICE = 1000
 
 class Effects:
     def __init__(
-        self, outbox: Outbox, effect_queue: EffectQueue, deadlines: Deadlines, children: Children
+        self, outbox: Outbox, effect_queue: EffectQueue, run_timers: RunTimers, children: Children
     ) -> None:
-        self._outbox, self._effect_queue, self._deadlines, self._children = (
+        self._outbox, self._effect_queue, self._run_timers, self._children = (
             outbox,
             effect_queue,
-            deadlines,
+            run_timers,
             children,
         )
 
@@ -79,9 +79,9 @@ class Effects:
             case actions.Announce():
                 self._announce(run, action.ended)
             case actions.Arm():
-                self._deadlines.arm(live, action.timer)
+                self._run_timers.arm(live, action.timer)
             case actions.Disarm():
-                self._deadlines.disarm(live, action.timer)
+                self._run_timers.disarm(live, action.timer)
             case actions.Acquire(ticket):
                 key = gates.ticket_key(run.run_id, ticket.step_id, ticket.number)
                 bucket = gates.ticket_bucket(ticket.step_id)

@@ -22,7 +22,7 @@ from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
-_CUT_DEAD_LETTER = 1024
+_TRUNCATED_DEAD_LETTER_BYTES = 1024
 # The server closes the connection on a subject with white space, or a very long one.
 _is_subject = re.compile(r"[!-~]{1,2048}").fullmatch
 # Their steps can fail in their place, and the log has all that a dead letter says.
@@ -58,14 +58,14 @@ class Outbox:
         return self._buckets[name]
 
     def send_task(self, dispatch: Dispatch, trace: str) -> None:
-        if self._is_sound(dispatch, data := wire.encode(dispatch.task)):
+        if self._check_task(dispatch, data := wire.encode(dispatch.task)):
             self._send(dispatch.subject, data, id_header(dispatch.message_id) + trace)
 
     def fan_out(self, dispatches: list[tuple[Dispatch, str]]) -> None:
         self.publisher.send_atomic(
             (dispatch.subject, data, id_header(dispatch.message_id) + trace)
             for dispatch, trace in dispatches
-            if self._is_sound(dispatch, data := wire.encode(dispatch.task))
+            if self._check_task(dispatch, data := wire.encode(dispatch.task))
         )
 
     def append(self, event: wire.Event, message_id: str) -> None:
@@ -112,7 +112,7 @@ class Outbox:
         if _is_subject(subject):
             self._send(subject, body, letter_headers(message_id, error, facts))
 
-    def _is_sound(self, dispatch: Dispatch, data: bytes) -> bool:
+    def _check_task(self, dispatch: Dispatch, data: bytes) -> bool:
         """If not, its step fails. The first rules let a result that is not UTF-8 count."""
         if cause := encoding_flaw(data):
             error = f"the step's input is {cause}"
@@ -158,8 +158,10 @@ class Outbox:
             self.fail_step(task.run_id, task.step_id, task.attempt, f"{what}: {error}")
         elif root == "history" and (smaller := _without_payload(wire.decode(wire.EVENT, data), error)):
             self._send_event(subject, wire.encode(smaller), headers)
-        elif root == "dead" and too_large and len(data) > _CUT_DEAD_LETTER:  # the log has it whole
-            self._send(subject, data[:_CUT_DEAD_LETTER], headers)
+        elif (
+            root == "dead" and too_large and len(data) > _TRUNCATED_DEAD_LETTER_BYTES
+        ):  # the log has it whole
+            self._send(subject, data[:_TRUNCATED_DEAD_LETTER_BYTES], headers)
         else:
             log.error("a message for %.200r was dropped: %s", subject, error)
 

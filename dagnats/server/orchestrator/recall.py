@@ -1,7 +1,7 @@
-"""Taking back tasks that a saga no longer wants, without ever running one twice.
+"""Deleting queued tasks that a saga no longer wants, without ever running one twice.
 
 NATS cannot delete a message only if it was not delivered. So a task counts as recalled only with proof that
-no worker got it. In doubt the run waits for that worker, and watches it in place of a redelivery.
+no worker got it. Otherwise the run waits for that worker, and watches it in place of a redelivery.
 """
 
 from functools import partial
@@ -23,10 +23,10 @@ from dagnats.store.definitions import Definitions
 from dagnats.store.runs import Runs
 
 _DELETES_AT_ONCE = 32
-_GO_ACK_WAIT = 5 * MINUTE
+_GO_ACK_WAIT_NS = 5 * MINUTE
 # A Go worker that pauses a deleted task by NAK has lost it, and stays alive.
-_MAX_UNQUEUED_TIME = HOUR
-_MAX_QUORUM_WAIT = 10 * SECOND  # a leader with no quorum for so long steps down
+_UNQUEUED_NS_MAX = HOUR
+_QUORUM_WAIT_NS_MAX = 10 * SECOND  # a leader with no quorum for so long steps down
 
 
 class _Consumer(Struct):
@@ -56,11 +56,11 @@ class Recall:
         for step_id, log_seq in self._undecided.items():
             stored = self._deleted.get(step_id)
             if stored is None:
-                in_doubt = after.ack_wait > 0
+                may_be_delivered = after.ack_wait > 0
             else:
                 is_passed = stored.seq <= after.stream_seq and after.deliveries != self._before.deliveries
-                in_doubt = is_passed or after.may_lag
-            if in_doubt:
+                may_be_delivered = is_passed or after.may_lag
+            if may_be_delivered:
                 self._report_missing(step_id, log_seq, after.ack_wait, stored)
             else:
                 _report_recalled(self._outbox, self._run_id, step_id, log_seq)
@@ -98,10 +98,12 @@ class Recall:
 
 async def probe_worker(outbox: Outbox, run_id: str, action: actions.ProbeWorker) -> None:
     if action.subject.startswith("sticky."):
-        is_held = await _has_sticky_consumer(outbox.connection, action.subject.removesuffix(run_id) + ">")
+        may_be_running = await _has_sticky_consumer(
+            outbox.connection, action.subject.removesuffix(run_id) + ">"
+        )
     else:
-        is_held = await _is_held(outbox, run_id, action)
-    if not is_held:
+        may_be_running = await _may_be_running(outbox, run_id, action)
+    if not may_be_running:
         _report_recalled(outbox, run_id, action.step_id, action.log_seq)
 
 
@@ -118,7 +120,7 @@ async def _has_sticky_consumer(connection: Connection, wanted: str) -> bool:
             return False
 
 
-async def _is_held(outbox: Outbox, run_id: str, action: actions.ProbeWorker) -> bool:
+async def _may_be_running(outbox: Outbox, run_id: str, action: actions.ProbeWorker) -> bool:
     """Whether the task is back in its queue, or the worker that started on it may still be at work."""
     async for _, task in queued(outbox.connection, action.subject):
         if (task.step_id, task.log_seq) == (action.step_id, action.log_seq):
@@ -127,7 +129,7 @@ async def _is_held(outbox: Outbox, run_id: str, action: actions.ProbeWorker) -> 
     async for log_entry in Runs(outbox.store, Definitions(outbox.store)).events(run_id, action.log_seq):
         if (log_entry.event.type, log_entry.event.step_id) == (events.STEP_STARTED, action.step_id):
             worker_id, started_ns = log_entry.event.worker_id, log_entry.time_ns
-    if outbox.clock.now_ns() - started_ns > _MAX_UNQUEUED_TIME:  # or it never started
+    if outbox.clock.now_ns() - started_ns > _UNQUEUED_NS_MAX:  # or it never started
         return False
     if not names.is_step_id(worker_id):  # the bridge names none, so nothing shows that it is gone
         return True
@@ -146,13 +148,13 @@ async def _read_consumer(connection: Connection, queue: str) -> _Consumer:
         name = subjects.task_consumer(served)
         info = await api.find(connection, f"CONSUMER.INFO.{subjects.TASKS}.{name}")
         if info and info["config"].get("filter_subject") == subjects.task(served, ">"):
-            delivered, ack_wait = info["delivered"], info["config"].get("ack_wait", _GO_ACK_WAIT)
+            delivered, ack_wait = info["delivered"], info["config"].get("ack_wait", _GO_ACK_WAIT_NS)
             return _Consumer(
                 delivered["consumer_seq"], delivered["stream_seq"], ack_wait, may_lag=_may_lag(info)
             )
         served = served.rpartition(".")[0]
     if await api.find(connection, f"STREAM.INFO.{subjects.TASKS}-{subjects.task_consumer(queue)}"):
-        return _Consumer(ack_wait=_GO_ACK_WAIT, sourced=True)
+        return _Consumer(ack_wait=_GO_ACK_WAIT_NS, sourced=True)
     return _Consumer()
 
 
@@ -161,7 +163,7 @@ def _may_lag(info: dict[str, Any]) -> bool:
     last_active = info["delivered"].get("last_active")
     if not last_active or not (info.get("cluster") or {}).get("replicas"):
         return False
-    return parse_time(info["ts"]) - parse_time(last_active) < _MAX_QUORUM_WAIT
+    return parse_time(info["ts"]) - parse_time(last_active) < _QUORUM_WAIT_NS_MAX
 
 
 def _report_recalled(outbox: Outbox, run_id: str, step_id: str, log_seq: int) -> None:

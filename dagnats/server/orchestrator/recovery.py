@@ -12,14 +12,14 @@ from dagnats.protocol import events, subjects, timers
 from dagnats.server.orchestrator import queued_tasks
 from dagnats.server.orchestrator.live_run import LiveRun
 from dagnats.server.orchestrator.queued_tasks import belongs_in_queue
-from dagnats.server.orchestrator.timers import is_open, read_stored
+from dagnats.server.orchestrator.run_timers import is_open, read_stored
 from dagnats.server.telemetry.observer import Observer
 from dagnats.store.runs import Cursor, Runs
 
 
 class Loaded(Struct):
     live: LiveRun
-    owed: list[actions.Action]
+    pending: list[actions.Action]
     is_saved: bool  # its snapshot is up to date
 
 
@@ -41,47 +41,47 @@ async def load(
     """
     cursor = await runs.restore(run_id)
     if cursor.run is not None and cursor.saved_by == signature and not is_first:
-        # We let go of a run only once it is saved, and have seen every event since.
+        # We evict a run only once it is saved, and have seen every event since.
         return Loaded(LiveRun(cursor.run, cursor.snapshot_seq, 1, cursor.snapshot_revision), [], True)
     if is_first and not 0 < cursor.snapshot_seq < seq:
         cursor.next_seq = max(cursor.next_seq, seq)
     elif is_first:  # the snapshot is of a removed run that had the same id
         cursor = Cursor(run_id, next_seq=seq, snapshot_revision=cursor.snapshot_revision)
     # Without a snapshot to say so, the events before this one are known to be acked, and so done.
-    ledger = _Ledger(runs, cursor, cursor.snapshot_seq + 1 if cursor.snapshot_seq else seq, observer)
-    # A heavy run is read from its start, and its snapshot may be ahead of what was delivered.
+    replay = _Replay(runs, cursor, cursor.snapshot_seq + 1 if cursor.snapshot_seq else seq, observer)
+    # An oversized run is read from its start, and its snapshot may be ahead of what was delivered.
     through = max(seq, takeover_seq, cursor.snapshot_seq)
-    await ledger.read(through)
+    await replay.read(through)
     if cursor.next_seq <= seq:  # the event is removed, or came from a replica that is ahead of the leader
         if await api.last_seq(connection, subjects.HISTORY) < seq:
             raise Unavailable(f"the log's leader does not have event {seq} yet")
-        await ledger.read(through)
+        await replay.read(through)
     if cursor.run is None:
         return None
-    owed = ledger.actions
-    if owed and (ledger.first_seq < seq or ledger.first_seq <= takeover_seq):
-        owed = await ledger.still_owed(connection, cursor.run)
-    live = LiveRun(cursor.run, cursor.next_seq - 1, ledger.event_count, cursor.snapshot_revision)
-    live.stored_timers = ledger.stored_timers or None
-    return Loaded(live, owed, cursor.run.seq == cursor.snapshot_seq)
+    pending = replay.actions
+    if pending and (replay.first_seq < seq or replay.first_seq <= takeover_seq):
+        pending = await replay.pending_actions(connection, cursor.run)
+    live = LiveRun(cursor.run, cursor.next_seq - 1, replay.event_count, cursor.snapshot_revision)
+    live.stored_timers = replay.stored_timers or None
+    return Loaded(live, pending, cursor.run.seq == cursor.snapshot_seq)
 
 
-class _Ledger:
-    """The actions of a run's events from `owed_from` on, and the messages that its log has since."""
+class _Replay:
+    """The actions of a run's events from `pending_from` on, and the messages that its log has since."""
 
-    def __init__(self, runs: Runs, cursor: Cursor, owed_from: int, observer: Observer) -> None:
+    def __init__(self, runs: Runs, cursor: Cursor, pending_from: int, observer: Observer) -> None:
         self.actions: list[actions.Action] = []
         self.first_seq = 0  # of the first event that had any
         self.event_count = 0
         self.stored_timers: dict[str, int] = {}
-        self._runs, self._cursor, self._owed_from = runs, cursor, owed_from
+        self._runs, self._cursor, self._pending_from = runs, cursor, pending_from
         self._observer = observer
         self._logged_ids: set[str] = set()
 
     async def read(self, through: int = 0) -> None:
         async for log_entry, todo in self._runs.fold(self._cursor, through):
             self.event_count += 1
-            if log_entry.seq >= self._owed_from:
+            if log_entry.seq >= self._pending_from:
                 self._logged_ids.add(log_entry.message_id)
                 if self._cursor.run is not None and not events.is_note(log_entry.event):
                     self._observer.applied(self._cursor.run, log_entry, todo)
@@ -89,18 +89,18 @@ class _Ledger:
                     self.first_seq = self.first_seq or log_entry.seq
                     self.actions += todo
 
-    async def still_owed(self, connection: Connection, run: Run) -> list[actions.Action]:
+    async def pending_actions(self, connection: Connection, run: Run) -> list[actions.Action]:
         await self.read()
         # The queues before the log: a task leaves its queue only once its result is in the log.
         in_queue: set[tuple[str, int]] = set()
         sent = [each for each in self.actions if isinstance(each, actions.Dispatch)]
-        out = {each.subject for each in sent if _is_out(run, each.task.step_id, each.task.log_seq)}
+        out = {each.subject for each in sent if _is_in_flight(run, each.task.step_id, each.task.log_seq)}
         for subject in sorted(out):
             async for _, task in queued_tasks.queued(connection, subject):
                 in_queue.add((task.step_id, task.log_seq))
         await self.read()
         for other_run in sorted({other for each in self.actions if (other := _other_run(run, each))}):
-            async for log_entry in self._runs.events(other_run, self._owed_from):
+            async for log_entry in self._runs.events(other_run, self._pending_from):
                 self._logged_ids.add(log_entry.message_id)
         latest = {key: each for each in self.actions if (key := _overwritten_key(each))}
         armed = {timers.message_id(each.timer) for each in self.actions if isinstance(each, actions.Arm)}
@@ -110,10 +110,10 @@ class _Ledger:
             action
             for action in self.actions
             if latest.get(_overwritten_key(action), action) is action
-            and self._is_owed(run, action, in_queue, armed)
+            and self._is_pending(run, action, in_queue, armed)
         ]
 
-    def _is_owed(
+    def _is_pending(
         self, run: Run, action: actions.Action, in_queue: set[tuple[str, int]], armed: set[str]
     ) -> bool:
         match action:
@@ -121,9 +121,9 @@ class _Ledger:
                 key = task.step_id, task.log_seq
                 return key not in in_queue and belongs_in_queue(run, *key)
             case actions.Recall():
-                return any(_is_out(run, *each) for each in action.log_seqs.items())
+                return any(_is_in_flight(run, *each) for each in action.log_seqs.items())
             case actions.ProbeWorker():
-                return _is_out(run, action.step_id, action.log_seq)
+                return _is_in_flight(run, action.step_id, action.log_seq)
             case actions.ClearCheckpoint(step_id, attempt):  # not once the new call may have saved its own
                 state = run.steps[step_id]
                 is_unsent = state.status == QUEUED and (step_id, state.task_seq) not in in_queue
@@ -149,7 +149,7 @@ class _Ledger:
         return sum((task.step_id, task.attempt) == (step_id, attempt) for task in tasks)
 
 
-def _is_out(run: Run, step_id: str, log_seq: int) -> bool:
+def _is_in_flight(run: Run, step_id: str, log_seq: int) -> bool:
     ref = find_step(run, step_id)
     return ref is not None and ref.state.task_seq == log_seq
 

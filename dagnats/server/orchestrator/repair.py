@@ -1,6 +1,6 @@
 """Makes the store agree with one run's log, trusting neither its snapshot nor that a confirmed write lasted.
 
-The run's owner does this while it holds the run's events back. So only workers and the timer process move
+The run's owner does this while it buffers the run's events. So only workers and the timer process move
 meanwhile, and each of them writes to the log before it removes anything.
 """
 
@@ -25,13 +25,13 @@ from dagnats.server.orchestrator.effects import Effects, release_ticket
 from dagnats.server.orchestrator.live_run import LiveRun
 from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.server.orchestrator.queued_tasks import belongs_in_queue, stream_of
-from dagnats.server.orchestrator.timers import is_open
+from dagnats.server.orchestrator.run_timers import is_open
 from dagnats.store import snapshots
 from dagnats.store.runs import Cursor, Runs
 
 
 class ExpectedState:
-    """Only `settled` events count as acted on. Later ones can still show that something is not wanted."""
+    """Events read before `mark_applied` were acted on. Later ones can still show what is not wanted."""
 
     def __init__(self, runs: Runs, run_id: str) -> None:
         self.cursor = Cursor(run_id)
@@ -41,10 +41,10 @@ class ExpectedState:
         self.is_being_removed = False
         self._runs = runs
         self._actions: list[actions.Action] = []
-        self._settled = 0
-        self._unsettled_letters: list[tuple[int, actions.DeadLetter]] = []
+        self._applied_count = 0
+        self._dead_letters_read: list[tuple[int, actions.DeadLetter]] = []
         self._tasks: set[tuple[str, int]] = set()
-        # For each ticket, waiter and approval, the place in `_actions` of the last word on it.
+        # For each ticket, waiter and approval, the index in `_actions` of its latest action.
         self._last: dict[object, int] = {}
 
     async def read(self, through: int = 0) -> None:
@@ -57,20 +57,20 @@ class ExpectedState:
                 if isinstance(action, actions.Dispatch):
                     self._tasks.add((action.task.step_id, action.task.log_seq))
                 elif isinstance(action, actions.DeadLetter):
-                    self._unsettled_letters.append((log_entry.time_ns, action))
+                    self._dead_letters_read.append((log_entry.time_ns, action))
                 elif key := _key(action):
                     self._last[key] = len(self._actions)
                 self._actions.append(action)
 
-    def settle(self) -> None:
+    def mark_applied(self) -> None:
         """The events that have been read were acted on."""
-        self._settled, self.dead_letters = len(self._actions), list(self._unsettled_letters)
+        self._applied_count, self.dead_letters = len(self._actions), list(self._dead_letters_read)
 
-    def standing(self) -> Iterator[actions.Action]:
-        """The settled actions whose effect should still be there."""
-        for place, action in enumerate(self._actions[: self._settled]):
-            is_last_word = self._last.get(_key(action), place) == place
-            if is_last_word and self.cursor.run and _stands(self.cursor.run, action):
+    def in_effect(self) -> Iterator[actions.Action]:
+        """The applied actions whose effect should still be there."""
+        for place, action in enumerate(self._actions[: self._applied_count]):
+            is_latest = self._last.get(_key(action), place) == place
+            if is_latest and self.cursor.run and _is_in_effect(self.cursor.run, action):
                 yield action
 
     def knows_task(self, step_id: str, log_seq: int) -> bool:
@@ -85,7 +85,7 @@ class ExpectedState:
     def _allows(self, key: object) -> bool:
         place = self._last.get(key)
         return place is not None and (
-            place >= self._settled or isinstance(self._actions[place], actions.Acquire | actions.Wait)
+            place >= self._applied_count or isinstance(self._actions[place], actions.Acquire | actions.Wait)
         )
 
 
@@ -106,7 +106,7 @@ def _key(action: actions.Action) -> object:
     return None
 
 
-def _stands(run: Run, action: actions.Action) -> bool:
+def _is_in_effect(run: Run, action: actions.Action) -> bool:
     match action:
         case actions.Dispatch(task=task):
             return belongs_in_queue(run, task.step_id, task.log_seq)
@@ -121,7 +121,7 @@ def _stands(run: Run, action: actions.Action) -> bool:
     )
 
 
-class Audit:
+class RunRepair:
     def __init__(
         self, outbox: Outbox, runs: Runs, effects: Effects, children: Children, repair_request: RepairRequest
     ) -> None:
@@ -138,7 +138,7 @@ class Audit:
         """The events up to `applied_seq` were acted on. Raises Unavailable or Conflict."""
         expected, bucket = self._expected, self._outbox.bucket(snapshots.BUCKET)
         stored = await bucket.latest(snapshots.key(self._run_id))
-        snapshot = await self._settle(stored, applied_seq)
+        snapshot = await self._read_applied(stored, applied_seq)
         await self._read_queues()
         await expected.read()
         run = expected.cursor.run
@@ -160,17 +160,17 @@ class Audit:
         await self._outbox.flush()
         return RepairResult(mended=dict(self._repaired), relatives=self._relatives)
 
-    async def _settle(self, stored: Entry | None, applied_seq: int) -> tuple[bytes, str] | None:
+    async def _read_applied(self, stored: Entry | None, applied_seq: int) -> tuple[bytes, str] | None:
         """Read the events that were acted on, and return the snapshot that they make."""
         if applied_seq:
             await self._expected.read(applied_seq)
-        self._expected.settle()
+        self._expected.mark_applied()
         snapshot = self._encode()
         saved = snapshots.decode(stored.message) if stored else None
         if saved and saved.seq > applied_seq:  # recovery reads ahead, so it may yet be sound
             await self._expected.read(saved.seq)
             if (further := self._encode()) and _holds(stored, further[0]):
-                self._expected.settle()
+                self._expected.mark_applied()
                 return further
         return snapshot
 
@@ -179,8 +179,8 @@ class Audit:
         return snapshots.encode(run, self._outbox.connection.max_payload // 2) if run else None
 
     async def _read_queues(self) -> None:
-        standing = list(self._expected.standing())
-        wanted = {each.subject for each in standing if isinstance(each, actions.Dispatch)}
+        in_effect = list(self._expected.in_effect())
+        wanted = {each.subject for each in in_effect if isinstance(each, actions.Dispatch)}
         for subject in sorted(wanted | self._request.task_subjects):
             async for stored in api.read_fresh(self._outbox.connection, stream_of(subject), subject):
                 with contextlib.suppress(wire.Unreadable):
@@ -188,7 +188,7 @@ class Audit:
                     if task.log_seq and task.run_id == self._run_id:  # or it is not the engine's
                         stored.message.data = b""
                         self._tasks.setdefault((task.step_id, task.log_seq), []).append(stored)
-        if any(isinstance(each, actions.Arm) for each in standing):
+        if any(isinstance(each, actions.Arm) for each in in_effect):
             async for stored in api.read_fresh(
                 self._outbox.connection, subjects.TIMERS, f"sleep.{self._run_id}.>"
             ):
@@ -200,7 +200,7 @@ class Audit:
         return await api.get_message(self._outbox.connection, subjects.HISTORY, seq=first_seq) is not None
 
     async def _remove_orphans(self) -> None:
-        """What came of events that the log no longer has, and what it has let go of."""
+        """What came of events that the log no longer has, and what it has released."""
         outbox, expected = self._outbox, self._expected
         for identity, copies in self._tasks.items():
             for stored in () if expected.knows_task(*identity) else copies:
@@ -218,7 +218,7 @@ class Audit:
     async def _restore_all(self, run: Run) -> None:
         if run.parent_run_id and not run.finished:
             self._relatives.append(run.parent_run_id)
-        for action in self._expected.standing():
+        for action in self._expected.in_effect():
             with contextlib.suppress(TooLarge):  # it never was stored
                 if kind := await self._restore(run, action):
                     self._repaired[kind] += 1

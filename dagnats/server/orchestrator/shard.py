@@ -1,4 +1,4 @@
-"""One ownership of one shard, from takeover until release or the first doubt."""
+"""One ownership of one shard, from takeover until its release or a resync."""
 
 import asyncio
 import contextlib
@@ -24,9 +24,9 @@ from dagnats.server.orchestrator.failed_effects import FailedEffects
 from dagnats.server.orchestrator.live_run import LiveRun
 from dagnats.server.orchestrator.orphan_events import OrphanEvents
 from dagnats.server.orchestrator.outbox import Outbox
-from dagnats.server.orchestrator.repair import Audit
+from dagnats.server.orchestrator.repair import RunRepair
+from dagnats.server.orchestrator.run_timers import RunTimers
 from dagnats.server.orchestrator.shard_consumer import ResyncNeeded, ShardConsumer
-from dagnats.server.orchestrator.timers import Deadlines
 from dagnats.server.telemetry.observer import Observer
 from dagnats.store.cluster.status import ShardReport
 from dagnats.store.definitions import Definitions
@@ -37,13 +37,13 @@ from dagnats.store.store import Store
 log = logging.getLogger(__name__)
 
 _PULL_MESSAGES = 256
-_MAX_BACKLOG = 200_000  # room for the fan-out of the largest map
+_PUBLISH_BACKLOG_MAX = 200_000  # enough for the fan-out of the largest map
 _QUEUED_EFFECTS_MAX = 4096
-_MAX_AUDITS = 64
-_MAX_HELD_BYTES = 16 << 20  # of events that wait for their run to be read
-_HELD_EVENT_BYTES = 2048  # what one counts for besides its data
-_CHORES_INTERVAL = 1.0
-_IDLE_INTERVAL = 60.0
+_CONCURRENT_REPAIRS_MAX = 64
+_BUFFERED_BYTES_MAX = 16 << 20  # of events that wait for their run to be read
+_EVENT_OVERHEAD_BYTES = 2048  # what one counts for besides its data
+_CLEANUP_INTERVAL_SECONDS = 1.0
+_IDLE_INTERVAL_SECONDS = 60.0
 _RATE_SECONDS = 5
 _FIRST_OF_ITS_RUN = f"\r\n{expect_header(0)}".encode()
 _CONDITIONAL = _FIRST_OF_ITS_RUN.partition(b":")[0]
@@ -62,25 +62,27 @@ class Shard:
         self._outbox = outbox = Outbox(store)
         self._failed_effects = FailedEffects(outbox)
         self._effect_queue = EffectQueue(self._abort, self._failed_effects.give_up)
-        self._deadlines = Deadlines(outbox, self._effect_queue)
+        self._run_timers = RunTimers(outbox, self._effect_queue)
         self._reader = Runs(store, definitions)
         children = Children(outbox, definitions, self._reader)
-        self._effects = Effects(outbox, self._effect_queue, self._deadlines, children)
+        self._effects = Effects(outbox, self._effect_queue, self._run_timers, children)
         self._orphans = OrphanEvents(outbox, definitions)
         self._consumer = ShardConsumer(store.connection, number, self._on_event, self._capacity, self._abort)
-        self._committer = committer.Committer(self._consumer, outbox, self._deadlines, self._oldest_held)
+        self._committer = committer.Committer(
+            self._consumer, outbox, self._run_timers, self._oldest_buffered_seq
+        )
         self._runs = self._committer.runs
         self._observer = Observer()
-        self._audit = partial(Audit, outbox, self._reader, self._effects, children)
-        self._audits = 0
-        self._held: dict[str, deque[tuple[Message, LogEntry]]] = {}
-        self._held_bytes = 0
+        self._new_repair = partial(RunRepair, outbox, self._reader, self._effects, children)
+        self._repairs = 0
+        self._buffered: dict[str, deque[tuple[Message, LogEntry]]] = {}
+        self._buffered_bytes = 0
         self._busy = asyncio.Event()
         self._samples = deque([(self._loop.time(), 0)], maxlen=_RATE_SECONDS)
         self._working: asyncio.Task[None] | None = None
 
     async def serve(self, release: asyncio.Event) -> None:
-        """Raises LostTrack or Unavailable. However it ends, it leaves nothing behind that writes."""
+        """Raises ResyncNeeded or Unavailable. However it ends, it leaves nothing behind that writes."""
         listing = self._store.connection.subscribe(subjects.unsaved_runs(self._number), self._list_unsaved)
         repair_requests = self._store.connection.subscribe(
             subjects.repair(self._number), partial(self._on_repair_request, release)
@@ -110,11 +112,11 @@ class Shard:
         await self._consumer.take_over()
         self._outbox.log_seq = self._consumer.takeover_seq
         self._observer.counted_seq = self._consumer.seen_seq
-        while not release.is_set() or self._audits:
+        while not release.is_set() or self._repairs:
             if self._committer.is_up_to_date:
-                await self._rest()
+                await self._wait_while_idle()
             else:
-                await asyncio.sleep(committer.INTERVAL)
+                await asyncio.sleep(committer.INTERVAL_SECONDS)
                 await self._committer.commit()
                 self._consumer.refill()
             if (now := self._loop.time()) - self._samples[-1][0] >= 1:
@@ -123,13 +125,15 @@ class Shard:
         await self._effect_queue.finish()
         await self._committer.commit(last=True)
 
-    async def _rest(self) -> None:
+    async def _wait_while_idle(self) -> None:
         """Until the next event, or for a while."""
         self._busy.clear()
-        has_chores = self._runs or self._audits or self._consumer.has_unconfirmed_ack
-        alarm = self._loop.call_later(_CHORES_INTERVAL if has_chores else _IDLE_INTERVAL, self._busy.set)
+        needs_cleanup = self._runs or self._repairs or self._consumer.has_unconfirmed_ack
+        wakeup = self._loop.call_later(
+            _CLEANUP_INTERVAL_SECONDS if needs_cleanup else _IDLE_INTERVAL_SECONDS, self._busy.set
+        )
         await self._busy.wait()
-        alarm.cancel()
+        wakeup.cancel()
         if self._committer.is_up_to_date:
             self._committer.evict()
             await self._consumer.confirm_ack()
@@ -144,7 +148,7 @@ class Shard:
         if self._working is not None:
             self._working.cancel()
         for live in self._runs.values():
-            self._deadlines.cancel_local(live)
+            self._run_timers.cancel_local(live)
         self._outbox.publisher.close()
 
     def _capacity(self) -> int:
@@ -152,9 +156,9 @@ class Shard:
         is_behind = (
             publisher.congested
             or self._committer.is_behind
-            or publisher.backlog > _MAX_BACKLOG
+            or publisher.backlog > _PUBLISH_BACKLOG_MAX
             or self._effect_queue.waiting > _QUEUED_EFFECTS_MAX
-            or self._held_bytes > _MAX_HELD_BYTES
+            or self._buffered_bytes > _BUFFERED_BYTES_MAX
         )
         return 0 if is_behind else _PULL_MESSAGES
 
@@ -168,7 +172,7 @@ class Shard:
             self._abort(error)
         except Exception as error:
             event = wire.Event("", message.subject[self._subject_prefix :])
-            self._set_aside(LogEntry(seq, time_ns, event, message.data), error)
+            self._dead_letter_on_error(LogEntry(seq, time_ns, event, message.data), error)
 
     def _route(self, message: Message, seq: int, time_ns: int) -> None:
         run_id = message.subject[self._subject_prefix :]
@@ -192,8 +196,8 @@ class Shard:
             not names.is_token(run_id) or subjects.shard_of(run_id, self._store.layout.shards) != self._number
         ):
             self._orphans.dead_letter(log_entry, "its subject is not history.RUN_ID")
-        elif run_id in self._held or not self._begin(message, log_entry):
-            self._hold(message, log_entry)
+        elif run_id in self._buffered or not self._begin(message, log_entry):
+            self._buffer(message, log_entry)
 
     def _apply(self, live: LiveRun, message: Message, log_entry: LogEntry) -> None:
         if (cause := unreadable_events.flaw(live.run, log_entry)) and type(
@@ -224,7 +228,7 @@ class Shard:
                 except Exception as error:
                     self._failed_effects.give_up(live, action, error)
 
-    def _set_aside(self, log_entry: LogEntry, error: Exception) -> None:
+    def _dead_letter_on_error(self, log_entry: LogEntry, error: Exception) -> None:
         """Starting the shard again would meet the same error, and hold up all its other runs."""
         log.error(
             "event %d of run %.140r met an engine error; once that is fixed, run `dagnats repair`",
@@ -250,25 +254,25 @@ class Shard:
         self._observer.applied(run, log_entry, todo)
         return True
 
-    def _hold(self, message: Message, log_entry: LogEntry) -> None:
+    def _buffer(self, message: Message, log_entry: LogEntry) -> None:
         run_id = log_entry.event.run_id
-        if run_id not in self._held:
-            self._held[run_id] = deque()
+        if run_id not in self._buffered:
+            self._buffered[run_id] = deque()
             self._effect_queue.spawn(self._load_with_retries(run_id))
-        self._held[run_id].append((message, log_entry))
-        self._held_bytes += len(message.data) + _HELD_EVENT_BYTES
+        self._buffered[run_id].append((message, log_entry))
+        self._buffered_bytes += len(message.data) + _EVENT_OVERHEAD_BYTES
 
     async def _load_with_retries(self, run_id: str) -> None:
         # Its events cannot be acked before that, whatever NATS answers.
         await self._effect_queue.retry_while_unavailable(
-            partial(self._load, run_id), f"cannot read run {run_id}", for_ever=True
+            partial(self._load, run_id), f"cannot read run {run_id}", retry_permanent=True
         )
 
     async def _load(self, run_id: str) -> None:
-        held = self._held[run_id]
+        buffered = self._buffered[run_id]
         live = None
-        while held:
-            message, log_entry = held[0]
+        while buffered:
+            message, log_entry = buffered[0]
             try:
                 live = live or await self._recover(message, log_entry)
                 if live is None:
@@ -278,9 +282,9 @@ class Shard:
             except (Unavailable, IncompatibleStore):
                 raise
             except Exception as error:
-                self._set_aside(log_entry, error)
-            self._let_go(held)
-        del self._held[run_id]
+                self._dead_letter_on_error(log_entry, error)
+            self._pop_buffered(buffered)
+        del self._buffered[run_id]
         self._consumer.refill()
 
     async def _recover(self, message: Message, log_entry: LogEntry) -> LiveRun | None:
@@ -301,15 +305,15 @@ class Shard:
         live.touched_at = self._loop.time()
         if not loaded.is_saved:
             self._committer.touch(live, log_entry.seq)
-        self._perform(live, loaded.owed)
+        self._perform(live, loaded.pending)
         return live
 
-    def _let_go(self, held: deque[tuple[Message, LogEntry]]) -> None:
-        message, _ = held.popleft()
-        self._held_bytes -= len(message.data) + _HELD_EVENT_BYTES
+    def _pop_buffered(self, buffered: deque[tuple[Message, LogEntry]]) -> None:
+        message, _ = buffered.popleft()
+        self._buffered_bytes -= len(message.data) + _EVENT_OVERHEAD_BYTES
 
-    def _oldest_held(self) -> float:
-        return min((held[0][1].seq for held in self._held.values() if held), default=math.inf)
+    def _oldest_buffered_seq(self) -> float:
+        return min((buffered[0][1].seq for buffered in self._buffered.values() if buffered), default=math.inf)
 
     def _on_repair_request(self, release: asyncio.Event, request: Message) -> None:
         with contextlib.suppress(wire.Unreadable):
@@ -320,12 +324,12 @@ class Shard:
                 or subjects.shard_of(run_id, shards) != self._number
             ):
                 return
-            is_busy = release.is_set() or run_id in self._held or self._audits >= _MAX_AUDITS
+            is_busy = release.is_set() or run_id in self._buffered or self._repairs >= _CONCURRENT_REPAIRS_MAX
             if is_busy or position is None or position < repair_request.after_seq:
                 self._store.connection.publish(request.reply, wire.encode(RepairResult(later=True)))
                 return
-            self._held[run_id] = deque()
-            self._audits += 1
+            self._buffered[run_id] = deque()
+            self._repairs += 1
             self._effect_queue.spawn(
                 self._repair(repair_request, self._runs.pop(run_id, None), position, request.reply)
             )
@@ -336,13 +340,13 @@ class Shard:
         if live is not None:
             await self._committer.saved(live)
         try:
-            result = await self._audit(repair_request).run(position)
+            result = await self._new_repair(repair_request).run(position)
         except (Unavailable, Conflict):
             result = RepairResult(later=True)
         except Exception:
             log.exception("run %s cannot be repaired", repair_request.run_id)
             result = RepairResult()
-        self._audits -= 1
+        self._repairs -= 1
         self._store.connection.publish(reply, wire.encode(result))
         await self._load_with_retries(repair_request.run_id)
 

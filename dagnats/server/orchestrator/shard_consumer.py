@@ -1,4 +1,4 @@
-"""A shard's events, in order and without a gap, from the first that no checkpoint covers."""
+"""Reads and acks a shard's log: in order and without a gap, from the first event no checkpoint covers."""
 
 import contextlib
 from collections import deque
@@ -12,17 +12,17 @@ from dagnats.jetstream.puller import ACK, Puller
 from dagnats.protocol import subjects
 from dagnats.store import resources
 
-_MAX_MARKS = 1024
-_HEARTBEAT = 100
-_CONFIRM_TIMEOUT = 0.5
+_ACK_POINTS_MAX = 1024
+_HEARTBEAT_STATUS = 100
+_CONFIRM_TIMEOUT_SECONDS = 0.5
 
 
 class ResyncNeeded(Exception):
-    """What is in memory may differ from the log. The cure is always to start again from the log."""
+    """What is in memory may differ from the log. The shard must start again from the log."""
 
 
 class ShardConsumer:
-    """`on_event` gets each message with its sequence and time. After `on_lost` it gets no more."""
+    """`on_event` gets each message with its sequence and time. After `on_resync_needed` it gets no more."""
 
     def __init__(
         self,
@@ -30,18 +30,18 @@ class ShardConsumer:
         shard: int,
         on_event: Callable[[Message, int, int], None],
         capacity: Callable[[], int],
-        on_lost: Callable[[ResyncNeeded], None],
+        on_resync_needed: Callable[[ResyncNeeded], None],
     ) -> None:
         self.delivered = 0
         self.takeover_seq = 0  # an earlier owner may have acted on the events up to here
         self.seen_seq = 0  # and was sent those up to here
         self._connection, self._shard = connection, shard
-        self._on_event, self._capacity, self._on_lost = on_event, capacity, on_lost
+        self._on_event, self._capacity, self._on_resync_needed = on_event, capacity, on_resync_needed
         self._puller: Puller | None = None
         self._last_seq, self._last_reply = 0, ""
         self._marked_seq = self._acked_seq = 0
         self._unconfirmed_ack = ""
-        self._marks: deque[tuple[int, str]] = deque(maxlen=_MAX_MARKS)
+        self._ack_points: deque[tuple[int, str]] = deque(maxlen=_ACK_POINTS_MAX)
 
     async def take_over(self) -> None:
         connection, name = self._connection, subjects.shard_consumer(self._shard)
@@ -65,7 +65,7 @@ class ShardConsumer:
             self._receive,
             self._capacity,
             on_status=self._on_status,
-            on_silence=lambda: self._lose("its consumer does not answer"),
+            on_silence=lambda: self._request_resync("its consumer does not answer"),
             group=resources.PIN_GROUP,
         )
 
@@ -85,22 +85,22 @@ class ShardConsumer:
 
     @property
     def is_acked(self) -> bool:
-        return self._last_seq == self._marked_seq and not self._marks
+        return self._last_seq == self._marked_seq and not self._ack_points
 
     @property
     def has_unconfirmed_ack(self) -> bool:
         return bool(self._unconfirmed_ack)
 
-    def mark(self) -> None:
+    def mark_ack_point(self) -> None:
         """Remember the latest event as a place to ack. An ack covers all events before it."""
         if self._last_seq > self._marked_seq:
             self._marked_seq = self._last_seq
-            self._marks.append((self._last_seq, self._last_reply))
+            self._ack_points.append((self._last_seq, self._last_reply))
 
-    async def ack_before(self, seq: float, *, confirm: bool) -> None:
+    async def ack_log_before(self, seq: float, *, confirm: bool) -> None:
         reply = ""
-        while self._marks and self._marks[0][0] < seq:
-            reply = self._marks.popleft()[1]
+        while self._ack_points and self._ack_points[0][0] < seq:
+            reply = self._ack_points.popleft()[1]
         if reply and confirm:
             await self._connection.request(reply, ACK)
         elif reply:
@@ -111,7 +111,7 @@ class ShardConsumer:
         """For an idle shard, where no later ack makes up for a lost one. Readers wait on the ack floor."""
         if self._unconfirmed_ack:
             with contextlib.suppress(Unavailable):
-                await self._connection.request(self._unconfirmed_ack, ACK, timeout=_CONFIRM_TIMEOUT)
+                await self._connection.request(self._unconfirmed_ack, ACK, timeout=_CONFIRM_TIMEOUT_SECONDS)
                 self._unconfirmed_ack = ""
 
     def _receive(self, message: Message) -> None:
@@ -119,18 +119,18 @@ class ShardConsumer:
         first = 5 if len(tokens) == 9 else 7  # see `delivery_of`, which this is a faster form of
         seq = int(tokens[first])
         if int(tokens[first + 1]) != self.delivered + 1 or seq <= self._last_seq:
-            self._lose("events were lost or repeated on their way")
+            self._request_resync("events were lost or repeated on their way")
             return
         self.delivered += 1
         self._last_seq, self._last_reply = seq, message.reply
         self._on_event(message, seq, int(tokens[first + 2]))
 
     def _on_status(self, message: Message) -> None:
-        if message.status != _HEARTBEAT:
-            self._lose(f"its consumer answered {message.status} {message.status_text}")
+        if message.status != _HEARTBEAT_STATUS:
+            self._request_resync(f"its consumer answered {message.status} {message.status_text}")
         elif int(message.header("Nats-Last-Consumer") or self.delivered) != self.delivered:
-            self._lose("its events went elsewhere")
+            self._request_resync("its events went elsewhere")
 
-    def _lose(self, cause: str) -> None:
+    def _request_resync(self, cause: str) -> None:
         self.stop()
-        self._on_lost(ResyncNeeded(cause))
+        self._on_resync_needed(ResyncNeeded(cause))

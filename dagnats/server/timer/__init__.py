@@ -23,12 +23,12 @@ from dagnats.store.cluster.members import RENEWAL_INTERVAL, Member
 from dagnats.store.cluster.status import answer_reports
 from dagnats.store.store import Store
 
-# A duty works until its event is set. It may be cancelled at any point, and is started again if it raises.
-# Its store is its own, with the clock started, and writes nothing once the lease is in doubt.
+# A service works until its event is set. It may be cancelled at any point, and is started again if it raises.
+# Its store is its own, with the clock started, and writes nothing once the lease may have expired.
 Service = Callable[[Store, asyncio.Event], Awaitable[None]]
 
 # By the name of their lease, which must stay the same from release to release. The timers of two releases
-# divide this list between them, so a name that only one knew would leave a duty without an owner.
+# divide this list between them, so a name that only one knew would leave a service without an owner.
 DUTIES: Final[dict[str, Service]] = {
     "timers": fire_timers,
     "events": match_events,
@@ -38,18 +38,18 @@ DUTIES: Final[dict[str, Service]] = {
 }
 
 # Divided by themselves. One may have no owner while a timer of an older release is alive.
-_LATER_DUTIES: Final[dict[str, Service]] = {"sticky": resend_sticky_tasks}
+_LATER_SERVICES: Final[dict[str, Service]] = {"sticky": resend_sticky_tasks}
 
-_PATIENCE = 30.0
-# What a duty cannot work without. A forbidden reply to a trigger's caller is only that caller's loss.
-_VITAL = ("$JS.API.CONSUMER.CREATE.", "$JS.API.CONSUMER.MSG.NEXT.", "$KV.", "history.", "task.")
+_CONNECT_TIMEOUT_SECONDS = 30.0
+# What a service cannot work without. A forbidden reply to a trigger's caller is only that caller's loss.
+_REQUIRED_SUBJECTS = ("$JS.API.CONSUMER.CREATE.", "$JS.API.CONSUMER.MSG.NEXT.", "$KV.", "history.", "task.")
 
 
-async def _show_refusals(connection: Connection, member: Member, duty: str) -> None:
-    """A duty that NATS refuses tries again without ending, so its lease would look well."""
+async def _report_refusals(connection: Connection, member: Member, service: str) -> None:
+    """A service that NATS refuses tries again without ending, so its lease would look well."""
 
     def on_denied(subject: str, error: Exception) -> None:
-        if subject.startswith(_VITAL):
+        if subject.startswith(_REQUIRED_SUBJECTS):
             consumers.report_refusal(connection, str(error))
 
     connection.on_denied(on_denied)
@@ -58,37 +58,37 @@ async def _show_refusals(connection: Connection, member: Member, duty: str) -> N
         await asyncio.sleep(RENEWAL_INTERVAL)
         is_refused = bool(consumers.refusal(connection))
         if is_refused or was_refused:
-            member.set_failing(duty, is_refused)
+            member.set_failing(service, is_refused)
         was_refused = is_refused
 
 
 async def run(process: Process) -> None:
-    duties: dict[str, Service] = DUTIES | {"expiry": partial(expire_runs, process.runs_max_age)}
-    duties["metrics"] = partial(publish_metrics, process.metrics_interval)
+    services: dict[str, Service] = DUTIES | {"expiry": partial(expire_runs, process.runs_max_age)}
+    services["metrics"] = partial(publish_metrics, process.metrics_interval)
     async with AsyncExitStack() as stack:
-        store = await Store.open(process.nats, "dagnats-timer", connect_timeout=_PATIENCE)
+        store = await Store.open(process.nats, "dagnats-timer", connect_timeout=_CONNECT_TIMEOUT_SECONDS)
         stack.push_async_callback(store.close)
         member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
         stack.push_async_callback(member.leave)
         answer_reports(store, member)
         Reporter(store, process)
 
-        async def perform(name: str, release: asyncio.Event) -> None:
-            # Closing the store drops what the duty had yet to send, so none of it outlives the lease.
+        async def run_service(name: str, release: asyncio.Event) -> None:
+            # Closing the store drops what the service had yet to send, so none of it outlives the lease.
             fenced = await Store.open(process.nats, f"dagnats-timer-{name}")
-            showing = asyncio.create_task(_show_refusals(fenced.connection, member, name))
+            reporting = asyncio.create_task(_report_refusals(fenced.connection, member, name))
             try:
                 fenced.connection.may_write = member.is_valid
                 await fenced.clock.start()
-                await (duties | _LATER_DUTIES)[name](fenced, release)
+                await (services | _LATER_SERVICES)[name](fenced, release)
             finally:
-                showing.cancel()
+                reporting.cancel()
                 await fenced.close()
 
         hold = partial(
-            hold_share, store, member, work=perform, siblings=process.siblings, stopping=process.stopping
+            hold_share, store, member, work=run_service, siblings=process.siblings, stopping=process.stopping
         )
         async with asyncio.TaskGroup() as group:
-            group.create_task(hold(list(duties), on_settled=process.report_ready))
-            for name in _LATER_DUTIES:
+            group.create_task(hold(list(services), on_settled=process.report_ready))
+            for name in _LATER_SERVICES:
                 group.create_task(hold([name], on_settled=lambda: None))

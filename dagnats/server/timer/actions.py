@@ -31,7 +31,7 @@ async def _write_event(store: Store, timer: wire.Timer, _: Stored) -> None:
     await store.append(timers.fired(timer), timers.message_id(timer))
 
 
-async def _keep_waiter(store: Store, timer: wire.Timer, _: Stored) -> None:
+async def _restore_lost_waiter(store: Store, timer: wire.Timer, _: Stored) -> None:
     """The wait should be over by now. The matcher will end it, provided that it has the waiter."""
     await require_quorum(store, subjects.HISTORY)  # a minority may not know of the wait
     run = await Runs(store, Definitions(store)).load(timer.run_id)
@@ -74,6 +74,6 @@ async def restore_scheduled(store: Store, unreadable: Stored) -> None:
 
 ACTIONS: Final[dict[str, Action]] = {
     **dict.fromkeys(timers.EVENT_OF, _write_event),
-    timers.WAIT_DEADLINE: _keep_waiter,
+    timers.WAIT_DEADLINE: _restore_lost_waiter,
     timers.SCHEDULED_RUN: _start_run,
 }

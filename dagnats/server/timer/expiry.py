@@ -10,7 +10,7 @@ from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
-_LONGEST_INTERVAL = 10 * MINUTE
+_INTERVAL_NS_MAX = 10 * MINUTE
 
 
 async def expire_runs(max_age: int, store: Store, release: asyncio.Event) -> None:
@@ -28,4 +28,4 @@ async def _keep_expiring(max_age: int, store: Store) -> None:
                 log.info("removed %d finished runs", count)
         except Unavailable as error:
             log.warning("cannot remove old runs now: %s", error)
-        await asyncio.sleep(min(max_age // 4, _LONGEST_INTERVAL) / SECOND)
+        await asyncio.sleep(min(max_age // 4, _INTERVAL_NS_MAX) / SECOND)

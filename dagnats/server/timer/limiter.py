@@ -1,4 +1,4 @@
-"""Follows the tickets, and tells each run when it may pass. `gates` decides.
+"""Follows the tickets, and tells each run when it may pass. `limits` decides.
 
 Whatever a successor needs is stored before the run is told, in rounds that share their round trips. A
 ticket that has to wait is marked as waiting, and later as granted. One that passes at once is not written
@@ -24,7 +24,7 @@ from dagnats.jetstream.message import expect_header, id_header
 from dagnats.protocol import events, gates, names, subjects, wire
 from dagnats.protocol.times import SECOND, format_time
 from dagnats.server.timer import unreadable_entries
-from dagnats.server.timer.limits import Decisions, Gates, Request, when_it_holds
+from dagnats.server.timer.limits import Decisions, LimitAllocator, Request, refilled_at_ns
 from dagnats.server.timer.service import until_released
 from dagnats.store.definitions import Definitions
 from dagnats.store.quorum import require_quorum
@@ -38,14 +38,14 @@ _CURSOR_KEY = "gatekeeper"
 _CURSOR = msgspec.json.Decoder(dict[str, int])  # a revision for each bucket of tickets
 _DEFINITION = msgspec.json.Decoder(Definition)
 _MAX_TTL_SECONDS = 10**9
-_MAX_SLEEP = 60 * SECOND
-_MAX_BLIND_SECONDS = 20.0  # well inside the life of a ticket's delete marker
+_SLEEP_NS_MAX = 60 * SECOND
+_DISCONNECTED_SECONDS_MAX = 20.0  # well inside the life of a ticket's delete marker
 _HOLDER_CHECKS_AT_ONCE = 64
 
 
 async def enforce_limits(store: Store, release: asyncio.Event) -> None:
-    in_flight = _Limiter(store)
-    await until_released(release, in_flight.run(), in_flight.check_lock_holders())
+    limiter = _Limiter(store)
+    await until_released(release, limiter.run(), limiter.check_lock_holders())
 
 
 def _read(decoder: msgspec.json.Decoder[_T], entry: Entry | None) -> _T | None:
@@ -58,7 +58,7 @@ def _read(decoder: msgspec.json.Decoder[_T], entry: Entry | None) -> _T | None:
         return None
 
 
-def _is_sound(ticket: gates.Ticket, bucket: str, key: str) -> bool:
+def _is_valid(ticket: gates.Ticket, bucket: str, key: str) -> bool:
     rate, lock = ticket.rate, ticket.lock
     return (
         key == gates.ticket_key(ticket.run_id, ticket.step_id, ticket.number)
@@ -77,14 +77,14 @@ class _Limiter:
         self._tickets = {name: store.bucket(name) for name in (gates.RUN_TICKETS, gates.TASK_TICKETS)}
         self._locks, self._rates = store.bucket(gates.LOCKS), store.bucket(gates.RATES)
         self._cursors = store.bucket("cursors")
-        self._gates = Gates()
+        self._allocator = LimitAllocator()
         self._requests: dict[str, Request] = {}
         self._unreadable: dict[tuple[str, str], tuple[Entry, str]] = {}  # tickets, by bucket and key
         self._seen = dict.fromkeys(self._tickets, 0)
         self._changed = asyncio.Event()
         self._runs = Runs(store, Definitions(store))
-        self._contests: dict[str, dict[Request, None]] = {}  # by the run that has their lock
-        self._contested = asyncio.Event()
+        self._lock_conflicts: dict[str, dict[Request, None]] = {}  # by the run that has their lock
+        self._has_lock_conflicts = asyncio.Event()
         self._reconnected = False
         self._followers: list[Follower] = []
         # Until all is read, nothing is decided.
@@ -98,7 +98,7 @@ class _Limiter:
             while not self._reconnected:
                 self._changed.clear()
                 await self._restore_tickets()
-                await self._carry_out(self._gates.decide(self._store.clock.now_ns()))
+                await self._store_and_notify(self._allocator.decide(self._store.clock.now_ns()))
                 await self._wait_for_work()
             raise Unavailable("NATS was away for a time in which the marker of a release may have expired")
         finally:
@@ -109,14 +109,15 @@ class _Limiter:
     async def check_lock_holders(self) -> None:
         """A run can be read as finished before its ticket is released, and must then skip no other."""
         while True:
-            await self._contested.wait()
-            contests = {
-                key: self._contests.pop(key) for key in list(islice(self._contests, _HOLDER_CHECKS_AT_ONCE))
+            await self._has_lock_conflicts.wait()
+            conflicts = {
+                key: self._lock_conflicts.pop(key)
+                for key in list(islice(self._lock_conflicts, _HOLDER_CHECKS_AT_ONCE))
             }
-            if not self._contests:
-                self._contested.clear()
+            if not self._lock_conflicts:
+                self._has_lock_conflicts.clear()
             await require_quorum(self._store, subjects.HISTORY)  # a minority may miss an end, or a resume
-            await asyncio.gather(*starmap(self._check_lock_holder, contests.items()))
+            await asyncio.gather(*starmap(self._check_lock_holder, conflicts.items()))
 
     async def _check_lock_holder(self, run_id: str, requests: Iterable[Request]) -> None:
         run = await self._runs.load(run_id)
@@ -126,21 +127,23 @@ class _Limiter:
                 and request.denied_by == run_id
                 and not request.denied
             ):
-                self._gates.contest(request, holder_has_ended=run is not None and run.finished)
+                self._allocator.resolve_lock_conflict(
+                    request, holder_has_ended=run is not None and run.finished
+                )
         self._changed.set()
 
     def _on_reconnect(self) -> None:
         self._reconnected = True
         self._changed.set()
 
-    def _on_resumed(self, blind_seconds: float) -> None:
+    def _on_resumed(self, disconnected_seconds: float) -> None:
         """In a cluster the connection may hold while the server that we read from is away."""
-        if blind_seconds > _MAX_BLIND_SECONDS:
+        if disconnected_seconds > _DISCONNECTED_SECONDS_MAX:
             self._on_reconnect()
 
     async def _wait_for_work(self) -> None:
-        wake_ns, now_ns = self._gates.wake_ns, self._store.clock.now_ns()
-        delay = None if wake_ns is None else max(min(wake_ns - now_ns, _MAX_SLEEP) / SECOND, 0.001)
+        wake_ns, now_ns = self._allocator.wake_ns, self._store.clock.now_ns()
+        delay = None if wake_ns is None else max(min(wake_ns - now_ns, _SLEEP_NS_MAX) / SECOND, 0.001)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(delay):
                 await self._changed.wait()
@@ -166,12 +169,12 @@ class _Limiter:
                 newest_holders[request.ticket.lock.key] = request
         for key, holder in self._stored_locks.items():
             if holder is None:  # it is unreadable
-                self._gates.restore_lock(key, newest_holders.get(key), store=True)
+                self._allocator.restore_lock(key, newest_holders.get(key), store=True)
             else:
-                self._gates.restore_lock(key, None if holder.released else self._request_of(holder))
+                self._allocator.restore_lock(key, None if holder.released else self._request_of(holder))
         self._stored_locks.clear()
         for request in requests:
-            self._gates.add(request)
+            self._allocator.acquire(request)
 
     async def _mark_by_logs(self) -> None:
         """In place of the cursor, the runs say which unmarked tickets were granted."""
@@ -188,7 +191,7 @@ class _Limiter:
         while self._unreadable:
             (bucket, key), (entry, cause) = next(iter(self._unreadable.items()))
             ticket = await unreadable_entries.ticket_in_log(self._store, key)
-            if ticket and not _is_sound(ticket, bucket, key):
+            if ticket and not _is_valid(ticket, bucket, key):
                 ticket = None
             if ticket and (known := self._requests.get(key)) and known.granted:
                 ticket.state = gates.GRANTED
@@ -213,10 +216,10 @@ class _Limiter:
 
     def _on_stored_rate(self, entry: Entry) -> None:
         if (bucket := _read(gates.TOKEN_BUCKET, entry)) and min(bucket.limit, bucket.period_ns) > 0:
-            self._gates.restore_bucket(entry.key, bucket, entry.time_ns)
+            self._allocator.restore_bucket(entry.key, bucket, entry.time_ns)
 
     def _on_definition(self, entry: Entry) -> None:
-        self._gates.register(entry.key, _read(_DEFINITION, entry), entry.time_ns)
+        self._allocator.register(entry.key, _read(_DEFINITION, entry), entry.time_ns)
         self._changed.set()
 
     def _request_of(self, holder: gates.LockHolder) -> Request | None:
@@ -229,7 +232,7 @@ class _Limiter:
         elif self._loading:
             self._stored_locks[entry.key] = holder
         elif holder and holder.released and (request := self._request_of(holder)):
-            self._gates.unlock(request)
+            self._allocator.unlock(request)
             self._changed.set()
 
     def _on_ticket(self, bucket: str, entry: Entry) -> None:
@@ -240,7 +243,7 @@ class _Limiter:
         self._unreadable.pop((bucket, entry.key), None)
         try:
             ticket = None if entry.deleted else wire.decode(gates.TICKET, entry.value)
-            if ticket and not _is_sound(ticket, bucket, entry.key):
+            if ticket and not _is_valid(ticket, bucket, entry.key):
                 raise ValueError("it does not belong under this key, or asks for the impossible")
         except ValueError as error:
             self._unreadable[bucket, entry.key] = entry, str(error)
@@ -255,40 +258,40 @@ class _Limiter:
             if request is None:
                 return
             del self._requests[key]
-            change = self._gates.remove
+            change = self._allocator.release
         elif request is None:
             request = Request(key, ticket, revision, granted=ticket.state == gates.GRANTED)
             self._requests[key] = request
-            change = self._gates.add
+            change = self._allocator.acquire
         else:
             request.ticket.state, request.revision = ticket.state, revision
-            change = self._gates.touch
+            change = self._allocator.touch
         if not self._loading:
             change(request)
             self._changed.set()
 
-    async def _carry_out(self, decisions: Decisions) -> None:
+    async def _store_and_notify(self, decisions: Decisions) -> None:
         """Each stage is stored before the next, so that a crash between any two passes no limit."""
-        settled, seen = self._store.publisher.flush, dict(self._seen)
+        flush, seen = self._store.publisher.flush, dict(self._seen)
         granted = [request for request in decisions.requests if request.granted]
         passed = [request for request in granted if request.passed]
         waiting = [request for request in decisions.requests if not request.granted]
         if decisions.cancelled_runs:
             for run_id in decisions.cancelled_runs:
-                self._tell(wire.Event(events.WORKFLOW_CANCELLED, run_id), f"{run_id}.superseded")
-            await settled()
+                self._append(wire.Event(events.WORKFLOW_CANCELLED, run_id), f"{run_id}.superseded")
+            await flush()
         if decisions.locks or decisions.buckets:
             self._save_locks_and_rates(decisions)
-            await settled()
+            await flush()
         marks = [(request, gates.WAITING) for request in waiting if not request.ticket.state]
         marks += [(request, gates.GRANTED) for request in granted if request.ticket.state == gates.WAITING]
         if marks:
             for request, state in marks:
                 self._mark(request, state)
-            await settled()
+            await flush()
         if any(not request.ticket.state for request in granted):
             self._cursors.send_put(_CURSOR_KEY, wire.encode(seen))
-            await settled()
+            await flush()
         # A mark that failed met a newer entry, whose arrival brings the request back or ends it.
         for request in passed:
             state, bucket = request.ticket.state, gates.ticket_bucket(request.ticket.step_id)
@@ -298,8 +301,8 @@ class _Limiter:
             if request.denied:
                 self._send_verdict(request, events.SLOT_DENIED)
             elif request.lock_holder:
-                self._contests.setdefault(request.denied_by, {})[request] = None
-                self._contested.set()
+                self._lock_conflicts.setdefault(request.denied_by, {})[request] = None
+                self._has_lock_conflicts.set()
 
     def _save_locks_and_rates(self, decisions: Decisions) -> None:
         for key, request in decisions.locks.items():
@@ -310,7 +313,7 @@ class _Limiter:
                 self._locks.send_delete(key)
         for key, bucket in decisions.buckets.items():
             # Once it is full again it says nothing, so keys from users' data do not pile up.
-            seconds = (when_it_holds(bucket, bucket.limit) - bucket.last_refill_ns) // SECOND + 2
+            seconds = (refilled_at_ns(bucket, bucket.limit) - bucket.last_refill_ns) // SECOND + 2
             self._rates.send_put(key, wire.encode(bucket), f"Nats-TTL: {min(seconds, _MAX_TTL_SECONDS)}s\r\n")
 
     def _mark(self, request: Request, state: str) -> None:
@@ -328,8 +331,8 @@ class _Limiter:
             request.answered = request.revision
             verdict = Raw(wire.encode(gates.Verdict(ticket.number, request.denied_by)))
             event = wire.Event(event_type, ticket.run_id, ticket.step_id, payload=verdict)
-            self._tell(event, f"{request.key}.{event_type}.{request.revision}")
+            self._append(event, f"{request.key}.{event_type}.{request.revision}")
 
-    def _tell(self, event: wire.Event, message_id: str) -> None:
+    def _append(self, event: wire.Event, message_id: str) -> None:
         event.timestamp = format_time(self._store.clock.now_ns())
         self._store.publisher.send(subjects.history(event.run_id), wire.encode(event), id_header(message_id))

@@ -1,4 +1,4 @@
-"""Who gets a lock, a slot or a rate's tokens, and when. No I/O: `gatekeeper` stores what is decided here.
+"""Who gets a lock, a slot or a rate's tokens, and when. No I/O: `limiter` stores what is decided here.
 
 A request that needs a slot and tokens takes both at one instant. Until then it holds neither, and stands in
 the queue of whichever it last lacked.
@@ -20,7 +20,7 @@ class Request:
     granted: bool = False  # its run may know of a grant, so its slot stays taken until it is released
     passed: bool = False  # it has all that it asked for
     lock_holder: "Request | None" = None  # has its lock
-    denied: bool = False  # the rival's run was found unfinished
+    denied: bool = False  # the lock holder's run was found unfinished
     answered: int = 0  # the revision for which its run was sent a verdict
     has_slot: bool = False
     queue: "_Queue | None" = None
@@ -67,22 +67,24 @@ class _Queue:
 
 
 @dataclass(slots=True)
-class _Gate:
+class _Semaphore:
+    """The slots of one concurrency limit, which a ticket names as its `gate`."""
+
     holders: int = 0
-    queue: _Queue = field(default_factory=_Queue)
+    waiting: _Queue = field(default_factory=_Queue)
 
 
 @dataclass(slots=True)
-class _Meter:
+class _RateQueue:
     bucket: TokenBucket
     limit_ns: int  # limits that were registered up to then are reflected in its tokens
-    queue: _Queue = field(default_factory=_Queue)
+    waiting: _Queue = field(default_factory=_Queue)
     wake_ns: int = 0
 
 
 @dataclass(slots=True)
 class _Group:
-    """The requests that need the same gate and the same rate.
+    """The requests that need the same semaphore and the same rate.
 
     Only the first is in the queue of either, so a backlog of any length moves between them at no cost.
     """
@@ -99,17 +101,17 @@ class Decisions:
     requests: dict[Request, None] = field(default_factory=dict)  # those that changed, in order
 
 
-class Gates:
+class LimitAllocator:
     def __init__(self) -> None:
         self._locks: dict[str, Request] = {}
-        self._gates: dict[str, _Gate] = {}
-        self._meters: dict[str, _Meter] = {}  # only those that are not full, or have a queue
+        self._semaphores: dict[str, _Semaphore] = {}
+        self._rate_queues: dict[str, _RateQueue] = {}  # only those that are not full, or have a queue
         self._groups: dict[tuple[str, str], _Group] = {}
         self._limits = RegisteredLimits()
         self._limits_changed = False
         self._wakeups: list[tuple[int, str]] = []
-        self._gates_to_serve: set[str] = set()
-        self._meters_to_serve: set[str] = set()
+        self._semaphores_to_serve: set[str] = set()
+        self._rates_to_serve: set[str] = set()
         self._decisions = Decisions()
 
     def restore_lock(self, key: str, holder: Request | None, *, store: bool = False) -> None:
@@ -119,18 +121,19 @@ class Gates:
             self._locks[key] = holder
 
     def restore_bucket(self, key: str, bucket: TokenBucket, stored_ns: int) -> None:
-        self._meters[key] = _Meter(bucket, stored_ns)
-        self._meters_to_serve.add(key)
+        self._rate_queues[key] = _RateQueue(bucket, stored_ns)
+        self._rates_to_serve.add(key)
 
     def register(self, name: str, definition: Definition | None, time_ns: int) -> None:
         """Its limits now hold for the workflow's earlier runs too. What was granted stays granted."""
         self._limits_changed |= self._limits.register(name, definition, time_ns)
 
-    def add(self, request: Request) -> None:
+    def acquire(self, request: Request) -> None:
+        """Its ticket was created. `decide` says when it is granted."""
         self.touch(request)
         ticket = request.ticket
         if request.granted:
-            # An earlier gatekeeper's grant may never have left, so sending it now is charged again.
+            # An earlier limiter's grant may never have left, so sending it now is charged again.
             self._take_slot(request)
             self._ask_for_tokens(request)
         elif not self._take_lock(request):
@@ -148,25 +151,25 @@ class Gates:
         """List a request among the next decisions."""
         self._decisions.requests[request] = None
 
-    def remove(self, request: Request) -> None:
+    def release(self, request: Request) -> None:
+        """Its ticket was deleted: it stops waiting, and frees its lock and its slot."""
         self._decisions.requests.pop(request, None)
         self._leave_queue(request)
         self.unlock(request)
         if request.has_slot:
-            self._gates[request.ticket.gate].holders -= 1
-            self._gates_to_serve.add(request.ticket.gate)
+            self._free_slot(request)
 
     def unlock(self, request: Request) -> None:
         if (lock := request.ticket.lock) and self._locks.get(lock.key) is request:
             del self._locks[lock.key]
             self._decisions.locks[lock.key] = None
 
-    def contest(self, request: Request, *, holder_has_ended: bool) -> None:
-        """Deny a request that has a rival, or let it try again."""
+    def resolve_lock_conflict(self, request: Request, *, holder_has_ended: bool) -> None:
+        """Deny a request whose lock another run has, or let it try again."""
         if request.lock_holder and holder_has_ended:
             self.unlock(request.lock_holder)
             request.lock_holder = None
-            self.add(request)
+            self.acquire(request)
         else:
             request.denied = True
             self.touch(request)
@@ -175,18 +178,18 @@ class Gates:
         """Serve the queues, and return all that was decided since the last call."""
         while self._wakeups and self._wakeups[0][0] <= now_ns:
             wake_ns, key = heapq.heappop(self._wakeups)
-            if (meter := self._meters.get(key)) and meter.wake_ns == wake_ns:
-                meter.wake_ns = 0
-                self._meters_to_serve.add(key)
+            if (rate_queue := self._rate_queues.get(key)) and rate_queue.wake_ns == wake_ns:
+                rate_queue.wake_ns = 0
+                self._rates_to_serve.add(key)
         if self._limits_changed:
             self._limits_changed = False
-            self._gates_to_serve.update(self._gates)
-            self._meters_to_serve.update(self._meters)
-        while self._gates_to_serve or self._meters_to_serve:
-            if self._meters_to_serve:
-                self._serve_meter(self._meters_to_serve.pop(), now_ns)
+            self._semaphores_to_serve.update(self._semaphores)
+            self._rates_to_serve.update(self._rate_queues)
+        while self._semaphores_to_serve or self._rates_to_serve:
+            if self._rates_to_serve:
+                self._grant_tokens(self._rates_to_serve.pop(), now_ns)
             else:
-                self._serve_gate(self._gates_to_serve.pop(), now_ns)
+                self._grant_slots(self._semaphores_to_serve.pop(), now_ns)
         decisions, self._decisions = self._decisions, Decisions()
         return decisions
 
@@ -217,10 +220,10 @@ class Gates:
             return
         request.queue.remove(request)
         ticket = request.ticket
-        if ticket.gate in self._gates:
-            self._gates_to_serve.add(ticket.gate)
-        if ticket.rate and ticket.rate.key in self._meters:
-            self._meters_to_serve.add(ticket.rate.key)
+        if ticket.gate in self._semaphores:
+            self._semaphores_to_serve.add(ticket.gate)
+        if ticket.rate and ticket.rate.key in self._rate_queues:
+            self._rates_to_serve.add(ticket.rate.key)
         self._leave_group(request)
 
     def _leave_group(self, request: Request) -> None:
@@ -236,86 +239,94 @@ class Gates:
         else:
             del self._groups[key]
 
-    def _gate(self, name: str) -> _Gate:
-        return self._gates.get(name) or self._gates.setdefault(name, _Gate())
+    def _semaphore(self, name: str) -> _Semaphore:
+        return self._semaphores.get(name) or self._semaphores.setdefault(name, _Semaphore())
 
-    def _meter(self, ticket: Ticket, rate: Rate) -> _Meter:
+    def _rate_queue(self, ticket: Ticket, rate: Rate) -> _RateQueue:
         """It will be served, which is also how one that is full goes away."""
-        self._meters_to_serve.add(rate.key)
-        if rate.key not in self._meters:
+        self._rates_to_serve.add(rate.key)
+        if rate.key not in self._rate_queues:
             bucket = TokenBucket(rate.limit, 0, rate.limit, rate.period_ns)
-            self._meters[rate.key] = _Meter(bucket, self._limits.changed_ns(ticket))
-        return self._meters[rate.key]
+            self._rate_queues[rate.key] = _RateQueue(bucket, self._limits.changed_ns(ticket))
+        return self._rate_queues[rate.key]
 
     def _ask_for_slot(self, request: Request) -> None:
-        self._gate(request.ticket.gate).queue.add(request)
-        self._gates_to_serve.add(request.ticket.gate)
+        self._semaphore(request.ticket.gate).waiting.add(request)
+        self._semaphores_to_serve.add(request.ticket.gate)
 
     def _ask_for_tokens(self, request: Request) -> None:
         if rate := self._limits.rate(request.ticket):
-            self._meter(request.ticket, rate).queue.add(request)
+            self._rate_queue(request.ticket, rate).waiting.add(request)
         else:
-            self._pass(request)
+            self._grant(request)
 
     def _take_slot(self, request: Request) -> None:
         if request.ticket.gate:
-            self._gate(request.ticket.gate).holders += 1
+            self._semaphore(request.ticket.gate).holders += 1
             request.has_slot = True
 
-    def _serve_gate(self, name: str, now_ns: int) -> None:
-        gate = self._gate(name)
-        while request := gate.queue.first():
-            ticket = request.ticket
-            if 0 < self._limits.slots(ticket) <= gate.holders:
-                return
-            gate.queue.remove(request)
-            if rate := self._limits.rate(ticket):
-                meter = self._meter(ticket, rate)
-                ahead = meter.queue.first()
-                if (ahead and ahead.rank < request.rank) or not self._has_tokens(meter, ticket, rate, now_ns):
-                    meter.queue.add(request)
-                    continue
-                self._spend(meter, rate)
-            self._take_slot(request)
-            self._pass(request)
-            self._leave_group(request)
-        if not gate.holders:
-            del self._gates[name]
+    def _free_slot(self, request: Request) -> None:
+        semaphore = self._semaphores[request.ticket.gate]
+        assert semaphore.holders > 0
+        semaphore.holders -= 1
+        self._semaphores_to_serve.add(request.ticket.gate)
 
-    def _serve_meter(self, key: str, now_ns: int) -> None:
-        meter = self._meters[key]
-        bucket = meter.bucket
+    def _grant_slots(self, name: str, now_ns: int) -> None:
+        semaphore = self._semaphore(name)
+        while request := semaphore.waiting.first():
+            ticket = request.ticket
+            if 0 < self._limits.slots(ticket) <= semaphore.holders:
+                return
+            semaphore.waiting.remove(request)
+            if rate := self._limits.rate(ticket):
+                rate_queue = self._rate_queue(ticket, rate)
+                ahead = rate_queue.waiting.first()
+                if (ahead and ahead.rank < request.rank) or not self._has_tokens(
+                    rate_queue, ticket, rate, now_ns
+                ):
+                    rate_queue.waiting.add(request)
+                    continue
+                self._spend(rate_queue, rate)
+            self._take_slot(request)
+            self._grant(request)
+            self._leave_group(request)
+        if not semaphore.holders:
+            del self._semaphores[name]
+
+    def _grant_tokens(self, key: str, now_ns: int) -> None:
+        rate_queue = self._rate_queues[key]
+        bucket = rate_queue.bucket
         _refill(bucket, now_ns)
         wanted = 0
-        while request := meter.queue.first():
+        while request := rate_queue.waiting.first():
             ticket = request.ticket
             rate = self._limits.rate(ticket)
-            if rate and not self._has_tokens(meter, ticket, rate, now_ns):
+            if rate and not self._has_tokens(rate_queue, ticket, rate, now_ns):
                 wanted = min(rate.units, rate.limit)
                 break
-            meter.queue.remove(request)
+            rate_queue.waiting.remove(request)
             if ticket.gate and not request.has_slot:
                 self._ask_for_slot(request)
-                self._serve_gate(ticket.gate, now_ns)  # before a later request can take the tokens
+                self._grant_slots(ticket.gate, now_ns)  # before a later request can take the tokens
                 continue
             if rate:
-                self._spend(meter, rate)
-            self._pass(request)
-        self._meters_to_serve.discard(key)
+                self._spend(rate_queue, rate)
+            self._grant(request)
+        self._rates_to_serve.discard(key)
         wanted = wanted or bucket.limit
         if bucket.tokens >= wanted:  # full and unwanted, which is how a new one starts
-            del self._meters[key]
-        elif (wake_ns := when_it_holds(bucket, wanted)) < meter.wake_ns or not meter.wake_ns:
-            meter.wake_ns = wake_ns
+            del self._rate_queues[key]
+        elif (wake_ns := refilled_at_ns(bucket, wanted)) < rate_queue.wake_ns or not rate_queue.wake_ns:
+            rate_queue.wake_ns = wake_ns
             heapq.heappush(self._wakeups, (wake_ns, key))
 
-    def _has_tokens(self, meter: _Meter, ticket: Ticket, rate: Rate, now_ns: int) -> bool:
+    def _has_tokens(self, rate_queue: _RateQueue, ticket: Ticket, rate: Rate, now_ns: int) -> bool:
         """The asker's rate replaces the bucket's. A cost above the limit takes a full bucket into debt."""
-        bucket = meter.bucket
+        bucket = rate_queue.bucket
         _refill(bucket, now_ns)
         # Only once for each registration, or two workflows with different limits would make tokens in turn.
-        if (changed_ns := self._limits.changed_ns(ticket)) > meter.limit_ns:
-            meter.limit_ns = changed_ns
+        if (changed_ns := self._limits.changed_ns(ticket)) > rate_queue.limit_ns:
+            rate_queue.limit_ns = changed_ns
             bucket.tokens += max(0, rate.limit - bucket.limit)
         if (bucket.limit, bucket.period_ns) != (rate.limit, rate.period_ns):
             bucket.limit, bucket.period_ns = rate.limit, rate.period_ns
@@ -323,16 +334,16 @@ class Gates:
         bucket.tokens = min(bucket.tokens, rate.limit)
         return bucket.tokens >= min(rate.units, rate.limit)
 
-    def _spend(self, meter: _Meter, rate: Rate) -> None:
-        meter.bucket.tokens -= rate.units
-        self._decisions.buckets[rate.key] = meter.bucket
+    def _spend(self, rate_queue: _RateQueue, rate: Rate) -> None:
+        rate_queue.bucket.tokens -= rate.units
+        self._decisions.buckets[rate.key] = rate_queue.bucket
 
-    def _pass(self, request: Request) -> None:
+    def _grant(self, request: Request) -> None:
         request.granted = request.passed = True
         self.touch(request)
 
 
-def when_it_holds(bucket: TokenBucket, tokens: int) -> int:
+def refilled_at_ns(bucket: TokenBucket, tokens: int) -> int:
     return bucket.last_refill_ns - (bucket.tokens - tokens) * bucket.period_ns // bucket.limit
 
 
@@ -341,4 +352,4 @@ def _refill(bucket: TokenBucket, now_ns: int) -> None:
     if tokens >= bucket.limit:
         bucket.tokens, bucket.last_refill_ns = bucket.limit, now_ns
     else:  # the part of a token that has accrued is kept
-        bucket.tokens, bucket.last_refill_ns = tokens, when_it_holds(bucket, tokens)
+        bucket.tokens, bucket.last_refill_ns = tokens, refilled_at_ns(bucket, tokens)

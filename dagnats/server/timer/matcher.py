@@ -34,10 +34,10 @@ log = logging.getLogger(__name__)
 
 _EVENT_PREFIX = "event."
 _CURSOR_KEY = "event-matcher"
-_CURSOR_INTERVAL = 1.0
+_CURSOR_INTERVAL_SECONDS = 1.0
 _MAX_FILTERS = 16
-_MAX_SLEEP = 5 * SECOND  # the server's clock may be set meanwhile
-_EXPIRY_PACE = 0.005  # deadlines this close together share a request
+_SLEEP_NS_MAX = 5 * SECOND  # the server's clock may be set meanwhile
+_EXPIRY_INTERVAL_SECONDS = 0.005  # deadlines this close together share a request
 _RETRY_WAIT = 0.25
 
 
@@ -96,7 +96,7 @@ class _Matcher:
         self._backfill_wanted = asyncio.Event()
         self._deadline_moved = asyncio.Event()
         self._unreadable: asyncio.Queue[tuple[Entry, str]] = asyncio.Queue()
-        # Those that the publisher has no room for yet. One without an event is a timeout.
+        # Those that the publisher has no capacity for yet. One without an event is a timeout.
         self._matches: deque[tuple[Waiting, Event | None]] = deque()
         self._followers: list[Follower] = []
 
@@ -140,7 +140,7 @@ class _Matcher:
     async def _keep_saving_cursor(self) -> None:
         backoff = Backoff(log)
         while True:
-            await asyncio.sleep(_CURSOR_INTERVAL)
+            await asyncio.sleep(_CURSOR_INTERVAL_SECONDS)
             try:
                 await self.save_cursor()
                 backoff.reset()
@@ -152,17 +152,17 @@ class _Matcher:
         while True:
             self._deadline_moved.clear()
             first = self._live.next_to_expire()
-            left = first.until_ns - self._store.clock.now_ns() if first else _MAX_SLEEP
+            left = first.until_ns - self._store.clock.now_ns() if first else _SLEEP_NS_MAX
             if first is None or left >= 0:
                 with contextlib.suppress(TimeoutError):
                     # uvloop counts in milliseconds, and would spin on less.
-                    async with asyncio.timeout(max(min(left, _MAX_SLEEP) / SECOND, 0.001)):
+                    async with asyncio.timeout(max(min(left, _SLEEP_NS_MAX) / SECOND, 0.001)):
                         await self._deadline_moved.wait()
                 continue
             try:
                 self._report(self._live.take_expired(await self._seen_before_ns(first.until_ns)), None)
                 backoff.reset()
-                await asyncio.sleep(_EXPIRY_PACE)
+                await asyncio.sleep(_EXPIRY_INTERVAL_SECONDS)
             except Unavailable as error:
                 backoff.failed("cannot time out waits", error, permanent=api.is_permanent(error))
                 await asyncio.sleep(_RETRY_WAIT)

@@ -22,10 +22,10 @@ from dagnats.store.tasks.withdrawals import ended_at
 log = logging.getLogger(__name__)
 
 # A run may end before we listen for that, so each is looked up once soon, and after that seldom.
-_FIRST_CHECK_INTERVAL = 1.0
-_LATER_CHECK_INTERVAL = 60.0
-_CHECK_PACE = 0.002
-_ORPHANED_AFTER = HOUR
+_FIRST_CHECK_SECONDS = 1.0
+_RECHECK_SECONDS = 60.0
+_CHECK_GAP_SECONDS = 0.002
+_ORPHANED_AFTER_NS = HOUR
 
 _Keys = dict[tuple[Bucket, str], int]  # with their revisions
 
@@ -38,11 +38,11 @@ class _Run:
 
 
 async def clean_run_data(store: Store, release: asyncio.Event) -> None:
-    leftovers = _RunDataCleaner(store)
+    cleaner = _RunDataCleaner(store)
     buckets = (store.bucket(delivery.CHECKPOINTS), store.bucket(signals.BUCKET))
-    followers = [bucket.watch(partial(leftovers.note, bucket)) for bucket in buckets]
+    followers = [bucket.watch(partial(cleaner.note, bucket)) for bucket in buckets]
     try:
-        await until_released(release, leftovers.check_new_runs(), leftovers.check_all_runs())
+        await until_released(release, cleaner.check_new_runs(), cleaner.check_all_runs())
     finally:
         for follower in followers:
             follower.stop()
@@ -73,12 +73,12 @@ class _RunDataCleaner:
     async def check_new_runs(self) -> None:
         while True:
             due, self._new = self._new, []
-            await asyncio.sleep(_FIRST_CHECK_INTERVAL)  # for the snapshot to catch up
+            await asyncio.sleep(_FIRST_CHECK_SECONDS)  # for the snapshot to catch up
             await self._check(due)
 
     async def check_all_runs(self) -> None:
         while True:
-            await asyncio.sleep(_LATER_CHECK_INTERVAL)
+            await asyncio.sleep(_RECHECK_SECONDS)
             await self._check(list(self._runs))
 
     async def _check(self, run_ids: list[str]) -> None:
@@ -92,7 +92,7 @@ class _RunDataCleaner:
                 except (Unavailable, ValueError) as error:
                     permanent = api.is_permanent(error)
                     self._backoff.failed("cannot look for runs that have ended", error, permanent=permanent)
-                await asyncio.sleep(_CHECK_PACE)
+                await asyncio.sleep(_CHECK_GAP_SECONDS)
 
     async def _is_surely_over(self, run_id: str, run: _Run) -> bool:
         """A minority may not know that the run has started, or was resumed."""
@@ -111,7 +111,7 @@ class _RunDataCleaner:
                     return False
             return True
         # A run that was removed, or never was.
-        is_old = store.clock.now_ns() - run.written_ns > _ORPHANED_AFTER
+        is_old = store.clock.now_ns() - run.written_ns > _ORPHANED_AFTER_NS
         return is_old and not await api.get_message(store.connection, subjects.HISTORY, last_by_subj=history)
 
     def _remove(self, run_id: str) -> None:

@@ -1,4 +1,4 @@
-"""What the duties have in common."""
+"""What the services have in common."""
 
 import asyncio
 from collections.abc import Coroutine

@@ -19,9 +19,9 @@ from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
-_POLL_INTERVAL = 1.0
-_SWEEP_INTERVAL = 60.0
-_AT_ONCE = 64
+_POLL_INTERVAL_SECONDS = 1.0
+_SWEEP_INTERVAL_SECONDS = 60.0
+_READS_AT_ONCE = 64
 
 
 async def resend_sticky_tasks(store: Store, release: asyncio.Event) -> None:
@@ -32,7 +32,7 @@ async def resend_sticky_tasks(store: Store, release: asyncio.Event) -> None:
     while not release.is_set():
         if info := await api.find(store.connection, f"STREAM.INFO.{subjects.STICKY}"):
             max_age = info["config"]["max_age"]
-            interval = min(_SWEEP_INTERVAL, max_age / SECOND or _SWEEP_INTERVAL)
+            interval = min(_SWEEP_INTERVAL_SECONDS, max_age / SECOND or _SWEEP_INTERVAL_SECONDS)
             if before is None or reconnected.is_set() or _was_emptied(before, info):
                 reconnected.clear()
                 await runs.after_loss(is_first=before is None)
@@ -42,7 +42,7 @@ async def resend_sticky_tasks(store: Store, release: asyncio.Event) -> None:
                 swept_at = time.monotonic()
             before = info
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_POLL_INTERVAL):
+            async with asyncio.timeout(_POLL_INTERVAL_SECONDS):
                 await release.wait()
 
 
@@ -55,7 +55,7 @@ class _StickyRuns:
         self._store = store
         self._bindings, self._snapshots = store.bucket("sticky_bindings"), store.bucket(snapshots.BUCKET)
         self._bound_ns: dict[str, int] = {}  # by run. It outlasts a binding, which expires.
-        self._found_whole: dict[str, tuple[int, int]] = {}  # at which snapshot and count of tasks
+        self._found_intact: dict[str, tuple[int, int]] = {}  # at which snapshot and count of tasks
 
     async def after_loss(self, *, is_first: bool) -> None:
         """A task that was running is sent too: its worker's consumer has gone with the stream."""
@@ -66,7 +66,7 @@ class _StickyRuns:
         await self._read_bindings()
         # The sweep looks at all of these too, as a 0.1 worker may delete one by a stale sequence.
         self._bound_ns = dict.fromkeys([*self._bound_ns, *(await repair.open_runs() if is_first else ())], 0)
-        self._found_whole.clear()
+        self._found_intact.clear()
         await self._resend(list(self._bound_ns), spare_running=False)
 
     async def sweep(self, bound_by_ns: int) -> None:
@@ -92,18 +92,20 @@ class _StickyRuns:
             async for window in header_scan.windows(self._store.connection, subjects.STICKY, "sticky.>"):
                 queued.update(stored.message.subject.rpartition(".")[2] for stored in window)
         states = await map_bounded(
-            lambda id: self._state_in_doubt(id, queued[id], spare_running), run_ids, _AT_ONCE
+            lambda id: self._state_to_check(id, queued[id], spare_running), run_ids, _READS_AT_ONCE
         )
-        doubtful = {run_id: state for run_id, state in zip(run_ids, states, strict=True) if state}
-        if doubtful:
-            doubts = [RepairRequest(run_id, spare_running=spare_running) for run_id in doubtful]
-            mended = await Repair(self._store).check_tasks(doubts)
-            self._found_whole |= {run_id: state for run_id, state in doubtful.items() if run_id not in mended}
-            if mended:
-                log.info("sent the sticky tasks of %d runs again", len(mended))
-        self._found_whole = {id: state for id, state in self._found_whole.items() if id in self._bound_ns}
+        to_check = {run_id: state for run_id, state in zip(run_ids, states, strict=True) if state}
+        if to_check:
+            requests = [RepairRequest(run_id, spare_running=spare_running) for run_id in to_check]
+            repaired = await Repair(self._store).check_tasks(requests)
+            self._found_intact |= {
+                run_id: state for run_id, state in to_check.items() if run_id not in repaired
+            }
+            if repaired:
+                log.info("sent the sticky tasks of %d runs again", len(repaired))
+        self._found_intact = {id: state for id, state in self._found_intact.items() if id in self._bound_ns}
 
-    async def _state_in_doubt(self, run_id: str, queued: int, spare_running: bool) -> tuple[int, int] | None:
+    async def _state_to_check(self, run_id: str, queued: int, spare_running: bool) -> tuple[int, int] | None:
         """None where the snapshot shows that no task is missing. Forgets a run that is not sticky."""
         entry = await self._snapshots.get(snapshots.key(run_id))
         run = snapshots.decode(entry.message) if entry else None
@@ -119,9 +121,9 @@ class _StickyRuns:
         elif entry is None:  # removed. If only its snapshot was, its binding brings it back.
             del self._bound_ns[run_id]
         state = (entry.revision if entry else 0, queued)
-        return None if self._found_whole.get(run_id) == state else state
+        return None if self._found_intact.get(run_id) == state else state
 
 
 def _sticky_statuses(run: Run) -> list[str]:
-    units = (unit for step in run.steps.values() for unit in (step, *(step.items or ())))
-    return [unit.status for unit in units if unit.sticky_worker]
+    states = (state for step in run.steps.values() for state in (step, *(step.items or ())))
+    return [state.status for state in states if state.sticky_worker]

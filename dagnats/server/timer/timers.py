@@ -29,14 +29,14 @@ from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
-HORIZON = 10 * MINUTE  # later timers are left to a later sweep of the stream
+HORIZON_NS = 10 * MINUTE  # later timers are left to a later sweep of the stream
 _MAX_FIRING = 256
 _SWEEP_WINDOW = 256  # small, so that a sweep delays no timer
 _FIRST_SWEEP_SPAN = 1024
-_MAX_SLEEP = 5.0  # the server's clock may be set meanwhile
+_SLEEP_SECONDS_MAX = 5.0  # the server's clock may be set meanwhile
 _RETRY_WAIT = 0.25
-_FAILURE_DELAY = 10 * SECOND
-_MATCHER_GRACE = 10 * SECOND  # by then a wait has ended and its timer is deleted, if all is well
+_FAILURE_DELAY_NS = 10 * SECOND
+_MATCHER_GRACE_NS = 10 * SECOND  # by then a wait has ended and its timer is deleted, if all is well
 _SEQ_BITS = 64
 
 
@@ -50,7 +50,7 @@ def _due_ns(stored: Stored) -> int:
     except ValueError:
         return 0  # firing dead-letters it
     if timer.action == timers.WAIT_DEADLINE:
-        return max(timer.due_ns, stored.time_ns) + _MATCHER_GRACE
+        return max(timer.due_ns, stored.time_ns) + _MATCHER_GRACE_NS
     return max(0, timer.due_ns)
 
 
@@ -66,7 +66,7 @@ class _TimerService:
         self._store = store
         self._loop = asyncio.get_running_loop()
         self._heap: list[int] = []  # due time, then stream sequence
-        self._horizon_ns = store.clock.now_ns() + HORIZON
+        self._horizon_ns = store.clock.now_ns() + HORIZON_NS
         self._last_seq = last_seq
         self._leader_seq = last_seq  # the stream's leader is known to have come this far
         self._firing: set[asyncio.Task[None]] = set()
@@ -107,9 +107,9 @@ class _TimerService:
             await self._sweep(max(1, last_seq - span + 1), last_seq, 0)
             last_seq, span = last_seq - span, 4 * span
         while True:
-            while (remaining := self._horizon_ns - HORIZON // 2 - self._store.clock.now_ns()) > 0:
-                await asyncio.sleep(min(remaining / SECOND, _MAX_SLEEP))
-            old_horizon_ns, self._horizon_ns = self._horizon_ns, self._store.clock.now_ns() + HORIZON
+            while (remaining := self._horizon_ns - HORIZON_NS // 2 - self._store.clock.now_ns()) > 0:
+                await asyncio.sleep(min(remaining / SECOND, _SLEEP_SECONDS_MAX))
+            old_horizon_ns, self._horizon_ns = self._horizon_ns, self._store.clock.now_ns() + HORIZON_NS
             await self._sweep(1, self._last_seq, old_horizon_ns)
 
     async def _sweep(self, first_seq: int, last_seq: int, from_ns: int) -> None:
@@ -135,9 +135,9 @@ class _TimerService:
             sweep.stop()
 
     def _arm(self, due_ns: int, seq: int) -> None:
-        alarm = due_ns << _SEQ_BITS | seq
-        heapq.heappush(self._heap, alarm)
-        if self._heap[0] == alarm:
+        heap_key = due_ns << _SEQ_BITS | seq
+        heapq.heappush(self._heap, heap_key)
+        if self._heap[0] == heap_key:
             self._fire_due()
 
     def _fire_due(self) -> None:
@@ -148,7 +148,7 @@ class _TimerService:
             due_ns, seq = divmod(self._heap[0], 1 << _SEQ_BITS)
             if due_ns > now_ns:
                 # uvloop counts in milliseconds, and would spin on less.
-                delay = min(max((due_ns - now_ns) / SECOND, 0.001), _MAX_SLEEP)
+                delay = min(max((due_ns - now_ns) / SECOND, 0.001), _SLEEP_SECONDS_MAX)
                 self._wakeup = self._loop.call_later(delay, self._fire_due)
                 return
             heapq.heappop(self._heap)
@@ -174,10 +174,10 @@ class _TimerService:
             permanent = api.is_permanent(error)
             self._backoff.failed("cannot fire a timer", error, permanent=permanent)
             await asyncio.sleep(_RETRY_WAIT)  # still counted as firing, which paces the retries
-            self._arm(self._store.clock.now_ns() + (_FAILURE_DELAY if permanent else 0), seq)
+            self._arm(self._store.clock.now_ns() + (_FAILURE_DELAY_NS if permanent else 0), seq)
         except Exception:
             log.exception("timer %d failed and will be tried again", seq)
-            self._arm(self._store.clock.now_ns() + _FAILURE_DELAY, seq)
+            self._arm(self._store.clock.now_ns() + _FAILURE_DELAY_NS, seq)
 
     async def _read(self, seq: int) -> Stored | None:
         """None if it was disarmed. One that came from a replica may not have reached the leader yet."""

@@ -37,7 +37,7 @@ async def replace_entry(
     stored = Stored(entry.revision, entry.time_ns, entry.message)
     try:
         await dead_letter(store, kind, bucket.stream, stored, run_id, cause)
-    except Unavailable as error:  # the log has all that it held, so a full stream must not stop the duty
+    except Unavailable as error:  # the log has all that it held, so a full stream must not stop the service
         log.warning("cannot dead-letter %s: %s", entry.message.subject, error)
     if value is None:
         await bucket.delete(entry.key, expect=entry.revision)

@@ -162,7 +162,7 @@ class _Generation:
 
 
 class RecentEvents:
-    """Every event that was seen and stored at or after `complete_from_ns`. The oldest make room for more."""
+    """Every event that was seen and stored at or after `complete_from_ns`. The oldest are evicted."""
 
     def __init__(self, complete_from_ns: int) -> None:
         self.complete_from_ns = complete_from_ns

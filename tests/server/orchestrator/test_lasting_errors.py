@@ -3,7 +3,7 @@ import contextlib
 from dagnats.jetstream import api
 from dagnats.protocol import subjects
 from dagnats.runtime import retry
-from dagnats.server.orchestrator import approvals, recovery, timers
+from dagnats.server.orchestrator import approvals, recovery, run_timers
 from tests.server.orchestrator.conftest import Bench
 from tests.support import until
 
@@ -41,7 +41,7 @@ async def test_an_effect_that_meets_an_engine_error_fails_its_step(bench, monkey
 
 
 async def test_a_timer_that_meets_an_engine_error_lets_the_saga_be_undone(bench, monkeypatch):
-    monkeypatch.setattr(timers.Deadlines, "arm", None)
+    monkeypatch.setattr(run_timers.RunTimers, "arm", None)
     run_id = await bench.start(
         [
             {"id": "charge", "task": "t", "compensate": "refund"},

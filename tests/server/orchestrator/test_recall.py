@@ -221,8 +221,8 @@ async def test_a_repair_does_not_send_a_task_that_was_taken_during_its_recall(be
     await bench.acked()
 
     async def check():
-        subject, doubt = subjects.repair(0), wire.encode(RepairRequest(saga.run_id))
-        return not wire.decode(REPAIR_RESULT, (await bench.connection.request(subject, doubt)).data).later
+        subject, request = subjects.repair(0), wire.encode(RepairRequest(saga.run_id))
+        return not wire.decode(REPAIR_RESULT, (await bench.connection.request(subject, request)).data).later
 
     await until(check, what="the repair")
     assert await bench.tasks(saga.run_id) == []

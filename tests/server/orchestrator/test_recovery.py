@@ -113,13 +113,13 @@ async def test_a_damaged_snapshot_is_rebuilt(bench):
 
 async def test_an_owner_gives_up_when_another_takes_its_shard(bench):
     await bench.take(await bench.start(CHAIN), "a")
-    rival = ShardConsumer(bench.connection, 0, lambda *_: None, lambda: 10, lambda _: None)
-    await rival.take_over()
+    successor = ShardConsumer(bench.connection, 0, lambda *_: None, lambda: 10, lambda _: None)
+    await successor.take_over()
     try:
         with pytest.raises(ResyncNeeded):
             await bench.owner_ends()
     finally:
-        rival.stop()
+        successor.stop()
 
 
 async def test_cancelling_a_map_empties_its_queue(bench):
@@ -142,7 +142,7 @@ async def test_a_timer_stored_just_before_a_crash_goes_with_its_run(
         await until(lambda: bench.stored(subjects.TIMERS, f"sleep.{run_id}.>"))
         await bench.kill_owner()
     monkeypatch.setattr(committer, "UNSAVED_SECONDS_MAX", 3600)
-    monkeypatch.setattr(committer, "_ASLEEP_AFTER", 3600)
+    monkeypatch.setattr(committer, "_IDLE_AFTER_SECONDS", 3600)
 
     if not cancelled_without_owner:
         await bench.start_owner()

@@ -16,7 +16,7 @@ CHAIN = [*ONE_STEP, {"id": "b", "task": "t", "depends_on": ["a"]}]
 
 @pytest.fixture(autouse=True)
 def quick_checkpoints(bench, monkeypatch):
-    monkeypatch.setattr(committer, "INTERVAL", 0.02)
+    monkeypatch.setattr(committer, "INTERVAL_SECONDS", 0.02)
     monkeypatch.setattr(committer, "UNSAVED_SECONDS_MAX", 0)
 
 

@@ -11,18 +11,18 @@ from tests.support import until
 
 
 @pytest.fixture
-def on_duty(store):
-    """Runs a duty for the length of a block, and then ends it as a crash would unless `graceful`."""
+def run_service(store):
+    """Runs a service for the length of a block, and then ends it as a crash would unless `graceful`."""
 
     @contextlib.asynccontextmanager
-    async def run(duty, graceful=False):
-        own, release = await Store.open(store.connection.options, "duty"), asyncio.Event()
+    async def run(service, graceful=False):
+        own, release = await Store.open(store.connection.options, "service"), asyncio.Event()
         await own.clock.start()
 
         async def keep_working():  # as the holder of a lease does
             while True:
                 with contextlib.suppress(Unavailable):
-                    return await duty(own, release)
+                    return await service(own, release)
                 await asyncio.sleep(0.05)
 
         task = asyncio.create_task(keep_working())

@@ -6,7 +6,7 @@ import pytest
 
 from dagnats.core import actions
 from dagnats.protocol.times import MINUTE, SECOND
-from dagnats.server.timer.limits import Gates, Request
+from dagnats.server.timer.limits import LimitAllocator, Request
 from tests.support.play import Play, task
 
 
@@ -22,7 +22,7 @@ def tokens(limit, key, period="1d"):
 def ask(gates, play, count):
     [acquire] = play.asked(actions.Acquire)
     for number in range(count):
-        gates.add(Request(str(number), acquire.ticket, number))
+        gates.acquire(Request(str(number), acquire.ticket, number))
 
 
 def passed(decisions):
@@ -34,7 +34,7 @@ def passed(decisions):
     [(runs, "user", 4), (runs, "", 0), (runs, "tenant", 0), (tokens, "user", 4), (tokens, "tenant", 0)],
 )
 def test_a_limit_for_another_key_is_not_given_to_each_of_the_old_keys(limited, new_key, expected):
-    gates, play = Gates(), limited(1, "user")
+    gates, play = LimitAllocator(), limited(1, "user")
     ask(gates, play, 9)
     assert passed(gates.decide(play.now)) == 1
 
@@ -43,7 +43,7 @@ def test_a_limit_for_another_key_is_not_given_to_each_of_the_old_keys(limited, n
 
 
 def test_a_successor_does_not_refill_a_bucket_at_the_rate_before_it_was_lowered():
-    first, successor, play = Gates(), Gates(), tokens(5, "user", "1m")
+    first, successor, play = LimitAllocator(), LimitAllocator(), tokens(5, "user", "1m")
     lowered = "flow", tokens(2, "user", "1d").run.graph.definition, play.now + SECOND
     ask(first, play, 9)
     stored = copy.deepcopy(first.decide(play.now).buckets)

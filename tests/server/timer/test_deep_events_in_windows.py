@@ -20,11 +20,11 @@ def nested(depth):
         ({"debounce": {"period": "10ms"}}, 127, nested(127)),
     ],
 )
-async def test_an_event_too_deep_for_its_run_is_refused_alone(scene, on_duty, rule, deepest, data):
+async def test_an_event_too_deep_for_its_run_is_refused_alone(scene, run_service, rule, deepest, data):
     trigger = await scene.create(webhook={"path": "/hooks/a"}, **rule)
     await scene.hold(trigger, nested(deepest))
     with pytest.raises(InvalidInput, match=f"more than {deepest} levels"):
         await scene.hold(trigger, nested(deepest + 1))
 
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         assert await scene.data(1) == [data]

@@ -16,7 +16,7 @@ async def test_a_grant_waits_for_the_cursor_that_covers_it(nats_server, store, l
     async with Proxy(nats_server.url) as proxy:
         sent = proxy.to_server
         sent.hold = lambda frame: frame.startswith((b"PUB $KV.cursors.", b"HPUB $KV.cursors."))
-        own, release = await Store.open(NatsOptions(proxy.url), "gatekeeper"), asyncio.Event()
+        own, release = await Store.open(NatsOptions(proxy.url), "limiter"), asyncio.Event()
         await own.clock.start()
         keeping = asyncio.create_task(enforce_limits(own, release))
         try:

@@ -52,8 +52,8 @@ def runs(store, logged):
     return Runs(store, logged)
 
 
-async def test_slots_go_by_rank_and_gates_are_apart(runs, on_duty):
-    async with on_duty(enforce_limits):
+async def test_slots_go_by_rank_and_gates_are_apart(runs, run_service):
+    async with run_service(enforce_limits):
         for run_id in ("a", "b", "dropped", "c", "d"):
             await runs.ask(run_id, gate="one", limit=2)
         await runs.ask("other", gate="two", limit=1, step_id="step")
@@ -64,47 +64,47 @@ async def test_slots_go_by_rank_and_gates_are_apart(runs, on_duty):
         assert (await runs.told())[3:] == ["urgent", "c"]
 
 
-async def test_a_successor_knows_who_holds_a_slot(runs, on_duty):
-    async with on_duty(enforce_limits):
+async def test_a_successor_knows_who_holds_a_slot(runs, run_service):
+    async with run_service(enforce_limits):
         for run_id in ("a", "b", "c", "d"):
             await runs.ask(run_id, gate="one", limit=2)
         await runs.told()
         await runs.release("a")
         assert await runs.told() == ["a", "b", "c"]
     await runs.ask("urgent", rank=-1, gate="one", limit=2)
-    async with on_duty(enforce_limits):
+    async with run_service(enforce_limits):
         assert await runs.told() == ["a", "b", "c"]
     await runs.release("b")
-    async with on_duty(enforce_limits):
+    async with run_service(enforce_limits):
         assert await runs.told() == ["a", "b", "c", "urgent"]
 
 
-async def test_a_rate_spaces_grants_after_its_burst(store, runs, on_duty, logged):
+async def test_a_rate_spaces_grants_after_its_burst(store, runs, run_service, logged):
     for number in range(6):
         await runs.ask(f"run{number}", step_id="step", rate=gates.Rate("task", 4, 200 * MILLISECOND, 2))
     began = (await api.get_message(store.connection, "KV_concurrency_tasks", seq=6)).time_ns
-    async with on_duty(enforce_limits):
+    async with run_service(enforce_limits):
         assert [event.run_id for event in await logged(6)] == [f"run{number}" for number in range(6)]
     times = [each.time_ns async for each in api.read(store.connection, subjects.HISTORY, "history.>")]
     assert all(at - began >= (number - 1) * 100 * MILLISECOND for number, at in enumerate(times))
 
 
-async def test_a_successor_inherits_spent_tokens(runs, on_duty):
+async def test_a_successor_inherits_spent_tokens(runs, run_service):
     rate = gates.Rate("task", 2, HOUR, 1)
     for run_id in ("a", "b", "c"):
-        async with on_duty(enforce_limits):
+        async with run_service(enforce_limits):
             await runs.ask(run_id, step_id="step", rate=rate)
             granted = await runs.told()
             await runs.release(run_id)
     assert granted == ["a", "b"]
 
 
-async def test_a_skipping_lock_denies_until_it_is_free(store, runs, on_duty, logged):
+async def test_a_skipping_lock_denies_until_it_is_free(store, runs, run_service, logged):
     lock = gates.Lock("flow", "skip", "flow")
-    async with on_duty(enforce_limits):
+    async with run_service(enforce_limits):
         await runs.ask("first", lock=lock)
         await runs.told()
-    async with on_duty(enforce_limits):
+    async with run_service(enforce_limits):
         await runs.ask("denied", lock=lock)
         assert await until(lambda: runs.told(events.SLOT_DENIED)) == ["denied"]
         [denial] = [event for event in await logged() if event.run_id == "denied"]
@@ -125,19 +125,19 @@ async def test_a_skipping_lock_denies_until_it_is_free(store, runs, on_duty, log
         assert [each.run_id for each in await list_locks(store)] == ["third"]
 
 
-async def test_a_finished_run_that_still_has_its_ticket_skips_nobody(store, runs, on_duty):
+async def test_a_finished_run_that_still_has_its_ticket_skips_nobody(store, runs, run_service):
     lock = gates.Lock("flow", "skip", "flow")
     await Starter(store, Definitions(store)).start_failed("flow", "finished", "no")
     for run_id in ("finished", "next", "third"):
         await runs.ask(run_id, lock=lock)
-    async with on_duty(enforce_limits):
+    async with run_service(enforce_limits):
         assert await until(lambda: runs.told(events.SLOT_DENIED)) == ["third"]
         assert await runs.told() == ["finished", "next"]
 
 
-async def test_a_cancelling_lock_goes_to_the_newest_run(runs, on_duty):
+async def test_a_cancelling_lock_goes_to_the_newest_run(runs, run_service):
     lock = gates.Lock("flow", "cancel", "flow")
-    async with on_duty(enforce_limits):
+    async with run_service(enforce_limits):
         await runs.ask("old", lock=lock)
         await runs.told()
         await runs.ask("new", lock=lock)
@@ -148,17 +148,17 @@ async def test_a_cancelling_lock_goes_to_the_newest_run(runs, on_duty):
         assert await runs.told(events.WORKFLOW_CANCELLED) == ["old", "overtaken"]
 
 
-async def test_an_unreadable_ticket_holds_up_nothing(store, runs, on_duty):
+async def test_an_unreadable_ticket_holds_up_nothing(store, runs, run_service):
     await store.bucket(gates.RUN_TICKETS).put("junk.1", b"not json")
     await runs.ask("endless", step_id="step", rate=gates.Rate("task", 0, 0, 1))
     await runs.ask("good", gate="one", limit=1)
-    async with on_duty(enforce_limits):
+    async with run_service(enforce_limits):
         assert await runs.told() == ["good"]
 
 
-async def test_a_release_whose_marker_expired_unseen_frees_its_slot(runs, on_duty, store, monkeypatch):
-    monkeypatch.setattr(limiter, "_MAX_BLIND_SECONDS", 0)
-    async with on_duty(enforce_limits):
+async def test_a_release_whose_marker_expired_unseen_frees_its_slot(runs, run_service, store, monkeypatch):
+    monkeypatch.setattr(limiter, "_DISCONNECTED_SECONDS_MAX", 0)
+    async with run_service(enforce_limits):
         for run_id in ("a", "b"):
             await runs.ask(run_id, gate="one", limit=1)
         assert await runs.told() == ["a"]

@@ -23,8 +23,8 @@ def payloads(found):
     return sorted((event.run_id, bytes(event.payload)) for event in found)
 
 
-async def test_an_event_reaches_each_of_its_waiters_once(store, on_duty, logged):
-    async with on_duty(match_events):
+async def test_an_event_reaches_each_of_its_waiters_once(store, run_service, logged):
+    async with run_service(match_events):
         await send(store, "1e6")
         await wait_for(store, "step", "1000000", attempt=3)
         await wait_for(store, "run", "1000000", action="cancel")
@@ -42,9 +42,9 @@ async def test_an_event_reaches_each_of_its_waiters_once(store, on_duty, logged)
     assert kinds["run"] == (events.WORKFLOW_CANCELLED, "", 0)
 
 
-async def test_a_late_waiter_gets_the_earliest_event_since_its_start(store, on_duty, logged, monkeypatch):
+async def test_a_late_waiter_gets_the_earliest_event_since_its_start(store, run_service, logged, monkeypatch):
     monkeypatch.setattr(waiters, "_GENERATION_EVENTS", 2)
-    async with on_duty(match_events):
+    async with run_service(match_events):
         await wait_for(store, "marker", "0")
         starts, bodies = [], []
         for note in range(20):
@@ -61,8 +61,8 @@ async def test_a_late_waiter_gets_the_earliest_event_since_its_start(store, on_d
         assert payloads(await logged(22)) == sorted(expected)
 
 
-async def test_a_deleted_waiter_gets_nothing(store, on_duty, logged):
-    async with on_duty(match_events):
+async def test_a_deleted_waiter_gets_nothing(store, run_service, logged):
+    async with run_service(match_events):
         gone = await wait_for(store, "gone", "1")
         await store.bucket("event_waiters").delete(gone.key)
         await wait_for(store, "marker", "0")
@@ -73,8 +73,8 @@ async def test_a_deleted_waiter_gets_nothing(store, on_duty, logged):
         assert [event.run_id for event in await logged(2)] == ["marker", "kept"]
 
 
-async def test_nothing_is_missed_while_no_matcher_runs(store, on_duty, logged):
-    async with on_duty(match_events, graceful=True):
+async def test_nothing_is_missed_while_no_matcher_runs(store, run_service, logged):
+    async with run_service(match_events, graceful=True):
         await wait_for(store, "known", "1")
         await wait_for(store, "marker", "0")
         since_ns = time.time_ns()
@@ -83,14 +83,14 @@ async def test_nothing_is_missed_while_no_matcher_runs(store, on_duty, logged):
     await wait_for(store, "new", "0", since_ns)
     missed = await send(store, "1")
     await send(store, "1", note=1)
-    async with on_duty(match_events):
+    async with run_service(match_events):
         assert payloads(await logged(3)) == [("known", missed), ("marker", early), ("new", early)]
 
 
-async def test_an_event_too_large_for_the_log_fails_the_step(store, on_duty, logged):
+async def test_an_event_too_large_for_the_log_fails_the_step(store, run_service, logged):
     await wait_for(store, "run", attempt=2)
     await store.publisher.store("event.order.paid", b'"%b"' % (b"x" * (store.connection.max_payload - 50)))
-    async with on_duty(match_events):
+    async with run_service(match_events):
         [event] = await logged(1)
     failure = wire.decode(wire.FAILURE, event.payload)
     assert (event.type, event.attempt_number) == (events.STEP_FAILED, 2)

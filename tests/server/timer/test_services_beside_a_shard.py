@@ -1,4 +1,4 @@
-"""Whole runs, while a duty is away or what it reads is damaged."""
+"""Whole runs, while a service is away or what it reads is damaged."""
 
 import asyncio
 
@@ -83,10 +83,10 @@ def flow(store):
     return Flow(store)
 
 
-async def test_no_other_process_times_out_a_wait_while_the_matcher_is_away(store, flow, on_duty):
+async def test_no_other_process_times_out_a_wait_while_the_matcher_is_away(store, flow, run_service):
     await flow.register(wait("1ms", lookback="1h"))
     await store.publisher.store("event.order.paid", b'{"id":1}')
-    async with on_duty(fire_timers):
+    async with run_service(fire_timers):
         early, late = await flow.start(), await flow.start(b'{"id":2}')
 
         async def both_are_saved():
@@ -94,7 +94,7 @@ async def test_no_other_process_times_out_a_wait_while_the_matcher_is_away(store
 
         await until(both_are_saved)
         await store.publisher.store("event.order.paid", b'{"id":2}')
-        async with on_duty(match_events):
+        async with run_service(match_events):
             runs = [await flow.reaches(run_id, "completed") for run_id in (early, late)]
 
         async def timers_are_gone():
@@ -104,29 +104,29 @@ async def test_no_other_process_times_out_a_wait_while_the_matcher_is_away(store
     assert [run.steps["pay.wait"].output for run in runs] == [b'{"id":1}', b'{"timeout":true}']
 
 
-async def test_an_unreadable_waiter_is_made_anew(store, flow, on_duty):
+async def test_an_unreadable_waiter_is_made_anew(store, flow, run_service):
     await flow.register(wait("1h"))
     run_id = await flow.start()
     [entry] = await flow.entries(subjects.WAITERS, 1)
     await store.bucket(subjects.WAITERS).put(entry.key, b"junk")
     await store.publisher.store("event.order.paid", b'{"id":1}')
-    async with on_duty(match_events):
+    async with run_service(match_events):
         await flow.reaches(run_id, "completed")
     [(dead_run, error)] = await flow.dead_letters()
     assert (dead_run, error.partition(":")[0]) == (run_id, "unreadable waiter")
 
 
-async def test_a_wait_whose_waiter_is_lost_still_times_out(store, flow, on_duty, monkeypatch):
-    monkeypatch.setattr(timers, "_MATCHER_GRACE", 0)
+async def test_a_wait_whose_waiter_is_lost_still_times_out(store, flow, run_service, monkeypatch):
+    monkeypatch.setattr(timers, "_MATCHER_GRACE_NS", 0)
     await flow.register(wait("1ms"))
     run_id = await flow.start()
     [entry] = await flow.entries(subjects.WAITERS, 1)
     await store.bucket(subjects.WAITERS).delete(entry.key)
-    async with on_duty(match_events), on_duty(fire_timers):
+    async with run_service(match_events), run_service(fire_timers):
         await flow.reaches(run_id, "completed")
 
 
-async def test_an_unreadable_timer_is_made_anew(store, flow, on_duty):
+async def test_an_unreadable_timer_is_made_anew(store, flow, run_service):
     await flow.register({"id": "nap", "type": "sleep", "config": {"duration": "1h"}})
     await flow.start()
     [stored] = await until(flow.timers)
@@ -136,11 +136,11 @@ async def test_an_unreadable_timer_is_made_anew(store, flow, on_duty):
     async def is_restored():
         return [each.message.data for each in await flow.timers()] == [stored.message.data]
 
-    async with on_duty(fire_timers):
+    async with run_service(fire_timers):
         await until(is_restored)
 
 
-async def test_a_scheduled_run_whose_timer_is_unreadable_still_starts(store, flow, on_duty):
+async def test_a_scheduled_run_whose_timer_is_unreadable_still_starts(store, flow, run_service):
     async def timers():
         return [each async for each in api.read(store.connection, subjects.TIMERS, "scheduled.>")]
 
@@ -154,7 +154,7 @@ async def test_a_scheduled_run_whose_timer_is_unreadable_still_starts(store, flo
     async def only_the_other_is_left():
         return [each.seq for each in await timers()] == [kept.seq]
 
-    async with on_duty(fire_timers):
+    async with run_service(fire_timers):
         await flow.reaches(due, "running")
         await until(only_the_other_is_left)
 
@@ -162,16 +162,16 @@ async def test_a_scheduled_run_whose_timer_is_unreadable_still_starts(store, flo
 @pytest.mark.parametrize(
     ("damaged", "value"), [(gates.RUN_TICKETS, b"junk"), ("cursors", b"junk"), ("cursors", None)]
 )
-async def test_damage_neither_frees_a_slot_nor_strands_a_run(store, flow, on_duty, damaged, value):
+async def test_damage_neither_frees_a_slot_nor_strands_a_run(store, flow, run_service, damaged, value):
     await flow.register(TASK, concurrency={"max_runs": 1}, priority=PRIORITY)
-    async with on_duty(enforce_limits):
+    async with run_service(enforce_limits):
         await flow.reaches(holder := await flow.start(), "running")
     waiting = await flow.start(URGENT)
     await flow.entries(gates.RUN_TICKETS, 2)
     for entry in await flow.entries(damaged, 1):
         bucket = store.bucket(damaged)
         await (bucket.put(entry.key, value) if value else bucket.delete(entry.key))
-    async with on_duty(enforce_limits):
+    async with run_service(enforce_limits):
         await flow.services.workflows.register(
             {"name": "marker", "steps": [TASK], "concurrency": {"max_runs": 1}}
         )
@@ -182,12 +182,12 @@ async def test_damage_neither_frees_a_slot_nor_strands_a_run(store, flow, on_dut
         await flow.reaches(waiting, "running")
 
 
-async def test_an_unreadable_lock_stays_with_its_run(store, flow, on_duty):
+async def test_an_unreadable_lock_stays_with_its_run(store, flow, run_service):
     await flow.register(TASK, singleton={"mode": "skip"})
-    async with on_duty(enforce_limits):
+    async with run_service(enforce_limits):
         await flow.reaches(holder := await flow.start(), "running")
     await store.bucket(gates.LOCKS).put("flow", b"junk")
-    async with on_duty(enforce_limits):
+    async with run_service(enforce_limits):
         await flow.reaches(await flow.start(), "cancelled")
     assert [lock.run_id for lock in await list_locks(store)] == [holder]
 
@@ -200,12 +200,12 @@ async def test_an_unreadable_lock_stays_with_its_run(store, flow, on_duty):
         (gates.TASK_TICKETS, lambda limit: {"step": TASK | {"rate_limit": {"limit": limit, "period": "1d"}}}),
     ],
 )
-async def test_registering_a_higher_limit_lets_waiting_runs_go(store, flow, on_duty, bucket, limited):
+async def test_registering_a_higher_limit_lets_waiting_runs_go(store, flow, run_service, bucket, limited):
     async def three_tasks_are_out():
         return (await api.stream_state(store.connection, subjects.TASKS))["messages"] == 3
 
     await flow.register(**limited(1))
-    async with on_duty(enforce_limits):
+    async with run_service(enforce_limits):
         for _ in range(3):
             await flow.start()
         await flow.entries(bucket, 2, holding=b'"waiting"')

@@ -1,4 +1,4 @@
-"""What `Gates` grants where slots meet rates, and when limits are registered anew."""
+"""What `LimitAllocator` grants where slots meet rates, and when limits are registered anew."""
 
 import random
 
@@ -7,12 +7,12 @@ import pytest
 from dagnats.definition.parsing import parse_definition
 from dagnats.protocol.gates import Rate, Ticket
 from dagnats.protocol.times import HOUR, SECOND
-from dagnats.server.timer.limits import Gates, Request
+from dagnats.server.timer.limits import LimitAllocator, Request
 
 
 class Asking:
     def __init__(self):
-        self.gates, self.now, self.requests = Gates(), HOUR, {}
+        self.gates, self.now, self.requests = LimitAllocator(), HOUR, {}
 
     def ask(self, *run_ids, step_id="a", slots=0, rate=None):
         for run_id in run_ids:
@@ -20,11 +20,11 @@ class Asking:
             ticket = Ticket(run_id, number, number, step_id, None, "gate" if slots else "", slots, rate)
             ticket.workflow, ticket.task, ticket.started_ns = "flow", "work", self.now
             self.requests[run_id] = Request(run_id, ticket, number)
-            self.gates.add(self.requests[run_id])
+            self.gates.acquire(self.requests[run_id])
 
     def release(self, *run_ids):
         for run_id in run_ids:
-            self.gates.remove(self.requests[run_id])
+            self.gates.release(self.requests[run_id])
 
     def register(self, step=None, ago=0, **settings):
         self.now += 1

@@ -9,7 +9,7 @@ from dagnats.protocol import events, subjects, timers, wire
 from dagnats.protocol.times import DAY, MILLISECOND
 from dagnats.server import timer
 from dagnats.server.process import Process
-from dagnats.server.timer import timers as alarms
+from dagnats.server.timer import timers as timer_service
 from dagnats.server.timer.timers import fire_timers
 from tests.support import until
 
@@ -27,9 +27,9 @@ async def until_open(store, count):
     await until(reached, what=f"{count} open timers")
 
 
-async def test_timers_fire_in_order_never_early_and_leave_the_stream(store, on_duty):
+async def test_timers_fire_in_order_never_early_and_leave_the_stream(store, run_service):
     await arm(store, "tomorrow", DAY // MILLISECOND)
-    async with on_duty(fire_timers):
+    async with run_service(fire_timers):
         await arm(store, "second", 500)
         await arm(store, "first", -10)
         await until_open(store, 1)
@@ -42,8 +42,8 @@ async def test_timers_fire_in_order_never_early_and_leave_the_stream(store, on_d
     assert stored[1].time_ns >= fired[1].due_ns
 
 
-async def test_a_deleted_timer_does_not_fire(store, on_duty, logged):
-    async with on_duty(fire_timers):
+async def test_a_deleted_timer_does_not_fire(store, run_service, logged):
+    async with run_service(fire_timers):
         seq = await arm(store, "disarmed", 700)
         await arm(store, "seen", 0)
         await logged(1)
@@ -52,19 +52,19 @@ async def test_a_deleted_timer_does_not_fire(store, on_duty, logged):
         assert [event.run_id for event in await logged(2)] == ["seen", "last"]
 
 
-async def test_a_timer_beyond_the_horizon_fires_once(store, on_duty, logged, monkeypatch):
-    monkeypatch.setattr(alarms, "HORIZON", 200 * MILLISECOND)
-    async with on_duty(fire_timers):
+async def test_a_timer_beyond_the_horizon_fires_once(store, run_service, logged, monkeypatch):
+    monkeypatch.setattr(timer_service, "HORIZON_NS", 200 * MILLISECOND)
+    async with run_service(fire_timers):
         await arm(store, "far", 600)
         await until_open(store, 0)
     assert [event.run_id for event in await logged()] == ["far"]
 
 
-async def test_a_burst_survives_a_crash_and_a_restart_of_nats(store, nats_server, on_duty, logged):
+async def test_a_burst_survives_a_crash_and_a_restart_of_nats(store, nats_server, run_service, logged):
     await asyncio.gather(*(arm(store, f"run{number}", 0) for number in range(1500)))
-    async with on_duty(fire_timers):
+    async with run_service(fire_timers):
         await logged(1)
-    async with on_duty(fire_timers):
+    async with run_service(fire_timers):
         await asyncio.to_thread(nats_server.stop)
         await asyncio.to_thread(nats_server.start)
         await until(lambda: store.connection.connected)
@@ -73,12 +73,12 @@ async def test_a_burst_survives_a_crash_and_a_restart_of_nats(store, nats_server
     assert len({event.run_id for event in await logged()}) == 1501
 
 
-async def test_unreadable_timers_are_dead_lettered(store, on_duty, logged):
+async def test_unreadable_timers_are_dead_lettered(store, run_service, logged):
     await store.publisher.store("sleep.junk.step", b"not json")
     await store.publisher.store("sleep.odd.step", wire.encode(wire.Timer(timers.SLEEP_COMPLETE, "a b", 0)))
     await arm(store, "unknown", 0, action="dance")
     await arm(store, "good", 0)
-    async with on_duty(fire_timers):
+    async with run_service(fire_timers):
         await until_open(store, 0)
     dead = [each.message async for each in api.read(store.connection, subjects.DEAD_LETTERS, "dead.>")]
     assert sorted(message.header("Dagnats-Dlq-Run-Id") for message in dead) == ["junk", "odd", "unknown"]
@@ -104,10 +104,10 @@ async def test_timers_carry_on_from_another_process(store, logged):
 
 async def test_a_timer_that_the_leader_does_not_have_yet_is_not_taken_for_disarmed(store):
     await store.clock.start()
-    duty = alarms._TimerService(store, 0)
+    service = timer_service._TimerService(store, 0)
     disarmed = await arm(store, "disarmed", 0)
     await api.remove_message(store.connection, subjects.TIMERS, disarmed)
 
-    assert await duty._read(disarmed) is None
+    assert await service._read(disarmed) is None
     with pytest.raises(Unavailable):
-        await duty._read(disarmed + 1)  # as if a replica had delivered it
+        await service._read(disarmed + 1)  # as if a replica had delivered it

@@ -52,31 +52,33 @@ async def test_registering_leaves_what_an_operator_disabled_and_obeys_a_changed_
 
 
 @pytest.mark.parametrize("lost", ["KV_trigger_state", subjects.TRIGGER_HISTORY])
-async def test_a_tick_whose_run_was_removed_does_not_fire_again(scene, on_duty, lost):
+async def test_a_tick_whose_run_was_removed_does_not_fire_again(scene, run_service, lost):
     await scene.create(cron={"expression": f"{(int(time.time()) + 2) % 60} * * * * *"})
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         await until(lambda: scene.store.bucket("trigger_state").get("t.last_run_at"))
     await remove_runs(scene, lost)
     await scene.create("later", cron={"expression": "* * * * * *"})
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         await until(lambda: scene.store.bucket("trigger_state").get("later.last_run_at"))
     assert {each["source"] for each in await scene.inputs()} == {"later"}
 
 
-async def test_an_event_whose_run_was_removed_does_not_fire_again_without_its_cursor(scene, on_duty, caplog):
+async def test_an_event_whose_run_was_removed_does_not_fire_again_without_its_cursor(
+    scene, run_service, caplog
+):
     await scene.create(subject=EVENTS)
     await scene.send(1)
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         await until(lambda: scene.store.bucket("trigger_state").get("t.last_event"))
     await scene.store.bucket("trigger_state").put("t.last_event", b"junk")
     await remove_runs(scene)
     await scene.send(2)
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         assert await scene.data(1) == [2]
     assert "last event of t is unreadable" in caplog.text
 
 
-async def test_a_batch_whose_run_was_removed_does_not_fire_again(scene, on_duty):
+async def test_a_batch_whose_run_was_removed_does_not_fire_again(scene, run_service):
     await scene.hold(await scene.create(webhook=HOOK, batch={"max_size": 1, "timeout": "1h"}), 1)
 
     async def die(*_):
@@ -84,10 +86,10 @@ async def test_a_batch_whose_run_was_removed_does_not_fire_again(scene, on_duty)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("dagnats.store.trigger_events.HeldEvents.drop", die)
-        async with on_duty(fire_triggers):
+        async with run_service(fire_triggers):
             await until(lambda: scene.services.triggers.history("t", 1))
     await remove_runs(scene)
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         await scene.emptied()
     assert await scene.data() == []
 
@@ -114,18 +116,18 @@ async def test_a_removed_runs_events_are_no_duplicates_for_a_run_that_takes_its_
     assert len(await scene.logged()) == 1
 
 
-async def test_a_debounce_ends_at_its_timeout_without_a_further_event(scene, on_duty):
+async def test_a_debounce_ends_at_its_timeout_without_a_further_event(scene, run_service):
     trigger = await scene.create(webhook=HOOK, debounce={"period": "1h", "timeout": "1h"})
     rule = type(trigger.debounce)(period=HOUR, timeout=SECOND // 5)  # only the timeout can end this one
     await scene.hold(type(trigger)("t", "w", True, webhook=trigger.webhook, debounce=rule), "last")
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         assert await scene.data(1) == ["last"]
 
 
-async def test_events_of_an_outage_are_grouped_by_when_they_were_stored(scene, on_duty):
+async def test_events_of_an_outage_are_grouped_by_when_they_were_stored(scene, run_service):
     await scene.create(subject=EVENTS, batch={"max_size": 9, "timeout": "1500ms"})
     held = scene.store.bucket("trigger_state")
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         await scene.send(1)
         await until(lambda: held.get("t.last_event"))
     await scene.send(2)
@@ -133,34 +135,34 @@ async def test_events_of_an_outage_are_grouped_by_when_they_were_stored(scene, o
     await scene.send(3)
     first, second = [await api.get_message(scene.store.connection, subjects.EVENTS, seq=n) for n in (1, 2)]
     in_time = second.time_ns - first.time_ns < 1500 * MILLISECOND
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         assert (await scene.data(1))[0] == ([1, 2] if in_time else [1])
 
 
-async def test_events_with_an_empty_key_share_the_window_of_those_without(scene, on_duty):
+async def test_events_with_an_empty_key_share_the_window_of_those_without(scene, run_service):
     trigger = await scene.create(webhook=HOOK, batch={"max_size": 3, "timeout": "1h", "key": "k"})
     await scene.hold(trigger, {}, {"k": "null"}, {"k": 0}, {"k": None}, {"k": ""})
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         assert await scene.data(1) == [[{}, {"k": None}, {"k": ""}]]
 
 
-async def test_an_unreadable_held_event_is_reported_and_holds_up_no_other(scene, on_duty, caplog):
+async def test_an_unreadable_held_event_is_reported_and_holds_up_no_other(scene, run_service, caplog):
     await scene.hold(await scene.create(webhook=HOOK, debounce={"period": "1ms"}), 1)
     bucket = scene.store.bucket("debounce_state")
     [entry] = [entry async for entry in bucket.scan()]
     await bucket.put(f"{entry.key}x", b"{")
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         assert await scene.data(1) == [1]
     assert f"{entry.key}x is unreadable" in caplog.text
 
 
-async def test_held_events_outlast_an_unreadable_trigger(scene, on_duty, caplog):
+async def test_held_events_outlast_an_unreadable_trigger(scene, run_service, caplog):
     await scene.hold(await scene.create(webhook=HOOK, debounce={"period": "1ms"}), 1)
     await scene.store.bucket("triggers").put("t", b"{")
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         await until(lambda: "will be tried again" in caplog.text)
     await scene.create(webhook=HOOK)
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         assert await scene.data(1) == [1]
 
 
@@ -178,8 +180,8 @@ async def test_unreadable_records_block_no_list_and_no_registration(scene):
     assert await register(scene, {"id": "new", "webhook": HOOK}) == {"new": True}
 
 
-async def test_a_missing_stream_is_logged_with_its_cause(scene, on_duty, caplog):
+async def test_a_missing_stream_is_logged_with_its_cause(scene, run_service, caplog):
     await scene.create(subject=EVENTS)
     await api.request(scene.store.connection, f"STREAM.DELETE.{subjects.EVENTS}")
-    async with on_duty(fire_triggers):
+    async with run_service(fire_triggers):
         await until(lambda: any("stream not found" in each.message for each in caplog.records))

@@ -13,8 +13,8 @@ def outcomes(found):
     return sorted((event.run_id, event.type) for event in found)
 
 
-async def test_a_late_matcher_goes_by_when_events_were_stored(store, on_duty, logged):
-    async with on_duty(match_events, graceful=True):
+async def test_a_late_matcher_goes_by_when_events_were_stored(store, run_service, logged):
+    async with run_service(match_events, graceful=True):
         await wait_for(store, "marker", "0")
         await send(store, "0")
         await logged(1)
@@ -28,7 +28,7 @@ async def test_a_late_matcher_goes_by_when_events_were_stored(store, on_duty, lo
         await wait_for(store, run_id, order, since_ns, until_ns=until_ns)
     await wait_for(store, "lookback", "1", 0, until_ns=until_ns)
     await wait_for(store, "open", "3", since_ns, until_ns=until_ns + HOUR)
-    async with on_duty(match_events):
+    async with run_service(match_events):
         found = (await logged(5))[1:]
     assert outcomes(found) == [
         ("early", events.WAIT_MATCHED),
@@ -39,8 +39,8 @@ async def test_a_late_matcher_goes_by_when_events_were_stored(store, on_duty, lo
     assert {event.due_ns for event in found if event.type == events.WAIT_TIMEOUT} == {until_ns}
 
 
-async def test_a_wait_times_out_with_no_event_to_show_the_time(store, on_duty, logged):
-    async with on_duty(match_events):
+async def test_a_wait_times_out_with_no_event_to_show_the_time(store, run_service, logged):
+    async with run_service(match_events):
         await wait_for(store, "long", until_ns=time.time_ns() + HOUR)
         waiter = await wait_for(store, "short", until_ns=time.time_ns() + 100 * MILLISECOND)
         assert outcomes(await logged(1)) == [("short", events.WAIT_TIMEOUT)]

@@ -13,15 +13,15 @@ from dagnats.definition.triggers import Cron, Trigger
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.protocol.names import derived_id
 from dagnats.protocol.times import DAY, MINUTE, format_time, parse_time
-from dagnats.server.timer.triggers.agenda import Agenda
 from dagnats.server.timer.triggers.earlier_firings import EarlierFirings
+from dagnats.server.timer.triggers.job_scheduler import JobScheduler
 from dagnats.store.store import Store
 from dagnats.store.triggers import TriggerStore, last_tick_key
 
 log = logging.getLogger(__name__)
 
 MAX_BACKFILL = 100
-GRACE = MINUTE  # without backfill, how late the last missed tick still fires: enough for a restart
+GRACE_NS = MINUTE  # without backfill, how late the last missed tick still fires: enough for a restart
 
 
 @dataclass(slots=True)
@@ -35,26 +35,26 @@ class _Schedule:
         return cron.next_after(self.cron.expression, after_ns, self.cron.timezone)
 
 
-class Schedules:
+class CronTriggers:
     def __init__(self, store: Store, firer: Firer, earlier: EarlierFirings) -> None:
         self._earlier = earlier
         self._clock, self._firer, self._state = store.clock, firer, TriggerStore(store).state
         self._schedules: dict[str, _Schedule] = {}
-        self._agenda = Agenda(store.clock, self._catch_up)
+        self._scheduler = JobScheduler(store.clock, self._catch_up)
 
     async def run(self) -> None:
-        await self._agenda.run()
+        await self._scheduler.run()
 
     def set(self, trigger_id: str, trigger: Trigger | None, since_ns: int) -> None:
         old = self._schedules.get(trigger_id)
         if trigger is None or trigger.cron is None:
             self._schedules.pop(trigger_id, None)
-            self._agenda.forget(trigger_id)
+            self._scheduler.forget(trigger_id)
         elif old and old.cron == trigger.cron:
             old.trigger = trigger
         else:
             self._schedules[trigger_id] = _Schedule(trigger, trigger.cron, since_ns)
-            self._agenda.wake(trigger_id, self._clock.now_ns())
+            self._scheduler.wake(trigger_id, self._clock.now_ns())
 
     async def _catch_up(self, trigger_id: str) -> None:
         if (schedule := self._schedules.get(trigger_id)) is None:
@@ -65,10 +65,10 @@ class Schedules:
         else:
             upcoming = await self._fire_last(schedule, now_ns)
         if upcoming is not None:
-            self._agenda.wake(trigger_id, upcoming)
+            self._scheduler.wake(trigger_id, upcoming)
 
     async def _fire_last(self, schedule: _Schedule, now_ns: int) -> int | None:
-        last, tick = None, schedule.next_tick(max(schedule.done_ns, now_ns - GRACE))
+        last, tick = None, schedule.next_tick(max(schedule.done_ns, now_ns - GRACE_NS))
         while tick is not None and tick <= now_ns:
             last, tick = tick, schedule.next_tick(tick)
         if last is not None:

@@ -18,16 +18,16 @@ from dagnats.jetstream.kv import Entry
 from dagnats.protocol import wire
 from dagnats.protocol.names import derived_id
 from dagnats.protocol.times import MILLISECOND
-from dagnats.server.timer.triggers.agenda import Agenda
 from dagnats.server.timer.triggers.earlier_firings import EarlierFirings
-from dagnats.server.timer.triggers.subject_triggers import Feed
+from dagnats.server.timer.triggers.job_scheduler import JobScheduler
+from dagnats.server.timer.triggers.subject_triggers import SubjectTrigger
 from dagnats.store.store import Store
 from dagnats.store.trigger_events import HeldEvent, HeldEvents
 from dagnats.store.triggers import TriggerStore, UnreadableTrigger
 
-_ENVELOPE_ROOM = 2048
+_ENVELOPE_BYTES = 2048
 _MAX_SUPERSEDED = 256
-_LAG_WAIT = 20 * MILLISECOND
+_LAG_WAIT_NS = 20 * MILLISECOND
 
 
 @dataclass(slots=True)
@@ -71,22 +71,31 @@ def _size_of(held: HeldEvent) -> int:
     return len(held.data or wire.NULL) + 1
 
 
-class Windows:
-    """`feeds` has those of the present subject triggers, by id."""
+class EventWindows:
+    """`subject_triggers` has those of the present subject triggers, by id."""
 
     def __init__(
-        self, store: Store, firer: Firer, earlier: EarlierFirings, feeds: Mapping[str, Feed]
+        self,
+        store: Store,
+        firer: Firer,
+        earlier: EarlierFirings,
+        subject_triggers: Mapping[str, SubjectTrigger],
     ) -> None:
-        self._store, self._firer, self._earlier, self._feeds = store, firer, earlier, feeds
+        self._store, self._firer, self._earlier, self._subject_triggers = (
+            store,
+            firer,
+            earlier,
+            subject_triggers,
+        )
         self._held, self._triggers = HeldEvents(store), TriggerStore(store)
         self._windows: dict[str, deque[_Group]] = {}
-        self._agenda = Agenda(store.clock, self._settle)
+        self._scheduler = JobScheduler(store.clock, self._fire_if_due)
         self._seen = 0
 
     async def run(self) -> None:
         follower = self._held.watch(self._on_held)
         try:
-            await self._agenda.run()
+            await self._scheduler.run()
         finally:
             follower.stop()
 
@@ -103,7 +112,7 @@ class Windows:
         self._plan(window)
 
     def _fits(self, group: _Group, entry: Entry, held: HeldEvent) -> bool:
-        capacity = self._store.connection.max_payload - _ENVELOPE_ROOM
+        capacity = self._store.connection.max_payload - _ENVELOPE_BYTES
         return _arrival(entry, held) < group.due_ns and (
             not held.batch or group.size + _size_of(held) <= capacity
         )
@@ -111,24 +120,30 @@ class Windows:
     def _plan(self, window: str) -> None:
         if groups := self._windows[window]:
             first = groups[0]
-            self._agenda.wake(window, first.last_ns if first.closed or first.needs_trimming else first.due_ns)
+            self._scheduler.wake(
+                window, first.last_ns if first.closed or first.needs_trimming else first.due_ns
+            )
         else:
             del self._windows[window]
-            self._agenda.forget(window)
+            self._scheduler.forget(window)
 
-    async def _settle(self, window: str) -> None:
+    async def _fire_if_due(self, window: str) -> None:
         if window not in self._windows:
             return
         group, now_ns = self._windows[window][0], self._store.clock.now_ns()
         if not group.closed and group.due_ns <= now_ns:
             due_ns = group.due_ns
             if await self._lags(window, group.trigger_id, due_ns):
-                self._agenda.wake(window, now_ns + _LAG_WAIT)
+                self._scheduler.wake(window, now_ns + _LAG_WAIT_NS)
                 return
             group.closed |= group.due_ns == due_ns
-        feed = self._feeds.get(group.trigger_id)
-        if (group.closed or group.needs_trimming) and feed and feed.may_repeat(group.event_seq):
-            self._agenda.wake(window, now_ns + _LAG_WAIT)
+        subject_trigger = self._subject_triggers.get(group.trigger_id)
+        if (
+            (group.closed or group.needs_trimming)
+            and subject_trigger
+            and subject_trigger.may_repeat(group.event_seq)
+        ):
+            self._scheduler.wake(window, now_ns + _LAG_WAIT_NS)
             return
         if group.closed:
             await self._fire(window, group)
@@ -141,7 +156,9 @@ class Windows:
 
     async def _lags(self, window: str, trigger_id: str, due_ns: int) -> bool:
         """Whether an event that came in time may be unread, in the stream or else in the bucket."""
-        if (feed := self._feeds.get(trigger_id)) and not await feed.has_passed(due_ns):
+        if (
+            subject_trigger := self._subject_triggers.get(trigger_id)
+        ) and not await subject_trigger.has_passed(due_ns):
             return True
         return await self._held.newest_revision(window) > self._seen
 

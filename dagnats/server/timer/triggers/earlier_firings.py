@@ -1,4 +1,4 @@
-"""What earlier holders of the duty fired, which may be more than their stored progress shows.
+"""What earlier holders of the service fired, which may be more than their stored progress shows.
 
 A run that exists refuses a second start, but one that has been removed leaves only the trigger's history.
 """

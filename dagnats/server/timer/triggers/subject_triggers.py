@@ -21,12 +21,12 @@ from dagnats.store.triggers import TriggerStore, last_event_key
 
 log = logging.getLogger(__name__)
 
-_ROUND = 256
+_ROUND_MESSAGES = 256
 _MAX_SEQ_DIGITS = 20
 _MAX_BYTES = 64 << 20  # that wait, for each trigger
-_MESSAGE_OVERHEAD = 256
+_MESSAGE_OVERHEAD_BYTES = 256
 _RETRY_WAIT = 0.25
-_FAILURE_DELAY = 10.0
+_FAILURE_DELAY_SECONDS = 10.0
 
 
 class _Arrival(Struct, gc=False):
@@ -36,7 +36,7 @@ class _Arrival(Struct, gc=False):
     event_seq: int = 0
 
 
-class Feed:
+class SubjectTrigger:
     """Fires a trigger for each message on its subject, in order, in rounds that share their round trips."""
 
     def __init__(
@@ -111,7 +111,7 @@ class Feed:
 
     def _add(self, arrival: _Arrival) -> None:
         self._queue.append(arrival)
-        self._bytes += len(arrival.body) + _MESSAGE_OVERHEAD
+        self._bytes += len(arrival.body) + _MESSAGE_OVERHEAD_BYTES
         self._arrived.set()
 
     async def _run(self) -> None:
@@ -130,7 +130,7 @@ class Feed:
                 await asyncio.sleep(_RETRY_WAIT)
             except Exception:
                 log.exception("firing %s failed and will be tried again", self.trigger.id)
-                await asyncio.sleep(_FAILURE_DELAY)
+                await asyncio.sleep(_FAILURE_DELAY_SECONDS)
 
     async def _follow(self) -> None:
         entry = await self._state.get(last_event_key(self.trigger.id))
@@ -152,21 +152,21 @@ class Feed:
             self._on_event,
             start_seq=self._saved_seq and self._saved_seq + 1,
             start_ns=self._since_ns,
-            capacity=lambda: 2 * _ROUND - len(self._queue) if self._bytes < _MAX_BYTES else 0,
+            capacity=lambda: 2 * _ROUND_MESSAGES - len(self._queue) if self._bytes < _MAX_BYTES else 0,
         )
 
     async def _fire_round(self) -> None:
-        arrivals = [self._queue[index] for index in range(min(_ROUND, len(self._queue)))]
+        arrivals = [self._queue[index] for index in range(min(_ROUND_MESSAGES, len(self._queue)))]
         fired = await self._earlier.run_ids(self.trigger.id, arrivals[0].time_ns)
-        owed = [arrival for arrival in arrivals if arrival.id not in fired]
-        for error in await asyncio.gather(*map(self._fire, owed), return_exceptions=True):
+        unfired = [arrival for arrival in arrivals if arrival.id not in fired]
+        for error in await asyncio.gather(*map(self._fire, unfired), return_exceptions=True):
             if error is not None:
                 raise error
         if seq := arrivals[-1].event_seq:
             await self._state.put(last_event_key(self.trigger.id), b"%d" % seq)
             self._saved_seq = seq
         for _ in arrivals:
-            self._bytes -= len(self._queue.popleft().body) + _MESSAGE_OVERHEAD
+            self._bytes -= len(self._queue.popleft().body) + _MESSAGE_OVERHEAD_BYTES
         if self._follower:
             self._follower.refill()
         if dropped := self._dropped:

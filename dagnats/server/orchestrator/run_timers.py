@@ -19,7 +19,7 @@ from dagnats.server.orchestrator.effect_queue import EffectQueue
 from dagnats.server.orchestrator.live_run import LiveRun
 from dagnats.server.orchestrator.outbox import Outbox
 
-LOCAL_HORIZON = 4.0  # a run is saved sooner than this after any event
+LOCAL_HORIZON_SECONDS = 4.0  # a run is saved sooner than this after any event
 
 
 def is_open(run: Run, timer: wire.Timer) -> bool:
@@ -33,7 +33,7 @@ async def read_stored(connection: Connection, run_id: str) -> dict[str, int]:
     return {stored.message.header("Nats-Msg-Id").partition("#")[0]: stored.seq async for stored in found}
 
 
-class Deadlines:
+class RunTimers:
     def __init__(self, outbox: Outbox, effect_queue: EffectQueue) -> None:
         self._outbox, self._effect_queue = outbox, effect_queue
         self._loop = asyncio.get_running_loop()
@@ -47,7 +47,7 @@ class Deadlines:
             return  # only the matcher knows whether an event came in time
         if timer.action == timers.STICKY_CHECK:
             return  # the timer process gives workers time to come back from an outage
-        if timer.due_ns - self._outbox.clock.now_ns() < LOCAL_HORIZON * SECOND:
+        if timer.due_ns - self._outbox.clock.now_ns() < LOCAL_HORIZON_SECONDS * SECOND:
             self._fire_when_due(live, timer, name)
 
     def disarm(self, live: LiveRun, timer: wire.Timer) -> None:

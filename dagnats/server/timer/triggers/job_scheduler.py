@@ -15,12 +15,12 @@ from dagnats.store.clock import ServerClock
 log = logging.getLogger(__name__)
 
 _MAX_JOBS = 256
-_MAX_SLEEP = 5 * SECOND  # the server's clock may be set meanwhile
+_SLEEP_NS_MAX = 5 * SECOND  # the server's clock may be set meanwhile
 _RETRY_WAIT = 0.25
-_FAILURE_DELAY = 10 * SECOND
+_FAILURE_DELAY_NS = 10 * SECOND
 
 
-class Agenda:
+class JobScheduler:
     """One job runs for a key at a time. It may find nothing to do, and is called again if it raises."""
 
     def __init__(self, clock: ServerClock, job: Callable[[str], Awaitable[None]]) -> None:
@@ -57,13 +57,13 @@ class Agenda:
         while self._heap and len(self._busy) < _MAX_JOBS:
             due_ns, key = self._heap[0]
             if due_ns > now_ns:
-                return min(max(due_ns - now_ns, MILLISECOND), _MAX_SLEEP)
+                return min(max(due_ns - now_ns, MILLISECOND), _SLEEP_NS_MAX)
             heapq.heappop(self._heap)
             if self._due.get(key) == due_ns and key not in self._busy:
                 del self._due[key]
                 self._busy.add(key)
                 jobs.create_task(self._work(key))
-        return _MAX_SLEEP
+        return _SLEEP_NS_MAX
 
     async def _work(self, key: str) -> None:
         try:
@@ -74,7 +74,7 @@ class Agenda:
             self.wake(key, self._clock.now_ns())
         except Exception:
             log.exception("firing %s failed and will be tried again", key)
-            self.wake(key, self._clock.now_ns() + _FAILURE_DELAY)
+            self.wake(key, self._clock.now_ns() + _FAILURE_DELAY_NS)
         self._busy.remove(key)
         if key in self._due:  # it may have been passed over while busy
             heapq.heappush(self._heap, (self._due[key], key))
