@@ -15,7 +15,6 @@ from dagnats.server.orchestrator.live_run import Effect, LiveRun
 log = logging.getLogger(__name__)
 
 _CONCURRENT_EFFECTS_MAX = 64
-_RETRY_WAIT = 0.25
 
 
 class EffectQueue:
@@ -36,11 +35,11 @@ class EffectQueue:
         self.waiting += 1
         if live.effect_queue is None:
             live.effect_queue = deque()
-            self.spawn(self._drain(live, live.effect_queue))
+            self.spawn(self._drain(live, live.effect_queue), "queued effects")
         live.effect_queue.append((effect, action))
 
-    def spawn(self, job: Coroutine[Any, Any, None]) -> None:
-        task = asyncio.create_task(job)
+    def spawn(self, job: Coroutine[Any, Any, None], name: str) -> None:
+        task = asyncio.create_task(job, name=name)
         self._tasks.add(task)
         task.add_done_callback(self._on_done)
 
@@ -55,8 +54,7 @@ class EffectQueue:
             except Unavailable as error:
                 if is_permanent(error) and not retry_permanent:
                     raise
-                self._backoff.failed(what, error, permanent=is_permanent(error))
-            await asyncio.sleep(_RETRY_WAIT)
+                await self._backoff.wait(what, error)
 
     async def finish(self) -> None:
         while self._tasks:

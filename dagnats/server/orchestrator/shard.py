@@ -87,8 +87,8 @@ class Shard:
         repair_requests = self._store.connection.subscribe(
             subjects.repair(self._number), partial(self._on_repair_request, release)
         )
-        self._working = asyncio.create_task(self._work(release))
-        released = asyncio.create_task(release.wait())
+        self._working = asyncio.create_task(self._work(release), name=f"shard {self._number}")
+        released = asyncio.create_task(release.wait(), name=f"shard {self._number} release")
         released.add_done_callback(lambda _: self._busy.set())
         try:
             await asyncio.wait([self._working])
@@ -258,7 +258,7 @@ class Shard:
         run_id = log_entry.event.run_id
         if run_id not in self._buffered:
             self._buffered[run_id] = deque()
-            self._effect_queue.spawn(self._load_with_retries(run_id))
+            self._effect_queue.spawn(self._load_with_retries(run_id), "load run")
         self._buffered[run_id].append((message, log_entry))
         self._buffered_bytes += len(message.data) + _EVENT_OVERHEAD_BYTES
 
@@ -331,7 +331,8 @@ class Shard:
             self._buffered[run_id] = deque()
             self._repairs += 1
             self._effect_queue.spawn(
-                self._repair(repair_request, self._runs.pop(run_id, None), position, request.reply)
+                self._repair(repair_request, self._runs.pop(run_id, None), position, request.reply),
+                "repair run",
             )
 
     async def _repair(

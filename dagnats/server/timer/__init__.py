@@ -76,7 +76,9 @@ async def run(process: Process) -> None:
         async def run_service(name: str, release: asyncio.Event) -> None:
             # Closing the store drops what the service had yet to send, so none of it outlives the lease.
             fenced = await Store.open(process.nats, f"dagnats-timer-{name}")
-            reporting = asyncio.create_task(_report_refusals(fenced.connection, member, name))
+            reporting = asyncio.create_task(
+                _report_refusals(fenced.connection, member, name), name=f"{name} refusals"
+            )
             try:
                 fenced.connection.may_write = member.is_valid
                 await fenced.clock.start()
@@ -89,6 +91,6 @@ async def run(process: Process) -> None:
             hold_share, store, member, work=run_service, siblings=process.siblings, stopping=process.stopping
         )
         async with asyncio.TaskGroup() as group:
-            group.create_task(hold(list(services), on_settled=process.report_ready))
+            group.create_task(hold(list(services), on_settled=process.report_ready), name="service leases")
             for name in _LATER_SERVICES:
-                group.create_task(hold([name], on_settled=lambda: None))
+                group.create_task(hold([name], on_settled=lambda: None), name=f"{name} lease")

@@ -25,7 +25,7 @@ from dagnats.protocol import events, gates, names, subjects, wire
 from dagnats.protocol.times import SECOND, format_time
 from dagnats.server.timer import unreadable_entries
 from dagnats.server.timer.limits import Decisions, LimitAllocator, Request, refilled_at_ns
-from dagnats.server.timer.service import until_released
+from dagnats.server.timer.service import until_released, wait_for_event
 from dagnats.store.definitions import Definitions
 from dagnats.store.quorum import require_quorum
 from dagnats.store.runs import Runs
@@ -143,10 +143,8 @@ class _Limiter:
 
     async def _wait_for_work(self) -> None:
         wake_ns, now_ns = self._allocator.wake_ns, self._store.clock.now_ns()
-        delay = None if wake_ns is None else max(min(wake_ns - now_ns, _SLEEP_NS_MAX) / SECOND, 0.001)
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(delay):
-                await self._changed.wait()
+        delay = None if wake_ns is None else min(wake_ns - now_ns, _SLEEP_NS_MAX) / SECOND
+        await wait_for_event(self._changed, delay)
 
     async def _load(self) -> None:
         cursor = _read(_CURSOR, await self._cursors.get(_CURSOR_KEY))

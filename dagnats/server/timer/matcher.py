@@ -16,7 +16,7 @@ from collections import deque
 import msgspec
 from msgspec import Raw, Struct
 
-from dagnats.errors import Conflict, DagNatsError, TooLarge, Unavailable
+from dagnats.errors import Conflict, DagNatsError, TooLarge
 from dagnats.jetstream import api
 from dagnats.jetstream.follower import WINDOW, Follower
 from dagnats.jetstream.kv import Entry
@@ -24,9 +24,9 @@ from dagnats.jetstream.message import Message, Stored, id_header
 from dagnats.protocol import events, names, subjects, timers, wire
 from dagnats.protocol.repair import RepairResult
 from dagnats.protocol.times import SECOND, format_time, parse_time
-from dagnats.runtime.retry import Backoff
+from dagnats.runtime.retry import Backoff, repeat
 from dagnats.server.timer import unreadable_entries
-from dagnats.server.timer.service import until_released
+from dagnats.server.timer.service import until_released, wait_for_event
 from dagnats.server.timer.waiters import Event, RecentEvents, WaiterIndex, Waiting
 from dagnats.store.store import Store
 
@@ -38,7 +38,6 @@ _CURSOR_INTERVAL_SECONDS = 1.0
 _MAX_FILTERS = 16
 _SLEEP_NS_MAX = 5 * SECOND  # the server's clock may be set meanwhile
 _EXPIRY_INTERVAL_SECONDS = 0.005  # deadlines this close together share a request
-_RETRY_WAIT = 0.25
 
 
 class _Cursor(Struct, frozen=True):
@@ -116,11 +115,11 @@ class _Matcher:
                 )
             )
             async with asyncio.TaskGroup() as jobs:
-                jobs.create_task(self._keep_backfilling())
-                jobs.create_task(self._keep_expiring())
-                jobs.create_task(self._keep_restoring())
-                jobs.create_task(self._keep_saving_cursor())
-                jobs.create_task(self._keep_rechecking(waiters))
+                jobs.create_task(self._keep_backfilling(), name="matcher backfilling")
+                jobs.create_task(self._keep_expiring(), name="matcher expiring")
+                jobs.create_task(self._keep_restoring(), name="matcher restoring")
+                jobs.create_task(self._keep_saving_cursor(), name="matcher saving cursor")
+                jobs.create_task(self._keep_rechecking(waiters), name="matcher rechecking")
         finally:
             for follower in self._followers:
                 follower.stop()
@@ -138,34 +137,29 @@ class _Matcher:
             self._saved_cursor = cursor
 
     async def _keep_saving_cursor(self) -> None:
-        backoff = Backoff(log)
-        while True:
-            await asyncio.sleep(_CURSOR_INTERVAL_SECONDS)
-            try:
-                await self.save_cursor()
-                backoff.reset()
-            except Unavailable as error:
-                backoff.failed("cannot save the matcher's cursor", error, permanent=api.is_permanent(error))
+        interval = _CURSOR_INTERVAL_SECONDS
+        await asyncio.sleep(interval)
+        backoff = Backoff(log, interval)
+        await repeat(self.save_cursor, "cannot save the matcher's cursor", backoff, interval_seconds=interval)
 
     async def _keep_expiring(self) -> None:
-        backoff = Backoff(log)
+        await repeat(
+            self._expire_next,
+            "cannot time out waits",
+            Backoff(log),
+            interval_seconds=_EXPIRY_INTERVAL_SECONDS,
+        )
+
+    async def _expire_next(self) -> None:
+        """Wait for the next deadline, and time out the waiters that are due by then."""
         while True:
             self._deadline_moved.clear()
             first = self._live.next_to_expire()
             left = first.until_ns - self._store.clock.now_ns() if first else _SLEEP_NS_MAX
-            if first is None or left >= 0:
-                with contextlib.suppress(TimeoutError):
-                    # uvloop counts in milliseconds, and would spin on less.
-                    async with asyncio.timeout(max(min(left, _SLEEP_NS_MAX) / SECOND, 0.001)):
-                        await self._deadline_moved.wait()
-                continue
-            try:
-                self._report(self._live.take_expired(await self._seen_before_ns(first.until_ns)), None)
-                backoff.reset()
-                await asyncio.sleep(_EXPIRY_INTERVAL_SECONDS)
-            except Unavailable as error:
-                backoff.failed("cannot time out waits", error, permanent=api.is_permanent(error))
-                await asyncio.sleep(_RETRY_WAIT)
+            if first is not None and left < 0:
+                break
+            await wait_for_event(self._deadline_moved, min(left, _SLEEP_NS_MAX) / SECOND)
+        self._report(self._live.take_expired(await self._seen_before_ns(first.until_ns)), None)
 
     async def _seen_before_ns(self, deadline_ns: int) -> int:
         """An instant that has passed, and before which no event was stored that we have yet to see."""

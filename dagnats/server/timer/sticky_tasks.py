@@ -1,7 +1,6 @@
 """Sending sticky tasks again. Their stream is in memory and lets them expire, but the logs have them."""
 
 import asyncio
-import contextlib
 import logging
 import time
 from collections import Counter
@@ -14,6 +13,7 @@ from dagnats.protocol import names, subjects
 from dagnats.protocol.repair import RepairRequest
 from dagnats.protocol.times import SECOND
 from dagnats.runtime.concurrency import map_bounded
+from dagnats.server.timer.service import wait_for_event
 from dagnats.store import resources, snapshots
 from dagnats.store.store import Store
 
@@ -41,9 +41,7 @@ async def resend_sticky_tasks(store: Store, release: asyncio.Event) -> None:
                 await runs.sweep(store.clock.now_ns() - max_age if max_age else 0)
                 swept_at = time.monotonic()
             before = info
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_POLL_INTERVAL_SECONDS):
-                await release.wait()
+        await wait_for_event(release, _POLL_INTERVAL_SECONDS)
 
 
 def _was_emptied(before: dict[str, Any], now: dict[str, Any]) -> bool:

@@ -34,7 +34,6 @@ _MAX_FIRING = 256
 _SWEEP_WINDOW = 256  # small, so that a sweep delays no timer
 _FIRST_SWEEP_SPAN = 1024
 _SLEEP_SECONDS_MAX = 5.0  # the server's clock may be set meanwhile
-_RETRY_WAIT = 0.25
 _FAILURE_DELAY_NS = 10 * SECOND
 _MATCHER_GRACE_NS = 10 * SECOND  # by then a wait has ended and its timer is deleted, if all is well
 _SEQ_BITS = 64
@@ -152,7 +151,7 @@ class _TimerService:
                 self._wakeup = self._loop.call_later(delay, self._fire_due)
                 return
             heapq.heappop(self._heap)
-            task = asyncio.create_task(self._fire(seq))
+            task = asyncio.create_task(self._fire(seq), name="fire timer")
             self._firing.add(task)
             task.add_done_callback(self._on_fired)
 
@@ -171,10 +170,9 @@ class _TimerService:
                 await api.remove_message(self._store.connection, subjects.TIMERS, seq)
             self._backoff.reset()
         except Unavailable as error:
-            permanent = api.is_permanent(error)
-            self._backoff.failed("cannot fire a timer", error, permanent=permanent)
-            await asyncio.sleep(_RETRY_WAIT)  # still counted as firing, which paces the retries
-            self._arm(self._store.clock.now_ns() + (_FAILURE_DELAY_NS if permanent else 0), seq)
+            # It still counts as firing meanwhile, which paces the retries.
+            await self._backoff.wait("cannot fire a timer", error)
+            self._arm(self._store.clock.now_ns() + (_FAILURE_DELAY_NS if api.is_permanent(error) else 0), seq)
         except Exception:
             log.exception("timer %d failed and will be tried again", seq)
             self._arm(self._store.clock.now_ns() + _FAILURE_DELAY_NS, seq)

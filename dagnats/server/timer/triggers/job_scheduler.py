@@ -1,22 +1,20 @@
 """Calls a job for each key when its time comes. While none is due it costs nothing."""
 
 import asyncio
-import contextlib
 import heapq
 import logging
 from collections.abc import Awaitable, Callable
 
 from dagnats.errors import Unavailable
-from dagnats.jetstream.api import is_permanent
-from dagnats.protocol.times import MILLISECOND, SECOND
+from dagnats.protocol.times import SECOND
 from dagnats.runtime.retry import Backoff
+from dagnats.server.timer.service import wait_for_event
 from dagnats.store.clock import ServerClock
 
 log = logging.getLogger(__name__)
 
 _MAX_JOBS = 256
 _SLEEP_NS_MAX = 5 * SECOND  # the server's clock may be set meanwhile
-_RETRY_WAIT = 0.25
 _FAILURE_DELAY_NS = 10 * SECOND
 
 
@@ -47,30 +45,26 @@ class JobScheduler:
         async with asyncio.TaskGroup() as jobs:
             while True:
                 self._changed.clear()
-                sleep_ns = self._start_due(jobs)
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(sleep_ns / SECOND):
-                        await self._changed.wait()
+                await wait_for_event(self._changed, self._start_due(jobs) / SECOND)
 
     def _start_due(self, jobs: asyncio.TaskGroup) -> int:
         now_ns = self._clock.now_ns()
         while self._heap and len(self._busy) < _MAX_JOBS:
             due_ns, key = self._heap[0]
             if due_ns > now_ns:
-                return min(max(due_ns - now_ns, MILLISECOND), _SLEEP_NS_MAX)
+                return min(due_ns - now_ns, _SLEEP_NS_MAX)
             heapq.heappop(self._heap)
             if self._due.get(key) == due_ns and key not in self._busy:
                 del self._due[key]
                 self._busy.add(key)
-                jobs.create_task(self._work(key))
+                jobs.create_task(self._work(key), name=f"fire {key}")
         return _SLEEP_NS_MAX
 
     async def _work(self, key: str) -> None:
         try:
             await self._job(key)
         except Unavailable as error:
-            self._backoff.failed(f"cannot fire {key}", error, permanent=is_permanent(error))
-            await asyncio.sleep(_RETRY_WAIT)
+            await self._backoff.wait(f"cannot fire {key}", error)
             self.wake(key, self._clock.now_ns())
         except Exception:
             log.exception("firing %s failed and will be tried again", key)

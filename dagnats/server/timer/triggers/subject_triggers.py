@@ -25,7 +25,6 @@ _ROUND_MESSAGES = 256
 _MAX_SEQ_DIGITS = 20
 _MAX_BYTES = 64 << 20  # that wait, for each trigger
 _MESSAGE_OVERHEAD_BYTES = 256
-_RETRY_WAIT = 0.25
 _FAILURE_DELAY_SECONDS = 10.0
 
 
@@ -125,9 +124,7 @@ class SubjectTrigger:
                     self._arrived.clear()
                     await self._arrived.wait()
             except Unavailable as error:
-                what = f"cannot fire {self.trigger.id}"
-                self._backoff.failed(what, error, permanent=api.is_permanent(error))
-                await asyncio.sleep(_RETRY_WAIT)
+                await self._backoff.wait(f"cannot fire {self.trigger.id}", error)
             except Exception:
                 log.exception("firing %s failed and will be tried again", self.trigger.id)
                 await asyncio.sleep(_FAILURE_DELAY_SECONDS)
