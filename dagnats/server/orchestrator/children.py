@@ -3,7 +3,7 @@
 from msgspec import Raw
 
 from dagnats.core.actions import CancelChild, Spawn
-from dagnats.core.state import Run
+from dagnats.core.state import STEP_ACTIVE, Run
 from dagnats.core.steps.children import child_start
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.protocol import events, wire
@@ -11,6 +11,11 @@ from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.server.telemetry.tracer import TRACER
 from dagnats.store.definitions import Definitions
 from dagnats.store.runs import Runs
+
+
+def is_awaited(parent: Run, spawn: Spawn) -> bool:
+    state = parent.steps[spawn.step_id]
+    return state.status in STEP_ACTIVE and state.child_run_id == spawn.child_run_id
 
 
 class Children:

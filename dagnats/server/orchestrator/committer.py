@@ -82,6 +82,7 @@ class Committer:
 
     async def commit(self, *, last: bool = False) -> None:
         """Save the runs that are due (with `last`, all), and ack the log as far as snapshots cover it."""
+        assert not self._saving, "one checkpoint at a time"
         self._consumer.mark_ack_point()
         now = self._now()
         still_unsaved: list[LiveRun] = []

@@ -53,7 +53,11 @@ async def delete_withdrawn(outbox: Outbox, action: actions.Withdraw) -> None:
             purge = {"filter": subject, "seq": unwanted[-1] + 1}
             await api.request(connection, f"STREAM.PURGE.{subjects.TASKS}", purge)
             continue
-        await map_bounded(partial(api.remove_message, connection, subjects.TASKS), unwanted, _DELETES_AT_ONCE)
+        await delete(connection, unwanted)
+
+
+async def delete(connection: Connection, seqs: list[int]) -> None:
+    await map_bounded(partial(api.remove_message, connection, subjects.TASKS), seqs, _DELETES_AT_ONCE)
 
 
 async def discard_sticky(outbox: Outbox, action: actions.DiscardSticky) -> None:

@@ -4,7 +4,6 @@ NATS cannot delete a message only if it was not delivered. So a task counts as r
 no worker got it. Otherwise the run waits for that worker, and watches it in place of a redelivery.
 """
 
-from functools import partial
 from typing import Any
 
 from msgspec import Struct
@@ -16,13 +15,12 @@ from dagnats.jetstream.message import Stored, header_lines
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import HOUR, MILLISECOND, MINUTE, SECOND, parse_time
 from dagnats.protocol.versions import FIRST_RULES
-from dagnats.runtime.concurrency import map_bounded
+from dagnats.server.orchestrator import queued_tasks
 from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.server.orchestrator.queued_tasks import queued
 from dagnats.store.definitions import Definitions
 from dagnats.store.runs import Runs
 
-_DELETES_AT_ONCE = 32
 _GO_ACK_WAIT_NS = 5 * MINUTE
 # A Go worker that pauses a deleted task by NAK has lost it, and stays alive.
 _UNQUEUED_NS_MAX = HOUR
@@ -51,7 +49,7 @@ class Recall:
         if not self._deleted:
             await self._choose()
         seqs = [stored.seq for stored in self._deleted.values()]
-        await map_bounded(partial(api.remove_message, connection, subjects.TASKS), seqs, _DELETES_AT_ONCE)
+        await queued_tasks.delete(connection, seqs)
         after = await _read_consumer(connection, self._action.queue) if seqs else self._before
         for step_id, log_seq in self._undecided.items():
             stored = self._deleted.get(step_id)

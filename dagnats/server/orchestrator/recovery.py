@@ -3,13 +3,14 @@
 from msgspec import Struct
 
 from dagnats.core import actions
-from dagnats.core.state import QUEUED, STEP_ACTIVE, Run
+from dagnats.core.state import QUEUED, Run
 from dagnats.core.transition import find_step
 from dagnats.errors import Unavailable
 from dagnats.jetstream import api
 from dagnats.jetstream.connection import Connection
 from dagnats.protocol import events, subjects, timers
 from dagnats.server.orchestrator import queued_tasks
+from dagnats.server.orchestrator.children import is_awaited
 from dagnats.server.orchestrator.live_run import LiveRun
 from dagnats.server.orchestrator.queued_tasks import belongs_in_queue
 from dagnats.server.orchestrator.run_timers import is_open, read_stored
@@ -138,8 +139,7 @@ class _Replay:
                 ref = find_step(run, ticket.step_id)
                 return (ref.state.ticket if ref else run.ticket) == ticket.number
             case actions.Spawn():
-                state = run.steps[action.step_id]
-                return state.status in STEP_ACTIVE and state.child_run_id == action.child_run_id
+                return is_awaited(run, action)
             case actions.Announce():
                 return run.finished
         return True

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from msgspec import structs
 
 from dagnats.core import actions
-from dagnats.core.state import RUNNING, STEP_ACTIVE, Run
+from dagnats.core.state import RUNNING, Run
 from dagnats.core.transition import find_step
 from dagnats.errors import TooLarge
 from dagnats.jetstream import api
@@ -20,7 +20,7 @@ from dagnats.jetstream.message import Stored, header_lines, id_header
 from dagnats.protocol import events, gates, names, subjects, timers, wire
 from dagnats.protocol.repair import RepairRequest, RepairResult
 from dagnats.server.orchestrator import approvals
-from dagnats.server.orchestrator.children import Children
+from dagnats.server.orchestrator.children import Children, is_awaited
 from dagnats.server.orchestrator.effects import Effects, release_ticket
 from dagnats.server.orchestrator.live_run import LiveRun
 from dagnats.server.orchestrator.outbox import Outbox
@@ -113,8 +113,7 @@ def _is_in_effect(run: Run, action: actions.Action) -> bool:
         case actions.Arm(timer):
             return is_open(run, timer)
         case actions.Spawn():
-            state = run.steps[action.step_id]
-            return state.status in STEP_ACTIVE and state.child_run_id == action.child_run_id
+            return is_awaited(run, action)
     return isinstance(
         action,
         actions.Acquire | actions.Wait | actions.RequestApproval | actions.Append | actions.CancelChild,

@@ -18,9 +18,8 @@ from dagnats.protocol.repair import REPAIR_REQUEST, RepairRequest, RepairResult
 from dagnats.protocol.versions import LATEST_RULES
 from dagnats.server.orchestrator import committer, recovery
 from dagnats.server.orchestrator.children import Children
-from dagnats.server.orchestrator.effect_queue import EffectQueue
+from dagnats.server.orchestrator.effect_queue import EffectQueue, FailedEffects
 from dagnats.server.orchestrator.effects import Effects
-from dagnats.server.orchestrator.failed_effects import FailedEffects
 from dagnats.server.orchestrator.live_run import LiveRun
 from dagnats.server.orchestrator.orphan_events import OrphanEvents
 from dagnats.server.orchestrator.outbox import Outbox

@@ -10,10 +10,9 @@ from dagnats.jetstream import consumers
 from dagnats.jetstream.connection import Connection
 from dagnats.server.process import Process
 from dagnats.server.telemetry.readings import Reporter
-from dagnats.server.timer.expiry import expire_runs
 from dagnats.server.timer.limiter import enforce_limits
 from dagnats.server.timer.matcher import match_events
-from dagnats.server.timer.metrics import publish_metrics
+from dagnats.server.timer.periodic import expire_runs, publish_metrics
 from dagnats.server.timer.run_data_cleaner import clean_run_data
 from dagnats.server.timer.sticky_tasks import resend_sticky_tasks
 from dagnats.server.timer.timers import fire_timers

@@ -1,10 +1,11 @@
-"""Removes the runs that finished more than `runs_max_age` ago."""
+"""The services that a setting turns on: copying metrics to their stream, and removing old runs."""
 
 import asyncio
 import logging
 
 from dagnats.errors import Unavailable
 from dagnats.protocol.times import MINUTE, SECOND
+from dagnats.server.telemetry.metric_stream import keep_publishing
 from dagnats.server.timer.service import until_released
 from dagnats.store.store import Store
 
@@ -13,8 +14,13 @@ log = logging.getLogger(__name__)
 _INTERVAL_NS_MAX = 10 * MINUTE
 
 
+async def publish_metrics(interval_ns: int, store: Store, release: asyncio.Event) -> None:
+    """Copies the metrics to the TELEMETRY stream. With an interval of 0 it only holds the lease."""
+    await until_released(release, *([keep_publishing(store, interval_ns)] if interval_ns else []))
+
+
 async def expire_runs(max_age: int, store: Store, release: asyncio.Event) -> None:
-    """With a `max_age` of 0 it only holds the lease."""
+    """Removes the runs that finished more than `max_age` ago. With 0 it only holds the lease."""
     await until_released(release, *([_keep_expiring(max_age, store)] if max_age else []))
 
 
