@@ -10,7 +10,7 @@ from dagnats.jetstream import api
 from dagnats.jetstream.message import Message, id_header
 from dagnats.protocol import subjects, wire
 from dagnats.protocol.times import format_time
-from dagnats.store import resources
+from dagnats.store.layout import stream_configs
 from tests.simulator.consumer import ShardConsumer
 from tests.simulator.queues import TaskConsumer
 from tests.simulator.streams import Refusal, Stream
@@ -30,7 +30,7 @@ class Server:
         self.dice, self.context = dice, contextvars.Context()
         self.loop, self.layout, self.max_payload = loop, layout, max_payload
         self.streams = {
-            config["name"]: Stream(config, layout.shards, loop) for config in resources.stream_configs(layout)
+            config["name"]: Stream(config, layout.shards, loop) for config in stream_configs(layout)
         }
         self.history = self.streams[subjects.HISTORY]
         consumers = (ShardConsumer(self.history, shard, loop) for shard in range(layout.shards))

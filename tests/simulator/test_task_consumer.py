@@ -6,11 +6,12 @@ import random
 import orjson
 
 from dagnats.jetstream import api
+from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.jetstream.message import delivery_of
 from dagnats.jetstream.puller import ACK, IN_PROGRESS, NAK, nak_after
 from dagnats.protocol import subjects
 from dagnats.protocol.times import HOUR, MILLISECOND
-from dagnats.store import resources
+from dagnats.store.layout import Layout
 from tests.simulator.dice import Dice
 from tests.simulator.loop import VirtualLoop
 from tests.simulator.network import Link
@@ -34,7 +35,7 @@ async def observe(connection):
 
     for name, ack_wait in (("slow", HOUR), ("quick", 50 * MILLISECOND)):
         config = {"filter_subject": subjects.task(name, ">"), "ack_wait": ack_wait}
-        await resources.ensure_consumer(connection, subjects.TASKS, name, **config)
+        await ensure_consumer(connection, subjects.TASKS, name, **config)
     for number, name in enumerate(["slow"] * 5 + ["quick"]):
         await connection.request(subjects.task(name, "run"), b"%d" % number)
     await api.remove_message(connection, subjects.TASKS, 2)
@@ -58,7 +59,7 @@ async def observe(connection):
 def observe_the_simulation():
     async def main():
         dice = Dice(random.Random(0))
-        server = Server(asyncio.get_running_loop(), dice, resources.Layout(1, 1), max_payload=1 << 20)
+        server = Server(asyncio.get_running_loop(), dice, Layout(1, 1), max_payload=1 << 20)
         link = Link(server, dice, "client")
         await link.connect()
         async with asyncio.timeout(60):

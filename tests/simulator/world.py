@@ -15,7 +15,8 @@ from dagnats.jetstream import api, group_commit, publisher
 from dagnats.jetstream.connection import Connection
 from dagnats.protocol.times import SECOND
 from dagnats.server.orchestrator import shard
-from dagnats.store import resources, snapshots
+from dagnats.store import snapshots
+from dagnats.store.layout import Layout
 from tests.simulator import clients, faults
 from tests.simulator.audit import Violation
 from tests.simulator.dice import Dice
@@ -129,9 +130,7 @@ class World:
         self._tasks = set()
         self._users = {}  # by run id
         self._names = (f"orchestrator{number}" for number in itertools.count(1))
-        layout = resources.Layout(
-            shards=dice.pick(1, 2), replicas=dice.pick(1, 3), group_commit=dice.chance(20)
-        )
+        layout = Layout(shards=dice.pick(1, 2), replicas=dice.pick(1, 3), group_commit=dice.chance(20))
         self.server = Server(self.loop, dice, layout, max_payload=16 << 10)
         if layout.replicas > 1:
             self.server.replica_lag_ns = dice.pick(0, SECOND // 50, SECOND)

@@ -16,6 +16,7 @@ from dagnats.jetstream.message import id_header
 from dagnats.jetstream.publisher import Publisher
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
+from dagnats.store.buckets import open_bucket
 from dagnats.store.dead_letters import letter_headers
 from dagnats.store.run_starts import store_start
 from dagnats.store.store import Store
@@ -54,7 +55,7 @@ class Outbox:
 
     def bucket(self, name: str) -> Bucket:
         if name not in self._buckets:
-            self._buckets[name] = Bucket(self.publisher, name)
+            self._buckets[name] = open_bucket(self.publisher, name)
         return self._buckets[name]
 
     def send_task(self, dispatch: Dispatch, trace: str) -> None:

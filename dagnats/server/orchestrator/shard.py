@@ -29,7 +29,7 @@ from dagnats.server.orchestrator.shard_consumer import ResyncNeeded, ShardConsum
 from dagnats.server.telemetry.observer import Observer
 from dagnats.store.cluster.status import ShardReport
 from dagnats.store.definitions import Definitions
-from dagnats.store.resources import IncompatibleStore
+from dagnats.store.layout import IncompatibleStore
 from dagnats.store.runs import Runs, garbled, read_event
 from dagnats.store.store import Store
 

@@ -28,7 +28,7 @@ Service = Callable[[Store, asyncio.Event], Awaitable[None]]
 
 # By the name of their lease, which must stay the same from release to release. The timers of two releases
 # divide this list between them, so a name that only one knew would leave a service without an owner.
-DUTIES: Final[dict[str, Service]] = {
+SERVICES: Final[dict[str, Service]] = {
     "timers": fire_timers,
     "events": match_events,
     "leftovers": clean_run_data,
@@ -62,7 +62,7 @@ async def _report_refusals(connection: Connection, member: Member, service: str)
 
 
 async def run(process: Process) -> None:
-    services: dict[str, Service] = DUTIES | {"expiry": partial(expire_runs, process.runs_max_age)}
+    services: dict[str, Service] = SERVICES | {"expiry": partial(expire_runs, process.runs_max_age)}
     services["metrics"] = partial(publish_metrics, process.metrics_interval)
     async with AsyncExitStack() as stack:
         store = await Store.open(process.nats, "dagnats-timer", connect_timeout=_CONNECT_TIMEOUT_SECONDS)

@@ -14,7 +14,8 @@ from dagnats.protocol.repair import RepairRequest
 from dagnats.protocol.times import SECOND
 from dagnats.runtime.concurrency import map_bounded
 from dagnats.server.timer.service import wait_for_event
-from dagnats.store import resources, snapshots
+from dagnats.store import snapshots
+from dagnats.store.buckets import BUCKET_TTLS
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -82,7 +83,7 @@ class _StickyRuns:
         self._bound_ns = bound | kept
 
     def _may_have_expired(self, bound_ns: int) -> bool:
-        return self._store.clock.now_ns() - bound_ns > resources.BUCKET_TTLS["sticky_bindings"] // 2
+        return self._store.clock.now_ns() - bound_ns > BUCKET_TTLS["sticky_bindings"] // 2
 
     async def _resend(self, run_ids: list[str], *, spare_running: bool) -> None:
         queued: Counter[str] = Counter()

@@ -7,11 +7,11 @@ import pytest
 from msgspec import Raw
 
 from dagnats.jetstream import api
+from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.protocol import events, subjects, timers, wire
 from dagnats.protocol.names import new_id
 from dagnats.protocol.repair import REPAIR_RESULT, RepairRequest
 from dagnats.server.orchestrator import committer, queued_tasks, recall
-from dagnats.store import resources
 from dagnats.store.cluster import worker_directory
 from tests.server.orchestrator.test_recovery import forget_duplicates
 from tests.support import until
@@ -35,7 +35,7 @@ class Saga:
         await self.bench.take(self.run_id, "check")
 
     async def add_consumer(self):
-        await resources.ensure_consumer(
+        await ensure_consumer(
             self.bench.connection,
             subjects.TASKS,
             subjects.task_consumer(self.task_type),
