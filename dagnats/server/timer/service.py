@@ -9,7 +9,7 @@ from typing import Any
 async def until_released(release: asyncio.Event, *jobs: Coroutine[Any, Any, None]) -> None:
     """Run endless `jobs` until `release` is set, or one of them raises."""
     tasks: list[asyncio.Task[Any]] = [
-        asyncio.create_task(job, name=job.__qualname__) for job in (*jobs, release.wait())
+        asyncio.create_task(job, name=getattr(job, "__qualname__", None)) for job in (*jobs, release.wait())
     ]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
