@@ -23,7 +23,7 @@ from dagnats.jetstream.message import Message
 from dagnats.jetstream.options import NatsOptions
 from dagnats.jetstream.server_errors import Refused
 
-log = logging.getLogger("dagnats.jetstream.connection")
+log = logging.getLogger("dagnats.jetstream.connection")  # one logger for both halves of a connection
 
 REQUEST_TIMEOUT = 5.0
 _HEADER_FRAME_BYTES = len("NATS/1.0\r\n\r\n")

@@ -10,7 +10,6 @@ from dagnats.jetstream import api, consumers
 from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.message import Message
 from dagnats.jetstream.puller import Puller
-from dagnats.protocol import subjects
 from dagnats.runtime.retry import RETRY_SECONDS
 
 log = logging.getLogger(__name__)
@@ -96,10 +95,7 @@ class DurableConsumer(abc.ABC):
         except api.ApiError as error:
             if error.code == consumers.LIMIT_REACHED:
                 raise Conflict(str(error)) from None
-            if (
-                not (self._is_stream_optional or self._stream == subjects.STICKY)
-                or error.code != api.STREAM_NOT_FOUND
-            ):
+            if not self._is_stream_optional or error.code != api.STREAM_NOT_FOUND:
                 raise
             self._is_usable = False  # the feature is off
             await self.rest()

@@ -30,15 +30,8 @@ class Entry(Struct, gc=False):
 
 
 class Bucket:
-    def __init__(
-        self, publisher: Publisher, name: str, *, marker_ttl: str = "", rolls_up: bool = False
-    ) -> None:
+    def __init__(self, publisher: Publisher, name: str, *, marker_ttl: str, rolls_up: bool) -> None:
         """A delete marker lasts `marker_ttl`. With `rolls_up`, a write removes the key's earlier values."""
-        if not marker_ttl:
-            from dagnats.store import buckets
-
-            marker_ttl = buckets._MARKER_TTLS.get(name, buckets._MARKER_TTL)
-            rolls_up = name in buckets.ROLLED_UP_BUCKETS
         self.publisher, self.connection = publisher, publisher.connection
         self.stream = f"KV_{name}"
         self.prefix = f"$KV.{name}."

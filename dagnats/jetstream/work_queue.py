@@ -9,7 +9,7 @@ message comes once more, marked as spent, and its sender can be told.
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 
 from dagnats.errors import Conflict, DagNatsError, TooLarge, Unavailable
@@ -19,7 +19,6 @@ from dagnats.jetstream.message import Message, delivery_of, header_lines
 from dagnats.jetstream.publisher import Publisher
 from dagnats.jetstream.puller import ACK, IN_PROGRESS, Puller, nak_after
 from dagnats.protocol.times import SECOND
-from dagnats.store.lazy_connection import StreamConfig, create_missing
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +33,7 @@ class Source:
     stream: str
     consumer: str
     config: Mapping[str, object]  # used only if the consumer is absent
-    ensure_streams: Callable[[Connection], Awaitable[None]] | Sequence[StreamConfig]  # they may vanish
+    ensure_streams: Callable[[Connection], Awaitable[None]]  # they may vanish
 
 
 class Taken:
@@ -228,10 +227,7 @@ class WorkQueue:
 
     async def _bind(self) -> None:
         source = self._source
-        if callable(source.ensure_streams):
-            await source.ensure_streams(self._connection)
-        else:
-            await create_missing(self._connection, source.ensure_streams)
+        await source.ensure_streams(self._connection)
         info = await consumers.within_limits(
             source.stream,
             dict(source.config),
