@@ -25,7 +25,7 @@ class DurableConsumer(abc.ABC):
         self._connection, self._stream, self._consumer, self._config = connection, stream, name, config
         self._puller: Puller | None = None
         self._checking: asyncio.Task[None] | None = None
-        self._in_doubt = asyncio.Event()
+        self._needs_check = asyncio.Event()
         self._is_usable = True
         self._is_idle = False
         self._reported = ""
@@ -39,7 +39,7 @@ class DurableConsumer(abc.ABC):
         """As `open` and `pull`, in the background, trying until it works."""
         if self._checking is None:
             self._is_usable = False
-            self._in_doubt.set()
+            self._needs_check.set()
             self._checking = asyncio.create_task(self._keep_consumer(), name=f"check {self._consumer}")
 
     def pull(self) -> None:
@@ -53,8 +53,8 @@ class DurableConsumer(abc.ABC):
                 self._consumer,
                 self._receive,
                 self._capacity,
-                on_status=lambda _: self._in_doubt.set(),
-                on_silence=self._in_doubt.set,
+                on_status=lambda _: self._needs_check.set(),
+                on_silence=self._needs_check.set,
             )
 
     async def rest(self) -> None:
@@ -107,7 +107,7 @@ class DurableConsumer(abc.ABC):
             self.pull()
 
     async def _keep_consumer(self) -> None:
-        stop_listening = self._connection.on_reconnect(self._in_doubt.set)
+        stop_listening = self._connection.on_reconnect(self._needs_check.set)
         try:
             while True:
                 if not await self._wait_for_check_request(_CHECK_INTERVAL_SECONDS) and not self._is_busy():
@@ -115,13 +115,13 @@ class DurableConsumer(abc.ABC):
                     if self._is_idle:
                         await self._wait_for_check_request(_IDLE_CHECK_INTERVAL_SECONDS)
                 self._is_idle = False
-                self._in_doubt.clear()
+                self._needs_check.clear()
                 try:
                     await self._ensure_consumer()
                 except Unavailable as error:
                     if api.is_permanent(error):
                         self._report(str(error))
-                    self._in_doubt.set()
+                    self._needs_check.set()
                 except Conflict as error:
                     self._report(str(error))
                     self._is_usable = False
@@ -133,8 +133,8 @@ class DurableConsumer(abc.ABC):
     async def _wait_for_check_request(self, timeout: float) -> bool:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timeout):
-                await self._in_doubt.wait()
-        return self._in_doubt.is_set()
+                await self._needs_check.wait()
+        return self._needs_check.is_set()
 
     def _report(self, line: str) -> None:
         if line and line != self._reported:

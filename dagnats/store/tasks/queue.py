@@ -80,7 +80,7 @@ class TaskQueue(DurableConsumer):
     def _receive(self, message: Message) -> None:
         self._has_received = True
         if self._is_idle:  # what is known of the ack wait is old
-            self._in_doubt.set()
+            self._needs_check.set()
         metadata = delivery_of(message)
         try:
             task = _read_task(message.data)
