@@ -47,7 +47,7 @@ def dispatch(
     if no_wait and wait is not None:
         raise click.UsageError("give only one of --wait and --no-wait")
     seconds = -(-_nanoseconds(timeout, "--timeout") // SECOND)
-    patience = None if wait is None else _nanoseconds(wait, "--wait") / SECOND
+    timeout_seconds = None if wait is None else _nanoseconds(wait, "--wait") / SECOND
     message = Message(task_id, parse_pairs(pairs), timeout=seconds, max_attempts=max_attempts)
 
     async def send() -> None:
@@ -58,7 +58,7 @@ def dispatch(
                 report({"id": future.id}, future.id, as_json)
             else:
                 say(f"Task {future.id} sent; waiting for a worker of {capability}", err=True)
-                _show(await future.wait(patience), as_json)
+                _show(await future.wait(timeout_seconds), as_json)
         finally:
             await dispatcher.close()
 

@@ -13,7 +13,7 @@ from dagnats.errors import Unavailable
 from dagnats.protocol import subjects
 from dagnats.store.cluster.status import Status, read_status
 
-_WATCH_INTERVAL = 1.0
+_WATCH_SECONDS = 1.0
 
 
 @click.command()
@@ -101,7 +101,7 @@ async def shard_status(services: Services, watch: bool, as_json: bool) -> None:
             if not as_json:
                 click.clear()
             show(engine)
-        await asyncio.sleep(_WATCH_INTERVAL)
+        await asyncio.sleep(_WATCH_SECONDS)
 
 
 def print_shards(engine: Status) -> None:

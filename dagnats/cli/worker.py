@@ -23,9 +23,9 @@ from dagnats.worker import Worker
 log = logging.getLogger("dagnats.worker")
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
-_RESTART_WAIT = 1.0
-_LEAST_EXIT_WAIT = 1.0
-_TICK = 0.2
+_RESTART_SECONDS = 1.0
+_EXIT_SECONDS_MIN = 1.0
+_TICK_SECONDS = 0.2
 
 
 @click.command()
@@ -53,7 +53,7 @@ def worker(target: str, processes: int, nats_url: str | None) -> None:
 
 def _run(found: Worker) -> None:
     found.run()
-    exit_within(max(found._shutdown_timeout, _LEAST_EXIT_WAIT))
+    exit_within(max(found._shutdown_timeout, _EXIT_SECONDS_MIN))
 
 
 def _load(target: str) -> Worker:
@@ -97,7 +97,7 @@ class _Pool:
         # One goes first, so that a module that cannot be loaded is reported once.
         loaded = self._context.Event()
         first = self._start(loaded.set)
-        while not loaded.wait(_TICK):
+        while not loaded.wait(_TICK_SECONDS):
             if not first.is_alive():
                 return 0 if self._stopping else 1
         status = self._keep_running()
@@ -109,7 +109,7 @@ class _Pool:
         while not self._stopping:
             while len(self._children) < self._size and not self._stopping:
                 self._start(lambda: None)
-            wait([child.sentinel for child in self._children], _TICK)
+            wait([child.sentinel for child in self._children], _TICK_SECONDS)
             for child in [child for child in self._children if not child.is_alive()]:
                 self._children.remove(child)
                 if child.exitcode == os.EX_CONFIG:
@@ -119,7 +119,7 @@ class _Pool:
                     log.warning(
                         "process %s ended with status %s: starting another", child.pid, child.exitcode
                     )
-                    time.sleep(_RESTART_WAIT)
+                    time.sleep(_RESTART_SECONDS)
         return 0
 
     def _start(self, on_loaded: Callable[[], None]) -> BaseProcess:

@@ -49,9 +49,9 @@ class Bridge(Process):
             if self.stopping.is_set():
                 for held in taken:
                     held.requeue()
-            lent = [held for held in taken if self._leases.lend(held, _LEASE_SECONDS)]
+            leased = [held for held in taken if self._leases.grant(held, _LEASE_SECONDS)]
             self._working += 1
-            await asyncio.gather(*(self._work(held.queue.task_type, held.task) for held in lent))
+            await asyncio.gather(*(self._work(held.queue.task_type, held.task) for held in leased))
             self._working -= 1
 
     async def _work(self, task_type, task):

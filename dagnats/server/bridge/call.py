@@ -23,7 +23,7 @@ _WRITE_SECONDS = 30
 # Bodies up to this size are bounded by the count of calls alone, so large ones never crowd them out.
 _SMALL_BYTES = 32 << 10
 _CHUNK_BYTES = 256 << 10
-_MOST_HELD_BYTES = 32 << 20  # so that an answer of any size can be sent
+_HELD_BYTES_MAX = 32 << 20  # so that an answer of any size can be sent
 _FIELDS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 
 
@@ -73,7 +73,7 @@ class Call:
         body = response.body if isinstance(response, web.Response) and not response.prepared else None
         if not isinstance(body, bytes) or len(body) <= _CHUNK_BYTES or self.request.method != "GET":
             return response
-        self._hold(min(len(body), _MOST_HELD_BYTES))
+        self._hold(min(len(body), _HELD_BYTES_MAX))
         paced = web.StreamResponse(status=response.status, headers=response.headers)
         paced.content_length = len(body)
         with contextlib.suppress(ConnectionError):

@@ -10,7 +10,7 @@ from dagnats.server.bridge.limits import Overloaded
 
 log = logging.getLogger(__name__)
 
-_MAX_LINE = 16_000
+_LINE_CHARACTERS_MAX = 16_000
 
 
 class Refusal(DagNatsError):
@@ -44,8 +44,8 @@ def describe(error: Exception) -> str:
         log.error("a request failed", exc_info=error)
         return "internal error: the server's log has the cause"
     text = str(error)
-    line = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text[:_MAX_LINE])
-    return line + ("..." if len(text) > _MAX_LINE else "")
+    line = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text[:_LINE_CHARACTERS_MAX])
+    return line + ("..." if len(text) > _LINE_CHARACTERS_MAX else "")
 
 
 def status_for(error: Exception) -> int:

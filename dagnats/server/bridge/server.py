@@ -21,7 +21,7 @@ from dagnats.store.store import Store
 log = logging.getLogger(__name__)
 
 _BACKLOG = 4096
-_RETRY_SECONDS = 0.5
+_CONNECT_INTERVAL_SECONDS = 0.5
 _IDLE_SECONDS = 120
 _DRAIN_SECONDS = 3
 
@@ -73,7 +73,7 @@ async def _open_store(process: Process, config: BridgeConfig) -> Store:
             try:
                 return await Store.open(process.nats, name, connect_timeout=0)
             except Unavailable:
-                await asyncio.sleep(_RETRY_SECONDS)
+                await asyncio.sleep(_CONNECT_INTERVAL_SECONDS)
                 if process.stopping.is_set():
                     raise
     finally:

@@ -45,10 +45,10 @@ async def stream(call: Call, frames: AsyncGenerator[bytes, None]) -> web.StreamR
     response = web.StreamResponse(
         headers={"Content-Type": MEDIA_TYPE, "Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
     )
-    keep_alive = asyncio.create_task(_keep_alive(call, response))
+    keep_alive = asyncio.create_task(_keep_alive(call, response), name="sse-keep-alive")
     try:
         await response.prepare(call.request)
-        async with call.bridge.patience(None), contextlib.aclosing(frames):
+        async with call.bridge.wait_limit(None), contextlib.aclosing(frames):
             async for data in frames:
                 await call.write(response, data)
     except ConnectionError:

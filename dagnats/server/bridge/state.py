@@ -27,7 +27,7 @@ class Bridge:
         self._waits: set[asyncio.Timeout] = set()
 
     @contextlib.asynccontextmanager
-    async def patience(self, seconds: float | None) -> AsyncIterator[None]:
+    async def wait_limit(self, seconds: float | None) -> AsyncIterator[None]:
         """Leave the block quietly after `seconds`, or as soon as the process is stopping."""
         timeout = asyncio.timeout(0 if self.process.stopping.is_set() else seconds)
         try:

@@ -18,9 +18,9 @@ from dagnats.server.builtin.output import MAX_EXCERPT_BYTES, as_output, require_
 from dagnats.worker import TaskContext
 from dagnats.worker.runner import AttemptFailed
 
-_TICK = 0.05
-_TERM_GRACE = 1.0
-_CHUNK = 1 << 16
+_TICK_SECONDS = 0.05
+_TERM_GRACE_SECONDS = 1.0
+_CHUNK_BYTES = 1 << 16
 # The server's settings, secrets among them, and its line to systemd.
 _PRIVATE_VARIABLES = ("DAGNATS_", "NOTIFY_SOCKET", "WATCHDOG_", "JOURNAL_STREAM", "CREDENTIALS_DIRECTORY")
 
@@ -89,14 +89,14 @@ def _exchange(
             require_wanted()
             # What it left in the background may hold the pipes open, so their end is not waited for.
             has_exited = process.poll() is not None
-            if not (ready := pipes.select(0 if has_exited else _TICK)) and has_exited:
+            if not (ready := pipes.select(0 if has_exited else _TICK_SECONDS)) and has_exited:
                 break
             for pipe, _ in ready:
                 if pipe.data is None:
                     if not (unsent := _write_some(pipe.fd, unsent)):
                         pipes.unregister(process.stdin)
                         process.stdin.close()
-                elif chunk := os.read(pipe.fd, _CHUNK):
+                elif chunk := os.read(pipe.fd, _CHUNK_BYTES):
                     pipe.data.extend(chunk)
                 else:
                     pipes.unregister(pipe.fileobj)
@@ -105,13 +105,13 @@ def _exchange(
     while process.poll() is None:
         require_wanted()
         with contextlib.suppress(TimeoutExpired):
-            process.wait(_TICK)
+            process.wait(_TICK_SECONDS)
     return output, complaints
 
 
 def _write_some(pipe: int, unsent: memoryview) -> memoryview:
     try:
-        return unsent[os.write(pipe, unsent[:_CHUNK]) :]
+        return unsent[os.write(pipe, unsent[:_CHUNK_BYTES]) :]
     except BlockingIOError:
         return unsent
     except BrokenPipeError:  # a command need not read its input
@@ -120,10 +120,10 @@ def _write_some(pipe: int, unsent: memoryview) -> memoryview:
 
 def _end_group(process: Popen[bytes]) -> None:
     """SIGTERM to all of the group, and SIGKILL to what is left of it a little later."""
-    deadline = time.monotonic() + _TERM_GRACE
+    deadline = time.monotonic() + _TERM_GRACE_SECONDS
     is_alive = signal_group(process.pid, signal.SIGTERM)
     while is_alive and time.monotonic() < deadline:
-        time.sleep(_TICK)
+        time.sleep(_TICK_SECONDS)
         process.poll()  # a zombie still counts as a member
         is_alive = signal_group(process.pid, 0)
     if is_alive:

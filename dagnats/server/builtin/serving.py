@@ -18,19 +18,21 @@ from dagnats.worker import Worker
 
 log = logging.getLogger(__name__)
 
-_CONNECT_PATIENCE = 20
-_SHUTDOWN_TIMEOUT = 5.0  # well inside the time that the supervisor gives
+_CONNECT_TIMEOUT_SECONDS = 20
+_SHUTDOWN_SECONDS = 5.0  # well inside the time that the supervisor gives
 
 
 async def serve(process: Process, tasks: Sequence[BuiltinTask]) -> None:
     async with contextlib.AsyncExitStack() as cleanup:
-        store = await Store.open(process.nats, f"dagnats-{process.slot}", connect_timeout=_CONNECT_PATIENCE)
+        store = await Store.open(
+            process.nats, f"dagnats-{process.slot}", connect_timeout=_CONNECT_TIMEOUT_SECONDS
+        )
         cleanup.push_async_callback(store.close)
         member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
         cleanup.push_async_callback(member.leave)
         answer_reports(store, member)
         Reporter(store, process)
-        worker = Worker(nats=process.nats, shutdown_timeout=_SHUTDOWN_TIMEOUT)
+        worker = Worker(nats=process.nats, shutdown_timeout=_SHUTDOWN_SECONDS)
         _add_commands(worker, [task for task in tasks if task.exec], cleanup)
         _add_endpoints(worker, [task for task in tasks if task.http], cleanup)
         async with worker:

@@ -14,15 +14,15 @@ from dagnats.server.exporter import otlp
 
 log = logging.getLogger(__name__)
 
-_TIMEOUT = 10.0
-_FIRST_WAIT = 0.25
-_LONGEST_WAIT = 5.0
-_LONGEST_RETRY_AFTER = 3600.0
+_TIMEOUT_SECONDS = 10.0
+_BACKOFF_SECONDS_MIN = 0.25
+_BACKOFF_SECONDS_MAX = 5.0
+_RETRY_AFTER_SECONDS_MAX = 3600.0
 # The collector will never take this request. After any other answer, a wrong key's too, the data waits:
 # OTLP would drop it, but has in mind a sender whose only queue is its memory.
 _FINAL = (400, 404, 405, 413, 415, 422, 501)
 _ANSWER_BYTES = 64 << 10
-_REJECTION_LOG_INTERVAL = 60.0
+_REJECTION_LOG_SECONDS = 60.0
 
 
 class Collector:
@@ -30,9 +30,9 @@ class Collector:
         self._endpoint = endpoint.rstrip("/")
         self._session = aiohttp.ClientSession(
             headers=headers | {"Content-Type": "application/x-protobuf"},
-            timeout=aiohttp.ClientTimeout(total=_TIMEOUT),
+            timeout=aiohttp.ClientTimeout(total=_TIMEOUT_SECONDS),
         )
-        self._troubles: dict[str, str] = {}
+        self._problems: dict[str, str] = {}
         self._quiet_until: dict[str, float] = {}
 
     async def close(self) -> None:
@@ -40,10 +40,10 @@ class Collector:
 
     async def deliver(self, signal: str, body: bytes) -> None:
         """Try until the collector has taken it or refused it for good."""
-        wait = _FIRST_WAIT
+        wait = _BACKOFF_SECONDS_MIN
         while (least_wait := await self._post(signal, body)) is not None:
             await asyncio.sleep(max(least_wait, wait * random.uniform(0.8, 1.2)))
-            wait = min(2 * wait, _LONGEST_WAIT)
+            wait = min(2 * wait, _BACKOFF_SECONDS_MAX)
 
     async def _post(self, signal: str, body: bytes) -> float | None:
         """The least wait before another try, or None if there must be none."""
@@ -51,28 +51,28 @@ class Collector:
         try:
             async with self._session.post(url, data=body, allow_redirects=False) as response:
                 if 200 <= response.status < 300:
-                    self._note(signal, "")
-                    self._note_rejection(signal, otlp.rejection(signal, await _read(response)))
+                    self._log_change(signal, "")
+                    self._log_rejection(signal, otlp.rejection(signal, await _read(response)))
                 elif response.status in _FINAL:
-                    self._note(signal, f"are dropped, since it answers {response.status}")
+                    self._log_change(signal, f"are dropped, since it answers {response.status}")
                 else:
-                    self._note(signal, f"wait, since it answers {response.status}")
+                    self._log_change(signal, f"wait, since it answers {response.status}")
                     return retry_after(response.headers.get("Retry-After", ""), time.time())
                 return None
         except (aiohttp.ClientError, TimeoutError) as error:
-            self._note(signal, f"wait, since it cannot be reached ({type(error).__name__})")
+            self._log_change(signal, f"wait, since it cannot be reached ({type(error).__name__})")
             return 0.0
 
-    def _note(self, signal: str, backoff: str) -> None:
+    def _log_change(self, signal: str, problem: str) -> None:
         """Only changes are logged, since each record is one more to export."""
-        if backoff != self._troubles.get(signal, ""):
-            self._troubles[signal] = backoff
-            level = logging.WARNING if backoff else logging.INFO
-            log.log(level, "%s for the collector at %s %s", signal, self._endpoint, backoff or "flow again")
+        if problem != self._problems.get(signal, ""):
+            self._problems[signal] = problem
+            level = logging.WARNING if problem else logging.INFO
+            log.log(level, "%s for the collector at %s %s", signal, self._endpoint, problem or "flow again")
 
-    def _note_rejection(self, signal: str, rejection: str) -> None:
+    def _log_rejection(self, signal: str, rejection: str) -> None:
         if rejection and time.monotonic() >= self._quiet_until.get(signal, 0):
-            self._quiet_until[signal] = time.monotonic() + _REJECTION_LOG_INTERVAL
+            self._quiet_until[signal] = time.monotonic() + _REJECTION_LOG_SECONDS
             log.warning("%s for the collector at %s: %s", signal, self._endpoint, rejection)
 
 
@@ -95,4 +95,4 @@ def retry_after(header: str, now: float) -> float:
         else:
             date = parsedate_to_datetime(header)
             seconds = date.replace(tzinfo=date.tzinfo or UTC).timestamp() - now
-    return min(max(seconds, 0.0), _LONGEST_RETRY_AFTER)
+    return min(max(seconds, 0.0), _RETRY_AFTER_SECONDS_MAX)

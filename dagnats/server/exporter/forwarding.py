@@ -9,10 +9,10 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from dagnats.errors import Unavailable
 from dagnats.jetstream import api
 from dagnats.protocol import subjects, wire
 from dagnats.protocol.times import MINUTE, format_time, parse_time
+from dagnats.runtime.retry import Backoff, retry_while_unavailable
 from dagnats.server.exporter import otlp, resource
 from dagnats.server.exporter.collector import Collector
 from dagnats.server.process import Process
@@ -25,9 +25,9 @@ from dagnats.store.store import Store
 log = logging.getLogger(__name__)
 
 _NAME = "otlp"  # of its lease, and of the one cursor that the first release kept for all signals
-_PATIENCE = 30.0
-_IDLE_WAIT = 0.5
-_FIRST_LOOK_BACK = 5 * MINUTE
+_CONNECT_TIMEOUT_SECONDS = 30.0
+_IDLE_SECONDS = 0.5
+_FIRST_LOOK_BACK_NS = 5 * MINUTE
 
 
 class _Cursor(Struct):
@@ -40,7 +40,7 @@ _CURSOR = msgspec.json.Decoder(_Cursor)
 
 async def serve(process: Process, endpoint: str, headers: dict[str, str]) -> None:
     async with contextlib.AsyncExitStack() as stack:
-        store = await Store.open(process.nats, "dagnats-exporter", connect_timeout=_PATIENCE)
+        store = await Store.open(process.nats, "dagnats-exporter", connect_timeout=_CONNECT_TIMEOUT_SECONDS)
         stack.push_async_callback(store.close)
         member = await Member.join(store, role=process.role, node=process.node, slot=process.slot)
         stack.push_async_callback(member.leave)
@@ -54,7 +54,9 @@ async def serve(process: Process, endpoint: str, headers: dict[str, str]) -> Non
             async with asyncio.TaskGroup() as group:
                 # Each signal has its own position, so one that must wait holds up no other.
                 tasks = [
-                    group.create_task(_keep_forwarding(store, collector, signal, attributes))
+                    group.create_task(
+                        _keep_forwarding(store, collector, signal, attributes), name=f"export-{signal}"
+                    )
                     for signal in otlp.SIGNALS
                 ]
                 await release.wait()
@@ -75,18 +77,17 @@ async def serve(process: Process, endpoint: str, headers: dict[str, str]) -> Non
 async def _keep_forwarding(
     store: Store, collector: Collector, signal: str, attributes: dict[str, str]
 ) -> None:
-    while True:
-        try:
-            await _forward(store, collector, signal, attributes)
-        except Unavailable as error:
-            log.debug("cannot read the telemetry now: %s", error)
-            await asyncio.sleep(_IDLE_WAIT)
+    await retry_while_unavailable(
+        lambda: _forward(store, collector, signal, attributes),
+        f"cannot read the {signal} to export",
+        Backoff(log, _IDLE_SECONDS),
+    )
 
 
 async def _forward(store: Store, collector: Collector, signal: str, attributes: dict[str, str]) -> None:
     cursors = store.bucket("cursors")
     info = await api.request(store.connection, f"STREAM.INFO.{subjects.TELEMETRY}")
-    start: dict[str, Any] = {"start_time": format_time(parse_time(info["ts"]) - _FIRST_LOOK_BACK)}
+    start: dict[str, Any] = {"start_time": format_time(parse_time(info["ts"]) - _FIRST_LOOK_BACK_NS)}
     key = f"{_NAME}-{signal}"
     for entry in filter(None, [await cursors.get(_NAME), await cursors.get(key)]):
         with contextlib.suppress(wire.Unreadable):
@@ -105,4 +106,4 @@ async def _forward(store: Store, collector: Collector, signal: str, attributes: 
             await cursors.put(key, wire.encode(_Cursor(info["created"], page[-1].seq)))
             start = {"seq": page[-1].seq + 1}
         if not more:
-            await asyncio.sleep(_IDLE_WAIT)
+            await asyncio.sleep(_IDLE_SECONDS)

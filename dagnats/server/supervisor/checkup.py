@@ -17,13 +17,13 @@ from dagnats.server.supervisor.store_setup import StoreSetup
 from dagnats.store import permissions, probes, resources
 from dagnats.store.permissions import Kind
 
-# The most that each process opens. The timer has one for each duty.
+# The most that each process opens. The timer has one for each service.
 _CONNECTIONS = {"orchestrator": 3, "timer": 10, "bridge": 2}
 _SUBSCRIPTIONS_PER_SHARD = 5
 _OTHER_SUBSCRIPTIONS = 16
 
 
-class RepairResult(Struct):
+class Finding(Struct):
     check: str
     text: str  # the cause and the cure
     fatal: bool = True  # else a warning
@@ -41,20 +41,20 @@ class CheckedSetup(StoreSetup):
             super().main()
 
 
-async def examine(options: NatsOptions, kind: Kind, settings: Settings | None) -> list[RepairResult]:
+async def examine(options: NatsOptions, kind: Kind, settings: Settings | None) -> list[Finding]:
     """`settings` are those of a node, and None for another kind."""
-    findings: list[RepairResult] = []
+    findings: list[Finding] = []
     try:
         connection = await Connection.open(options, "dagnats-doctor", connect_timeout=0.5)
         try:
             denied = await probes.find_denied(connection, permissions.needed_by(kind))
-            findings += [RepairResult("permissions", probes.describe([permission])) for permission in denied]
+            findings += [Finding("permissions", probes.describe([permission])) for permission in denied]
             findings += await _examine_store(connection, settings)
         finally:
             await connection.close()
         findings += await _examine_limits(options, settings) if settings else []
     except DagNatsError as error:
-        findings.append(RepairResult("connection", str(error)))
+        findings.append(Finding("connection", str(error)))
     return findings
 
 
@@ -73,7 +73,7 @@ async def _find_refusal(settings: Settings) -> str:
         return ""  # the set-up waits for NATS, and says what is wrong
 
 
-async def _examine_store(connection: Connection, settings: Settings | None) -> list[RepairResult]:
+async def _examine_store(connection: Connection, settings: Settings | None) -> list[Finding]:
     try:
         if settings is None:
             await resources.read_layout(connection)
@@ -82,24 +82,24 @@ async def _examine_store(connection: Connection, settings: Settings | None) -> l
             connection, shards=settings.shards, replicas=settings.replicas, store_budget=settings.store_budget
         )
     except DagNatsError as error:
-        return [RepairResult("jetstream", str(error))]
-    findings = [RepairResult("jetstream", problem.text, problem.fatal) for problem in problems]
+        return [Finding("jetstream", str(error))]
+    findings = [Finding("jetstream", problem.text, problem.fatal) for problem in problems]
     with contextlib.suppress(DagNatsError):  # there is no store yet, or the cause is among the findings
         findings += await _examine_shards(connection)
     return findings
 
 
-async def _examine_shards(connection: Connection) -> list[RepairResult]:
+async def _examine_shards(connection: Connection) -> list[Finding]:
     findings, stream = [], subjects.HISTORY
     for name in map(subjects.shard_consumer, range((await resources.read_layout(connection)).shards)):
         if info := await api.find(connection, f"CONSUMER.INFO.{stream}.{name}"):
             fault = consumers.unfit(stream, name, info["config"], pinned=True)
             if fault := fault or consumers.paused(stream, name, info):
-                findings.append(RepairResult("jetstream", fault))
+                findings.append(Finding("jetstream", fault))
     return findings
 
 
-async def _examine_limits(options: NatsOptions, settings: Settings) -> list[RepairResult]:
+async def _examine_limits(options: NatsOptions, settings: Settings) -> list[Finding]:
     findings = []
     shards = (settings.shards or resources.DEFAULT_SHARDS) if "orchestrator" in settings.roles else 0
     subscriptions = _SUBSCRIPTIONS_PER_SHARD * shards + _OTHER_SUBSCRIPTIONS
@@ -108,7 +108,7 @@ async def _examine_limits(options: NatsOptions, settings: Settings) -> list[Repa
             f"NATS allows a connection fewer than the {subscriptions} subscriptions that this node needs: "
             "raise max_subscriptions of the server, the account or the user"
         )
-        findings.append(RepairResult("limits", text))
+        findings.append(Finding("limits", text))
     counts = {"orchestrator": settings.orchestrators, "timer": 1, "bridge": settings.bridges}
     helpers = 1 + 2 * bool(settings.builtin_tasks) + 2 * bool(settings.otlp_endpoint)
     connections = helpers + sum(_CONNECTIONS[role] * counts[role] for role in settings.roles)
@@ -117,5 +117,5 @@ async def _examine_limits(options: NatsOptions, settings: Settings) -> list[Repa
             f"NATS has room for {capacity} more connections, and this node needs {connections}: "
             "raise max_connections of the server or the account, or lower --orchestrators"
         )
-        findings.append(RepairResult("limits", text))
+        findings.append(Finding("limits", text))
     return findings

@@ -18,9 +18,9 @@ log = logging.getLogger(__name__)
 SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGCHLD)
 
 # The first restart is immediate, since shards wait for their orchestrator.
-_RESTART_DELAYS = (0, 0.25, 0.5, 1, 2, 4, 8, 15)
+_RESTART_DELAYS_SECONDS = (0, 0.25, 0.5, 1, 2, 4, 8, 15)
 _STABLE_SECONDS = 10
-_FAILURES_OF_A_LOOP = 3
+_CRASH_LOOP_FAILURES = 3
 _PR_SET_PDEATHSIG = 1
 
 
@@ -39,7 +39,7 @@ class Child(ABC):
     @property
     def keeps_failing(self) -> bool:
         is_stable = self.pid is not None and time.monotonic() - self._started_at > _STABLE_SECONDS
-        return self.failures >= _FAILURES_OF_A_LOOP and not is_stable
+        return self.failures >= _CRASH_LOOP_FAILURES and not is_stable
 
     def start(self) -> None:
         self._started_at = time.monotonic()
@@ -63,7 +63,7 @@ class Child(ABC):
         now = time.monotonic()
         if now - self._started_at > _STABLE_SECONDS:
             self.failures = 0
-        delay = _RESTART_DELAYS[min(self.failures, len(_RESTART_DELAYS) - 1)]
+        delay = _RESTART_DELAYS_SECONDS[min(self.failures, len(_RESTART_DELAYS_SECONDS) - 1)]
         self.failures += 1
         self.start_at = now + delay
         return delay
@@ -110,16 +110,16 @@ def _die_with(supervisor: int) -> None:
 
 def _start_guardian(supervisor: int) -> None:
     """Where the kernel will not end an orphan, a process of its own does. That works for nats-server too."""
-    ward = os.getpid()
+    child = os.getpid()
     if os.fork():
         return
     try:
         os.closerange(0, 1024)
         with contextlib.suppress(ProcessLookupError):
-            while os.getppid() == ward:
+            while os.getppid() == child:
                 os.kill(supervisor, 0)
                 time.sleep(0.5)
-        if os.getppid() == ward:
-            os.kill(ward, signal.SIGKILL)
+        if os.getppid() == child:
+            os.kill(child, signal.SIGKILL)
     finally:
         os._exit(0)

@@ -10,7 +10,7 @@ from dagnats.errors import DagNatsError
 from dagnats.protocol.names import derived_id, new_id
 
 # The children of a supervisor that was killed take a moment to exit.
-_LOCK_PATIENCE = 1.5
+_LOCK_TIMEOUT_SECONDS = 1.5
 
 
 def claim(folder: Path) -> str:
@@ -50,7 +50,7 @@ def return_to_owner(folder: Path) -> None:
 def _lock(folder: Path) -> None:
     descriptor = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
     os.set_inheritable(descriptor, True)
-    deadline = time.monotonic() + _LOCK_PATIENCE
+    deadline = time.monotonic() + _LOCK_TIMEOUT_SECONDS
     while True:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

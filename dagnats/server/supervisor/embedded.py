@@ -22,7 +22,7 @@ from dagnats.server.supervisor.settings import Settings
 log = logging.getLogger(__name__)
 
 _GREETING_SECONDS = 0.5
-_ROOM_TO_RESUME = 64 << 20
+_FREE_BYTES_TO_RESUME = 64 << 20
 _STOP_SECONDS = 10
 # From the start of the line, since other lines quote what clients have sent.
 _WRITE_FAILURE = re.compile(r"Filestore \[\S+\] Critical write error|JetStream out of .*will be DISABLED")
@@ -46,14 +46,14 @@ class EmbeddedNats(Child):
         self._stop_sent_at: float | None = None
         self.cannot_write = False
         self.is_ready = False
-        self.last_words = ""
+        self.last_error = ""
 
     def start(self) -> None:
         self.is_ready, self.cannot_write, self._stop_sent_at = False, False, None
         super().start()
 
-    def revive(self) -> None:
-        """A stream that could not write stays shut until a restart. End the server once there is room."""
+    def restart_if_writable(self) -> None:
+        """A stream that could not write stays shut until a restart. End the server once the disk has space."""
         if self._stop_sent_at is not None:
             if time.monotonic() - self._stop_sent_at > _STOP_SECONDS:
                 self.send(signal.SIGKILL)
@@ -64,7 +64,7 @@ class EmbeddedNats(Child):
 
     def _has_capacity(self) -> bool:
         try:
-            return shutil.disk_usage(self._folder).free >= _ROOM_TO_RESUME
+            return shutil.disk_usage(self._folder).free >= _FREE_BYTES_TO_RESUME
         except OSError:
             return False
 
@@ -101,7 +101,7 @@ class EmbeddedNats(Child):
             log.info("running %s", self._binary)
         self.cannot_write |= tag == "[ERR]" and _WRITE_FAILURE.match(text) is not None
         if tag != "[INF]":
-            self.last_words = text or line
+            self.last_error = text or line
         # A server that cannot start is reported once, by the supervisor.
         is_first_start = not self.failures and not self.is_ready
         level = logging.DEBUG if tag == "[FTL]" and is_first_start else _LEVELS.get(tag)

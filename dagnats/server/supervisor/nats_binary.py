@@ -72,7 +72,7 @@ def choose(setting: Path | None, folder: Path, backup: str | None = None) -> Bin
 
 
 def record(binary: Binary, folder: Path) -> None:
-    if _recorded(folder) == binary.version:  # so that a restart needs no room on the disk
+    if _recorded(folder) == binary.version:  # so that a restart needs no space on the disk
         return
     partial = folder / f"{_RECORD}.new"
     try:

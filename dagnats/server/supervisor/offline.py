@@ -14,7 +14,7 @@ from dagnats.server.supervisor.embedded import EmbeddedNats
 from dagnats.server.supervisor.settings import Settings
 from dagnats.server.supervisor.temporary import free_ports
 
-_POLL_INTERVAL = 0.02
+_POLL_SECONDS = 0.02
 
 
 @contextlib.contextmanager
@@ -42,14 +42,14 @@ def _run(settings: Settings) -> Iterator[NatsOptions]:
     server.start()
     try:
         while not server.is_ready:
-            time.sleep(_POLL_INTERVAL)
+            time.sleep(_POLL_SECONDS)
             exited = server.reap() is not None
             server.relay_output()
             if exited:
-                raise DagNatsError(f"the embedded NATS server could not start: {server.last_words}")
+                raise DagNatsError(f"the embedded NATS server could not start: {server.last_error}")
         yield NatsOptions(private.nats.url, token=private.nats_token)
     finally:
         server.send(signal.SIGTERM)
         while server.pid is not None and server.reap() is None:
             server.relay_output()
-            time.sleep(_POLL_INTERVAL)
+            time.sleep(_POLL_SECONDS)

@@ -65,7 +65,7 @@ class Repairer(Child):
         self._request = settings.data_dir / _REPAIR_DUE
         self._is_due = not settings.nats_url and self._request.exists()
 
-    def tend(self) -> None:
+    def run_if_due(self) -> None:
         if code := self.reap():
             log.warning("the repair %s; trying again in %g s", describe_exit(code), self.plan_restart())
         elif code == 0:

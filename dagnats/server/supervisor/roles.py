@@ -14,7 +14,7 @@ from dagnats.server.bridge import BridgeConfig
 from dagnats.server.process import Process
 from dagnats.server.supervisor import logs, setting_values
 from dagnats.server.supervisor.child_process import Child
-from dagnats.server.supervisor.heartbeats import Board
+from dagnats.server.supervisor.heartbeats import Heartbeats
 from dagnats.server.supervisor.settings import Settings
 from dagnats.server.supervisor.store_setup import keep_set_up
 
@@ -29,7 +29,7 @@ class Node:
 
     settings: Settings
     id: str
-    board: Board
+    heartbeats: Heartbeats
     bridge: BridgeConfig | None
     wake_supervisor: int  # a pipe
 
@@ -42,12 +42,12 @@ def process_counts(settings: Settings) -> dict[str, int]:
 
 
 class RoleProcess(Child):
-    def __init__(self, node: Node, role: str, index: int, seat: int) -> None:
+    def __init__(self, node: Node, role: str, index: int, position: int) -> None:
         super().__init__(f"{role}-{index}")
-        self._node, self._role, self.seat = node, role, seat
+        self._node, self._role, self.position = node, role, position
 
     def start(self) -> None:
-        self._node.board.beat(self.seat)
+        self._node.heartbeats.beat(self.position)
         super().start()
 
     def main(self) -> None:
@@ -67,15 +67,15 @@ class RoleProcess(Child):
             nats=node.settings.nats,
             stopping=asyncio.Event(),
             report_ready=self._report_ready,
-            node_is_ready=node.board.node_is_ready,
+            node_is_ready=node.heartbeats.node_is_ready,
             runs_max_age=setting_values.nanoseconds(node.settings.runs_max_age),
             metrics_interval=setting_values.nanoseconds(node.settings.metrics_interval),
             tracing=setting_values.fraction(node.settings.tracing),
         )
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, process.stopping.set)
         self._beat()
-        if self.seat == 0:
-            self._in_flight = asyncio.create_task(keep_set_up(node.settings))
+        if self.position == 0:
+            self._set_up_task = asyncio.create_task(keep_set_up(node.settings), name="store-set-up")
         # Imported only here, so that no process carries the code of another.
         run = import_module(f"dagnats.server.{self._role}").run
         extras: dict[str, list[object]] = {"bridge": [node.bridge], "builtin": [node.settings.builtin_tasks]}
@@ -83,10 +83,10 @@ class RoleProcess(Child):
         await run(process, *extras.get(self._role, []))
 
     def _beat(self) -> None:
-        self._node.board.beat(self.seat)
+        self._node.heartbeats.beat(self.position)
         asyncio.get_running_loop().call_later(BEAT_SECONDS, self._beat)
 
     def _report_ready(self) -> None:
-        self._node.board.set_ready(self.seat, True)
+        self._node.heartbeats.set_ready(self.position, True)
         with contextlib.suppress(BlockingIOError):
             os.write(self._node.wake_supervisor, b"\0")

@@ -22,10 +22,10 @@ from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
-_CONNECT_PATIENCE = 5
-_TOTAL_PATIENCE = 25
+_CONNECT_TIMEOUT_SECONDS = 5
+_SET_UP_TIMEOUT_SECONDS = 25
 # What a cluster answers while it elects a leader or waits for its peers.
-_PASSING_ERRORS = (10005, 10008)
+_TRANSIENT_ERRORS = (10005, 10008)
 
 
 class StoreSetup(Child):
@@ -50,9 +50,9 @@ class StoreSetup(Child):
 async def _set_up_with_retries(settings: Settings) -> None:
     cause = "it did not answer"
     try:
-        async with asyncio.timeout(_TOTAL_PATIENCE):
+        async with asyncio.timeout(_SET_UP_TIMEOUT_SECONDS):
             connection = await Connection.open(
-                settings.nats, "dagnats-set-up", connect_timeout=_CONNECT_PATIENCE
+                settings.nats, "dagnats-set-up", connect_timeout=_CONNECT_TIMEOUT_SECONDS
             )
             while True:
                 try:
@@ -67,7 +67,7 @@ async def _set_up_with_retries(settings: Settings) -> None:
                     await _warn_of_single_copies(connection, settings)
                     return await connection.close()
                 except Unavailable as error:
-                    if not _may_pass(error):
+                    if not _is_transient(error):
                         raise
                     cause = str(error)
                 await asyncio.sleep(0.5)
@@ -85,9 +85,9 @@ async def _warn_of_single_copies(connection: Connection, settings: Settings) -> 
         log.warning("NATS is a cluster, but each stream is on one server only: set --replicas 3")
 
 
-def _may_pass(error: Unavailable) -> bool:
+def _is_transient(error: Unavailable) -> bool:
     if isinstance(error, api.ApiError):
-        return error.code in _PASSING_ERRORS
+        return error.code in _TRANSIENT_ERRORS
     return not isinstance(error, Refused) and not isinstance(error.__context__, NoResponders)
 
 
@@ -105,7 +105,7 @@ async def keep_set_up(settings: Settings) -> None:
     try:
         async with asyncio.TaskGroup() as group:
             store = Store(connection, await _set_up_again(connection, settings))
-            group.create_task(upgrades.keep_upgraded(store, delay))
+            group.create_task(upgrades.keep_upgraded(store, delay), name="store-upgrade")
             while True:
                 await reconnected.wait()
                 reconnected.clear()

@@ -18,7 +18,7 @@ from dagnats.server.supervisor import data_folder, listener, logs, power_cuts
 from dagnats.server.supervisor.checkup import CheckedSetup
 from dagnats.server.supervisor.child_process import SIGNALS, Child, describe_exit
 from dagnats.server.supervisor.embedded import EmbeddedNats
-from dagnats.server.supervisor.heartbeats import Board
+from dagnats.server.supervisor.heartbeats import Heartbeats
 from dagnats.server.supervisor.roles import BEAT_SECONDS, Node, RoleProcess, process_counts
 from dagnats.server.supervisor.settings import Loaded, Settings, check
 from dagnats.server.supervisor.store_setup import StoreSetup
@@ -54,15 +54,15 @@ class Supervisor:
         self._wakeups, wake = os.pipe()
         os.set_blocking(wake, False)
         places = [(role, index) for role, count in process_counts(settings).items() for index in range(count)]
-        self._board = Board(len(places))
+        self._heartbeats = Heartbeats(len(places))
         node_id = data_folder.claim(settings.data_dir)
-        self._node = Node(settings, node_id, self._board, _bridge_config(settings), wake)
+        self._node = Node(settings, node_id, self._heartbeats, _bridge_config(settings), wake)
         self._nats = None if settings.nats_url else EmbeddedNats(settings)
         if self._nats:
             power_cuts.note_use(settings.data_dir)
         self._setup = (CheckedSetup if settings.nats_url else StoreSetup)(settings)
         self._repairer = power_cuts.Repairer(settings)
-        self._processes = [RoleProcess(self._node, *place, seat) for seat, place in enumerate(places)]
+        self._processes = [RoleProcess(self._node, *place, position) for position, place in enumerate(places)]
 
     def run(self) -> None:
         self._catch_signals()
@@ -101,7 +101,7 @@ class Supervisor:
             self._wait(1)
             if (code := self._nats.reap()) is not None:
                 self._nats.relay_output()
-                cause = self._nats.last_words or f"it {describe_exit(code)}"
+                cause = self._nats.last_error or f"it {describe_exit(code)}"
                 raise DagNatsError(f"the embedded NATS server could not start: {cause}")
 
     def _set_up_store(self) -> None:
@@ -123,20 +123,20 @@ class Supervisor:
                 self._keep_running(child)
             self._end_frozen()
             if self._nats:
-                self._nats.revive()
+                self._nats.restart_if_writable()
             self._report()
             if self._was_ready:
-                self._repairer.tend()
+                self._repairer.run_if_due()
             before = time.monotonic()
             self._wait(min([tick, *(child.start_at - before for child in children if child.pid is None)]))
             if time.monotonic() - before > tick + _LATE_BEAT_SECONDS:  # the whole machine stood still
                 for process in self._processes:
-                    self._board.beat(process.seat)
+                    self._heartbeats.beat(process.position)
 
     def _keep_running(self, child: Child) -> None:
         if (code := child.reap()) is not None:
             if isinstance(child, RoleProcess):
-                self._board.set_ready(child.seat, False)
+                self._heartbeats.set_ready(child.position, False)
             delay = child.plan_restart()
             if not self._was_ready and child.keeps_failing:
                 raise DagNatsError(f"{child.name} could not start: it {describe_exit(code)}")
@@ -151,13 +151,13 @@ class Supervisor:
 
     def _end_frozen(self) -> None:
         for process in self._processes:
-            if process.pid and self._board.silence(process.seat) > FROZEN_SECONDS:
+            if process.pid and self._heartbeats.seconds_since_beat(process.position) > FROZEN_SECONDS:
                 log.error("%s has been frozen for %g s; killing it", process.name, FROZEN_SECONDS)
                 process.send(signal.SIGKILL)
-                self._board.beat(process.seat)
+                self._heartbeats.beat(process.position)
 
     def _report(self) -> None:
-        is_ready = self._board.node_is_ready()
+        is_ready = self._heartbeats.node_is_ready()
         if is_ready and not self._was_ready:
             self._was_ready = True
             log.info("ready: %s", _describe(self._settings))
@@ -177,7 +177,8 @@ class Supervisor:
         late = [
             process.name
             for process in self._processes
-            if self._board.silence(process.seat) > _LATE_BEAT_SECONDS or process.keeps_failing
+            if self._heartbeats.seconds_since_beat(process.position) > _LATE_BEAT_SECONDS
+            or process.keeps_failing
         ]
         nats = self._nats
         if nats and (nats.keeps_failing or (self._systemd.watchdog_seconds and nats.is_stuck())):
@@ -187,7 +188,7 @@ class Supervisor:
     # Stopping
 
     def _stop(self) -> None:
-        self._board.set_stopping()
+        self._heartbeats.set_stopping()
         self._systemd.send("STOPPING=1", "STATUS=stopping")
         if self._stop_requested:
             log.info("stopping")
@@ -198,16 +199,16 @@ class Supervisor:
             self._end([self._nats], _NATS_STOP_SECONDS)
             power_cuts.note_clean_stop(self._settings.data_dir)
 
-    def _end(self, children: Sequence[Child], patience: float) -> None:
+    def _end(self, children: Sequence[Child], grace_seconds: float) -> None:
         for child in children:
             child.send(signal.SIGTERM)
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + grace_seconds
         while running := [child for child in children if child.reap() is None and child.pid]:
             if time.monotonic() >= deadline:
                 for child in running:
-                    log.warning("%s did not stop within %g s; killing it", child.name, patience)
+                    log.warning("%s did not stop within %g s; killing it", child.name, grace_seconds)
                     child.send(signal.SIGKILL)
-                deadline += patience
+                deadline += grace_seconds
             self._wait(deadline - time.monotonic())
 
 

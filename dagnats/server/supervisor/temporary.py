@@ -104,8 +104,8 @@ class TemporaryServer:
                         return ""
                 if time.monotonic() > deadline:
                     return f"the server was not ready within {_START_SECONDS:g} s"
-        last_words = self.log_file.read_text(errors="replace").strip().rpartition("\n")[2]
-        return last_words.removeprefix("error: ") or "the server did not start"
+        last_error = self.log_file.read_text(errors="replace").strip().rpartition("\n")[2]
+        return last_error.removeprefix("error: ") or "the server did not start"
 
 
 def free_ports(count: int) -> list[int]:

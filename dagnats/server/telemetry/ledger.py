@@ -2,7 +2,7 @@
 
 A sum over live processes would fall whenever one restarts or is slow to answer, and Prometheus would read
 that as a reset and show a spike. So each process offers what it has counted as a batch, and offers the
-same batch until the ledger names it as booked. Whoever collects adds new batches by compare-and-set. Each
+same batch until the key names it as added. Whoever collects adds new batches by compare-and-set. Each
 counts once, the totals never fall, and every bridge shows the same ones.
 """
 
@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Struct, field
 
 from dagnats.protocol import wire
-from dagnats.server.telemetry.tally import MAX_WORKFLOWS, OTHER_WORKFLOWS, Tally
+from dagnats.server.telemetry.tally import MAX_WORKFLOWS, OTHER_WORKFLOWS, Counters
 from dagnats.store.store import Store
 
 _BUCKET, _KEY = "cursors", "metrics"
@@ -22,27 +22,28 @@ _IDLE_SECONDS = 24 * 3600
 
 class Batch(Struct):
     id: str
-    tally: Tally
+    counters: Counters = field(name="tally")
 
 
-class Ledger(Struct):
+class StoredCounters(Struct):
     since_ns: int = field(default_factory=time.time_ns)
-    totals: Tally = field(default_factory=Tally)
-    booked: dict[str, str] = {}  # the last batch of each process's slot, the most recent last
+    totals: Counters = field(default_factory=Counters)
+    # By process slot, the most recent last.
+    last_batch: dict[str, str] = field(default_factory=dict, name="booked")
     active_at: dict[str, int] = {}  # by workflow, in seconds
 
-    def book(self, slot: str, batch: Batch) -> None:
-        if self.booked.pop(slot, None) != batch.id:
-            self._make_room(batch.tally)
-            self.totals.add(batch.tally)
-            named = batch.tally.workflows.keys() & self.totals.workflows.keys() - {OTHER_WORKFLOWS}
+    def add_once(self, slot: str, batch: Batch) -> None:
+        if self.last_batch.pop(slot, None) != batch.id:
+            self._evict_idle_workflows(batch.counters)
+            self.totals.add(batch.counters)
+            named = batch.counters.workflows.keys() & self.totals.workflows.keys() - {OTHER_WORKFLOWS}
             self.active_at |= dict.fromkeys(named, int(time.time()))
-        self.booked[slot] = batch.id
-        if len(self.booked) > _MAX_SLOTS:
-            del self.booked[next(iter(self.booked))]
+        self.last_batch[slot] = batch.id
+        if len(self.last_batch) > _MAX_SLOTS:
+            del self.last_batch[next(iter(self.last_batch))]
 
-    def _make_room(self, tally: Tally) -> None:
-        wanted = tally.workflows.keys() - {OTHER_WORKFLOWS}
+    def _evict_idle_workflows(self, counters: Counters) -> None:
+        wanted = counters.workflows.keys() - {OTHER_WORKFLOWS}
         excess = len(self.active_at.keys() | wanted) - MAX_WORKFLOWS
         idle = sorted((at, name) for name, at in self.active_at.items() if name not in wanted)
         for active_at, name in idle[: max(excess, 0)]:
@@ -50,20 +51,20 @@ class Ledger(Struct):
                 del self.active_at[name], self.totals.workflows[name]
 
 
-_LEDGER = msgspec.json.Decoder(Ledger)
+_STORED_COUNTERS = msgspec.json.Decoder(StoredCounters)
 
 
-async def read_ledger(store: Store) -> tuple[Ledger, int]:
+async def read_counters(store: Store) -> tuple[StoredCounters, int]:
     """With its revision. A damaged one starts again from nothing."""
     entry = await store.bucket(_BUCKET).latest(_KEY)
     if entry is None:
-        return Ledger(), 0
+        return StoredCounters(), 0
     try:
-        return wire.decode(_LEDGER, entry.value), entry.revision
+        return wire.decode(_STORED_COUNTERS, entry.value), entry.revision
     except wire.Unreadable:
-        return Ledger(), entry.revision
+        return StoredCounters(), entry.revision
 
 
-async def write_ledger(store: Store, ledger: Ledger, revision: int) -> None:
+async def write_counters(store: Store, stored_counters: StoredCounters, revision: int) -> None:
     """Raises Conflict if someone else has written it since it was read."""
-    await store.bucket(_BUCKET).put(_KEY, wire.encode(ledger), expect=revision)
+    await store.bucket(_BUCKET).put(_KEY, wire.encode(stored_counters), expect=revision)

@@ -10,8 +10,8 @@ from dagnats.core.state import TERMINAL
 from dagnats.jetstream import api
 from dagnats.protocol import subjects
 from dagnats.server.telemetry.families import Family, Point
-from dagnats.server.telemetry.readings import Reading, read_processes
-from dagnats.server.telemetry.tally import Durations, Tally, WorkflowTally
+from dagnats.server.telemetry.readings import Sample, read_processes
+from dagnats.server.telemetry.tally import Counters, Durations, WorkflowCounters
 from dagnats.store.cluster.members import MemberRecord, list_members
 from dagnats.store.cluster.status import ShardStatus, read_shard
 from dagnats.store.resources import stream_configs
@@ -23,40 +23,40 @@ _ROLES = ("orchestrator", "timer", "bridge")
 
 class Metrics(Struct):
     since_ns: int  # when the counters started from nothing
-    totals: Tally
+    totals: Counters
     families: list[Family]
 
 
 async def collect(store: Store) -> Metrics:
     """Raises Unavailable."""
     deployment, members = Deployment(store), await list_members(store)
-    (ledger, readings), shards, queues, stored = await asyncio.gather(
+    (stored_counters, samples), shards, queues, stored = await asyncio.gather(
         read_processes(store, members),
         asyncio.gather(*(read_shard(store, shard) for shard in range(store.layout.shards))),
         deployment.queues(),
         _stored(store, deployment),
     )
     families = [
-        *_counts(ledger.totals),
-        *_shards(shards, readings),
+        *_counts(stored_counters.totals),
+        *_shards(shards, samples),
         *_queues(queues),
         *stored,
-        *_processes(members, readings),
+        *_processes(members, samples),
     ]
     for family in families:
         family.name = f"dagnats_{family.name}"
-    return Metrics(ledger.since_ns, ledger.totals, families)
+    return Metrics(stored_counters.since_ns, stored_counters.totals, families)
 
 
-def _counts(totals: Tally) -> Iterator[Family]:
+def _counts(totals: Counters) -> Iterator[Family]:
     workflows = sorted(totals.workflows.items())
 
-    def each(read: Callable[[WorkflowTally], float | Durations], **labels: str) -> list[Point]:
-        return [({"workflow": name, **labels}, read(tally)) for name, tally in workflows]
+    def each(read: Callable[[WorkflowCounters], float | Durations], **labels: str) -> list[Point]:
+        return [({"workflow": name, **labels}, read(counters)) for name, counters in workflows]
 
     ended: list[Point] = [
-        ({"workflow": name, "status": status}, tally.runs_ended.get(status, 0))
-        for name, tally in workflows
+        ({"workflow": name, "status": status}, counters.runs_ended.get(status, 0))
+        for name, counters in workflows
         for status in sorted(TERMINAL)
     ]
     steps = each(lambda t: t.steps_completed, status="completed")
@@ -83,11 +83,11 @@ def _counts(totals: Tally) -> Iterator[Family]:
     )
 
 
-def _shards(shards: list[ShardStatus], readings: dict[str, Reading]) -> Iterator[Family]:
+def _shards(shards: list[ShardStatus], samples: dict[str, Sample]) -> Iterator[Family]:
     lag: list[Point] = [({"shard": str(each.shard)}, each.lag) for each in shards]
     unacked: list[Point] = [({"shard": str(each.shard)}, each.unacked) for each in shards]
-    unowned = max(len(shards) - sum(reading.shards for reading in readings.values()), 0)
-    runs = sum(reading.runs_in_memory for reading in readings.values())
+    unowned = max(len(shards) - sum(sample.shards for sample in samples.values()), 0)
+    runs = sum(sample.runs_in_memory for sample in samples.values())
     yield Family("shard_lag_events", "gauge", "Events that the shard's owner has not been sent.", lag)
     yield Family("shard_unacked_events", "gauge", "Events that no checkpoint covers.", unacked)
     yield Family("shards_unowned", "gauge", "Shards without an owner that answers.", [({}, unowned)])
@@ -121,15 +121,15 @@ async def _stored(store: Store, deployment: Deployment) -> list[Family]:
     ]
 
 
-def _processes(members: list[MemberRecord], readings: dict[str, Reading]) -> Iterator[Family]:
+def _processes(members: list[MemberRecord], samples: dict[str, Sample]) -> Iterator[Family]:
     labels = {each.slot: {"role": each.role, "node": each.node, "slot": each.slot} for each in members}
 
-    def each(read: Callable[[Reading], float]) -> list[Point]:
-        return [(labels[slot], read(reading)) for slot, reading in readings.items()]
+    def each(read: Callable[[Sample], float]) -> list[Point]:
+        return [(labels[slot], read(sample)) for slot, sample in samples.items()]
 
-    roles = [labels[slot]["role"] for slot in readings]
+    roles = [labels[slot]["role"] for slot in samples]
     answering: list[Point] = [({"role": role}, roles.count(role)) for role in _ROLES]
-    up: list[Point] = [(labels[slot], int(slot in readings)) for slot in labels]
+    up: list[Point] = [(labels[slot], int(slot in samples)) for slot in labels]
     yield Family("processes", "gauge", "Processes that answer.", answering)
     yield Family("process_up", "gauge", "Whether a process answers.", up)
     yield Family("process_cpu_seconds_total", "counter", "CPU time.", each(lambda r: r.cpu_seconds))

@@ -5,7 +5,7 @@ from dagnats.core.state import COMPLETED, LogEntry, Run, StepState
 from dagnats.core.transition import find_step
 from dagnats.protocol.events import STEP_FAILED
 from dagnats.protocol.times import parse_time
-from dagnats.server.telemetry.tally import COUNTED, WorkflowTally
+from dagnats.server.telemetry.tally import COUNTED, WorkflowCounters
 from dagnats.server.telemetry.tracer import TRACER
 
 
@@ -20,37 +20,37 @@ class Observer:
             return
         event, now = log_entry.event, log_entry.time_ns
         COUNTED.events += 1
-        tally = COUNTED.workflows.get(run.workflow_id) or COUNTED.of(run.workflow_id)
+        counters = COUNTED.workflows.get(run.workflow_id) or COUNTED.of(run.workflow_id)
         if event.step_id:
             state = run.steps.get(event.step_id)
             if state is None:
-                _count_item(tally, run, event.step_id, now)
+                _count_item(counters, run, event.step_id, now)
             elif state.ended_ns == now:
-                _count_step(tally, state, state.started_ns)
+                _count_step(counters, state, state.started_ns)
             if event.type == STEP_FAILED and (todo or (state is not None and state.ended_ns == now)):
-                tally.attempts_failed += 1
+                counters.attempts_failed += 1
         elif log_entry.seq == run.first_seq:
-            tally.runs_started += 1
+            counters.runs_started += 1
         if event.due_ns:
             COUNTED.timer_lateness.observe(now - event.due_ns)
         if run.completed_at and Announce in map(type, todo):
-            tally.runs_ended[run.status] = tally.runs_ended.get(run.status, 0) + 1
-            tally.run_time.observe(now - parse_time(run.created_at))
+            counters.runs_ended[run.status] = counters.runs_ended.get(run.status, 0) + 1
+            counters.run_time.observe(now - parse_time(run.created_at))
 
 
-def _count_item(tally: WorkflowTally, run: Run, item_id: str, now: int) -> None:
+def _count_item(counters: WorkflowCounters, run: Run, item_id: str, now: int) -> None:
     if (item := find_step(run, item_id)) and item.state.ended_ns == now:
         whole = run.steps[item.node.id]
-        _count_step(tally, item.state, whole.started_ns)
+        _count_step(counters, item.state, whole.started_ns)
         if whole.ended_ns == now:
-            _count_step(tally, whole, whole.started_ns)
+            _count_step(counters, whole, whole.started_ns)
 
 
-def _count_step(tally: WorkflowTally, state: StepState, started_ns: int) -> None:
+def _count_step(counters: WorkflowCounters, state: StepState, started_ns: int) -> None:
     if state.status == COMPLETED:
-        tally.steps_completed += 1
+        counters.steps_completed += 1
     elif state.error:
-        tally.steps_failed += 1
+        counters.steps_failed += 1
     else:
         return
-    tally.step_time.observe(state.ended_ns - started_ns)
+    counters.step_time.observe(state.ended_ns - started_ns)

@@ -17,7 +17,7 @@ from dagnats.protocol import subjects, telemetry, wire
 from dagnats.protocol.times import format_time
 
 MAX_SPANS = 200_000
-_CHECK_INTERVAL = 5.0
+_CHECK_SECONDS = 5.0
 
 
 class FoundSpan(Struct, gc=False):
@@ -50,7 +50,7 @@ async def catch_up(connection: Connection, follower: Follower) -> None:
         if not await api.find(connection, f"STREAM.INFO.{subjects.TELEMETRY}"):
             raise Unavailable(f"the stream {subjects.TELEMETRY} is missing")
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(follower.caught_up.wait(), _CHECK_INTERVAL)
+            await asyncio.wait_for(follower.caught_up.wait(), _CHECK_SECONDS)
 
 
 async def scan_spans(

@@ -13,17 +13,17 @@ from dagnats.errors import Conflict, DagNatsError, Unavailable
 from dagnats.jetstream.message import Message
 from dagnats.protocol import names, subjects, wire
 from dagnats.server.process import Process
-from dagnats.server.telemetry.ledger import Batch, Ledger, read_ledger, write_ledger
+from dagnats.server.telemetry.ledger import Batch, StoredCounters, read_counters, write_counters
 from dagnats.server.telemetry.tally import COUNTED
 from dagnats.store.cluster.members import MemberRecord
 from dagnats.store.log_publishing import LogStream
 from dagnats.store.store import Store
 
-_TIMEOUT = 2.0
+_TIMEOUT_SECONDS = 2.0
 _TRIES = 3
 
 
-class Reading(Struct):
+class Sample(Struct):
     cpu_seconds: float
     memory_bytes: int
     open_files: int
@@ -33,7 +33,7 @@ class Reading(Struct):
     batch: Batch | None
 
 
-_READING = msgspec.json.Decoder(Reading)
+_SAMPLE = msgspec.json.Decoder(Sample)
 
 
 class Reporter:
@@ -53,20 +53,20 @@ class Reporter:
         )
 
     async def close(self) -> None:
-        """Book what no one has collected yet."""
+        """Store what no one has collected yet."""
         self._subscription.cancel()
         self._logs.detach()
         with contextlib.suppress(DagNatsError, TimeoutError):
-            async with asyncio.timeout(_TIMEOUT):
+            async with asyncio.timeout(_TIMEOUT_SECONDS):
                 while self._offered or COUNTED.events:
-                    ledger, revision = await read_ledger(self._store)
-                    if batch := self._offer(ledger.booked.get(self._slot, "")):
-                        ledger.book(self._slot, batch)
+                    stored_counters, revision = await read_counters(self._store)
+                    if batch := self._offer(stored_counters.last_batch.get(self._slot, "")):
+                        stored_counters.add_once(self._slot, batch)
                         with contextlib.suppress(Conflict):
-                            await write_ledger(self._store, ledger, revision)
+                            await write_counters(self._store, stored_counters, revision)
 
-    def _offer(self, booked_id: str) -> Batch | None:
-        if self._offered is None or self._offered.id == booked_id:
+    def _offer(self, stored_id: str) -> Batch | None:
+        if self._offered is None or self._offered.id == stored_id:
             self._offered = Batch(names.new_id(), COUNTED.take()) if COUNTED.events else None
         return self._offered
 
@@ -75,7 +75,7 @@ class Reporter:
             return
         process, runs = self._process, self._runs()
         cpu = process.cpu_times()
-        reading = Reading(
+        sample = Sample(
             cpu.user + cpu.system,
             process.memory_info().rss,
             process.num_fds(),
@@ -84,36 +84,40 @@ class Reporter:
             sum(runs),
             self._offer(request.data.decode(errors="replace")),
         )
-        self._store.connection.publish(request.reply, wire.encode(reading))
+        self._store.connection.publish(request.reply, wire.encode(sample))
 
 
-async def read_processes(store: Store, members: list[MemberRecord]) -> tuple[Ledger, dict[str, Reading]]:
-    """The ledger as it is stored, and by slot the readings of those that answer."""
+async def read_processes(
+    store: Store, members: list[MemberRecord]
+) -> tuple[StoredCounters, dict[str, Sample]]:
+    """The counters as they are stored, and by slot the samples of those that answer."""
     slots = [member.slot for member in members]
-    readings: dict[str, Reading] = {}
+    samples: dict[str, Sample] = {}
     for _ in range(_TRIES):
-        ledger, revision = await read_ledger(store)
-        answers = await asyncio.gather(*(_ask(store, slot, ledger.booked.get(slot, "")) for slot in slots))
-        readings = {slot: answer for slot, answer in zip(slots, answers, strict=True) if answer}
-        batches = {slot: reading.batch for slot, reading in readings.items() if reading.batch}
+        stored_counters, revision = await read_counters(store)
+        answers = await asyncio.gather(
+            *(_ask(store, slot, stored_counters.last_batch.get(slot, "")) for slot in slots)
+        )
+        samples = {slot: answer for slot, answer in zip(slots, answers, strict=True) if answer}
+        batches = {slot: sample.batch for slot, sample in samples.items() if sample.batch}
         for slot, batch in batches.items():
-            ledger.book(slot, batch)
+            stored_counters.add_once(slot, batch)
         try:
             if batches:
-                await asyncio.wait_for(write_ledger(store, ledger, revision), _TIMEOUT)
-            return ledger, readings
+                await asyncio.wait_for(write_counters(store, stored_counters, revision), _TIMEOUT_SECONDS)
+            return stored_counters, samples
         except Conflict:
-            slots = list(readings)
+            slots = list(samples)
         except (DagNatsError, TimeoutError):  # NATS stores nothing: the gauges matter all the more
             break
-    return (await read_ledger(store))[0], readings
+    return (await read_counters(store))[0], samples
 
 
-async def _ask(store: Store, slot: str, booked_id: str) -> Reading | None:
+async def _ask(store: Store, slot: str, stored_id: str) -> Sample | None:
     try:
         reply = await store.connection.request(
-            subjects.process_metrics(slot), booked_id.encode(), timeout=_TIMEOUT
+            subjects.process_metrics(slot), stored_id.encode(), timeout=_TIMEOUT_SECONDS
         )
-        return wire.decode(_READING, reply.data)
+        return wire.decode(_SAMPLE, reply.data)
     except (Unavailable, ValueError):
         return None

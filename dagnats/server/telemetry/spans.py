@@ -15,8 +15,8 @@ from dagnats.protocol import events, names, trace_context
 from dagnats.protocol.telemetry import STATUS_ERROR, Attribute, Span, SpanStatus
 from dagnats.protocol.times import MINUTE, parse_time
 
-_MAX_TEXT = 1000
-_CLOCK_TOLERANCE = MINUTE
+_TEXT_CHARACTERS_MAX = 1000
+_CLOCK_TOLERANCE_NS = MINUTE
 _TRACE_ID = re.compile(r"(?!0{32})[0-9a-f]{32}")
 _OUTCOMES = {
     events.STEP_COMPLETED: "completed",
@@ -112,7 +112,7 @@ def _time_worked(ref: StepRef, log_entry: LogEntry, ready_ns: int) -> tuple[int,
     event, now = log_entry.event, log_entry.time_ns
     try:
         start, end = parse_time(event.started_at), parse_time(event.timestamp)
-        if ready_ns - _CLOCK_TOLERANCE <= start <= end <= now + _CLOCK_TOLERANCE:
+        if ready_ns - _CLOCK_TOLERANCE_NS <= start <= end <= now + _CLOCK_TOLERANCE_NS:
             return start, end
     except ValueError:
         pass
@@ -128,11 +128,13 @@ def _span(
     attributes = [
         Attribute(
             f"dagnats.{key}",
-            {"stringValue": value[:_MAX_TEXT]} if isinstance(value, str) else {"intValue": str(value)},
+            {"stringValue": value[:_TEXT_CHARACTERS_MAX]}
+            if isinstance(value, str)
+            else {"intValue": str(value)},
         )
         for key, value in {"workflow": run.workflow_id, "run_id": run.run_id, **facts}.items()
         if value
     ]
-    status = SpanStatus(STATUS_ERROR, error[:_MAX_TEXT]) if error else None
+    status = SpanStatus(STATUS_ERROR, error[:_TEXT_CHARACTERS_MAX]) if error else None
     trace_id = bytes.fromhex(trace_id_of(run))
     return Span(trace_id, *ids, name, "SPAN_KIND_INTERNAL", str(times[0]), str(times[1]), attributes, status)

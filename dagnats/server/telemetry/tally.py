@@ -10,7 +10,7 @@ from dagnats.protocol.times import SECOND
 MAX_WORKFLOWS: Final = 100
 OTHER_WORKFLOWS: Final = "(other)"  # no workflow can have this name
 
-# Stored counts are by position, so other bounds need another key for the ledger.
+# Stored counts are by position, so other bounds need another key.
 BOUNDS: Final = (
     0.001,
     0.0025,
@@ -48,7 +48,7 @@ class Durations(Struct, gc=False):
         self.sum_seconds += other.sum_seconds
 
 
-class WorkflowTally(Struct, gc=False):
+class WorkflowCounters(Struct, gc=False):
     runs_started: int = 0
     runs_ended: dict[str, int] = {}  # by status
     steps_completed: int = 0
@@ -57,7 +57,7 @@ class WorkflowTally(Struct, gc=False):
     run_time: Durations = field(default_factory=Durations)
     step_time: Durations = field(default_factory=Durations)
 
-    def add(self, other: "WorkflowTally") -> None:
+    def add(self, other: "WorkflowCounters") -> None:
         self.runs_started += other.runs_started
         for status, count in other.runs_ended.items():
             self.runs_ended[status] = self.runs_ended.get(status, 0) + count
@@ -68,32 +68,32 @@ class WorkflowTally(Struct, gc=False):
         self.step_time.add(other.step_time)
 
 
-class Tally(Struct, gc=False):
+class Counters(Struct, gc=False):
     events: int = 0
-    workflows: dict[str, WorkflowTally] = {}
+    workflows: dict[str, WorkflowCounters] = {}
     timer_lateness: Durations = field(default_factory=Durations)
 
-    def of(self, workflow: str) -> WorkflowTally:
+    def of(self, workflow: str) -> WorkflowCounters:
         if workflow not in self.workflows:
             named = len(self.workflows) - (OTHER_WORKFLOWS in self.workflows)
             if named >= MAX_WORKFLOWS or not workflow:
                 workflow = OTHER_WORKFLOWS
             if workflow not in self.workflows:
-                self.workflows[workflow] = WorkflowTally()
+                self.workflows[workflow] = WorkflowCounters()
         return self.workflows[workflow]
 
-    def add(self, other: "Tally") -> None:
+    def add(self, other: "Counters") -> None:
         self.events += other.events
         self.timer_lateness.add(other.timer_lateness)
         for workflow, counts in other.workflows.items():
             self.of(workflow).add(counts)
 
-    def take(self) -> "Tally":
-        """All that was counted so far. This tally starts again from nothing."""
-        taken = Tally(self.events, self.workflows, self.timer_lateness)
+    def take(self) -> "Counters":
+        """All that was counted so far. These counters start again from nothing."""
+        taken = Counters(self.events, self.workflows, self.timer_lateness)
         self.events, self.workflows, self.timer_lateness = 0, {}, Durations()
         return taken
 
 
-# What this process has counted and not yet offered to the ledger.
-COUNTED: Final = Tally()
+# What this process has counted and not yet offered for storing.
+COUNTED: Final = Counters()

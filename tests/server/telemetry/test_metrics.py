@@ -4,11 +4,11 @@ from pathlib import Path
 
 import aiohttp
 import yaml
+from dagnats.server.telemetry.ledger import Batch, StoredCounters
 from prometheus_client.parser import text_string_to_metric_families
 
 from dagnats.server.telemetry.families import Family, prometheus_text
-from dagnats.server.telemetry.ledger import Batch, Ledger
-from dagnats.server.telemetry.tally import MAX_WORKFLOWS, Tally
+from dagnats.server.telemetry.tally import MAX_WORKFLOWS, Counters
 from tests.support import until
 from tests.support.http import Api
 
@@ -107,29 +107,29 @@ async def test_counters_outlast_their_processes_and_count_nothing_twice(make_ser
 
 
 def batch_of(batch_id, *workflows):
-    tally = Tally()
+    tally = Counters()
     for name in workflows:
         tally.of(name).runs_started += 1
     return Batch(batch_id, tally)
 
 
 def test_a_batch_that_is_offered_again_is_booked_once():
-    ledger = Ledger()
+    stored_counters = StoredCounters()
     for batch_id in ("1", "1", "2"):
-        ledger.book("slot", batch_of(batch_id, "w"))
-    assert ledger.totals.workflows["w"].runs_started == 2
+        stored_counters.add_once("slot", batch_of(batch_id, "w"))
+    assert stored_counters.totals.workflows["w"].runs_started == 2
 
 
 def test_workflows_past_the_limit_share_a_label_until_an_idle_one_makes_room():
-    ledger = Ledger()
-    ledger.book("slot", batch_of("1", *(f"w{n}" for n in range(MAX_WORKFLOWS + 5))))
-    ledger.book("slot", batch_of("2", "late"))
-    assert len(ledger.totals.workflows) == MAX_WORKFLOWS + 1
-    assert ledger.totals.workflows["(other)"].runs_started == 6
+    stored_counters = StoredCounters()
+    stored_counters.add_once("slot", batch_of("1", *(f"w{n}" for n in range(MAX_WORKFLOWS + 5))))
+    stored_counters.add_once("slot", batch_of("2", "late"))
+    assert len(stored_counters.totals.workflows) == MAX_WORKFLOWS + 1
+    assert stored_counters.totals.workflows["(other)"].runs_started == 6
 
-    ledger.active_at["w7"] = 0
-    ledger.book("slot", batch_of("3", "late"))
-    assert ledger.totals.workflows.keys() & {"w7", "late"} == {"late"}
+    stored_counters.active_at["w7"] = 0
+    stored_counters.add_once("slot", batch_of("3", "late"))
+    assert stored_counters.totals.workflows.keys() & {"w7", "late"} == {"late"}
 
 
 def test_a_label_stays_text():

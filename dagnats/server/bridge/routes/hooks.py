@@ -21,7 +21,7 @@ from dagnats.store.run_starts import wait_until_reusable
 
 routes = RouteGroup("hooks", Access.HOOK)
 
-_MAX_WEBHOOK_BODY = 1 << 20
+_WEBHOOK_BODY_BYTES_MAX = 1 << 20
 _SIGNATURE = "X-Signature-256"
 _RUN_ID = "X-Dagnats-Run-Id"
 _NEVER_STORED = frozenset({"Authorization", "Cookie", "Proxy-Authorization"})
@@ -41,7 +41,7 @@ async def fire_webhook(call: Call, path: str) -> web.Response:
     trigger = await _enabled_trigger(call, "POST")
     if trigger is None or trigger.webhook is None:
         raise _no_trigger(call)
-    body, run_id = await call.read(_MAX_WEBHOOK_BODY), names.new_id()
+    body, run_id = await call.read(_WEBHOOK_BODY_BYTES_MAX), names.new_id()
     _require_signature(call, trigger.webhook.secret, body)
     started = await call.services.firer.accept(trigger, run_id, time.time_ns(), body)
     return web.Response(text="ok", headers={_RUN_ID: run_id} if started else {})
@@ -122,7 +122,7 @@ async def _run(call: Call, trigger: Trigger, http: Http, body: bytes) -> web.Res
             await services.firer.fire(trigger, run_id, time.time_ns(), data)
 
     try:
-        async with call.bridge.patience(http.timeout_ms / 1000):
+        async with call.bridge.wait_limit(http.timeout_ms / 1000):
             answer = await answer_of(services.store.connection, services.runs, run_id, start, is_new=not key)
             return _response(answer, run_id)
     except wire.Unreadable:

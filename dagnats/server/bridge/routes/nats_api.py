@@ -23,7 +23,7 @@ from dagnats.server.bridge.state import BRIDGE, Bridge
 
 _QUEUE = "dagnats-api"
 _HELD_BYTES = 64 << 20
-_REQUEST_OVERHEAD = 16 << 10  # so that at most 4,096 are open
+_REQUEST_OVERHEAD_BYTES = 16 << 10  # so that at most 4,096 are open
 _DRAIN_SECONDS = 2
 _START = msgspec.json.Decoder(runs.StartRequest)
 
@@ -68,7 +68,7 @@ class _Responder:
 
     def _accept(self, action: _Action, request: Message) -> None:
         try:
-            self._capacity.take(len(request.data) + _REQUEST_OVERHEAD)
+            self._capacity.take(len(request.data) + _REQUEST_OVERHEAD_BYTES)
         except Overloaded as error:
             self._reply(request, {"error": str(error)})
             return
@@ -82,7 +82,7 @@ class _Responder:
         except Exception as error:
             self._reply(request, {"error": failures.describe(error)})
         finally:
-            self._capacity.release(len(request.data) + _REQUEST_OVERHEAD)
+            self._capacity.release(len(request.data) + _REQUEST_OVERHEAD_BYTES)
 
     def _reply(self, request: Message, answer: object) -> None:
         if not self._connection.fits(data := wire.encode(answer)):

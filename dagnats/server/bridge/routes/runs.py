@@ -156,7 +156,7 @@ async def get_run(call: Call, run_id: str, query: _Reading) -> object:
     run = None
     if query.wait:
         with call.bridge.waiting_calls.held():
-            async with call.bridge.patience(None):
+            async with call.bridge.wait_limit(None):
                 run = await call.services.waiter.finished(run_id, _seconds(query.wait))
     return view(run or await call.services.reader.get(run_id), outputs_as_json=query.outputs == "json")
 

@@ -14,7 +14,7 @@ routes = RouteGroup("triggers", Access.API)
 
 _UNKNOWN = {404: "No such trigger."}
 _TAKEN = {409: "Another trigger has that path."}
-_MAX_BODY = 64 << 10
+_BODY_BYTES_MAX = 64 << 10
 
 
 class TriggerDeleted(Struct):
@@ -41,7 +41,7 @@ async def list_triggers(call: Call, query: _Selection) -> list[Trigger]:
     return await call.services.triggers.all(query.workflow)
 
 
-@routes.add("POST", "/triggers", status=201, takes=Trigger, errors=_TAKEN, max_body=_MAX_BODY)
+@routes.add("POST", "/triggers", status=201, takes=Trigger, errors=_TAKEN, max_body=_BODY_BYTES_MAX)
 async def create_trigger(call: Call, body: dict[str, Any]) -> Trigger:
     """Create a trigger, or replace the one of that id.
 
@@ -56,7 +56,7 @@ async def get_trigger(call: Call, trigger_id: str) -> Trigger:
     return await call.services.triggers.get(trigger_id)
 
 
-@routes.add("PATCH", "/triggers/{trigger_id}", errors=_UNKNOWN | _TAKEN, max_body=_MAX_BODY)
+@routes.add("PATCH", "/triggers/{trigger_id}", errors=_UNKNOWN | _TAKEN, max_body=_BODY_BYTES_MAX)
 async def update_trigger(call: Call, trigger_id: str, body: dict[str, Any]) -> Trigger:
     """Change some fields with a JSON merge patch, such as {"enabled": false}."""
     return await call.services.triggers.update(trigger_id, body)

@@ -12,10 +12,10 @@ from dagnats.protocol.bridge import Outcome, Resolve
 from dagnats.server.bridge.workers.task_leases import NOT_HELD, TaskLeases
 from dagnats.store.tasks.in_flight import InFlightTasks
 
-_ROLL_CALL = "dagnats.bridges"
-_ROLL_CALL_INTERVAL = 5.0
-_GONE_AFTER = 3 * _ROLL_CALL_INTERVAL
-_ANSWER_TIMEOUT = REQUEST_TIMEOUT + 2
+_DISCOVERY_SUBJECT = "dagnats.bridges"
+_ANNOUNCE_INTERVAL_SECONDS = 5.0
+_GONE_AFTER_SECONDS = 3 * _ANNOUNCE_INTERVAL_SECONDS
+_ANSWER_TIMEOUT_SECONDS = REQUEST_TIMEOUT + 2
 
 _decode_requests = msgspec.json.Decoder(list[Resolve]).decode
 _decode_outcomes = msgspec.json.Decoder(list[Outcome]).decode
@@ -37,10 +37,10 @@ class Peers:
             connection.subscribe(
                 _resolve_subject(self._id), lambda asked: in_flight.spawn(self._answer(asked))
             ),
-            connection.subscribe(_ROLL_CALL, self._on_roll_call),
+            connection.subscribe(_DISCOVERY_SUBJECT, self._on_announcement),
         ]
-        self._stop_listening = connection.on_reconnect(self._call_out)
-        in_flight.spawn(self._keep_calling_out())
+        self._stop_listening = connection.on_reconnect(self._announce)
+        in_flight.spawn(self._keep_announcing())
 
     def close(self) -> None:
         self._stop_listening()
@@ -62,8 +62,8 @@ class Peers:
         questions = [asyncio.create_task(self._ask(peer, requests)) for peer in self._heard_at]
         try:
             for answer in asyncio.as_completed(questions):
-                outcomes = [min(pair, key=_doubt) for pair in zip(outcomes, await answer, strict=True)]
-                if not any(map(_doubt, outcomes)):
+                outcomes = [min(pair, key=_uncertainty) for pair in zip(outcomes, await answer, strict=True)]
+                if not any(map(_uncertainty, outcomes)):
                     break
         finally:
             for question in questions:
@@ -73,7 +73,9 @@ class Peers:
     async def _ask(self, peer: str, requests: list[Resolve]) -> list[Outcome]:
         try:
             data = wire.encode(requests)
-            answer = await self._connection.request(_resolve_subject(peer), data, timeout=_ANSWER_TIMEOUT)
+            answer = await self._connection.request(
+                _resolve_subject(peer), data, timeout=_ANSWER_TIMEOUT_SECONDS
+            )
             return _decode_outcomes(answer.data)
         except NoResponders:
             self._heard_at.pop(peer, None)
@@ -92,25 +94,25 @@ class Peers:
         outcomes = await self._leases.resolve(requests)
         self._connection.publish(asked.reply, wire.encode(outcomes))
 
-    def _on_roll_call(self, message: Message) -> None:
+    def _on_announcement(self, message: Message) -> None:
         peer = message.data.decode(errors="replace")
         if peer != self._id and names.is_token(peer):
             if peer not in self._heard_at:
-                self._call_out()
+                self._announce()
             self._heard_at[peer] = self._in_flight.now()
 
-    def _call_out(self) -> None:
-        self._connection.publish(_ROLL_CALL, self._id.encode())
+    def _announce(self) -> None:
+        self._connection.publish(_DISCOVERY_SUBJECT, self._id.encode())
 
-    async def _keep_calling_out(self) -> None:
+    async def _keep_announcing(self) -> None:
         while True:
-            self._call_out()
-            await asyncio.sleep(_ROLL_CALL_INTERVAL)
+            self._announce()
+            await asyncio.sleep(_ANNOUNCE_INTERVAL_SECONDS)
             if self._connection.connected:
-                since = self._in_flight.now() - _GONE_AFTER
+                since = self._in_flight.now() - _GONE_AFTER_SECONDS
                 self._heard_at = {peer: at for peer, at in self._heard_at.items() if at > since}
 
 
-def _doubt(outcome: Outcome) -> int:
+def _uncertainty(outcome: Outcome) -> int:
     """0 for an answer that no other bridge could better."""
     return {503: 1, 409: 2, 404: 3}.get(outcome.status, 0)

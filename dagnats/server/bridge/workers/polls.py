@@ -12,42 +12,42 @@ from dagnats.store.tasks.in_flight import InFlightTasks
 from dagnats.store.tasks.queue import TaskQueue
 
 # A worker that got an answer polls again at once, so its pull is left open for this long.
-_LINGER = 0.25
-_FORGET_AFTER = 60.0
-_MAX_LINES = 8192
-_TURN_CHECK_INTERVAL = 0.05
+_LINGER_SECONDS = 0.25
+_UNUSED_SECONDS_MAX = 60.0
+_POLL_QUEUES_MAX = 8192
+_ISOLATION_CHECK_SECONDS = 0.05
 _ANSWER_BYTES = 1 << 20  # an answer is full once it has passed this
 
 
 class _Poll:
-    __slots__ = ("answered", "lines", "size", "tasks", "wanted")
+    __slots__ = ("answered", "poll_queues", "size", "tasks", "wanted")
 
     def __init__(self, wanted: int) -> None:
         self.wanted, self.size = wanted, 0
-        self.tasks: list[tuple[_Line, TaskDelivery]] = []
-        self.lines: list[_Line] = []  # those that it waits in
+        self.tasks: list[tuple[_PollQueue, TaskDelivery]] = []
+        self.poll_queues: list[_PollQueue] = []  # those that it waits in
         self.answered = asyncio.Event()
 
-    def has_capacity_for(self, held: TaskDelivery) -> bool:
-        return self.wanted > 0 and not (held.runs_alone and self.tasks)
+    def has_capacity_for(self, delivery: TaskDelivery) -> bool:
+        return self.wanted > 0 and not (delivery.runs_alone and self.tasks)
 
-    def add(self, line: "_Line", held: TaskDelivery) -> None:
-        self.tasks.append((line, held))
-        self.size += held.size
-        taken = self.wanted if self.size >= _ANSWER_BYTES or held.runs_alone else 1
+    def add(self, poll_queue: "_PollQueue", delivery: TaskDelivery) -> None:
+        self.tasks.append((poll_queue, delivery))
+        self.size += delivery.size
+        taken = self.wanted if self.size >= _ANSWER_BYTES or delivery.runs_alone else 1
         self.wanted -= taken
-        for each in self.lines:
+        for each in self.poll_queues:
             each.demand -= taken
         if not self.wanted:
-            self.leave(_LINGER)
+            self.leave(_LINGER_SECONDS)
         self.answered.set()
 
     def leave(self, linger: float) -> None:
-        while self.lines:
-            self.lines.pop().leave(self, linger)
+        while self.poll_queues:
+            self.poll_queues.pop().leave(self, linger)
 
 
-class _Line:
+class _PollQueue:
     """The polls that wait for one task queue, first come first served."""
 
     def __init__(self, in_flight: InFlightTasks, task_type: str, group: str) -> None:
@@ -55,33 +55,33 @@ class _Line:
         self.used_at = in_flight.now()
         self.polls: OrderedDict[_Poll, None] = OrderedDict()
         self.queue = TaskQueue(in_flight, task_type, self._on_task, lambda: self.demand, group=group)
-        self.opened = asyncio.create_task(self._open())
+        self.opened = asyncio.create_task(self._open(), name=f"open-queue-{task_type}")
         self._in_flight = in_flight
-        self._spare: deque[TaskDelivery] = deque()  # asked for by a poll that has its answer by now
-        self._resting: asyncio.TimerHandle | None = None
-        self._suspects: deque[TaskDelivery] = deque()  # the first is on offer or on loan
+        self._buffered: deque[TaskDelivery] = deque()  # asked for by a poll that has its answer by now
+        self._idle_timer: asyncio.TimerHandle | None = None
+        self._isolated: deque[TaskDelivery] = deque()  # the first is on offer or leased
 
-    def offer(self, held: TaskDelivery) -> None:
+    def offer(self, delivery: TaskDelivery) -> None:
         for poll in self.polls:
-            if poll.has_capacity_for(held):
-                poll.add(self, held)
+            if poll.has_capacity_for(delivery):
+                poll.add(self, delivery)
                 return
-        self._spare.append(held)
+        self._buffered.append(delivery)
         if not self.polls:
-            self._rest_after(_LINGER)
+            self._stop_pulling_after(_LINGER_SECONDS)
 
-    def hand_spare_to(self, poll: _Poll) -> None:
-        while self._spare and poll.has_capacity_for(self._spare[0]):
-            if not (held := self._spare.popleft()).resolved:
-                poll.add(self, held)
+    def offer_buffered_to(self, poll: _Poll) -> None:
+        while self._buffered and poll.has_capacity_for(self._buffered[0]):
+            if not (delivery := self._buffered.popleft()).resolved:
+                poll.add(self, delivery)
 
     def join(self, poll: _Poll) -> None:
         self.polls[poll] = None
-        poll.lines.append(self)
+        poll.poll_queues.append(self)
         self.demand += poll.wanted
-        if self._resting is not None:
-            self._resting.cancel()
-            self._resting = None
+        if self._idle_timer is not None:
+            self._idle_timer.cancel()
+            self._idle_timer = None
         self.queue.pull()
 
     def leave(self, poll: _Poll, linger: float) -> None:
@@ -89,34 +89,34 @@ class _Line:
         self.demand -= poll.wanted
         self.used_at = self._in_flight.now()
         if not self.polls:
-            self._rest_after(linger)
+            self._stop_pulling_after(linger)
 
     async def close(self) -> None:
         self.opened.cancel()
         await self.queue.close()
-        if self._resting is not None:
-            self._resting.cancel()
-        self._requeue_spare()
-        while len(self._suspects) > 1:
-            self._suspects.pop().requeue()
+        if self._idle_timer is not None:
+            self._idle_timer.cancel()
+        self._requeue_buffered()
+        while len(self._isolated) > 1:
+            self._isolated.pop().requeue()
 
-    def _on_task(self, held: TaskDelivery) -> None:
-        if held.lost_deliveries <= LOSSES_BEFORE_ISOLATION:
-            self.offer(held)
+    def _on_task(self, delivery: TaskDelivery) -> None:
+        if delivery.lost_deliveries <= LOSSES_BEFORE_ISOLATION:
+            self.offer(delivery)
             return
         # It was lost even after an answer of its own. Its worker may ignore `alone` and poll for more.
-        self._suspects.append(held)
-        if len(self._suspects) == 1:
-            self._in_flight.spawn(self._offer_suspects_in_turn())
+        self._isolated.append(delivery)
+        if len(self._isolated) == 1:
+            self._in_flight.spawn(self._offer_isolated_one_by_one())
 
-    async def _offer_suspects_in_turn(self) -> None:
-        while self._suspects:
-            held, deadline = self._suspects[0], self._in_flight.now() + LONGEST_ISOLATION
-            if not held.resolved:
-                self.offer(held)
-            while not held.resolved and self._in_flight.now() < deadline:
-                await asyncio.sleep(_TURN_CHECK_INTERVAL)
-            self._suspects.popleft()
+    async def _offer_isolated_one_by_one(self) -> None:
+        while self._isolated:
+            delivery, deadline = self._isolated[0], self._in_flight.now() + LONGEST_ISOLATION
+            if not delivery.resolved:
+                self.offer(delivery)
+            while not delivery.resolved and self._in_flight.now() < deadline:
+                await asyncio.sleep(_ISOLATION_CHECK_SECONDS)
+            self._isolated.popleft()
 
     async def _open(self) -> DagNatsError | None:
         try:
@@ -125,83 +125,91 @@ class _Line:
             return error
         return None
 
-    def _rest_after(self, delay: float) -> None:
-        if self._resting is None:
+    def _stop_pulling_after(self, delay: float) -> None:
+        if self._idle_timer is None:
             loop = asyncio.get_running_loop()
-            self._resting = loop.call_later(delay, lambda: self._in_flight.spawn(self._rest()))
+            self._idle_timer = loop.call_later(delay, lambda: self._in_flight.spawn(self._stop_pulling()))
 
-    async def _rest(self) -> None:
+    async def _stop_pulling(self) -> None:
         if not self.polls:
-            self._resting = None
+            self._idle_timer = None
             await self.queue.rest()
-            self._requeue_spare()
+            self._requeue_buffered()
 
-    def _requeue_spare(self) -> None:
-        while self._spare:
-            self._spare.popleft().requeue()
+    def _requeue_buffered(self) -> None:
+        while self._buffered:
+            self._buffered.popleft().requeue()
 
 
 class Polls:
     def __init__(self, in_flight: InFlightTasks) -> None:
         self._in_flight = in_flight
-        self._lines: dict[tuple[str, str], _Line] = {}
-        in_flight.spawn(self._forget_unused_lines())
+        self._poll_queues: dict[tuple[str, str], _PollQueue] = {}
+        in_flight.spawn(self._close_unused_queues())
 
     async def close(self) -> None:
-        await asyncio.gather(*(line.close() for line in self._lines.values()))
+        await asyncio.gather(*(poll_queue.close() for poll_queue in self._poll_queues.values()))
 
     async def take(
-        self, task_types: list[str], group: str, wanted: int, patience: AbstractAsyncContextManager[None]
+        self, task_types: list[str], group: str, wanted: int, wait_limit: AbstractAsyncContextManager[None]
     ) -> list[TaskDelivery]:
-        """Up to `wanted` tasks as soon as there is one, or none when `patience` ends."""
-        lines, conflict = await self._open_lines(task_types, group)
+        """Up to `wanted` tasks as soon as there is one, or none when `wait_limit` ends."""
+        poll_queues, conflict = await self._open_poll_queues(task_types, group)
         poll = _Poll(wanted)
         try:
-            for line in lines:
-                line.hand_spare_to(poll)
-            if lines and not poll.tasks:
-                for line in lines:
-                    line.join(poll)
-                async with patience:
+            for poll_queue in poll_queues:
+                poll_queue.offer_buffered_to(poll)
+            if poll_queues and not poll.tasks:
+                for poll_queue in poll_queues:
+                    poll_queue.join(poll)
+                async with wait_limit:
                     await poll.answered.wait()
         except asyncio.CancelledError:  # the caller has left
             poll.leave(0)
-            for line, held in poll.tasks:
-                line.offer(held)
+            for poll_queue, delivery in poll.tasks:
+                poll_queue.offer(delivery)
             raise
-        poll.leave(_LINGER)
+        poll.leave(_LINGER_SECONDS)
         if conflict and not poll.tasks:
             raise conflict
-        return [held for _, held in poll.tasks]
+        return [delivery for _, delivery in poll.tasks]
 
-    async def _open_lines(self, task_types: list[str], group: str) -> tuple[list[_Line], Conflict | None]:
+    async def _open_poll_queues(
+        self, task_types: list[str], group: str
+    ) -> tuple[list[_PollQueue], Conflict | None]:
         """Those that can be served, and why another cannot."""
-        lines = {(task_type, group): self._line(task_type, group) for task_type in task_types}
-        if opening := [line.opened for line in lines.values() if not line.opened.done()]:
+        poll_queues = {(task_type, group): self._poll_queue(task_type, group) for task_type in task_types}
+        if opening := [
+            poll_queue.opened for poll_queue in poll_queues.values() if not poll_queue.opened.done()
+        ]:
             await asyncio.wait(opening)
-        errors = {key: error for key, line in lines.items() if (error := line.opened.result())}
+        errors = {
+            key: error for key, poll_queue in poll_queues.items() if (error := poll_queue.opened.result())
+        }
         conflict = None
         for error in errors.values():
             if not isinstance(error, Conflict):
                 raise error
             conflict = error
-        usable = [line for key, line in lines.items() if key not in errors]
+        usable = [poll_queue for key, poll_queue in poll_queues.items() if key not in errors]
         random.shuffle(usable)  # so that a busy type does not starve the others
         return usable, conflict
 
-    def _line(self, task_type: str, group: str) -> _Line:
-        line = self._lines.get((task_type, group))
-        if line is None and len(self._lines) >= _MAX_LINES:
-            raise Overloaded(f"this bridge already serves {_MAX_LINES} task types")
-        if line is None or (line.opened.done() and line.opened.result()):
-            line = self._lines[task_type, group] = _Line(self._in_flight, task_type, group)
-        line.used_at = self._in_flight.now()
-        return line
+    def _poll_queue(self, task_type: str, group: str) -> _PollQueue:
+        poll_queue = self._poll_queues.get((task_type, group))
+        if poll_queue is None and len(self._poll_queues) >= _POLL_QUEUES_MAX:
+            raise Overloaded(f"this bridge already serves {_POLL_QUEUES_MAX} task types")
+        if poll_queue is None or (poll_queue.opened.done() and poll_queue.opened.result()):
+            poll_queue = self._poll_queues[task_type, group] = _PollQueue(self._in_flight, task_type, group)
+        poll_queue.used_at = self._in_flight.now()
+        return poll_queue
 
-    async def _forget_unused_lines(self) -> None:
+    async def _close_unused_queues(self) -> None:
         while True:
-            await asyncio.sleep(_FORGET_AFTER)
-            for key, line in list(self._lines.items()):
-                unused = not line.polls and self._in_flight.now() - line.used_at > _FORGET_AFTER
-                if unused and self._lines[key] is line:
-                    await self._lines.pop(key).close()
+            await asyncio.sleep(_UNUSED_SECONDS_MAX)
+            for key, poll_queue in list(self._poll_queues.items()):
+                unused = (
+                    not poll_queue.polls and self._in_flight.now() - poll_queue.used_at > _UNUSED_SECONDS_MAX
+                )
+                if unused and self._poll_queues[key] is poll_queue:
+                    await self._poll_queues.pop(key).close()

@@ -37,33 +37,33 @@ from dagnats.store.cluster import worker_directory
 from dagnats.store.tasks.delivery import TaskDelivery
 from dagnats.store.tasks.in_flight import InFlightTasks
 
-_SMALL_BODY = 64 << 10
+_SMALL_BODY_BYTES = 64 << 10
 _MAX_WAITING_CALLS = 10_000
-_ANSWER_TIMEOUT = 60.0  # for a caller that has stopped reading
-_LAST_RESULTS_TIMEOUT = 2.0
-_WAIT_HEARTBEAT_INTERVAL = 0.5  # inside the shortest lease
+_ANSWER_TIMEOUT_SECONDS = 60.0  # for a caller that has stopped reading
+_LAST_RESULTS_SECONDS = 2.0
+_WAIT_HEARTBEAT_SECONDS = 0.5  # inside the shortest lease
 
 
 @dataclass(frozen=True)
-class _Desk:
+class _WorkerApi:
     in_flight: InFlightTasks
     polls: Polls
     leases: TaskLeases
     peers: Peers
 
 
-_DESK = web.AppKey("workers", _Desk)
+_WORKER_API = web.AppKey("workers", _WorkerApi)
 
 
 async def _lifetime(app: web.Application) -> AsyncIterator[None]:
     in_flight = InFlightTasks(app[BRIDGE].store)
     leases = TaskLeases(in_flight)
-    desk = app[_DESK] = _Desk(in_flight, Polls(in_flight), leases, Peers(in_flight, leases))
+    api = app[_WORKER_API] = _WorkerApi(in_flight, Polls(in_flight), leases, Peers(in_flight, leases))
     app[BRIDGE].drains.append(leases.drain)
     yield
-    desk.peers.close()
-    await desk.polls.close()
-    await in_flight.close(_LAST_RESULTS_TIMEOUT)
+    api.peers.close()
+    await api.polls.close()
+    await in_flight.close(_LAST_RESULTS_SECONDS)
 
 
 routes = RouteGroup("workers", Access.WORKER, _lifetime)
@@ -72,7 +72,7 @@ routes = RouteGroup("workers", Access.WORKER, _lifetime)
 @routes.add(
     "POST",
     "/v1/workers/connect",
-    max_body=_SMALL_BODY,
+    max_body=_SMALL_BODY_BYTES,
     max_calls=_MAX_WAITING_CALLS,
     gives={sse.MEDIA_TYPE: str},
 )
@@ -101,13 +101,13 @@ async def connect_worker(call: Call, body: Connect) -> web.StreamResponse:
     try:
         return await sse.stream(call, heartbeats())
     finally:
-        call.request.app[_DESK].in_flight.spawn(leave())
+        call.request.app[_WORKER_API].in_flight.spawn(leave())
 
 
 @routes.add(
     "POST",
     "/v1/tasks/poll",
-    max_body=_SMALL_BODY,
+    max_body=_SMALL_BODY_BYTES,
     max_calls=_MAX_WAITING_CALLS,
     gives={"application/json": list[PolledTask]},
     errors={409: "A task type cannot be served beside another consumer."},
@@ -116,24 +116,24 @@ async def poll_tasks(call: Call, body: Poll) -> web.Response:
     """Take tasks, waiting until there is at least one or the time is up."""
     _check_task_types(body.task_types)
     group = body.group and names.require_name(body.group, "group")
-    desk = call.request.app[_DESK]
+    api = call.request.app[_WORKER_API]
     call.bridge.store.connection.require_connected()
-    desk.leases.require_capacity()
+    api.leases.require_capacity()
     stopping = call.bridge.process.stopping
     if stopping.is_set():
         raise Unavailable("this bridge is stopping")
     timeout_ms = min(body.timeout_ms, MAX_POLL_MS) if body.timeout_ms > 0 else Poll().timeout_ms
     wanted = min(max(body.max_tasks, 1), MAX_BATCH)
-    taken = await desk.polls.take(body.task_types, group, wanted, call.bridge.patience(timeout_ms / 1000))
+    taken = await api.polls.take(body.task_types, group, wanted, call.bridge.wait_limit(timeout_ms / 1000))
     try:
         checkpoints = await _load_checkpoints(taken)
         if stopping.is_set():
             return json_response([])
-        lent = [held for held in taken if desk.leases.lend(held, body.lease_ms / 1000)]
-        response = json_response([_describe(held, checkpoints.get(held)) for held in lent])
+        leased = [delivery for delivery in taken if api.leases.grant(delivery, body.lease_ms / 1000)]
+        response = json_response([_describe(delivery, checkpoints.get(delivery)) for delivery in leased])
         # Sent from here, to learn whether the caller is still there.
         try:
-            async with asyncio.timeout(_ANSWER_TIMEOUT):
+            async with asyncio.timeout(_ANSWER_TIMEOUT_SECONDS):
                 await response.prepare(call.request)
                 await response.write_eof()
             taken = []
@@ -141,8 +141,8 @@ async def poll_tasks(call: Call, body: Poll) -> web.Response:
             call.hang_up()
         return response
     finally:
-        for held in taken:
-            held.requeue()
+        for delivery in taken:
+            delivery.requeue()
 
 
 @routes.add(
@@ -176,7 +176,7 @@ async def resolve_task(call: Call, task_id: str, body: Resolve) -> web.Response:
 @routes.add("POST", "/v1/tasks/resolve")
 async def resolve_tasks(call: Call, body: ResolveBatch) -> list[Outcome]:
     """Act on several held tasks in one request. Each action has its own outcome."""
-    return await call.request.app[_DESK].peers.resolve(body.resolves)
+    return await call.request.app[_WORKER_API].peers.resolve(body.resolves)
 
 
 def _check_task_types(task_types: list[str]) -> None:
@@ -186,25 +186,25 @@ def _check_task_types(task_types: list[str]) -> None:
 
 
 async def _load_checkpoints(tasks: list[TaskDelivery]) -> dict[TaskDelivery, bytes | None]:
-    if not (candidates := [held for held in tasks if held.may_have_checkpoint]):
+    if not (candidates := [delivery for delivery in tasks if delivery.may_have_checkpoint]):
         return {}
-    values = await asyncio.gather(*(held.load_checkpoint() for held in candidates))
+    values = await asyncio.gather(*(delivery.load_checkpoint() for delivery in candidates))
     return dict(zip(candidates, values, strict=True))
 
 
-def _describe(held: TaskDelivery, checkpoint: bytes | None) -> PolledTask:
-    task = PolledTask(*msgspec.structs.astuple(held.task))
-    task.task_type, task.alone = held.queue.task_type, held.runs_alone
+def _describe(delivery: TaskDelivery, checkpoint: bytes | None) -> PolledTask:
+    task = PolledTask(*msgspec.structs.astuple(delivery.task))
+    task.task_type, task.alone = delivery.queue.task_type, delivery.runs_alone
     try:
         task.checkpoint = Raw(require_json(checkpoint)) if checkpoint else wire.ABSENT
     except InvalidInput as error:  # a NATS worker may have stored any bytes
         task.checkpoint_error = f"the step's checkpoint cannot be read: {error}"
-    task.traceparent, task.tracestate = held.header("traceparent"), held.header("tracestate")
+    task.traceparent, task.tracestate = delivery.header("traceparent"), delivery.header("tracestate")
     return task
 
 
 async def _resolve_one(call: Call, request: Resolve) -> None:
-    [outcome] = await call.request.app[_DESK].peers.resolve([request])
+    [outcome] = await call.request.app[_WORKER_API].peers.resolve([request])
     if outcome != DONE:
         raise Refusal(outcome.status, outcome.error)
 
@@ -218,10 +218,12 @@ async def _wait_for_signal(call: Call, request: Resolve) -> web.Response:
     now = asyncio.get_running_loop().time
     deadline = now() + request.timeout_ms / 1000
     run_id = request.task_id.partition(".")[0]
-    signal = asyncio.create_task(signals.wait_for_signal(call.bridge.store, run_id, request.name))
+    signal = asyncio.create_task(
+        signals.wait_for_signal(call.bridge.store, run_id, request.name), name="wait-signal"
+    )
     try:
         while not call.bridge.process.stopping.is_set():
-            await asyncio.wait([signal], timeout=min(deadline - now(), _WAIT_HEARTBEAT_INTERVAL))
+            await asyncio.wait([signal], timeout=min(deadline - now(), _WAIT_HEARTBEAT_SECONDS))
             if signal.done():
                 return web.Response(body=signal.result(), content_type="application/json")
             if now() >= deadline:

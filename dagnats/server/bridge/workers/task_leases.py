@@ -22,9 +22,9 @@ _NOT_STORED = Outcome(503, "NATS has not stored the result yet: send it again")
 
 _MAX_TASKS = 50_000
 _MAX_BYTES = 256 << 20
-_EXPIRY_CHECK_INTERVAL = 1.0
-_DRAIN_TIMEOUT = 5.0  # half of what the supervisor gives a process to stop
-_DRAIN_CHECK_INTERVAL = 0.02
+_EXPIRY_CHECK_SECONDS = 1.0
+_DRAIN_SECONDS = 5.0  # half of what the supervisor gives a process to stop
+_DRAIN_CHECK_SECONDS = 0.02
 _FAILURE_TYPES = {
     "permanent": wire.NON_RETRIABLE,
     wire.NON_RETRIABLE: wire.NON_RETRIABLE,
@@ -33,7 +33,7 @@ _FAILURE_TYPES = {
 
 
 class _Lease(Struct):
-    held: TaskDelivery
+    delivery: TaskDelivery
     lease_seconds: float
     expires_at: float
     on_stored: Callable[[], None] | None = None  # set while a request waits for its result to be stored
@@ -87,30 +87,30 @@ class TaskLeases:
             raise Overloaded("this bridge holds as many tasks as it can: resolve some first")
 
     async def drain(self) -> None:
-        """Give workers time to finish: a task that is given back while it runs would run twice."""
-        deadline = self._now() + _DRAIN_TIMEOUT
+        """Give workers time to finish: a task that is requeued while it runs would run twice."""
+        deadline = self._now() + _DRAIN_SECONDS
         while self._leases and self._connection.connected and self._now() < deadline:
-            await asyncio.sleep(_DRAIN_CHECK_INTERVAL)
+            await asyncio.sleep(_DRAIN_CHECK_SECONDS)
 
-    def lend(self, held: TaskDelivery, lease_seconds: float) -> bool:
+    def grant(self, delivery: TaskDelivery, lease_seconds: float) -> bool:
         """False for a task that is no longer wanted."""
-        task_id, size = held.task.task_id, held.size
-        if (other := self._leases.get(task_id)) and not held.resolved:
-            min(other.held, held, key=_age).ack_without_result()
-        if held.resolved:
+        task_id, size = delivery.task.task_id, delivery.size
+        if (other := self._leases.get(task_id)) and not delivery.resolved:
+            min(other.delivery, delivery, key=_age).ack_without_result()
+        if delivery.resolved:
             return False
-        lease = self._leases[task_id] = _Lease(held, lease_seconds, self._now() + lease_seconds)
+        lease = self._leases[task_id] = _Lease(delivery, lease_seconds, self._now() + lease_seconds)
         self._bytes += size
 
         def on_released() -> None:
             self._bytes -= size
             if self._leases.get(task_id) is lease:
                 del self._leases[task_id]
-            if lease.on_stored is not None and not held.result_refused:
+            if lease.on_stored is not None and not delivery.result_refused:
                 lease.on_stored()
 
-        held.on_released = on_released
-        held.begin()
+        delivery.on_released = on_released
+        delivery.begin()
         return True
 
     async def resolve(self, requests: list[Resolve]) -> list[Outcome]:
@@ -129,26 +129,26 @@ class TaskLeases:
 
     async def _apply(self, request: Resolve, batch: _Batch) -> None:
         lease = self._find(request)
-        held, action = lease.held, request.action
+        delivery, action = lease.delivery, request.action
         if action not in _ENDINGS and action not in _OTHER_ACTIONS:
             raise InvalidInput(f"invalid action: {action[:80]}" if action else "action is required")
-        if held.resolved and (lease.on_stored is not None or action not in _ENDINGS):
+        if delivery.resolved and (lease.on_stored is not None or action not in _ENDINGS):
             raise NotFound(NOT_HELD.error)  # else this repeats a result that NATS was slow to store
-        if held.is_requeued and action != "give_back":
+        if delivery.is_requeued and action != "give_back":
             raise NotFound(NOT_HELD.error)
         lease.expires_at = self._now() + lease.lease_seconds
         if action != "heartbeat":
             self._connection.require_connected()
         if action in _OTHER_ACTIONS:
-            await _OTHER_ACTIONS[action](held, request)
+            await _OTHER_ACTIONS[action](delivery, request)
             batch.outcomes.append(DONE)
             return
-        if action == "pause" and not held.resolved:
-            await _prepare_pause(held, request)
-            if held.resolved:
+        if action == "pause" and not delivery.resolved:
+            await _prepare_pause(delivery, request)
+            if delivery.resolved:
                 raise NotFound(NOT_HELD.error)
-        held.trace_parent = request.traceparent
-        _ENDINGS[action](held, request)
+        delivery.trace_parent = request.traceparent
+        _ENDINGS[action](delivery, request)
         if self._leases.get(request.task_id) is lease:
             batch.add_when_stored(lease)
         else:
@@ -158,7 +158,7 @@ class TaskLeases:
         lease = self._leases.get(request.task_id)
         if lease is None:
             raise NotFound(NOT_HELD.error)
-        task = lease.held.task
+        task = lease.delivery.task
         current = (task.iteration, task.attempt)
         named = (
             task.iteration if request.iteration is None else request.iteration,
@@ -172,10 +172,10 @@ class TaskLeases:
 
     async def _end_expired(self) -> None:
         while True:
-            await asyncio.sleep(_EXPIRY_CHECK_INTERVAL)
+            await asyncio.sleep(_EXPIRY_CHECK_SECONDS)
             now = self._now()
             for lease in [lease for lease in self._leases.values() if lease.expires_at < now]:
-                lease.held.nak()
+                lease.delivery.nak()
 
 
 def require_wait(milliseconds: int, field: str) -> None:
@@ -188,49 +188,49 @@ def require_field(value: object, field: str) -> None:
         raise InvalidInput(f"{field} is required")
 
 
-def _age(held: TaskDelivery) -> tuple[int, int, int]:
-    return held.task.log_seq, held.task.iteration, held.task.attempt
+def _age(delivery: TaskDelivery) -> tuple[int, int, int]:
+    return delivery.task.log_seq, delivery.task.iteration, delivery.task.attempt
 
 
 def _json(value: Raw) -> bytes:
     return bytes(value) or wire.NULL
 
 
-def _fail(held: TaskDelivery, request: Resolve) -> None:
+def _fail(delivery: TaskDelivery, request: Resolve) -> None:
     kind = _FAILURE_TYPES.get(request.failure_type, wire.RETRIABLE)
-    held.fail(failure(request.error, kind, request.retry_after_ms))
+    delivery.fail(failure(request.error, kind, request.retry_after_ms))
 
 
-async def _prepare_pause(held: TaskDelivery, request: Resolve) -> None:
+async def _prepare_pause(delivery: TaskDelivery, request: Resolve) -> None:
     require_wait(request.duration_ms, "duration_ms")
     if request.checkpoint:
-        await held.save_checkpoint(bytes(request.checkpoint))
+        await delivery.save_checkpoint(bytes(request.checkpoint))
 
 
-async def _send_signal(held: TaskDelivery, request: Resolve) -> None:
+async def _send_signal(delivery: TaskDelivery, request: Resolve) -> None:
     require_field(request.run_id, "run_id")
     require_field(request.name, "name")
-    await held.send_signal(request.run_id, request.name, _json(request.data))
+    await delivery.send_signal(request.run_id, request.name, _json(request.data))
 
 
-async def _heartbeat(held: TaskDelivery, request: Resolve) -> None:
+async def _heartbeat(delivery: TaskDelivery, request: Resolve) -> None:
     """Any call renews the lease, and the task is kept alive for as long as that lasts."""
 
 
-async def _refuse_wait(held: TaskDelivery, request: Resolve) -> None:
+async def _refuse_wait(delivery: TaskDelivery, request: Resolve) -> None:
     raise InvalidInput("wait_signal cannot be part of a batch")
 
 
 _ENDINGS: dict[str, Callable[[TaskDelivery, Resolve], None]] = {
-    "complete": lambda held, request: held.complete(bytes(request.output)),
-    "continue": lambda held, request: held.continue_loop(bytes(request.output)),
+    "complete": lambda delivery, request: delivery.complete(bytes(request.output)),
+    "continue": lambda delivery, request: delivery.continue_loop(bytes(request.output)),
     "fail": _fail,
-    "pause": lambda held, request: held.pause(request.duration_ms),
-    "give_back": lambda held, _: held.requeue(),
+    "pause": lambda delivery, request: delivery.pause(request.duration_ms),
+    "give_back": lambda delivery, _: delivery.requeue(),
 }
 _OTHER_ACTIONS: dict[str, Callable[[TaskDelivery, Resolve], Awaitable[None]]] = {
-    "checkpoint": lambda held, request: held.save_checkpoint(_json(request.data)),
-    "stream": lambda held, request: held.stream(_json(request.data)),
+    "checkpoint": lambda delivery, request: delivery.save_checkpoint(_json(request.data)),
+    "stream": lambda delivery, request: delivery.stream(_json(request.data)),
     "send_signal": _send_signal,
     "heartbeat": _heartbeat,
     "wait_signal": _refuse_wait,
