@@ -10,8 +10,7 @@ from dagnats.channel import AgentChannel, AgentEvent, channel_out_subject
 from dagnats.channel.events import ENDINGS, ERROR, ThreadReader
 from dagnats.channel.layout import MESSAGE_TYPES, STREAMS, TASK
 from dagnats.cli.output import local_time, print_json, report, say
-from dagnats.cli.pairs import parse_pairs
-from dagnats.cli.session import fail, json_option, nats_option, read_payload
+from dagnats.cli.session import fail, json_option, nats_option, parse_pairs, read_payload
 from dagnats.errors import InvalidInput
 from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import names, wire

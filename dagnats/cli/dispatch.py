@@ -6,8 +6,7 @@ import click
 from msgspec import Raw
 
 from dagnats.cli.output import print_json, report, say
-from dagnats.cli.pairs import parse_pairs
-from dagnats.cli.session import fail, json_option, nats_option
+from dagnats.cli.session import fail, json_option, nats_option, parse_pairs
 from dagnats.dispatch import Dispatcher, Message, Result, Status
 from dagnats.errors import InvalidInput
 from dagnats.protocol.times import SECOND, parse_duration

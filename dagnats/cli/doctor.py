@@ -9,7 +9,7 @@ import msgspec
 from dagnats.cli.session import fail, json_option, nats_option
 from dagnats.cli.text import printable
 from dagnats.jetstream.options import NatsOptions
-from dagnats.server.supervisor import checkup, settings
+from dagnats.server.supervisor import diagnostics, settings
 from dagnats.store import probes
 from dagnats.store.permissions import Kind
 
@@ -45,7 +45,7 @@ def doctor(kind: Kind, config: Path | None, nats_url: str | None, as_json: bool)
     node = settings.load({"nats_url": nats_url}, config).settings if kind == "node" else None
     options = node.nats if node and node.nats_url else NatsOptions.from_environment(nats_url)
     with probes.quietly():
-        findings = asyncio.run(checkup.examine(options, kind, node))
+        findings = asyncio.run(diagnostics.examine(options, kind, node))
     is_ok = not any(finding.fatal for finding in findings)
     if as_json:
         report = {"ok": is_ok, "for": kind, "nats_url": options.public_url, "findings": findings}

@@ -12,7 +12,7 @@ from dagnats.client.services import Services
 from dagnats.jetstream.message import Stored
 from dagnats.protocol import telemetry, wire
 from dagnats.protocol.telemetry import SEVERITIES, LogRecord
-from dagnats.server.telemetry.reading import catch_up, following
+from dagnats.server.telemetry.query import catch_up, following
 
 _LEVELS = {"debug": "DEBUG", "info": "INFO", "warning": "WARN", "warn": "WARN", "error": "ERROR"}
 

@@ -5,7 +5,7 @@ import codecs
 import functools
 import io
 import os
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import IO, Any, NoReturn
 
 import click
@@ -140,3 +140,15 @@ def as_utf8(data: bytes) -> bytes:
 def fail() -> NoReturn:
     """For a command that has said what is wrong."""
     raise click.exceptions.Exit(1)
+
+
+def parse_pairs(pairs: Iterable[str]) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for pair in pairs:
+        key, equals, value = pair.partition("=")
+        if not (key and equals):
+            raise click.UsageError(f"expected KEY=VALUE, not {pair[:80]!r}")
+        if key in values:
+            raise click.UsageError(f"{key[:80]!r} is given twice")
+        values[key] = value
+    return values

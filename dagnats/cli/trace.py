@@ -13,8 +13,8 @@ from dagnats.client.services import Services
 from dagnats.core.state import RUN_STATUSES, Run
 from dagnats.errors import NotFound
 from dagnats.protocol.times import MILLISECOND, MINUTE, SECOND, format_duration, parse_time
-from dagnats.server.telemetry.reading import MAX_SPANS, FoundSpan, read_trace, scan_spans
-from dagnats.server.telemetry.spans import trace_id_of
+from dagnats.server.telemetry.query import MAX_SPANS, FoundSpan, read_trace, scan_spans
+from dagnats.server.telemetry.tracer import trace_id_of
 
 _TRACE_ID = re.compile(r"[0-9a-fA-F]{32}")
 _MAX_INDENT = 60

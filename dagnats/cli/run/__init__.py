@@ -2,31 +2,31 @@
 
 import click
 
-from dagnats.cli.run import acting, bulk, finding, history, showing
+from dagnats.cli.run import bulk, control, history, listing, show
 
 
 @click.group(
     commands=[
-        acting.start,
-        acting.cancel,
-        acting.resume,
-        acting.retry,
-        acting.signal,
-        acting.approve,
-        acting.reject,
+        control.start,
+        control.cancel,
+        control.resume,
+        control.retry,
+        control.signal,
+        control.approve,
+        control.reject,
         bulk.bulk,
         bulk.cancel_all,
         bulk.retry_all,
-        finding.list_runs,
-        finding.count,
-        finding.approvals,
+        listing.list_runs,
+        listing.count,
+        listing.approvals,
         history.watch,
         history.stream,
         history.events,
         history.replay,
-        showing.status,
-        showing.output,
-        showing.inspect,
+        show.status,
+        show.output,
+        show.inspect,
     ]
 )
 def run() -> None:

@@ -4,7 +4,9 @@ import asyncio
 import contextlib
 import logging
 import os
+from collections.abc import Mapping
 from typing import Any
+from urllib.parse import unquote
 
 import msgspec
 from msgspec import Struct
@@ -13,7 +15,7 @@ from dagnats.jetstream import api
 from dagnats.protocol import subjects, wire
 from dagnats.protocol.times import MINUTE, format_time, parse_time
 from dagnats.runtime.retry import Backoff, retry_while_unavailable
-from dagnats.server.exporter import otlp, resource
+from dagnats.server.exporter import otlp
 from dagnats.server.exporter.collector import Collector
 from dagnats.server.process import Process
 from dagnats.server.telemetry.readings import Reporter
@@ -48,7 +50,7 @@ async def serve(process: Process, endpoint: str, headers: dict[str, str]) -> Non
         Reporter(store, process)
         collector = Collector(endpoint, headers)
         stack.push_async_callback(collector.close)
-        attributes = resource.from_environment(os.environ)
+        attributes = resource_attributes(os.environ)
 
         async def export(_: str, release: asyncio.Event) -> None:
             async with asyncio.TaskGroup() as group:
@@ -107,3 +109,27 @@ async def _forward(store: Store, collector: Collector, signal: str, attributes: 
             start = {"seq": page[-1].seq + 1}
         if not more:
             await asyncio.sleep(_IDLE_SECONDS)
+
+
+def resource_attributes(environment: Mapping[str, str]) -> dict[str, str]:
+    """Those that OpenTelemetry's standard variables give."""
+    attributes = {}
+    try:
+        for pair in filter(str.strip, environment.get("OTEL_RESOURCE_ATTRIBUTES", "").split(",")):
+            key, equals, value = (_unquote(part) for part in pair.partition("="))
+            if not (key and equals):
+                raise ValueError(pair)
+            attributes[key] = value
+    except ValueError:  # the specification discards the whole value
+        log.warning("OTEL_RESOURCE_ATTRIBUTES is ignored: write it as key=value,..., in UTF-8")
+        attributes = {}
+    if name := environment.get("OTEL_SERVICE_NAME"):
+        if name.isprintable():
+            attributes["service.name"] = name
+        else:
+            log.warning("OTEL_SERVICE_NAME is ignored: it is not printable UTF-8")
+    return attributes
+
+
+def _unquote(text: str) -> str:
+    return unquote(text.strip().encode(), errors="strict")

@@ -53,7 +53,7 @@ class EmbeddedNats(Child):
         super().start()
 
     def restart_if_writable(self) -> None:
-        """A stream that could not write stays shut until a restart. End the server once the disk has space."""
+        """A stream that could not write stays shut until a restart. End the server once there is space."""
         if self._stop_sent_at is not None:
             if time.monotonic() - self._stop_sent_at > _STOP_SECONDS:
                 self.send(signal.SIGKILL)

@@ -3,8 +3,10 @@
 import asyncio
 import contextlib
 import gc
+import mmap
 import os
 import signal
+import time
 from dataclasses import dataclass
 from importlib import import_module
 
@@ -14,13 +16,41 @@ from dagnats.server.bridge import BridgeConfig
 from dagnats.server.process import Process
 from dagnats.server.supervisor import logs, setting_values
 from dagnats.server.supervisor.child_process import Child
-from dagnats.server.supervisor.heartbeats import Heartbeats
 from dagnats.server.supervisor.settings import Settings
 from dagnats.server.supervisor.store_setup import keep_set_up
 
 BEAT_SECONDS = 0.5
 # With the default of 700, the runs and requests that are in flight get walked again and again.
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
+
+
+class Heartbeats:
+    """Shared memory, where the processes of a node show that they are ready and alive.
+
+    Made before the first fork. Each process has a position, numbered from 0.
+    """
+
+    def __init__(self, processes: int) -> None:
+        self._beats = memoryview(mmap.mmap(-1, 8 * processes)).cast("d")
+        # One byte for each process, and one for the supervisor, which is cleared when it stops.
+        self._ready = mmap.mmap(-1, processes + 1)
+        self._ready[-1] = 1
+
+    def beat(self, position: int) -> None:
+        self._beats[position] = time.monotonic()
+
+    def seconds_since_beat(self, position: int) -> float:
+        """Seconds since the last beat."""
+        return time.monotonic() - self._beats[position]
+
+    def set_ready(self, position: int, ready: bool) -> None:
+        self._ready[position] = ready
+
+    def set_stopping(self) -> None:
+        self._ready[-1] = 0
+
+    def node_is_ready(self) -> bool:
+        return all(self._ready[:])
 
 
 @dataclass(frozen=True)

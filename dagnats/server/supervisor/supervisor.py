@@ -15,11 +15,10 @@ from collections.abc import Sequence
 from dagnats.errors import DagNatsError
 from dagnats.server.bridge import BridgeConfig
 from dagnats.server.supervisor import data_folder, listener, logs, power_cuts
-from dagnats.server.supervisor.checkup import CheckedSetup
 from dagnats.server.supervisor.child_process import SIGNALS, Child, describe_exit
+from dagnats.server.supervisor.diagnostics import CheckedSetup
 from dagnats.server.supervisor.embedded import EmbeddedNats
-from dagnats.server.supervisor.heartbeats import Heartbeats
-from dagnats.server.supervisor.roles import BEAT_SECONDS, Node, RoleProcess, process_counts
+from dagnats.server.supervisor.roles import BEAT_SECONDS, Heartbeats, Node, RoleProcess, process_counts
 from dagnats.server.supervisor.settings import Loaded, Settings, check
 from dagnats.server.supervisor.store_setup import StoreSetup
 from dagnats.server.supervisor.systemd import Notifier

@@ -6,7 +6,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from dagnats.server.telemetry.tally import BOUNDS, Durations
+from dagnats.server.telemetry.counters import BOUNDS, Durations
 
 Point = tuple[dict[str, str], float | Durations]  # labels and value
 

@@ -8,8 +8,8 @@ from dagnats.errors import Unavailable
 from dagnats.protocol import telemetry, wire
 from dagnats.protocol.telemetry import DataPoint, Label, LabelValue, Metric, MetricData
 from dagnats.protocol.times import SECOND, format_time
+from dagnats.server.telemetry.counters import BOUNDS, Durations
 from dagnats.server.telemetry.families import Family, Point
-from dagnats.server.telemetry.tally import BOUNDS, Durations
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)

@@ -9,9 +9,9 @@ from dagnats.client.deployment import Deployment, Queue
 from dagnats.core.state import TERMINAL
 from dagnats.jetstream import api
 from dagnats.protocol import subjects
+from dagnats.server.telemetry.counters import Counters, Durations, WorkflowCounters
 from dagnats.server.telemetry.families import Family, Point
 from dagnats.server.telemetry.readings import Sample, read_processes
-from dagnats.server.telemetry.tally import Counters, Durations, WorkflowCounters
 from dagnats.store.cluster.members import MemberRecord, list_members
 from dagnats.store.cluster.status import ShardStatus, read_shard
 from dagnats.store.resources import stream_configs

@@ -5,7 +5,7 @@ from dagnats.core.state import COMPLETED, LogEntry, Run, StepState
 from dagnats.core.transition import find_step
 from dagnats.protocol.events import STEP_FAILED
 from dagnats.protocol.times import parse_time
-from dagnats.server.telemetry.tally import COUNTED, WorkflowCounters
+from dagnats.server.telemetry.counters import COUNTED, WorkflowCounters
 from dagnats.server.telemetry.tracer import TRACER
 
 

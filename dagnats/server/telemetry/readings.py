@@ -1,26 +1,86 @@
-"""How a process tells its counts and figures, and how they get into the ledger."""
+"""How a process reports its metrics, and how the deployment's counters are kept in one key.
+
+A sum over live processes would fall whenever one restarts or is slow to answer, and Prometheus would read
+that as a reset and show a spike. So each process offers what it has counted as a batch, and offers the
+same batch until the key names it as added. Whoever collects adds new batches by compare-and-set. Each
+counts once, the totals never fall, and every bridge shows the same ones.
+"""
 
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import Callable
 
 import msgspec
 import psutil
-from msgspec import Struct
+from msgspec import Struct, field
 
 from dagnats.errors import Conflict, DagNatsError, Unavailable
 from dagnats.jetstream.message import Message
 from dagnats.protocol import names, subjects, wire
 from dagnats.server.process import Process
-from dagnats.server.telemetry.ledger import Batch, StoredCounters, read_counters, write_counters
-from dagnats.server.telemetry.tally import COUNTED
+from dagnats.server.telemetry.counters import COUNTED, MAX_WORKFLOWS, OTHER_WORKFLOWS, Counters
 from dagnats.store.cluster.members import MemberRecord
 from dagnats.store.log_publishing import LogStream
 from dagnats.store.store import Store
 
+_BUCKET, _KEY = "cursors", "metrics"
+_MAX_SLOTS = 1000
+_IDLE_SECONDS = 24 * 3600
+
 _TIMEOUT_SECONDS = 2.0
 _TRIES = 3
+
+
+class Batch(Struct):
+    id: str
+    counters: Counters = field(name="tally")
+
+
+class StoredCounters(Struct):
+    since_ns: int = field(default_factory=time.time_ns)
+    totals: Counters = field(default_factory=Counters)
+    # By process slot, the most recent last.
+    last_batch: dict[str, str] = field(default_factory=dict, name="booked")
+    active_at: dict[str, int] = {}  # by workflow, in seconds
+
+    def add_once(self, slot: str, batch: Batch) -> None:
+        if self.last_batch.pop(slot, None) != batch.id:
+            self._evict_idle_workflows(batch.counters)
+            self.totals.add(batch.counters)
+            named = batch.counters.workflows.keys() & self.totals.workflows.keys() - {OTHER_WORKFLOWS}
+            self.active_at |= dict.fromkeys(named, int(time.time()))
+        self.last_batch[slot] = batch.id
+        if len(self.last_batch) > _MAX_SLOTS:
+            del self.last_batch[next(iter(self.last_batch))]
+
+    def _evict_idle_workflows(self, counters: Counters) -> None:
+        wanted = counters.workflows.keys() - {OTHER_WORKFLOWS}
+        excess = len(self.active_at.keys() | wanted) - MAX_WORKFLOWS
+        idle = sorted((at, name) for name, at in self.active_at.items() if name not in wanted)
+        for active_at, name in idle[: max(excess, 0)]:
+            if time.time() - active_at > _IDLE_SECONDS:
+                del self.active_at[name], self.totals.workflows[name]
+
+
+_STORED_COUNTERS = msgspec.json.Decoder(StoredCounters)
+
+
+async def read_counters(store: Store) -> tuple[StoredCounters, int]:
+    """With its revision. A damaged one starts again from nothing."""
+    entry = await store.bucket(_BUCKET).latest(_KEY)
+    if entry is None:
+        return StoredCounters(), 0
+    try:
+        return wire.decode(_STORED_COUNTERS, entry.value), entry.revision
+    except wire.Unreadable:
+        return StoredCounters(), entry.revision
+
+
+async def write_counters(store: Store, stored_counters: StoredCounters, revision: int) -> None:
+    """Raises Conflict if someone else has written it since it was read."""
+    await store.bucket(_BUCKET).put(_KEY, wire.encode(stored_counters), expect=revision)
 
 
 class Sample(Struct):

@@ -1,17 +1,151 @@
-"""An orchestrator's tracing. While `is_on` is false, nothing here is called."""
+"""An orchestrator's spans of runs, steps and attempts. While `TRACER.is_on` is false, none is made.
 
+Their ids derive from the run's, so that no state is kept, and any owner of the run makes the same ones.
+"""
+
+import hashlib
 import logging
+import re
 import zlib
+from collections.abc import Iterator
 from typing import Final
 
-from dagnats.core.actions import Action
-from dagnats.core.state import LogEntry, Run
+from dagnats.core.actions import Action, Announce
+from dagnats.core.retries import read_failure
+from dagnats.core.state import CANCELLED, COMPLETED, SKIPPED, LogEntry, Run, StepState
+from dagnats.core.transition import StepRef, find_step
 from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.message import header_lines, id_header
-from dagnats.protocol import telemetry, trace_context, wire
-from dagnats.server.telemetry import spans
+from dagnats.protocol import events, names, telemetry, trace_context, wire
+from dagnats.protocol.telemetry import STATUS_ERROR, Attribute, Span, SpanStatus
+from dagnats.protocol.times import MINUTE, parse_time
+
+_TEXT_CHARACTERS_MAX = 1000
+_CLOCK_TOLERANCE_NS = MINUTE
+_TRACE_ID = re.compile(r"(?!0{32})[0-9a-f]{32}")
+_OUTCOMES = {
+    events.STEP_COMPLETED: "completed",
+    events.MAP_INSTANCE_COMPLETED: "completed",
+    events.STEP_FAILED: "failed",
+    events.STEP_CONTINUE: "continued",
+}
+
 
 log = logging.getLogger(__name__)
+
+
+def trace_id_of(run: Run) -> str:
+    if caller := trace_context.parse(run.trace_parent):
+        return caller.trace_id
+    root = run.root_run_id or run.run_id
+    return root if _TRACE_ID.fullmatch(root) else names.derived_id(root)
+
+
+def span_id(run_id: str, step_id: str = "", attempt: int = 0, iteration: int = 0) -> bytes:
+    return hashlib.blake2b(f"{run_id} {step_id} {attempt} {iteration}".encode(), digest_size=8).digest()
+
+
+def ended_by(run: Run, log_entry: LogEntry, todo: list[Action]) -> Iterator[Span]:
+    """The spans that an event has ended, once it is applied."""
+    now, step_id = log_entry.time_ns, ""
+    if ref := find_step(run, log_entry.event.step_id):
+        has_counted = bool(todo) or ref.state.ended_ns == now
+        if has_counted and ref.node.step.task and log_entry.event.type in _OUTCOMES:
+            yield _attempt(run, ref, log_entry)
+        if run.steps[ref.node.id].ended_ns == now:
+            step_id = ref.node.id
+            yield _step(run, step_id)
+    if run.completed_at and Announce in map(type, todo):
+        for other, state in run.steps.items():
+            if other != step_id and _ended_without_event(run, other, state, now):
+                yield _step(run, other)
+        yield _run(run, now)
+
+
+def _ended_without_event(run: Run, step_id: str, state: StepState, now: int) -> bool:
+    return bool(state.ended_ns) and (
+        state.ended_ns == now
+        or state.status in (SKIPPED, CANCELLED)
+        or state.items == []
+        or step_id in run.fragments
+    )
+
+
+def _run(run: Run, now: int) -> Span:
+    caller = trace_context.parse(run.trace_parent)
+    return _span(
+        run,
+        f"run {run.workflow_id}",
+        (span_id(run.run_id), bytes.fromhex(caller.span_id) if caller else b""),
+        (parse_time(run.created_at), now),
+        "" if run.status in (COMPLETED, CANCELLED) else run.error or run.status,
+        status=run.status,
+    )
+
+
+def _step(run: Run, step_id: str) -> Span:
+    state = run.steps[step_id]
+    return _span(
+        run,
+        f"step {step_id}",
+        (span_id(run.run_id, step_id), span_id(run.run_id)),
+        (state.started_ns or state.ended_ns, state.ended_ns),
+        "" if state.status == CANCELLED else state.error,
+        status=state.status,
+        step_id=step_id,
+    )
+
+
+def _attempt(run: Run, ref: StepRef, log_entry: LogEntry) -> Span:
+    event, state = log_entry.event, ref.state
+    attempt, iteration = event.attempt_number or state.attempts, event.iteration
+    if iteration is None:
+        iteration = max(state.iterations - (event.type == events.STEP_CONTINUE), 0)
+    return _span(
+        run,
+        f"task {ref.node.step.task}",
+        (span_id(run.run_id, ref.id, attempt, iteration), span_id(run.run_id, ref.node.id)),
+        _time_worked(ref, log_entry, run.steps[ref.node.id].started_ns),
+        read_failure(event.payload).error or "failed" if event.type == events.STEP_FAILED else "",
+        status=_OUTCOMES[event.type],
+        step_id=ref.id,
+        attempt=attempt,
+        iteration=iteration,
+        worker_id=event.worker_id,
+    )
+
+
+def _time_worked(ref: StepRef, log_entry: LogEntry, ready_ns: int) -> tuple[int, int]:
+    """By the worker's clock, as its own spans are, if it tells and is plausible."""
+    event, now = log_entry.event, log_entry.time_ns
+    try:
+        start, end = parse_time(event.started_at), parse_time(event.timestamp)
+        if ready_ns - _CLOCK_TOLERANCE_NS <= start <= end <= now + _CLOCK_TOLERANCE_NS:
+            return start, end
+    except ValueError:
+        pass
+    if event.due_ns:
+        return max(event.due_ns - ref.node.step.timeout, ready_ns), now
+    return ready_ns if ref.state.attempts == 1 and not ref.state.iterations else now, now
+
+
+def _span(
+    run: Run, name: str, ids: tuple[bytes, bytes], times: tuple[int, int], error: str, **facts: str | int
+) -> Span:
+    """`ids` are its own and its parent's."""
+    attributes = [
+        Attribute(
+            f"dagnats.{key}",
+            {"stringValue": value[:_TEXT_CHARACTERS_MAX]}
+            if isinstance(value, str)
+            else {"intValue": str(value)},
+        )
+        for key, value in {"workflow": run.workflow_id, "run_id": run.run_id, **facts}.items()
+        if value
+    ]
+    status = SpanStatus(STATUS_ERROR, error[:_TEXT_CHARACTERS_MAX]) if error else None
+    trace_id = bytes.fromhex(trace_id_of(run))
+    return Span(trace_id, *ids, name, "SPAN_KIND_INTERNAL", str(times[0]), str(times[1]), attributes, status)
 
 
 class Tracer:
@@ -30,25 +164,25 @@ class Tracer:
 
     def step_parent(self, run: Run, step_id: str) -> str:
         """The traceparent of a child run."""
-        return _traceparent(run, spans.span_id(run.run_id, step_id))
+        return _traceparent(run, span_id(run.run_id, step_id))
 
     def task_headers(self, run: Run, task: wire.Task) -> str:
-        parent = _traceparent(run, spans.span_id(run.run_id, task.step_id, task.attempt, task.iteration))
+        parent = _traceparent(run, span_id(run.run_id, task.step_id, task.attempt, task.iteration))
         return header_lines({"traceparent": parent, "tracestate": run.trace_state})
 
     def applied(self, run: Run, log_entry: LogEntry, todo: list[Action]) -> None:
         """Spans are sent once and not confirmed: a run waits for none of them."""
         try:
             if self.follows(run):
-                for span in spans.ended_by(run, log_entry, todo):
+                for span in ended_by(run, log_entry, todo):
                     headers = id_header(f"{span.trace_id.hex()}.{span.span_id.hex()}.{log_entry.seq}")
                     self._connection.publish(telemetry.SPANS, wire.encode(span), headers=headers)
         except Exception:
             log.exception("run %s: a span was dropped", run.run_id)
 
 
-def _traceparent(run: Run, span_id: bytes) -> str:
-    return f"00-{spans.trace_id_of(run)}-{span_id.hex()}-01"
+def _traceparent(run: Run, parent_id: bytes) -> str:
+    return f"00-{trace_id_of(run)}-{parent_id.hex()}-01"
 
 
 TRACER: Final = Tracer()

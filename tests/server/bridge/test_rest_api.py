@@ -16,7 +16,7 @@ from yarl import URL
 from dagnats.jetstream.connection import Connection, NatsOptions
 from dagnats.server.bridge.access import Access
 from dagnats.server.bridge.routes import GROUPS
-from dagnats.server.bridge.routes.run_shape import RunObject
+from dagnats.server.bridge.routes.runs import RunObject
 from tests.support import until
 from tests.support.http import Api
 

@@ -14,7 +14,7 @@ from dagnats.jetstream import api
 from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import subjects
-from dagnats.server.supervisor import checkup, settings
+from dagnats.server.supervisor import diagnostics, settings
 from dagnats.store import permissions, probes, resources
 from dagnats.store.cluster import readiness
 from dagnats.store.cluster.members import MemberRecord
@@ -117,7 +117,7 @@ async def test_doctor_names_a_paused_shard(users):
         await api.request(connection, pause, {"pause_until": "2200-01-01T00:00:00Z"})
     finally:
         await connection.close()
-    (finding,) = [each for each in await checkup.examine(node.nats, "node", node) if each.fatal]
+    (finding,) = [each for each in await diagnostics.examine(node.nats, "node", node) if each.fatal]
     assert "is paused" in finding.text
 
 

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import aiohttp
 import yaml
-from dagnats.server.telemetry.ledger import Batch, StoredCounters
 from prometheus_client.parser import text_string_to_metric_families
 
+from dagnats.server.telemetry.counters import MAX_WORKFLOWS, Counters
 from dagnats.server.telemetry.families import Family, prometheus_text
-from dagnats.server.telemetry.tally import MAX_WORKFLOWS, Counters
+from dagnats.server.telemetry.readings import Batch, StoredCounters
 from tests.support import until
 from tests.support.http import Api
 

@@ -8,7 +8,7 @@ from opentelemetry.proto.collector.logs.v1 import logs_service_pb2 as logs
 
 from dagnats.jetstream import api
 from dagnats.protocol import telemetry, wire
-from dagnats.server.exporter import forwarding, resource
+from dagnats.server.exporter import forwarding
 from dagnats.server.exporter.collector import Collector, retry_after
 from dagnats.server.telemetry.families import Family
 from dagnats.server.telemetry.metric_stream import _record
@@ -57,8 +57,8 @@ def test_retry_after_is_seconds_or_a_date():
 
 def test_resource_attributes_follow_the_standard_variables():
     given = {"OTEL_RESOURCE_ATTRIBUTES": "a=b%2Cc, service.name=x", "OTEL_SERVICE_NAME": "shop"}
-    assert resource.from_environment(given) == {"a": "b,c", "service.name": "shop"}
-    assert resource.from_environment({"OTEL_RESOURCE_ATTRIBUTES": "a=b,c"}) == {}
+    assert forwarding.resource_attributes(given) == {"a": "b,c", "service.name": "shop"}
+    assert forwarding.resource_attributes({"OTEL_RESOURCE_ATTRIBUTES": "a=b,c"}) == {}
 
 
 def test_metrics_have_units():

@@ -2,24 +2,22 @@
 
 from typing import Any
 
+from msgspec import Struct
+
 from dagnats.server.bridge import openapi, workers
-from dagnats.server.bridge.access import Access
+from dagnats.server.bridge.access import CONFIG, Access, is_read_only
 from dagnats.server.bridge.call import Call
 from dagnats.server.bridge.routes import (
-    caller,
     dead_letters,
     deployment,
     events,
     health,
     hooks,
     jobs,
-    metrics,
     nats_api,
     run_actions,
-    run_batches,
     run_outline,
     runs,
-    scheduled_runs,
     singletons,
     triggers,
     workflows,
@@ -32,8 +30,6 @@ GROUPS = (
     health.routes,
     workers.routes,
     workflows.routes,
-    run_batches.routes,
-    scheduled_runs.routes,
     runs.routes,
     run_actions.routes,
     run_outline.routes,
@@ -44,11 +40,20 @@ GROUPS = (
     dead_letters.routes,
     jobs.routes,
     deployment.routes,
-    metrics.routes,
+    deployment.metrics_routes,
     nats_api.routes,
-    caller.routes,
     _description,
 )
+
+
+class Rights(Struct):
+    read_only: bool
+
+
+@_description.add("GET", "/access")
+async def get_access(call: Call) -> Rights:
+    """Whether the caller may only read."""
+    return Rights(is_read_only(call.request, call.request.app[CONFIG]))
 
 
 @_description.add("GET", "/openapi.json")

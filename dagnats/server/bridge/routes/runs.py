@@ -1,28 +1,30 @@
-"""Starting, finding and reading runs."""
+"""Starting, scheduling, finding and reading runs, one or many at once."""
 
 import asyncio
 import contextlib
 import re
 from collections.abc import AsyncGenerator, Iterator, Mapping
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from aiohttp import web
 from msgspec import Meta, Raw, Struct
 
+from dagnats.client import bulk
 from dagnats.client.filters import run_filter
-from dagnats.client.scheduling import SCHEDULED, is_later
+from dagnats.client.scheduling import SCHEDULED, ScheduledRun, is_later
 from dagnats.client.services import Services
 from dagnats.core.view import view
-from dagnats.errors import InvalidInput, NotFound
+from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.protocol import wire
 from dagnats.protocol.records import RunSummary
 from dagnats.protocol.times import HOUR, SECOND, parse_duration, parse_time
 from dagnats.server.bridge import arrays
 from dagnats.server.bridge.access import Access
 from dagnats.server.bridge.call import Call
-from dagnats.server.bridge.routes.run_shape import RunObject
 from dagnats.server.bridge.routing import RouteGroup
 from dagnats.store.run_index import MAX_PAGE, RunFilter
+
+_Waiting = Annotated[str, Meta(description="What it waits for, in words. Absent if it is moving.")]
 
 routes = RouteGroup("runs", Access.API)
 
@@ -34,6 +36,103 @@ _LONGEST_WAIT = HOUR
 
 _Instant = Annotated[str, Meta(description="An RFC 3339 time, or a duration such as 2h: that long ago.")]
 _Outputs = Annotated[Literal["base64", "json"], Meta(description="The form of the steps' outputs.")]
+
+
+# For OpenAPI, the shape of what `core.view` makes. A test holds the two together.
+class MapItem(Struct, forbid_unknown_fields=True):
+    status: str
+    attempts: int
+    output: Any = None
+    error: str = ""
+
+
+class StepObject(Struct, forbid_unknown_fields=True):
+    status: str
+    attempts: int
+    output: Annotated[Any, Meta(description="Base64 of its JSON, or with `outputs=json` the JSON.")] = None
+    error: str = ""
+    waiting: _Waiting = ""
+    iterations: int = 0
+    child_run_id: str = ""
+    wake_at: str = ""
+    started_at: str = ""
+    completed_at: str = ""
+    map_instances: list[MapItem] = []
+
+
+class RunObject(Struct, forbid_unknown_fields=True):
+    """A run and its steps."""
+
+    run_id: str
+    workflow_id: str
+    revision: str
+    status: str
+    created_at: str
+    root_run_id: str
+    trace_id: str
+    steps: dict[str, StepObject]
+    input: Any = None
+    output: Any = None
+    error: str = ""
+    waiting: _Waiting = ""
+    completed_at: str = ""
+    deadline: str = ""
+    parent_run_id: str = ""
+    parent_step_id: str = ""
+    priority_offset: int = 0
+    trace_parent: str = ""
+    dynamic_steps: list[dict[str, Any]] = []
+
+
+# Routes match in this order, so fixed paths come before `/runs/{run_id}`.
+@routes.add("POST", "/runs/bulk", status=201, max_calls=64)
+async def start_runs(call: Call, body: bulk.BulkStart) -> bulk.BulkStarted:
+    """Start a run for each of up to 1,000 inputs. None starts unless all are acceptable."""
+    with unknown_workflow_as_bad_input():
+        return await call.services.bulk.start(body)
+
+
+@routes.add("POST", "/runs/cancel", max_calls=64)
+async def cancel_runs(call: Call, body: bulk.BulkCancel) -> bulk.BulkCancelled:
+    """Cancel up to 1,000 open runs."""
+    return await call.services.bulk.cancel(body)
+
+
+@routes.add("POST", "/runs/retry", max_calls=64)
+async def retry_runs(call: Call, body: bulk.BulkRetry) -> bulk.BulkRetried:
+    """Retry up to 1,000 failed runs: mode `rerun` starts new ones, and `replay` resumes them."""
+    with unknown_workflow_as_bad_input():
+        return await call.services.bulk.retry(body)
+
+
+class Unscheduled(Struct):
+    status: Literal["cancelled"]
+
+
+class _ScheduledSelection(Struct):
+    workflow: str = ""
+
+
+@routes.add("GET", "/runs/scheduled", max_calls=64)
+async def list_scheduled_runs(call: Call, query: _ScheduledSelection) -> list[ScheduledRun]:
+    """The runs that wait for their time, the soonest first, without their inputs."""
+    return await call.services.scheduler.all(query.workflow)
+
+
+@routes.add("GET", "/runs/{run_id}/scheduled", errors={404: "It has started, or was never scheduled."})
+async def get_scheduled_run(call: Call, run_id: str) -> ScheduledRun:
+    """A run that has not started yet."""
+    return await call.services.scheduler.get(run_id)
+
+
+@routes.add("DELETE", "/runs/{run_id}/scheduled", errors={400: "It is unknown, cancelled or started."})
+async def cancel_scheduled_run(call: Call, run_id: str) -> Unscheduled:
+    """Keep a scheduled run from starting."""
+    try:
+        await call.services.scheduler.cancel(run_id)
+    except (NotFound, Conflict) as error:
+        raise InvalidInput(str(error)) from None
+    return Unscheduled("cancelled")
 
 
 class StartRequest(Struct):

@@ -5,7 +5,7 @@ import click
 from dagnats.cli.output import print_json, report, say
 from dagnats.cli.run import scheduled
 from dagnats.cli.run.history import follow
-from dagnats.cli.run.showing import print_output
+from dagnats.cli.run.show import print_output
 from dagnats.cli.session import connected, json_option, on_run, read_payload
 from dagnats.client.scheduling import is_later
 from dagnats.client.services import Services
