@@ -15,6 +15,7 @@ from dagnats.protocol import subjects
 from dagnats.server.supervisor.settings import Settings
 from dagnats.server.supervisor.store_setup import StoreSetup
 from dagnats.store import permissions, probes, resources
+from dagnats.store.layout import read_layout
 from dagnats.store.permissions import Kind
 
 # The most that each process opens. The timer has one for each service.
@@ -76,7 +77,7 @@ async def _find_refusal(settings: Settings) -> str:
 async def _examine_store(connection: Connection, settings: Settings | None) -> list[Finding]:
     try:
         if settings is None:
-            await resources.read_layout(connection)
+            await read_layout(connection)
             return []
         problems = await resources.find_problems(
             connection, shards=settings.shards, replicas=settings.replicas, store_budget=settings.store_budget
@@ -91,7 +92,7 @@ async def _examine_store(connection: Connection, settings: Settings | None) -> l
 
 async def _examine_shards(connection: Connection) -> list[Finding]:
     findings, stream = [], subjects.HISTORY
-    for name in map(subjects.shard_consumer, range((await resources.read_layout(connection)).shards)):
+    for name in map(subjects.shard_consumer, range((await read_layout(connection)).shards)):
         if info := await api.find(connection, f"CONSUMER.INFO.{stream}.{name}"):
             fault = consumers.unfit(stream, name, info["config"], pinned=True)
             if fault := fault or consumers.paused(stream, name, info):

@@ -18,6 +18,7 @@ from dagnats.server.supervisor.child_process import Child
 from dagnats.server.supervisor.settings import Settings
 from dagnats.store import resources
 from dagnats.store.cluster import upgrades
+from dagnats.store.layout import IncompatibleStore, Layout
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -110,12 +111,12 @@ async def keep_set_up(settings: Settings) -> None:
                 await reconnected.wait()
                 reconnected.clear()
                 await _set_up_again(connection, settings)
-    except* resources.IncompatibleStore as refusals:
+    except* IncompatibleStore as refusals:
         log.error("%s; stopping this node", refusals.exceptions[0])
         os.kill(supervisor, signal.SIGTERM)
 
 
-async def _set_up_again(connection: Connection, settings: Settings) -> resources.Layout:
+async def _set_up_again(connection: Connection, settings: Settings) -> Layout:
     while True:
         try:
             # Only a store that is gone gets this node's budget: another node may have set a later one.

@@ -14,7 +14,7 @@ from dagnats.server.telemetry.families import Family, Point
 from dagnats.server.telemetry.readings import Sample, read_processes
 from dagnats.store.cluster.members import MemberRecord, list_members
 from dagnats.store.cluster.status import ShardStatus, read_shard
-from dagnats.store.resources import stream_configs
+from dagnats.store.layout import stream_configs
 from dagnats.store.store import Store
 
 MAX_QUEUES = 200
