@@ -49,7 +49,7 @@ def test_a_plan_may_be_empty(output):
         (b"[]", {}, "plan: must be an object with steps"),
         ("a", {}, "steps: must be a list"),
         ([task(name) for name in "abcd"], {}, "max_steps is 3"),
-        ([task("a"), task("b")], {"room": 1}, "room for 1 more"),
+        ([task("a"), task("b")], {"capacity": 1}, "room for 1 more"),
         ([task("a"), task("b", "a")], {"max_depth": 1}, "a chain of 2"),
         ([task("a")], {"allowed_tasks": ["u"]}, "steps[0].task: 't' is not in allowed_tasks"),
         ([task("a")], {"taken": {"p.a"}}, "already has a step 'p.a'"),
