@@ -15,20 +15,16 @@ from dagnats.protocol import subjects
 from dagnats.protocol.times import DAY, HOUR
 from dagnats.store import stream_checks, streams
 from dagnats.store.account import Account, budget_from_environment
-from dagnats.store.buckets import BUCKET_TTLS as BUCKET_TTLS
-from dagnats.store.buckets import MEMBER_TTL as MEMBER_TTL
-from dagnats.store.layout import FORMAT_CHANGED as FORMAT_CHANGED
-from dagnats.store.layout import FORMAT_VERSION as FORMAT_VERSION
-from dagnats.store.layout import GROUP_COMMIT_KEY, layout_of
+from dagnats.store.layout import (
+    GROUP_COMMIT_KEY,
+    Layout,
+    layout_of,
+    require_known,
+    stream_configs,
+)
 from dagnats.store.layout import IncompatibleStore as IncompatibleStore
-from dagnats.store.layout import Layout as Layout
 from dagnats.store.layout import admit_from as admit_from
-from dagnats.store.layout import format_of as format_of
-from dagnats.store.layout import member_subject as member_subject
-from dagnats.store.layout import read_layout as read_layout
 from dagnats.store.layout import record_format as record_format
-from dagnats.store.layout import require_known as require_known
-from dagnats.store.layout import stream_configs as stream_configs
 from dagnats.store.stream_checks import Problem, StreamConfig
 
 log = logging.getLogger(__name__)
