@@ -14,6 +14,7 @@ import uvloop
 from msgspec import Raw
 
 from bench.workloads import work
+from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.jetstream.message import Message, id_header
 from dagnats.jetstream.options import NatsOptions
 from dagnats.jetstream.puller import ACK, Puller
@@ -84,7 +85,7 @@ async def _work(store: Store) -> None:
         )
 
     consumer = subjects.task_consumer(_TASK)
-    await resources.ensure_consumer(
+    await ensure_consumer(
         store.connection, subjects.TASKS, consumer, filter_subject=subjects.task(_TASK, ">")
     )
     Puller(store.connection, subjects.TASKS, consumer, on_task, _capacity)

@@ -10,21 +10,20 @@ from typing import Any, Final
 
 from dagnats.errors import Unavailable
 from dagnats.jetstream.connection import Connection
-from dagnats.jetstream.consumers import ensure_consumer as ensure_consumer
+from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.protocol import subjects
 from dagnats.protocol.times import DAY, HOUR
 from dagnats.store import stream_checks, streams
 from dagnats.store.account import Account, budget_from_environment
 from dagnats.store.layout import (
     GROUP_COMMIT_KEY,
+    IncompatibleStore,
     Layout,
+    admit_from,
     layout_of,
     require_known,
     stream_configs,
 )
-from dagnats.store.layout import IncompatibleStore as IncompatibleStore
-from dagnats.store.layout import admit_from as admit_from
-from dagnats.store.layout import record_format as record_format
 from dagnats.store.stream_checks import Problem, StreamConfig
 
 log = logging.getLogger(__name__)

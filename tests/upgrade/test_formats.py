@@ -13,10 +13,10 @@ from dagnats.errors import Conflict, InvalidInput, Unavailable
 from dagnats.jetstream import api
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.versions import LATEST_FORMAT, LATEST_RULES
-from dagnats.store import resources
 from dagnats.store.cluster import members, upgrades
 from dagnats.store.cluster.members import Member, list_members
 from dagnats.store.cluster.status import read_status
+from dagnats.store.layout import IncompatibleStore, admit_from, record_format
 from dagnats.store.store import Store
 from tests.support import until
 from tests.upgrade.first import run_script
@@ -85,7 +85,7 @@ async def test_an_old_node_may_return_during_the_delay(old_store, delay):
 
 async def test_an_old_node_that_slipped_in_is_waited_out(old_store):
     await renew_old_member(old_store)
-    await resources.admit_from(old_store.connection, LATEST_FORMAT)  # by a node that then died
+    await admit_from(old_store.connection, LATEST_FORMAT)  # by a node that then died
     async with new_node(old_store, None) as has_looked:
         await has_looked()
         assert await old_store.refresh_format() == 1
@@ -126,14 +126,14 @@ async def test_a_new_store_has_the_latest_format_and_no_room_for_an_old_node(fir
 async def test_a_node_stops_when_the_store_moves_past_it(store, make_server):
     node = make_server(nats_url=store.connection.options.public_url, orchestrators=1)
     await asyncio.to_thread(node.start)
-    await resources.record_format(store.connection, LATEST_FORMAT + 1)
+    await record_format(store.connection, LATEST_FORMAT + 1)
     await until(lambda: not node.alive)
     assert "upgrade DagNats; stopping this node" in node.log
 
 
 async def test_a_newer_store_is_neither_served_nor_restored(first, store, make_server, tmp_path):
     url = store.connection.options.public_url
-    await resources.record_format(store.connection, LATEST_FORMAT + 1)
+    await record_format(store.connection, LATEST_FORMAT + 1)
     assert f"has format {LATEST_FORMAT + 1}, newer" in await asyncio.to_thread(
         make_server(nats_url=url).refusal
     )
@@ -157,9 +157,9 @@ async def start_with_rules(store, client, name, rules):
 
 async def test_a_client_refuses_a_run_of_a_newer_release_and_starts_its_own(store):
     async with Client(nats=store.connection.options) as client:
-        await resources.record_format(store.connection, LATEST_FORMAT + 1)
+        await record_format(store.connection, LATEST_FORMAT + 1)
         newer = await start_with_rules(store, client, "newer", LATEST_RULES + 1)
-        with pytest.raises(resources.IncompatibleStore, match="upgrade DagNats"):
+        with pytest.raises(IncompatibleStore, match="upgrade DagNats"):
             await newer.status()
         assert await (await client.start("newer")).status() == "running"
 
