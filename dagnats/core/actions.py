@@ -112,6 +112,10 @@ class CancelChild(Action, gc=False):
     compensation: wire.CompensationRequest | None = None
 
     @property
+    def payload(self) -> object:
+        return self.compensation
+
+    @property
     def event_type(self) -> str:
         return events.COMPENSATION_REQUESTED if self.compensation else events.WORKFLOW_CANCELLED
 
@@ -119,6 +123,24 @@ class CancelChild(Action, gc=False):
     def message_id(self) -> str:
         suffix = ".overdue" if self.compensation and self.compensation.overdue else ""
         return f"{self.child_run_id}.{self.event_type}.parent{suffix}"
+
+
+class PauseChild(Action, gc=False):
+    child_run_id: str
+    paused: bool  # false ends the pause
+    log_seq: int
+
+    @property
+    def payload(self) -> object:
+        return wire.ParentPause(self.log_seq)
+
+    @property
+    def event_type(self) -> str:
+        return events.WORKFLOW_PAUSED if self.paused else events.WORKFLOW_UNPAUSED
+
+    @property
+    def message_id(self) -> str:
+        return f"{self.child_run_id}.{self.event_type}.parent.{self.log_seq}"
 
 
 class RequestApproval(Action, gc=False):

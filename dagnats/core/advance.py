@@ -6,7 +6,7 @@ must be done in the world. An event that does not fit the run's state changes no
 
 from collections.abc import Callable
 
-from dagnats.core import actions, lifecycle, retries, sagas, scheduling
+from dagnats.core import actions, lifecycle, pausing, retries, sagas, scheduling
 from dagnats.core.graph import Graph
 from dagnats.core.state import (
     COMPENSATE_FAILED,
@@ -23,7 +23,7 @@ from dagnats.core.transition import StepRef, Transition, find_step
 from dagnats.definition import model
 from dagnats.protocol import events, gates, wire
 from dagnats.protocol.times import format_time
-from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
+from dagnats.protocol.versions import CORRECTED_RULES, FIRST_RULES, LATEST_RULES
 
 __all__ = ["advance", "begin", "read_start"]
 
@@ -65,6 +65,8 @@ def begin(graph: Graph, log_entry: LogEntry, start: wire.Start) -> tuple[Run, li
         max_value_bytes=max(start.max_value_bytes, 0),
         graph=graph,
     )
+    if start.rules == FIRST_RULES and graph.needs_second_format:  # an older client started it
+        run.rules = CORRECTED_RULES
     transition = Transition(run, log_entry.seq, log_entry.time_ns, [], [], [])
     try:
         if not FIRST_RULES <= start.rules <= LATEST_RULES:
@@ -95,7 +97,7 @@ def advance(run: Run, log_entry: LogEntry) -> list[actions.Action]:
         if on_run_event := _RUN_EVENTS.get(event.type):
             on_run_event(transition, log_entry)
         elif (ref := find_step(run, event.step_id)) and ref.state.status in STEP_ACTIVE:
-            handlers = _TASK_EVENTS if ref.is_item else _STEP_EVENTS.get(ref.node.step.type, _TASK_EVENTS)
+            handlers = _STEP_EVENTS.get(ref.type, _TASK_EVENTS)
             if on_step_event := handlers.get(event.type):
                 on_step_event(transition, ref, log_entry)
         elif ref and (ref.state.status not in STEP_DONE or ref.node.is_aux):  # it may run again
@@ -151,6 +153,8 @@ def _on_impossible(transition: Transition, ref: StepRef, log_entry: LogEntry) ->
 _RUN_EVENTS: dict[str, Callable[[Transition, LogEntry], None]] = {
     events.WORKFLOW_CANCELLED: lifecycle.on_cancelled,
     events.WORKFLOW_RESUMED: lifecycle.on_resumed,
+    events.WORKFLOW_PAUSED: pausing.on_paused,
+    events.WORKFLOW_UNPAUSED: pausing.on_unpaused,
     events.WORKFLOW_TIMEOUT: sagas.on_workflow_timeout,
     events.COMPENSATION_REQUESTED: sagas.on_compensation_requested,
     events.SLOT_GRANTED: _on_granted,

@@ -1,25 +1,84 @@
-"""What each step gets as its input, and what a run gives as its output. Payloads are never parsed here."""
+"""What each step gets as its input, and what a run gives as its output."""
 
 from collections.abc import Iterable, Sequence
 
 from msgspec import Raw
 
 from dagnats.core.graph import Node
+from dagnats.core.sources import Resolver, Unresolved
 from dagnats.core.state import COMPLETED, Run, StepState
+from dagnats.core.transition import StepRef
+from dagnats.definition.model import MAP
+from dagnats.definition.sources import ITEM, Source, references
 from dagnats.protocol import wire
 
 
-def step_input(run: Run, node: Node) -> bytes | Raw:
-    if node.parents:
-        return outputs_of(run, node.parents)
+def input_of(run: Run, ref: StepRef) -> bytes | Raw:
+    """Of a step that has started, or of an item. Only an item that has not started can raise Unresolved."""
+    node, state = ref.node, ref.state
+    if ref.is_item:
+        if node.input is None:
+            return state.item
+        return Resolver(run, state.item, run.steps[node.id].shared).input(node.input)
+    if (node.items if node.step.type == MAP else node.input) is not None:
+        return state.item
+    if node.depends_on:
+        return outputs_of(run, node.depends_on)
     if node.is_aux:
         return _aux_input(run, node)
     return run.steps[node.planner].previous if node.planner else run.input
 
 
+def bind_input(run: Run, ref: StepRef, resolver: Resolver) -> None:
+    """Read a step's sources once, so that no retry or ticket can fail on them. Raises Unresolved."""
+    node = ref.node
+    if node.step.type != MAP:
+        if node.input is not None:
+            keep_input(run, ref.state, resolver.input(node.input))
+    elif ref.state.items is None:
+        # Together, so that a step with no output passes it over whatever else is wrong.
+        parts = list(node.input.values()) if isinstance(node.input, dict) else [node.input]
+        needed = [each for each in (node.items, *parts) if each and not _names_item(each)]
+        resolver.input({str(index): each for index, each in enumerate(needed)})
+        if node.items is not None:
+            keep_input(run, ref.state, resolver.value(node.items))
+        _share(run, ref, resolver)
+
+
+def bind_aux_input(run: Run, ref: StepRef) -> None:
+    """Raises Unresolved."""
+    if ref.node.input is not None:
+        keep_input(run, ref.state, b"")
+        keep_input(run, ref.state, Resolver(run, _aux_input(run, ref.node)).input(ref.node.input))
+
+
+def keep_input(run: Run, state: StepState, data: bytes) -> None:
+    run.size_bytes += len(data) - len(state.item)
+    state.item = data
+
+
 def run_output(run: Run) -> bytes:
-    """Of a completed run."""
-    return outputs_of(run, run.graph.main.leaves)
+    """Of a run whose steps are all done. Until it has completed, this can raise Unresolved."""
+    if run.graph.output is None:
+        return outputs_of(run, run.graph.main.leaves)
+    return Resolver(run).input(run.graph.output, or_null=True)
+
+
+def _names_item(source: Source) -> bool:
+    return any(each.root == ITEM for each in references(source))
+
+
+def _share(run: Run, ref: StepRef, resolver: Resolver) -> None:
+    """An empty value stands for one that is missing."""
+    shared = {}
+    for reference in references(ref.node.input):
+        if reference.root != ITEM:
+            try:
+                shared[reference.text] = resolver.read(reference)
+            except Unresolved:
+                shared[reference.text] = b""
+    ref.state.shared = shared or None
+    run.size_bytes += sum(map(len, shared.values()))
 
 
 def outputs_of(run: Run, step_ids: Sequence[str]) -> bytes:

@@ -6,8 +6,9 @@ from functools import cached_property
 
 from msgspec import Raw, Struct
 
-from dagnats.definition import schemas
+from dagnats.definition import schemas, sources
 from dagnats.definition.model import Definition, RetryPolicy, Step
+from dagnats.definition.reader import Faults
 from dagnats.protocol import subjects
 from dagnats.protocol.times import DAY, MILLISECOND, SECOND
 
@@ -19,7 +20,8 @@ class Node(Struct, eq=False):
     id: str
     step: Step
     position: int
-    parents: tuple[str, ...]  # a fragment's roots have none
+    depends_on: tuple[str, ...]  # they make its default input; a fragment's roots have none
+    parents: tuple[str, ...]  # those, and the steps that its sources name
     dependents: "list[Node]"
     planner: str  # the step whose fragment it is in, if any
     is_aux: bool
@@ -27,6 +29,22 @@ class Node(Struct, eq=False):
     retry: RetryPolicy
     queue: str
     timeout_ms: int
+    when: sources.Condition | None
+    input: sources.Input | None
+    items: sources.Source | None
+
+    @property
+    def has_sources(self) -> bool:
+        return not (self.when is None and self.input is None and self.items is None)
+
+    @property
+    def starts_children(self) -> bool:
+        """A sub-workflow step, or a map with a child for each item."""
+        return bool(self.step.config.workflow)
+
+    @property
+    def has_attached_children(self) -> bool:
+        return self.starts_children and not self.step.config.detach
 
 
 class Part(Struct):
@@ -43,7 +61,14 @@ class Graph:
         self.max_steps = definition.concurrency.max_steps if definition.concurrency else 0
         self.nodes: dict[str, Node] = {}
         self.fragments: dict[str, Part] = {}
+        self.has_sources = False
         self.main = self._add(definition.steps, "")
+        self.needs_second_format = definition.needs_second_format
+        self.output: sources.Input | None = None
+        if definition.output is not None:
+            faults = Faults("definition")
+            self.output = sources.Parser(self.nodes, faults).input(definition.output, "output")
+            faults.raise_if_any()
 
     def with_fragment(self, planner: str, steps: Sequence[Step]) -> "Graph":
         """A copy for the one run whose planner made these steps."""
@@ -68,22 +93,15 @@ class Graph:
 
     def _add(self, steps: Sequence[Step], planner: str) -> Part:
         aux = {target for step in steps for target in (step.on_failure, step.compensate)}
+        # A plan's sources name its steps as the plan did.
+        faults, prefix = Faults("definition"), planner and f"{planner}."
+        parser = sources.Parser({step.id.removeprefix(prefix) for step in steps}, faults, prefix)
         added = [
-            Node(
-                id=step.id,
-                step=step,
-                position=position,
-                parents=tuple(sorted(set(step.depends_on) - {planner})),
-                dependents=[],
-                planner=planner,
-                is_aux=step.id in aux,
-                is_gated=bool(step.max_task_concurrency or step.rate_limit or step.keyed_rate_limit),
-                retry=self._retry_policy(step),
-                queue=subjects.task_queue(step.task, step.worker_group),
-                timeout_ms=-(-min(step.timeout, 365 * DAY) // MILLISECOND),
-            )
+            self._node(step, position, planner, parser, is_aux=step.id in aux)
             for position, step in enumerate(steps, len(self.nodes))
         ]
+        faults.raise_if_any()
+        self.has_sources |= any(node.has_sources for node in added)
         self.nodes.update((node.id, node) for node in added)
         for node in added:
             for parent in node.parents:
@@ -93,6 +111,28 @@ class Graph:
             roots=[node for node in regular if not node.parents],
             leaves=sorted(node.id for node in regular if not node.dependents),
             size=len(regular),
+        )
+
+    def _node(self, step: Step, position: int, planner: str, parser: sources.Parser, *, is_aux: bool) -> Node:
+        parsed = sources.parse_step(parser, step, step.id, is_aux=is_aux)
+        depends_on = set(step.depends_on) - {planner}
+        named = () if is_aux else sources.named_steps(parsed.when, parsed.input, parsed.items)
+        return Node(
+            id=step.id,
+            step=step,
+            position=position,
+            depends_on=tuple(sorted(depends_on)),
+            parents=tuple(sorted(depends_on.union(named))),
+            dependents=[],
+            planner=planner,
+            is_aux=is_aux,
+            is_gated=bool(step.max_task_concurrency or step.rate_limit or step.keyed_rate_limit),
+            retry=self._retry_policy(step),
+            queue=subjects.task_queue(step.task, step.worker_group),
+            timeout_ms=-(-min(step.timeout, 365 * DAY) // MILLISECOND),
+            when=parsed.when,
+            input=parsed.input,
+            items=parsed.items,
         )
 
     def _retry_policy(self, step: Step) -> RetryPolicy:

@@ -109,6 +109,8 @@ def end(transition: Transition, status: str, error: str = "") -> None:
 def _free_holdings(transition: Transition) -> None:
     run = transition.run
     run.held.clear()
+    run.paused_tasks.clear()
+    run.paused = run.paused_itself = False
     transition.disarm("", events.WORKFLOW_TIMEOUT)
     waits.stop_cancel_on(transition)
     if run.ticket:

@@ -5,6 +5,7 @@ from msgspec import Raw
 
 from dagnats.definition.model import RetryPolicy
 from dagnats.protocol import wire
+from dagnats.protocol.names import derived_id
 from dagnats.protocol.times import HOUR, MILLISECOND
 
 _DEFAULT_MULTIPLIER = 2.0
@@ -25,7 +26,8 @@ def read_failure(payload: Raw) -> wire.Failure:
     return failure
 
 
-def delay_after(policy: RetryPolicy, failures: int, failure: wire.Failure) -> int:
+def delay_after(policy: RetryPolicy, failures: int, failure: wire.Failure, seed: str) -> int:
+    """Jitter derives from `seed`, so that every replay gives the same wait."""
     if failure.failure_type == wire.RETRY_AFTER:
         asked = failure.retry_after_ms if failure.retry_after_ms > 0 else _DEFAULT_RETRY_AFTER_MS
         return min(asked * MILLISECOND, HOUR)
@@ -37,4 +39,10 @@ def delay_after(policy: RetryPolicy, failures: int, failure: wire.Failure) -> in
             delay *= (policy.multiplier or _DEFAULT_MULTIPLIER) ** (failures - 1)
         except OverflowError:
             delay = HOUR
-    return max(int(min(delay, policy.max_delay or HOUR, HOUR)), MILLISECOND)
+    longest = min(policy.max_delay or HOUR, HOUR)
+    delay = min(delay, longest)
+    if policy.jitter:
+        share = int(derived_id(seed)[:8], 16) / (1 << 32)
+        shortest = delay * (1 - policy.jitter)
+        delay = shortest + share * (min(delay * (1 + policy.jitter), longest) - shortest)
+    return max(int(delay), MILLISECOND)

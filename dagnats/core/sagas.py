@@ -3,7 +3,8 @@
 A run that may have something to undo first lets its tasks finish, then runs one compensator at a time.
 """
 
-from dagnats.core import actions, lifecycle
+from dagnats.core import actions, dataflow, lifecycle, pausing
+from dagnats.core.sources import Unresolved
 from dagnats.core.state import (
     CANCELLED,
     COMPENSATE_FAILED,
@@ -62,8 +63,14 @@ def after_aux_step(transition: Transition, ref: StepRef) -> None:
 
 def on_workflow_timeout(transition: Transition, log_entry: LogEntry) -> None:
     """The deadline also ends a saga's wait for its tasks, but never its compensation."""
+    if transition.take_timer(log_entry.event):
+        _time_out(transition)
+        pausing.end_pause(transition)
+
+
+def _time_out(transition: Transition) -> None:
     run = transition.run
-    if not transition.take_timer(log_entry.event) or (run.unwinding and run.unwinding.compensating):
+    if run.unwinding and run.unwinding.compensating:
         return
     if run.unwinding and run.unwinding.overdue:
         for ref in cancellation.active_steps(run):
@@ -76,15 +83,19 @@ def on_workflow_timeout(transition: Transition, log_entry: LogEntry) -> None:
 
 def on_compensation_requested(transition: Transition, log_entry: LogEntry) -> None:
     run, request = transition.run, wire.decode(wire.COMPENSATION_REQUEST, log_entry.event.payload)
-    unwinding = Unwinding("", request.error or "its parent failed", FAILED if request.error else CANCELLED)
-    if run.status == PENDING:
-        lifecycle.end_cancelled(transition, unwinding.error)
-    elif run.finished or (run.unwinding and (run.unwinding.compensating or run.unwinding.overdue)):
+    if run.finished:
         return
-    elif request.overdue:
+    cause = "" if request.by_user else request.error or "its parent failed"
+    unwinding = Unwinding("", cause, FAILED if request.error else CANCELLED)
+    if run.status == PENDING:
+        lifecycle.end_cancelled(transition, cause)
+    elif request.overdue and not (run.unwinding and (run.unwinding.compensating or run.unwinding.overdue)):
         _unwind_overdue(transition, unwinding)
     elif not run.unwinding:
         unwind(transition, unwinding)
+    elif request.by_user and run.unwinding.outcome != COMPENSATE_FAILED:
+        run.unwinding.outcome = CANCELLED
+    pausing.end_pause(transition)
 
 
 def after_engine_error(transition: Transition, error: str) -> None:
@@ -109,7 +120,7 @@ def unwind(transition: Transition, unwinding: Unwinding) -> None:
     is_saga = bool(run.undo) or any(ref.node.step.compensate for ref in active)
     for ref in active:
         if _undoes_itself(run, ref) and not ref.node.step.compensate:
-            children.undo(transition, ref)
+            _undo_children(transition, ref, unwinding)
         elif not (is_saga and _is_awaited(transition, ref)):
             cancellation.cancel_step(transition, ref)
 
@@ -121,7 +132,7 @@ def _unwind_overdue(transition: Transition, cause: Unwinding) -> None:
     for ref in cancellation.active_steps(run):
         step = ref.node.step
         if _undoes_itself(run, ref):
-            children.undo(transition, ref, overdue=True)
+            _undo_children(transition, ref, cause, overdue=True)
         elif not (run.has_corrected_rules and step.compensate and (ref.state.task_seq or step.type == MAP)):
             cancellation.cancel_step(transition, ref)
         else:
@@ -139,8 +150,14 @@ def _unwind_overdue(transition: Transition, cause: Unwinding) -> None:
 
 
 def _undoes_itself(run: Run, ref: StepRef) -> bool:
-    step = ref.node.step
-    return step.type == SUB_WORKFLOW and not step.config.detach and run.has_corrected_rules
+    return ref.node.has_attached_children and run.has_corrected_rules
+
+
+def _undo_children(transition: Transition, ref: StepRef, cause: Unwinding, *, overdue: bool = False) -> None:
+    if ref.node.step.type == MAP:
+        maps.drain(transition, ref, cause.error or "the run was cancelled", overdue=overdue)
+    else:
+        children.undo(transition, ref, overdue=overdue)
 
 
 def proceed_unwinding(transition: Transition, unwinding: Unwinding) -> None:
@@ -190,6 +207,11 @@ def _call(transition: Transition, aux_id: str, for_step: str) -> None:
 
 def _start_aux(transition: Transition, ref: StepRef) -> None:
     transition.activate(ref.state)
+    try:
+        dataflow.bind_aux_input(transition.run, ref)
+    except Unresolved as missing:
+        transition.fail(ref, str(missing))
+        return
     if ref.state.attempts:
         transition.actions.append(actions.ClearCheckpoint(ref.id, ref.state.attempts + 1))
     tasks.start(transition, ref)

@@ -1,29 +1,18 @@
 """Carries a run as far as it can go without another event."""
 
 import heapq
-import operator
 from collections.abc import Callable
-from typing import Any
 
-from dagnats.core import lifecycle, sagas
-from dagnats.core.dataflow import run_output, too_large
+from dagnats.core import branching, lifecycle, sagas
+from dagnats.core.dataflow import keep_input, run_output, too_large
 from dagnats.core.graph import Node
-from dagnats.core.state import COMPLETED, FAILED, PENDING, RECOVERED, RUNNING, Run, StepState, Unwinding
+from dagnats.core.sources import Unresolved
+from dagnats.core.state import COMPLETED, FAILED, PENDING, RUNNING, Run, StepState, Unwinding
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import approvals, children, maps, planners, responses, sleeps, tasks, waits
 from dagnats.core.transition import StepRef, Transition
-from dagnats.definition import model, paths
-from dagnats.definition.model import APPROVAL, SkipIf
+from dagnats.definition import model
 from dagnats.protocol import events
-
-_OPERATORS: dict[str, Any] = {
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    ">": operator.gt,
-    "<=": operator.le,
-    ">=": operator.ge,
-}
 
 # A new type of step goes here, in `advance._STEP_EVENTS` and in `cancellation._STOP`. The rest start a task.
 _START: dict[str, Callable[[Transition, StepRef], None]] = {
@@ -37,46 +26,6 @@ _START: dict[str, Callable[[Transition, StepRef], None]] = {
 _TAKE_NO_JOINED_INPUT = (model.WAIT_FOR_EVENT, model.APPROVAL, model.RESPOND)
 
 
-def is_unapproved(run: Run, node: Node) -> bool:
-    """Whether it descends from an approval that failed, and was recovered by its handler."""
-    for parent in node.parents:
-        state = run.steps[parent]
-        if state.unapproved or (state.status == RECOVERED and run.graph.nodes[parent].step.type == APPROVAL):
-            return run.has_corrected_rules
-    return False
-
-
-def is_skipped(run: Run, node: Node) -> bool:
-    for parent in node.parents:
-        if run.steps[parent].status == RECOVERED:
-            return True
-    condition = node.step.skip_if
-    if condition is None:
-        return False
-    source = run.steps[condition.step_id]
-    return _holds(condition, source.previous if condition.step_id == node.planner else source.output)
-
-
-def _holds(condition: SkipIf, output: bytes) -> bool:
-    """Values of different kinds, and those that are absent or null, satisfy no operator."""
-    fields = paths.parse_json(output)
-    value = fields.get(condition.field) if isinstance(fields, dict) else None
-    kind = _kind(value)
-    if (
-        kind is None
-        or kind is not _kind(condition.value)
-        or (kind is bool and condition.op not in ("==", "!="))
-    ):
-        return False
-    return bool(_OPERATORS[condition.op](value, condition.value))
-
-
-def _kind(value: object) -> type | None:
-    if isinstance(value, bool | str):
-        return type(value)
-    return float if isinstance(value, int | float) else None
-
-
 def proceed(transition: Transition) -> None:
     run = transition.run
     while run.status == RUNNING:
@@ -88,7 +37,7 @@ def proceed(transition: Transition) -> None:
             sagas.proceed_unwinding(transition, run.unwinding)
         elif transition.ready:
             _on_ready(transition, transition.ready.pop(0))
-        elif run.held and run.active < run.graph.max_steps:
+        elif run.held and not run.paused and not 0 < run.graph.max_steps <= run.active:
             _start(transition, _ref_of(transition, run.graph.nodes[heapq.heappop(run.held)[1]]))
         elif run.remaining:
             return
@@ -98,12 +47,9 @@ def proceed(transition: Transition) -> None:
 
 def _on_ready(transition: Transition, node: Node) -> None:
     run, ref = transition.run, _ref_of(transition, node)
-    ref.state.unapproved = is_unapproved(run, node)
-    if ref.state.unapproved or is_skipped(run, node):
-        StepEdges.SKIP.follow(ref.state)
-        ref.state.ended_ns = transition.now
-        transition.ended.append(ref)
-    elif run.graph.max_steps:
+    if not branching.decide(transition, ref):
+        return
+    if run.graph.max_steps or run.paused:
         StepEdges.HOLD.follow(ref.state)
         heapq.heappush(run.held, (node.position, node.id))
     else:
@@ -126,6 +72,8 @@ def _after_end(transition: Transition, ref: StepRef) -> None:
         maps.after_item(transition, ref)
         return
     transition.uncount(state)
+    if state.item and state.status == COMPLETED:
+        keep_input(run, state, b"")
     if state.iterations:
         transition.disarm(ref.id, events.LOOP_TIMEOUT)
     if node.is_aux:
@@ -158,6 +106,8 @@ def _fails_by_size(transition: Transition, join: StepRef, parent: Node) -> bool:
     run, step, state = transition.run, join.node.step, join.state
     if not run.max_value_bytes or step.skip_if or step.on_failure or step.type in _TAKE_NO_JOINED_INPUT:
         return False
+    if join.node.has_sources:
+        return False
     state.gathered_bytes += len(run.steps[parent.id].output)
     if state.gathered_bytes <= run.max_value_bytes:
         return False
@@ -171,12 +121,20 @@ def _fails_by_size(transition: Transition, join: StepRef, parent: Node) -> bool:
 def _complete_run(transition: Transition) -> None:
     run = transition.run
     assert not (run.active or run.tasks_out or run.held), "a run that completes has nothing under way"
-    if run.graph.definition.output_schema is not None and (
-        violation := run.graph.output_violation(run_output(run))
-    ):
-        sagas.unwind(transition, Unwinding("", f"output validation: {violation}"))
+    if error := _output_error(run):
+        sagas.unwind(transition, Unwinding("", error))
     else:
         lifecycle.end(transition, COMPLETED)
+
+
+def _output_error(run: Run) -> str:
+    if run.graph.output is None and run.graph.definition.output_schema is None:
+        return ""
+    try:
+        violation = run.graph.output_violation(run_output(run))
+    except Unresolved as missing:
+        return f"the workflow's output: {missing}"
+    return violation and f"output validation: {violation}"
 
 
 def _ref_of(transition: Transition, node: Node) -> StepRef:

@@ -57,7 +57,7 @@ class StepState(Struct, omit_defaults=True, gc=False):
     ticket: int = 0  # while it waits at a gate or holds a slot
     paused: bool = False
     quiet_until_ns: int = 0  # until then the log would drop its worker's next result as a duplicate
-    item: bytes = b""  # a map item's input
+    item: bytes = b""  # a map's item, or what a step's `input` or `items` gave
     previous: bytes = b""  # an agent loop's last continue payload, or a planner's plan
     first_iteration: int = 0  # where `max_iterations` counts from
     items: "list[StepState] | None" = None
@@ -66,7 +66,11 @@ class StepState(Struct, omit_defaults=True, gc=False):
     gathered_bytes: int = 0  # of a map's finished items, or a join's finished parents
     unapproved: bool = False  # it was skipped below an approval that was not granted
     draining: bool = False  # of a map or a child: it starts nothing new, and its saga waits for it
-    draining_items: int = 0  # those that such a map still waits for
+    next_item: int = 0  # of a map: the first that it has not started since it last began
+    items_under_way: int = 0  # not kept under the first rules
+    shared: dict[str, bytes] | None = None  # what its items' inputs have in common, by source
+    passed_over: str = ""  # why, if it was skipped in a way that spreads
+    on_hold: bool = False  # its task waits for the end of the run's pause
     abandoned: bool = False  # its saga stopped waiting for a task that may yet take effect
     start_hidden_until_ns: int = 0  # until then the log would drop its worker's next `step.started`
     presumed_running: bool = False  # its task went out in that time
@@ -108,12 +112,16 @@ class Run(Struct, omit_defaults=True, gc=False):
     ticket: int = 0  # while it waits for admission or holds its place
     sticky_worker: str = ""
     timers: dict[str, wire.Timer] = {}
-    held: list[tuple[int, str]] = []  # a heap of the ready steps that wait for `max_steps`
+    held: list[tuple[int, str]] = []  # a heap of the ready steps that wait for `max_steps` or a pause
     undo: list[str] = []  # completed steps that have a compensator, in order of completion
     fragments: dict[str, tuple[Step, ...]] = {}
     cancel_waiters: list[str] = []
     unwinding: Unwinding | None = None
     resumed_from: Unwinding | None = None  # until a resumed run is admitted
+    paused: bool = False
+    paused_itself: bool = False  # and not only as its parent's child
+    parent_pause_seq: int = 0  # of the parent's last word on pausing
+    paused_tasks: list[str] = []  # steps and items that may be `on_hold`
     completed_late: str = ""  # a step whose effect came after the run had given up on it
     size_bytes: int = field(default=0, name="weight")  # roughly
     partial: bool = False  # of a snapshot: too large to store, so the steps are only in the log

@@ -6,6 +6,7 @@ from dagnats.core.actions import Acquire, Action, Append, Arm, Disarm, Dispatch,
 from dagnats.core.graph import Node
 from dagnats.core.state import COMPLETED, Run, StepState
 from dagnats.core.state_machine import Edge, StepEdges
+from dagnats.definition.model import NORMAL, SUB_WORKFLOW
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.names import split_map_item
 from dagnats.protocol.times import MILLISECOND, format_time
@@ -21,6 +22,13 @@ class StepRef(Struct, gc=False):
     node: Node
     state: StepState
     is_item: bool = False
+
+    @property
+    def type(self) -> str:
+        """An item behaves as a step of this type."""
+        if not self.is_item:
+            return self.node.step.type
+        return SUB_WORKFLOW if self.node.starts_children else NORMAL
 
 
 def find_step(run: Run, step_id: str) -> StepRef | None:

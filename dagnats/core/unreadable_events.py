@@ -189,7 +189,7 @@ def failure_of(run: Run, ref: StepRef, error: str, time_ns: int) -> wire.Event:
     """The event that fails what a step is doing now, for good, and nothing that it does later."""
     state = ref.state
     kind, payload = events.STEP_FAILED, wire.encode(wire.Failure(error, wire.NON_RETRIABLE))
-    if ref.node.step.type == model.SUB_WORKFLOW:
+    if ref.type == model.SUB_WORKFLOW:
         kind, payload = events.CHILD_FAILED, wire.encode(wire.ChildEnded(state.child_run_id, ref.id, error))
     return wire.Event(
         kind, run.run_id, ref.id, format_time(time_ns), Raw(payload), state.attempts, state.iterations
@@ -229,7 +229,7 @@ def _fail_its_step(run: Run, log_entry: LogEntry, cause: str) -> list[Action]:
 
 def _is_awaited(ref: StepRef, kind: str, origins: tuple[Origin, Origin]) -> bool:
     """As with a result that can be read, what it does not say is taken to match."""
-    state, step_type = ref.state, ref.node.step.type
+    state, step_type = ref.state, ref.type
     if state.status not in STEP_ACTIVE or any(
         each.attempt not in (None, state.attempts) or each.iteration not in (None, state.iterations)
         for each in origins

@@ -4,10 +4,11 @@ from typing import Any
 
 from msgspec import Raw
 
+from dagnats.core.branching import skip_reason
 from dagnats.core.dataflow import run_output
 from dagnats.core.graph import Node
 from dagnats.core.limits import priority_offset
-from dagnats.core.state import CANCELLED, COMPLETED, PENDING, QUEUED, STEP_ACTIVE, Run, StepState
+from dagnats.core.state import CANCELLED, COMPLETED, PENDING, QUEUED, SKIPPED, STEP_ACTIVE, Run, StepState
 from dagnats.core.transition import timer_key
 from dagnats.definition import model
 from dagnats.protocol import events, timers
@@ -36,6 +37,7 @@ def view(run: Run, *, outputs_as_json: bool = False) -> dict[str, Any]:
         "output": _as_json(run_output(run)) if run.status == COMPLETED else None,
         "error": run.error,
         "waiting": _run_waits_for(run),
+        "paused": run.paused,
         "completed_at": run.completed_at,
         "deadline": _due(run, "", events.WORKFLOW_TIMEOUT),
         "parent_run_id": run.parent_run_id,
@@ -54,9 +56,8 @@ def _step(run: Run, node: Node, held: bool, output_as_json: bool) -> dict[str, A
     optional = {
         "output": _as_json(state.output) if output_as_json else state.output,
         "error": state.error,
-        "waiting": f"a place under max_steps ({run.graph.max_steps})"
-        if held
-        else _step_waits_for(run, node, state),
+        "waiting": _place(run) if held or state.on_hold else _step_waits_for(run, node, state),
+        "reason": state.status == SKIPPED and skip_reason(run, node, state),
         "iterations": state.iterations,
         "child_run_id": state.child_run_id,
         "wake_at": _due(run, node.id, events.SLEEP_COMPLETED),
@@ -69,9 +70,13 @@ def _step(run: Run, node: Node, held: bool, output_as_json: bool) -> dict[str, A
     )
 
 
+def _place(run: Run) -> str:
+    return "the end of the run's pause" if run.paused else f"a place under max_steps ({run.graph.max_steps})"
+
+
 def _item(item: StepState) -> dict[str, Any]:
     return {"status": item.status, "attempts": item.attempts} | _present(
-        {"output": _as_json(item.output), "error": item.error}
+        {"output": _as_json(item.output), "error": item.error, "child_run_id": item.child_run_id}
     )
 
 

@@ -46,6 +46,7 @@ STEP_TYPES: Final = (
     RESPOND,
 )
 
+COLLECT: Final = "collect"
 DEFAULT_MAX_ITEMS: Final = 1000
 MAX_STEPS: Final = 10_000
 
@@ -66,6 +67,7 @@ class RetryPolicy(_Part, frozen=True):
     initial_delay: Duration = 0
     max_delay: Duration = 0
     multiplier: Annotated[float, positive] = 0.0  # 0 means 2
+    jitter: Annotated[float, within(0, 1)] = 0.0
 
 
 class SkipIf(_Part, frozen=True):
@@ -129,6 +131,10 @@ class StepConfig(_Part, frozen=True):
     headers: dict[str, str] | None = None
     body_from: DotPath = ""
     content_type: str = ""
+    # map, which may also have `workflow`
+    items: Any = None
+    errors: Annotated[str, OneOf("fail", COLLECT)] = ""
+    concurrency: Annotated[int, within(1, 100_000)] = 0
 
 
 NO_CONFIG: Final = StepConfig()
@@ -154,6 +160,8 @@ class Step(_Part, frozen=True):
     metadata: dict[str, str] | None = None
     required_capabilities: list[str] | None = None
     singleton: bool = False  # accepted for Go files; it has no effect there either
+    input: Any = None  # this and `when` as they were written: see `sources`
+    when: Any = None
 
 
 class Concurrency(_Part, frozen=True):
@@ -177,6 +185,7 @@ class CancelOn(_Part, frozen=True):
     event: Name
     match: Match | None = None
     timeout: Duration = 0
+    compensate: bool = False
 
 
 class Definition(_Part, frozen=True):
@@ -194,3 +203,24 @@ class Definition(_Part, frozen=True):
     priority: Priority | None = None
     singleton: Singleton | None = None
     cancel_on: Annotated[tuple[CancelOn, ...], MaxLength(5)] = ()
+    output: Any = None
+
+    @property
+    def needs_second_format(self) -> bool:
+        """Whether the first release would misread it."""
+        policies = (self.default_retry, *(step.retry for step in self.steps))
+        return (
+            self.output is not None
+            or any(entry.compensate for entry in self.cancel_on)
+            or any(policy.jitter for policy in policies if policy)
+            or any(map(_needs_second_format, self.steps))
+        )
+
+
+def _needs_second_format(step: Step) -> bool:
+    config = step.config
+    return (
+        any(each is not None for each in (step.input, step.when, config.items))
+        or bool(config.errors or config.concurrency or (step.type == MAP and config.workflow))
+        or (step.type == APPROVAL and not config.subject)
+    )

@@ -18,11 +18,11 @@ _SLEEP_KINDS = ("duration", "cron", "until_input_path")
 # For each type, the keys that it needs and those that it may have.
 CONFIG_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     d.AGENT_LOOP: (("max_iterations",), ("max_duration", "loop_delay", "budget_warn_at", "budget_force_at")),
-    d.MAP: ((), ("max_items",)),
+    d.MAP: ((), ("max_items", "items", "errors", "workflow", "concurrency")),
     d.PLANNER: (("max_steps",), ("max_depth", "allowed_tasks")),
     d.SLEEP: ((), _SLEEP_KINDS),
     d.WAIT_FOR_EVENT: (("event", "match", "timeout"), ("lookback",)),
-    d.APPROVAL: (("subject", "timeout"), ("description", "metadata")),
+    d.APPROVAL: (("timeout",), ("subject", "description", "metadata")),
     d.SUB_WORKFLOW: (("workflow",), ("detach",)),
     d.RESPOND: ((), ("status", "headers", "body_from", "content_type")),
 }
@@ -88,6 +88,8 @@ def _check_approval(config: StepConfig, path: str, faults: Faults) -> None:
         faults.add(f"{path}.timeout", problem)
     subject, path = config.subject, f"{path}.subject"
     root = subject.partition(".")[0]
+    if not subject:
+        return
     if len(subject) > _MAX_SUBJECT_LENGTH:
         faults.add(path, f"is longer than {_MAX_SUBJECT_LENGTH} characters")
     elif not (subject.isprintable() and _SUBJECT.fullmatch(subject)):
@@ -134,9 +136,9 @@ def check_steps(steps: Sequence[Step], faults: Faults) -> None:
 
 
 def _check_type(step: Step, path: str, faults: Faults) -> None:
-    if step.type in TASK_TYPES and not step.task:
+    if step.type in TASK_TYPES and not (step.task or step.config.workflow):
         faults.add(f"{path}.task", f"is required for type {step.type}")
-    if step.type == MAP and len(step.depends_on) > 1:
+    if step.type == MAP and len(step.depends_on) > 1 and step.config.items is None:
         faults.add(f"{path}.depends_on", "a map has at most one parent, whose output is the array")
 
 

@@ -11,6 +11,8 @@ DUPLICATE_WINDOW: Final = 5 * SECOND
 WORKFLOW_STARTED: Final = "workflow.started"
 WORKFLOW_CANCELLED: Final = "workflow.cancelled"
 WORKFLOW_RESUMED: Final = "workflow.resumed"
+WORKFLOW_PAUSED: Final = "workflow.paused"
+WORKFLOW_UNPAUSED: Final = "workflow.unpaused"
 APPROVAL_GRANTED: Final = "approval.granted"
 APPROVAL_REJECTED: Final = "approval.rejected"
 

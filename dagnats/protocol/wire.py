@@ -82,6 +82,13 @@ class CompensationRequest(Struct, omit_defaults=True, gc=False):
 
     overdue: bool = False  # whoever asks has run out of time, so running tasks get only a grace period
     error: str = ""  # from the engine, which cannot go on with the run; empty from a parent
+    by_user: bool = False  # from a caller, or from an event of `cancel_on`
+
+
+class ParentPause(Struct, gc=False):
+    """The payload of `workflow.paused` and `workflow.unpaused` from a parent. A caller's have none."""
+
+    log_seq: int = 0  # of the parent's event
 
 
 class MissingTask(Struct, gc=False):
@@ -141,7 +148,7 @@ class Waiter(Struct, omit_defaults=True, gc=False):
     event_type: str
     since_ns: int  # events stored at or after this instant count
     match: "WaiterMatch | None" = None  # None matches every event that is JSON
-    action: str = ""  # `cancel` cancels the run; else the step gets `step.wait.matched`
+    action: str = ""  # `cancel` or `compensate` for `cancel_on`; else the step gets `step.wait.matched`
     attempt: int = 0  # echoed as the `attempt_number` of that event
     until_ns: int = 0  # if set, events stored after this instant do not count
 
@@ -169,6 +176,8 @@ class ApprovalRequest(Struct, omit_defaults=True, gc=False):
     workflow: str = ""
     description: str = ""
     metadata: dict[str, str] | None = None
+    input: Raw = ABSENT  # what is being decided, if the step names it
+    input_bytes: int = 0  # its size, in its place, if it is too large to show
 
 
 class Timer(Struct, omit_defaults=True, gc=False):
@@ -251,4 +260,5 @@ TIMER: Final = msgspec.json.Decoder(Timer)
 RUN_ENDED: Final = msgspec.json.Decoder(RunEnded)
 WITHDRAWAL: Final = msgspec.json.Decoder(Withdrawal)
 COMPENSATION_REQUEST: Final = msgspec.json.Decoder(CompensationRequest)
+PARENT_PAUSE: Final = msgspec.json.Decoder(ParentPause)
 MISSING_TASK: Final = msgspec.json.Decoder(MissingTask)

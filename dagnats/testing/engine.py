@@ -174,9 +174,9 @@ class Engine:
                 raise error
             case actions.Spawn():
                 self._spawn(run, action)
-            case actions.CancelChild(child_run_id=child_id):
-                request = Raw(wire.encode(action.compensation)) if action.compensation else wire.ABSENT
-                self.append(wire.Event(action.event_type, child_id, payload=request))
+            case actions.CancelChild() | actions.PauseChild():
+                request = Raw(wire.encode(action.payload)) if action.payload else wire.ABSENT
+                self.append(wire.Event(action.event_type, action.child_run_id, payload=request))
             case actions.RequestApproval(request=request):
                 payload = Raw(wire.encode(request))
                 self.append(wire.Event(events.APPROVAL_REQUESTED, run.run_id, request.step_id, "", payload))

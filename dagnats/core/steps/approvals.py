@@ -1,11 +1,14 @@
 """Approval steps. Whoever writes a decision has checked its token."""
 
+from msgspec import Raw
+
 from dagnats.core import actions
 from dagnats.core.state import LogEntry
 from dagnats.core.transition import StepRef, Transition, timer_key
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.times import format_time
 
+SHOWN_BYTES_MAX = 64 << 10
 TIMED_OUT = "approval timed out"
 
 
@@ -23,6 +26,10 @@ def start(transition: Transition, ref: StepRef) -> None:
         description=config.description,
         metadata=config.metadata,
     )
+    if len(shown := ref.state.item) > SHOWN_BYTES_MAX:
+        request.input_bytes = len(shown)
+    elif shown:
+        request.input = Raw(shown)
     transition.actions.append(
         actions.RequestApproval(request, transition.message_id(events.APPROVAL_REQUESTED, ref.id))
     )

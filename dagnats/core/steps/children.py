@@ -1,9 +1,9 @@
-"""Sub-workflow steps. Each attempt has a child of its own."""
+"""Sub-workflow steps, and the items of a map that runs a workflow. Each attempt has a child of its own."""
 
 from msgspec import Raw
 
 from dagnats.core import actions
-from dagnats.core.dataflow import step_input
+from dagnats.core.dataflow import input_of
 from dagnats.core.state import CANCELLED, COMPENSATE_FAILED, LogEntry, Run
 from dagnats.core.transition import StepRef, Transition
 from dagnats.protocol import events, wire
@@ -19,7 +19,7 @@ def start(transition: Transition, ref: StepRef) -> None:
         transition.fail(ref, f"cannot start {config.workflow}: sub-workflows nest at most {MAX_DEPTH} deep")
         return
     child_id = ref.state.child_run_id = derived_id(run.run_id, ref.id, str(ref.state.attempts))
-    data = step_input(run, ref.node)
+    data = input_of(run, ref)
     child_input = Raw(data) if data else wire.ABSENT
     note: dict[str, object] = {
         "child_run_id": child_id,
@@ -53,6 +53,8 @@ def on_ended(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
         transition.complete(ref, ended.output)
     elif was_asked_to_undo and ended.status == CANCELLED:
         transition.cancel(ref)
+        if ref.is_item:
+            transition.ended.append(ref)
     else:
         transition.fail(ref, f"child workflow failed: {ended.error}")
         if unwinding and ended.status == COMPENSATE_FAILED:

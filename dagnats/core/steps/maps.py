@@ -1,16 +1,17 @@
-"""Map steps: one task for each item, and their outputs in the items' order."""
+"""Map steps: one task or child run for each item, and their outputs in the items' order."""
 
 from collections.abc import Iterator
 
 import msgspec
 from msgspec import Raw
 
-from dagnats.core.dataflow import array_of, step_input, too_large
-from dagnats.core.state import COMPLETED, PENDING, STEP_ACTIVE, Run, StepState
+from dagnats.core.dataflow import array_of, input_of, keep_input, too_large
+from dagnats.core.sources import Unresolved
+from dagnats.core.state import COMPLETED, FAILED, PENDING, STEP_ACTIVE, Run, StepState
 from dagnats.core.state_machine import StepEdges
-from dagnats.core.steps import tasks
+from dagnats.core.steps import children, tasks
 from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition
-from dagnats.definition.model import DEFAULT_MAX_ITEMS
+from dagnats.definition.model import COLLECT, DEFAULT_MAX_ITEMS
 from dagnats.protocol import events, wire
 from dagnats.protocol.names import map_item_id
 
@@ -28,52 +29,76 @@ def start(transition: Transition, ref: StepRef) -> None:
         transition.fail(ref, error)
         return
     transition.append(events.MAP_STARTED, ref.id, {"items": len(state.items or ())})
-    for item in _items(ref):
-        if item.state.status != COMPLETED:
-            StepEdges.START.follow(item.state)
-            tasks.start(transition, item, atomic=True)
+    state.next_item = 0
+    start_items(transition, ref)
     _complete_if_done(transition, ref)
+
+
+def start_items(transition: Transition, ref: StepRef) -> None:
+    """As many as its `concurrency` allows."""
+    run, state, items = transition.run, ref.state, ref.state.items or []
+    limit, index = ref.node.step.config.concurrency or len(items), state.next_item
+    is_fan_out = not index
+    while index < len(items) and state.items_under_way < limit and not run.paused:
+        item = StepRef(map_item_id(ref.id, index), ref.node, items[index], True)
+        index += 1
+        if not _is_done(item) and item.state.status not in STEP_ACTIVE:
+            state.items_under_way += run.has_corrected_rules
+            _start_item(transition, item, atomic=is_fan_out)
+            if item.state.status == FAILED and not _collects(ref):
+                index = len(items)
+    if run.has_corrected_rules:
+        state.next_item = index
 
 
 def after_item(transition: Transition, item: StepRef) -> None:
     run = transition.run
     ref = StepRef(item.node.id, item.node, run.steps[item.node.id])
     state = ref.state
-    if item.state.status == COMPLETED:
+    state.items_under_way = max(state.items_under_way - 1, 0)
+    if _is_done(item):
         item.state.item = b""
         state.open_parts -= 1
         assert state.open_parts >= 0, "an item counts once"
+        run.size_bytes += len(item.state.error)
         if run.max_value_bytes:
-            state.gathered_bytes += len(item.state.output or wire.NULL) + 1
+            state.gathered_bytes += len(_entry(item)) + 1
         error = _size_error(run, state)
     else:
         error = f"map instance {item.id.rpartition('.')[2]} failed: {item.state.error}"
+    if state.status not in STEP_ACTIVE:  # another item that ended with this one has failed the map
+        return
     if state.draining:
-        state.draining_items -= 1
         _end_if_drained(transition, ref)
     elif not error:
+        if ref.node.step.config.concurrency:
+            start_items(transition, ref)
         _complete_if_done(transition, ref)
-    elif run.has_corrected_rules and ref.node.step.compensate:
+    elif run.has_corrected_rules and (ref.node.step.compensate or ref.node.starts_children):
         drain(transition, ref, error)
     else:
         stop(transition, ref)
         _fail(transition, ref, error)
 
 
-def drain(transition: Transition, ref: StepRef, error: str) -> None:
-    """Fail the map, once the items that workers have are done: what they do must be undone too."""
-    state = ref.state
-    if state.draining:
-        return
-    state.draining, state.error = True, error[:MAX_ERROR_LENGTH]
-    awaited = []
-    for item in _items(ref):
-        if 0 < item.state.task_seq < transition.seq:
-            awaited.append(item)
-        else:
-            _stop_item(transition, item)
-    state.draining_items = len(awaited)
-    tasks.recall(transition, awaited)
+def drain(transition: Transition, ref: StepRef, error: str, *, overdue: bool = False) -> None:
+    """Fail the map, once the items that are under way have ended: what they do must be undone too.
+
+    Children undo themselves, unless the map has a compensator and there is time to wait for them.
+    """
+    state, was_draining = ref.state, ref.state.draining
+    if not was_draining:
+        state.draining, state.error = True, error[:MAX_ERROR_LENGTH]
+    if ref.node.starts_children:
+        if overdue or not (was_draining or ref.node.step.compensate):
+            for item in active_items(ref):
+                children.undo(transition, item, overdue=overdue)
+    elif not was_draining:
+        for item in active_items(ref):
+            if not 0 < item.state.task_seq < transition.seq:
+                _stop_item(transition, item)
+                state.items_under_way -= 1
+        tasks.recall(transition, active_items(ref))
     _end_if_drained(transition, ref)
 
 
@@ -84,27 +109,65 @@ def drop_item(transition: Transition, item: StepRef) -> None:
 
 
 def stop(transition: Transition, ref: StepRef) -> None:
-    for item in _items(ref):
+    for item in active_items(ref):
         _stop_item(transition, item)
-    ref.state.draining, ref.state.draining_items = False, 0
+    ref.state.draining, ref.state.items_under_way = False, 0
 
 
 def keep_for_undo(transition: Transition, ref: StepRef) -> None:
     """A map that will not complete is compensated for the items that did."""
-    state = ref.state
-    has_finished_items = state.items and state.open_parts < len(state.items)
-    if has_finished_items and ref.node.step.compensate and transition.run.has_corrected_rules:
-        transition.run.undo.append(ref.id)
+    run = transition.run
+    finished = (item.status == COMPLETED for item in ref.state.items or ())
+    if ref.node.step.compensate and run.has_corrected_rules and any(finished):
+        run.undo.append(ref.id)
+
+
+def active_items(ref: StepRef) -> list[StepRef]:
+    """Empty for a step that is no map."""
+    return [item for item in _items(ref) if item.state.status in STEP_ACTIVE]
+
+
+def _start_item(transition: Transition, item: StepRef, *, atomic: bool) -> None:
+    StepEdges.START.follow(item.state)
+    try:
+        if item.node.input is not None:
+            input_of(transition.run, item)
+    except Unresolved as missing:
+        transition.fail(item, str(missing))
+        return
+    if item.node.starts_children:
+        item.state.attempts += 1
+        children.start(transition, item)
+    else:
+        tasks.start(transition, item, atomic=atomic)
 
 
 def _stop_item(transition: Transition, item: StepRef, *, withdraw: bool = True) -> None:
-    if item.state.status in STEP_ACTIVE:
+    if item.node.starts_children:
+        children.stop(transition, item)
+    else:
         tasks.stop(transition, item, withdraw=withdraw)
-        StepEdges.CANCEL.follow(item.state)
+    StepEdges.CANCEL.follow(item.state)
+
+
+def _collects(ref: StepRef) -> bool:
+    return ref.node.step.config.errors == COLLECT
+
+
+def _is_done(item: StepRef) -> bool:
+    return item.state.status == COMPLETED or (item.state.status == FAILED and _collects(item))
+
+
+def _entry(item: StepRef) -> bytes:
+    """What an item that is done adds to the map's output."""
+    if item.state.status == FAILED:
+        return wire.encode({"error": item.state.error})
+    output = item.state.output or wire.NULL
+    return b'{"output":%b}' % output if _collects(item) else output
 
 
 def _end_if_drained(transition: Transition, ref: StepRef) -> None:
-    if not ref.state.draining_items:
+    if not ref.state.items_under_way:
         ref.state.draining = False
         _fail(transition, ref, ref.state.error)
 
@@ -122,7 +185,7 @@ def _size_error(run: Run, state: StepState) -> str:
 
 def _split_input(transition: Transition, ref: StepRef) -> str:
     """Make the items, or say why there can be none."""
-    data = step_input(transition.run, ref.node)
+    data = input_of(transition.run, ref)
     limit = ref.node.step.config.max_items or DEFAULT_MAX_ITEMS
     try:
         items = _decode_items(data)
@@ -133,6 +196,7 @@ def _split_input(transition: Transition, ref: StepRef) -> str:
         return f"the map's input has {len(items)} items, more than max_items ({limit})"
     ref.state.items = [StepState(PENDING, item=bytes(item)) for item in items]
     ref.state.open_parts = len(items)
+    keep_input(transition.run, ref.state, b"")
     transition.run.size_bytes += len(data) + _ITEM_OVERHEAD_BYTES * len(items)
     return ""
 
@@ -140,7 +204,10 @@ def _split_input(transition: Transition, ref: StepRef) -> str:
 def _complete_if_done(transition: Transition, ref: StepRef) -> None:
     if not ref.state.open_parts:
         transition.append(events.MAP_COMPLETED, ref.id)
-        transition.complete(ref, array_of(ref.state.items or ()))
+        if _collects(ref):
+            transition.complete(ref, b"[%b]" % b",".join(map(_entry, _items(ref))))
+        else:
+            transition.complete(ref, array_of(ref.state.items or ()))
 
 
 def _items(ref: StepRef) -> Iterator[StepRef]:

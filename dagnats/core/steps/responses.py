@@ -11,8 +11,8 @@ from dagnats.protocol import events, wire
 
 
 def start(transition: Transition, ref: StepRef) -> None:
-    run, parents, config = transition.run, ref.node.parents, ref.node.step.config
-    source = (run.steps[parents[0]].output if len(parents) == 1 else b"") or run.input
+    run, parents, config = transition.run, ref.node.depends_on, ref.node.step.config
+    source = ref.state.item or (run.steps[parents[0]].output if len(parents) == 1 else b"") or run.input
     body = paths.raw_at(source, config.body_from) if config.body_from else source
     if body is None:
         transition.fail(ref, f"cannot respond: there is no value at {config.body_from}")

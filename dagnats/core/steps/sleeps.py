@@ -1,6 +1,6 @@
 """Sleep steps, which pass their input on."""
 
-from dagnats.core.dataflow import step_input
+from dagnats.core.dataflow import input_of
 from dagnats.core.state import LogEntry
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition import cron, paths
@@ -23,7 +23,7 @@ def start(transition: Transition, ref: StepRef) -> None:
 
 def on_completed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
     if transition.take_timer(log_entry.event):
-        transition.complete(ref, step_input(transition.run, ref.node))
+        transition.complete(ref, input_of(transition.run, ref))
 
 
 def stop(transition: Transition, ref: StepRef) -> None:

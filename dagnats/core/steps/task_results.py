@@ -75,9 +75,9 @@ def on_failed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None
     StepEdges.WAIT.follow(state)
     state.error = failure.error[:MAX_ERROR_LENGTH]
     action = timers.RETRY_AFTER if failure.failure_type == wire.RETRY_AFTER else timers.RETRY_BACKOFF
-    transition.arm(
-        action, ref.id, retries.delay_after(ref.node.retry, state.failures, failure), state.attempts
-    )
+    seed = f"{transition.run.run_id}.{ref.id}.{state.attempts}"
+    delay = retries.delay_after(ref.node.retry, state.failures, failure, seed)
+    transition.arm(action, ref.id, delay, state.attempts)
 
 
 def on_continue(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
@@ -87,7 +87,7 @@ def on_continue(transition: Transition, ref: StepRef, log_entry: LogEntry) -> No
     tasks.invalidate(transition, ref)
     tasks.release(transition, ref)
     if state.paused:
-        state.paused = False
+        state.paused = state.on_hold = False
         transition.disarm(ref.id, events.STEP_DUE)
     if ref.node.step.type != AGENT_LOOP:
         _abort(transition, ref, f"the worker asked to continue, which only a step of type {AGENT_LOOP} can")
@@ -129,7 +129,7 @@ def on_due(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
 def on_granted(transition: Transition, ref: StepRef) -> None:
     if ref.state.task_seq:
         return
-    if ref.state.quiet_until_ns > transition.now:
+    if ref.state.quiet_until_ns > transition.now or transition.run.paused:
         tasks.release(transition, ref)
         tasks.request(transition, ref)
         return
@@ -193,7 +193,11 @@ def _give_up_on_task(transition: Transition, ref: StepRef, *, must_finish: bool 
     transition.withdraw(ref.id)
     tasks.invalidate(transition, ref)
     ref.state.paused = True  # so that the next worker looks for a checkpoint
-    tasks.send(transition, ref)
+    if transition.run.paused and not must_finish:
+        tasks.release(transition, ref)
+        tasks.request(transition, ref)
+    else:
+        tasks.send(transition, ref)
 
 
 def _send_again(transition: Transition, ref: StepRef, delay: int) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from msgspec import Raw
 
 from dagnats.core import actions, limits
-from dagnats.core.dataflow import step_input
+from dagnats.core.dataflow import input_of
 from dagnats.core.state import QUEUED, RUNNING, Run
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.transition import StepRef, Transition
@@ -27,12 +27,15 @@ def request(transition: Transition, ref: StepRef, *, atomic: bool = False) -> No
     """Send the task as soon as it may go."""
     state = ref.state
     StepEdges.QUEUE.follow(state)
-    if state.quiet_until_ns > transition.now:
+    if transition.run.paused:
+        state.on_hold = True
+        transition.run.paused_tasks.append(ref.id)
+    elif state.quiet_until_ns > transition.now:
         transition.arm(timers.DISPATCH_DELAY, ref.id, state.quiet_until_ns - transition.now, state.attempts)
     elif ref.node.is_gated:
         state.ticket = transition.seq
         transition.actions.append(
-            actions.Acquire(limits.task_ticket(transition, ref, _input(transition.run, ref)))
+            actions.Acquire(limits.task_ticket(transition, ref, input_of(transition.run, ref)))
         )
     else:
         send(transition, ref, atomic=atomic)
@@ -62,7 +65,7 @@ def send(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None:
 
 def task_of(run: Run, ref: StepRef, *, with_input: bool = True) -> wire.Task:
     state, step = ref.state, ref.node.step
-    data = _input(run, ref) if with_input else b""
+    data = input_of(run, ref) if with_input else b""
     first_attempt = state.attempts - state.failures if ref.node.is_aux else 0
     return wire.Task(
         f"{run.run_id}.{ref.id}",
@@ -85,7 +88,7 @@ def task_of(run: Run, ref: StepRef, *, with_input: bool = True) -> wire.Task:
 def dead_letter(run: Run, ref: StepRef, error: str, *, late: bool = False) -> actions.DeadLetter:
     node = ref.node
     # A join that failed by its size may lack some of its parents' outputs.
-    has_input = len(node.parents) < 2 or ref.state.gathered_bytes <= run.max_value_bytes
+    has_input = len(node.depends_on) < 2 or ref.state.gathered_bytes <= run.max_value_bytes
     subject = subjects.task(node.queue, run.run_id) if node.step.task else ""
     return actions.DeadLetter(task_of(run, ref, with_input=has_input), node.step.task, subject, error, late)
 
@@ -138,7 +141,7 @@ def release(transition: Transition, ref: StepRef) -> None:
 def end_attempt(transition: Transition, ref: StepRef) -> None:
     invalidate(transition, ref)
     release(transition, ref)
-    ref.state.paused = False
+    ref.state.paused = ref.state.on_hold = False
     if transition.run.timers:
         transition.disarm(ref.id, events.STEP_FAILED, events.STEP_DUE)
 
@@ -159,7 +162,3 @@ def stop(transition: Transition, ref: StepRef, *, withdraw: bool = True) -> None
         elif ref.state.sticky_worker:
             transition.withdraw(ref.id)
     end_attempt(transition, ref)
-
-
-def _input(run: Run, ref: StepRef) -> bytes | Raw:
-    return ref.state.item if ref.is_item else step_input(run, ref.node)

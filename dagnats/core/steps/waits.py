@@ -61,10 +61,8 @@ def start_cancel_on(transition: Transition) -> None:
     run = transition.run
     for index, entry in enumerate(run.graph.definition.cancel_on):
         with contextlib.suppress(ValueError):
-            match = _resolve(run, entry.match)
-            waiter = wire.Waiter(
-                run.run_id, f"__cancel_{index}", entry.event, transition.now, match, "cancel"
-            )
+            match, action = _resolve(run, entry.match), "compensate" if entry.compensate else "cancel"
+            waiter = wire.Waiter(run.run_id, f"__cancel_{index}", entry.event, transition.now, match, action)
             run.cancel_waiters.append(waiter.key)
             transition.actions.append(actions.Wait(waiter))
 

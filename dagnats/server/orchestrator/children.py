@@ -2,9 +2,10 @@
 
 from msgspec import Raw
 
-from dagnats.core.actions import CancelChild, Spawn
+from dagnats.core.actions import CancelChild, PauseChild, Spawn
 from dagnats.core.state import STEP_ACTIVE, Run
 from dagnats.core.steps.children import child_start
+from dagnats.core.transition import find_step
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.protocol import events, wire
 from dagnats.server.orchestrator.outbox import Outbox
@@ -14,8 +15,10 @@ from dagnats.store.runs import Runs
 
 
 def is_awaited(parent: Run, spawn: Spawn) -> bool:
-    state = parent.steps[spawn.step_id]
-    return state.status in STEP_ACTIVE and state.child_run_id == spawn.child_run_id
+    ref = find_step(parent, spawn.step_id)
+    return (
+        ref is not None and ref.state.status in STEP_ACTIVE and ref.state.child_run_id == spawn.child_run_id
+    )
 
 
 class Children:
@@ -36,9 +39,9 @@ class Children:
             ended = wire.ChildEnded(spawn.child_run_id, spawn.step_id, output=output)
             self._notify_parent(parent, events.CHILD_COMPLETED, ended)
 
-    async def cancel(self, action: CancelChild) -> None:
+    async def tell(self, action: CancelChild | PauseChild) -> None:
         """A queued effect, so that it cannot overtake the child's start."""
-        event = self._outbox.event(action.event_type, action.child_run_id, payload=action.compensation)
+        event = self._outbox.event(action.event_type, action.child_run_id, payload=action.payload)
         self._outbox.append(event, action.message_id)
 
     async def _store_start(self, parent: Run, spawn: Spawn) -> None:

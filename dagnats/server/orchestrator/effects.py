@@ -113,8 +113,8 @@ class Effects:
         match action:
             case actions.Spawn():
                 effect = partial(self._children.start, run, action)
-            case actions.CancelChild():
-                effect = partial(self._children.cancel, action)
+            case actions.CancelChild() | actions.PauseChild():
+                effect = partial(self._children.tell, action)
             case actions.ClearCheckpoint(step_id):
                 effect = partial(_clear_checkpoint, outbox, f"{run.run_id}.{step_id}")
             case actions.RequestApproval():

@@ -129,7 +129,7 @@ class _Replay:
                 state = run.steps[step_id]
                 is_unsent = state.status == QUEUED and (step_id, state.task_seq) not in in_queue
                 return state.attempts == attempt and is_unsent and self._dispatches(step_id, attempt) < 2
-            case actions.Append() | actions.CancelChild() | actions.RequestApproval():
+            case actions.Append() | actions.CancelChild() | actions.PauseChild() | actions.RequestApproval():
                 return action.message_id not in self._logged_ids
             case actions.Arm(timer):
                 return is_open(run, timer) and timers.message_id(timer) not in self.stored_timers
@@ -156,7 +156,7 @@ def _is_in_flight(run: Run, step_id: str, log_seq: int) -> bool:
 
 def _other_run(run: Run, action: actions.Action) -> str:
     """The run whose log the action writes to, if that is not this one."""
-    if isinstance(action, actions.CancelChild):
+    if isinstance(action, actions.CancelChild | actions.PauseChild):
         return action.child_run_id
     if isinstance(action, actions.Append) and action.event.run_id != run.run_id:
         return action.event.run_id

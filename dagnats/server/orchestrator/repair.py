@@ -116,7 +116,12 @@ def _is_in_effect(run: Run, action: actions.Action) -> bool:
             return is_awaited(run, action)
     return isinstance(
         action,
-        actions.Acquire | actions.Wait | actions.RequestApproval | actions.Append | actions.CancelChild,
+        actions.Acquire
+        | actions.Wait
+        | actions.RequestApproval
+        | actions.Append
+        | actions.CancelChild
+        | actions.PauseChild,
     )
 
 
@@ -267,8 +272,10 @@ class RunRepair:
             case actions.Append(event) if await self._lacks(event.run_id, action.message_id):
                 outbox.append(event, action.message_id)
                 return "events"
-            case actions.CancelChild(child) if await self._lacks(child, action.message_id):
-                await self._children.cancel(action)
+            case actions.CancelChild(child) | actions.PauseChild(child) if await self._lacks(
+                child, action.message_id
+            ):
+                await self._children.tell(action)
                 return "events"
             case actions.Spawn():
                 # A detached child's step is active only until it is told of the start.

@@ -1,0 +1,208 @@
+"""Reading sources and deciding conditions. A value keeps its bytes: only what is compared is parsed."""
+
+import operator
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+from msgspec import Raw
+
+from dagnats.core.state import COMPLETED, Run
+from dagnats.definition.sources import (
+    INPUT,
+    STEP,
+    Comparison,
+    Condition,
+    Input,
+    Junction,
+    Negation,
+    Reference,
+    Source,
+)
+from dagnats.protocol import wire
+from dagnats.protocol.nesting import MAX_NESTING, nests_beyond
+
+_KEYS_SHOWN_MAX = 20
+_SHOWN_LENGTH_MAX = 200
+_INDEX_DIGITS_MAX = 9
+_ORDERS: dict[str, Callable[[Any, Any], bool]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+
+_decode_parts = msgspec.json.Decoder(dict[str, Raw] | list[Raw]).decode
+_decode_exactly = msgspec.json.Decoder(float_hook=Decimal).decode
+
+
+class Unresolved(Exception):
+    """A source has no value, or a condition is in doubt."""
+
+
+class NoOutput(Unresolved):
+    """The source is a step that has no output."""
+
+
+class Resolver:
+    """For one step or map item. `local` is what `item` or `failure` names.
+
+    `known` has the values of references that were read before, by their text; an empty one is missing.
+    """
+
+    __slots__ = ("_known", "_local", "_parts", "_run")
+
+    def __init__(self, run: Run, local: bytes = b"", known: Mapping[str, bytes] | None = None) -> None:
+        self._run, self._local, self._known = run, local, known
+        self._parts: dict[str, dict[str, Raw] | list[Raw] | None] = {}  # of each root that was split
+
+    def input(self, parsed: Input, *, or_null: bool = False) -> bytes:
+        """With `or_null`, a step with no output gives null. Otherwise NoOutput comes before other errors."""
+        if not isinstance(parsed, dict):
+            return self.value(parsed, or_null=or_null)
+        members, error = {}, None
+        for name, source in parsed.items():
+            try:
+                members[name] = Raw(self.value(source, or_null=or_null))
+            except NoOutput:
+                raise
+            except Unresolved as missing:
+                error = error or str(missing)
+        if error:
+            raise Unresolved(error)
+        return wire.encode(members)
+
+    def value(self, source: Source, *, or_null: bool = False) -> bytes:
+        for each in source[:-1]:
+            if self._known and isinstance(each, Reference) and self._known.get(each.text) == b"":
+                continue
+            try:
+                return self.read(each)
+            except Unresolved:
+                continue
+        try:
+            return self.read(source[-1])
+        except NoOutput:
+            if or_null:
+                return wire.NULL
+            raise
+
+    def read(self, reference: Reference | bytes) -> bytes:
+        if isinstance(reference, bytes):
+            return reference
+        if self._known and (known := self._known.get(reference.text)):
+            return known
+        found: bytes | Raw = self._root(reference) or wire.NULL
+        for depth, key in enumerate(reference.keys):
+            parts = _split(found) if depth else self._split_root(reference, found)
+            if isinstance(parts, dict) and key in parts:
+                found = parts[key]
+            elif isinstance(parts, list) and _is_index(key) and int(key) < len(parts):
+                found = parts[int(key)]
+            else:
+                holder = reference.text.rsplit(".", len(reference.keys) - depth)[0]
+                raise Unresolved(f"there is no value at {reference.text}: {holder} {_describe(found, parts)}")
+        return bytes(found)
+
+    def holds(self, condition: Condition) -> bool:
+        match condition:
+            case Junction(deciding, parts):
+                return deciding == any(self.holds(part) == deciding for part in parts)
+            case Negation(part):
+                return not self.holds(part)
+            case Comparison(left, op, right):
+                values = self.value(left), self.value(right)
+                verdict = _compare(_parse(values[0]), op, _parse(values[1]))
+                if verdict is None:
+                    raise Unresolved(
+                        f"cannot decide {_shown(left, values[0])} {op} {_shown(right, values[1])}"
+                    )
+                return verdict
+        data = self.value(condition)
+        if not isinstance(flag := _parse(data), bool):
+            raise Unresolved(f"{_shown(condition, data)} is not a boolean")
+        return flag
+
+    def _root(self, reference: Reference) -> bytes | Raw:
+        if reference.root != STEP:
+            return self._run.input if reference.root == INPUT else self._local
+        state = self._run.steps.get(reference.step_id)
+        if state is None or state.status != COMPLETED:
+            raise NoOutput(f"step {reference.step_id} has no output")
+        return state.output
+
+    def _split_root(self, reference: Reference, data: bytes | Raw) -> dict[str, Raw] | list[Raw] | None:
+        name = f"{reference.root}.{reference.step_id}"
+        if name not in self._parts:
+            self._parts[name] = _split(data)
+        return self._parts[name]
+
+
+def _split(data: bytes | Raw) -> dict[str, Raw] | list[Raw] | None:
+    try:
+        parts: dict[str, Raw] | list[Raw] = _decode_parts(data)
+    except (ValueError, RecursionError):
+        return None
+    return parts
+
+
+def _is_index(key: str) -> bool:
+    return key.isascii() and key.isdecimal() and len(key) <= _INDEX_DIGITS_MAX
+
+
+def _describe(data: bytes | Raw, parts: dict[str, Raw] | list[Raw] | None) -> str:
+    if parts is None:
+        return f"is {_excerpt(bytes(data))}"
+    if isinstance(parts, list):
+        return f"is an array of {len(parts)}"
+    keys = ", ".join(key[:_SHOWN_LENGTH_MAX] for key in list(parts)[:_KEYS_SHOWN_MAX])
+    return f"has the keys {keys}{', ...' * (len(parts) > _KEYS_SHOWN_MAX)}" if parts else "has no keys"
+
+
+def _excerpt(data: bytes) -> str:
+    return data[:_SHOWN_LENGTH_MAX].decode(errors="replace") + "..." * (len(data) > _SHOWN_LENGTH_MAX)
+
+
+def _shown(source: Source, data: bytes) -> str:
+    names = " or ".join(each.text for each in source if isinstance(each, Reference))
+    return f"{names} ({_excerpt(data)})" if names else _excerpt(data)
+
+
+def _parse(data: bytes) -> object:
+    try:
+        if not nests_beyond(data, MAX_NESTING):  # a fixed bound gives the same answer on every replay
+            return _decode_exactly(data)
+    except (ValueError, ArithmeticError):
+        pass
+    raise Unresolved(f"{_excerpt(data)} is too deep or too large to compare")
+
+
+def _kind(value: object) -> type:
+    return Decimal if type(value) is int else type(value)
+
+
+def _compare(left: object, op: str, right: object) -> bool | None:
+    """None if the values cannot be compared in that way."""
+    if op == "in":
+        if not isinstance(right, list):
+            return None
+        verdicts = {_compare(left, "==", each) for each in right}
+        return True if True in verdicts else None if None in verdicts else False
+    is_one_kind = _kind(left) is _kind(right)
+    if op in _ORDERS:
+        return _ORDERS[op](left, right) if is_one_kind and _kind(left) in (Decimal, str) else None
+    if is_one_kind or left is None or right is None:
+        return _is_equal(left, right) == (op == "==")
+    return None
+
+
+def _is_equal(left: Any, right: Any) -> bool:
+    """Unlike in Python, true is not 1."""
+    if _kind(left) is not _kind(right):
+        return False
+    if isinstance(left, list):
+        return len(left) == len(right) and all(map(_is_equal, left, right))
+    if isinstance(left, dict):
+        return left.keys() == right.keys() and all(_is_equal(left[key], right[key]) for key in left)
+    return bool(left == right)
