@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Meta, Raw, Struct
 
 from dagnats.core import actions, state
-from dagnats.core.dataflow import step_input
+from dagnats.core.dataflow import input_of
 from dagnats.core.graph import Node
 from dagnats.core.transition import StepRef, find_step
 from dagnats.core.view import view
@@ -160,7 +160,7 @@ async def _read(call: Call, run_id: str, at: int) -> state.Run:
 
 
 def _input(run: state.Run, ref: StepRef) -> Raw:
-    data = _raw(step_input(run, ref.node))
+    data = _raw(input_of(run, StepRef(ref.node.id, ref.node, run.steps[ref.node.id])))
     item = names.split_map_item(ref.id) if ref.is_item else None
     return _ITEMS.decode(data)[item[1]] if item and data else data
 
