@@ -9,6 +9,7 @@ import asyncio
 import contextlib
 import hmac
 import time
+from typing import Any
 
 import msgspec
 from msgspec import Raw, Struct
@@ -21,6 +22,7 @@ from dagnats.definition import model
 from dagnats.errors import Conflict, InvalidInput, NotFound, TooLarge, Unavailable
 from dagnats.jetstream.kv import Entry
 from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol.codec import decoder_for
 from dagnats.protocol.times import format_time
 from dagnats.store.store import Store
 
@@ -35,7 +37,10 @@ class InvalidToken(InvalidInput):
 
 
 class PendingApproval(Struct, frozen=True, omit_defaults=True):
-    """A step that waits for a decision. It never holds the token."""
+    """A step that waits for a decision. It never holds the token.
+
+    `input` is the step's own `input` as plain JSON data. Above 64 KiB there is only its size, `input_bytes`.
+    """
 
     run_id: str
     step_id: str
@@ -44,6 +49,17 @@ class PendingApproval(Struct, frozen=True, omit_defaults=True):
     workflow: str = ""
     description: str = ""
     metadata: dict[str, str] | None = None
+    input: Any = None
+    input_bytes: int = 0
+
+
+class ListedApproval(PendingApproval, frozen=True, omit_defaults=True):
+    """A step that waits for a decision. An `input` above 64 KiB is shown only by its size, `input_bytes`."""
+
+    input: Raw = wire.ABSENT  # so that it keeps its bytes
+
+    def decoded(self) -> PendingApproval:
+        return PendingApproval(**msgspec.structs.asdict(self) | {"input": decoder_for(Any)(self.input)})
 
 
 class _Request(wire.ApprovalRequest, omit_defaults=True):
@@ -53,7 +69,7 @@ class _Request(wire.ApprovalRequest, omit_defaults=True):
 
 
 _REQUEST = msgspec.json.Decoder(_Request)
-_PENDING = msgspec.json.Decoder(PendingApproval)
+_PENDING = msgspec.json.Decoder(ListedApproval)
 
 
 def public_payload(event: wire.Event) -> bytes:
@@ -82,9 +98,9 @@ class Approvals:
         self._store, self._reader = store, reader
         self._requests = store.bucket(subjects.APPROVALS)
 
-    async def pending(self, run_id: str = "") -> list[PendingApproval]:
+    async def pending(self, run_id: str = "") -> list[ListedApproval]:
         """The oldest first."""
-        found: list[PendingApproval] = []
+        found: list[ListedApproval] = []
         async for entry in self._requests.scan(f"{require_run_id(run_id)}.>" if run_id else ">"):
             with contextlib.suppress(wire.Unreadable):  # its step fails at its timeout
                 if (request := wire.decode(_REQUEST, entry.value)).claim_id:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Final, TypeVar
 
 from msgspec import Raw, Struct
@@ -47,6 +48,7 @@ class _Selection(Struct, kw_only=True):
 
 class BulkCancel(_Selection, kw_only=True):
     status: str = "all"
+    compensate: bool = False
 
 
 class BulkRetry(_Selection, kw_only=True):
@@ -92,8 +94,11 @@ class Bulk:
         statuses = CANCELLABLE.get(request.status or "all")
         if statuses is None:
             raise InvalidInput(f"invalid status {request.status[:40]!r}: use {', '.join(CANCELLABLE)}")
+        if request.compensate:  # or each run would count as skipped
+            await self._control.require_compensation()
         run_ids = await self._select(request, statuses)
-        done = dict.fromkeys(run_ids) if request.dry_run else await _apply(self._control.cancel, run_ids)
+        cancel = partial(self._control.cancel, compensate=request.compensate)
+        done = dict.fromkeys(run_ids) if request.dry_run else await _apply(cancel, run_ids)
         skipped = [run_id for run_id in run_ids if run_id not in done]
         return BulkCancelled(list(done), skipped, len(run_ids), request.dry_run)
 

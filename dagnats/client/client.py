@@ -254,7 +254,7 @@ class Client:
 
     async def list_approvals(self) -> list[PendingApproval]:
         """The steps that wait for a decision, the oldest first."""
-        return await self._services.approvals.pending()
+        return [each.decoded() for each in await self._services.approvals.pending()]
 
     async def list_dead_letters(
         self, *, run_id: str = "", limit: int = 100, before: int | None = None

@@ -19,6 +19,8 @@ from dagnats.store.quorum import confirm_refusal
 from dagnats.store.signals import send_signal
 from dagnats.store.store import Store
 
+COMPENSATION_BY_USER = Raw(wire.encode(wire.CompensationRequest(by_user=True)))
+
 
 class Control:
     """Each method that takes a run id raises NotFound for an unknown run."""
@@ -26,10 +28,26 @@ class Control:
     def __init__(self, store: Store, reader: Reader, starter: Starter) -> None:
         self._store, self._reader, self._starter = store, reader, starter
 
-    async def cancel(self, run_id: str) -> None:
+    async def cancel(self, run_id: str, *, compensate: bool = False) -> None:
         """Raises Conflict if the run has finished."""
         await self._reader.get(run_id, _require_unfinished)
-        await self._append(events.WORKFLOW_CANCELLED, run_id)
+        if compensate:
+            await self.require_compensation()
+            await self._append(events.COMPENSATION_REQUESTED, run_id, payload=COMPENSATION_BY_USER)
+        else:
+            await self._append(events.WORKFLOW_CANCELLED, run_id)
+
+    async def require_compensation(self) -> None:
+        """Raises Conflict while some node would ignore a cancel with compensation."""
+        await self._store.require_format(2, "a cancel with compensation")
+
+    async def pause(self, run_id: str) -> None:
+        """Raises Conflict if the run has finished."""
+        await self._append_pause(events.WORKFLOW_PAUSED, run_id)
+
+    async def unpause(self, run_id: str) -> None:
+        """Raises Conflict if the run has finished."""
+        await self._append_pause(events.WORKFLOW_UNPAUSED, run_id)
 
     async def resume(self, run_id: str) -> None:
         """Reopen a failed run at its failed steps. Raises Conflict for any other run."""
@@ -80,9 +98,14 @@ class Control:
                 return f"run {run.run_id} cannot be resumed: run {holder.run_id} holds its singleton lock"
         return ""
 
-    async def _append(self, type: str, run_id: str, condition: str = "") -> None:
+    async def _append_pause(self, type: str, run_id: str) -> None:
+        await self._reader.get(run_id, _require_unfinished)
+        await self._store.require_format(2, "pausing a run")
+        await self._append(type, run_id)
+
+    async def _append(self, type: str, run_id: str, condition: str = "", payload: Raw = wire.ABSENT) -> None:
         # A unique id, since a run may be resumed or cancelled twice within the duplicate window.
-        event = wire.Event(type, run_id, timestamp=format_time(time.time_ns()))
+        event = wire.Event(type, run_id, timestamp=format_time(time.time_ns()), payload=payload)
         headers = id_header(f"{run_id}.{type}.{names.new_id()}") + condition
         await self._store.publisher.store(subjects.history(run_id), wire.encode(event), headers)
 

@@ -87,9 +87,17 @@ class RunHandle:
         """What the run's handlers stream from now until it ends. Earlier output is not kept."""
         return self._services.follower.stream(self.id)
 
-    async def cancel(self) -> None:
-        """Raises Conflict if the run has finished."""
-        await self._services.control.cancel(self.id)
+    async def cancel(self, *, compensate: bool = False) -> None:
+        """With `compensate`, the run first undoes what it has done. Raises Conflict if it has finished."""
+        await self._services.control.cancel(self.id, compensate=compensate)
+
+    async def pause(self) -> None:
+        """Let running tasks finish, and start nothing new. Raises Conflict if the run has finished."""
+        await self._services.control.pause(self.id)
+
+    async def unpause(self) -> None:
+        """End a pause, if there is one. Raises Conflict if the run has finished."""
+        await self._services.control.unpause(self.id)
 
     async def resume(self) -> None:
         """Reopen a failed run at its failed steps, keeping the finished ones. Raises Conflict for others."""

@@ -1,13 +1,14 @@
 """Acting on one run."""
 
 import codecs
-from typing import Literal
+from typing import Annotated, Literal
 
 import msgspec
-from msgspec import Raw, Struct
+from msgspec import Meta, Raw, Struct
 
-from dagnats.client.approvals import MAX_BODY_BYTES, PendingApproval
+from dagnats.client.approvals import MAX_BODY_BYTES, ListedApproval
 from dagnats.client.bulk import Retried
+from dagnats.errors import InvalidInput
 from dagnats.protocol import wire
 from dagnats.server.bridge.access import Access
 from dagnats.server.bridge.call import Call, decode_json
@@ -18,10 +19,11 @@ from dagnats.store.signals import MAX_SIGNAL_BYTES
 routes = RouteGroup("runs", Access.API)
 
 _UNKNOWN_OR_FINISHED = {**UNKNOWN_RUN, 409: "The run has finished."}
+_UNKNOWN_OR_REFUSED = {**UNKNOWN_RUN, 409: "The run has finished, or this needs every node to be upgraded."}
 
 
 class RunChanged(Struct):
-    status: Literal["cancelled", "resumed"]
+    status: Literal["cancelled", "resumed", "paused", "unpaused"]
     run_id: str
 
 
@@ -56,11 +58,32 @@ class _OfRun(Struct):
     run_id: str = ""
 
 
-@routes.add("POST", "/runs/{run_id}/cancel", errors=_UNKNOWN_OR_FINISHED)
-async def cancel_run(call: Call, run_id: str) -> RunChanged:
+class _Cancelling(Struct):
+    compensate: Annotated[bool, Meta(description="First undo what was done.")] = False
+
+
+@routes.add("POST", "/runs/{run_id}/cancel", errors=_UNKNOWN_OR_REFUSED)
+async def cancel_run(call: Call, run_id: str, query: _Cancelling) -> RunChanged:
     """Cancel a run, with its attached children."""
-    await call.services.control.cancel(run_id)
+    # Elsewhere an empty value is an absent one, but a run that has ended cannot be compensated later.
+    if "" in call.request.query.getall("compensate", ()):
+        raise InvalidInput("invalid query: `compensate` must be true or false")
+    await call.services.control.cancel(run_id, compensate=query.compensate)
     return RunChanged("cancelled", run_id)
+
+
+@routes.add("POST", "/runs/{run_id}/pause", errors=_UNKNOWN_OR_REFUSED)
+async def pause_run(call: Call, run_id: str) -> RunChanged:
+    """Let a run's running tasks finish, and start nothing new, in its attached children neither."""
+    await call.services.control.pause(run_id)
+    return RunChanged("paused", run_id)
+
+
+@routes.add("POST", "/runs/{run_id}/unpause", errors=_UNKNOWN_OR_REFUSED)
+async def unpause_run(call: Call, run_id: str) -> RunChanged:
+    """End a run's pause, if it has one."""
+    await call.services.control.unpause(run_id)
+    return RunChanged("unpaused", run_id)
 
 
 @routes.add("POST", "/runs/{run_id}/resume", errors={**UNKNOWN_RUN, 409: "The run cannot be resumed."})
@@ -115,6 +138,6 @@ async def _decide(
 
 
 @routes.add("GET", "/approvals", max_calls=64, errors=UNKNOWN_RUN)
-async def list_approvals(call: Call, query: _OfRun) -> list[PendingApproval]:
+async def list_approvals(call: Call, query: _OfRun) -> list[ListedApproval]:
     """The steps that wait for a decision, oldest first, without their tokens."""
     return await call.services.approvals.pending(query.run_id)

@@ -9,8 +9,10 @@ from msgspec import Meta, Raw, Struct
 from dagnats.core import actions, state
 from dagnats.core.dataflow import input_of
 from dagnats.core.graph import Node
+from dagnats.core.sources import Resolver, Unresolved
 from dagnats.core.transition import StepRef, find_step
 from dagnats.core.view import view
+from dagnats.definition.model import MAP
 from dagnats.errors import NotFound
 from dagnats.protocol import names, wire
 from dagnats.server.bridge.access import Access
@@ -23,7 +25,16 @@ routes = RouteGroup("runs", Access.API)
 
 _ITEMS_SHOWN = 50
 _ITEMS = msgspec.json.Decoder(list[Raw])
-_STEP_FIELDS = ("status", "attempts", "iterations", "waiting", "child_run_id", "started_at", "completed_at")
+_STEP_FIELDS = (
+    "status",
+    "attempts",
+    "iterations",
+    "waiting",
+    "reason",
+    "child_run_id",
+    "started_at",
+    "completed_at",
+)
 
 
 class StepOutline(Struct, omit_defaults=True):
@@ -32,11 +43,12 @@ class StepOutline(Struct, omit_defaults=True):
     task: str
     status: str
     attempts: int
-    depends_on: tuple[str, ...] = ()
+    depends_on: Annotated[tuple[str, ...], Meta(description="With the steps that its sources name.")] = ()
     on_failure: str = ""
     compensate: str = ""
     iterations: int = 0
     waiting: str = ""
+    reason: Annotated[str, Meta(description="Why it was skipped.")] = ""
     child_run_id: str = ""
     started_at: str = ""
     completed_at: str = ""
@@ -56,6 +68,7 @@ class RunOutline(Struct, omit_defaults=True):
     steps: list[StepOutline]
     error: str = ""
     waiting: str = ""
+    paused: bool = False
     completed_at: str = ""
     deadline: str = ""
     parent_run_id: str = ""
@@ -69,6 +82,7 @@ class ItemOutline(Struct, omit_defaults=True):
     status: str
     attempts: int
     error: str = ""
+    child_run_id: str = ""
 
 
 class StepDetail(Struct, omit_defaults=True):
@@ -80,6 +94,7 @@ class StepDetail(Struct, omit_defaults=True):
     input: Raw = wire.ABSENT
     output: Raw = wire.ABSENT
     error: str = ""
+    child_run_id: str = ""
     items: list[ItemOutline] = []
 
 
@@ -113,7 +128,7 @@ async def get_run_outline(call: Call, run_id: str, query: _Outlining) -> RunOutl
                 id=node.id,
                 type=node.step.type,
                 task=node.step.task,
-                depends_on=node.step.depends_on,
+                depends_on=tuple(dict.fromkeys((*node.step.depends_on, *node.parents))),
                 on_failure=node.step.on_failure,
                 compensate=node.step.compensate,
                 items=dict(Counter(item["status"] for item in steps[node.id].get("map_instances", ()))),
@@ -140,11 +155,12 @@ async def get_step(call: Call, run_id: str, step: str, query: _Moment) -> StepDe
         attempts=ref.state.attempts,
         output=_raw(ref.state.output),
         error=ref.state.error,
+        child_run_id=ref.state.child_run_id,
         items=_notable_items(ref),
     )
     if ref.state.attempts:
         is_aux = ref.node.is_aux and not ref.is_item
-        detail.input = await _last_input(call, run, ref.node) if is_aux else _input(run, ref)
+        detail.input = await _last_input(call, run, ref.node) if is_aux else _raw(_input(run, ref))
     return detail
 
 
@@ -159,10 +175,21 @@ async def _read(call: Call, run_id: str, at: int) -> state.Run:
     return cursor.run
 
 
-def _input(run: state.Run, ref: StepRef) -> Raw:
-    data = _raw(input_of(run, StepRef(ref.node.id, ref.node, run.steps[ref.node.id])))
-    item = names.split_map_item(ref.id) if ref.is_item else None
-    return _ITEMS.decode(data)[item[1]] if item and data else data
+def _input(run: state.Run, ref: StepRef) -> bytes | Raw:
+    """A run forgets a named input, and a map's item, once they are done with. So read their sources again."""
+    node = ref.node
+    source = node.items if node.step.type == MAP else node.input
+    try:
+        if source is None:
+            data = input_of(run, StepRef(node.id, node, run.steps[node.id]))
+        else:
+            data = Resolver(run).input(source)
+        if not (ref.is_item and data and (place := names.split_map_item(ref.id))):
+            return data
+        item = _ITEMS.decode(_raw(data))[place[1]]
+        return item if node.input is None else Resolver(run, bytes(item)).input(node.input)
+    except Unresolved:
+        return b""
 
 
 async def _last_input(call: Call, run: state.Run, node: Node) -> Raw:
@@ -181,7 +208,9 @@ def _notable_items(ref: StepRef) -> list[ItemOutline]:
         return not item.error, item.status != state.RUNNING, item.status == state.COMPLETED
 
     return [
-        ItemOutline(names.map_item_id(ref.id, index), item.status, item.attempts, item.error)
+        ItemOutline(
+            names.map_item_id(ref.id, index), item.status, item.attempts, item.error, item.child_run_id
+        )
         for index, item in sorted(enumerate(ref.state.items or ()), key=rank)[:_ITEMS_SHOWN]
     ]
 

@@ -44,6 +44,7 @@ class MapItem(Struct, forbid_unknown_fields=True):
     attempts: int
     output: Any = None
     error: str = ""
+    child_run_id: str = ""
 
 
 class StepObject(Struct, forbid_unknown_fields=True):
@@ -52,6 +53,7 @@ class StepObject(Struct, forbid_unknown_fields=True):
     output: Annotated[Any, Meta(description="Base64 of its JSON, or with `outputs=json` the JSON.")] = None
     error: str = ""
     waiting: _Waiting = ""
+    reason: Annotated[str, Meta(description="Why it was skipped.")] = ""
     iterations: int = 0
     child_run_id: str = ""
     wake_at: str = ""
@@ -75,6 +77,7 @@ class RunObject(Struct, forbid_unknown_fields=True):
     output: Any = None
     error: str = ""
     waiting: _Waiting = ""
+    paused: bool = False
     completed_at: str = ""
     deadline: str = ""
     parent_run_id: str = ""
