@@ -6,13 +6,14 @@ msgspec ignores these marks, so a stricter rule never makes stored data unreadab
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Annotated, Any, Final
+from typing import Annotated, Any, Final, Literal
 
 from dagnats.definition.paths import is_path
 from dagnats.protocol.names import MAX_NAME_BYTES, NAME_RULE, is_name
 from dagnats.protocol.times import format_duration
 
 DURATION: Final = "duration"
+SECOND_FORMAT: Final = "second format"  # a key that the first release does not know
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,13 @@ class MaxLength:
     """The most entries of a list or an object. Checked before any of them is read."""
 
     count: int
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The field holds sources, which `sources` parses. A null there does not mean absent."""
+
+    form: Literal["source", "input", "condition"]
 
 
 class OneOf:

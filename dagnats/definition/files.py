@@ -5,6 +5,7 @@ import json
 import re
 
 from dagnats.definition.constraints import quoted
+from dagnats.definition.scalars import parse_float
 from dagnats.errors import InvalidDefinition, InvalidInput
 from dagnats.protocol.codec.syntax import likely_cause
 from dagnats.protocol.nesting import require_nesting
@@ -82,7 +83,7 @@ def _read_json(text: str) -> object:
     except InvalidInput as error:
         raise InvalidDefinition([f"file: {error}"]) from None
     try:
-        return json.loads(text, object_pairs_hook=as_object)
+        return json.loads(text, object_pairs_hook=as_object, parse_float=parse_float)
     except json.JSONDecodeError as error:
         raise _fault(error.lineno, f"invalid JSON at column {error.colno}: {_json_problem(error)}") from None
     except InvalidDefinition:

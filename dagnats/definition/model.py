@@ -3,17 +3,20 @@
 The annotations hold the rules for single fields; `parsing` and `step_checks` have those across fields.
 """
 
+from collections.abc import Sequence
 from typing import Annotated, Any, Final
 
 from msgspec import Struct, field
 
 from dagnats.definition.constraints import (
+    SECOND_FORMAT,
     Default,
     DotPath,
     Duration,
     MaxLength,
     Name,
     OneOf,
+    Sources,
     at_most,
     not_empty,
     positive,
@@ -67,7 +70,7 @@ class RetryPolicy(_Part, frozen=True):
     initial_delay: Duration = 0
     max_delay: Duration = 0
     multiplier: Annotated[float, positive] = 0.0  # 0 means 2
-    jitter: Annotated[float, within(0, 1)] = 0.0
+    jitter: Annotated[float, within(0, 1), SECOND_FORMAT] = 0.0
 
 
 class SkipIf(_Part, frozen=True):
@@ -132,9 +135,9 @@ class StepConfig(_Part, frozen=True):
     body_from: DotPath = ""
     content_type: str = ""
     # map, which may also have `workflow`
-    items: Any = None
-    errors: Annotated[str, OneOf("fail", COLLECT)] = ""
-    concurrency: Annotated[int, within(1, 100_000)] = 0
+    items: Annotated[Any, Sources("source"), SECOND_FORMAT] = None
+    errors: Annotated[str, OneOf("fail", COLLECT), SECOND_FORMAT] = ""
+    concurrency: Annotated[int, within(1, 100_000), SECOND_FORMAT] = 0
 
 
 NO_CONFIG: Final = StepConfig()
@@ -160,8 +163,8 @@ class Step(_Part, frozen=True):
     metadata: dict[str, str] | None = None
     required_capabilities: list[str] | None = None
     singleton: bool = False  # accepted for Go files; it has no effect there either
-    input: Any = None  # this and `when` as they were written: see `sources`
-    when: Any = None
+    input: Annotated[Any, Sources("input"), SECOND_FORMAT] = None
+    when: Annotated[Any, Sources("condition"), SECOND_FORMAT] = None
 
 
 class Concurrency(_Part, frozen=True):
@@ -185,7 +188,7 @@ class CancelOn(_Part, frozen=True):
     event: Name
     match: Match | None = None
     timeout: Duration = 0
-    compensate: bool = False
+    compensate: Annotated[bool, SECOND_FORMAT] = False
 
 
 class Definition(_Part, frozen=True):
@@ -203,24 +206,42 @@ class Definition(_Part, frozen=True):
     priority: Priority | None = None
     singleton: Singleton | None = None
     cancel_on: Annotated[tuple[CancelOn, ...], MaxLength(5)] = ()
-    output: Any = None
+    output: Annotated[Any, Sources("input"), SECOND_FORMAT] = None
 
     @property
     def needs_second_format(self) -> bool:
         """Whether the first release would misread it."""
-        policies = (self.default_retry, *(step.retry for step in self.steps))
-        return (
-            self.output is not None
-            or any(entry.compensate for entry in self.cancel_on)
-            or any(policy.jitter for policy in policies if policy)
-            or any(map(_needs_second_format, self.steps))
-        )
+        return bool(self.second_format_feature)
+
+    @property
+    def second_format_feature(self) -> str:
+        """The first thing in it that needs the second format, if any."""
+        if self.output is not None:
+            return "an output"
+        if any(entry.compensate for entry in self.cancel_on):
+            return "compensate in cancel_on"
+        if self.default_retry and self.default_retry.jitter:
+            return "jitter"
+        for step in self.steps:
+            if feature := _second_format_feature(step):
+                return f"{feature} in the step {step.id}"
+        return ""
 
 
-def _needs_second_format(step: Step) -> bool:
+def aux_steps(steps: Sequence[Step]) -> dict[str, bool]:
+    return {target: True for step in steps for target in (step.on_failure, step.compensate) if target}
+
+
+def _second_format_feature(step: Step) -> str:
     config = step.config
-    return (
-        any(each is not None for each in (step.input, step.when, config.items))
-        or bool(config.errors or config.concurrency or (step.type == MAP and config.workflow))
-        or (step.type == APPROVAL and not config.subject)
-    )
+    used = {
+        "input": step.input is not None,
+        "when": step.when is not None,
+        "jitter": step.retry and step.retry.jitter,
+        "config.items": config.items is not None,
+        "config.errors": config.errors,
+        "config.concurrency": config.concurrency,
+        "config.workflow": step.type == MAP and config.workflow,
+        "no config.subject": step.type == APPROVAL and not config.subject,
+    }
+    return next((feature for feature, is_used in used.items() if is_used), "")

@@ -4,10 +4,11 @@ from msgspec import field
 from msgspec.structs import replace
 
 from dagnats.definition.constraints import quoted
-from dagnats.definition.model import Definition
+from dagnats.definition.model import Definition, aux_steps
 from dagnats.definition.reader import Faults, read_struct
 from dagnats.definition.schemas import require_checkable
-from dagnats.definition.step_checks import aux_steps, check_steps
+from dagnats.definition.sources import Parser
+from dagnats.definition.step_checks import check_steps
 from dagnats.definition.triggers import Trigger, check_inline
 from dagnats.errors import InvalidInput
 
@@ -30,12 +31,19 @@ def parse_workflow(document: object) -> tuple[Definition, tuple[Trigger, ...]]:
     file = read_struct(WorkflowFile, document, faults)
     triggers = check_inline(file.triggers, file.name, faults)
     check_steps(file.steps, faults)
+    _check_output(file, faults)
     _check_schemas(file, faults)
     _check_sticky(file, faults)
     _check_admission(file, faults)
     faults.raise_if_any()
     definition = Definition(**{name: getattr(file, name) for name in Definition.__struct_fields__})
     return replace(definition, aux_steps=aux_steps(file.steps)), triggers
+
+
+def _check_output(definition: Definition, faults: Faults) -> None:
+    if definition.output is not None:
+        steps = definition.steps
+        Parser({step.id for step in steps}, faults, aux=aux_steps(steps)).input(definition.output, "output")
 
 
 def _check_schemas(definition: Definition, faults: Faults) -> None:

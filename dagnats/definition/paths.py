@@ -1,6 +1,7 @@
 """Reading users' JSON: dot-paths, and the text form that keys and matches compare."""
 
 import math
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Final
 
@@ -26,12 +27,12 @@ _decode = msgspec.json.Decoder(float_hook=float).decode
 _decode_members = msgspec.json.Decoder(dict[str, Raw]).decode
 
 
-def parse_json(data: bytes | Raw) -> object:
+def parse_json(data: bytes | Raw, decode: Callable[[bytes | Raw], object] = _decode) -> object:
     """The value of `data`, or MISSING if it is empty, not JSON or too deep."""
     if nests_beyond(bytes(data), _MAX_READ_NESTING):
         return MISSING
     try:
-        return _decode(data)
+        return decode(data)
     except (ValueError, RecursionError):
         return MISSING
 

@@ -3,17 +3,20 @@
 from collections.abc import Container, Sequence
 from graphlib import TopologicalSorter
 
-from msgspec import Raw, Struct
+from msgspec import Raw, Struct, json
 from msgspec.structs import replace
 
 from dagnats.definition.constraints import quoted
-from dagnats.definition.model import AGENT, NORMAL, Step
+from dagnats.definition.model import AGENT, NORMAL, Step, aux_steps
 from dagnats.definition.paths import MISSING, parse_json
 from dagnats.definition.reader import Faults, read_struct
-from dagnats.definition.scalars import expected
-from dagnats.definition.step_checks import aux_steps, check_steps
+from dagnats.definition.scalars import expected, parse_float
+from dagnats.definition.sources import parents_of
+from dagnats.definition.step_checks import check_steps
 from dagnats.errors import InvalidDefinition
 from dagnats.protocol.names import MAP_INFIX
+
+_decode = json.Decoder(float_hook=parse_float).decode
 
 
 class _Plan(Struct):
@@ -26,6 +29,7 @@ def parse_plan(
     """The planned steps, under their ids in the run. Raises InvalidDefinition.
 
     `taken` holds the ids that the run has already, and `capacity` is how many steps it may still add.
+    `ignore_types` is for a run of the first rules, which also knows no key of the second format.
     """
     written = _written_steps(output)
     if len(written) > planner.config.max_steps:
@@ -38,7 +42,8 @@ def parse_plan(
         )
     faults = Faults("plan")
     ignored = ("type", "config") if ignore_types else ("config",)
-    steps = read_struct(_Plan, {"steps": [_without(step, ignored) for step in written]}, faults).steps
+    plan = {"steps": [_without(step, ignored) for step in written]}
+    steps = read_struct(_Plan, plan, faults, first_format=ignore_types).steps
     _refuse_other_types(steps)
     check_steps(steps, faults)
     _check_against_run(steps, planner, taken, faults)
@@ -53,7 +58,7 @@ def parse_plan(
 
 def _written_steps(output: bytes | Raw) -> list[object]:
     """Keys beside `steps` are left alone: the first steps get the whole plan as their input."""
-    plan = parse_json(output) if len(output) else None
+    plan = parse_json(output, _decode) if len(output) else None
     if plan is MISSING:
         raise InvalidDefinition(["plan: is not JSON"])
     if plan is None:
@@ -94,7 +99,7 @@ def _check_against_run(steps: Sequence[Step], planner: Step, taken: Container[st
 
 
 def _longest_chain(steps: Sequence[Step]) -> int:
-    parents = {step.id: step.depends_on for step in steps}
+    parents = parents_of(steps)
     depths: dict[str, int] = {}
     for step_id in TopologicalSorter(parents).static_order():
         depths[step_id] = 1 + max((depths[parent] for parent in parents[step_id]), default=0)

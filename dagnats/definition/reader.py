@@ -1,8 +1,8 @@
 """Reads a document written by a person into any struct, and finds all its faults at once.
 
-The struct's annotations, with the marks of `rules`, are the whole format. Keys match in any letter
-case and null means absent. A faulty value is replaced by a blank one, so that the caller's checks
-across fields can still run.
+The struct's annotations, with the marks of `constraints`, are the whole format. Keys match in any letter
+case and null means absent, but for sources. A faulty value is replaced by a blank one, so that the
+caller's checks across fields can still run.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,17 @@ import msgspec
 from msgspec import NODEFAULT, Struct
 
 from dagnats.definition import scalars
-from dagnats.definition.constraints import DURATION, Default, MaxLength, OneOf, Rule, nearest, quoted
+from dagnats.definition.constraints import (
+    DURATION,
+    SECOND_FORMAT,
+    Default,
+    MaxLength,
+    OneOf,
+    Rule,
+    Sources,
+    nearest,
+    quoted,
+)
 from dagnats.errors import InvalidDefinition
 
 _MAX_FAULTS = 1000
@@ -52,9 +62,12 @@ class Faults:
         return [f"{path or self._whole}: {problem}" for path, problem in self._problems.items()]
 
 
-def read_struct(kind: type[_S], document: object, faults: Faults) -> _S:
-    """The document as a `kind`, to be trusted only if `faults` stays empty."""
-    result: _S = _reading(kind).read(document, "", faults)
+def read_struct(kind: type[_S], document: object, faults: Faults, *, first_format: bool = False) -> _S:
+    """The document as a `kind`, to be trusted only if `faults` stays empty.
+
+    With `first_format`, the keys that came later are unknown, and no hint names them.
+    """
+    result: _S = _reading(kind, first_format).read(document, "", faults)
     return result
 
 
@@ -106,28 +119,33 @@ def unpack(annotation: Any, default: Any = NODEFAULT) -> tuple[Any, list[Any], A
     return kind, marks, next((mark.value for mark in marks if isinstance(mark, Default)), default)
 
 
-def _reading(annotation: Any, default: Any = NODEFAULT) -> _Reading:
+def _reading(annotation: Any, first_format: bool, default: Any = NODEFAULT) -> _Reading:
     kind, marks, default = unpack(annotation, default)
-    convert, blank = _converter(kind, marks)
+    convert, blank = _converter(kind, marks, first_format)
     rules = tuple(mark for mark in marks if isinstance(mark, Rule))
     return _Reading(convert, blank if default is NODEFAULT else default, rules, default)
 
 
-def _converter(kind: Any, marks: list[object]) -> tuple[Callable[[Any, str, Faults], Any], object]:
+def _converter(
+    kind: Any, marks: list[object], first_format: bool
+) -> tuple[Callable[[Any, str, Faults], Any], object]:
     limit = next((mark.count for mark in marks if isinstance(mark, MaxLength)), None)
     container = get_origin(kind)
     if container is dict:
-        return partial(_read_mapping, _reading(get_args(kind)[1]), limit), {}
+        return partial(_read_mapping, _reading(get_args(kind)[1], first_format), limit), {}
     if container in (list, tuple):
-        return partial(_read_list, container, _reading(get_args(kind)[0]), limit), container()
+        return partial(_read_list, container, _reading(get_args(kind)[0], first_format), limit), container()
     if kind not in _SCALARS:
-        return partial(_read_fields, kind), kind(**{f.name: f.reading.blank for f in _fields(kind).values()})
+        blanks = {field.name: field.reading.blank for field in _fields(kind, first_format).values()}
+        return partial(_read_fields, kind, first_format), kind(**blanks)
     read, blank = _SCALARS[kind]
     for mark in marks:
         if mark is DURATION:
             read = scalars.read_duration
         elif isinstance(mark, OneOf):
             read = partial(scalars.read_word, mark.words)
+        elif isinstance(mark, Sources):
+            read = partial(scalars.read_sources, only_compared=mark.form == "condition")
     return lambda value, path, faults: read(value), blank
 
 
@@ -161,29 +179,35 @@ class _Field:
     name: str
     reading: _Reading
     has_own_default: bool
+    null_is_absent: bool
 
 
 @cache
-def _fields(kind: type[Struct]) -> dict[str, _Field]:
+def _fields(kind: type[Struct], first_format: bool) -> dict[str, _Field]:
     """By the key that a document uses."""
     found = {}
     for info in msgspec.structs.fields(kind):
-        reading = _reading(info.type, info.default)
-        found[info.encode_name] = _Field(info.name, reading, not info.required)
+        marks = unpack(info.type)[1]
+        if not (first_format and SECOND_FORMAT in marks):
+            reading = _reading(info.type, first_format, info.default)
+            null_is_absent = not any(isinstance(mark, Sources) for mark in marks)
+            found[info.encode_name] = _Field(info.name, reading, not info.required, null_is_absent)
     return found
 
 
-def _read_fields(kind: type[Struct], value: object, path: str, faults: Faults) -> Struct:
+def _read_fields(kind: type[Struct], first_format: bool, value: object, path: str, faults: Faults) -> Struct:
     if not isinstance(value, dict):
         raise ValueError(scalars.expected("an object", value))
-    fields, prefix = _fields(kind), f"{path}." if path else ""
+    fields, prefix = _fields(kind, first_format), f"{path}." if path else ""
     values = {}
     for written, member in value.items():
         key = str(written).lower()
         field = fields.get(key)
         if field is None:
-            faults.add(member_path(path, written), _unknown_key(kind, key[:140]))
-        elif member is None or (member == "" and isinstance(field.reading.default, str)):
+            faults.add(member_path(path, written), _unknown_key(kind, first_format, key[:140]))
+        elif (member is None and field.null_is_absent) or (
+            member == "" and isinstance(field.reading.default, str)
+        ):
             continue
         elif field.name in values:
             faults.add(prefix + key, "is given twice, in different letter case")
@@ -198,10 +222,10 @@ def _read_fields(kind: type[Struct], value: object, path: str, faults: Faults) -
 
 
 @lru_cache(maxsize=256)
-def _unknown_key(kind: type[Struct], key: str) -> str:
-    known = _fields(kind)
+def _unknown_key(kind: type[Struct], first_format: bool, key: str) -> str:
+    known = _fields(kind, first_format)
     for outer, field in known.items():
         inner = field.reading.blank
-        if isinstance(inner, Struct) and key in _fields(type(inner)):
+        if isinstance(inner, Struct) and key in _fields(type(inner), first_format):
             return f"unknown key; it belongs inside {outer!r}"
     return f"unknown key{nearest(key, known, cutoff=0)}"

@@ -2,7 +2,9 @@
 
 import math
 import re
+from collections.abc import Iterator
 from datetime import timedelta
+from decimal import Decimal, InvalidOperation
 
 from dagnats.definition.constraints import nearest, quoted
 from dagnats.protocol.nesting import MAX_NESTING
@@ -15,6 +17,8 @@ _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _INTEGER = re.compile(rf"[-+]?{_DIGITS}")
 _PREFIXED_INTEGER = re.compile(r"0x[0-9a-fA-F]+|0o[0-7]+")
 _FLOAT = re.compile(rf"[-+]?(?:\.[0-9]+|{_DIGITS}(?:\.[0-9]*)?)(?:[eE][-+]?[0-9]+)?")
+_LEADING_ZERO = re.compile(r"[-+]?0[0-9_]")
+_SCIENTIFIC = re.compile(r"-?[0-9](?:\.[0-9]+)?[eE][-+][0-9]+")  # as programs write YAML
 _BOOLEANS = {"true": True, "false": False}
 # As in YAML 1.2, these are text (the country NO) unless the field is a boolean.
 _FLAGS = _BOOLEANS | {"yes": True, "on": True, "no": False, "off": False}
@@ -24,6 +28,28 @@ class Unquoted(str):
     """A YAML scalar without quotes: the text as typed in a text field, else what it spells."""
 
     __slots__ = ()
+
+
+class _Rounded(float):
+    """A JSON number with more digits than a float keeps."""
+
+    text: str
+
+
+def parse_float(text: str) -> float:
+    """The hook of a JSON parser whose result is read here."""
+    number = float(text)
+    if not _is_exact(number, text):
+        number = _Rounded(number)
+        number.text = text
+    return number
+
+
+def _is_exact(number: float, text: str) -> bool:
+    try:
+        return Decimal(text) == Decimal(repr(number))
+    except InvalidOperation:  # an exponent beyond all bounds
+        return False
 
 
 def _spelled(value: object) -> object:
@@ -130,9 +156,50 @@ def read_json(value: object, depth: int = 0) -> object:
         return [read_json(item, depth + 1) for item in value]
     if isinstance(value, str):
         return read_text(value)
-    if value is None or isinstance(value, int) or (isinstance(value, float) and math.isfinite(value)):
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
+    if value is None or isinstance(value, int):
         return value
     raise ValueError(expected("JSON throughout", value))
+
+
+def read_sources(value: object, *, only_compared: bool) -> object:
+    """As `read_json`, but a constant reaches the task as it was written, or is refused."""
+    if value is None:
+        raise ValueError("must not be null: leave the key out, or write {value: null} for the constant")
+    copied = read_json(value)
+    for scalar in _scalars_in(value):
+        if isinstance(scalar, _Rounded):
+            raise ValueError(_too_precise(scalar.text))
+        if isinstance(scalar, Unquoted):
+            _require_plain_number(scalar, only_compared)
+    return copied
+
+
+def _scalars_in(value: object) -> Iterator[object]:
+    if isinstance(value, dict | list | tuple):
+        for member in value.values() if isinstance(value, dict) else value:
+            yield from _scalars_in(member)
+    else:
+        yield value
+
+
+def _require_plain_number(text: Unquoted, only_compared: bool) -> None:
+    """1.10 may be a version and 010 a postcode. A comparison with a text fails anyway, so it may say 1.10."""
+    number = _spelled(text)
+    if isinstance(number, str | bool):
+        if _FLOAT.fullmatch(text):
+            raise ValueError(_too_precise(text))
+    elif isinstance(number, float) and not _is_exact(number, text):
+        raise ValueError(_too_precise(text))
+    elif _LEADING_ZERO.match(text) or not (
+        only_compared or text == repr(number) or _SCIENTIFIC.fullmatch(text)
+    ):
+        raise ValueError(f'{text} would become {number}: write {number} for the number, or "{text}" for text')
+
+
+def _too_precise(text: str) -> str:
+    return f"the number {quoted(text)} has more digits than can be kept: round it, or write it as text"
 
 
 def read_key(key: object) -> str:

@@ -6,9 +6,10 @@ from graphlib import CycleError, TopologicalSorter
 
 from dagnats.definition import cron
 from dagnats.definition import model as d
-from dagnats.definition.constraints import at_most, nearest, quoted
-from dagnats.definition.model import AGENT, MAP, NO_CONFIG, NORMAL, TASK_TYPES, Step, StepConfig
+from dagnats.definition.constraints import at_most, quoted
+from dagnats.definition.model import AGENT, MAP, NO_CONFIG, NORMAL, TASK_TYPES, Step, StepConfig, aux_steps
 from dagnats.definition.reader import Faults, member_path
+from dagnats.definition.sources import Parser, named_steps, no_such_step, parse_step
 from dagnats.errors import InvalidInput
 from dagnats.protocol.names import MAP_INFIX
 from dagnats.protocol.subjects import is_reserved
@@ -35,7 +36,15 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 _FRAMING_HEADERS = frozenset({"connection", "content-length", "transfer-encoding", "upgrade"})
 
 _HANDLER_KEYS = ("on_failure", "compensate")
-_MAX_STEPS_FOR_HINTS = 100  # looking for a similar id takes time in proportion to their number
+_TASK_KEYS = (
+    "retries",
+    "retry",
+    "worker_group",
+    "rate_limit",
+    "keyed_rate_limit",
+    "max_task_concurrency",
+    "required_capabilities",
+)
 _MAX_CYCLE_SHOWN = 12
 _MAX_CYCLES = 10
 
@@ -49,7 +58,9 @@ def check_config(step: Step, path: str, step_ids: Container[str], faults: Faults
             faults.add(f"{path}.{key}", f"is required for type {step.type}")
     if config is not NO_CONFIG:
         for key in config.__struct_fields__:
-            if getattr(config, key) and key not in required + optional:
+            if (
+                getattr(config, key) or (key == "items" and config.items is not None)
+            ) and key not in required + optional:
                 owners = " or ".join(kind for kind, keys in CONFIG_KEYS.items() if key in keys[0] + keys[1])
                 faults.add(f"{path}.{key}", f"is for type {owners}, and this step is {step.type}")
     if step.type == d.SLEEP:
@@ -112,16 +123,13 @@ def _check_respond(config: StepConfig, path: str, faults: Faults) -> None:
             faults.add(place, "must not hold a line break or another control character")
 
 
-def aux_steps(steps: Sequence[Step]) -> dict[str, bool]:
-    return {target: True for step in steps for target in (step.on_failure, step.compensate) if target}
-
-
 def check_steps(steps: Sequence[Step], faults: Faults) -> None:
     positions: dict[str, int] = {}
     for index, step in enumerate(steps):
         if step.id and (first := positions.setdefault(step.id, index)) != index:
             faults.add(f"steps[{index}].id", f"{quoted(step.id)} is already the id of steps[{first}]")
     aux = aux_steps(steps)
+    named: dict[str, dict[str, str]] = {}
     for index, step in enumerate(steps):
         path = f"steps[{index}]"
         if not faults.covers(f"{path}.type"):
@@ -132,14 +140,39 @@ def check_steps(steps: Sequence[Step], faults: Faults) -> None:
         _check_handlers(step, path, positions, faults)
         if step.id in aux and step.id not in (step.on_failure, step.compensate):
             _check_aux_step(step, path, faults)
-    _check_cycles(steps, positions, faults)
+        if not (step.input is None and step.when is None and step.config.items is None):
+            named.setdefault(step.id, _check_sources(step, path, positions, aux, faults))
+    _check_cycles(steps, positions, named, faults)
+
+
+def _check_sources(
+    step: Step, path: str, positions: Mapping[str, int], aux: Mapping[str, bool], faults: Faults
+) -> dict[str, str]:
+    """The steps that they name, each with the key that does."""
+    parser = Parser(positions, faults, aux=aux, own_id=step.id)
+    parsed = parse_step(parser, step, path, is_aux=step.id in aux)
+    return {step_id: key for key, part in parsed.by_key().items() for step_id in sorted(named_steps(part))}
 
 
 def _check_type(step: Step, path: str, faults: Faults) -> None:
-    if step.type in TASK_TYPES and not (step.task or step.config.workflow):
+    if step.type == MAP:
+        _check_map(step, path, faults)
+    elif step.type in TASK_TYPES and not step.task:
         faults.add(f"{path}.task", f"is required for type {step.type}")
-    if step.type == MAP and len(step.depends_on) > 1 and step.config.items is None:
-        faults.add(f"{path}.depends_on", "a map has at most one parent, whose output is the array")
+
+
+def _check_map(step: Step, path: str, faults: Faults) -> None:
+    if step.config.workflow:
+        if step.task:
+            faults.add(f"{path}.task", "a map has a task or a config.workflow, not both")
+        for key in _TASK_KEYS:
+            if getattr(step, key):
+                faults.add(f"{path}.{key}", "is for tasks: set it on the steps of the map's workflow")
+    elif not (step.task or faults.covers(f"{path}.config.workflow")):
+        faults.add(f"{path}.task", "is required for type map, unless it has a config.workflow")
+    if len(step.depends_on) > 1 and step.config.items is None and not faults.covers(f"{path}.config.items"):
+        problem = "a map has at most one parent, whose output is the array, unless config.items names that"
+        faults.add(f"{path}.depends_on", problem)
 
 
 def _check_fields(step: Step, path: str, faults: Faults) -> None:
@@ -167,7 +200,7 @@ def _check_parents(
     seen = set()
     for index, parent in enumerate(step.depends_on):
         if parent not in positions:
-            problem = _no_such_step(parent, positions)
+            problem = no_such_step(parent, positions)
         elif parent in seen:
             problem = f"{quoted(parent)} is listed twice"
         elif parent in aux:
@@ -185,7 +218,7 @@ def _check_handlers(step: Step, path: str, positions: Mapping[str, int], faults:
         if target == step.id:
             faults.add(f"{path}.{key}", "must name another step")
         elif target not in positions:
-            faults.add(f"{path}.{key}", _no_such_step(target, positions))
+            faults.add(f"{path}.{key}", no_such_step(target, positions))
 
 
 def _check_aux_step(step: Step, path: str, faults: Faults) -> None:
@@ -195,15 +228,19 @@ def _check_aux_step(step: Step, path: str, faults: Faults) -> None:
     for key in ("depends_on", *_HANDLER_KEYS):
         if getattr(step, key):
             faults.add(f"{path}.{key}", f"{because} cannot have {key}")
+    if step.when is not None:
+        faults.add(f"{path}.when", f"{because} cannot have when")
 
 
-def _no_such_step(step_id: str, positions: Mapping[str, int]) -> str:
-    hint = nearest(step_id, positions) if len(positions) <= _MAX_STEPS_FOR_HINTS else ""
-    return f"there is no step {quoted(step_id)}{hint}"
-
-
-def _check_cycles(steps: Sequence[Step], positions: Mapping[str, int], faults: Faults) -> None:
-    parents = {step_id: steps[index].depends_on for step_id, index in positions.items()}
+def _check_cycles(
+    steps: Sequence[Step],
+    positions: Mapping[str, int],
+    named: Mapping[str, Mapping[str, str]],
+    faults: Faults,
+) -> None:
+    parents = {
+        step_id: (*steps[index].depends_on, *named.get(step_id, ())) for step_id, index in positions.items()
+    }
     for _ in range(_MAX_CYCLES):
         try:
             TopologicalSorter(parents).prepare()
@@ -212,5 +249,7 @@ def _check_cycles(steps: Sequence[Step], positions: Mapping[str, int], faults: F
             cycle: list[str] = error.args[1]
         shown = cycle if len(cycle) <= _MAX_CYCLE_SHOWN else [*cycle[:_MAX_CYCLE_SHOWN], "..."]
         problem = "forms a cycle: " + " -> ".join(map(quoted, shown))
-        faults.add(f"steps[{positions[cycle[0]]}].depends_on", problem)
+        index, parent = positions[cycle[0]], cycle[-2]
+        key = "depends_on" if parent in steps[index].depends_on else named[cycle[0]][parent]
+        faults.add(f"steps[{index}].{key}", problem)
         parents.update(dict.fromkeys(cycle, ()))

@@ -4,6 +4,7 @@ PyYAML's own loaders would turn `version: 1.10` into 1.1, let a repeated key win
 recurse or expand aliases without bound.
 """
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +20,7 @@ _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _MAX_ALIASED_SIZE = 8 * 1024 * 1024
 _NODE_SIZE = 8  # what a value counts for, besides its text
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
+_BARE_OPERATOR = re.compile(r"\bop: +(!=|>=?)", re.IGNORECASE)
 _TAG = "tag:yaml.org,2002:"
 _TEXT_TAGS = ("!", f"{_TAG}str")
 _TAGS = {None, *_TEXT_TAGS, *(_TAG + name for name in ("int", "float", "bool", "null", "map", "seq"))}
@@ -48,7 +50,7 @@ def read_yaml(text: str) -> object:
         problem = f"invalid YAML: {error.problem}"
         if error.context and error.context_mark:
             problem += f" ({error.context} on line {error.context_mark.line + 1})"
-        problem += _invisible_cause(text, line)
+        problem += _likely_cause(text, line)
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, text.find(chr(error.character))) + 1
         problem = f"invalid YAML: the character U+{error.character:04X} is not allowed"
@@ -57,7 +59,7 @@ def read_yaml(text: str) -> object:
     raise InvalidDefinition([f"line {line}: {problem}"])
 
 
-def _invisible_cause(text: str, line: int) -> str:
+def _likely_cause(text: str, line: int) -> str:
     """The parser may stumble only on the line after."""
     nearby = list(enumerate(text.split("\n", line)[:line], 1))[-2:]
     for number, content in reversed(nearby):
@@ -65,6 +67,8 @@ def _invisible_cause(text: str, line: int) -> str:
             return f"; line {number} is indented with a tab, and YAML needs spaces"
         if "\xa0" in content:
             return f"; line {number} has a no-break space, which YAML does not take for a space"
+        if bare := _BARE_OPERATOR.search(content):
+            return f'; on line {number} the operator needs quotes: "{bare[1]}"'
     return ""
 
 

@@ -55,7 +55,13 @@ class Definitions:
         return revision
 
     async def store_revision(self, definition: Definition) -> str:
-        """Keep a definition for the runs that name its revision, without registering it."""
+        """Keep a definition for the runs that name its revision, without registering it.
+
+        Raises Conflict while a node that would misread it may be running.
+        """
+        if definition.needs_second_format:
+            feature = f"the workflow {definition.name}, which has {definition.second_format_feature},"
+            await self._store.require_format(2, feature)
         data = wire.encode(definition)
         revision = _revision_of(data)
         try:
