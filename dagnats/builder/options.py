@@ -7,7 +7,7 @@ from typing import Any, Literal, Required, TypedDict
 
 import msgspec
 
-from dagnats.builder.references import Condition, Step
+from dagnats.builder.references import Condition, Predicate, Step
 from dagnats.definition.scalars import read_duration
 from dagnats.errors import InvalidInput
 from dagnats.protocol.times import MILLISECOND
@@ -63,7 +63,7 @@ def milliseconds(timeout: Duration | None) -> int | None:
 @dataclass(frozen=True)
 class Retry:
     """Up to `retries` more attempts. The wait after attempt n is `delay`, times n if `backoff` is linear,
-    or times `multiplier` ** (n - 1) if it is exponential.
+    or times `multiplier` ** (n - 1) if it is exponential. `jitter` moves each wait by up to that fraction.
     """
 
     retries: int
@@ -72,6 +72,7 @@ class Retry:
     backoff: Literal["fixed", "linear", "exponential"] = "fixed"
     max_delay: Duration | None = None
     multiplier: float | None = None
+    jitter: float | None = None
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,7 @@ class StepOptions(TypedDict, total=False):
     """For every kind of step."""
 
     id: str
+    when: Predicate
     skip_if: Condition
     on_failure: Task | Step[Any]
     compensate: Task | Step[Any]
@@ -113,6 +115,11 @@ class LoopOptions(TaskOptions, total=False):
     max_iterations: Required[int]
     max_duration: Duration | None
     loop_delay: Duration | None
+
+
+class MapOptions(TaskOptions, total=False):
+    max_items: int | None
+    concurrency: int | None
 
 
 def require_known(options: Mapping[str, object], known: frozenset[str]) -> None:
@@ -148,6 +155,7 @@ def retry_policy(retries: int | Retry) -> dict[str, object]:
         "initial_delay": duration(retry.delay),
         "max_delay": duration(retry.max_delay),
         "multiplier": retry.multiplier,
+        "jitter": retry.jitter,
     }
 
 

@@ -1,49 +1,43 @@
 """A workflow that is built step by step, and gives the same definition as a file."""
 
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Concatenate, Literal, TypeAlias, TypeVar, Unpack, overload
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from typing import Any, Literal, TypeVar, Unpack, overload
 
 import msgspec
 
 from dagnats.builder import options as spell
+from dagnats.builder.constants import ABSENT, json_data
 from dagnats.builder.options import (
     Batch,
     Debounce,
     Duration,
-    LoopOptions,
     Retry,
     Schema,
     StepOptions,
-    Task,
-    TaskOptions,
     collecting,
     milliseconds,
 )
-from dagnats.builder.references import Condition, Step, Value
+from dagnats.builder.references import First, Predicate, Reference, Step, Value
+from dagnats.builder.steps import WhenBlock
+from dagnats.builder.task_steps import After, TaskSteps
 from dagnats.definition import model as d
 from dagnats.definition.parsing import parse_workflow
-from dagnats.errors import InvalidInput
-
-if TYPE_CHECKING:
-    from dagnats.worker.context import TaskContext
+from dagnats.definition.sources import FAILURE, INPUT, ITEM
+from dagnats.errors import InvalidDefinition, InvalidInput
 
 _In = TypeVar("_In")
-_Out = TypeVar("_Out")
-
-_Handler: TypeAlias = (
-    "Callable[Concatenate[_In, ...], _Out] | Callable[[], _Out] | Callable[[TaskContext], _Out]"
-)
-# One parent's output is checked against the handler's input. Those of a list are not.
-_After: TypeAlias = Step[_In] | Sequence[Step[Any]]
-_Items: TypeAlias = Step[Sequence[_In]] | Sequence[Step[Any]]
 
 
-class Workflow:
+class Workflow(TaskSteps):
     """Each method that adds a step returns it, for other steps' `after`. Give the whole to `Client.register`.
 
     A duration is seconds, a timedelta, or text such as "1h30m". A step's id is the name of its task, event
     or child workflow, with `-2` and so on after a repeat, unless `id` is given. `retries` is the default of
     every task. A schema is a JSON Schema, or a type to make one of.
+
+    A step's `input` is a source, or a dict of names and sources. A source is a step, `step.output(path)`,
+    `flow.input(path)` and the like; any other value is a constant.
     """
 
     def __init__(
@@ -58,178 +52,61 @@ class Workflow:
         idempotency_key: str = "",
         sticky: Literal["soft", "hard"] | None = None,
     ) -> None:
-        self.name = name
+        super().__init__(name, retries)
         # As in a file, where null means absent.
         self._document: dict[str, Any] = {
             "version": version,
             "timeout": spell.duration(timeout),
-            "default_retry": None if retries is None else spell.retry_policy(retries),
+            "default_retry": self._default_retry,
             "input_schema": spell.json_schema(input_schema),
             "output_schema": spell.json_schema(output_schema),
             "idempotency_key": idempotency_key,
             "sticky": sticky,
-            "steps": [],
+            "steps": self._steps.written,
             "cancel_on": [],
             "triggers": [],
         }
-        self._ids: set[str] = set()
-        self._repeats: dict[str, int] = {}
-        self._aux_ids: dict[str, str] = {}  # by task type
 
     def __repr__(self) -> str:
         return f"Workflow({self.name!r})"
 
     def definition(self) -> dict[str, Any]:
         """The checked definition, as JSON data. Raises InvalidDefinition with every fault."""
+        if self._steps.unused_blocks:  # the steps that it was meant for would always run
+            raise InvalidDefinition(["when: flow.when(...) does nothing unless it is used in `with`"])
         checked, triggers = parse_workflow({"name": self.name, **self._document})
         document: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(checked))
         if triggers:
             document["triggers"] = msgspec.to_builtins(triggers)
         return document
 
-    def input(self, path: str) -> Value:
-        """A value in the run's input, to give as `equals`."""
-        return Value(None, path)
+    # Sources and branches
 
-    # Steps that a worker runs
+    def input(self, path: str | None = None) -> Value:
+        """The run's input, or the value at a dot-path in it."""
+        return Reference(INPUT, path)
 
-    @overload
-    def step(
-        self,
-        task: "_Handler[_In, Awaitable[_Out]]",
-        *,
-        after: _After[_In] = (),
-        **options: Unpack[TaskOptions],
-    ) -> Step[_Out]: ...
+    def item(self, path: str | None = None) -> Value:
+        """In a map's `input`: the item, or the value at a dot-path in it."""
+        return Reference(ITEM, path)
 
-    @overload
-    def step(
-        self, task: "_Handler[_In, _Out]", *, after: _After[_In] = (), **options: Unpack[TaskOptions]
-    ) -> Step[_Out]: ...
+    def failure(self, path: str | None = None) -> Value:
+        """In the `input` of an on_failure or compensate step: what it gets by default, or a part of that."""
+        return Reference(FAILURE, path)
 
-    @overload
-    def step(self, task: str, *, after: _After[Any] = (), **options: Unpack[TaskOptions]) -> Step[Any]: ...
+    def first(self, *sources: object) -> Value:
+        """The first of `sources` that has a value. It joins branches, and a constant is a default."""
+        return First(*sources)
 
-    def step(self, task: Task, *, after: _After[Any] = (), **options: Unpack[TaskOptions]) -> Step[Any]:
-        """One task. Its input is the run's, its one parent's output, or its parents' outputs by id."""
-        return self._add_task(d.NORMAL, task, after, options)
+    def when(self, condition: Predicate) -> AbstractContextManager[None]:
+        """For `with`: the steps that are made inside run only if `condition` holds. Blocks nest."""
+        return WhenBlock(self._steps, condition)
 
-    @overload
-    def agent(
-        self,
-        task: "_Handler[_In, Awaitable[_Out]]",
-        *,
-        after: _After[_In] = (),
-        **options: Unpack[TaskOptions],
-    ) -> Step[_Out]: ...
-
-    @overload
-    def agent(
-        self, task: "_Handler[_In, _Out]", *, after: _After[_In] = (), **options: Unpack[TaskOptions]
-    ) -> Step[_Out]: ...
-
-    @overload
-    def agent(self, task: str, *, after: _After[Any] = (), **options: Unpack[TaskOptions]) -> Step[Any]: ...
-
-    def agent(self, task: Task, *, after: _After[Any] = (), **options: Unpack[TaskOptions]) -> Step[Any]:
-        """As `step`, but shown as an agent's work."""
-        return self._add_task(d.AGENT, task, after, options)
-
-    @overload
-    def agent_loop(
-        self,
-        task: "_Handler[_In, Awaitable[_Out]]",
-        *,
-        after: _After[_In] = (),
-        **options: Unpack[LoopOptions],
-    ) -> Step[_Out]: ...
-
-    @overload
-    def agent_loop(
-        self, task: "_Handler[_In, _Out]", *, after: _After[_In] = (), **options: Unpack[LoopOptions]
-    ) -> Step[_Out]: ...
-
-    @overload
-    def agent_loop(
-        self, task: str, *, after: _After[Any] = (), **options: Unpack[LoopOptions]
-    ) -> Step[Any]: ...
-
-    def agent_loop(
-        self,
-        task: Task,
-        *,
-        after: _After[Any] = (),
-        max_iterations: int,
-        max_duration: Duration | None = None,
-        loop_delay: Duration | None = None,
-        **options: Unpack[TaskOptions],
-    ) -> Step[Any]:
-        """A task that runs again each time its handler calls `ctx.continue_loop`."""
-        config = {
-            "max_iterations": max_iterations,
-            "max_duration": spell.duration(max_duration),
-            "loop_delay": spell.duration(loop_delay),
-        }
-        return self._add_task(d.AGENT_LOOP, task, after, options, config)
-
-    @overload
-    def map(
-        self,
-        task: "_Handler[_In, Awaitable[_Out]]",
-        *,
-        over: _Items[_In] | None = None,
-        max_items: int | None = None,
-        **options: Unpack[TaskOptions],
-    ) -> Step[list[_Out]]: ...
-
-    @overload
-    def map(
-        self,
-        task: "_Handler[_In, _Out]",
-        *,
-        over: _Items[_In] | None = None,
-        max_items: int | None = None,
-        **options: Unpack[TaskOptions],
-    ) -> Step[list[_Out]]: ...
-
-    @overload
-    def map(
-        self,
-        task: str,
-        *,
-        over: _After[Any] | None = None,
-        max_items: int | None = None,
-        **options: Unpack[TaskOptions],
-    ) -> Step[list[Any]]: ...
-
-    def map(
-        self,
-        task: Task,
-        *,
-        over: _After[Any] | None = None,
-        max_items: int | None = None,
-        **options: Unpack[TaskOptions],
-    ) -> Step[list[Any]]:
-        """One task for each item of the output of `over`, or else of the run's input."""
-        config = None if max_items is None else {"max_items": max_items}
-        return self._add_task(d.MAP, task, over or (), options, config)
-
-    def planner(
-        self,
-        task: "_Handler[_In, object] | str",
-        *,
-        after: _After[_In] = (),
-        max_steps: int,
-        max_depth: int | None = None,
-        allowed_tasks: Sequence[Task] | None = None,
-        **options: Unpack[TaskOptions],
-    ) -> Step[Any]:
-        """A task that returns `{"steps": [...]}`. Those run next, and the step has their output."""
-        if allowed_tasks is not None and (isinstance(allowed_tasks, str) or not allowed_tasks):
-            raise InvalidInput("allowed_tasks must be a list of at least one task; leave it out to allow all")
-        allowed = allowed_tasks and [spell.task_type(each) for each in allowed_tasks]
-        config = {"max_steps": max_steps, "max_depth": max_depth, "allowed_tasks": allowed}
-        return self._add_task(d.PLANNER, task, after, options, config)
+    def output(self, source: object) -> None:
+        """Set the run's output, in the form of a step's `input`. A step with no output gives None."""
+        if "output" in self._document or self._steps.open_blocks:
+            raise InvalidInput("a workflow has one output, set outside `when`: join branches with flow.first")
+        self._document["output"] = self._steps.output(source)
 
     # Steps that need no worker
 
@@ -251,7 +128,20 @@ class Workflow:
         *,
         cron: str = "",
         until_input_path: str = "",
-        after: Sequence[Step[Any]] = (),
+        input: Step[_In],
+        after: After[Any] = (),
+        **options: Unpack[StepOptions],
+    ) -> Step[_In]: ...
+
+    @overload
+    def sleep(
+        self,
+        duration: Duration | None = None,
+        *,
+        cron: str = "",
+        until_input_path: str = "",
+        input: object = ...,
+        after: After[Any] = (),
         **options: Unpack[StepOptions],
     ) -> Step[Any]: ...
 
@@ -261,12 +151,13 @@ class Workflow:
         *,
         cron: str = "",
         until_input_path: str = "",
-        after: _After[Any] = (),
+        input: object = ABSENT,
+        after: After[Any] = (),
         **options: Unpack[StepOptions],
     ) -> Step[Any]:
         """Pass the input on after `duration`, at the next time of `cron` (UTC), or at a time in the input."""
         config = {"duration": spell.duration(duration), "cron": cron, "until_input_path": until_input_path}
-        return self._add_engine_step(d.SLEEP, d.SLEEP, after, options, config)
+        return self._add_engine_step(d.SLEEP, d.SLEEP, after, input, options, config)
 
     def wait_for_event(
         self,
@@ -276,49 +167,55 @@ class Workflow:
         equals: Value,
         timeout: Duration,
         lookback: Duration | None = None,
-        after: _After[Any] = (),
+        input: object = ABSENT,
+        after: After[Any] = (),
         **options: Unpack[StepOptions],
     ) -> Step[Any]:
         """Give the first event whose value at the dot-path `where` is `equals`, or `{"timeout": true}`."""
         config = {
             "event": event,
-            "match": self._match(where, equals),
+            "match": self._steps.writer.match(where, equals),
             "timeout": spell.duration(timeout),
             "lookback": spell.duration(lookback),
         }
-        return self._add_engine_step(d.WAIT_FOR_EVENT, event, after, options, config)
+        return self._add_engine_step(d.WAIT_FOR_EVENT, event, after, input, options, config)
 
     def approval(
         self,
-        subject: str,
+        subject: str = "",
         *,
         timeout: Duration,
         description: str = "",
         metadata: Mapping[str, str] | None = None,
-        after: _After[Any] = (),
+        input: object = ABSENT,
+        after: After[Any] = (),
         **options: Unpack[StepOptions],
     ) -> Step[Any]:
-        """Wait for a person's decision, and give its body. The request is announced on the NATS `subject`."""
+        """Wait for a person's decision, and give its body.
+
+        Whoever decides is shown `input`. With `subject`, the request is also announced on that NATS subject.
+        """
         config = {
             "subject": subject,
             "timeout": spell.duration(timeout),
             "description": description,
             "metadata": spell.plain(metadata),
         }
-        return self._add_engine_step(d.APPROVAL, d.APPROVAL, after, options, config)
+        return self._add_engine_step(d.APPROVAL, d.APPROVAL, after, input, options, config)
 
     def sub_workflow(
         self,
         workflow: "Workflow | str",
         *,
         detach: bool = False,
-        after: _After[Any] = (),
+        input: object = ABSENT,
+        after: After[Any] = (),
         **options: Unpack[StepOptions],
     ) -> Step[Any]:
         """Run another workflow, which must be registered too, and give its output unless it is detached."""
         name = workflow.name if isinstance(workflow, Workflow) else workflow
         return self._add_engine_step(
-            d.SUB_WORKFLOW, name, after, options, {"workflow": name, "detach": detach}
+            d.SUB_WORKFLOW, name, after, input, options, {"workflow": name, "detach": detach}
         )
 
     def respond(
@@ -328,7 +225,8 @@ class Workflow:
         headers: Mapping[str, str] | None = None,
         body_from: str = "",
         content_type: str = "",
-        after: _After[Any] = (),
+        input: object = ABSENT,
+        after: After[Any] = (),
         **options: Unpack[StepOptions],
     ) -> Step[Any]:
         """Answer the HTTP request that started the run, with the parent's output or a part of it."""
@@ -338,7 +236,7 @@ class Workflow:
             "body_from": body_from,
             "content_type": content_type,
         }
-        return self._add_engine_step(d.RESPOND, d.RESPOND, after, options, config)
+        return self._add_engine_step(d.RESPOND, d.RESPOND, after, input, options, config)
 
     # Limits on runs. Each `key` is a dot-path into the run's input.
 
@@ -360,16 +258,32 @@ class Workflow:
         """One run at a time for each value of `key`: a new run is skipped, or cancels the one under way."""
         self._document["singleton"] = {"mode": mode, "key": key}
 
-    def cancel_on(self, event: str, *, where: str = "", equals: Value | None = None) -> None:
-        """Cancel a run on `event`: on any, or on one whose value at the dot-path `where` is `equals`."""
-        match = self._match(where, equals) if where or equals is not None else None
-        self._document["cancel_on"].append({"event": event, "match": match})
+    def cancel_on(
+        self, event: str, *, where: str = "", equals: Value | None = None, compensate: bool = False
+    ) -> None:
+        """Cancel a run on `event`: on any, or on one whose value at the dot-path `where` is `equals`.
+
+        With `compensate`, what the run has done is undone first.
+        """
+        match = self._steps.writer.match(where, equals) if where or equals is not None else None
+        self._document["cancel_on"].append({"event": event, "match": match, "compensate": compensate})
 
     # Triggers. An id is unique in the deployment, and by default the workflow's name and the kind.
 
-    def on_cron(self, expression: str, *, timezone: str = "", backfill: bool = False, id: str = "") -> None:
-        """Start a run at each tick. With `backfill`, also for the ticks that an outage missed."""
-        self._add_trigger("cron", id, {"expression": expression, "timezone": timezone, "backfill": backfill})
+    def on_cron(
+        self,
+        expression: str,
+        *,
+        timezone: str = "",
+        backfill: bool = False,
+        input: object = None,
+        id: str = "",
+    ) -> None:
+        """Start a run at each tick, with `input` as its `data`. `backfill` makes up for missed ticks."""
+        fields = {"expression": expression, "timezone": timezone, "backfill": backfill}
+        if input is not None:
+            fields["input"] = json_data(spell.plain(input))
+        self._add_trigger("cron", id, fields)
 
     def on_subject(self, subject: str, *, collect: Debounce | Batch | None = None, id: str = "") -> None:
         """Start a run for each message on a NATS subject. Under `event.` none is missed."""
@@ -411,80 +325,14 @@ class Workflow:
         default_id = f"{self.name}-{kind}" + (f"-{number}" if number > 1 else "")
         triggers.append({"id": id or default_id, kind: fields, **collecting(collect)})
 
-    def _add_task(
+    def _add_engine_step(
         self,
         kind: str,
-        task: Task,
-        after: _After[Any],
-        options: TaskOptions,
-        config: Mapping[str, object] | None = None,
-    ) -> Step[Any]:
-        spell.require_known(options, TaskOptions.__optional_keys__)
-        name = spell.task_type(task)
-        fields = spell.task_fields(options, self._document["default_retry"])
-        return self._add(name, after, options, {"type": kind, "task": name, "config": config, **fields})
-
-    def _add_engine_step(
-        self, kind: str, name: str, after: _After[Any], options: StepOptions, config: Mapping[str, object]
+        name: str,
+        after: object,
+        input: object,
+        options: StepOptions,
+        config: Mapping[str, object],
     ) -> Step[Any]:
         spell.require_known(options, StepOptions.__optional_keys__)
-        return self._add(name, after, options, {"type": kind, "config": config})
-
-    def _add(self, name: str, after: _After[Any], options: StepOptions, step: dict[str, object]) -> Step[Any]:
-        parents = after if isinstance(after, Sequence) and not isinstance(after, str) else [after]
-        step["depends_on"] = [self._id_of(parent) for parent in parents]
-        step["skip_if"] = self._skip_if(options.get("skip_if"))
-        step_id = step["id"] = options.get("id") or self._free_id(name)
-        self._ids.add(step_id)
-        self._document["steps"].append(step)
-        step["on_failure"] = self._aux_id(options.get("on_failure"))
-        step["compensate"] = self._aux_id(options.get("compensate"))
-        return Step(step_id, self)
-
-    def _free_id(self, name: str) -> str:
-        step_id = name
-        while step_id in self._ids:
-            self._repeats[name] = self._repeats.get(name, 1) + 1
-            step_id = f"{name}-{self._repeats[name]}"
-        return step_id
-
-    def _id_of(self, step: object) -> str:
-        if not isinstance(step, Step):
-            raise TypeError(f"expected a step, as returned by Workflow.step and the like, not {step!r}")
-        if step._workflow is not self:
-            raise InvalidInput(f"the step {step.id} belongs to {step._workflow!r}, not to {self!r}")
-        return step.id
-
-    def _aux_id(self, handler: Task | Step[Any] | None) -> str | None:
-        """All steps that name one task as `on_failure` or `compensate` share a step for it."""
-        if handler is None:
-            return None
-        if isinstance(handler, Step):
-            return self._id_of(handler)
-        name = spell.task_type(handler)
-        if name not in self._aux_ids:
-            self._aux_ids[name] = self.step(name).id
-        return self._aux_ids[name]
-
-    def _skip_if(self, condition: Condition | None) -> dict[str, object] | None:
-        if condition is None:
-            return None
-        if not isinstance(condition, Condition) or condition.subject.step is None:
-            raise TypeError(
-                'skip_if takes a comparison of a parent\'s output, such as parent.output("kg") == 0'
-            )
-        if "." in condition.subject.path:
-            raise InvalidInput(f"skip_if compares a top-level key, not the path {condition.subject.path!r}")
-        step_id = self._id_of(condition.subject.step)
-        return {
-            "step_id": step_id,
-            "field": condition.subject.path,
-            "op": condition.op,
-            "value": condition.value,
-        }
-
-    def _match(self, where: str, equals: Value | None) -> dict[str, object]:
-        if not isinstance(equals, Value):
-            raise TypeError('equals takes a value such as flow.input("id") or step.output("id")')
-        source = "input" if equals.step is None else f"step.{self._id_of(equals.step)}.output"
-        return {"left": where, "op": "eq", "right": f"{source}.{equals.path}"}
+        return self._steps.add(name, {"type": kind, "config": config}, after, input, options)

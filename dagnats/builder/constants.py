@@ -1,0 +1,52 @@
+"""Python values as the JSON data that a definition holds."""
+
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any, Final
+
+import msgspec
+
+from dagnats.errors import InvalidInput
+from dagnats.protocol.codec import encode_value
+
+
+class _Absent:
+    def __repr__(self) -> str:
+        return "<absent>"
+
+
+ABSENT: Final[Any] = _Absent()  # the default of `input`, where None means `null`
+
+
+class RunTimeValue:
+    """Known only in a run, so no constant can hold it."""
+
+
+def json_data(value: object) -> Any:
+    """A copy of what a handler would get if `value` were a run's input."""
+    if isinstance(value, set | frozenset):  # whose order, and so the revision, would differ by process
+        return sorted(map(json_data, value), key=encode_value)
+    try:
+        data = encode_value(value)
+    except InvalidInput:
+        if held := _run_time_values(value):
+            raise InvalidInput(
+                f"{held[0]!r} is inside a constant: an input is one source, "
+                "or a dict of names and sources that is one level deep"
+            ) from None
+        raise
+    return msgspec.json.Decoder(float_hook=_exact_float).decode(data)
+
+
+def _run_time_values(value: object) -> list[RunTimeValue]:
+    unknown: list[object] = []
+    with suppress(TypeError, ValueError, OverflowError, RecursionError, msgspec.EncodeError):
+        msgspec.json.encode(value, enc_hook=unknown.append)
+    return [each for each in unknown if isinstance(each, RunTimeValue)]
+
+
+def _exact_float(text: str) -> float:
+    number = float(text)
+    if Decimal(repr(number)) != Decimal(text):
+        raise InvalidInput(f"a definition cannot hold the number {text} exactly")
+    return number
