@@ -9,10 +9,12 @@ import click
 
 from dagnats.cli.output import local_time, print_json, print_table, report, say, shorten
 from dagnats.cli.session import connected, fail, json_option, read_payload
+from dagnats.client.handle import decode_plain
 from dagnats.client.services import Services
 from dagnats.definition import cron
 from dagnats.definition.triggers import KINDS, Trigger
 from dagnats.errors import InvalidInput, NotFound
+from dagnats.protocol.codec import require_json
 from dagnats.protocol.times import MILLISECOND, format_duration, parse_duration
 
 _SECRET_VARIABLE = "DAGNATS_WEBHOOK_SECRET"
@@ -21,6 +23,7 @@ _FIELD_OPTIONS = (
     click.option("--cron", metavar="EXPR", help="Fire on this schedule."),
     click.option("--tz", metavar="ZONE", help="The schedule's IANA time zone.  [default: UTC]"),
     click.option("--backfill/--no-backfill", default=None, help="Fire the ticks that an outage missed."),
+    click.option("--input", metavar="JSON", help="The `data` of the schedule's runs. Also @FILE, or -."),
     click.option("--subject", metavar="SUBJECT", help="Fire for each message on this NATS subject."),
     click.option("--webhook", metavar="/hooks/PATH", help="Fire for each POST to this path."),
     click.option("--http", metavar="/api/PATH", help="Answer requests to this path with a run's response."),
@@ -39,6 +42,7 @@ _FIELDS = {
     "cron": ("cron", "expression"),
     "tz": ("cron", "timezone"),
     "backfill": ("cron", "backfill"),
+    "input": ("cron", "input"),
     "subject": ("subject", "subject"),
     "webhook": ("webhook", "path"),
     "http": ("http", "path"),
@@ -81,7 +85,7 @@ def _document(kind: str, options: dict[str, Any]) -> dict[str, Any]:
         part, key = _FIELDS[option]
         if (part in KINDS and part != kind) or (not part and kind not in ("webhook", "http")):
             raise InvalidInput(f"--{option} is not for a {kind} trigger")
-        document.setdefault(part or kind, {})[key] = _milliseconds(value) if key == "timeout_ms" else value
+        document.setdefault(part or kind, {})[key] = _READERS[key](value) if key in _READERS else value
     return document | {part: None for part in ("debounce", "batch") if options[part] in (0, "0")}
 
 
@@ -90,6 +94,16 @@ def _milliseconds(duration: str) -> int:
         return parse_duration(duration) // MILLISECOND
     except ValueError as error:
         raise InvalidInput(f"--timeout: {error}") from None
+
+
+def _json(argument: str) -> object:
+    try:
+        return decode_plain(require_json(read_payload(argument)))
+    except InvalidInput as error:
+        raise InvalidInput(f"--input: {error}") from None
+
+
+_READERS: dict[str, Callable[[str], object]] = {"timeout_ms": _milliseconds, "input": _json}
 
 
 def _report(trigger_id: str, action: str, as_json: bool) -> None:
@@ -197,6 +211,8 @@ def _detail(trigger: Trigger) -> str:
     parts = [trigger.route]
     if trigger.cron:
         parts += [trigger.cron.expression, trigger.cron.timezone, "backfill" if trigger.cron.backfill else ""]
+        if data := trigger.cron.data:
+            parts.append(f"input {shorten(data, 60)}")
     if trigger.subject:
         parts.append(trigger.subject.subject)
     if trigger.debounce:

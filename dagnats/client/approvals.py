@@ -54,9 +54,9 @@ class PendingApproval(Struct, frozen=True, omit_defaults=True):
 
 
 class ListedApproval(PendingApproval, frozen=True, omit_defaults=True):
-    """A step that waits for a decision. An `input` above 64 KiB is shown only by its size, `input_bytes`."""
+    """For HTTP and the CLI, where the input keeps its bytes."""
 
-    input: Raw = wire.ABSENT  # so that it keeps its bytes
+    input: Raw = wire.ABSENT
 
     def decoded(self) -> PendingApproval:
         return PendingApproval(**msgspec.structs.asdict(self) | {"input": decoder_for(Any)(self.input)})

@@ -166,10 +166,16 @@ class Client:
         after: datetime | None = None,
         before: datetime | None = None,
         dry_run: bool = False,
+        compensate: bool = False,
     ) -> list[RunHandle]:
         """Cancel a workflow's unfinished runs, and return them. More than 1,000 are refused."""
         request = BulkCancel(
-            workflow_id=workflow, status=status, after=_text(after), before=_text(before), dry_run=dry_run
+            workflow_id=workflow,
+            status=status,
+            after=_text(after),
+            before=_text(before),
+            dry_run=dry_run,
+            compensate=compensate,
         )
         return [self.run(run_id) for run_id in (await self._services.bulk.cancel(request)).cancelled]
 

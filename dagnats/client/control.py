@@ -19,8 +19,6 @@ from dagnats.store.quorum import confirm_refusal
 from dagnats.store.signals import send_signal
 from dagnats.store.store import Store
 
-COMPENSATION_BY_USER = Raw(wire.encode(wire.CompensationRequest(by_user=True)))
-
 
 class Control:
     """Each method that takes a run id raises NotFound for an unknown run."""
@@ -33,7 +31,7 @@ class Control:
         await self._reader.get(run_id, _require_unfinished)
         if compensate:
             await self.require_compensation()
-            await self._append(events.COMPENSATION_REQUESTED, run_id, payload=COMPENSATION_BY_USER)
+            await self._append(events.COMPENSATION_REQUESTED, run_id, payload=wire.COMPENSATION_BY_USER)
         else:
             await self._append(events.WORKFLOW_CANCELLED, run_id)
 

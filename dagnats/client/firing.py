@@ -57,6 +57,8 @@ class Firer:
         self, trigger: Trigger, firing_id: str, at_ns: int, data: Raw = wire.ABSENT, *, source: str = ""
     ) -> None:
         source, instant = source or trigger.kind, _instant(at_ns)
+        if trigger.cron and not data:
+            data = Raw(trigger.cron.data)
         envelope = _Envelope(source, trigger.id, trigger.workflow_id, instant, data or wire.ABSENT)
         try:
             await self._starter.start(trigger.workflow_id, wire.encode(envelope), run_id=firing_id)

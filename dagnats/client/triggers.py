@@ -37,7 +37,10 @@ class Triggers:
         return trigger.redacted()
 
     async def update(self, trigger_id: str, changes: Mapping[str, Any]) -> Trigger:
-        """`changes` is a JSON merge patch: objects are merged, and None removes a field."""
+        """`changes` is a JSON merge patch: objects are merged, and None removes a field.
+
+        A schedule's `input` is the user's own data, and so is replaced whole.
+        """
         old, revision = await self._stored.get(trigger_id)
         trigger = parse_trigger(_patched(msgspec.to_builtins(old), changes))
         if (trigger.id, trigger.kind) != (old.id, old.kind):
@@ -80,5 +83,6 @@ def _patched(document: object, changes: Mapping[str, Any]) -> dict[str, Any]:
     result = dict(document) if isinstance(document, dict) else {}
     for written, value in changes.items():
         key = str(written).lower()
-        result[key] = _patched(result.get(key), value) if isinstance(value, Mapping) else value
+        merges = isinstance(value, Mapping) and key != "input"
+        result[key] = _patched(result.get(key), value) if merges else value
     return result

@@ -21,7 +21,7 @@ from dagnats.definition.constraints import (
 )
 from dagnats.definition.reader import Faults, read_struct
 from dagnats.errors import InvalidDefinition, InvalidInput
-from dagnats.protocol import subjects
+from dagnats.protocol import subjects, wire
 from dagnats.protocol.times import DAY
 
 KINDS: Final = ("cron", "subject", "webhook", "http")
@@ -32,6 +32,7 @@ REDACTED: Final = "[redacted]"
 
 _MAX_LENGTH = 256
 _MIN_HTTP_SECRET = 16
+_CRON_INPUT_BYTES_MAX = 64 << 10
 _SUBJECT = re.compile(r"(?:(?:[^\s.*>]+|\*)\.)*(?:[^\s.*>]+|\*|>)")
 _SEGMENT = re.compile(r"(?!\.\.?$)[A-Za-z0-9._~:@+=,-]+")
 _HEADER_NAME = re.compile(r"[A-Za-z0-9_-]{1,128}")
@@ -47,6 +48,16 @@ class Cron(_Part, frozen=True):
     expression: str
     timezone: str = ""
     backfill: bool = False
+    input: Any = None  # the `data` of each run's input
+
+    @property
+    def schedule(self) -> tuple[str, str, bool]:
+        """What decides which ticks fire."""
+        return self.expression, self.timezone, self.backfill
+
+    @property
+    def data(self) -> bytes:
+        return b"" if self.input is None else wire.encode(self.input)
 
 
 class Subject(_Part, frozen=True):
@@ -161,6 +172,8 @@ def _check(trigger: Trigger, path: str, faults: Faults) -> None:
     if trigger.cron:
         report("cron.timezone", _cron_problem("@daily", trigger.cron.timezone))
         report("cron.expression", _cron_problem(trigger.cron.expression))
+        if (size := len(trigger.cron.data)) > _CRON_INPUT_BYTES_MAX:
+            report("cron.input", f"has {size} bytes, and the limit is {_CRON_INPUT_BYTES_MAX}")
     if trigger.subject:
         report("subject.subject", _subject_problem(trigger.subject.subject))
     if trigger.webhook:

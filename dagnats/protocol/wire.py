@@ -262,3 +262,5 @@ WITHDRAWAL: Final = msgspec.json.Decoder(Withdrawal)
 COMPENSATION_REQUEST: Final = msgspec.json.Decoder(CompensationRequest)
 PARENT_PAUSE: Final = msgspec.json.Decoder(ParentPause)
 MISSING_TASK: Final = msgspec.json.Decoder(MissingTask)
+
+COMPENSATION_BY_USER: Final = Raw(encode(CompensationRequest(by_user=True)))

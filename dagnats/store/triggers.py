@@ -101,14 +101,11 @@ class TriggerStore:
 
     async def put(self, trigger: Trigger, *, expect: int | None = None) -> None:
         """Create or replace. Raises Conflict if its route is another's, or `expect` is not its revision."""
+        await self._require_format(trigger)
         await self._require_route(trigger)
         old = await self.find(trigger.id)
-        if old != trigger:
-            if (
-                old
-                and trigger.enabled
-                and (not old.enabled or (old.cron, old.subject) != (trigger.cron, trigger.subject))
-            ):
+        if wire.encode(old) != wire.encode(trigger):  # as JSON, where an input of true is not one of 1
+            if old and trigger.enabled and (not old.enabled or _fires_on(old) != _fires_on(trigger)):
                 await self._forget_progress(trigger.id)
             if old and old.enabled and not trigger.enabled:
                 await self._forget(_declared_off_key(trigger.id))
@@ -132,8 +129,12 @@ class TriggerStore:
             await self._free_route(trigger)
 
     async def require_free(self, workflow: str, triggers: Sequence[Trigger]) -> None:
-        """Raises Conflict if `replace_inline` would take an id or a route from another's trigger."""
+        """Raises Conflict if `replace_inline` would take an id or a route from another's trigger.
+
+        It does so too for a trigger that some node would misread.
+        """
         for trigger in triggers:
+            await self._require_format(trigger)
             if (old := await self.find(trigger.id)) and old.workflow_id != workflow:
                 raise Conflict(f"the trigger id {trigger.id} is in use for the workflow {old.workflow_id}")
             holder = await self.on_route(trigger.route) if trigger.route else None
@@ -240,6 +241,10 @@ class TriggerStore:
         trigger = await self.find(claim.value.decode(errors="replace")) if claim else None
         return trigger if trigger and trigger.route == route else None
 
+    async def _require_format(self, trigger: Trigger) -> None:
+        if trigger.cron and trigger.cron.input is not None:
+            await self._store.require_format(2, "a cron trigger's input")
+
     async def _require_route(self, trigger: Trigger) -> None:
         if trigger.route and (holder := await self.on_route(trigger.route)) and holder.id != trigger.id:
             raise _taken(holder)
@@ -261,6 +266,10 @@ class TriggerStore:
         if trigger.route and (claim := await self.state.get(key)) and claim.value == trigger.id.encode():
             with contextlib.suppress(Conflict):
                 await self.state.delete(key, expect=claim.revision)
+
+
+def _fires_on(trigger: Trigger) -> object:
+    return trigger.cron.schedule if trigger.cron else trigger.subject
 
 
 def _unknown(trigger_id: str) -> NotFound:

@@ -40,6 +40,7 @@ class Engine:
         self.runs: dict[str, Run] = {}
         self.logs: defaultdict[str, list[LogEntry]] = defaultdict(list)
         self.responses: dict[str, wire.HttpResponse] = {}
+        self.approvals: dict[tuple[str, str], wire.ApprovalRequest] = {}  # by run and step
         self._limits = Limits(self.clock, self.append)
         self._revisions: dict[str, Graph] = {}
         self._timers: dict[str, Alarm] = {}
@@ -178,8 +179,11 @@ class Engine:
                 request = Raw(wire.encode(action.payload)) if action.payload else wire.ABSENT
                 self.append(wire.Event(action.event_type, action.child_run_id, payload=request))
             case actions.RequestApproval(request=request):
+                self.approvals[run.run_id, request.step_id] = request
                 payload = Raw(wire.encode(request))
                 self.append(wire.Event(events.APPROVAL_REQUESTED, run.run_id, request.step_id, "", payload))
+            case actions.ClearApproval(step_id=step_id):
+                self.approvals.pop((run.run_id, step_id), None)
             case actions.Respond(response=response):
                 self.responses.setdefault(run.run_id, response)
             case actions.Announce():

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 
-from msgspec import Raw
-
-from dagnats.protocol import events, wire
+from dagnats.protocol import wire
 from dagnats.server.timer.waiters import Event, RecentEvents, WaiterIndex, Waiting
 from dagnats.testing.clock import Clock
 
@@ -19,24 +17,16 @@ class Matching:
         event = Event(name, self._clock.now, body)
         self._recent.add(event)
         for waiting in self._waiters.take_matches(event):
-            self._tell(waiting, event)
+            self._append(waiting.outcome(event))
 
     def wait(self, waiter: wire.Waiter) -> None:
         waiting = Waiting.of(waiter, 0)
         # An earlier event may bear this very instant, and on a server would have been too early.
         looks_back = waiter.since_ns < self._clock.now
         if looks_back and (event := self._recent.earliest_match(waiting)):
-            self._tell(waiting, event)
+            self._append(waiting.outcome(event))
         else:
             self._waiters.add(waiting)
 
     def stop_waiting(self, key: str) -> None:
         self._waiters.discard(key)
-
-    def _tell(self, waiting: Waiting, event: Event) -> None:
-        run_id, step_id = waiting.run_and_step
-        body = Raw(event.body)
-        if waiting.cancels:
-            self._append(wire.Event(events.WORKFLOW_CANCELLED, run_id, payload=body))
-        else:
-            self._append(wire.Event(events.WAIT_MATCHED, run_id, step_id, "", body, waiting.attempt))

@@ -74,10 +74,23 @@ class SimulatedRun:
         for log_entry in list(self._engine.logs[self._run.run_id]):
             yield run_event(log_entry)
 
-    async def cancel(self) -> None:
-        """Raises Conflict if the run has finished."""
+    async def cancel(self, *, compensate: bool = False) -> None:
+        """With `compensate`, the run first undoes what it has done. Raises Conflict if it has finished."""
         self._require_unfinished()
-        await self._append(events.WORKFLOW_CANCELLED)
+        if compensate:
+            await self._append(events.COMPENSATION_REQUESTED, payload=bytes(wire.COMPENSATION_BY_USER))
+        else:
+            await self._append(events.WORKFLOW_CANCELLED)
+
+    async def pause(self) -> None:
+        """Let running tasks finish, and start nothing new. Raises Conflict if the run has finished."""
+        self._require_unfinished()
+        await self._append(events.WORKFLOW_PAUSED)
+
+    async def unpause(self) -> None:
+        """End a pause, if there is one. Raises Conflict if the run has finished."""
+        self._require_unfinished()
+        await self._append(events.WORKFLOW_UNPAUSED)
 
     async def resume(self) -> None:
         """Reopen a failed run at its failed steps. Raises Conflict for others."""
@@ -125,6 +138,8 @@ class SimulatedRun:
         described = describe_run(self._run)
         parts = {"it": described} | {f"step {name}": step for name, step in described["steps"].items()}
         waits = [f"{who} waits for {part['waiting']}" for who, part in parts.items() if "waiting" in part]
+        if self._run.paused:
+            waits.insert(0, "it is paused")
         for local in self._engine.tasks.of_run(self.id):
             waits += [
                 f"step {local.task.step_id} waits for the signal {name}" for name in local.awaited_signals

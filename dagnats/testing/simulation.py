@@ -9,6 +9,7 @@ from typing import Any, Self
 from dagnats.builder import Workflow
 from dagnats.builder.options import Task, task_type
 from dagnats.client import payloads
+from dagnats.client.approvals import PendingApproval
 from dagnats.client.client import document_of
 from dagnats.client.payloads import ABSENT
 from dagnats.client.starting import idempotency_entry
@@ -98,6 +99,11 @@ class Simulation:
         await self.settle()
         self._engine.matching.send(name, data)
         await self.settle()
+
+    async def list_approvals(self) -> list[PendingApproval]:
+        """Let running handlers finish, then give the steps that wait for a decision, the oldest first."""
+        await self.settle()
+        return [decoder_for(PendingApproval)(wire.encode(each)) for each in self._engine.approvals.values()]
 
     # Time
 

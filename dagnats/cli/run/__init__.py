@@ -9,6 +9,8 @@ from dagnats.cli.run import bulk, control, history, listing, show
     commands=[
         control.start,
         control.cancel,
+        control.pause,
+        control.unpause,
         control.resume,
         control.retry,
         control.signal,

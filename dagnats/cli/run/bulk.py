@@ -7,6 +7,7 @@ import click
 from msgspec import Raw
 
 from dagnats.cli.output import print_json, say
+from dagnats.cli.run.control import compensate_option
 from dagnats.cli.session import connected, json_option, read_payload, read_payload_lines
 from dagnats.client.bulk import CANCELLABLE, RETRY_MODES, BulkCancel, BulkRetry, BulkStart
 from dagnats.client.services import Services
@@ -52,10 +53,18 @@ async def bulk(
 @click.command("cancel-all")
 @_selection
 @click.option("--status", type=click.Choice(list(CANCELLABLE)), default="all", show_default=True)
+@compensate_option
 @json_option
 @connected
 async def cancel_all(
-    services: Services, workflow: str, after: str, before: str, dry_run: bool, status: str, as_json: bool
+    services: Services,
+    workflow: str,
+    after: str,
+    before: str,
+    dry_run: bool,
+    status: str,
+    compensate: bool,
+    as_json: bool,
 ) -> None:
     """Cancel up to 1,000 unfinished runs of a workflow.
 
@@ -63,7 +72,14 @@ async def cancel_all(
     Example:
       dagnats run cancel-all --workflow gallery --before 1d --dry-run
     """
-    request = BulkCancel(workflow_id=workflow, after=after, before=before, dry_run=dry_run, status=status)
+    request = BulkCancel(
+        workflow_id=workflow,
+        after=after,
+        before=before,
+        dry_run=dry_run,
+        status=status,
+        compensate=compensate,
+    )
     done = await services.bulk.cancel(request)
     verb = "Would cancel" if dry_run else "Cancelled"
     _print(done, done.cancelled, f"{verb} {len(done.cancelled)} of {done.total} runs.", as_json)

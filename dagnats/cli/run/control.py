@@ -11,6 +11,7 @@ from dagnats.client.scheduling import is_later
 from dagnats.client.services import Services
 
 _token_option = click.option("--token", help="Decide only if this is the request's token.")
+compensate_option = click.option("--compensate", is_flag=True, help="First undo what was done.")
 
 
 @click.command()
@@ -57,17 +58,47 @@ async def start(
 
 
 @click.command()
+@compensate_option
 @json_option
 @on_run(scheduled=scheduled.cancel)
-async def cancel(services: Services, run_id: str, as_json: bool) -> None:
+async def cancel(services: Services, run_id: str, compensate: bool, as_json: bool) -> None:
     """Cancel a run, with its children and its running tasks.
 
     \b
     Example:
       dagnats run cancel 3f2a9c41
     """
-    await services.control.cancel(run_id)
-    report({"run_id": run_id, "cancelled": True}, f"Cancelled: {run_id}", as_json)
+    await services.control.cancel(run_id, compensate=compensate)
+    line = f"Cancelling, with compensation: {run_id}" if compensate else f"Cancelled: {run_id}"
+    report({"run_id": run_id, "cancelled": True}, line, as_json)
+
+
+@click.command()
+@json_option
+@on_run()
+async def pause(services: Services, run_id: str, as_json: bool) -> None:
+    """Let a run's running tasks finish, and start nothing new.
+
+    \b
+    Example:
+      dagnats run pause 3f2a9c41
+    """
+    await services.control.pause(run_id)
+    report({"run_id": run_id, "paused": True}, f"Paused: {run_id}", as_json)
+
+
+@click.command()
+@json_option
+@on_run()
+async def unpause(services: Services, run_id: str, as_json: bool) -> None:
+    """Let a paused run go on.
+
+    \b
+    Example:
+      dagnats run unpause 3f2a9c41
+    """
+    await services.control.unpause(run_id)
+    report({"run_id": run_id, "paused": False}, f"Unpaused: {run_id}", as_json)
 
 
 @click.command()

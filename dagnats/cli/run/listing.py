@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import click
 
-from dagnats.cli.output import elapsed, local_time, print_json, print_table, report, say
+from dagnats.cli.output import elapsed, local_time, print_json, print_table, report, say, shorten
 from dagnats.cli.run import scheduled
 from dagnats.cli.session import connected, json_option
+from dagnats.client.approvals import ListedApproval
 from dagnats.client.filters import run_filter
 from dagnats.client.services import Services
 
@@ -104,9 +105,22 @@ async def approvals(services: Services, as_json: bool) -> None:
         print_json(pending)
         return
     rows = [
-        (each.run_id, each.step_id, each.workflow, local_time(each.expires_at), each.description)
+        (
+            each.run_id,
+            each.step_id,
+            each.workflow,
+            local_time(each.expires_at),
+            each.description,
+            _shown_input(each),
+        )
         for each in pending
     ]
     print_table(
-        ["RUN", "STEP", "WORKFLOW", "EXPIRES", "DESCRIPTION"], rows, empty="Nothing waits for approval."
+        ["RUN", "STEP", "WORKFLOW", "EXPIRES", "DESCRIPTION", "INPUT"],
+        rows,
+        empty="Nothing waits for approval.",
     )
+
+
+def _shown_input(approval: ListedApproval) -> str:
+    return f"({approval.input_bytes} bytes)" if approval.input_bytes else shorten(approval.input)

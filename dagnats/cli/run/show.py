@@ -16,9 +16,10 @@ from dagnats.core import state
 from dagnats.core.state import Run
 from dagnats.core.view import run_output, view
 from dagnats.errors import Conflict, RunFailed
-from dagnats.protocol import events, wire
+from dagnats.protocol import events, names, wire
 
 _MAX_LETTERS = 500
+_MAX_CHILDREN = 20
 
 
 @click.command()
@@ -44,6 +45,7 @@ def _print_run(run: dict[str, Any]) -> None:
             "Run": run["run_id"],
             "Workflow": run["workflow_id"],
             "Status": run["status"],
+            "Paused": "yes" if run.get("paused") else "",
             "Waits for": run.get("waiting"),
             "Error": run.get("error"),
             "Parent": run.get("parent_run_id"),
@@ -67,11 +69,34 @@ def _print_run(run: dict[str, Any]) -> None:
     if rows:
         say()
         print_table(["STEP", "STATUS", "ATTEMPTS", "TOOK", "DETAIL"], rows)
+    _print_children(run["steps"])
+
+
+def _print_children(steps: dict[str, Any]) -> None:
+    """Of maps, those that have failed first, and then those under way."""
+    rows = [
+        (
+            names.map_item_id(step_id, index),
+            item["status"],
+            item["child_run_id"],
+            shorten(item.get("error", "")),
+        )
+        for step_id, step in steps.items()
+        for index, item in enumerate(step.get("map_instances", ()))
+        if "child_run_id" in item
+    ]
+    if not rows:
+        return
+    rows.sort(key=lambda row: (row[1] != state.FAILED, row[1] == state.COMPLETED))
+    say()
+    print_table(["ITEM", "STATUS", "CHILD RUN", "ERROR"], rows[:_MAX_CHILDREN])
+    if len(rows) > _MAX_CHILDREN:
+        say(f"... and {len(rows) - _MAX_CHILDREN} more, which --json shows")
 
 
 def _detail(step: dict[str, Any]) -> str:
     waiting = f"waits for {step['waiting']}" if "waiting" in step else ""
-    return "; ".join(filter(None, (waiting, shorten(step.get("error", "")))))
+    return "; ".join(filter(None, (waiting, shorten(step.get("reason", "")), shorten(step.get("error", "")))))
 
 
 @click.command()
@@ -96,7 +121,9 @@ def print_output(run: Run, as_json: bool) -> None:
     if not as_json:
         print_json(result)
         return
-    parents = {parent for node in run.graph.nodes.values() for parent in node.step.depends_on}
+    parents = {
+        parent for node in run.graph.nodes.values() for parent in (*node.step.depends_on, *node.parents)
+    }
     leaves = {
         node.id: run.steps[node.id].output.decode(errors="replace")
         for node in run.graph.nodes.values()

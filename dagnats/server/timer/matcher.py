@@ -318,18 +318,14 @@ class _Matcher:
                 self._on_stored,
             )
             return
-        timestamp, payload = format_time(event.time_ns), Raw(event.body)
-        if waiter.cancels:
-            outcome = wire.Event(events.WORKFLOW_CANCELLED, run_id, "", timestamp, payload)
-        else:
-            outcome = wire.Event(events.WAIT_MATCHED, run_id, step_id, timestamp, payload, waiter.attempt)
+        outcome = waiter.outcome(event, format_time(event.time_ns))
         headers = id_header(f"{run_id}.{step_id}.{outcome.type}.{waiter.revision}")
 
         def on_stored(result: int | DagNatsError) -> None:
             if not isinstance(result, TooLarge):
                 return self._on_stored(result)
             outcome.payload = wire.ABSENT
-            if not waiter.cancels:
+            if outcome.type == events.WAIT_MATCHED:
                 cause = f"the matching {event.type} event does not fit the run's log: {result}"
                 outcome.type = events.STEP_FAILED
                 outcome.payload = Raw(wire.encode(wire.Failure(cause, wire.NON_RETRIABLE)))

@@ -5,10 +5,10 @@ import sys
 from collections import deque
 from collections.abc import Iterator
 
-from msgspec import Struct
+from msgspec import Raw, Struct
 
 from dagnats.definition import paths
-from dagnats.protocol import wire
+from dagnats.protocol import events, wire
 
 _GENERATIONS = 4
 _GENERATION_EVENTS = 4096
@@ -32,7 +32,7 @@ class Waiting(Struct, gc=False):
     since_ns: int
     until_ns: int
     attempt: int
-    cancels: bool
+    action: str  # as in `wire.Waiter`
 
     @classmethod
     def of(cls, waiter: wire.Waiter, revision: int) -> "Waiting":
@@ -46,11 +46,20 @@ class Waiting(Struct, gc=False):
             waiter.since_ns,
             waiter.until_ns,
             waiter.attempt,
-            waiter.action == "cancel",
+            sys.intern(waiter.action),
         )
 
     def counts(self, event: Event) -> bool:
         return self.since_ns <= event.time_ns and (not self.until_ns or event.time_ns <= self.until_ns)
+
+    def outcome(self, event: Event, timestamp: str = "") -> wire.Event:
+        """What the run's log gets when `event` has matched."""
+        run_id, step_id = self.run_and_step
+        if self.action == "compensate":  # the engine reads this payload, so it is never the sender's
+            return wire.Event(events.COMPENSATION_REQUESTED, run_id, "", timestamp, wire.COMPENSATION_BY_USER)
+        if self.action == "cancel":
+            return wire.Event(events.WORKFLOW_CANCELLED, run_id, "", timestamp, Raw(event.body))
+        return wire.Event(events.WAIT_MATCHED, run_id, step_id, timestamp, Raw(event.body), self.attempt)
 
     @property
     def run_and_step(self) -> tuple[str, str]:

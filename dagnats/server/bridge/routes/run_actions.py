@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta, Raw, Struct
 
-from dagnats.client.approvals import MAX_BODY_BYTES, ListedApproval
+from dagnats.client.approvals import MAX_BODY_BYTES, ListedApproval, PendingApproval
 from dagnats.client.bulk import Retried
 from dagnats.errors import InvalidInput
 from dagnats.protocol import wire
@@ -137,7 +137,9 @@ async def _decide(
     return Decided("approved" if granted else "rejected", run_id, step)
 
 
-@routes.add("GET", "/approvals", max_calls=64, errors=UNKNOWN_RUN)
+@routes.add(
+    "GET", "/approvals", max_calls=64, errors=UNKNOWN_RUN, gives={"application/json": list[PendingApproval]}
+)
 async def list_approvals(call: Call, query: _OfRun) -> list[ListedApproval]:
     """The steps that wait for a decision, oldest first, without their tokens."""
     return await call.services.approvals.pending(query.run_id)

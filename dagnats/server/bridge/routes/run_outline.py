@@ -43,7 +43,8 @@ class StepOutline(Struct, omit_defaults=True):
     task: str
     status: str
     attempts: int
-    depends_on: Annotated[tuple[str, ...], Meta(description="With the steps that its sources name.")] = ()
+    depends_on: tuple[str, ...] = ()
+    sources: Annotated[tuple[str, ...], Meta(description="The other steps that its sources name.")] = ()
     on_failure: str = ""
     compensate: str = ""
     iterations: int = 0
@@ -128,7 +129,8 @@ async def get_run_outline(call: Call, run_id: str, query: _Outlining) -> RunOutl
                 id=node.id,
                 type=node.step.type,
                 task=node.step.task,
-                depends_on=tuple(dict.fromkeys((*node.step.depends_on, *node.parents))),
+                depends_on=node.step.depends_on,
+                sources=tuple(parent for parent in node.parents if parent not in node.depends_on),
                 on_failure=node.step.on_failure,
                 compensate=node.step.compensate,
                 items=dict(Counter(item["status"] for item in steps[node.id].get("map_instances", ()))),

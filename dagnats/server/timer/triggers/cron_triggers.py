@@ -50,8 +50,8 @@ class CronTriggers:
         if trigger is None or trigger.cron is None:
             self._schedules.pop(trigger_id, None)
             self._scheduler.forget(trigger_id)
-        elif old and old.cron == trigger.cron:
-            old.trigger = trigger
+        elif old and old.cron.schedule == trigger.cron.schedule:
+            old.trigger, old.cron = trigger, trigger.cron
         else:
             self._schedules[trigger_id] = _Schedule(trigger, trigger.cron, since_ns)
             self._scheduler.wake(trigger_id, self._clock.now_ns())
