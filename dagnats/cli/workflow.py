@@ -1,5 +1,6 @@
 """`dagnats workflow`."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import click
@@ -7,10 +8,11 @@ import click
 from dagnats.cli.output import print_fields, print_json, print_table, report, say
 from dagnats.cli.session import connected, fail, json_option, nats_option
 from dagnats.client.services import Services
+from dagnats.core.graph import Graph
 from dagnats.definition.file_schema import file_schema
 from dagnats.definition.files import MAX_FILE_BYTES, read_document
 from dagnats.definition.mermaid import mermaid
-from dagnats.definition.model import Definition
+from dagnats.definition.model import Definition, Step
 from dagnats.definition.parsing import parse_definition, parse_workflow
 from dagnats.definition.warnings import Caution, cautions
 from dagnats.errors import Conflict, InvalidDefinition
@@ -76,8 +78,10 @@ def validate(file: str, as_json: bool) -> None:
         fail()
     name, steps = definition.name, len(definition.steps)
     line = f"Workflow {name} is valid: {_count_steps(steps)}"
-    report({"valid": True, "name": name, "steps": steps}, line, as_json)
-    _warn(cautions(definition, triggers))
+    warnings = cautions(definition, triggers)
+    result = {"valid": True, "name": name, "steps": steps}
+    report({**result, "warnings": warnings} if warnings else result, line, as_json)
+    _warn(warnings)
 
 
 @workflow.command()
@@ -135,10 +139,14 @@ async def show(services: Services, name: str, as_json: bool) -> None:
     )
     say()
     rows = [
-        (step.id, step.type, step.task, _duration(step.timeout), ", ".join(step.depends_on))
+        (step.id, step.type, step.task, _duration(step.timeout), ", ".join(_after(step, graph)))
         for step in definition.steps
     ]
     print_table(["STEP", "TYPE", "TASK", "TIMEOUT", "AFTER"], rows)
+
+
+def _after(step: Step, graph: Graph) -> Iterable[str]:
+    return dict.fromkeys((*step.depends_on, *graph.nodes[step.id].parents))
 
 
 def _duration(nanoseconds: int) -> str:

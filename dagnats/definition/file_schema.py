@@ -8,10 +8,11 @@ from typing import Any, get_args, get_origin
 import msgspec
 from msgspec import NODEFAULT, Struct
 
-from dagnats.definition.constraints import DURATION, MaxLength, OneOf, Rule
-from dagnats.definition.model import NORMAL, STEP_TYPES, TASK_TYPES, Step
+from dagnats.definition.constraints import DURATION, MaxLength, OneOf, Rule, Sources
+from dagnats.definition.model import MAP, NORMAL, STEP_TYPES, TASK_TYPES, Step
 from dagnats.definition.parsing import WorkflowFile
 from dagnats.definition.reader import unpack
+from dagnats.definition.sources import OPERATORS
 from dagnats.definition.step_checks import CONFIG_KEYS
 
 _Schema = dict[str, Any]
@@ -25,11 +26,64 @@ _DURATION: _Schema = {
 }
 
 
+def _ref(name: str) -> _Schema:
+    return {"$ref": f"#/definitions/{name}"}
+
+
+def _exactly(**properties: _Schema) -> _Schema:
+    return {
+        "type": "object",
+        "properties": properties,
+        "required": [*properties],
+        "additionalProperties": False,
+    }
+
+
+def _list_of(name: str) -> _Schema:
+    return {"type": "array", "items": _ref(name), "minItems": 1}
+
+
+_OPERATOR: _Schema = {"enum": list(OPERATORS)}
+_SOURCES: dict[str, _Schema] = {
+    "single_source": {
+        "anyOf": [
+            {"type": "string", "pattern": r"^(input|item|failure|step(\.[^.]+)+\.output)(\.[^.]+)*$"},
+            {"type": ["number", "boolean"]},
+            _exactly(value={}),
+        ]
+    },
+    "source": {
+        "description": "input.PATH, step.ID.output.PATH, a constant {value: ...}, "
+        "or a list of these, of which the first with a value counts.",
+        "anyOf": [_ref("single_source"), _list_of("single_source")],
+    },
+    "input": {
+        "description": "One source, or an object of names and sources.",
+        "anyOf": [_ref("source"), {"type": "object", "additionalProperties": _ref("source")}],
+    },
+    "condition": {
+        "description": "A comparison, conditions joined by all, any or not, or a source that is a boolean.",
+        "anyOf": [
+            _exactly(left=_ref("source"), op=_OPERATOR, value={}),
+            _exactly(left=_ref("source"), op=_OPERATOR, right=_ref("source")),
+            _exactly(all=_list_of("condition")),
+            _exactly(any=_list_of("condition")),
+            _exactly(**{"not": _ref("condition")}),
+            _ref("source"),
+        ],
+    },
+}
+# A stored map of child runs has an empty task.
+_TASK_OR_WORKFLOW = [
+    {"required": ["task"], "properties": {"task": {"minLength": 1}}},
+    {"required": ["config"], "properties": {"config": {"required": ["workflow"]}}},
+]
+
+
 def file_schema() -> _Schema:
     # Draft 7 is the newest that all common editors read.
-    return {"$schema": "http://json-schema.org/draft-07/schema#", "title": "DagNats workflow"} | _of_struct(
-        WorkflowFile
-    )
+    head: _Schema = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "DagNats workflow"}
+    return head | _of_struct(WorkflowFile) | {"definitions": _SOURCES}
 
 
 def _of_struct(kind: type[Struct]) -> _Schema:
@@ -61,6 +115,8 @@ def _of_type(kind: Any, marks: list[Any]) -> _Schema:
             schema |= mark.keywords
         elif isinstance(mark, OneOf):
             schema["enum"] = list(mark.words)
+        elif isinstance(mark, Sources):
+            schema = _ref(mark.form)
         elif isinstance(mark, MaxLength):
             schema["maxProperties" if container is dict else "maxItems"] = mark.count
     return schema
@@ -79,11 +135,12 @@ def _or_default(schema: _Schema, marks: list[Any], default: object) -> _Schema:
 def _of_step_type(step_type: str) -> _Schema:
     needed, optional = CONFIG_KEYS.get(step_type, ((), ()))
     config = {"required": list(needed), "propertyNames": {"enum": [*needed, *optional]}}
-    keys = ["task"] * (step_type in TASK_TYPES) + ["config"] * bool(needed)
+    keys = ["task"] * (step_type in TASK_TYPES - {MAP}) + ["config"] * bool(needed)
     return {
         "if": {"properties": {"type": {"const": step_type}}, "required": ["type"] * (step_type != NORMAL)},
         "then": {
             "required": keys,
             "properties": {"config": config if needed or optional else {"maxProperties": 0}},
-        },
+        }
+        | ({"oneOf": _TASK_OR_WORKFLOW} if step_type == MAP else {}),
     }

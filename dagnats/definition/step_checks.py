@@ -37,6 +37,7 @@ _FRAMING_HEADERS = frozenset({"connection", "content-length", "transfer-encoding
 
 _HANDLER_KEYS = ("on_failure", "compensate")
 _TASK_KEYS = (
+    "timeout",
     "retries",
     "retry",
     "worker_group",
@@ -167,7 +168,9 @@ def _check_map(step: Step, path: str, faults: Faults) -> None:
             faults.add(f"{path}.task", "a map has a task or a config.workflow, not both")
         for key in _TASK_KEYS:
             if getattr(step, key):
-                faults.add(f"{path}.{key}", "is for tasks: set it on the steps of the map's workflow")
+                faults.add(
+                    f"{path}.{key}", "is for tasks, and this map starts child runs: set it in their workflow"
+                )
     elif not (step.task or faults.covers(f"{path}.config.workflow")):
         faults.add(f"{path}.task", "is required for type map, unless it has a config.workflow")
     if len(step.depends_on) > 1 and step.config.items is None and not faults.covers(f"{path}.config.items"):

@@ -1,0 +1,75 @@
+"""Definitions and plans mean what they meant to the first release."""
+
+import json
+
+import pytest
+
+from dagnats import InvalidDefinition
+from dagnats.definition.files import read_document
+from dagnats.definition.model import Step, StepConfig
+from dagnats.definition.parsing import parse_definition
+from dagnats.definition.plans import parse_plan
+from dagnats.errors import Conflict, NotFound
+from dagnats.protocol import wire
+from dagnats.store.definitions import Definitions
+from dagnats.store.layout import record_format
+from tests.upgrade.first import run_script
+
+PLANNER = {"id": "p", "task": "t", "timeout": 0, "type": "planner"}
+KEYS = [
+    {"input": "input.a"},
+    {"input": None},
+    {"When": True},
+    {"retry": {"jitter": 0.5}},
+    *({key: 1} for key in ("jitter", "items", "errors", "concurrency", "inptu", "wen", "max_items")),
+    {"config": {"items": "input", "errors": 1}, "depends_on": ["a"]},
+]
+PLANS = [json.dumps({"steps": [{"id": "a", "task": "t", **keys}]}) for keys in KEYS]
+
+READ = f"""
+import json, sys
+sys.path.insert(0, sys.argv[1])
+from dagnats import InvalidDefinition
+from dagnats.dag.files import read_document
+from dagnats.dag.definition import Step, StepConfig
+from dagnats.dag.parsing import parse_definition
+from dagnats.dag.plans import parse_plan
+from dagnats.protocol import wire
+from tests.support.definitions import EVERYTHING
+refusals = []
+for plan in {PLANS!r}:
+    try:
+        parse_plan(plan.encode(), Step(**{PLANNER!r}, config=StepConfig(max_steps=9)), (), 9)
+    except InvalidDefinition as error:
+        refusals.append(error.faults)
+stored = wire.encode(parse_definition(read_document(EVERYTHING)))
+print(json.dumps([EVERYTHING.decode(), stored.decode(), refusals]))
+"""
+
+
+async def test_the_same_bytes_are_stored_and_the_same_plans_refused(first):
+    written, stored, refusals = json.loads(await run_script(first, "-c", READ, str(first.path)))
+    for text in (written, stored):
+        definition = parse_definition(read_document(text.encode()))
+        assert wire.encode(definition).decode() == stored
+        assert not definition.needs_second_format
+    for plan, refusal in zip(PLANS, refusals, strict=True):
+        with pytest.raises(InvalidDefinition) as caught:
+            parse_plan(
+                plan.encode(), Step(**PLANNER, config=StepConfig(max_steps=9)), (), 9, ignore_types=True
+            )
+        assert list(caught.value.faults) == refusal
+
+
+async def test_a_new_feature_is_refused_until_every_node_is_new(old_store):
+    definitions = Definitions(old_store)
+    plain = {"id": "a", "task": "t"}
+    await definitions.register(parse_definition({"name": "old", "steps": [plain]}))
+    new = parse_definition({"name": "new", "steps": [plain | {"when": "input.go"}]})
+    for keep in (definitions.register, definitions.store_revision):
+        with pytest.raises(Conflict, match="which has when in the step a, cannot be used until every node"):
+            await keep(new)
+    with pytest.raises(NotFound):
+        await definitions.latest("new")
+    await record_format(old_store.connection, 2)
+    assert await definitions.register(new) == (await definitions.latest("new")).revision
