@@ -13,6 +13,8 @@ from dagnats.server.orchestrator.outbox import Outbox
 
 async def request(outbox: Outbox, action: RequestApproval) -> None:
     asked = action.request
+    if len(asked.input) > outbox.connection.max_payload // 2:  # the request must fit one message
+        asked = structs.replace(asked, input=wire.ABSENT, input_bytes=len(asked.input))
     try:
         asked = structs.replace(asked, token=await _store_token(outbox, asked))
     except TooLarge as error:

@@ -1,8 +1,8 @@
-"""Starting and cancelling the child runs of sub-workflow steps."""
+"""Starting, pausing and cancelling the child runs of sub-workflow steps and maps."""
 
 from msgspec import Raw
 
-from dagnats.core.actions import CancelChild, PauseChild, Spawn
+from dagnats.core.actions import Action, Append, CancelChild, PauseChild, Spawn
 from dagnats.core.state import STEP_ACTIVE, Run
 from dagnats.core.steps.children import child_start
 from dagnats.core.transition import find_step
@@ -19,6 +19,15 @@ def is_awaited(parent: Run, spawn: Spawn) -> bool:
     return (
         ref is not None and ref.state.status in STEP_ACTIVE and ref.state.child_run_id == spawn.child_run_id
     )
+
+
+def message_to_other_run(run_id: str, action: Action) -> tuple[str, str] | None:
+    """The run and the message id, if the action writes to the log of a parent or a child."""
+    if isinstance(action, CancelChild | PauseChild):
+        return action.child_run_id, action.message_id
+    if isinstance(action, Append) and action.event.run_id != run_id:
+        return action.event.run_id, action.message_id
+    return None
 
 
 class Children:
@@ -52,7 +61,8 @@ class Children:
         )
         event.trace_parent, event.trace_state = parent.trace_parent, parent.trace_state
         if TRACER.is_on and TRACER.follows(parent):
-            event.trace_parent = TRACER.step_parent(parent, spawn.step_id)
+            ref = find_step(parent, spawn.step_id)  # an item has no span but its child's
+            event.trace_parent = TRACER.step_parent(parent, ref.node.id if ref else spawn.step_id)
         await self._outbox.start_run(event)
 
     def _notify_parent(self, parent: Run, event_type: str, ended: wire.ChildEnded) -> None:

@@ -1,6 +1,7 @@
 """Effects that take more than one message, and those that can never succeed.
 
-A run's queued effects go in order, and delay its snapshot. One that is given up blocks no run.
+A run's queued effects go in order, and delay its snapshot. Only the starts of its children overlap.
+One that is given up blocks no run.
 """
 
 import asyncio
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 _LOG_INTERVAL_NS = 30 * 10**9
 
 _CONCURRENT_EFFECTS_MAX = 64
+_CONCURRENT_SPAWNS_MAX = 32  # of one run
 
 
 class FailedEffects:
@@ -78,6 +80,13 @@ def _step_waiting_for(action: actions.Action | None) -> str | None:
     return None
 
 
+def _pop_spawns(effect_queue: deque[tuple[Effect, Action | None]]) -> list[tuple[Effect, Action | None]]:
+    spawns: list[tuple[Effect, Action | None]] = []
+    while effect_queue and type(effect_queue[0][1]) is actions.Spawn and len(spawns) < _CONCURRENT_SPAWNS_MAX:
+        spawns.append(effect_queue.popleft())
+    return spawns
+
+
 class EffectQueue:
     """`give_up` gets an effect's run, its action if it has one, and why it can never be done."""
 
@@ -127,13 +136,18 @@ class EffectQueue:
 
     async def _drain(self, live: LiveRun, effect_queue: deque[tuple[Effect, Action | None]]) -> None:
         while effect_queue:
-            effect, action = effect_queue.popleft()
-            try:
-                await self.retry_while_unavailable(effect, f"run {live.run.run_id} is held up")
-            except Exception as error:
-                self.give_up(live, action, error)
-            self.waiting -= 1
+            if spawns := _pop_spawns(effect_queue):
+                await asyncio.gather(*(self._perform(live, *each) for each in spawns))
+            else:
+                await self._perform(live, *effect_queue.popleft())
         live.effect_queue = None
+
+    async def _perform(self, live: LiveRun, effect: Effect, action: Action | None) -> None:
+        try:
+            await self.retry_while_unavailable(effect, f"run {live.run.run_id} is held up")
+        except Exception as error:
+            self.give_up(live, action, error)
+        self.waiting -= 1
 
     def _on_done(self, task: asyncio.Task[None]) -> None:
         self._tasks.discard(task)

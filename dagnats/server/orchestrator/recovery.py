@@ -9,13 +9,16 @@ from dagnats.errors import Unavailable
 from dagnats.jetstream import api
 from dagnats.jetstream.connection import Connection
 from dagnats.protocol import events, subjects, timers
+from dagnats.runtime.concurrency import map_bounded
 from dagnats.server.orchestrator import queued_tasks
-from dagnats.server.orchestrator.children import is_awaited
+from dagnats.server.orchestrator.children import is_awaited, message_to_other_run
 from dagnats.server.orchestrator.live_run import LiveRun
 from dagnats.server.orchestrator.queued_tasks import belongs_in_queue
 from dagnats.server.orchestrator.run_timers import is_open, read_stored
 from dagnats.server.telemetry.observer import Observer
 from dagnats.store.runs import Cursor, Runs
+
+_READS_AT_ONCE = 32
 
 
 class Loaded(Struct):
@@ -78,6 +81,8 @@ class _Replay:
         self._runs, self._cursor, self._pending_from = runs, cursor, pending_from
         self._observer = observer
         self._logged_ids: set[str] = set()
+        # By run and message id, the sequence of the event that caused the message.
+        self._sent_elsewhere: dict[str, dict[str, int]] = {}
 
     async def read(self, through: int = 0) -> None:
         async for log_entry, todo in self._runs.fold(self._cursor, through):
@@ -89,6 +94,9 @@ class _Replay:
                 if todo:
                     self.first_seq = self.first_seq or log_entry.seq
                     self.actions += todo
+                for action in todo:
+                    if sent := message_to_other_run(self._cursor.run_id, action):
+                        self._sent_elsewhere.setdefault(sent[0], {}).setdefault(sent[1], log_entry.seq)
 
     async def pending_actions(self, connection: Connection, run: Run) -> list[actions.Action]:
         await self.read()
@@ -100,9 +108,7 @@ class _Replay:
             async for _, task in queued_tasks.queued(connection, subject):
                 in_queue.add((task.step_id, task.log_seq))
         await self.read()
-        for other_run in sorted({other for each in self.actions if (other := _other_run(run, each))}):
-            async for log_entry in self._runs.events(other_run, self._pending_from):
-                self._logged_ids.add(log_entry.message_id)
+        await map_bounded(self._read_other, sorted(self._sent_elsewhere), _READS_AT_ONCE)
         latest = {key: each for each in self.actions if (key := _overwritten_key(each))}
         armed = {timers.message_id(each.timer) for each in self.actions if isinstance(each, actions.Arm)}
         if armed:  # timers are stored ahead of the snapshot, which may never have followed
@@ -113,6 +119,15 @@ class _Replay:
             if latest.get(_overwritten_key(action), action) is action
             and self._is_pending(run, action, in_queue, armed)
         ]
+
+    async def _read_other(self, run_id: str) -> None:
+        """No further than needed: a parent's log has the ends of all its other children too."""
+        missing = self._sent_elsewhere[run_id]
+        async for log_entry in self._runs.events(run_id, min(missing.values())):
+            if missing.pop(log_entry.message_id, 0):
+                self._logged_ids.add(log_entry.message_id)
+            if not missing:
+                return
 
     def _is_pending(
         self, run: Run, action: actions.Action, in_queue: set[tuple[str, int]], armed: set[str]
@@ -152,15 +167,6 @@ class _Replay:
 def _is_in_flight(run: Run, step_id: str, log_seq: int) -> bool:
     ref = find_step(run, step_id)
     return ref is not None and ref.state.task_seq == log_seq
-
-
-def _other_run(run: Run, action: actions.Action) -> str:
-    """The run whose log the action writes to, if that is not this one."""
-    if isinstance(action, actions.CancelChild | actions.PauseChild):
-        return action.child_run_id
-    if isinstance(action, actions.Append) and action.event.run_id != run.run_id:
-        return action.event.run_id
-    return ""
 
 
 def _overwritten_key(action: actions.Action) -> str:

@@ -20,13 +20,14 @@ from dagnats.jetstream.message import Stored, header_lines, id_header
 from dagnats.protocol import events, gates, names, subjects, timers, wire
 from dagnats.protocol.repair import RepairRequest, RepairResult
 from dagnats.server.orchestrator import approvals
-from dagnats.server.orchestrator.children import Children, is_awaited
+from dagnats.server.orchestrator.children import Children, is_awaited, message_to_other_run
 from dagnats.server.orchestrator.effects import Effects, release_ticket
 from dagnats.server.orchestrator.live_run import LiveRun
 from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.server.orchestrator.queued_tasks import belongs_in_queue, stream_of
 from dagnats.server.orchestrator.run_timers import is_open
 from dagnats.store import snapshots
+from dagnats.store.log_positions import last_entry
 from dagnats.store.runs import Cursor, Runs
 
 
@@ -39,6 +40,7 @@ class ExpectedState:
         self.approval_notes: dict[str, bytes] = {}  # their payloads, by message id
         self.dead_letters: list[tuple[int, actions.DeadLetter]] = []  # with their times
         self.is_being_removed = False
+        self.caused_at: dict[tuple[str, str], int] = {}  # for each message to another run, a sequence
         self._runs = runs
         self._actions: list[actions.Action] = []
         self._applied_count = 0
@@ -60,6 +62,8 @@ class ExpectedState:
                     self._dead_letters_read.append((log_entry.time_ns, action))
                 elif key := _key(action):
                     self._last[key] = len(self._actions)
+                elif sent := message_to_other_run(self.cursor.run_id, action):
+                    self.caused_at.setdefault(sent, log_entry.seq)
                 self._actions.append(action)
 
     def mark_applied(self) -> None:
@@ -136,7 +140,6 @@ class RunRepair:
         self._relatives: list[str] = []
         self._tasks: dict[tuple[str, int], list[Stored]] = {}  # in the queues, by step id and `log_seq`
         self._timers: set[str] = set()
-        self._logged_elsewhere: dict[str, set[str]] = {}
 
     async def run(self, applied_seq: int) -> RepairResult:
         """The events up to `applied_seq` were acted on. Raises Unavailable or Conflict."""
@@ -300,10 +303,11 @@ class RunRepair:
         """A run that has no log lacks nothing: it was removed."""
         if run_id == self._run_id:
             return message_id not in self._expected.logged_ids
-        if run_id not in self._logged_elsewhere:
-            self._logged_elsewhere[run_id] = {each.message_id async for each in self._runs.events(run_id)}
-        log_entry = self._logged_elsewhere[run_id]
-        return bool(log_entry) and message_id not in log_entry
+        # Not the whole log: a parent's has the ends of all its other children too.
+        async for log_entry in self._runs.events(run_id, self._expected.caused_at[run_id, message_id]):
+            if log_entry.message_id == message_id:
+                return False
+        return names.is_token(run_id) and await last_entry(self._outbox.store, run_id) is not None
 
     def _tell_workers_to_forget(self) -> None:
         self._outbox.connection.publish(

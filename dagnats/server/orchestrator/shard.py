@@ -347,7 +347,9 @@ class Shard:
             log.exception("run %s cannot be repaired", repair_request.run_id)
             result = RepairResult()
         self._repairs -= 1
-        self._store.connection.publish(reply, wire.encode(result))
+        while not self._store.connection.fits(data := wire.encode(result)):
+            del result.relatives[len(result.relatives) // 2 :]  # a repair finds those by their own logs too
+        self._store.connection.publish(reply, data)
         await self._load_with_retries(repair_request.run_id)
 
     def _list_unsaved(self, request: Message) -> None:
