@@ -6,7 +6,7 @@ from dagnats.core.transition import find_step
 from dagnats.protocol.events import STEP_FAILED
 from dagnats.protocol.times import parse_time
 from dagnats.server.telemetry.counters import COUNTED, WorkflowCounters
-from dagnats.server.telemetry.tracer import TRACER
+from dagnats.server.telemetry.tracer import TRACER, failed_on_input
 
 
 class Observer:
@@ -36,6 +36,9 @@ class Observer:
         if run.completed_at and Announce in map(type, todo):
             counters.runs_ended[run.status] = counters.runs_ended.get(run.status, 0) + 1
             counters.run_time.observe(now - parse_time(run.created_at))
+            if run.graph.has_sources:
+                for ref in failed_on_input(run):
+                    _count_step(counters, ref.state, ref.state.ended_ns)
 
 
 def _count_item(counters: WorkflowCounters, run: Run, item_id: str, now: int) -> None:

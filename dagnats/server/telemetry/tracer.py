@@ -59,14 +59,30 @@ def ended_by(run: Run, log_entry: LogEntry, todo: list[Action]) -> Iterator[Span
         for other, state in run.steps.items():
             if other != step_id and _ended_without_event(run, other, state, now):
                 yield _step(run, other)
+        for ref in failed_on_input(run):
+            if ref.is_item:
+                yield _unstarted_item(run, ref)
         yield _run(run, now)
+
+
+def failed_on_input(run: Run) -> Iterator[StepRef]:
+    """Steps and items that never started, and so have no event. They are reported when the run ends."""
+    if not run.graph.has_sources:
+        return
+    for step_id, state in run.steps.items():
+        if state.error and not state.attempts:
+            yield StepRef(step_id, run.graph.nodes[step_id], state)
+        for index, item in enumerate(state.items or ()):
+            if item.error and not item.attempts:
+                yield StepRef(names.map_item_id(step_id, index), run.graph.nodes[step_id], item, True)
 
 
 def _ended_without_event(run: Run, step_id: str, state: StepState, now: int) -> bool:
     return bool(state.ended_ns) and (
         state.ended_ns == now
         or state.status in (SKIPPED, CANCELLED)
-        or state.items == []
+        or not state.attempts
+        or (state.items is not None and not any(item.attempts for item in state.items))
         or step_id in run.fragments
     )
 
@@ -93,6 +109,18 @@ def _step(run: Run, step_id: str) -> Span:
         "" if state.status == CANCELLED else state.error,
         status=state.status,
         step_id=step_id,
+    )
+
+
+def _unstarted_item(run: Run, item: StepRef) -> Span:
+    return _span(
+        run,
+        f"item {item.node.id}",
+        (span_id(run.run_id, item.id), span_id(run.run_id, item.node.id)),
+        (item.state.ended_ns, item.state.ended_ns),
+        item.state.error,
+        status=item.state.status,
+        step_id=item.id,
     )
 
 
