@@ -25,11 +25,13 @@ Scenario = Callable[[Options, Report], Coroutine[Any, Any, None]]
 SCENARIOS: dict[str, Scenario] = {
     "chains": chains.throughput,
     "latency": chains.latency,
+    "inputs": chains.named_inputs,
     "payloads": chains.payloads,
     "in-flight": chains.in_flight,
     "idle": idle.idle,
     "definitions": large.definitions,
     "maps": large.maps,
+    "children": large.children,
     "sleepers": parked.sleepers,
     "waiters": parked.waiters,
     "bridge": bridge.throughput,

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from bench import workloads
+from bench import flows, workloads
 from bench.deployment import deploy
 from bench.floor import deploy_floor
 from bench.options import Options
@@ -19,6 +19,17 @@ async def throughput(options: Options, report: Report) -> None:
     floor.report_costs(report, "floor")
     report.target("engine / floor", engine.rate / floor.rate, at_least=0.5)
     report.target("engine / floor, the tuning goal", engine.rate / floor.rate, at_least=0.75)
+
+
+async def named_inputs(options: Options, report: Report) -> None:
+    """Chains whose steps name their inputs, against plain ones."""
+    async with deploy(options) as node:
+        chain = await node.chain_of(flows.named_chain("named", workloads.CHAIN_STEPS))
+        sides = {"named": chain_side(options, node, chain), "plain": chain_side(options, node)}
+        named, plain = await compare(options, report, sides)
+    named.report_costs(report, "named")
+    plain.report_costs(report, "plain")
+    report.target("named / plain", named.rate / plain.rate, at_least=0.85)
 
 
 async def latency(options: Options, report: Report) -> None:

@@ -56,3 +56,26 @@ async def maps(options: Options, report: Report) -> None:
     report.target("the smaller map / chains", small.rate / chains.rate, at_least=1)
     report.target("the larger map / chains", large.rate / chains.rate, at_least=0.7)
     report.target("the larger map / the smaller", large.rate / small.rate, at_least=0.7)
+
+
+async def children(options: Options, report: Report) -> None:
+    """One map of 10,000 child runs against ten of 1,000."""
+    total = options.size(10_000, 100)
+
+    async def run_maps(node: Deployment, count: int) -> int:
+        for _ in range(count):
+            await workloads.one_map(partial(node.run, "children"), total // count, _ITEM_BYTES)
+        return total
+
+    async with deploy(options) as node:
+        await node.client.register(flows.MAP_OF_CHILDREN)
+        warm_up = partial(workloads.one_map, partial(node.run, "children"), total // 10, _ITEM_BYTES)
+        sides = {
+            f"{count} x {total // count:,} children": Side(node, partial(run_maps, node, count), warm_up)
+            for count in (1, 10)
+        }
+        large, small = await compare(options, report, sides, "items/s")
+    for name, outcome in zip(sides, (large, small), strict=True):
+        outcome.report_costs(report, name)
+    ratio = sum(large.cpu_us_per_step.values()) / sum(small.cpu_us_per_step.values())
+    report.target("CPU per item, large / small", ratio, at_most=1)
