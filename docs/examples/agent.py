@@ -34,14 +34,14 @@ class Job:
 class Outcome:
     """A file to write, or with no `path` an answer."""
 
-    folder: str
     path: str
     text: str
 
 
 @dataclass
-class Reviewed:
-    think: Outcome
+class Writing:
+    folder: str
+    file: Outcome
 
 
 def tool(name: str, description: str, *parameters: str) -> dict[str, Any]:
@@ -93,7 +93,7 @@ def use_tool(folder: Path, name: str, arguments: str) -> str | Outcome:
                 with locate(folder, path).open(encoding="utf-8", errors="replace") as file:
                     return file.read(MAX_READ)
             case "propose_file", {"path": str(path), "text": str(text)}:
-                return Outcome(str(folder), str(locate(folder, path).relative_to(folder)), text)
+                return Outcome(str(locate(folder, path).relative_to(folder)), text)
             case _:
                 return "error: no such tool, or wrong arguments"
     except (OSError, ValueError) as error:
@@ -107,7 +107,7 @@ async def think(job: Job, ctx: TaskContext) -> Outcome:
     messages = ctx.previous() or opening
     reply = await ask_model(messages)
     if not reply.get("tool_calls"):
-        return Outcome(job.folder, "", reply.get("content") or "")
+        return Outcome("", reply.get("content") or "")
     messages.append(reply)
     for call in reply["tool_calls"]:
         name, arguments = call["function"]["name"], call["function"]["arguments"]
@@ -120,26 +120,19 @@ async def think(job: Job, ctx: TaskContext) -> Outcome:
 
 
 @worker.task
-def carry_out(reviewed: Reviewed) -> str:
-    outcome = reviewed.think
-    if not outcome.path:
-        return outcome.text
-    file = locate(Path(outcome.folder), outcome.path)
+def write_file(writing: Writing) -> str:
+    file = locate(Path(writing.folder).resolve(), writing.file.path)
     file.parent.mkdir(parents=True, exist_ok=True)
-    file.write_text(outcome.text, encoding="utf-8")  # the same text if this runs twice
-    return f"wrote {outcome.path}"
+    file.write_text(writing.file.text, encoding="utf-8")  # the same text if this runs twice
+    return f"wrote {writing.file.path}"
 
 
 flow = Workflow("folder-agent", input_schema=Job)
 thought = flow.agent_loop(think, max_iterations=20, retries=Retry(6, delay="500ms", backoff="exponential"))
-review = flow.approval(
-    "agent.proposals",
-    description="Write the file in the output of the step think",
-    after=thought,
-    skip_if=thought.output("path") == "",
-    timeout="1d",
-)
-flow.step(carry_out, after=[thought, review])
+with flow.when(thought.output("path") != ""):
+    review = flow.approval(description="Write this file", input=thought, timeout="1d")
+    written = flow.step(write_file, after=review, input={"folder": flow.input("folder"), "file": thought})
+flow.output(flow.first(written, thought.output("text")))
 
 
 def show(text: str) -> None:

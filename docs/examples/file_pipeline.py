@@ -21,9 +21,18 @@ class Fingerprint:
 
 
 @dataclass
+class Entry:
+    """What a map that collects errors has for each item: one of the two."""
+
+    output: Fingerprint | None = None
+    error: str = ""
+
+
+@dataclass
 class Report:
     duplicates: list[list[str]]
     wasted_bytes: int
+    errors: list[str]
 
 
 @worker.task
@@ -39,37 +48,37 @@ def find_candidates(folder: str) -> list[str]:
 
 
 @worker.task(concurrency=8)
-def fingerprint(path: str) -> Fingerprint | None:
-    try:
-        with Path(path).open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
-            return Fingerprint(path, file.tell(), digest)
-    except FileNotFoundError:  # removed since it was listed
-        return None
+def fingerprint(path: str) -> Fingerprint:
+    with Path(path).open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+        return Fingerprint(path, file.tell(), digest)
 
 
 @worker.task
-def group_duplicates(fingerprints: list[Fingerprint | None]) -> Report:
+def group_duplicates(entries: list[Entry]) -> Report:
     by_content = defaultdict(list)
-    for found in filter(None, fingerprints):
+    for found in filter(None, (entry.output for entry in entries)):
         by_content[found.sha256].append(found)
     groups = [group for group in by_content.values() if len(group) > 1]
     return Report(
         duplicates=[[found.path for found in group] for group in groups],
         wasted_bytes=sum(found.size for group in groups for found in group[1:]),
+        errors=[entry.error for entry in entries if entry.error],
     )
 
 
 flow = Workflow("find-duplicates", retries=Retry(2, delay="1s"))
 candidates = flow.step(find_candidates)
-fingerprints = flow.map(fingerprint, over=candidates, max_items=20_000)
-flow.step(group_duplicates, after=fingerprints)
+fingerprints = flow.map(fingerprint, over=candidates, max_items=20_000, errors="collect")
+flow.step(group_duplicates, after=[fingerprints])
 
 
 async def main(folder: Path) -> None:
     async with Client() as client, worker:
         run = await client.start(await client.register(flow), str(folder.resolve()))
         report = await run.result(type=Report)
+    for error in report.errors:
+        print(f"not read: {error}")
     for paths in report.duplicates:
         print(" = ".join(paths))
     print(f"{report.wasted_bytes:,} bytes are copies")

@@ -33,13 +33,6 @@ class Order:
         return PRICES[self.item] * self.count
 
 
-@dataclass
-class Undo:
-    """A compensator's input has the output of the step that it undoes."""
-
-    original_output: Order
-
-
 @contextmanager
 def transaction() -> Iterator[sqlite3.Connection]:
     with closing(sqlite3.connect("shop.db", timeout=30)) as shop, shop:
@@ -60,27 +53,26 @@ def book(ctx: TaskContext, account: str, change: int) -> None:
 
 
 @worker.task
-def reserve_stock(order: Order, ctx: TaskContext) -> Order:
+def reserve_stock(order: Order, ctx: TaskContext) -> None:
     if order.item not in PRICES or order.count < 1:
         raise PermanentError(f"cannot sell {order.count} of {order.item}")
     book(ctx, order.item, -order.count)
-    return order
 
 
 @worker.task
-def release_stock(undo: Undo, ctx: TaskContext) -> None:
-    book(ctx, undo.original_output.item, undo.original_output.count)
+def release_stock(order: Order, ctx: TaskContext) -> None:
+    book(ctx, order.item, order.count)
 
 
 @worker.task
-def charge(order: Order, ctx: TaskContext) -> Order:
+def charge(order: Order, ctx: TaskContext) -> int:
     book(ctx, "euros", -order.price)
-    return order
+    return order.price
 
 
 @worker.task
-def refund(undo: Undo, ctx: TaskContext) -> None:
-    book(ctx, "euros", undo.original_output.price)
+def refund(euros: int, ctx: TaskContext) -> None:
+    book(ctx, "euros", euros)
 
 
 @worker.task
@@ -95,9 +87,11 @@ def ship(order: Order, ctx: TaskContext) -> str:
 # The compensators get these retries too: one that fails for good leaves the rest not undone.
 retries = Retry(8, delay="1s", backoff="exponential")
 flow = Workflow("order", input_schema=Order, idempotency_key="id", retries=retries)
-reserved = flow.step(reserve_stock, compensate=release_stock)
-charged = flow.step(charge, after=reserved, compensate=refund)
-flow.step(ship, after=charged)
+released = flow.step(release_stock, input=flow.input())
+refunded = flow.step(refund, input=flow.failure("original_output"))  # what was charged, if prices have changed
+reserved = flow.step(reserve_stock, compensate=released)
+charged = flow.step(charge, after=reserved, input=flow.input(), compensate=refunded)
+flow.step(ship, after=charged, input=flow.input())
 
 
 async def main(order: Order) -> None:

@@ -14,6 +14,8 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer as HttpServer
 
 from dagnats import RunFailed
+from dagnats.cli.demo import pipeline as demo
+from dagnats.jetstream.options import NatsOptions
 from dagnats.testing import Simulation
 from tests.manual.pages import ROOT, blocks
 
@@ -54,6 +56,33 @@ async def test_the_pipeline_finds_copies(launch, tmp_path):
     (folder / "link").symlink_to("a")
     async with launch("file_pipeline.py", "photos") as output:
         assert (await output.read()).decode() == f"{folder}/a = {folder}/old/a\n5 bytes are copies\n"
+
+
+async def test_the_pipeline_reports_a_file_that_has_gone(tmp_path):
+    paths = [str(tmp_path / name) for name in ("a", "gone", "b")]
+    for name in "ab":
+        (tmp_path / name).write_text("beach")
+    pipeline = load("file_pipeline.py")
+    async with Simulation(pipeline.worker) as sim:
+        sim.replace("find_candidates", lambda folder: paths)
+        report = await (await sim.start(await sim.register(pipeline.flow), str(tmp_path))).result()
+    assert report["duplicates"] == [[paths[0], paths[2]]]
+    assert [paths[1] in error for error in report["errors"]] == [True]
+
+
+async def test_the_demo_goes_on_without_a_file_that_it_cannot_read(tmp_path):
+    (tmp_path / "a.py").write_text("import json\n")
+    async with Simulation(demo.make_worker(NatsOptions())) as sim:
+        sim.replace("find_files", lambda folder: [f"{folder}/gone.py", f"{folder}/a.py"])
+        run = await sim.start(await sim.register(demo.flow), str(tmp_path))
+        assert await run.result() == {"files": 1, "lines": 1, "most_imported": [["json", 1]]}
+
+
+async def test_the_new_project_reports_as_many_words_as_asked():
+    project = runpy.run_path(str(ROOT / "dagnats/cli/init/template/app.py.txt"))
+    async with Simulation(project["worker"]) as sim:
+        run = await sim.start(await sim.register(project["flow"]), {"text": "a b\nb", "top": 1})
+        assert await run.result() == {"b": 2}
 
 
 async def test_the_saga_ships_or_undoes_and_never_sells_twice(launch):

@@ -27,7 +27,7 @@ def test_the_files_of_the_reference_are_valid(text):
 
 async def test_the_builder_example_runs():
     example = {}
-    exec(*blocks("workflows.md", "python"), example)
+    exec(blocks("workflows.md", "python")[0], example)
     async with Simulation(example["worker"]) as sim:
         sim.replace("announce", lambda page: page)
         run = await sim.start(await sim.register(example["flow"]), 7)

@@ -75,7 +75,9 @@ async def _show_progress(run: RunHandle) -> None:
             if event.type == events.STEP_FAILED:
                 line = f"{event.step_id} failed on attempt {event.attempt}: {event.payload['error']}"
                 progress.console.out(printable(line), style="yellow", highlight=False)
-            elif event.type in _RESULTS and event.step_id not in done:
+            # An item has no retries, so its failure ends it.
+            is_failed_item = event.type == events.STEP_FAILED and names.MAP_INFIX in event.step_id
+            if (event.type in _RESULTS or is_failed_item) and event.step_id not in done:
                 done.add(event.step_id)
                 progress.advance(bars[event.step_id.partition(names.MAP_INFIX)[0]])
                 if event.step_id == pipeline.files.id:

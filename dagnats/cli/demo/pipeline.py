@@ -21,6 +21,11 @@ class Source:
 
 
 @dataclass
+class Entry:
+    output: Source | None = None  # None for a file that could not be read
+
+
+@dataclass
 class Report:
     files: int
     lines: int
@@ -42,9 +47,10 @@ def read_file(path: str) -> Source:
     return Source(len(text.splitlines()), sorted({(a or b).decode() for a, b in _IMPORT.findall(text)}))
 
 
-def summarize(sources: list[Source], ctx: TaskContext) -> Report:
+def summarize(entries: list[Entry], ctx: TaskContext) -> Report:
     if ctx.attempt == 1:
         raise ConnectionError("a failure on purpose, to show a retry")
+    sources = [entry.output for entry in entries if entry.output]
     imports = Counter(name for source in sources for name in source.imports)
     return Report(len(sources), sum(source.lines for source in sources), imports.most_common(5))
 
@@ -58,5 +64,5 @@ def make_worker(nats: NatsOptions) -> Worker:
 
 flow = Workflow("count-imports")
 files = flow.step(find_files)
-sources = flow.map(read_file, over=files, max_items=MAX_FILES)
-flow.step(summarize, after=sources, retries=Retry(2, delay="500ms"))
+sources = flow.map(read_file, over=files, max_items=MAX_FILES, errors="collect")
+flow.step(summarize, after=[sources], retries=Retry(2, delay="500ms"))
