@@ -88,7 +88,7 @@ def ship(order: Order, ctx: TaskContext) -> str:
 retries = Retry(8, delay="1s", backoff="exponential")
 flow = Workflow("order", input_schema=Order, idempotency_key="id", retries=retries)
 released = flow.step(release_stock, input=flow.input())
-refunded = flow.step(refund, input=flow.failure("original_output"))  # what was charged, if prices have changed
+refunded = flow.step(refund, input=flow.failure("original_output"))  # what `charge` returned
 reserved = flow.step(reserve_stock, compensate=released)
 charged = flow.step(charge, after=reserved, input=flow.input(), compensate=refunded)
 flow.step(ship, after=charged, input=flow.input())

@@ -88,7 +88,10 @@ async def test_the_newsletter_outlives_a_bad_address():
     readers = {"readers": [{"email": ""}, {"email": "a@example.com"}]}
     handlers = {"render": lambda _: "<p>", "send": lambda letter: letter if letter["to"] else refuse(letter)}
     async with started("newsletter", readers, **handlers) as (_, run):
-        assert await run.result() == [{"error": "refused"}, {"output": {"to": "a@example.com", "html": "<p>"}}]
+        assert await run.result() == [
+            {"error": "refused"},
+            {"output": {"to": "a@example.com", "html": "<p>"}},
+        ]
 
 
 async def test_the_trip_frees_its_hotel_by_the_booking():
