@@ -8,9 +8,10 @@ from collections import OrderedDict
 from dataclasses import dataclass
 
 import msgspec
+from msgspec.structs import replace
 
 from dagnats.core.graph import Graph
-from dagnats.definition.model import Definition
+from dagnats.definition.model import NORMAL, Definition, Step
 from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.jetstream.kv import Entry
 from dagnats.protocol import names, wire
@@ -24,6 +25,13 @@ _STEPS_OF_OVERHEAD = 20  # what a revision counts for besides its steps
 _CACHED_NAMES_MAX = 4096
 # A delete marker expires, after which "nothing newer" no longer proves that a name is still there.
 _CACHE_SECONDS_MAX = 60.0
+
+# A client of the first release skips keys that it does not know, and so would misread runs. A revision with
+# such keys is stored with this step, whose missing parent makes that client raise. (If it could not decode
+# the revision, it would show the run as failed.) The latest definition has none, so it can still start runs.
+_GUARD = Step(
+    id="", task="", timeout=0, type=NORMAL, depends_on=("upgrade DagNats to read the runs of this workflow",)
+)
 
 _DEFINITION = msgspec.json.Decoder(Definition)
 
@@ -59,11 +67,12 @@ class Definitions:
 
         Raises Conflict while a node that would misread it may be running.
         """
+        data = wire.encode(definition)
+        revision = _revision_of(data)
         if definition.needs_second_format:
             feature = f"the workflow {definition.name}, which has {definition.second_format_feature},"
             await self._store.require_format(2, feature)
-        data = wire.encode(definition)
-        revision = _revision_of(data)
+            data = wire.encode(replace(definition, steps=(_GUARD, *definition.steps)))
         try:
             await self._revisions.put(revision, data, expect=0)
         except Conflict:
@@ -179,9 +188,12 @@ def _weight(graph: Graph) -> int:
 
 def _decode(entry: Entry) -> Definition:
     try:
-        return wire.decode(_DEFINITION, entry.value)
+        definition = wire.decode(_DEFINITION, entry.value)
     except ValueError as error:
         raise InvalidInput(f"the stored workflow {entry.key} is unreadable: {error}") from None
+    return (
+        replace(definition, steps=definition.steps[1:]) if definition.steps[:1] == (_GUARD,) else definition
+    )
 
 
 def _unknown(name: str) -> NotFound:

@@ -15,6 +15,7 @@ from dagnats.store.definitions import Definitions
 from dagnats.store.layout import record_format
 from tests.upgrade.first import run_script
 
+BRANCHING = {"name": "new", "steps": [{"id": "a", "task": "t", "when": "input.go"}]}
 PLANNER = {"id": "p", "task": "t", "timeout": 0, "type": "planner"}
 KEYS = [
     {"input": "input.a"},
@@ -65,7 +66,7 @@ async def test_a_new_feature_is_refused_until_every_node_is_new(old_store):
     definitions = Definitions(old_store)
     plain = {"id": "a", "task": "t"}
     await definitions.register(parse_definition({"name": "old", "steps": [plain]}))
-    new = parse_definition({"name": "new", "steps": [plain | {"when": "input.go"}]})
+    new = parse_definition(BRANCHING)
     for keep in (definitions.register, definitions.store_revision):
         with pytest.raises(Conflict, match="which has when in the step a, cannot be used until every node"):
             await keep(new)
@@ -73,3 +74,30 @@ async def test_a_new_feature_is_refused_until_every_node_is_new(old_store):
         await definitions.latest("new")
     await record_format(old_store.connection, 2)
     assert await definitions.register(new) == (await definitions.latest("new")).revision
+
+
+OLD_CLIENT = """
+import asyncio, sys
+from dagnats import Client
+async def main():
+    async with Client(sys.argv[1]) as client:
+        assert len(await client.list_workflows()) == 1
+        run = await client.start("new", {"go": False})
+    async with Client(sys.argv[1]) as client:
+        try:
+            print(await client.run(run.id).status())
+        except KeyError as error:
+            print(error)
+asyncio.run(main())
+"""
+
+
+@pytest.mark.slow
+async def test_an_old_client_starts_a_run_with_new_features_but_refuses_to_read_it(
+    first, old_store, nats_server
+):
+    await record_format(old_store.connection, 2)
+    definition = parse_definition(BRANCHING)
+    revision = await Definitions(old_store).register(definition)
+    assert "upgrade DagNats" in await run_script(first, "-c", OLD_CLIENT, nats_server.url)
+    assert (await Definitions(old_store).revision(revision)).definition == definition
