@@ -327,7 +327,7 @@ async def test_registering_warns_of_what_is_unlikely_to_be_meant(api, unique):
         step | {"depends_on": ["a"], "skip_if": {"step_id": "a", "field": "ok", "op": op, "value": True}}
         for step, op in ((one, "=="), (two, "!="))
     ]
-    assert await kinds(task, *either) == []
+    assert await kinds(task, *either) == ["skip_if"]
 
 
 async def test_the_read_token_sees_no_approval_token(make_server):

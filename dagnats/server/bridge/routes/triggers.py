@@ -13,7 +13,7 @@ from dagnats.store.triggers import Firing
 routes = RouteGroup("triggers", Access.API)
 
 _UNKNOWN = {404: "No such trigger."}
-_TAKEN = {409: "Another trigger has that path."}
+_TAKEN = {409: "Another trigger has that path, or this needs every node to be upgraded."}
 _BODY_BYTES_MAX = 64 << 10
 
 

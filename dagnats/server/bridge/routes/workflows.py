@@ -50,7 +50,11 @@ async def list_workflows(call: Call) -> list[Definition]:
 
 
 @routes.add(
-    "POST", "/workflows", status=201, takes=Definition, errors={409: "A trigger's id or path is in use."}
+    "POST",
+    "/workflows",
+    status=201,
+    takes=Definition,
+    errors={409: "A trigger's id or path is in use, or this needs every node to be upgraded."},
 )
 async def register_workflow(call: Call, body: bytes) -> Registered:
     """Register a definition. Runs that have started keep the one that they have.
