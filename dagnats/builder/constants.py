@@ -1,13 +1,16 @@
 """Python values as the JSON data that a definition holds."""
 
+from collections.abc import Mapping
 from contextlib import suppress
-from decimal import Decimal
 from typing import Any, Final
 
 import msgspec
 
+from dagnats.definition.scalars import parse_float, read_sources
 from dagnats.errors import InvalidInput
 from dagnats.protocol.codec import encode_value
+
+_decode = msgspec.json.Decoder(float_hook=parse_float).decode
 
 
 class _Absent:
@@ -24,7 +27,9 @@ class RunTimeValue:
 
 def json_data(value: object) -> Any:
     """A copy of what a handler would get if `value` were a run's input."""
-    if isinstance(value, set | frozenset):  # whose order, and so the revision, would differ by process
+    if isinstance(value, Mapping):
+        value = dict(value)
+    elif isinstance(value, set | frozenset):  # whose order, and so the revision, would differ by process
         return sorted(map(json_data, value), key=encode_value)
     try:
         data = encode_value(value)
@@ -35,7 +40,11 @@ def json_data(value: object) -> Any:
                 "or a dict of names and sources that is one level deep"
             ) from None
         raise
-    return msgspec.json.Decoder(float_hook=_exact_float).decode(data)
+    try:
+        copy = _decode(data)
+        return None if copy is None else read_sources(copy, only_compared=False)
+    except ValueError as error:
+        raise InvalidInput(f"a constant: {error}") from None
 
 
 def _run_time_values(value: object) -> list[RunTimeValue]:
@@ -43,10 +52,3 @@ def _run_time_values(value: object) -> list[RunTimeValue]:
     with suppress(TypeError, ValueError, OverflowError, RecursionError, msgspec.EncodeError):
         msgspec.json.encode(value, enc_hook=unknown.append)
     return [each for each in unknown if isinstance(each, RunTimeValue)]
-
-
-def _exact_float(text: str) -> float:
-    number = float(text)
-    if Decimal(repr(number)) != Decimal(text):
-        raise InvalidInput(f"a definition cannot hold the number {text} exactly")
-    return number

@@ -37,7 +37,7 @@ def require_predicate(condition: object) -> Predicate:
         return condition
     raise TypeError(
         f'expected a condition such as (step.output("kg") > 0) & flow.input("urgent"), not {condition!r}: '
-        "Python's own values are decided now, not in the run"
+        "it must be made of sources, and a step's whole output is compared as step.output() == ..."
     )
 
 

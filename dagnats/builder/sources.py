@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 
 from dagnats.builder.constants import RunTimeValue
-from dagnats.builder.options import plain
 from dagnats.builder.references import (
     Comparison,
     Constant,
@@ -29,7 +28,7 @@ class Writer:
         """Also a workflow's output."""
         if isinstance(given, Mapping) and any(isinstance(each, RunTimeValue) for each in given.values()):
             return self._named(given)
-        value = as_value(plain(given))
+        value = as_value(given)
         written = self.source(value)
         # Alone, `{value: ...}` around these could be taken for the name `value`.
         return [written] if isinstance(value, Constant) and isinstance(value.data, list | str) else written

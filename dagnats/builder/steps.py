@@ -1,6 +1,7 @@
 """A workflow's steps so far: their ids, the `when` blocks around them, and the checks on each new one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from dagnats.builder import options as spell
@@ -11,7 +12,7 @@ from dagnats.builder.sources import Writer
 from dagnats.definition import model as d
 from dagnats.definition.reader import Faults
 from dagnats.definition.scalars import read_json
-from dagnats.definition.sources import FAILURE, ITEM, Parser, named_steps
+from dagnats.definition.sources import FAILURE, ITEM, Condition, Input, Parser, named_steps
 from dagnats.errors import InvalidDefinition, InvalidInput
 
 # Whether a plain task is an on_failure or compensate step is known only later.
@@ -88,25 +89,25 @@ class StepList:
     def check(self, extra_root: str = "", **arguments: object) -> set[str]:
         """Refuse now what registration would, so that the traceback shows the call. Gives the steps named."""
         faults = Faults("step")
-        parser = Parser(self._by_id, faults)
+        parser = Parser(self._by_id, faults, aux=self._aux_ids)
+        parsers: dict[str, Callable[[object, str], Input | Condition]] = {
+            "input": partial(parser.input, extra_root=extra_root),
+            "output": parser.input,
+            "when": parser.condition,
+            "over": parser.items,
+        }
         named: set[str] = set()
         for argument, written in arguments.items():
-            if written is None:
-                continue
-            try:
-                read_json(written)
-            except ValueError as error:
-                raise InvalidInput(f"{argument}: {error}") from None
-            if argument == "when":
-                named |= named_steps(parser.condition(written, argument))
-            else:
-                named |= named_steps(parser.input(written, argument, extra_root * (argument == "input")))
+            if written is not None:
+                try:
+                    read_json(written)
+                except ValueError as error:
+                    raise InvalidInput(f"{argument}: {error}") from None
+                named |= named_steps(parsers[argument](written, argument))
         try:
             faults.raise_if_any()
         except InvalidDefinition as error:
             raise InvalidInput("; ".join(error.faults)) from None
-        if aux := named & self._aux_ids:
-            raise InvalidInput(f"{min(aux)} is an on_failure or compensate step, so it cannot be a source")
         return named
 
     def _append(self, step_id: str, step: dict[str, object]) -> str:

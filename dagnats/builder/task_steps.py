@@ -22,8 +22,10 @@ _Handler: TypeAlias = (
 )
 # A step's output is checked against the handler's input. Lists, other sources and constants are not.
 After: TypeAlias = Step[_In] | Sequence[Step[Any]]
-_Input: TypeAlias = Step[_In] | NotStep
+_Input: TypeAlias = Step[_In] | NotStep | None
 _Items: TypeAlias = Step[Sequence[_In]] | Value | Sequence[object] | None
+
+_ONLY_FOR_TASKS = {"retries", "group", "max_task_concurrency", "rate_limit", "required_capabilities"}
 
 
 class TaskSteps:
@@ -311,7 +313,9 @@ class TaskSteps:
             "concurrency": concurrency,
         }
         parents: object = after
-        if not after and _is_parents(over):
+        # Alone, an empty list has always meant no parents. Otherwise it is a constant like any other list.
+        is_alone = input is ABSENT and errors == "fail" and not (concurrency or isinstance(task, TaskSteps))
+        if not after and _is_parents(over) and (over or is_alone):
             parents = over
         elif over is not None:
             config["items"] = self._steps.writer.source(_array(over))
@@ -372,6 +376,8 @@ class TaskSteps:
         spell.require_known(options, TaskOptions.__optional_keys__)
         fields = {"type": kind, "config": config, **spell.task_fields(options, self._default_retry)}
         if kind == d.MAP and isinstance(task, TaskSteps):
+            if for_tasks := options.keys() & _ONLY_FOR_TASKS:
+                raise TypeError(f"{min(for_tasks)} is for tasks: give it to the steps of {task!r}")
             name = task.name
             fields["config"] = {**(config or {}), "workflow": name}
         else:

@@ -282,7 +282,7 @@ class Workflow(TaskSteps):
         """Start a run at each tick, with `input` as its `data`. `backfill` makes up for missed ticks."""
         fields = {"expression": expression, "timezone": timezone, "backfill": backfill}
         if input is not None:
-            fields["input"] = json_data(spell.plain(input))
+            fields["input"] = json_data(input)
         self._add_trigger("cron", id, fields)
 
     def on_subject(self, subject: str, *, collect: Debounce | Batch | None = None, id: str = "") -> None:

@@ -63,3 +63,46 @@ flow.agent_loop(list_photos)  # type: ignore
 flow.planner(publish, after=photos, max_steps=5)  # type: ignore
 flow.step(publish, retrys=3)  # type: ignore
 flow.sleep("1h", retries=3)  # type: ignore
+
+
+def report(entries: list[dict[str, Any]]) -> int:
+    return len(entries)
+
+
+assert_type(flow.step(publish, input=thumbs, after=photos), Step[bool])
+assert_type(flow.step(resize, input={"path": photos.output("0.path")}, after=[done, album]), Step[str])
+assert_type(flow.step(resize, input=Photo("a"), after=done), Step[str])
+assert_type(flow.step(publish, input=["a"], after=done), Step[bool])
+assert_type(flow.step(publish, input=photos.output()), Step[bool])
+assert_type(flow.step(publish, input=flow.first(thumbs, [])), Step[bool])
+assert_type(flow.step(list_photos, input=7, after=done), Step[list[Photo]])
+assert_type(flow.step(no_input, input=None), Step[float])
+assert_type(flow.step("elsewhere", input=photos), Step[Any])
+assert_type(flow.agent(publish, input=flow.input("thumbs"), after=done), Step[bool])
+assert_type(flow.agent_loop(list_photos, input=album, after=done, max_iterations=3), Step[list[Photo]])
+assert_type(flow.planner(publish, input=thumbs, after=done, max_steps=5), Step[Any])
+assert_type(flow.sleep("1h", input=thumbs, after=done), Step[list[str]])
+assert_type(flow.sleep("1h", input=flow.input(), after=done), Step[Any])
+flow.approval(timeout="1d", input=photos, when=done & ~(album.output() > flow.input("limit")))
+with flow.when(flow.input("size").is_in(["s", "m"]) | done):
+    assert_type(flow.map(resize, over=flow.input("photos"), after=done, concurrency=2), Step[list[str]])
+assert_type(flow.map(resize, over=[Photo("a")]), Step[list[str]])
+assert_type(flow.map(resize, over=thumbs, input={"path": flow.item()}), Step[list[str]])
+assert_type(flow.map(Workflow("child"), over=photos, errors="collect"), Step[list[Any]])
+tried = assert_type(flow.map(list_photos, errors="collect"), Step[list[dict[str, list[Photo] | str]]])
+flow.step(report, after=tried)
+flow.step(report, input=flow.map(resize, over=thumbs, input={"path": flow.item()}, errors="collect"))
+flow.output({"count": album})
+
+flow.step(publish, input=photos)  # type: ignore
+flow.step(publish, input=photos, after=thumbs)  # type: ignore
+flow.agent_loop(list_photos, input=thumbs, max_iterations=3)  # type: ignore
+flow.planner(publish, input=photos, max_steps=5)  # type: ignore
+flow.step(publish, after=flow.map(resize, over=photos, errors="collect"))  # type: ignore
+flow.map(resize, over=thumbs, after=done)  # type: ignore
+flow.map(resize, over=done, input=flow.item())  # type: ignore
+flow.map(resize, errors="ignore")  # type: ignore
+flow.step(publish, when=True)  # type: ignore
+flow.step(publish, when=album == 1)  # type: ignore
+flow.when(True & done)  # type: ignore
+flow.step(Workflow("child"))  # type: ignore
