@@ -9,7 +9,7 @@ from msgspec import Raw, Struct
 from dagnats.core.state import LogEntry
 from dagnats.definition.files import read_document
 from dagnats.definition.parsing import parse_definition
-from dagnats.errors import InvalidInput, NotFound
+from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.jetstream.message import Message
 from dagnats.protocol import events, gates, names, subjects, wire
 from dagnats.server.orchestrator.effects import release_ticket
@@ -66,7 +66,7 @@ class OrphanEvents:
         """What the start refers to may change, so the log gets a start that names a revision."""
         try:
             start = self._outbox.stamp(await self._translate(event.payload))
-        except (wire.Unreadable, InvalidInput, NotFound) as error:
+        except (wire.Unreadable, InvalidInput, NotFound, Conflict) as error:
             start = wire.Start("", "", error=f"cannot start: {error}"[:4000])
         pinned = self._outbox.event(events.WORKFLOW_PINNED, event.run_id, payload=start)
         pinned.trace_parent = event.trace_parent or message.header("traceparent")
