@@ -39,10 +39,39 @@ export function rerun({ run_id, workflow_id }) {
 export function cancel({ run_id, workflow_id }) {
   return button("Cancel run", {
     title: `Cancel this run of ${workflow_id}`,
-    text: `Run ${run_id} and its attached children stop. It cannot be resumed.`,
+    text: `Run ${run_id} and its attached children stop, and nothing is undone. It cannot be resumed.`,
     danger: true,
     act: () => send("POST", path`runs/${run_id}/cancel`).then(() => "Run cancelled"),
   });
+}
+
+export function cancelAndUndo({ run_id, workflow_id }) {
+  return button("Cancel and undo", {
+    title: `Cancel this run of ${workflow_id}, and undo it`,
+    text: `Run ${run_id} and its attached children let their running tasks end, and then compensate what they did.`,
+    danger: true,
+    act: () =>
+      send("POST", path`runs/${run_id}/cancel`, { query: { compensate: true } }).then(
+        () => "Compensation requested",
+      ),
+  });
+}
+
+export function pause({ run_id, workflow_id }) {
+  return button("Pause", {
+    title: `Pause this run of ${workflow_id}`,
+    text: "Running tasks finish and timers go on. Nothing new starts, in attached children neither.",
+    act: () => send("POST", path`runs/${run_id}/pause`).then(() => "Run paused"),
+  });
+}
+
+export function unpause({ run_id, workflow_id }) {
+  const question = {
+    title: `Unpause this run of ${workflow_id}`,
+    text: "The steps that are ready start now.",
+    act: () => send("POST", path`runs/${run_id}/unpause`).then(() => "Run unpaused"),
+  };
+  return button("Unpause", question, "primary");
 }
 
 export function resume({ run_id, workflow_id }) {

@@ -2,7 +2,18 @@
 
 import { decide } from "../actions.js";
 import { h } from "../lib/dom.js";
-import { findBox, flag, heading, longTable, muted, runLink, time, workflowLink } from "../lib/widgets.js";
+import { bytes } from "../lib/format.js";
+import {
+  findBox,
+  flag,
+  heading,
+  jsonBlock,
+  longTable,
+  muted,
+  runLink,
+  time,
+  workflowLink,
+} from "../lib/widgets.js";
 
 const COLUMNS = [
   ["Request", request, "wrap"],
@@ -29,7 +40,12 @@ export function approvals() {
   };
 }
 
-function request({ step_id, description, metadata = {} }) {
+function request({ step_id, description, metadata = {}, input, input_bytes }) {
   const tags = Object.entries(metadata).map(([name, value]) => flag("idle", `${name}: ${value}`));
-  return h("div.tags", h("strong", step_id), muted(description), tags);
+  return [
+    h("div.tags", h("strong", step_id), muted(description), tags),
+    input_bytes
+      ? muted(`Its input of ${bytes(input_bytes)} is left out here. Open the run to read it.`)
+      : jsonBlock("Input", input),
+  ];
 }

@@ -5,6 +5,7 @@ import { path } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { count } from "../lib/format.js";
 import { link } from "../lib/links.js";
+import { withSources } from "../lib/sources.js";
 import { empty, findBox, flag, heading, jsonBlock, longTable, panel, workflowLink } from "../lib/widgets.js";
 import { graph } from "../run/graph.js";
 import { runTable } from "./runs.js";
@@ -52,7 +53,7 @@ export function workflow({ id }) {
     },
     view: ({ definition, runs, triggers }, query) => [
       heading(id, query.revision && flag("idle", `revision ${query.revision.slice(0, 12)}`), start(id)),
-      panel("Graph", graph(definition.steps) ?? empty("It has too many steps to draw.")),
+      panel("Graph", graph(withSources(definition.steps)) ?? empty("It has too many steps to draw.")),
       panel("Newest runs", runTable(runs, "It has no runs yet."), runsLink(id, "All runs")),
       triggers.length > 0 && panel("Triggers", triggerTable(triggers, {})),
       h("section.panel.body", jsonBlock("Definition", definition)),

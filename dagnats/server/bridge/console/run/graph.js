@@ -20,7 +20,7 @@ export function statusOf(step) {
 /** Null if there are too many steps. With `addressOf`, each step is a link. */
 export function graph(steps, { selected, addressOf } = {}) {
   const shape = JSON.stringify(
-    steps.map((step) => [step.id, step.depends_on, step.on_failure, step.compensate]),
+    steps.map((step) => [step.id, step.depends_on, step.sources, step.on_failure, step.compensate]),
   );
   if (shape !== last.shape) last = { shape, layout: layOut(steps) };
   if (!last.layout) return null;
@@ -48,7 +48,7 @@ function edge({ from, to, kind, points }, selected) {
     d += `C${middle} ${points[n].y} ${middle} ${y} ${x - ARROW} ${y}H${x}`;
     d += n < points.length - 2 ? `h${NODE.width}` : "m-5 -4l5 4l-5 4";
   });
-  const classes = [kind && "dashed", (from === selected || to === selected) && "near"]
+  const classes = [kind && (kind === "source" ? "dotted" : "dashed"), (from === selected || to === selected) && "near"]
     .filter(Boolean)
     .join(" ");
   return h("path.edge", { d, class: classes }, kind && h("title", words(kind)));
@@ -57,6 +57,7 @@ function edge({ from, to, kind, points }, selected) {
 function node(step, { x, y }, isSelected, href) {
   const status = statusOf(step);
   const label = `${step.id}${status ? `: ${status}` : ""}`;
+  const why = step.waiting ? `for ${withLocalTimes(step.waiting)}` : step.reason;
   return h(
     href ? "a.node" : "g.node",
     {
@@ -66,7 +67,7 @@ function node(step, { x, y }, isSelected, href) {
       "aria-label": label,
       "aria-current": isSelected ? "true" : null,
     },
-    h("title", step.waiting ? `${label}, for ${withLocalTimes(step.waiting)}` : label),
+    h("title", why ? `${label}, ${why}` : label),
     h(
       "g",
       { transform: `translate(${x} ${y - NODE.height / 2})` },
@@ -85,7 +86,10 @@ const name = (id) => (id.length > 18 ? `${id.slice(0, 8)}…${id.slice(-9)}` : i
 function note(step, status) {
   const kind = step.type === "normal" ? "" : words(step.type);
   if (!status) return [kind, step.task].filter(Boolean).join(" · ");
-  if (step.items) return `${count(step.items.completed ?? 0)} of ${count(total(step.items))} done`;
+  if (step.items) {
+    const { completed = 0, failed } = step.items;
+    return `${count(completed)} of ${count(total(step.items))} done${failed ? `, ${count(failed)} failed` : ""}`;
+  }
   if (step.iterations) return `${status} · iteration ${step.iterations}`;
   return [status, step.attempts > 1 ? `attempt ${step.attempts}` : kind].filter(Boolean).join(" · ");
 }

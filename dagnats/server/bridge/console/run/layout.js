@@ -41,6 +41,7 @@ const box = (height, column = 0) => ({ height, column, x: 0, y: 0, left: [], rig
 function edgesOf(steps) {
   return steps.flatMap((step) => [
     ...[...new Set(step.depends_on)].map((from) => ({ from, to: step.id, kind: "" })),
+    ...(step.sources ?? []).map((from) => ({ from, to: step.id, kind: "source" })),
     ...["on_failure", "compensate"]
       .filter((kind) => step[kind])
       .map((kind) => ({ from: step.id, to: step[kind], kind })),

@@ -1,6 +1,6 @@
 // One run, now or as it was at the event in the query's `at`.
 
-import { cancel, rerun, resume, signal as sendSignal } from "../actions.js";
+import { cancel, cancelAndUndo, pause, rerun, resume, signal as sendSignal, unpause } from "../actions.js";
 import { path } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { duration, instant, localTime, shorten, withLocalTimes } from "../lib/format.js";
@@ -59,7 +59,10 @@ export function run({ id, signal, redraw }) {
       const eventsOf = (stepId) => log.ofStep(stepId, at);
       const drawing = graph(run.steps, { selected: step?.id, addressOf: (step) => amended({ step }) });
       return [
-        ui.heading([ui.workflowLink(run.workflow_id), ui.badge(run.status)], !at && buttons(latest)),
+        ui.heading(
+          [ui.workflowLink(run.workflow_id), ui.badge(run.status), run.paused && ui.flag("wait", "paused")],
+          !at && buttons(latest),
+        ),
         summary(run, now),
         h("div.reasons", reasons(run)),
         h(
@@ -115,7 +118,8 @@ function cache() {
 }
 
 function buttons(run) {
-  return run.completed_at ? [run.resumable && resume(run), rerun(run)] : [sendSignal(run), cancel(run)];
+  if (run.completed_at) return [run.resumable && resume(run), rerun(run)];
+  return [run.paused ? unpause(run) : pause(run), sendSignal(run), cancel(run), cancelAndUndo(run)];
 }
 
 function summary(run, now) {
@@ -144,6 +148,7 @@ function reasons(run) {
     );
   return [
     run.error && ui.callout("bad", shorten(run.error, 400)),
+    run.paused && ui.callout("wait", "The run is paused: running tasks finish, and nothing new starts."),
     run.waiting && ui.callout("wait", `The run waits for ${run.waiting}`),
     lines.length > 0 && ui.callout("idle", lines, more > 0 && ui.muted(`and ${more} more`)),
   ];

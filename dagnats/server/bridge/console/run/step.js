@@ -19,6 +19,7 @@ import {
 import { statusOf, total } from "./graph.js";
 
 const ATTEMPTS_SHOWN = 20;
+const CHILD_COLUMN = ["Child run", ({ child_run_id }) => child_run_id && runLink(child_run_id)];
 
 /** The step that an id names: itself, or the map of an item. */
 export function stepOf(run, id) {
@@ -29,6 +30,7 @@ export function stepOf(run, id) {
 export function stepPanel({ run, step, id, detail, attempts, streamed, isPast }) {
   const isItem = id !== step.id;
   const status = isItem ? detail?.status : statusOf(step);
+  const childId = isItem ? detail?.child_run_id : step.child_run_id;
   const isAsking = step.type === "approval" && step.waiting && !isPast;
   return h(
     "section.panel.detail",
@@ -45,13 +47,14 @@ export function stepPanel({ run, step, id, detail, attempts, streamed, isPast })
     h(
       "div.body",
       !isItem && step.waiting && callout("wait", `Waiting for ${withLocalTimes(step.waiting)}`),
+      step.reason && callout("idle", `Skipped: ${step.reason}`),
       facts({
         Type: isItem ? "map item" : words(step.type),
         Task: step.task,
         Attempts: detail?.attempts,
         Iterations: step.iterations,
         Started: !isItem && step.started_at && localTime(step.started_at),
-        "Child run": step.child_run_id && runLink(step.child_run_id),
+        "Child run": childId && runLink(childId),
       }),
       detail?.error && textBlock("Error", detail.error, "bad"),
       streamed && textBlock("Streamed", streamed, "tail"),
@@ -59,7 +62,7 @@ export function stepPanel({ run, step, id, detail, attempts, streamed, isPast })
       attempts.length > 0 && attemptTable(attempts),
       jsonBlock("Input", detail?.input),
       jsonBlock("Output", detail?.output),
-      detail?.attempts === 0 && muted("It has not started."),
+      detail?.attempts === 0 && !step.reason && !detail.error && muted("It has not started."),
     ),
   );
 }
@@ -89,6 +92,7 @@ function items(step, notable) {
   const columns = [
     ["Item", ({ id }) => h("a", { href: amended({ step: id }) }, id.split(".").at(-1))],
     ["Status", ({ status }) => badge(status)],
+    ...(notable.some((item) => item.child_run_id) ? [CHILD_COLUMN] : []),
     ["Error", ({ error }) => shorten(error ?? "", 200), "wrap"],
     ["Attempts", ({ attempts }) => attempts, "number minor"],
   ];

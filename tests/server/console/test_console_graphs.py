@@ -1,0 +1,66 @@
+"""Branches, maps of children, approvals and pauses, in Chromium."""
+
+from playwright.sync_api import expect
+
+from tests.server.console.test_console_pages import MARKUP, act, block, node, row
+
+
+def test_sources_skipped_steps_approvals_and_children_are_shown(page, site, unique):
+    child, name = site.register(unique("child")), unique("claim")
+    each = {"workflow": child, "items": "step.review.output", "errors": "collect"}
+    site.register(
+        name,
+        {"id": "review", "type": "approval", "input": {"note": "input.note"}, "config": {"timeout": "1h"}},
+        {"id": "each", "type": "map", "config": each},
+        {"id": "never", "task": name, "when": {"left": "step.each.output", "op": "==", "value": None}},
+        {"id": "text", "task": name, "when": "input.no", "input": {"a": {"value": "step.each.output"}}},
+    )
+    page.goto(site.console(f"workflows/{name}"))
+    expect(page.locator(".edge.dotted")).to_have_count(2)
+
+    run_id = site.start(name, {"note": MARKUP, "no": False})
+    page.goto(site.console(f"approvals?find={run_id}"))
+    expect(block(page, "Input")).to_contain_text("<b>bold</b>")
+    expect(page.locator("main b, main img")).to_have_count(0)
+    row(page, "review").get_by_role("link", name=run_id[:12]).click()
+    expect(node(page, "review: waiting")).to_be_visible()
+    expect(block(page, "Input")).to_contain_text("<b>bold</b>")
+    expect(page.locator(".edge.dotted")).to_have_count(2)
+    act(page, "Approve", Output="[1, 2]")
+
+    site.resolve(site.take(child), "complete", output="fine")
+    site.resolve(failed := site.take(child), "fail", error=MARKUP)
+    node(page, "never: skipped").click()
+    expect(page.get_by_text("Skipped: its `when` is false")).to_be_visible()
+    node(page, "each: completed").click()
+    expect(page.get_by_text("1 of 2 done, 1 failed")).to_be_visible()
+    expect(row(page, MARKUP)).to_be_visible()
+    expect(page.locator("main b, main img")).to_have_count(0)
+    row(page, MARKUP).get_by_role("link", name=failed["run_id"][:12]).click()
+    expect(node(page, "a: failed")).to_be_visible()
+
+
+def test_a_run_is_paused_unpaused_and_undone(page, site, unique):
+    task = unique("book")
+    site.register(
+        task,
+        {"id": "book", "task": task, "compensate": "refund"},
+        {"id": "nap", "type": "sleep", "depends_on": ["book"], "config": {"duration": "1h"}},
+        {"id": "refund", "task": task},
+    )
+    run_id = site.start(task)
+    booking = site.take(task)
+    page.goto(site.console(f"runs/{run_id}"))
+
+    act(page, "Pause")
+    expect(page.get_by_role("heading", level=1)).to_contain_text("paused")
+    site.resolve(booking, "complete", output=1)
+    expect(page.get_by_text("waits for the end of the run's pause")).to_be_visible()
+    act(page, "Unpause")
+    expect(node(page, "nap: waiting")).to_be_visible()
+    expect(page.get_by_role("heading", level=1)).not_to_contain_text("paused")
+
+    act(page, "Cancel and undo")
+    site.resolve(site.take(task), "complete")
+    expect(node(page, "refund: completed")).to_be_visible()
+    expect(page.get_by_role("heading", level=1)).to_contain_text("cancelled")
