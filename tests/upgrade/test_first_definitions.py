@@ -1,5 +1,6 @@
 """Definitions and plans mean what they meant to the first release."""
 
+import asyncio
 import json
 
 import pytest
@@ -11,8 +12,11 @@ from dagnats.definition.parsing import parse_definition
 from dagnats.definition.plans import parse_plan
 from dagnats.errors import Conflict, NotFound
 from dagnats.protocol import wire
+from dagnats.server.orchestrator.shard import Shard
 from dagnats.store.definitions import Definitions
 from dagnats.store.layout import record_format
+from dagnats.store.runs import Runs
+from tests.support import until
 from tests.upgrade.first import run_script
 
 BRANCHING = {"name": "new", "steps": [{"id": "a", "task": "t", "when": "input.go"}]}
@@ -101,3 +105,18 @@ async def test_an_old_client_starts_a_run_with_new_features_but_refuses_to_read_
     revision = await Definitions(old_store).register(definition)
     assert "upgrade DagNats" in await run_script(first, "-c", OLD_CLIENT, nats_server.url)
     assert (await Definitions(old_store).revision(revision)).definition == definition
+
+
+async def test_a_foreign_start_with_a_new_feature_fails_until_then(old_store):
+    await old_store.clock.start()
+    definitions, release = Definitions(old_store), asyncio.Event()
+    owners = asyncio.gather(*(Shard(old_store, definitions, number).serve(release) for number in range(2)))
+    event = {"type": "workflow.started", "run_id": "r", "payload": {"workflow_def": BRANCHING}}
+    try:
+        await old_store.publisher.store("history.r", wire.encode(event))
+        run = await until(lambda: Runs(old_store, definitions).load("r"))
+    finally:
+        release.set()
+        await owners
+    assert run.status == "failed"
+    assert "until every node is upgraded" in run.error
