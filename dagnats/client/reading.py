@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from dagnats.core.state import Run
 from dagnats.errors import InvalidInput, NotFound, Unavailable
-from dagnats.protocol import names, subjects
+from dagnats.protocol import names, subjects, wire
 from dagnats.store.quorum import confirm_refusal
 from dagnats.store.run_index import RunFilter, RunIndex
 from dagnats.store.runs import Runs
@@ -42,11 +42,12 @@ class Reader:
 
         return await confirm_refusal(self._store, subjects.HISTORY, read)
 
-    async def may_have_ended(self, run_id: str) -> bool:
+    async def may_have_ended(self, run_id: str, *, if_unsaved: bool) -> bool:
         try:
-            return not await self._runs.is_saved_as_open(run_id)
+            status = await self._runs.saved_status(run_id)
         except Unavailable:
             return True
+        return status not in (wire.PENDING, wire.RUNNING) if status else if_unsaved
 
     async def resolve(self, reference: str) -> str:
         """The id of the one run that `reference` is the id of, or starts the id of."""

@@ -152,7 +152,10 @@ class Waiter:
                 await ending.sleep(min(pause, left))
                 if not ending.must_read and clock() < deadline:
                     async with self._reads:
-                        if await self._reader.may_have_ended(ending.run_id):
+                        # A large fan-out holds back a run's first snapshot, and its log is the longest.
+                        if await self._reader.may_have_ended(
+                            ending.run_id, if_unsaved=pause > 2 * _POLL_SECONDS_MIN
+                        ):
                             ending.must_read = True
                 pause = min(2 * pause, _POLL_SECONDS_MAX)
         return None

@@ -10,7 +10,7 @@ from dagnats.core import unreadable_events
 from dagnats.core.actions import Action
 from dagnats.core.advance import advance, begin, read_start
 from dagnats.core.graph import NO_GRAPH
-from dagnats.core.state import PENDING, RUNNING, LogEntry, Run
+from dagnats.core.state import LogEntry, Run
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.jetstream import api
 from dagnats.jetstream.message import Stored
@@ -88,10 +88,10 @@ class Runs:
                 pass
         return cursor.run
 
-    async def is_saved_as_open(self, run_id: str) -> bool:
-        """It reads no log, which may be long. A run's end reaches its snapshot a moment later."""
+    async def saved_status(self, run_id: str) -> str:
+        """Empty if it has no snapshot. It reads no log, which may be long, so it lags by a moment."""
         entry = await self._snapshots.get(snapshots.key(run_id))
-        return entry is not None and entry.message.header("Dagnats-Status") in (PENDING, RUNNING)
+        return entry.message.header("Dagnats-Status") if entry else ""
 
     async def restore(self, run_id: str) -> Cursor:
         """Where folding starts."""
