@@ -157,7 +157,10 @@ async def restore(
         for name in sorted(manifest.streams, key=lambda name: name == subjects.HISTORY):
             described = manifest.streams[name]
             config = described["config"] | {"num_replicas": replicas, "placement": None}
-            config["max_consumers"] = account.fit(config, None)["max_consumers"]
+            # An operator's own number stays, unless the account has a limit, which it might exceed.
+            fitted = account.fit(config, None)["max_consumers"]
+            if fitted == -1 or config["max_consumers"] == -1:
+                config["max_consumers"] = fitted
             with archive.open(name) as member, naming_cures():
                 await _load(connection, described | {"config": config}, member, source)
             made.append(name)

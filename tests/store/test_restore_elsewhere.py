@@ -32,3 +32,18 @@ async def test_a_restore_refuses_an_older_nats_and_fits_a_limited_one(store, tmp
         await connection.close()
     finally:
         target.kill()
+
+
+async def test_a_restore_keeps_an_operators_limit_on_consumers(store, tmp_path):
+    config = (await api.request(store.connection, "STREAM.INFO.EVENTS"))["config"]
+    await api.request(store.connection, "STREAM.UPDATE.EVENTS", config | {"max_consumers": 77})
+    await backup.back_up(store, tmp_path / "backup.zip")
+    target = NatsServer(tmp_path / "target").start()
+    try:
+        connection = await Connection.open(NatsOptions(target.url), "test", connect_timeout=10)
+        with backup.open_backup(tmp_path / "backup.zip") as (archive, manifest):
+            await backup.restore(connection, archive, manifest, 1)
+        assert (await api.request(connection, "STREAM.INFO.EVENTS"))["config"]["max_consumers"] == 77
+        await connection.close()
+    finally:
+        target.kill()
