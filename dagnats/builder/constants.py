@@ -29,10 +29,9 @@ def json_data(value: object) -> Any:
     """A copy of what a handler would get if `value` were a run's input."""
     if isinstance(value, Mapping):
         value = dict(value)
-    elif isinstance(value, set | frozenset):  # whose order, and so the revision, would differ by process
-        return sorted(map(json_data, value), key=encode_value)
     try:
-        data = encode_value(value)
+        encode_value(value)  # refuses a cycle before the walk
+        data = encode_value(_with_sorted_sets(value))
     except InvalidInput:
         if held := _run_time_values(value):
             raise InvalidInput(
@@ -45,6 +44,17 @@ def json_data(value: object) -> Any:
         return None if copy is None else read_sources(copy, only_compared=False)
     except ValueError as error:
         raise InvalidInput(f"a constant: {error}") from None
+
+
+def _with_sorted_sets(value: object) -> object:
+    """The order of a set, and so the revision, would differ by process."""
+    if isinstance(value, set | frozenset):
+        return sorted(map(_with_sorted_sets, value), key=encode_value)
+    if isinstance(value, dict):
+        return {key: _with_sorted_sets(member) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return [_with_sorted_sets(member) for member in value]
+    return value
 
 
 def _run_time_values(value: object) -> list[RunTimeValue]:
