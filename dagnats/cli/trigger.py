@@ -1,5 +1,6 @@
 """`dagnats trigger`."""
 
+import json
 import os
 import time
 from collections.abc import Callable
@@ -9,9 +10,9 @@ import click
 
 from dagnats.cli.output import local_time, print_json, print_table, report, say, shorten
 from dagnats.cli.session import connected, fail, json_option, read_payload
-from dagnats.client.handle import decode_plain
 from dagnats.client.services import Services
 from dagnats.definition import cron
+from dagnats.definition.scalars import parse_float
 from dagnats.definition.triggers import KINDS, Trigger
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.protocol.codec import require_json
@@ -98,7 +99,7 @@ def _milliseconds(duration: str) -> int:
 
 def _json(argument: str) -> object:
     try:
-        return decode_plain(require_json(read_payload(argument)))
+        return json.loads(bytes(require_json(read_payload(argument)) or b"null"), parse_float=parse_float)
     except InvalidInput as error:
         raise InvalidInput(f"--input: {error}") from None
 

@@ -13,6 +13,7 @@ from dagnats.protocol.names import MAX_NAME_BYTES, NAME_RULE, is_name
 from dagnats.protocol.times import format_duration
 
 DURATION: Final = "duration"
+CONSTANT = object()  # marks JSON that is passed on as written, or refused
 SECOND_FORMAT: Final = "second format"  # a key that the first release does not know
 
 

@@ -16,6 +16,7 @@ from msgspec import NODEFAULT, Struct
 
 from dagnats.definition import scalars
 from dagnats.definition.constraints import (
+    CONSTANT,
     DURATION,
     SECOND_FORMAT,
     Default,
@@ -144,6 +145,8 @@ def _converter(
             read = scalars.read_duration
         elif isinstance(mark, OneOf):
             read = partial(scalars.read_word, mark.words)
+        elif mark is CONSTANT:
+            read = partial(scalars.read_sources, only_compared=False)
         elif isinstance(mark, Sources):
             read = partial(scalars.read_sources, only_compared=mark.form == "condition")
     return lambda value, path, faults: read(value), blank

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from dagnats.definition import cron
 from dagnats.definition.constraints import (
+    CONSTANT,
     Default,
     DotPath,
     Duration,
@@ -48,7 +49,7 @@ class Cron(_Part, frozen=True):
     expression: str
     timezone: str = ""
     backfill: bool = False
-    input: Any = None  # the `data` of each run's input
+    input: Annotated[Any, CONSTANT] = None  # the `data` of each run's input
 
     @property
     def schedule(self) -> tuple[str, str, bool]:
