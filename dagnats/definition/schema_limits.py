@@ -11,6 +11,7 @@ from urllib.parse import unquote
 
 import msgspec
 
+from dagnats.definition.pattern_width import pattern_width
 from dagnats.errors import InvalidInput
 
 Schema = dict[str, Any]
@@ -24,6 +25,10 @@ _UNMETERED_ENUM = 8
 _MAX_TARGETS = 2000
 _MAX_COMPARISONS = 1_000_000
 _BRANCHES_PER_STEP = 64
+_LONG_LIST = 512
+_MAX_LONG_LIST_STEPS = 1_000_000
+_BASE_PATTERN_WORK = 1 << 27  # characters times the pattern's width
+_UNMETERED_WIDTH = 128
 _BACKTRACKS_PER_STEP = 16
 _BACKTRACK_LIMITS = (16, 256, 4096, 65_536, 1_000_000)  # the last is the library's own
 
@@ -49,6 +54,8 @@ class Budget:
 
     def __init__(self, payload_bytes: int) -> None:
         self.steps = _BASE_STEPS + _STEPS_PER_BYTE * payload_bytes
+        self.pattern_work = _BASE_PATTERN_WORK + _UNMETERED_WIDTH * payload_bytes
+        self.long_list_steps = _MAX_LONG_LIST_STEPS  # a larger value gets no more of these
 
     def __enter__(self) -> "Budget":
         self._token = _budget.set(self)
@@ -59,7 +66,7 @@ class Budget:
 
     @property
     def is_spent(self) -> bool:
-        return self.steps < 0
+        return self.steps < 0 or self.pattern_work < 0 or self.long_list_steps < 0
 
 
 _budget: ContextVar[Budget] = ContextVar("schema_budget")
@@ -70,6 +77,7 @@ class Meter:
 
     def __init__(self, _parent: object, costly: Schema, _path: object) -> None:
         self._steps: int = costly.get("steps", 1)
+        self._is_long_list = "long" in costly
         self._divides = "multipleOf" in costly
         self._pattern = _Pattern(costly["pattern"]) if "pattern" in costly else None
         self._key_patterns = [_Pattern(each) for each in costly.get("keys", ())]
@@ -77,6 +85,8 @@ class Meter:
     def validate(self, instance: object) -> None:
         budget = _budget.get()
         budget.steps -= self._steps + (len(instance) >> 3 if isinstance(instance, list | dict | str) else 0)
+        if self._is_long_list:
+            budget.long_list_steps -= self._steps
         if self._divides and isinstance(instance, int):
             budget.steps -= instance.bit_length() ** 2 >> 11
         if self._pattern and isinstance(instance, str):
@@ -84,19 +94,29 @@ class Meter:
         if self._key_patterns and isinstance(instance, dict):
             for pattern, key in product(self._key_patterns, instance):
                 pattern.charge(key, budget)
-        if budget.steps < 0:
+        if budget.is_spent:
             raise ValueError("too many steps")
 
 
 class _Pattern:
-    """The library does not tell how often a match backtracked, so it is tried under rising limits."""
-
     def __init__(self, pattern: str) -> None:
         self._pattern = pattern
+        self._backtracks = bool(_BACKTRACKING.search(pattern))
+        self._is_wide = pattern_width(pattern) > _UNMETERED_WIDTH
+        self._widths: dict[int, int] = {}
         self._scans = bool(_SCANNING_LOOK_AROUND.search(pattern))
         self._validators: dict[int, Any] = {}
 
     def charge(self, text: str, budget: Budget) -> None:
+        if self._is_wide:
+            if (bits := len(text).bit_length()) not in self._widths:
+                self._widths[bits] = pattern_width(self._pattern, 1 << bits)
+            budget.pattern_work -= len(text) * self._widths[bits]
+        if self._backtracks:
+            self._charge_backtracking(text, budget)
+
+    def _charge_backtracking(self, text: str, budget: Budget) -> None:
+        """The library does not tell how often a match backtracked, so it is tried under rising limits."""
         each = 1 + (len(text) >> 6 if self._scans else 0)  # each attempt may read the rest of the text
         for limit in _BACKTRACK_LIMITS:
             budget.steps -= limit * each // _BACKTRACKS_PER_STEP
@@ -172,18 +192,20 @@ def metered(schema: Any, *, references: bool, numbers: bool) -> Any:
             node = {key: node[key] for key in node.keys() & _BESIDE_OLD_REFERENCE}
         costly: Schema = {}
         moved = [key for key in _REFERENCES if references and isinstance(node.get(key), str)]
-        if _backtracks(node.get("pattern")):
+        if _is_costly(node.get("pattern")):
             costly["pattern"] = node["pattern"]
             moved.append("pattern")
         if numbers and isinstance(node.get("multipleOf"), int | float):
             costly["multipleOf"] = True
             moved.append("multipleOf")
         by_pattern = node.get("patternProperties")
-        if isinstance(by_pattern, dict) and (keys := list(filter(_backtracks, by_pattern))):
+        if isinstance(by_pattern, dict) and (keys := list(filter(_is_costly, by_pattern))):
             costly["keys"] = keys
         if steps := _branches(node) // _BRANCHES_PER_STEP:
             costly["steps"] = steps
             moved += node.keys() & {"enum"}
+        if _subschemas(node) >= _LONG_LIST:
+            costly["long"] = True
         if not (costly or moved or (nests_unevaluated and _UNEVALUATED & node.keys())):
             return node
         after = [{key: node.pop(key)} for key in moved]
@@ -200,16 +222,22 @@ def metered(schema: Any, *, references: bool, numbers: bool) -> Any:
     return _rewrite(schema, meter)
 
 
-def _backtracks(pattern: object) -> bool:
-    return isinstance(pattern, str) and bool(_BACKTRACKING.search(pattern))
+def _is_costly(pattern: object) -> bool:
+    if not isinstance(pattern, str):
+        return False
+    return bool(_BACKTRACKING.search(pattern)) or pattern_width(pattern) > _UNMETERED_WIDTH
 
 
 def _branches(node: Schema) -> int:
     """How many alternatives are tried one by one. In an `enum` only objects and arrays are slow."""
-    lists = {key: value for key, value in node.items() if isinstance(value, list)}
-    slow = sum(isinstance(each, dict | list) for each in lists.get("enum", ()))
+    values = node["enum"] if isinstance(node.get("enum"), list) else ()
+    slow = sum(isinstance(each, dict | list) for each in values)
     size_bytes = _BRANCHES_PER_STEP // 2 if slow > _UNMETERED_ENUM else 0  # each comparison also holds memory
-    return size_bytes * slow + sum(len(lists.get(key, ())) for key in ("allOf", "anyOf", "oneOf"))
+    return size_bytes * slow + _subschemas(node)
+
+
+def _subschemas(node: Schema) -> int:
+    return sum(len(node[key]) for key in ("allOf", "anyOf", "oneOf") if isinstance(node.get(key), list))
 
 
 def _unevaluated_depth(node: Any) -> int:

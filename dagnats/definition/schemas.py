@@ -18,7 +18,7 @@ _MAX_COPIED_BYTES = 32 << 20  # an error holds a copy of the value for each bran
 _MAX_EXPLAINED_BY_META_SCHEMA = 64 << 10  # its errors hold a copy of the value for each level
 _TOO_MANY_STEPS = (
     "checking it against the schema takes too many steps: references that multiply, "
-    "a pattern that backtracks, very many alternatives or huge numbers"
+    "a pattern that backtracks or has long repeats, very many alternatives or huge numbers"
 )
 _NO_MATCH = "it does not match the schema"
 

@@ -1,12 +1,14 @@
 """Schemas whose checks would take exponential time or memory."""
 
 import json
+import random
 import subprocess
 import sys
 
 import jsonschema_rs
 import pytest
 
+from dagnats.definition.schema_limits import metered
 from dagnats.definition.schemas import _one_line, compile_schema, require_checkable
 from dagnats.errors import InvalidInput
 
@@ -76,11 +78,64 @@ TWICE = {"allOf": [{"properties": {"a": SELF}}] * 2 + [{"properties": {"z": Fals
     ],
 )
 def test_a_costly_check_ends(schema, value, expected):
+    assert expected in checked_under_a_cap(schema, value)
+
+
+def checked_under_a_cap(schema, value):
     case = json.dumps([schema, value])
     done = subprocess.run(
         [sys.executable, "-c", CAPPED], input=case, capture_output=True, text=True, timeout=20
     )
-    assert expected in done.stdout, done
+    assert done.returncode == 0, done
+    return done.stdout
+
+
+WIDE = "[ab]*a[ab]{2000}c"
+
+
+@pytest.mark.parametrize(
+    ("schema", "wrap"),
+    [
+        ({"pattern": WIDE}, str),
+        slow({"not": {"pattern": "^[ab]*a(?:[ab]{40}){50}c"}}, str),
+        slow({"pattern": "a" + "[ab]" * 2000 + "c"}, str),
+        slow({"patternProperties": {WIDE: False}}, lambda text: {text: 1}),
+        slow({"items": {"not": {"pattern": WIDE}}}, lambda text: [text[n::400] for n in range(400)]),
+    ],
+    ids=["repeat", "nested", "written out", "key", "many strings"],
+)
+def test_a_pattern_that_is_slow_without_backtracking_is_counted(schema, wrap):
+    text = "".join(random.Random(0).choices("ab", k=2_000_000))
+    assert "too many steps" in checked_under_a_cap(schema, wrap(text))
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "^[a-z0-9]{1,255}$",
+        "^.{1,10000}$",
+        "^(?:[A-Za-z0-9+/]{4})*(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?$",
+        r"^(?:[A-Za-z0-9+/]{76}\n)*[A-Za-z0-9+/]{0,76}={0,2}$",
+        r"^([a-z0-9-]{1,63}\.){1,125}[a-z]{2,63}$",
+        "^[^@]{1,64}@[^@]{1,255}$",
+        "^(" + "|".join(a + b for a in "ABCDEFGHIJKLMNOP" for b in "ABCDEFGHIJKLMNOP") + ")$",
+    ],
+    ids=["name", "line", "base64", "base64 lines", "host", "address", "codes"],
+)
+def test_an_ordinary_pattern_is_not_counted(pattern):
+    assert metered({"pattern": pattern}, references=False, numbers=False) == {"pattern": pattern}
+
+
+def test_a_counted_pattern_gives_its_verdict_on_short_strings():
+    check = compile_schema({"items": {"pattern": "[a-z]{3,2000}!"}})
+    assert check(json.dumps(["abc!"] * 50_000).encode()) == ""
+    assert "does not match" in check(b'["ab!"]')
+
+
+def test_a_large_value_gets_no_more_tries_of_a_long_list_of_alternatives():
+    schema = {"items": {"anyOf": [{"type": "string"}, *({"const": n} for n in range(4999))]}}
+    assert "it matches" in checked_under_a_cap(schema, ["x" * 200] * 10_000)
+    assert "too many steps" in checked_under_a_cap(schema, ["x" * 200] * 15_000)
 
 
 @pytest.mark.parametrize("draft", [{}, {"$schema": "http://json-schema.org/draft-04/schema#"}])
