@@ -9,7 +9,7 @@ from dagnats.client import payloads
 from dagnats.client.reading import Reader, require_run_id
 from dagnats.client.starting import Starter
 from dagnats.core.limits import singleton_key
-from dagnats.core.state import Run, resume_refusal
+from dagnats.core.state import STEP_DONE, Run, resume_refusal
 from dagnats.errors import Conflict, NotFound
 from dagnats.jetstream.message import expect_header, id_header
 from dagnats.protocol import events, gates, names, subjects, wire
@@ -27,10 +27,11 @@ class Control:
         self._store, self._reader, self._starter = store, reader, starter
 
     async def cancel(self, run_id: str, *, compensate: bool = False) -> None:
-        """Raises Conflict if the run has finished."""
-        await self._reader.get(run_id, _require_unfinished)
+        """Raises Conflict if the run has finished, or if its children could not be compensated."""
+        run = await self._reader.get(run_id, _require_unfinished)
         if compensate:
             await self.require_compensation()
+            _require_undoable_children(run)
             await self._append(events.COMPENSATION_REQUESTED, run_id, payload=wire.COMPENSATION_BY_USER)
         else:
             await self._append(events.WORKFLOW_CANCELLED, run_id)
@@ -111,3 +112,17 @@ class Control:
 def _require_unfinished(run: Run) -> None:
     if run.finished:
         raise Conflict(f"run {run.run_id} has already finished: it is {run.status}")
+
+
+def _require_undoable_children(run: Run) -> None:
+    if run.has_corrected_rules:
+        return
+    for node in run.graph.nodes.values():
+        state = run.steps.get(node.id)
+        # One that has not begun counts too, since it may begin before the request arrives.
+        if node.has_attached_children and not (state and state.status in STEP_DONE):
+            raise Conflict(
+                f"run {run.run_id} cannot be cancelled with compensation: it follows the first release's "
+                f"rules, which would cancel the child run of step {node.id} without undoing it. "
+                "Wait until that step is done, or cancel without compensation"
+            )

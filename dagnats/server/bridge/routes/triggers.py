@@ -2,11 +2,12 @@
 
 from typing import Any, Literal
 
-from msgspec import Struct
+from msgspec import Struct, json
 
+from dagnats.definition.scalars import parse_float
 from dagnats.definition.triggers import Trigger
 from dagnats.server.bridge.access import Access
-from dagnats.server.bridge.call import Call
+from dagnats.server.bridge.call import Call, decode_json
 from dagnats.server.bridge.routing import RouteGroup
 from dagnats.store.triggers import Firing
 
@@ -15,6 +16,8 @@ routes = RouteGroup("triggers", Access.API)
 _UNKNOWN = {404: "No such trigger."}
 _TAKEN = {409: "Another trigger has that path, or this needs every node to be upgraded."}
 _BODY_BYTES_MAX = 64 << 10
+# It marks a number that a float would round, so that a schedule's `input` can refuse it.
+_DOCUMENT = json.Decoder(dict[str, Any], float_hook=parse_float)
 
 
 class TriggerDeleted(Struct):
@@ -42,12 +45,12 @@ async def list_triggers(call: Call, query: _Selection) -> list[Trigger]:
 
 
 @routes.add("POST", "/triggers", status=201, takes=Trigger, errors=_TAKEN, max_body=_BODY_BYTES_MAX)
-async def create_trigger(call: Call, body: dict[str, Any]) -> Trigger:
+async def create_trigger(call: Call, body: bytes) -> Trigger:
     """Create a trigger, or replace the one of that id.
 
     What is sent may give durations as text, and leave out the id and the fields that have a default.
     """
-    return await call.services.triggers.create(body)
+    return await call.services.triggers.create(decode_json(_DOCUMENT, body))
 
 
 @routes.add("GET", "/triggers/{trigger_id}", errors=_UNKNOWN)
@@ -56,10 +59,16 @@ async def get_trigger(call: Call, trigger_id: str) -> Trigger:
     return await call.services.triggers.get(trigger_id)
 
 
-@routes.add("PATCH", "/triggers/{trigger_id}", errors=_UNKNOWN | _TAKEN, max_body=_BODY_BYTES_MAX)
-async def update_trigger(call: Call, trigger_id: str, body: dict[str, Any]) -> Trigger:
+@routes.add(
+    "PATCH",
+    "/triggers/{trigger_id}",
+    takes=dict[str, Any],
+    errors=_UNKNOWN | _TAKEN,
+    max_body=_BODY_BYTES_MAX,
+)
+async def update_trigger(call: Call, trigger_id: str, body: bytes) -> Trigger:
     """Change some fields with a JSON merge patch, such as {"enabled": false}."""
-    return await call.services.triggers.update(trigger_id, body)
+    return await call.services.triggers.update(trigger_id, decode_json(_DOCUMENT, body))
 
 
 @routes.add("DELETE", "/triggers/{trigger_id}", errors=_UNKNOWN)
