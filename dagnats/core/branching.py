@@ -23,10 +23,10 @@ _OPERATORS: dict[str, Any] = {
 
 
 def decide(transition: Transition, ref: StepRef) -> bool:
-    """Whether it runs. If not, it has been skipped or has failed."""
+    """Whether it takes a turn. If not, it has been skipped or has failed."""
     run, node, state = transition.run, ref.node, ref.state
     state.unapproved = _is_unapproved(run, node)
-    error = ""
+    error = state.refusal = ""
     if run.graph.has_sources and not state.unapproved:
         try:
             state.passed_over = _reason_to_pass_over(run, ref)
@@ -38,6 +38,9 @@ def decide(transition: Transition, ref: StepRef) -> bool:
         state.ended_ns = transition.now
         transition.ended.append(ref)
         return False
+    if run.graph.max_steps or run.paused:  # its handler must wait for a place too
+        state.refusal = error
+        return True
     if error:
         state.started_ns = transition.now
         transition.fail(ref, error, StepEdges.REFUSE_INPUT)

@@ -1,16 +1,18 @@
 """What each step gets as its input, and what a run gives as its output."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from msgspec import Raw
 
 from dagnats.core.graph import Node
 from dagnats.core.sources import Resolver, Unresolved
-from dagnats.core.state import COMPLETED, Run, StepState
+from dagnats.core.state import COMPLETED, FAILED, Run, StepState
 from dagnats.core.transition import StepRef
-from dagnats.definition.model import MAP
+from dagnats.definition.model import APPROVAL, COLLECT, MAP, RESPOND, WAIT_FOR_EVENT
 from dagnats.definition.sources import ITEM, Source, references
 from dagnats.protocol import wire
+
+_SEND_NO_INPUT = (APPROVAL, RESPOND, WAIT_FOR_EVENT)
 
 
 def input_of(run: Run, ref: StepRef) -> bytes | Raw:
@@ -34,7 +36,10 @@ def bind_input(run: Run, ref: StepRef, resolver: Resolver) -> None:
     node = ref.node
     if node.step.type != MAP:
         if node.input is not None:
-            keep_input(run, ref.state, resolver.input(node.input))
+            data = resolver.input(node.input)
+            if 0 < run.max_value_bytes < len(data) and node.step.type not in _SEND_NO_INPUT:
+                raise Unresolved(too_large("the step's input", len(data), run.max_value_bytes))
+            keep_input(run, ref.state, data)
     elif ref.state.items is None:
         # Together, so that a step with no output passes it over whatever else is wrong.
         parts = list(node.input.values()) if isinstance(node.input, dict) else [node.input]
@@ -69,14 +74,7 @@ def _names_item(source: Source) -> bool:
 
 
 def _share(run: Run, ref: StepRef, resolver: Resolver) -> None:
-    """An empty value stands for one that is missing."""
-    shared = {}
-    for reference in references(ref.node.input):
-        if reference.root != ITEM:
-            try:
-                shared[reference.text] = resolver.read(reference)
-            except Unresolved:
-                shared[reference.text] = b""
+    shared = {each.text: resolver.remember(each) for each in references(ref.node.input) if each.root != ITEM}
     ref.state.shared = shared or None
     run.size_bytes += sum(map(len, shared.values()))
 
@@ -93,9 +91,18 @@ def too_large(what: str, size_bytes: int, limit_bytes: int) -> str:
     return f"{what} is too large: at least {size_bytes} bytes, and NATS allows {limit_bytes}"
 
 
-def array_of(items: Iterable[StepState]) -> bytes:
-    """The outputs of a map's finished items, in the items' order."""
-    return b"[%b]" % b",".join([item.output or wire.NULL for item in items if item.status == COMPLETED])
+def entry_of(node: Node, item: StepState) -> bytes:
+    """What an item adds to its map's output. Empty if it is not done."""
+    collects = node.step.config.errors == COLLECT
+    if item.status == COMPLETED:
+        output = item.output or wire.NULL
+        return b'{"output":%b}' % output if collects else output
+    return wire.encode({"error": item.error}) if collects and item.status == FAILED else b""
+
+
+def array_of(node: Node, state: StepState) -> bytes:
+    """The entries of a map's items that are done, in the items' order."""
+    return b"[%b]" % b",".join([entry for item in state.items or () if (entry := entry_of(node, item))])
 
 
 def _aux_input(run: Run, node: Node) -> bytes:
@@ -105,10 +112,11 @@ def _aux_input(run: Run, node: Node) -> bytes:
     served = run.steps[serving[0]]
     if run.unwinding is None or not run.unwinding.compensating:
         return wire.encode({"failed_step": serving[0], "error": served.error})
+    output = served.output or (array_of(run.graph.nodes[serving[0]], served) if served.items else wire.NULL)
     return wire.encode(
         {
             "original_step": serving[0],
-            "original_output": Raw(served.output or (array_of(served.items) if served.items else wire.NULL)),
+            "original_output": Raw(output),
             "trigger_step": run.unwinding.step_id,
             "trigger_error": run.unwinding.error,
         }

@@ -110,7 +110,7 @@ def _free_holdings(transition: Transition) -> None:
     run = transition.run
     run.held.clear()
     run.paused_tasks.clear()
-    run.paused = run.paused_itself = False
+    run.paused = run.paused_itself = run.paused_by_parent = False
     transition.disarm("", events.WORKFLOW_TIMEOUT)
     waits.stop_cancel_on(transition)
     if run.ticket:

@@ -12,6 +12,7 @@ def on_paused(transition: Transition, log_entry: LogEntry) -> None:
     if run.finished or (by_parent := _is_from_parent(transition, log_entry)) is None:
         return
     run.paused_itself |= not by_parent
+    run.paused_by_parent |= by_parent
     if run.paused:
         return
     run.paused = True
@@ -23,6 +24,8 @@ def on_paused(transition: Transition, log_entry: LogEntry) -> None:
 def on_unpaused(transition: Transition, log_entry: LogEntry) -> None:
     run = transition.run
     by_parent = None if run.finished else _is_from_parent(transition, log_entry)
+    if by_parent:
+        run.paused_by_parent = False
     if by_parent is False or (by_parent and not run.paused_itself):
         end_pause(transition)
 
@@ -32,7 +35,7 @@ def end_pause(transition: Transition) -> None:
     run = transition.run
     if not run.paused:
         return
-    run.paused = run.paused_itself = False
+    run.paused = run.paused_itself = run.paused_by_parent = False
     _tell_children(transition)
     held, run.paused_tasks = run.paused_tasks, []
     for step_id in held:

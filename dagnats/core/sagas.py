@@ -25,6 +25,7 @@ from dagnats.protocol import events, timers, wire
 from dagnats.protocol.times import SECOND, format_duration
 
 GRACE_PERIOD = 30 * SECOND
+_WAS_CANCELLED = "the run was cancelled"
 
 
 def after_failed_step(transition: Transition, ref: StepRef) -> None:
@@ -95,7 +96,10 @@ def on_compensation_requested(transition: Transition, log_entry: LogEntry) -> No
         unwind(transition, unwinding)
     elif request.by_user and run.unwinding.outcome != COMPENSATE_FAILED:
         run.unwinding.outcome = CANCELLED
-    pausing.end_pause(transition)
+    if run.paused_by_parent and not (request.by_user or request.overdue):
+        run.paused_itself = False  # it is undone when its parent goes on
+    else:
+        pausing.end_pause(transition)
 
 
 def after_engine_error(transition: Transition, error: str) -> None:
@@ -121,8 +125,16 @@ def unwind(transition: Transition, unwinding: Unwinding) -> None:
     for ref in active:
         if _undoes_itself(run, ref) and not ref.node.step.compensate:
             _undo_children(transition, ref, unwinding)
+        elif ref.node.step.type == MAP and ref.node.step.compensate and _is_cut_short(run, ref, unwinding):
+            maps.drain(transition, ref, unwinding.error or _WAS_CANCELLED)
         elif not (is_saga and _is_awaited(transition, ref)):
             cancellation.cancel_step(transition, ref)
+
+
+def _is_cut_short(run: Run, ref: StepRef, unwinding: Unwinding) -> bool:
+    """A saga lets a map finish only if all its items are out already, and nobody has asked it to stop."""
+    is_stopped = run.paused or unwinding.outcome == CANCELLED
+    return maps.has_items_waiting(run, ref) or (is_stopped and run.has_corrected_rules)
 
 
 def _unwind_overdue(transition: Transition, cause: Unwinding) -> None:
@@ -155,7 +167,7 @@ def _undoes_itself(run: Run, ref: StepRef) -> bool:
 
 def _undo_children(transition: Transition, ref: StepRef, cause: Unwinding, *, overdue: bool = False) -> None:
     if ref.node.step.type == MAP:
-        maps.drain(transition, ref, cause.error or "the run was cancelled", overdue=overdue)
+        maps.drain(transition, ref, cause.error or _WAS_CANCELLED, overdue=overdue)
     else:
         children.undo(transition, ref, overdue=overdue)
 
@@ -175,6 +187,8 @@ def proceed_unwinding(transition: Transition, unwinding: Unwinding) -> None:
         return
     if unwinding.compensating:
         transition.append(events.COMPENSATE_COMPLETED)
+    if run.child_failure:
+        unwinding.outcome = COMPENSATE_FAILED
     status = unwinding.outcome or (COMPENSATED if unwinding.compensating else FAILED)
     culprit = find_step(run, unwinding.step_id)
     if culprit and status == FAILED:
@@ -183,7 +197,7 @@ def proceed_unwinding(transition: Transition, unwinding: Unwinding) -> None:
     if status == CANCELLED:
         lifecycle.end_cancelled(transition, error)
     else:
-        lifecycle.end(transition, status, "; ".join(filter(None, (unwinding.child_failure, error))))
+        lifecycle.end(transition, status, "; ".join(filter(None, (run.child_failure, error))))
 
 
 def _is_awaited(transition: Transition, ref: StepRef) -> bool:

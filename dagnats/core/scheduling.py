@@ -59,7 +59,10 @@ def _on_ready(transition: Transition, node: Node) -> None:
 def _start(transition: Transition, ref: StepRef) -> None:
     state = ref.state
     transition.activate(state)
-    if start := _START.get(ref.node.step.type):
+    if state.refusal:
+        transition.fail(ref, state.refusal)
+        state.refusal = ""
+    elif start := _START.get(ref.node.step.type):
         state.attempts += 1
         start(transition, ref)
     else:

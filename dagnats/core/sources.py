@@ -26,6 +26,7 @@ from dagnats.protocol.nesting import MAX_NESTING, nests_beyond
 _KEYS_SHOWN_MAX = 20
 _SHOWN_LENGTH_MAX = 200
 _INDEX_DIGITS_MAX = 9
+_MISSING = b"!"  # no JSON begins with it
 _ORDERS: dict[str, Callable[[Any, Any], bool]] = {
     "<": operator.lt,
     "<=": operator.le,
@@ -48,7 +49,7 @@ class NoOutput(Unresolved):
 class Resolver:
     """For one step or map item. `local` is what `item` or `failure` names.
 
-    `known` has the values of references that were read before, by their text; an empty one is missing.
+    `known` has the values of references that were read before, by their text, as `remember` gives them.
     """
 
     __slots__ = ("_known", "_local", "_parts", "_run")
@@ -75,8 +76,6 @@ class Resolver:
 
     def value(self, source: Source, *, or_null: bool = False) -> bytes:
         for each in source[:-1]:
-            if self._known and isinstance(each, Reference) and self._known.get(each.text) == b"":
-                continue
             try:
                 return self.read(each)
             except Unresolved:
@@ -92,6 +91,8 @@ class Resolver:
         if isinstance(reference, bytes):
             return reference
         if self._known and (known := self._known.get(reference.text)):
+            if known.startswith(_MISSING):
+                raise Unresolved(known[1:].decode())
             return known
         found: bytes | Raw = self._root(reference) or wire.NULL
         for depth, key in enumerate(reference.keys):
@@ -104,6 +105,13 @@ class Resolver:
                 holder = reference.text.rsplit(".", len(reference.keys) - depth)[0]
                 raise Unresolved(f"there is no value at {reference.text}: {holder} {_describe(found, parts)}")
         return bytes(found)
+
+    def remember(self, reference: Reference) -> bytes:
+        """Its value, or why it has none."""
+        try:
+            return self.read(reference)
+        except Unresolved as missing:
+            return _MISSING + str(missing).encode()
 
     def holds(self, condition: Condition) -> bool:
         match condition:

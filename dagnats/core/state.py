@@ -70,6 +70,7 @@ class StepState(Struct, omit_defaults=True, gc=False):
     items_under_way: int = 0  # not kept under the first rules
     shared: dict[str, bytes] | None = None  # what its items' inputs have in common, by source
     passed_over: str = ""  # why, if it was skipped in a way that spreads
+    refusal: str = ""  # why its input cannot be made, while it waits for its turn to fail
     on_hold: bool = False  # its task waits for the end of the run's pause
     abandoned: bool = False  # its saga stopped waiting for a task that may yet take effect
     start_hidden_until_ns: int = 0  # until then the log would drop its worker's next `step.started`
@@ -84,7 +85,6 @@ class Unwinding(Struct, omit_defaults=True, gc=False):
     outcome: str = ""  # its last status, if that is settled already
     compensating: bool = False
     overdue: bool = False  # its deadline has passed, and tasks that must be undone are in their grace period
-    child_failure: str = ""  # why a child could not be undone
 
 
 class Run(Struct, omit_defaults=True, gc=False):
@@ -119,9 +119,11 @@ class Run(Struct, omit_defaults=True, gc=False):
     unwinding: Unwinding | None = None
     resumed_from: Unwinding | None = None  # until a resumed run is admitted
     paused: bool = False
-    paused_itself: bool = False  # and not only as its parent's child
+    paused_itself: bool = False
+    paused_by_parent: bool = False
     parent_pause_seq: int = 0  # of the parent's last word on pausing
     paused_tasks: list[str] = []  # steps and items that may be `on_hold`
+    child_failure: str = ""  # why a child could not be undone
     completed_late: str = ""  # a step whose effect came after the run had given up on it
     size_bytes: int = field(default=0, name="weight")  # roughly
     partial: bool = False  # of a snapshot: too large to store, so the steps are only in the log

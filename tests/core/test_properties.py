@@ -18,6 +18,7 @@ from dagnats.protocol.times import MILLISECOND, SECOND
 from dagnats.protocol.versions import LATEST_RULES
 from dagnats.store import snapshots
 from tests.simulator.audit import Audit, state_of
+from tests.simulator.clients import cancel_with_compensation
 from tests.simulator.dice import Dice
 from tests.simulator.workflows import random_input, random_result, random_workflow
 
@@ -35,13 +36,13 @@ class History:
 
     def __init__(self, dice):
         self.dice = dice
-        self.graph = Graph(random_workflow(dice, "flow", ["child"]), "1")
+        self.graph = Graph(random_workflow(dice, "flow", ["child"], sources=dice.chance(70)), "1")
         self.start = wire.Start("flow", "1", Raw(random_input(dice)))
         if dice.chance(75):
             self.start.rules, self.start.max_value_bytes = LATEST_RULES, dice.pick(1 << 20, 1 << 20, 30)
         self.log = [LogEntry(1, 1_800_000_000 * SECOND, wire.Event(events.WORKFLOW_STARTED, RUN))]
         self.bag, self.alarms = [], []
-        self.audit = Audit(self.graph, self.log[0], self.start)
+        self.audit = Audit(self.graph, self.log[0], self.start, with_model=True)
         self.run = self.audit.run
         self.turns = []  # for each event, its actions and the state after it
         self.answer(self.audit.first_actions)
@@ -50,6 +51,7 @@ class History:
         for _ in range(WILD_EVENTS):
             if event := self.wild_event():
                 self.apply(event)
+        self.apply(wire.Event(events.WORKFLOW_UNPAUSED, RUN))
         while (self.bag or self.alarms) and len(self.log) < MAX_EVENTS:
             self.apply((self.bag or self.alarms).pop(0))
         return self
@@ -62,6 +64,15 @@ class History:
             return wire.Event(dice.pick(events.WORKFLOW_RESUMED, events.WORKFLOW_CANCELLED), RUN)
         if self.run.has_corrected_rules and dice.chance(1):
             return _event(events.COMPENSATION_REQUESTED, payload=wire.CompensationRequest(dice.chance(50)))
+        if dice.chance(1):
+            return cancel_with_compensation(RUN)
+        if dice.chance(15 if self.run.paused else 5):
+            kind = events.WORKFLOW_UNPAUSED if self.run.paused else events.WORKFLOW_PAUSED
+            return (
+                _event(kind, payload=wire.ParentPause(len(self.log)))
+                if dice.chance(30)
+                else wire.Event(kind, RUN)
+            )
         source = self.alarms if dice.chance(12) else self.bag
         return source.pop(dice.below(len(source))) if source else None
 
@@ -90,6 +101,8 @@ class History:
                 kind = events.SLOT_DENIED if ticket.lock and dice.chance(20) else events.SLOT_GRANTED
                 return [_event(kind, ticket.step_id, gates.Verdict(ticket.number))]
             case actions.Wait(waiter) if dice.chance(50):
+                if waiter.action == "compensate":
+                    return [cancel_with_compensation(RUN)]
                 if waiter.action:
                     return [_event(events.WORKFLOW_CANCELLED)]
                 return [_event(events.WAIT_MATCHED, waiter.step_id, {"key": 1}, waiter.attempt)]
@@ -114,7 +127,7 @@ class History:
     def reports_on(self, task):
         item = names.split_map_item(task.step_id)
         task_type = self.run.graph.nodes[item[0] if item else task.step_id].step.task
-        kind, payload = random_result(self.dice, task_type, task)
+        kind, payload = random_result(self.dice, task_type, task, sources=self.run.has_corrected_rules)
         if not task.resumed and self.dice.chance(8):
             kind, payload = events.STEP_PAUSED, wire.Pause(self.dice.pick(0, 100), task.log_seq)
         elif item and kind == events.STEP_COMPLETED:

@@ -7,9 +7,10 @@ from msgspec import structs
 from dagnats.core import actions
 from dagnats.core.advance import advance, begin
 from dagnats.core.graph import NO_GRAPH
-from dagnats.core.state import COMPENSATED, COMPLETED, STEP_ACTIVE, STEP_DONE
+from dagnats.core.state import CANCELLED, COMPENSATED, COMPLETED, STEP_ACTIVE, STEP_DONE
 from dagnats.core.transition import find_step
 from dagnats.protocol import events, names, timers, wire
+from tests.simulator.model import Model
 
 _RESULTS = (events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED, events.STEP_FAILED, events.STEP_CONTINUE)
 _DEADLINES = (events.STEP_FAILED, events.LOOP_TIMEOUT, events.STICKY_DUE)
@@ -26,19 +27,25 @@ def state_of(run):
 
 
 class Audit:
-    def __init__(self, graph, logged, start):
+    def __init__(self, graph, logged, start, *, with_model=False):
+        """The model knows only what random workflows hold."""
         self.tasks = {}  # those that are out, by step id
         self.timers, self.tickets, self.waiters, self.approvals = set(), set(), set(), set()
         self.children = {}  # attached ones that have not ended, by step id
         self.timed_out = set()  # the steps whose deadlines passed, and "" for the run's grace period
         self._bound = False
-        self._ended = False
+        self._ended = self._ended_itself = False
         self._last_sent, self._paused = {}, {}
         self._used_ids = set()
         self._done = {}  # each step's status and output, in order of ending
         self._undone = []
         self.run, self.first_actions = begin(graph, logged, start)
+        self._model = Model(self.run, self._fail) if with_model else None
         self._review(self.first_actions)
+
+    @property
+    def was_undone_on_request(self):
+        return self.run.status == CANCELLED and self._ended_itself
 
     def apply(self, logged):
         run, event = self.run, _with_iteration(logged)
@@ -49,12 +56,14 @@ class Audit:
         was_finished = run.finished
         self._apply_event_to_resources(event)
         todo = advance(run, logged)
+        if run.finished and not was_finished:
+            self._ended_itself = event.type not in (events.WORKFLOW_CANCELLED, events.SLOT_DENIED)
         is_reported_late = was_abandoned and [type(each) for each in todo] == [actions.DeadLetter]
         if is_stale and not is_reported_late and (todo or state_of(run) != before):
             self._fail("results count once", f"a stale {event.type} of {event.step_id} had an effect")
         if was_finished and event.type == events.WORKFLOW_RESUMED and (todo or not run.finished):
             self._ended = False
-        self._review(todo)
+        self._review(todo, event)
         return todo
 
     def _is_stale(self, event):
@@ -83,7 +92,7 @@ class Audit:
                 del self.children[event.step_id]
         elif event.type == events.STEP_RECALLED:
             if (task := self.tasks.get(event.step_id)) and bytes(event.payload) == b"%d" % task.log_seq:
-                del self.tasks[event.step_id]
+                self._paused[event.step_id] = self.tasks.pop(event.step_id)
         elif self._answers_task(event):
             task = self.tasks.get(event.step_id)
             if event.type in _RESULTS:
@@ -92,14 +101,17 @@ class Audit:
             elif task and _is_pause_of(task, event):
                 self._paused[event.step_id] = self.tasks.pop(event.step_id)
 
-    def _review(self, todo):
+    def _review(self, todo, event=None):
         run = self.run
-        if run.error.startswith("engine error"):
-            self._fail("no engine error", run.error)
+        for action in todo:
+            if isinstance(action, actions.ReportError):
+                self._fail("no engine error", repr(action.error))
         self._check_done_steps()
         for action in todo:
             self._book(action)
         self._check_resources()
+        if self._model:
+            self._model.check(event, todo, [*self.tasks, *self.children])
         if run.finished != self._ended:
             self._fail("a run ends once", f"it is {run.status}, which is not what was announced")
         if run.finished:
@@ -113,6 +125,9 @@ class Audit:
                 self._paused.pop(task.step_id, None)
                 self.tasks[task.step_id] = self._last_sent[task.step_id] = task
             case actions.Withdraw(notice=notice):
+                for step_id in self.tasks.keys() & notice.step_ids:
+                    if find_step(self.run, step_id).state.on_hold:  # its worker may yet answer
+                        self._paused[step_id] = self.tasks[step_id]
                 self.tasks = {
                     step_id: task
                     for step_id, task in self.tasks.items()
@@ -197,7 +212,7 @@ class Audit:
             self._fail("an ended run holds nothing", held or "a sticky worker or a step")
         if run.status == COMPLETED and any(not nodes[each].is_aux for each in nodes.keys() - self._done):
             self._fail("a completed run has done all", f"only {list(self._done)} are done")
-        if run.status == COMPENSATED:
+        if run.status == COMPENSATED or self.was_undone_on_request:
             to_undo = [
                 step_id
                 for step_id, (status, _) in self._done.items()

@@ -71,7 +71,9 @@ class Invariants:
                 if audit.tasks.get(step_id) is not task:
                     self._task_ended_at[self._task_ids[task.task_id, task.log_seq]] = stored.seq
         elif not audit and (start := read_start(event)):
-            audit = self.audits[run_id] = Audit(self._graphs.get(start.revision, NO_GRAPH), logged, start)
+            audit = self.audits[run_id] = Audit(
+                self._graphs.get(start.revision, NO_GRAPH), logged, start, with_model=True
+            )
             todo = audit.first_actions
         else:
             return
@@ -128,7 +130,7 @@ class Invariants:
             case actions.RequestApproval(request):
                 is_current = audit.run.steps[request.step_id].attempts == request.attempt
                 return is_current and request.step_id in audit.approvals and action.message_id not in logged
-            case actions.CancelChild():
+            case actions.CancelChild() | actions.PauseChild():
                 return action.message_id not in logged
             case actions.Spawn():
                 is_awaited = audit.children.get(action.step_id) == action.child_run_id

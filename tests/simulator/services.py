@@ -6,6 +6,7 @@ from msgspec import Raw
 
 from dagnats.protocol import events, gates, subjects, timers, wire
 from dagnats.protocol.times import SECOND
+from tests.simulator.clients import cancel_with_compensation
 from tests.simulator.streams import is_marker
 
 
@@ -34,7 +35,9 @@ def _match(world, stored):
         return
     waiter = wire.decode(wire.WAITER, stored.message.data)
     event = wire.Event(events.WAIT_MATCHED, waiter.run_id, waiter.step_id, "", Raw(b"{}"), waiter.attempt)
-    if waiter.action:
+    if waiter.action == "compensate":
+        event = cancel_with_compensation(waiter.run_id)
+    elif waiter.action:
         event = wire.Event(events.WORKFLOW_CANCELLED, waiter.run_id)
     delay = world.dice.seconds(8)
     if not waiter.until_ns or world.loop.time_ns() + delay * SECOND <= waiter.until_ns:

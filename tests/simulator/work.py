@@ -42,8 +42,11 @@ class Work:
         self._doers[step].append(process)
         slowest = min(slowest, setting.slowest_task)
         await asyncio.sleep(dice.seconds(dice.pick(0.01, 0.01, 0.01, 0.3, 0.3, slowest)))
+        run = self._world.invariants.audits[task.run_id].run
         padding = setting.padding if dice.chance(40) else 0
-        kind, payload = random_result(dice, task_type, task, failures=setting.failures, padding=padding)
+        kind, payload = random_result(
+            dice, task_type, task, failures=setting.failures, padding=padding, sources=run.has_corrected_rules
+        )
         if kind == events.STEP_COMPLETED:
             (self._undone if undoes else self._done)[step] += 1
         return kind, payload
@@ -52,7 +55,7 @@ class Work:
         for run_id, audit in self._world.invariants.audits.items():
             run = audit.run
             is_undone = run.status in (COMPENSATED, FAILED, CANCELLED) and run.error.startswith(_UNDONE_FOR)
-            if run.rules == FIRST_RULES or not is_undone:
+            if run.rules == FIRST_RULES or not (is_undone or audit.was_undone_on_request):
                 continue
             for step_id, node in run.graph.nodes.items():
                 step = run_id, step_id
@@ -61,7 +64,7 @@ class Work:
                     continue
                 done, undone = self._done[step], self._undone[step]
                 if node.step.type == MAP:  # one call undoes all its items
-                    done = int(done > 0 or (step_id in run.steps and run.steps[step_id].output == b"[]"))
+                    done = int(done > 0 or (step_id in run.steps and run.steps[step_id].output != b""))
                 if done != undone and not self._is_excused(audit, node.step, step):
                     raise Violation(ALL_UNDONE, f"{run_id}.{step_id}: done {done} times, undone {undone}")
 
@@ -73,6 +76,7 @@ class Work:
     def _step_undone_by(self, task):
         node = self._world.invariants.audits[task.run_id].run.graph.nodes.get(task.step_id)
         call = orjson.loads(bytes(task.input)) if node and node.is_aux else {}
+        call = call.get("call", call)
         return call.get("original_step")
 
     def _is_repeat(self, task):

@@ -2,6 +2,7 @@
 
 from dagnats.definition.parsing import parse_definition
 from dagnats.protocol import events, wire
+from tests.simulator.sources import add_to_steps, add_to_workflow
 
 EVENT = "ping"
 _TYPES = ("normal",) * 6 + ("map", "map", "agent_loop", "agent_loop", "planner", "planner", "agent")
@@ -10,7 +11,8 @@ _HANDLERS = ("mend", "undo", "either")
 _MATCH = {"left": "key", "op": "eq", "right": "input.key"}
 
 
-def random_workflow(dice, name, children=(), max_steps=7):
+def random_workflow(dice, name, children=(), max_steps=7, *, sources=False):
+    """Without `sources` it has only what the first release knows."""
     steps = _steps(dice, 1 + dice.below(max_steps), lambda: dice.pick(*_TYPES), children)
     document = {"name": name, "steps": steps}
     if dice.chance(15):
@@ -29,6 +31,8 @@ def random_workflow(dice, name, children=(), max_steps=7):
         document["cancel_on"] = [{"event": EVENT, "match": _MATCH}]
     if dice.chance(5):
         document["output_schema"] = {"type": "object"}
+    if sources:
+        add_to_workflow(dice, document, children)
     return parse_definition(document)
 
 
@@ -48,7 +52,7 @@ def random_input(dice):
     return wire.encode(dice.pick({"key": 1, "nap": 300}, {"key": 2}, [1, 2, 3]))
 
 
-def random_result(dice, task_type, task, *, failures=15, padding=0):
+def random_result(dice, task_type, task, *, failures=15, padding=0, sources=False):
     """The type and payload of a result. No two attempts give the same output."""
     if dice.chance(failures):
         kind = dice.pick(wire.RETRIABLE, wire.RETRIABLE, wire.NON_RETRIABLE, wire.RETRY_AFTER)
@@ -57,6 +61,8 @@ def random_result(dice, task_type, task, *, failures=15, padding=0):
         return events.STEP_CONTINUE, {"iteration": task.iteration}
     if task_type == "plan":
         steps = _steps(dice, dice.below(4), lambda: "normal", ())
+        if sources:
+            add_to_steps(dice, steps, ())
         return events.STEP_COMPLETED, "no plan" if dice.chance(10) else {"steps": steps}
     output = {"by": f"{task.step_id}/{task.attempt}/{task.iteration}", "skip": dice.chance(50)}
     if task_type == "list":

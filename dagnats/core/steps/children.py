@@ -57,9 +57,8 @@ def on_ended(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
             transition.ended.append(ref)
     else:
         transition.fail(ref, f"child workflow failed: {ended.error}")
-        if unwinding and ended.status == COMPENSATE_FAILED:
-            unwinding.outcome = COMPENSATE_FAILED
-            unwinding.child_failure = f"step {ref.id} could not be undone: {state.error}"
+        if ended.status == COMPENSATE_FAILED and (unwinding or was_asked_to_undo):
+            transition.run.child_failure = f"step {ref.id} could not be undone: {state.error}"
 
 
 def undo(transition: Transition, ref: StepRef, *, overdue: bool = False) -> None:
@@ -73,6 +72,8 @@ def stop(transition: Transition, ref: StepRef) -> None:
         return
     if transition.run.has_corrected_rules and transition.run.status != CANCELLED:
         undo(transition, ref, overdue=True)
+        if transition.run.paused:  # or a pause that is still on its way would never end
+            transition.actions.append(actions.PauseChild(ref.state.child_run_id, False, transition.seq))
     else:
         transition.actions.append(actions.CancelChild(ref.state.child_run_id))
     ref.state.draining = False

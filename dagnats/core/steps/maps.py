@@ -5,17 +5,18 @@ from collections.abc import Iterator
 import msgspec
 from msgspec import Raw
 
-from dagnats.core.dataflow import array_of, input_of, keep_input, too_large
+from dagnats.core.dataflow import array_of, entry_of, input_of, keep_input, too_large
 from dagnats.core.sources import Unresolved
 from dagnats.core.state import COMPLETED, FAILED, PENDING, STEP_ACTIVE, Run, StepState
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import children, tasks
 from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition
 from dagnats.definition.model import COLLECT, DEFAULT_MAX_ITEMS
-from dagnats.protocol import events, wire
+from dagnats.protocol import events
 from dagnats.protocol.names import map_item_id
 
 _ITEM_OVERHEAD_BYTES = 100
+_SHARED_BYTES_MAX = 32 << 20  # in all the items that are under way
 _decode_items = msgspec.json.Decoder(list[Raw]).decode
 
 
@@ -37,7 +38,7 @@ def start(transition: Transition, ref: StepRef) -> None:
 def start_items(transition: Transition, ref: StepRef) -> None:
     """As many as its `concurrency` allows."""
     run, state, items = transition.run, ref.state, ref.state.items or []
-    limit, index = ref.node.step.config.concurrency or len(items), state.next_item
+    limit, index = _most_under_way(ref), state.next_item
     is_fan_out = not index
     while index < len(items) and state.items_under_way < limit and not run.paused:
         item = StepRef(map_item_id(ref.id, index), ref.node, items[index], True)
@@ -51,18 +52,23 @@ def start_items(transition: Transition, ref: StepRef) -> None:
         state.next_item = index
 
 
+def has_items_waiting(run: Run, ref: StepRef) -> bool:
+    return run.has_corrected_rules and ref.state.next_item < len(ref.state.items or ())
+
+
 def after_item(transition: Transition, item: StepRef) -> None:
     run = transition.run
     ref = StepRef(item.node.id, item.node, run.steps[item.node.id])
     state = ref.state
     state.items_under_way = max(state.items_under_way - 1, 0)
     if _is_done(item):
-        item.state.item = b""
+        if not item.state.abandoned:  # or a late result will need it for its dead letter
+            item.state.item = b""
         state.open_parts -= 1
         assert state.open_parts >= 0, "an item counts once"
         run.size_bytes += len(item.state.error)
         if run.max_value_bytes:
-            state.gathered_bytes += len(_entry(item)) + 1
+            state.gathered_bytes += len(entry_of(item.node, item.state)) + 1
         error = _size_error(run, state)
     else:
         error = f"map instance {item.id.rpartition('.')[2]} failed: {item.state.error}"
@@ -71,7 +77,7 @@ def after_item(transition: Transition, item: StepRef) -> None:
     if state.draining:
         _end_if_drained(transition, ref)
     elif not error:
-        if ref.node.step.config.concurrency:
+        if has_items_waiting(run, ref):
             start_items(transition, ref)
         _complete_if_done(transition, ref)
     elif run.has_corrected_rules and (ref.node.step.compensate or ref.node.starts_children):
@@ -158,12 +164,12 @@ def _is_done(item: StepRef) -> bool:
     return item.state.status == COMPLETED or (item.state.status == FAILED and _collects(item))
 
 
-def _entry(item: StepRef) -> bytes:
-    """What an item that is done adds to the map's output."""
-    if item.state.status == FAILED:
-        return wire.encode({"error": item.state.error})
-    output = item.state.output or wire.NULL
-    return b'{"output":%b}' % output if _collects(item) else output
+def _most_under_way(ref: StepRef) -> int:
+    """Each task holds a copy of what the items share, so large values make them take turns."""
+    limit = ref.node.step.config.concurrency or len(ref.state.items or ())
+    if shared := ref.state.shared:
+        return min(limit, _SHARED_BYTES_MAX // sum(map(len, shared.values())) or 1)
+    return limit
 
 
 def _end_if_drained(transition: Transition, ref: StepRef) -> None:
@@ -204,10 +210,7 @@ def _split_input(transition: Transition, ref: StepRef) -> str:
 def _complete_if_done(transition: Transition, ref: StepRef) -> None:
     if not ref.state.open_parts:
         transition.append(events.MAP_COMPLETED, ref.id)
-        if _collects(ref):
-            transition.complete(ref, b"[%b]" % b",".join(map(_entry, _items(ref))))
-        else:
-            transition.complete(ref, array_of(ref.state.items or ()))
+        transition.complete(ref, array_of(ref.node, ref.state))
 
 
 def _items(ref: StepRef) -> Iterator[StepRef]:

@@ -5,7 +5,7 @@ from dagnats.core.state import QUEUED, RUNNING, LogEntry, Run
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import cancellation, maps, planners, tasks
 from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition
-from dagnats.definition.model import AGENT_LOOP, PLANNER
+from dagnats.definition.model import AGENT_LOOP, COLLECT, PLANNER
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.names import is_token
 from dagnats.protocol.times import HOUR, MILLISECOND, SECOND, format_duration
@@ -63,14 +63,14 @@ def on_failed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None
     state.start_hidden_until_ns = 0
     failure = retries.read_failure(log_entry.event.payload)
     state.failures += 1
-    if (
-        failure.failure_type == wire.NON_RETRIABLE
-        or state.failures > ref.node.retry.max_attempts
-        or not _may_go_on(transition.run, ref)
-    ):
+    is_final = failure.failure_type == wire.NON_RETRIABLE or state.failures > ref.node.retry.max_attempts
+    if is_final or not _may_go_on(transition.run, ref):
         if log_entry.event.due_ns and ref.node.step.compensate and transition.run.has_corrected_rules:
             state.abandoned = True  # it timed out, which need not stop its worker
-        transition.fail(ref, failure.error)
+        if not is_final and ref.is_item and ref.node.step.config.errors == COLLECT:
+            maps.drop_item(transition, ref)  # as a failure it would be done, even after a resume
+        else:
+            transition.fail(ref, failure.error)
         return
     StepEdges.WAIT.follow(state)
     state.error = failure.error[:MAX_ERROR_LENGTH]
@@ -187,7 +187,7 @@ def _give_up_on_task(transition: Transition, ref: StepRef, *, must_finish: bool 
     if not (must_finish or _may_go_on(transition.run, ref)):
         _cancel(transition, ref)
         return
-    if transition.run.sticky_worker:
+    if transition.run.sticky_worker and (ref.state.sticky_worker or not transition.run.has_corrected_rules):
         transition.run.sticky_worker = ""
         transition.actions.append(actions.Bind(""))
     transition.withdraw(ref.id)
