@@ -85,10 +85,10 @@ def test_two_steps_without_input_have_their_handlers_run_in_turn():
 def test_a_pause_keeps_the_sticky_worker():
     play = Play(task("a"), task("b"), task("c", "a", "b"), sticky="hard", timeout="1m")
     play.complete("a", worker_id="w1")
-    play.send(events.WORKFLOW_PAUSED)
+    play.apply(wire.Event(events.WORKFLOW_PAUSED, "r"))
     play.send(events.STEP_RECALLED, "b", play.audit.tasks["b"].log_seq)
-    play.send(events.WORKFLOW_UNPAUSED)
-    assert [sent.task.step_id for sent in play.asked(actions.Dispatch) if ".w1." in sent.subject] == ["b"]
+    play.apply(wire.Event(events.WORKFLOW_UNPAUSED, "r"))
+    assert [sent.task.step_id for sent in play.asked(actions.Dispatch) if sent.sticky] == ["b"]
 
 
 @pytest.mark.parametrize("by_itself", [False, True])
