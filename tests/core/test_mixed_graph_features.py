@@ -134,3 +134,13 @@ def test_a_missing_shared_value_is_looked_for_once(monkeypatch):
     play = Play(mapped, input={"all": [{}] * 50})
     assert play.output == [{"error": "there is no value at input.absent: input has the keys all"}] * 50
     assert sum(large) == 1
+
+
+def test_a_go_workers_failure_between_two_rounds_counts_once():
+    loop = task("loop", type="agent_loop", retries=1, config={"max_iterations": 5, "loop_delay": "1s"})
+    play = Play(loop)
+    play.report(events.STEP_CONTINUE, "loop")
+    for _ in range(2):
+        play.send(events.STEP_FAILED, "loop", "it broke", attempt_number=1)
+    play.fire(timers.RETRY_BACKOFF)
+    assert play.audit.tasks["loop"].attempt == 2

@@ -69,6 +69,9 @@ class Audit:
     def _is_stale(self, event):
         node = self.run.graph.nodes.get(step_of(event.step_id))
         is_result = event.type in _RESULTS and event.attempt_number and not event.due_ns
+        ref = find_step(self.run, event.step_id)
+        if event.iteration is None and ref and ref.state.iterations and self.run.has_corrected_rules:
+            is_result = is_result and event.attempt_number != ref.state.attempts  # it counts between rounds
         return bool(is_result and node and node.step.task and not self._answers_task(event))
 
     def _answers_task(self, event):

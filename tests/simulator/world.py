@@ -14,7 +14,7 @@ from dagnats.errors import DagNatsError
 from dagnats.jetstream import api, group_commit, publisher
 from dagnats.jetstream.connection import Connection
 from dagnats.protocol.times import SECOND
-from dagnats.server.orchestrator import shard
+from dagnats.server.orchestrator import recall, shard
 from dagnats.store import snapshots
 from dagnats.store.layout import Layout
 from tests.simulator import clients, faults
@@ -86,6 +86,8 @@ def simulate(seed, trouble=None, on_trace=None, **fixed):
         stack.enter_context(mock.patch.object(secrets, "token_hex", lambda _: f"{dice.below(1 << 32):x}"))
         stack.enter_context(mock.patch.object(os, "urandom", random.Random(seed).randbytes))
         stack.enter_context(mock.patch.object(Connection, "open", open_link))
+        # The engine's hour of patience with a silent HTTP worker would outlast the wait for rest.
+        stack.enter_context(mock.patch.object(recall, "_UNQUEUED_NS_MAX", 600 * SECOND))
         for module, name, value in _SMALL_LIMITS:
             if dice.chance(25):
                 stack.enter_context(mock.patch.object(module, name, value))

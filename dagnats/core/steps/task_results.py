@@ -4,7 +4,7 @@ from dagnats.core import actions, retries
 from dagnats.core.state import QUEUED, RUNNING, LogEntry, Run
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import cancellation, maps, planners, tasks
-from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition
+from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition, timer_key
 from dagnats.definition.model import AGENT_LOOP, COLLECT, PLANNER
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.names import is_token
@@ -234,7 +234,17 @@ def _accept(transition: Transition, ref: StepRef, log_entry: LogEntry) -> bool:
         track_duplicate_window(transition, ref, log_entry)
     # A second delivery may end a task that the first has paused. That result must count: the log would
     # drop the next one, which has the same id.
-    return bool(ref.state.task_seq or ref.state.paused) and _matches(ref, log_entry)
+    is_open = ref.state.task_seq or ref.state.paused or _ends_loop_early(transition.run, ref, log_entry.event)
+    return bool(is_open) and _matches(ref, log_entry)
+
+
+def _ends_loop_early(run: Run, ref: StepRef, event: wire.Event) -> bool:
+    """A Go worker's result has one id for all the rounds of an attempt, so it counts between two as well."""
+    if not (ref.state.iterations and event.attempt_number and event.iteration is None):
+        return False
+    timer = run.timers.get(timer_key(ref.id, events.STEP_DUE))
+    awaits_retry = timer is not None and timer.action != timers.DISPATCH_DELAY
+    return run.has_corrected_rules and event.type != events.STEP_CONTINUE and not awaits_retry
 
 
 def _is_current(ref: StepRef, log_entry: LogEntry) -> bool:
