@@ -3,7 +3,7 @@
 `Audit` checks every turn: stale results change nothing, a run ends once and then holds nothing.
 """
 
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from msgspec import Raw
 
@@ -27,7 +27,12 @@ WILD_EVENTS = 60
 MAX_EVENTS = 3000
 
 examples = settings(
-    max_examples=400, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+    max_examples=400,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+    phases=[Phase.generate],  # shrinking a history takes longer than a test may
 )
 
 

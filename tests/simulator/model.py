@@ -1,6 +1,8 @@
 """The manual's rules for sources, branches, maps and pauses, written again without the engine's code."""
 
+import contextlib
 import json
+import math
 import operator
 from collections import Counter
 
@@ -25,6 +27,7 @@ class Model:
         self._judged, self._passed_over = set(), set()
         self._children = {}  # by id: whether it was last told to pause
         self._event = None
+        self._hidden_from_ns = math.inf  # steps that ended since have no output
 
     def check(self, event, todo, under_way):
         run, self._event = self._run, event
@@ -90,6 +93,8 @@ class Model:
             local = (self._default_input(node) if written is None else self._value(written, prefix))[index]
         if node.is_aux:
             local = given.get("call")
+            if step.input is not None and given in self._inputs_when_called(node, prefix, local):
+                return
         try:
             if step.input is not None:
                 expected = self._input(step.input, prefix, local)
@@ -101,6 +106,16 @@ class Model:
             self._fail("no step runs by accident", f"{unit_id} starts, though its input is missing")
         if given != expected:
             self._fail("an input follows its sources", f"{unit_id} gets {given}, not {expected}")
+
+    def _inputs_when_called(self, node, prefix, local):
+        """An aux step's sources are read at its call, and a limit or a pause may hold its task back."""
+        called_ns, inputs = self._run.steps[node.id].started_ns, []
+        for hidden_from_ns in (called_ns, called_ns + 1):
+            self._hidden_from_ns = hidden_from_ns
+            with contextlib.suppress(_Missing):
+                inputs.append(self._input(node.step.input, prefix, local))
+        self._hidden_from_ns = math.inf
+        return inputs
 
     def _judge(self, node):
         """Of a step that is done."""
@@ -180,7 +195,7 @@ class Model:
         value = _load(self._run.input) if root == "input" else local
         if root == "step":
             state, keys = self._run.steps.get(prefix + keys[0]), keys[2:]
-            if not state or state.status != "completed":
+            if not state or state.status != "completed" or state.ended_ns >= self._hidden_from_ns:
                 raise _NoOutput
             value = _load(state.output)
         for key in keys:
