@@ -56,7 +56,9 @@ class Resolver:
 
     def __init__(self, run: Run, local: bytes = b"", known: Mapping[str, bytes] | None = None) -> None:
         self._run, self._local, self._known = run, local, known
-        self._parts: dict[str, dict[str, Raw] | list[Raw] | None] = {}  # of each root that was split
+        self._parts: dict[
+            tuple[str, str], dict[str, Raw] | list[Raw] | None
+        ] = {}  # of each root that was split
 
     def input(self, parsed: Input, *, or_null: bool = False) -> bytes:
         """With `or_null`, a step with no output gives null. Otherwise NoOutput comes before other errors."""
@@ -65,6 +67,9 @@ class Resolver:
         members, error = {}, None
         for name, source in parsed.items():
             try:
+                if (member := self._member(source)) is not None:
+                    members[name] = member
+                    continue
                 members[name] = Raw(self.value(source, or_null=or_null))
             except NoOutput:
                 raise
@@ -132,6 +137,20 @@ class Resolver:
             raise Unresolved(f"{_shown(condition, data)} is not a boolean")
         return flag
 
+    def _member(self, source: Source) -> Raw | None:
+        """A short cut for the commonest source, one key of an object. None leaves it to `value`."""
+        first = source[0]
+        if isinstance(first, bytes) or len(first.keys) != 1 or self._known:
+            return None
+        name = first.root, first.step_id
+        if name not in self._parts:
+            state = self._run.steps.get(first.step_id)
+            if first.step_id and (state is None or state.status != COMPLETED):
+                return None
+            self._parts[name] = _split(self._root(first))
+        parts = self._parts[name]
+        return parts.get(first.keys[0]) if isinstance(parts, dict) else None
+
     def _root(self, reference: Reference) -> bytes | Raw:
         if reference.root != STEP:
             return self._run.input if reference.root == INPUT else self._local
@@ -141,7 +160,7 @@ class Resolver:
         return state.output
 
     def _split_root(self, reference: Reference, data: bytes | Raw) -> dict[str, Raw] | list[Raw] | None:
-        name = f"{reference.root}.{reference.step_id}"
+        name = reference.root, reference.step_id
         if name not in self._parts:
             self._parts[name] = _split(data)
         return self._parts[name]
