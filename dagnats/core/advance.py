@@ -78,7 +78,7 @@ def begin(graph: Graph, log_entry: LogEntry, start: wire.Start) -> tuple[Run, li
             )
         elif start.error:
             lifecycle.end(transition, FAILED, start.error)
-        elif violation := graph.input_violation(start.input):
+        elif violation := graph.input_violation(start.input, limited=run.has_corrected_rules):
             lifecycle.end(transition, FAILED, f"input validation: {violation}")
         else:
             lifecycle.admit(transition)

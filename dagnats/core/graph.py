@@ -1,7 +1,7 @@
 """A definition indexed for `advance`, so that no event costs a search."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 from msgspec import Raw, Struct
@@ -77,18 +77,20 @@ class Graph:
         graph.fragments = {**self.fragments, planner: graph._add(steps, planner)}
         return graph
 
-    def input_violation(self, data: bytes | Raw) -> str:
-        return "" if self.definition.input_schema is None else self._check_input(bytes(data))
+    def input_violation(self, data: bytes | Raw, *, limited: bool = True) -> str:
+        return "" if self.definition.input_schema is None else self._check_input(bytes(data), limited=limited)
 
-    def output_violation(self, data: bytes | Raw) -> str:
-        return "" if self.definition.output_schema is None else self._check_output(bytes(data))
+    def output_violation(self, data: bytes | Raw, *, limited: bool = True) -> str:
+        return (
+            "" if self.definition.output_schema is None else self._check_output(bytes(data), limited=limited)
+        )
 
     @cached_property
-    def _check_input(self) -> Callable[[bytes], str]:
+    def _check_input(self) -> schemas.Violation:
         return schemas.compile_schema(self.definition.input_schema)
 
     @cached_property
-    def _check_output(self) -> Callable[[bytes], str]:
+    def _check_output(self) -> schemas.Violation:
         return schemas.compile_schema(self.definition.output_schema)
 
     def _add(self, steps: Sequence[Step], planner: str) -> Part:

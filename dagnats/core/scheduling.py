@@ -134,7 +134,7 @@ def _output_error(run: Run) -> str:
     if run.graph.output is None and run.graph.definition.output_schema is None:
         return ""
     try:
-        violation = run.graph.output_violation(run_output(run))
+        violation = run.graph.output_violation(run_output(run), limited=run.has_corrected_rules)
     except Unresolved as missing:
         return f"the workflow's output: {missing}"
     return violation and f"output validation: {violation}"

@@ -1,8 +1,8 @@
 """JSON Schema checks of a run's input and output."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import msgspec
 
@@ -23,7 +23,12 @@ _TOO_MANY_STEPS = (
 _NO_MATCH = "it does not match the schema"
 
 
-def compile_schema(schema: Any) -> Callable[[bytes], str]:
+class Violation(Protocol):
+    def __call__(self, payload: bytes, *, limited: bool = True) -> str:
+        """Without `limited` only the explanation is: a run under the first rules keeps its verdict."""
+
+
+def compile_schema(schema: Any) -> Violation:
     """A check that gives "" for a valid payload, else its first violation. No payload counts as null.
 
     Raises InvalidInput for a bad schema, and for one that refers to anything outside itself.
@@ -62,14 +67,15 @@ class _Check:
                 "and keep what references point at under $defs"
             )
 
-    def violation(self, payload: bytes) -> str:
+    def violation(self, payload: bytes, *, limited: bool = True) -> str:
         value: Any = parse_json(payload) if payload else None
         if value is MISSING:
             return "it is not JSON, or is nested too deeply"
-        if self._has_unique_items and limits.has_too_many_close_numbers(payload, value):
+        if limited and self._has_unique_items and limits.has_too_many_close_numbers(payload, value):
             return "it has too many nearly equal numbers of 20 or more digits to check uniqueItems"
         numbers = self._has_multiple_of and limits.has_huge_number(payload)
-        judge = self._judge(numbers=numbers) or self._plain  # a stored schema keeps giving its verdicts
+        # A stored schema that cannot be rewritten keeps giving its verdicts.
+        judge = (self._judge(numbers=numbers) if limited else None) or self._plain
         try:
             with limits.Budget(len(payload)) as budget:
                 is_valid = judge.is_valid(value)

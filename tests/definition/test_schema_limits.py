@@ -11,6 +11,7 @@ import pytest
 from dagnats.definition.schema_limits import metered
 from dagnats.definition.schemas import _one_line, compile_schema, require_checkable
 from dagnats.errors import InvalidInput
+from tests.support.play import Play, task
 
 CAPPED = """
 import json, resource, sys
@@ -166,3 +167,9 @@ def test_a_long_chain_of_references_is_refused():
     links = {f"d{n}": {"$ref": f"#/$defs/d{n + 1}"} for n in range(2001)}
     with pytest.raises(InvalidInput, match="2001 different references"):
         require_checkable({"$defs": links | {"d2001": {}}})
+
+
+def test_a_run_under_the_first_rules_keeps_a_verdict_that_the_limits_would_refuse():
+    schema, text = {"pattern": "[a-z]{1,1000}"}, "a" * 400_000
+    old, new = (Play(task("a"), input=text, input_schema=schema, rules=rules) for rules in (1, 2))
+    assert (old.run.status, new.run.status) == ("running", "failed")
