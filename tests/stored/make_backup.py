@@ -39,12 +39,14 @@ async def keep_for_ever(store, *streams):
 
 
 async def start_runs(client):
-    for definition in scene.DEFINITIONS:
+    for definition in scene.definitions_of(LATEST_FORMAT):
         await client.register(definition)
-    for name, expected in scene.RUNS.items():
+    for name, expected in scene.runs_of(LATEST_FORMAT).items():
         run = await client.start(expected.workflow, expected.input, idempotency_key=name)
         if expected.status in ("pending", "running"):
             await until(lambda run=run, expected=expected: is_at_rest(run, expected), what=name)
+            if expected.paused:
+                await run.pause()
         else:
             try:
                 await run.result(timeout=20)

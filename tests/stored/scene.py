@@ -56,6 +56,7 @@ class Expected(NamedTuple):
     status: str  # in the backup
     output: object = None  # in the end
     waits_for: str = ""
+    paused: bool = False
 
 
 # By idempotency key, in the order of their starts.
@@ -73,6 +74,37 @@ RUNS = {
     "asleep": Expected("asleep", 7, "running", 7, "its sleep"),
     "approval": Expected("approval", None, "running", None, "approval"),
 }
+
+# What format 2 can hold besides.
+SECOND_DEFINITIONS = [
+    chain(
+        "branches",
+        ECHO | {"input": "input.n"},
+        ECHO | {"when": {"left": "step.s0.output", "op": ">", "value": 5}},
+        LATE | {"depends_on": [], "input": {"n": ["step.s1.output", "step.s0.output"]}},
+        output="step.s2.output.n",
+    ),
+    chain(
+        "collecting",
+        {"type": "map", **LATE, "input": "item.n", "config": {"errors": "collect", "concurrency": 1}},
+    ),
+    chain("children", {"type": "map", "config": {"workflow": "waiting", "concurrency": 1}}),
+]
+_NO_N = {"error": "there is no value at item.n: item has no keys"}
+SECOND_RUNS = {
+    "branches": Expected("branches", {"n": 1}, "running", 1, "a worker of late"),
+    "paused": Expected("branches", {"n": 9}, "running", 9, "a worker of late", paused=True),
+    "collecting": Expected("collecting", [{}, {"n": 1}], "running", [_NO_N, {"output": 1}], "1 of its 2"),
+    "children": Expected("children", [{"id": 1}], "running", [{"id": 1}], "1 of its 1"),
+}
+
+
+def definitions_of(stored_format):
+    return DEFINITIONS + (SECOND_DEFINITIONS if stored_format > 1 else [])
+
+
+def runs_of(stored_format):
+    return RUNS | (SECOND_RUNS if stored_format > 1 else {})
 
 
 def make_worker(nats, *, is_mended):

@@ -36,20 +36,20 @@ async def client(nats_server, manifest):
 
 
 @pytest.fixture
-async def runs(client):
+async def runs(client, manifest):
     """A start with a key that is in the store gives the run that it gave then."""
     return {
         key: await client.start(expected.workflow, expected.input, idempotency_key=key)
-        for key, expected in scene.RUNS.items()
+        for key, expected in scene.runs_of(manifest.format).items()
     }
 
 
-async def test_it_reads_as_it_was_written(nats_server, client, runs):
+async def test_it_reads_as_it_was_written(nats_server, manifest, client, runs):
     assert {key: await run.status() for key, run in runs.items()} == {
-        key: expected.status for key, expected in scene.RUNS.items()
+        key: expected.status for key, expected in scene.runs_of(manifest.format).items()
     }
     listed = (await client.list_runs()).runs
-    assert len(listed) == len(runs) + 2  # two have a child
+    assert len(listed) == len(runs) + 2 + ("children" in runs)  # these have a child
     services = Services(await Store.open(NatsOptions(nats_server.url), "test"))
     differences = [await services.runs.snapshot_difference(summary.run_id) for summary in listed]
     await services.close()
@@ -60,7 +60,7 @@ async def test_it_reads_as_it_was_written(nats_server, client, runs):
     assert approval.run_id == runs["approval"].id
     assert [lock["run_id"] for lock in await client.list_singletons()] == [runs["locked"].id]
     assert [trigger["id"] for trigger in await client.list_triggers()] == ["on-sale"]
-    assert len(await client.list_workflows()) == len(scene.DEFINITIONS)
+    assert len(await client.list_workflows()) == len(scene.definitions_of(manifest.format))
 
 
 async def test_its_open_runs_finish(nats_server, make_server, manifest, client, runs):
@@ -72,7 +72,10 @@ async def test_its_open_runs_finish(nats_server, make_server, manifest, client, 
         await client.replay_dead_letter(letter.sequence)
         await client.send_event("paid", {"id": 1})
         await client.send_event("sale", 5)
-        for key, expected in scene.RUNS.items():
+        for key, expected in scene.runs_of(manifest.format).items():
+            if expected.paused:
+                assert (await runs[key].describe())["paused"]
+                await runs[key].unpause()
             if expected.status not in ("compensated", "cancelled"):
                 assert await runs[key].result(timeout=40) == expected.output, key
         assert (await runs["approval"].describe())["steps"]["s0"]["error"] == "approval timed out"
