@@ -8,7 +8,7 @@ from msgspec import Raw
 from dagnats.client import payloads
 from dagnats.client.reading import Reader, require_run_id
 from dagnats.client.starting import Starter
-from dagnats.core.limits import singleton_key
+from dagnats.core.limit_tickets import singleton_key
 from dagnats.core.state import STEP_DONE, Run, resume_refusal
 from dagnats.errors import Conflict, NotFound
 from dagnats.jetstream.message import expect_header, id_header

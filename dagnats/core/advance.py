@@ -6,7 +6,7 @@ must be done in the world. An event that does not fit the run's state changes no
 
 from collections.abc import Callable
 
-from dagnats.core import actions, lifecycle, pausing, retries, sagas, scheduling
+from dagnats.core import actions, lifecycle, pausing, ready_steps, retries, sagas
 from dagnats.core.graph import Graph
 from dagnats.core.state import (
     COMPENSATE_FAILED,
@@ -82,7 +82,7 @@ def begin(graph: Graph, log_entry: LogEntry, start: wire.Start) -> tuple[Run, li
             lifecycle.end(transition, FAILED, f"input validation: {violation}")
         else:
             lifecycle.admit(transition)
-            scheduling.proceed(transition)
+            ready_steps.proceed(transition)
     except Exception as error:
         _fail_on_engine_error(transition, error)
     return run, transition.without_retracted() if transition.retracted else transition.actions
@@ -104,7 +104,7 @@ def advance(run: Run, log_entry: LogEntry) -> list[actions.Action]:
             task_results.track_duplicate_window(transition, ref, log_entry)
             if ref.state.abandoned:
                 task_results.on_late_result(transition, ref, log_entry)
-        scheduling.proceed(transition)
+        ready_steps.proceed(transition)
     except wire.Unreadable:
         pass  # raised before anything is changed
     except Exception as error:
@@ -119,7 +119,7 @@ def _fail_on_engine_error(transition: Transition, error: Exception) -> None:
     if run.status == RUNNING and run.has_corrected_rules:
         try:
             sagas.after_engine_error(transition, cause)
-            scheduling.proceed(transition)
+            ready_steps.proceed(transition)
         except Exception as second:
             transition.actions.append(actions.ReportError(second))
         else:

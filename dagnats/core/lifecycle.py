@@ -2,7 +2,7 @@
 
 from msgspec import Raw
 
-from dagnats.core import actions, limits
+from dagnats.core import actions, limit_tickets
 from dagnats.core.dataflow import run_output
 from dagnats.core.graph import Node
 from dagnats.core.state import (
@@ -25,7 +25,7 @@ from dagnats.protocol.times import format_time
 def admit(transition: Transition) -> None:
     run = transition.run
     waits.start_cancel_on(transition)
-    if ticket := limits.run_ticket(transition):
+    if ticket := limit_tickets.run_ticket(transition):
         run.ticket = ticket.number
         transition.actions.append(actions.Acquire(ticket))
     else:

@@ -47,7 +47,7 @@ def timer_key(step_id: str, event_type: str) -> str:
 
 
 class Transition(Struct, gc=False):
-    """Steps that end or become ready are only noted here, for `scheduling.proceed`, so nothing recurses."""
+    """Steps that end or become ready are only noted here, for `ready_steps.proceed`, so nothing recurses."""
 
     run: Run
     seq: int

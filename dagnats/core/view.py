@@ -7,7 +7,7 @@ from msgspec import Raw
 from dagnats.core.branching import skip_reason
 from dagnats.core.dataflow import run_output
 from dagnats.core.graph import Node
-from dagnats.core.limits import priority_offset
+from dagnats.core.limit_tickets import priority_offset
 from dagnats.core.state import CANCELLED, COMPLETED, PENDING, QUEUED, SKIPPED, STEP_ACTIVE, Run, StepState
 from dagnats.core.transition import timer_key
 from dagnats.definition import model

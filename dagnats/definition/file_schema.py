@@ -9,7 +9,7 @@ import msgspec
 from msgspec import NODEFAULT, Struct
 
 from dagnats.definition.constraints import DURATION, MaxLength, OneOf, Rule, Sources
-from dagnats.definition.model import MAP, NORMAL, STEP_TYPES, TASK_TYPES, Step
+from dagnats.definition.model import MAP, NORMAL, STEP_TYPES, WORKER_STEP_TYPES, Step
 from dagnats.definition.parsing import WorkflowFile
 from dagnats.definition.reader import unpack
 from dagnats.definition.sources import OPERATORS
@@ -135,7 +135,7 @@ def _or_default(schema: _Schema, marks: list[Any], default: object) -> _Schema:
 def _of_step_type(step_type: str) -> _Schema:
     needed, optional = CONFIG_KEYS.get(step_type, ((), ()))
     config = {"required": list(needed), "propertyNames": {"enum": [*needed, *optional]}}
-    keys = ["task"] * (step_type in TASK_TYPES - {MAP}) + ["config"] * bool(needed)
+    keys = ["task"] * (step_type in WORKER_STEP_TYPES - {MAP}) + ["config"] * bool(needed)
     return {
         "if": {"properties": {"type": {"const": step_type}}, "required": ["type"] * (step_type != NORMAL)},
         "then": {

@@ -47,7 +47,7 @@ def _detail(step: Step) -> str:
     config = step.config
     if step.type == d.MAP and config.workflow:
         what = f"workflow {config.workflow}"
-    elif step.type in d.TASK_TYPES:
+    elif step.type in d.WORKER_STEP_TYPES:
         what = "" if step.task == step.id else step.task
     elif config.duration:
         what = format_duration(config.duration)

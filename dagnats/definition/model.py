@@ -35,7 +35,7 @@ APPROVAL: Final = "approval"
 SUB_WORKFLOW: Final = "sub_workflow"
 RESPOND: Final = "respond"
 
-TASK_TYPES: Final = frozenset({NORMAL, AGENT, AGENT_LOOP, MAP, PLANNER})
+WORKER_STEP_TYPES: Final = frozenset({NORMAL, AGENT, AGENT_LOOP, MAP, PLANNER})
 STEP_TYPES: Final = (
     NORMAL,
     AGENT,

@@ -7,7 +7,16 @@ from graphlib import CycleError, TopologicalSorter
 from dagnats.definition import cron
 from dagnats.definition import model as d
 from dagnats.definition.constraints import at_most, quoted
-from dagnats.definition.model import AGENT, MAP, NO_CONFIG, NORMAL, TASK_TYPES, Step, StepConfig, aux_steps
+from dagnats.definition.model import (
+    AGENT,
+    MAP,
+    NO_CONFIG,
+    NORMAL,
+    WORKER_STEP_TYPES,
+    Step,
+    StepConfig,
+    aux_steps,
+)
 from dagnats.definition.reader import Faults, member_path
 from dagnats.definition.sources import Parser, named_steps, no_such_step, parse_step
 from dagnats.errors import InvalidInput
@@ -158,7 +167,7 @@ def _check_sources(
 def _check_type(step: Step, path: str, faults: Faults) -> None:
     if step.type == MAP:
         _check_map(step, path, faults)
-    elif step.type in TASK_TYPES and not step.task:
+    elif step.type in WORKER_STEP_TYPES and not step.task:
         faults.add(f"{path}.task", f"is required for type {step.type}")
 
 

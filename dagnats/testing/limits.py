@@ -6,7 +6,7 @@ from msgspec import Raw
 
 from dagnats.definition.model import Definition
 from dagnats.protocol import events, gates, wire
-from dagnats.server.timer.limits import LimitAllocator, Request
+from dagnats.server.timer.limit_allocator import LimitAllocator, Request
 from dagnats.testing.clock import Alarm, Clock
 
 

@@ -21,7 +21,7 @@ from dagnats.protocol.times import SECOND
 from dagnats.protocol.versions import LATEST_RULES
 from dagnats.store.store import Store
 from tests.chaos.network import Network
-from tests.chaos.workflows import FLOWS, TASK_TYPES
+from tests.chaos.workflows import FLOWS, WORKER_STEP_TYPES
 
 NODES = ("node-1", "node-2")
 HTTP_WORKERS = ("http-worker-1", "http-worker-2")  # each on the bridge of one node
@@ -116,7 +116,7 @@ class Rig:
         await self.lab.until(self.nodes_are_ready, "the nodes", pause=0.2)
         self.store = await Store.open(NatsOptions(self.cluster.url), "chaos")
         cleanup.push_async_callback(self.store.close)
-        for task_type in TASK_TYPES:
+        for task_type in WORKER_STEP_TYPES:
             await ensure_consumer(
                 self.store.connection,
                 subjects.TASKS,

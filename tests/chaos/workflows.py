@@ -289,4 +289,6 @@ _FLOWS = (
     ),
 )
 FLOWS = {flow.name: flow for flow in _FLOWS}
-TASK_TYPES = sorted({step["task"] for flow in _FLOWS for step in flow.definition["steps"] if "task" in step})
+WORKER_STEP_TYPES = sorted(
+    {step["task"] for flow in _FLOWS for step in flow.definition["steps"] if "task" in step}
+)

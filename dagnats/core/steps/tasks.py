@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from msgspec import Raw
 
-from dagnats.core import actions, limits
+from dagnats.core import actions, limit_tickets
 from dagnats.core.dataflow import input_of
 from dagnats.core.state import QUEUED, RUNNING, Run
 from dagnats.core.state_machine import StepEdges
@@ -35,7 +35,7 @@ def request(transition: Transition, ref: StepRef, *, atomic: bool = False) -> No
     elif ref.node.is_gated:
         state.ticket = transition.seq
         transition.actions.append(
-            actions.Acquire(limits.task_ticket(transition, ref, input_of(transition.run, ref)))
+            actions.Acquire(limit_tickets.task_ticket(transition, ref, input_of(transition.run, ref)))
         )
     else:
         send(transition, ref, atomic=atomic)

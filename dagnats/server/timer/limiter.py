@@ -24,7 +24,7 @@ from dagnats.jetstream.message import expect_header, id_header
 from dagnats.protocol import events, gates, names, subjects, wire
 from dagnats.protocol.times import SECOND, format_time
 from dagnats.server.timer import unreadable_entries
-from dagnats.server.timer.limits import Decisions, LimitAllocator, Request, refilled_at_ns
+from dagnats.server.timer.limit_allocator import Decisions, LimitAllocator, Request, refilled_at_ns
 from dagnats.server.timer.service import until_released, wait_for_event
 from dagnats.store.definitions import Definitions
 from dagnats.store.quorum import require_quorum

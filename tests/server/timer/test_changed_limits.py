@@ -6,7 +6,7 @@ import pytest
 
 from dagnats.core import actions
 from dagnats.protocol.times import MINUTE, SECOND
-from dagnats.server.timer.limits import LimitAllocator, Request
+from dagnats.server.timer.limit_allocator import LimitAllocator, Request
 from tests.support.play import Play, task
 
 

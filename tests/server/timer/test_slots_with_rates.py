@@ -7,7 +7,7 @@ import pytest
 from dagnats.definition.parsing import parse_definition
 from dagnats.protocol.gates import Rate, Ticket
 from dagnats.protocol.times import HOUR, SECOND
-from dagnats.server.timer.limits import LimitAllocator, Request
+from dagnats.server.timer.limit_allocator import LimitAllocator, Request
 
 
 class Asking:

@@ -8,7 +8,7 @@ from typing import Any
 from aiohttp import web
 from msgspec import Raw, Struct
 
-from dagnats.client.answers import answer_of
+from dagnats.client.http_responses import answer_of
 from dagnats.core import state
 from dagnats.definition.triggers import API_PREFIX, HOOKS_PREFIX, METHODS, Http, Trigger
 from dagnats.errors import NotFound
