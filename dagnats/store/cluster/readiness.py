@@ -66,7 +66,7 @@ class Readiness:
     async def watch(self, has_started: Callable[[], bool]) -> None:
         while not has_started():
             await asyncio.sleep(_START_INTERVAL_SECONDS)
-        started, log_entry = time.monotonic(), ""
+        started, logged_cause = time.monotonic(), ""
         while True:
             try:
                 faults = await self._check()
@@ -78,8 +78,8 @@ class Readiness:
             now = time.monotonic()
             self._verdict.note(faults, now)
             is_starting = not self._verdict.has_moved and now - started < _INTERVAL_SECONDS
-            if not is_starting and self.cause != log_entry:
-                log_entry = self.cause
+            if not is_starting and self.cause != logged_cause:
+                logged_cause = self.cause
                 self._log(now)
             await asyncio.sleep(_START_INTERVAL_SECONDS if is_starting else self._next_interval(now))
 

@@ -76,7 +76,12 @@ def test_a_node_under_systemd(make_server, systemd, certificate, tmp_path):
             return answer.read()
 
     server.start("--roles", "timer,bridge", "--bridges", "2", until=lambda: "READY=1" in systemd.listen())
-    assert get("/ready", token="") == b"ready"
+
+    def readiness():  # it follows once work is seen to move
+        with contextlib.suppress(urllib.error.HTTPError):
+            return get("/ready", token="")
+
+    assert until_sync(readiness, what="readiness") == b"ready"
     for token in "", "workers":
         with pytest.raises(urllib.error.HTTPError, match="401"):
             get("/shards", token)
