@@ -57,17 +57,16 @@ class Framer:
             start = line_end + 2
             words = data[position:line_end].split()
             try:
-                if words[0] == b"MSG":
-                    body, extra = start, len(words) - 4
-                elif words[0] == b"HMSG":
-                    body, extra = start + int(words[-2]), len(words) - 5
+                if (operation := words[0]) == b"MSG":
+                    body, end, extra = start, start + int(words[-1]), len(words) - 4
+                elif operation == b"HMSG":
+                    body, end, extra = start + int(words[-2]), start + int(words[-1]), len(words) - 5
                 else:
-                    body = extra = -1
-                end = start + int(words[-1]) if body != -1 else 0
+                    body = end = extra = -1
             except (IndexError, ValueError):
                 raise ProtocolError(data[position:start]) from None
             if not (start <= body <= end and 0 <= extra <= 1):
-                self._on_line(words[0], data[position:line_end])
+                self._on_line(operation, data[position:line_end])
                 position = start
                 continue
             if end + 2 > size:
@@ -79,8 +78,11 @@ class Framer:
                 raise ProtocolError(data[position:start])
             position = end + 2
             if callback := callbacks.get(words[2]):
-                subject = words[1].decode(errors="replace")
-                reply = words[3].decode(errors="replace") if extra else ""
+                try:  # naming an error handler makes every call slower
+                    subject, reply = words[1].decode(), words[3].decode() if extra else ""
+                except UnicodeDecodeError:
+                    subject = words[1].decode(errors="replace")
+                    reply = words[3].decode(errors="replace") if extra else ""
                 try:
                     callback(Message(subject, reply, data[body:end], data[start:body]))
                 except Exception:

@@ -9,11 +9,13 @@ _CONTROLS = dict.fromkeys([*range(32), 127], " ")
 
 def header_lines(headers: Mapping[str, str]) -> str:
     """Header lines for `publish`. A value may be any text; empty values are left out."""
-    return "".join(
-        f"{name}: {value.translate(_CONTROLS).encode(errors='replace').decode()}\r\n"
-        for name, value in headers.items()
-        if value
-    )
+    lines = ""
+    for name, value in headers.items():
+        if value:
+            if not value.isprintable():
+                value = value.translate(_CONTROLS).encode(errors="replace").decode()
+            lines += f"{name}: {value}\r\n"
+    return lines
 
 
 def id_header(message_id: str) -> str:

@@ -32,9 +32,11 @@ def is_reserved(root: str) -> bool:
 
 def shard_of(run_id: str, shards: int) -> int:
     """FNV-1a, as in the server's `partition` subject transform."""
-    value = 0x811C9DC5
+    # A power of two needs only the low bits, which depend on no others. Small numbers are quicker.
+    mask = 0xFFFFFFFF if shards & (shards - 1) else shards - 1
+    value, prime = 0x811C9DC5 & mask, 0x01000193 & mask
     for byte in run_id.encode():
-        value = ((value ^ byte) * 0x01000193) & 0xFFFFFFFF
+        value = ((value ^ byte) * prime) & mask
     return value % shards
 
 

@@ -48,14 +48,17 @@ def format_duration(nanoseconds: int) -> str:
 
 
 @lru_cache(maxsize=64)
-def _format_second(seconds: int) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(seconds))
+def _format_second(seconds: str) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(int(seconds)))
 
 
 def format_time(nanoseconds: int) -> str:
     """RFC 3339 in UTC. The width is fixed, so these texts sort as their instants do."""
+    if nanoseconds >= SECOND:  # cutting digits takes half the time of dividing and padding
+        digits = f"{nanoseconds}"
+        return f"{_format_second(digits[:-9])}.{digits[-9:]}Z"
     seconds, fraction = divmod(nanoseconds, SECOND)
-    return f"{_format_second(seconds)}.{fraction:09d}Z"
+    return f"{_format_second(str(seconds))}.{fraction:09d}Z"
 
 
 def parse_time(text: str) -> int:

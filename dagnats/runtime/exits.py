@@ -5,7 +5,7 @@ import signal
 import threading
 import traceback
 from collections.abc import Callable, Coroutine, Generator
-from contextvars import ContextVar, copy_context
+from contextvars import Context, ContextVar, copy_context
 from typing import Any
 
 in_handler = ContextVar("dagnats.in_handler", default=False)
@@ -17,6 +17,19 @@ def contain(loop: asyncio.AbstractEventLoop) -> None:
     """Affects only tasks started where `in_handler` is set. The loop's own task factory stays in use."""
     if not isinstance(factory := loop.get_task_factory(), _TaskFactory):
         loop.set_task_factory(_TaskFactory(factory))
+
+
+def start_handler(
+    loop: asyncio.AbstractEventLoop, coro: Coroutine[Any, Any, None], context: Context
+) -> asyncio.Task[None]:
+    """For a coroutine that catches exits itself, and so need not pay for being contained."""
+    factory: object = loop.get_task_factory()
+    if type(factory) is not _TaskFactory:
+        return loop.create_task(coro, context=context)
+    if factory.inner is None:
+        return asyncio.Task(coro, loop=loop, context=context)
+    task: asyncio.Task[None] = factory.inner(loop, coro, context=context)
+    return task
 
 
 def call_for_signal(callback: Callable[..., object], *args: object) -> None:
@@ -50,15 +63,15 @@ def is_from_signal(error: BaseException) -> bool:
 
 class _TaskFactory:
     def __init__(self, inner: Any) -> None:
-        self._inner = inner
+        self.inner = inner
 
     def __call__(self, loop: asyncio.AbstractEventLoop, coro: Any, **options: Any) -> Any:
         context = options.get("context")
         if (in_handler.get() if context is None else context.get(in_handler)) and asyncio.iscoroutine(coro):
             coro = _Contained(coro)
-        if self._inner is None:
+        if self.inner is None:
             return asyncio.Task(coro, loop=loop, **options)
-        return self._inner(loop, coro, **options)
+        return self.inner(loop, coro, **options)
 
 
 class _Contained(Coroutine[Any, Any, Any]):

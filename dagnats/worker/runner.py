@@ -10,6 +10,7 @@ import os
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
+from types import MethodType
 from typing import Any
 
 from dagnats.errors import InvalidInput, PermanentError, RetryAfter, TooLarge
@@ -47,6 +48,7 @@ class Runner:
         self._loop = asyncio.get_running_loop()
         self._pid = os.getpid()
         self._variables = contextvars.copy_context()
+        self._variables.run(exits.in_handler.set, True)
         self._decimal = next((v for v in self._variables.values() if isinstance(v, decimal.Context)), None)
         exits.contain(self._loop)
         self._threads = Threads(f"dagnats-{handler.task_type}")
@@ -93,7 +95,7 @@ class Runner:
 
     def _start(self, assignment: AssignedTask) -> None:
         context = self.context_type(assignment, self.handler.task_type, self._loop)
-        assignment.on_withdrawn = partial(self._cancel, context)
+        assignment.on_withdrawn = MethodType(self._cancel, context)  # a partial, with less to collect
         assignment.begin()
         if timeout_ms := assignment.task.timeout_ms:
             context._timeout = self._loop.call_later(timeout_ms / 1000, self._time_out, context)
@@ -111,14 +113,13 @@ class Runner:
         variables = self._variables.copy()
         if self._decimal is not None:  # unlike other variables, it is changed in place
             variables.run(decimal.setcontext, self._decimal.copy())
-        self._running[context] = self._loop.create_task(self._run_async(context, call), context=variables)
+        self._running[context] = exits.start_handler(self._loop, self._run_async(context, call), variables)
 
     async def _run_async(self, context: TaskContext, call: Callable[[TaskContext], Awaitable[Any]]) -> None:
         outcome: bytes | BaseException = b""
         if not context._cancelled:
             # Set only now: a task cancelled before its first step would never get to free its slot.
-            context._job = asyncio.current_task()
-            exits.in_handler.set(True)
+            context._job = asyncio.current_task(self._loop)
             try:
                 outcome = _encode_output(await call(context))
             except BaseException as error:
@@ -191,6 +192,12 @@ class Runner:
         self._fill_slot()
 
     def _finish(self, context: TaskContext, outcome: bytes | BaseException) -> None:
+        if type(outcome) is bytes and not context._cancelled:  # the usual case of what follows
+            try:
+                _report(context, outcome)
+            finally:
+                self._free_slot(context)
+            return
         cause = _main_cause(outcome) if isinstance(outcome, BaseExceptionGroup) else outcome
         saving = cause if isinstance(cause, Paused) and cause.checkpoint is not None else None
         try:

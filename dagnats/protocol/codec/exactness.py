@@ -28,7 +28,7 @@ def require_exact(value: object, data: bytes) -> None:
 
 def may_hide_change(data: bytes) -> bool:
     """NaN and the infinities are written as null, and offsets from UTC in whole minutes."""
-    return NULL in data or _find_offset(data) is not None
+    return data.find(NULL) >= 0 or _find_offset(data) is not None
 
 
 def require_finite(number: float) -> float:

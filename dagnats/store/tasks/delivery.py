@@ -113,7 +113,7 @@ class TaskDelivery:
         self.worker_id = queue.in_flight.worker_id
         self.trace_parent = ""  # for the events that it writes
         # A worker may have started on it before.
-        self.is_repeat = delivery.count > 1 or _LOST_MARK in message.raw_headers
+        self.is_repeat = delivery.count > 1 or message.raw_headers.find(_LOST_MARK) >= 0
         self.lost_deliveries = (
             delivery.count - 1 + _count(message.header(_LOST_HEADER)) if self.is_repeat else 0
         )
