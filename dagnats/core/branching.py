@@ -6,7 +6,7 @@ from typing import Any
 from dagnats.core import dataflow
 from dagnats.core.graph import Node
 from dagnats.core.sources import NoOutput, Resolver, Unresolved
-from dagnats.core.state import RECOVERED, Run, StepState
+from dagnats.core.state import COMPLETED, RECOVERED, Run, StepState
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition import paths
@@ -25,8 +25,15 @@ _OPERATORS: dict[str, Any] = {
 def decide(transition: Transition, ref: StepRef) -> bool:
     """Whether it takes a turn. If not, it has been skipped or has failed."""
     run, node, state = transition.run, ref.node, ref.state
-    state.unapproved = _is_unapproved(run, node)
     error = state.refusal = ""
+    if not run.graph.has_sources and node.step.skip_if is None and not state.passed_over:
+        for parent in node.parents:
+            if (before := run.steps[parent]).status != COMPLETED or before.unapproved:
+                break
+        else:  # the usual case of what follows
+            state.unapproved = False
+            return True
+    state.unapproved = _is_unapproved(run, node)
     if run.graph.has_sources and not state.unapproved:
         try:
             state.passed_over = _reason_to_pass_over(run, ref)

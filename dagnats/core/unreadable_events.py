@@ -130,12 +130,14 @@ def flaw(run: Run, log_entry: LogEntry) -> str:
     """Why the entry, which must have its `data`, does not count in this run. Empty if it does."""
     if type(log_entry) is UnreadableEvent:
         return log_entry.cause
-    kind = log_entry.event.type
-    if kind in _PAYLOADS:
+    event = log_entry.event
+    if event.type in _PAYLOADS:
         try:
-            wire.decode(_PAYLOADS[kind], log_entry.event.payload)
+            wire.decode(_PAYLOADS[event.type], event.payload)
         except wire.Unreadable as error:
             return f"its payload: {error}"
+    if len(event.payload) <= 2 * MAX_NESTING and log_entry.data.isascii():
+        return ""
     return _value_flaw(run, log_entry)
 
 

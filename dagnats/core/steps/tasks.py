@@ -26,19 +26,20 @@ def start(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None
 def request(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None:
     """Send the task as soon as it may go."""
     state = ref.state
+    if not (transition.run.paused or state.quiet_until_ns > transition.now or ref.node.is_gated):
+        send(transition, ref, atomic=atomic)
+        return
     StepEdges.QUEUE.follow(state)
     if transition.run.paused:
         state.on_hold = True
         transition.run.paused_tasks.append(ref.id)
     elif state.quiet_until_ns > transition.now:
         transition.arm(timers.DISPATCH_DELAY, ref.id, state.quiet_until_ns - transition.now, state.attempts)
-    elif ref.node.is_gated:
+    else:
         state.ticket = transition.seq
         transition.actions.append(
             actions.Acquire(limit_tickets.task_ticket(transition, ref, input_of(transition.run, ref)))
         )
-    else:
-        send(transition, ref, atomic=atomic)
 
 
 def send(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None:
@@ -140,7 +141,8 @@ def release(transition: Transition, ref: StepRef) -> None:
 
 def end_attempt(transition: Transition, ref: StepRef) -> None:
     invalidate(transition, ref)
-    release(transition, ref)
+    if ref.state.ticket:
+        release(transition, ref)
     ref.state.paused = ref.state.on_hold = False
     if transition.run.timers:
         transition.disarm(ref.id, events.STEP_FAILED, events.STEP_DUE)

@@ -115,7 +115,7 @@ class Outbox:
 
     def _check_task(self, dispatch: Dispatch, data: bytes) -> bool:
         """If not, its step fails. The first rules let a result that is not UTF-8 count."""
-        if cause := encoding_flaw(data):
+        if not data.isascii() and (cause := encoding_flaw(data)):
             error = f"the step's input is {cause}"
         elif not _is_subject(dispatch.subject):
             error = f"its task cannot be sent to {dispatch.subject[:140]!r}"

@@ -199,9 +199,8 @@ class Shard:
             self._buffer(message, log_entry)
 
     def _apply(self, live: LiveRun, message: Message, log_entry: LogEntry) -> None:
-        if (cause := unreadable_events.flaw(live.run, log_entry)) and type(
-            log_entry
-        ) is not unreadable_events.UnreadableEvent:
+        cause = unreadable_events.flaw(live.run, log_entry)
+        if cause and type(log_entry) is not unreadable_events.UnreadableEvent:
             log_entry.message_id = message.header("Nats-Msg-Id")
             self._orphans.dead_letter(log_entry, f"unreadable event: {cause}")
         if log_entry.seq > live.applied_seq:
