@@ -24,8 +24,8 @@ def input_of(run: Run, ref: StepRef) -> bytes | Raw:
         return Resolver(run, state.item, run.steps[node.id].shared).input(node.input)
     if (node.items if node.step.type == MAP else node.input) is not None:
         return state.item
-    if node.depends_on:
-        return outputs_of(run, node.depends_on)
+    if parents := node.depends_on:
+        return run.steps[parents[0]].output if len(parents) == 1 else outputs_of(run, parents)
     if node.is_aux:
         return _aux_input(run, node)
     return run.steps[node.planner].previous if node.planner else run.input

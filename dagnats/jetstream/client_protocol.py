@@ -114,6 +114,14 @@ class ClientProtocol(abc.ABC):
             self._loop.call_soon(self._write)
         self._outgoing += (head.encode(), data, b"\r\n")
 
+    def ack_all(self, replies: list[str]) -> None:
+        """Publish an empty message to each of these reply subjects."""
+        if not replies:
+            return
+        if not self._outgoing:
+            self._loop.call_soon(self._write)
+        self._outgoing.append("".join([f"PUB {reply} 0\r\n\r\n" for reply in replies]).encode())
+
     async def request(
         self, subject: str, data: bytes = b"", *, headers: str = "", timeout: float = REQUEST_TIMEOUT
     ) -> Message:

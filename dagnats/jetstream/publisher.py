@@ -219,13 +219,18 @@ class Publisher:
                 self._barriers.remove(barrier)
 
     def _submit(self, subject: str, data: bytes, headers: str, on_stored: OnStored | None) -> _Entry:
-        entry = _Entry(self._number + 1, subject, data, headers, on_stored)
-        if self._waiting or not self._has_capacity():
+        number = self._number + 1
+        entry = _Entry(number, subject, data, headers, on_stored)
+        if (
+            self._waiting
+            or self._messages_in_flight >= WINDOW_MESSAGES
+            or self._bytes_in_flight >= WINDOW_BYTES
+        ):
             self.connection.require_fit(data, headers)
             self._waiting.append(entry)
         else:
             self._transmit(entry)
-        self._number += 1
+        self._number = number
         self.backlog += 1
         return entry
 

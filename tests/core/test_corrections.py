@@ -254,7 +254,7 @@ def test_a_round_whose_start_the_log_would_drop_counts_as_running():
 @pytest.mark.parametrize(("rules", "sent"), [(FIRST_RULES, []), (LATEST_RULES, ["undo"])])
 def test_a_fault_of_the_engine_is_reported_and_compensated(monkeypatch, rules, sent):
     play = Play(task("a", compensate="undo"), task("b", "a"), task("undo"), rules=rules)
-    monkeypatch.setattr(branching, "is_skipped", lambda *_: 1 / 0)
+    monkeypatch.setattr(branching, "decide", lambda *_: 1 / 0)
     todo = advance(play.run, LogEntry(2, play.now, wire.Event(events.STEP_COMPLETED, "r", "a")))
     assert [type(each.error) for each in todo if isinstance(each, actions.ReportError)] == [ZeroDivisionError]
     assert [each.task.step_id for each in todo if isinstance(each, actions.Dispatch)] == sent

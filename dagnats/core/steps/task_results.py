@@ -230,11 +230,14 @@ def _may_go_on(run: Run, ref: StepRef) -> bool:
 
 
 def _accept(transition: Transition, ref: StepRef, log_entry: LogEntry) -> bool:
-    if not log_entry.event.attempt_number:
+    state, event = ref.state, log_entry.event
+    if not event.attempt_number:
         track_duplicate_window(transition, ref, log_entry)
+    elif state.task_seq and event.iteration is not None:
+        return event.attempt_number == state.attempts and event.iteration == state.iterations
     # A second delivery may end a task that the first has paused. That result must count: the log would
     # drop the next one, which has the same id.
-    is_open = ref.state.task_seq or ref.state.paused or _ends_loop_early(transition.run, ref, log_entry.event)
+    is_open = state.task_seq or state.paused or _ends_loop_early(transition.run, ref, event)
     return bool(is_open) and _matches(ref, log_entry)
 
 

@@ -59,8 +59,9 @@ class Outbox:
         return self._buckets[name]
 
     def send_task(self, dispatch: Dispatch, trace: str) -> None:
-        if self._check_task(dispatch, data := wire.encode(dispatch.task)):
-            self._send(dispatch.subject, data, id_header(dispatch.message_id) + trace)
+        data, subject = wire.encode(dispatch.task), dispatch.subject
+        if (data.isascii() and _is_subject(subject)) or self._check_task(dispatch, data):
+            self._send(subject, data, id_header(dispatch.message_id) + trace)
 
     def fan_out(self, dispatches: list[tuple[Dispatch, str]]) -> None:
         self.publisher.send_atomic(
@@ -115,7 +116,7 @@ class Outbox:
 
     def _check_task(self, dispatch: Dispatch, data: bytes) -> bool:
         """If not, its step fails. The first rules let a result that is not UTF-8 count."""
-        if not data.isascii() and (cause := encoding_flaw(data)):
+        if cause := encoding_flaw(data):
             error = f"the step's input is {cause}"
         elif not _is_subject(dispatch.subject):
             error = f"its task cannot be sent to {dispatch.subject[:140]!r}"

@@ -182,7 +182,7 @@ class Shard:
             event = log_entry.event
             self._orphans.dead_letter(log_entry, f"unreadable event: {error}")
         else:
-            if events.is_note(event):
+            if event.type != events.STEP_COMPLETED and events.is_note(event):
                 return
             log_entry = LogEntry(seq, time_ns, event, message.data)
             if event.step_id and (event.iteration is None or not event.attempt_number):
@@ -199,22 +199,20 @@ class Shard:
             self._buffer(message, log_entry)
 
     def _apply(self, live: LiveRun, message: Message, log_entry: LogEntry) -> None:
-        cause = unreadable_events.flaw(live.run, log_entry)
+        run, seq = live.run, log_entry.seq
+        cause = unreadable_events.flaw(run, log_entry)
         if cause and type(log_entry) is not unreadable_events.UnreadableEvent:
             log_entry.message_id = message.header("Nats-Msg-Id")
             self._orphans.dead_letter(log_entry, f"unreadable event: {cause}")
-        if log_entry.seq > live.applied_seq:
-            live.applied_seq = log_entry.seq
+        if seq > live.applied_seq:
+            live.applied_seq = seq
             live.event_count += 1
-            self._committer.touch(live, log_entry.seq)
-            if (
-                todo := unreadable_events.pass_over(live.run, log_entry, cause)
-                if cause
-                else advance(live.run, log_entry)
-            ):
+            self._committer.touch(live, seq)
+            todo = unreadable_events.pass_over(run, log_entry, cause) if cause else advance(run, log_entry)
+            if todo:
                 self._perform(live, todo)
             if not cause:
-                self._observer.applied(live.run, log_entry, todo)
+                self._observer.applied(run, log_entry, todo)
 
     def _perform(self, live: LiveRun, todo: list[Action]) -> None:
         try:

@@ -110,7 +110,8 @@ class TaskDelivery:
     def __init__(self, queue: Source, task: wire.Task, message: Message, delivery: Delivery) -> None:
         self.queue, self.task = queue, task
         self.key = (task.task_id, task.attempt, task.iteration, task.log_seq)
-        self.worker_id = queue.in_flight.worker_id
+        in_flight = queue.in_flight
+        self.worker_id = in_flight.worker_id
         self.trace_parent = ""  # for the events that it writes
         # A worker may have started on it before.
         self.is_repeat = delivery.count > 1 or message.raw_headers.find(_LOST_MARK) >= 0
@@ -120,11 +121,11 @@ class TaskDelivery:
         self.resolved = False  # what becomes of it is decided
         self.result_refused = False
         self.awaited_signals = 0
-        self.kept_alive_at = queue.in_flight.now()
+        self.kept_alive_at = in_flight.now()
         self.on_withdrawn: Callable[[], None] | None = None
         self.on_released: Callable[[], None] | None = None  # it is no longer held, for whatever reason
         self._message, self._delivery = message, delivery
-        self._reconnected_ns = queue.in_flight.reconnected_ns
+        self._reconnected_ns = in_flight.reconnected_ns
         self._started_ns = 0
         self._start_reported = False
         self._copy_id = ""  # set while it is being requeued

@@ -8,7 +8,6 @@ from collections.abc import Coroutine
 from typing import Any
 
 from dagnats.errors import Unavailable
-from dagnats.jetstream.puller import ACK
 from dagnats.store.store import Store
 from dagnats.store.tasks.delivery import TaskDelivery, TaskKey
 from dagnats.store.tasks.withdrawals import Withdrawals
@@ -130,8 +129,7 @@ class InFlightTasks:
 
     def _send_acks(self) -> None:
         replies, self._unsent_acks = self._unsent_acks, []
-        for reply in replies:
-            self.store.connection.publish(reply, ACK)
+        self.store.connection.ack_all(replies)
 
     def _report_due_starts(self) -> None:
         self._start_timer = None
