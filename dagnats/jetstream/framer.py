@@ -55,18 +55,22 @@ class Framer:
                 self._chunks, self._missing = [data[position:]], 1
                 return
             start = line_end + 2
-            words = data[position:line_end].split()
             try:
-                if (operation := words[0]) == b"MSG":
-                    body, end, extra = start, start + int(words[-1]), len(words) - 4
-                elif operation == b"HMSG":
-                    body, end, extra = start + int(words[-2]), start + int(words[-1]), len(words) - 5
-                else:
-                    body = end = extra = -1
-            except (IndexError, ValueError):
+                match data[position:line_end].split():
+                    case [b"MSG", to, sid, length]:
+                        reply_to, body, end = b"", start, start + int(length)
+                    case [b"HMSG", to, sid, reply_to, header_length, length]:
+                        body, end = start + int(header_length), start + int(length)
+                    case [b"MSG", to, sid, reply_to, length]:
+                        body, end = start, start + int(length)
+                    case [b"HMSG", to, sid, header_length, length]:
+                        reply_to, body, end = b"", start + int(header_length), start + int(length)
+                    case _:
+                        body = end = -1
+            except ValueError:
                 raise ProtocolError(data[position:start]) from None
-            if not (start <= body <= end and 0 <= extra <= 1):
-                self._on_line(operation, data[position:line_end])
+            if not start <= body <= end:
+                self._on_line(data[position:line_end])
                 position = start
                 continue
             if end + 2 > size:
@@ -77,18 +81,18 @@ class Framer:
             if data[end] != 13 or data[end + 1] != 10:
                 raise ProtocolError(data[position:start])
             position = end + 2
-            if callback := callbacks.get(words[2]):
+            if callback := callbacks.get(sid):
                 try:  # naming an error handler makes every call slower
-                    subject, reply = words[1].decode(), words[3].decode() if extra else ""
+                    subject, reply = to.decode(), reply_to.decode() if reply_to else ""
                 except UnicodeDecodeError:
-                    subject = words[1].decode(errors="replace")
-                    reply = words[3].decode(errors="replace") if extra else ""
+                    subject, reply = to.decode(errors="replace"), reply_to.decode(errors="replace")
                 try:
                     callback(Message(subject, reply, data[body:end], data[start:body]))
                 except Exception:
                     log.exception("a subscriber to %s failed", subject)
 
-    def _on_line(self, operation: bytes, line: bytes) -> None:
+    def _on_line(self, line: bytes) -> None:
+        operation = b"".join(line.split(maxsplit=1)[:1])
         rest = line.strip()[len(operation) :].strip()
         if operation == b"PING":
             self._control.on_ping()

@@ -37,6 +37,11 @@ class Effects:
 
     def perform(self, live: LiveRun, todo: list[actions.Action]) -> None:
         run, outbox = live.run, self._outbox
+        if len(todo) == 1 and not (run.trace_parent or TRACER.is_on):  # the usual case of what follows
+            only = todo[0]
+            if type(only) is actions.Dispatch and not (only.atomic or only.task.first_attempt):
+                outbox.send_task(only, "")
+                return
         trace = ""
         if run.trace_parent:
             trace = header_lines({"traceparent": run.trace_parent, "tracestate": run.trace_state})
