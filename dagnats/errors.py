@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import timedelta
+from typing import Any
 
 
 class DagNatsError(Exception):
@@ -71,3 +72,28 @@ class RetryAfter(Exception):
 
     def __str__(self) -> str:
         return self.message or f"retry after {self.seconds:g}s"
+
+
+class StepFailed(DagNatsError):
+    """In a workflow function: a step or a child run has failed, and has no retry left.
+
+    `error_type` is the name of the exception's class, if one is known.
+    """
+
+    def __init__(self, step_id: str, error: str, error_type: str = "") -> None:
+        super().__init__(step_id, error, error_type)
+        self.step_id, self.error, self.error_type = step_id, error, error_type
+
+    def __str__(self) -> str:
+        return f"step {self.step_id} failed: {self.error}"
+
+
+class Rejected(DagNatsError):
+    """In a workflow function: an approval was rejected. `body` is what came with the decision."""
+
+    def __init__(self, step_id: str, body: Any = None) -> None:
+        super().__init__(step_id, body)
+        self.step_id, self.body = step_id, body
+
+    def __str__(self) -> str:
+        return f"approval {self.step_id} was rejected" + ("" if self.body is None else f": {self.body}")

@@ -143,6 +143,13 @@ class PauseChild(Action, gc=False):
         return f"{self.child_run_id}.{self.event_type}.parent.{self.log_seq}"
 
 
+class Notify(Action, gc=False):
+    """A function has news of a step, or of its run. With `queue`, a worker has its task, and is told."""
+
+    step_id: str
+    queue: str
+
+
 class RequestApproval(Action, gc=False):
     """Give the request a token, store it, announce it and write `approval.requested`."""
 

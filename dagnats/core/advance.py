@@ -6,7 +6,7 @@ must be done in the world. An event that does not fit the run's state changes no
 
 from collections.abc import Callable
 
-from dagnats.core import actions, lifecycle, pausing, ready_steps, retries, sagas
+from dagnats.core import actions, function_events, lifecycle, pausing, ready_steps, retries, sagas
 from dagnats.core.graph import Graph
 from dagnats.core.state import (
     COMPENSATE_FAILED,
@@ -15,10 +15,21 @@ from dagnats.core.state import (
     RUNNING,
     STEP_ACTIVE,
     STEP_DONE,
+    Function,
     LogEntry,
     Run,
 )
-from dagnats.core.steps import approvals, cancellation, children, responses, sleeps, task_results, waits
+from dagnats.core.steps import (
+    approvals,
+    cancellation,
+    children,
+    function_calls,
+    receives,
+    responses,
+    sleeps,
+    task_results,
+    waits,
+)
 from dagnats.core.transition import StepRef, Transition, find_step
 from dagnats.definition import model
 from dagnats.protocol import events, gates, wire
@@ -81,6 +92,8 @@ def begin(graph: Graph, log_entry: LogEntry, start: wire.Start) -> tuple[Run, li
         elif violation := graph.input_violation(start.input, limited=run.has_corrected_rules):
             lifecycle.end(transition, FAILED, f"input validation: {violation}")
         else:
+            if graph.is_function:
+                run.function, run.graph = Function(), graph.for_function_run()
             lifecycle.admit(transition)
             ready_steps.proceed(transition)
     except Exception as error:
@@ -151,7 +164,7 @@ def _on_impossible(transition: Transition, ref: StepRef, log_entry: LogEntry) ->
 
 
 _RUN_EVENTS: dict[str, Callable[[Transition, LogEntry], None]] = {
-    events.WORKFLOW_CANCELLED: lifecycle.on_cancelled,
+    events.WORKFLOW_CANCELLED: sagas.on_cancelled,
     events.WORKFLOW_RESUMED: lifecycle.on_resumed,
     events.WORKFLOW_PAUSED: pausing.on_paused,
     events.WORKFLOW_UNPAUSED: pausing.on_unpaused,
@@ -159,6 +172,8 @@ _RUN_EVENTS: dict[str, Callable[[Transition, LogEntry], None]] = {
     events.COMPENSATION_REQUESTED: sagas.on_compensation_requested,
     events.SLOT_GRANTED: _on_granted,
     events.SLOT_DENIED: lifecycle.on_denied,
+    events.FUNCTION_MESSAGE: receives.on_message,
+    **dict.fromkeys(function_events.EVENT_TYPES, function_events.on_written),
 }
 
 _TASK_EVENTS: dict[str, _StepHandler] = {
@@ -193,5 +208,8 @@ _STEP_EVENTS: dict[str, dict[str, _StepHandler]] = {
         events.CHILD_COMPLETED: children.on_ended,
         events.CHILD_FAILED: children.on_ended,
     },
+    model.FUNCTION: {events.STEP_FAILED: task_results.on_failed},
+    model.INLINE: {events.STEP_DUE: function_calls.on_inline_due},
+    model.RECEIVE: {events.WAIT_TIMEOUT: receives.on_timeout},
     model.RESPOND: {events.STEP_COMPLETED: responses.on_completed, events.STEP_FAILED: _on_impossible},
 }

@@ -28,6 +28,8 @@ def input_of(run: Run, ref: StepRef) -> bytes | Raw:
         return run.steps[parents[0]].output if len(parents) == 1 else outputs_of(run, parents)
     if node.is_aux:
         return _aux_input(run, node)
+    if run.function and state.iterations:  # a later turn reads it from the log
+        return b""
     return run.steps[node.planner].previous if node.planner else run.input
 
 

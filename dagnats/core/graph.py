@@ -7,13 +7,15 @@ from functools import cached_property
 from msgspec import Raw, Struct
 
 from dagnats.definition import schemas, sources
-from dagnats.definition.model import Definition, RetryPolicy, Step
+from dagnats.definition.model import FUNCTION, INLINE, Definition, RetryPolicy, Step
 from dagnats.definition.reader import Faults
-from dagnats.protocol import subjects
+from dagnats.protocol import functions, subjects
 from dagnats.protocol.times import DAY, MILLISECOND, SECOND
 
 _PLAIN_RETRY_DELAY = 5 * SECOND
 _NO_RETRY = RetryPolicy()
+_GIVEN: sources.Input = {}
+_NO_SOURCES = sources.Parser((), Faults("step"))
 
 
 class Node(Struct, eq=False):
@@ -63,6 +65,7 @@ class Graph:
         self.fragments: dict[str, Part] = {}
         self.has_sources = False
         self.main = self._add(definition.steps, "")
+        self.is_function = definition.is_function
         self.needs_second_format = definition.needs_second_format
         self.output: sources.Input | None = None
         if definition.output is not None:
@@ -76,6 +79,26 @@ class Graph:
         graph.nodes = dict(self.nodes)
         graph.fragments = {**self.fragments, planner: graph._add(steps, planner)}
         return graph
+
+    def for_function_run(self) -> "Graph":
+        """A copy to which one run's function adds its steps."""
+        graph = Graph.__new__(Graph)
+        graph.__dict__.update(self.__dict__, nodes={functions.STEP_ID: self.nodes[functions.STEP_ID]})
+        return graph
+
+    def add_called(self, step_id: str, step: Step | None) -> Node:
+        """Add a step that a function has called, by default one of `ctx.run`. It is given its input."""
+        if step is None:
+            step = Step(step_id, "", 0, INLINE)
+            retry, position = self.definition.default_retry or _NO_RETRY, len(self.nodes)
+            node = Node(
+                step_id, step, position, (), (), [], "", False, False, retry, "", 0, None, _GIVEN, None
+            )
+        else:
+            node = self._node(step, len(self.nodes), "", _NO_SOURCES, is_aux=False)
+            node.input = _GIVEN
+        self.nodes[step_id] = node
+        return node
 
     def input_violation(self, data: bytes | Raw, *, limited: bool = True) -> str:
         return "" if self.definition.input_schema is None else self._check_input(bytes(data), limited=limited)
@@ -138,6 +161,8 @@ class Graph:
         )
 
     def _retry_policy(self, step: Step) -> RetryPolicy:
+        if step.type == FUNCTION:
+            return _NO_RETRY
         if policy := step.retry or self.definition.default_retry:
             return policy
         if step.retries:

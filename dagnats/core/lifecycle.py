@@ -40,8 +40,8 @@ def on_granted(transition: Transition) -> None:
     run.resumed_from = None
     if run.graph.definition.timeout:
         transition.arm(timers.WORKFLOW_TIMEOUT, "", run.graph.definition.timeout)
-    if not run.steps:
-        transition.ready += run.graph.main.roots
+    if not run.steps or run.function:
+        transition.ready += run.graph.main.roots if run.remaining else ()
         return
     for planner_id in run.fragments:
         if run.steps[planner_id].status not in STEP_DONE:
@@ -59,11 +59,6 @@ def on_denied(transition: Transition, log_entry: LogEntry) -> None:
         end(transition, FAILED, f"not resumed ({cause}); it had failed with: {run.unwinding.error}")
     else:
         end_cancelled(transition, cause)
-
-
-def on_cancelled(transition: Transition, log_entry: LogEntry) -> None:
-    if not transition.run.finished:
-        end(transition, CANCELLED)
 
 
 def on_resumed(transition: Transition, log_entry: LogEntry) -> None:

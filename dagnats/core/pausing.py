@@ -2,9 +2,11 @@
 
 from dagnats.core import actions
 from dagnats.core.state import LogEntry
-from dagnats.core.steps import cancellation, maps, tasks
+from dagnats.core.steps import cancellation, function_turns, maps, tasks
 from dagnats.core.transition import Transition, find_step
+from dagnats.definition.model import FUNCTION
 from dagnats.protocol import wire
+from dagnats.protocol.functions import STEP_ID
 
 
 def on_paused(transition: Transition, log_entry: LogEntry) -> None:
@@ -17,7 +19,10 @@ def on_paused(transition: Transition, log_entry: LogEntry) -> None:
         return
     run.paused = True
     for ref in cancellation.active_steps(run):
-        tasks.recall(transition, maps.active_items(ref) or [ref])
+        if ref.type == FUNCTION:  # its worker gives the turn back
+            function_turns.notify(transition)
+        else:
+            tasks.recall(transition, maps.active_items(ref) or [ref])
     _tell_children(transition)
 
 
@@ -37,6 +42,10 @@ def end_pause(transition: Transition) -> None:
         return
     run.paused = run.paused_itself = run.paused_by_parent = False
     _tell_children(transition)
+    if run.function and not run.finished:
+        run.error = ""  # of a mismatch
+        if STEP_ID in run.steps:
+            function_turns.notify(transition)
     held, run.paused_tasks = run.paused_tasks, []
     for step_id in held:
         if (ref := find_step(run, step_id)) and ref.state.on_hold:

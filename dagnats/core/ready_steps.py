@@ -9,7 +9,19 @@ from dagnats.core.graph import Node
 from dagnats.core.sources import Unresolved
 from dagnats.core.state import COMPLETED, FAILED, PENDING, RUNNING, Run, StepState, Unwinding
 from dagnats.core.state_machine import StepEdges
-from dagnats.core.steps import approvals, children, maps, planners, responses, sleeps, tasks, waits
+from dagnats.core.steps import (
+    approvals,
+    children,
+    function_calls,
+    function_turns,
+    maps,
+    planners,
+    receives,
+    responses,
+    sleeps,
+    tasks,
+    waits,
+)
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition import model
 from dagnats.protocol import events
@@ -22,6 +34,9 @@ _START: dict[str, Callable[[Transition, StepRef], None]] = {
     model.APPROVAL: approvals.start,
     model.SUB_WORKFLOW: children.start,
     model.RESPOND: responses.start,
+    model.FUNCTION: function_turns.start,
+    model.INLINE: function_calls.start_inline,
+    model.RECEIVE: receives.start,
 }
 _TAKE_NO_JOINED_INPUT = (model.WAIT_FOR_EVENT, model.APPROVAL, model.RESPOND)
 
@@ -38,7 +53,7 @@ def proceed(transition: Transition) -> None:
         elif transition.ready:
             _on_ready(transition, transition.ready.pop(0))
         elif run.held and not run.paused and not 0 < run.graph.max_steps <= run.active:
-            _start(transition, _ref_of(transition, run.graph.nodes[heapq.heappop(run.held)[1]]))
+            start(transition, _ref_of(transition, run.graph.nodes[heapq.heappop(run.held)[1]]))
         elif run.remaining:
             return
         else:
@@ -53,18 +68,18 @@ def _on_ready(transition: Transition, node: Node) -> None:
         StepEdges.HOLD.follow(ref.state)
         heapq.heappush(run.held, (node.position, node.id))
     else:
-        _start(transition, ref)
+        start(transition, ref)
 
 
-def _start(transition: Transition, ref: StepRef) -> None:
+def start(transition: Transition, ref: StepRef) -> None:
     state = ref.state
     transition.activate(state)
     if state.refusal:
         transition.fail(ref, state.refusal)
         state.refusal = ""
-    elif start := _START.get(ref.node.step.type):
+    elif start_step := _START.get(ref.node.step.type):
         state.attempts += 1
-        start(transition, ref)
+        start_step(transition, ref)
     else:
         tasks.start(transition, ref)
 
@@ -79,7 +94,11 @@ def _after_end(transition: Transition, ref: StepRef) -> None:
         keep_input(run, state, b"")
     if state.iterations:
         transition.disarm(ref.id, events.LOOP_TIMEOUT)
-    if node.is_aux:
+    if run.function and node.step.type != model.FUNCTION:
+        function_calls.after_end(transition, ref)
+    elif run.function and run.function.interruption:
+        sagas.after_function(transition, run.function.interruption)
+    elif node.is_aux:
         sagas.after_aux_step(transition, ref)
     elif state.status == FAILED:
         maps.keep_for_undo(transition, ref)

@@ -3,6 +3,8 @@
 A run that may have something to undo first lets its tasks finish, then runs one compensator at a time.
 """
 
+import contextlib
+
 from dagnats.core import actions, dataflow, lifecycle, pausing
 from dagnats.core.sources import Unresolved
 from dagnats.core.state import (
@@ -18,10 +20,10 @@ from dagnats.core.state import (
     Unwinding,
 )
 from dagnats.core.state_machine import StepEdges
-from dagnats.core.steps import cancellation, children, maps, tasks, waits
+from dagnats.core.steps import cancellation, children, function_turns, maps, tasks, waits
 from dagnats.core.transition import StepRef, Transition, find_step
 from dagnats.definition.model import MAP, SUB_WORKFLOW
-from dagnats.protocol import events, timers, wire
+from dagnats.protocol import events, functions, timers, wire
 from dagnats.protocol.times import SECOND, format_duration
 
 GRACE_PERIOD = 30 * SECOND
@@ -62,9 +64,42 @@ def after_aux_step(transition: Transition, ref: StepRef) -> None:
         _start_aux(transition, ref)
 
 
+def on_cancelled(transition: Transition, log_entry: LogEntry) -> None:
+    run = transition.run
+    if not run.finished and (_is_forced(run, log_entry) or not _interrupt(transition, CANCELLED, "")):
+        lifecycle.end(transition, CANCELLED)
+
+
+def after_function(transition: Transition, cause: Unwinding) -> None:
+    """End the run as it was asked to end, whatever its function made of that."""
+    if cause.outcome == CANCELLED:
+        lifecycle.end_cancelled(transition, cause.error)
+    else:
+        lifecycle.end(transition, cause.outcome, cause.error)
+
+
+def _is_forced(run: Run, log_entry: LogEntry) -> bool:
+    with contextlib.suppress(wire.Unreadable):
+        return run.function is not None and wire.decode(functions.CANCELLATION, log_entry.event.payload).force
+    return False
+
+
+def _interrupt(transition: Transition, status: str, error: str) -> bool:
+    """A function undoes its own work, in its `finally` blocks. False if none is running."""
+    function = transition.run.function
+    is_first = function is not None and function.interruption is None
+    if not function_turns.interrupt(transition, status, error):
+        return False
+    if is_first:
+        pausing.end_pause(transition)
+    return True
+
+
 def on_workflow_timeout(transition: Transition, log_entry: LogEntry) -> None:
     """The deadline also ends a saga's wait for its tasks, but never its compensation."""
-    if transition.take_timer(log_entry.event):
+    if transition.take_timer(log_entry.event) and not _interrupt(
+        transition, FAILED, _timed_out(transition.run)
+    ):
         _time_out(transition)
         pausing.end_pause(transition)
 
@@ -78,8 +113,11 @@ def _time_out(transition: Transition) -> None:
             if not _undoes_itself(run, ref):
                 cancellation.cancel_step(transition, ref)
         return
-    limit = format_duration(run.graph.definition.timeout)
-    _unwind_overdue(transition, Unwinding("", f"workflow timeout exceeded ({limit})", FAILED))
+    _unwind_overdue(transition, Unwinding("", _timed_out(run), FAILED))
+
+
+def _timed_out(run: Run) -> str:
+    return f"workflow timeout exceeded ({format_duration(run.graph.definition.timeout)})"
 
 
 def on_compensation_requested(transition: Transition, log_entry: LogEntry) -> None:
@@ -88,6 +126,8 @@ def on_compensation_requested(transition: Transition, log_entry: LogEntry) -> No
         return
     cause = "" if request.by_user else request.error or "its parent failed"
     unwinding = Unwinding("", cause, FAILED if request.error else CANCELLED)
+    if not request.error and _interrupt(transition, CANCELLED, cause):
+        return
     if run.status == PENDING:
         lifecycle.end_cancelled(transition, cause)
     elif request.overdue and not (run.unwinding and (run.unwinding.compensating or run.unwinding.overdue)):
@@ -193,7 +233,9 @@ def proceed_unwinding(transition: Transition, unwinding: Unwinding) -> None:
     culprit = find_step(run, unwinding.step_id)
     if culprit and status == FAILED:
         _dead_letter(transition, culprit)
-    error = f"step {culprit.id} failed: {unwinding.error}" if culprit else unwinding.error
+    error = (
+        f"step {culprit.id} failed: {unwinding.error}" if culprit and not run.function else unwinding.error
+    )
     if status == CANCELLED:
         lifecycle.end_cancelled(transition, error)
     else:

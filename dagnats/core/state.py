@@ -75,6 +75,9 @@ class StepState(Struct, omit_defaults=True, gc=False):
     abandoned: bool = False  # its saga stopped waiting for a task that may yet take effect
     start_hidden_until_ns: int = 0  # until then the log would drop its worker's next `step.started`
     presumed_running: bool = False  # its task went out in that time
+    error_type: str = ""  # kept only in a function's run
+    traceback: str = ""
+    message_seq: int = 0  # of the message that it received
 
 
 class Unwinding(Struct, omit_defaults=True, gc=False):
@@ -85,6 +88,33 @@ class Unwinding(Struct, omit_defaults=True, gc=False):
     outcome: str = ""  # its last status, if that is settled already
     compensating: bool = False
     overdue: bool = False  # its deadline has passed, and tasks that must be undone are in their grace period
+
+
+class Function(Struct, omit_defaults=True, gc=False):
+    """Of a run of a workflow function."""
+
+    turn_has_events: bool = False
+    lost_deliveries: int = 0  # since a worker last stored anything
+    written_seq: int = 0  # of the last event of a worker that counted
+    state: bytes = b""
+    name_counts: dict[str, int] = {}  # the highest number in the ids of the steps of each name
+    unread: dict[str, list[tuple[int, bytes]]] = {}  # messages by topic, each with its log sequence
+    receivers: dict[str, list[str]] = {}  # the steps that wait for one
+    message_keys: dict[str, int] = {}  # as a set, but in order
+    interruption: Unwinding | None = None  # how the run ends, once the function has stopped
+    interrupted_seq: int = 0
+    # Since the last restart.
+    generation: int = 0
+    restarted_ns: int = 0
+    checkpoint_seq: int = 0  # of the last restart that a worker can begin reading at
+    input: bytes = b""
+    steps: dict[str, Step] = {}  # but for those of `ctx.run` that have no options
+    patches: dict[str, int] = {}
+    # For a resume, which tries again the steps whose failure led to no other step.
+    last_begun: str = ""
+    heeded_seq: int = 0  # of the last outcome that the function had when it began that step
+    unheeded_failures: list[tuple[int, str]] = []
+    must_reach: str = ""  # the step to call again before anything new
 
 
 class Run(Struct, omit_defaults=True, gc=False):
@@ -129,6 +159,7 @@ class Run(Struct, omit_defaults=True, gc=False):
     partial: bool = False  # of a snapshot: too large to store, so the steps are only in the log
     rules: int = FIRST_RULES
     max_value_bytes: int = 0
+    function: Function | None = None
     graph: Graph = NO_GRAPH  # never stored
 
     @property
@@ -144,10 +175,12 @@ def resume_refusal(run: Run) -> str:
     """Why the run cannot be resumed, or nothing if it can."""
     if run.status != FAILED:
         return f"run {run.run_id} is {run.status}: only a failed run can be resumed"
-    if run.unwinding is None:
+    if run.unwinding is None and not (run.function and run.function.interruption):
         return f"run {run.run_id} never started, so it cannot be resumed: {run.error}"
-    if run.unwinding.compensating:
+    if run.unwinding and run.unwinding.compensating:
         return f"run {run.run_id} was compensated, so it cannot be resumed: start a new one"
+    if run.function and run.function.interruption:
+        return f"run {run.run_id} cannot be resumed: its function was stopped, and has cleaned up"
     if run.completed_late:
         return (
             f"run {run.run_id} cannot be resumed: step {run.completed_late} completed after the run had "

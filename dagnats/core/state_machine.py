@@ -61,4 +61,5 @@ class StepEdges:
     FAIL: Final = Edge((QUEUED, RUNNING), FAILED, "it fails for good")
     REFUSE_INPUT: Final = Edge((PENDING, FAILED, CANCELLED), FAILED, "its input cannot be made")
     CANCEL: Final = Edge((QUEUED, RUNNING), CANCELLED, "it is no longer wanted")
+    REOPEN: Final = Edge((COMPLETED, FAILED), CANCELLED, "its function does without the outcome")
     RECOVER: Final = Edge((FAILED,), RECOVERED, "its on_failure step completes")

@@ -13,6 +13,7 @@ from dagnats.protocol.times import MILLISECOND, format_time
 
 MAX_ERROR_LENGTH = 8000
 STEP_OVERHEAD_BYTES = 200
+_MAX_TYPE_LENGTH = 200
 
 
 class StepRef(Struct, gc=False):
@@ -65,9 +66,11 @@ class Transition(Struct, gc=False):
         self.run.size_bytes += STEP_OVERHEAD_BYTES + len(state.output)
         self.ended.append(ref)
 
-    def fail(self, ref: StepRef, error: str, edge: Edge = StepEdges.FAIL) -> None:
+    def fail(self, ref: StepRef, error: str, edge: Edge = StepEdges.FAIL, *, error_type: str = "") -> None:
         state = ref.state
         edge.follow(state)
+        if self.run.function:
+            state.error_type = error_type[:_MAX_TYPE_LENGTH]
         state.error, state.ended_ns = error[:MAX_ERROR_LENGTH], self.now
         self.ended.append(ref)
 

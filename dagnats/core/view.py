@@ -35,6 +35,7 @@ def view(run: Run, *, outputs_as_json: bool = False) -> dict[str, Any]:
     optional = {
         "input": _as_json(run.input),
         "output": _as_json(run_output(run)) if run.status == COMPLETED else None,
+        "state": run.function and _as_json(run.function.state),
         "error": run.error,
         "waiting": _run_waits_for(run),
         "paused": run.paused,
@@ -56,6 +57,7 @@ def _step(run: Run, node: Node, held: bool, output_as_json: bool) -> dict[str, A
     optional = {
         "output": _as_json(state.output) if output_as_json else state.output,
         "error": state.error,
+        "traceback": state.traceback,
         "waiting": _place(run) if held or state.on_hold else _step_waits_for(run, node, state),
         "reason": state.status == SKIPPED and skip_reason(run, node, state),
         "iterations": state.iterations,
@@ -83,6 +85,8 @@ def _item(item: StepState) -> dict[str, Any]:
 def _run_waits_for(run: Run) -> str:
     if run.finished:
         return ""
+    if run.function and run.function.interruption:
+        return "its function, to clean up"
     if run.unwinding:
         return "compensation" if run.unwinding.compensating else "its running steps, before compensation"
     if run.status != PENDING:
@@ -100,8 +104,10 @@ def _step_waits_for(run: Run, node: Node, state: StepState) -> str:
     match node.step.type:
         case model.SLEEP:
             return f"the end of its sleep at {_due(run, node.id, events.SLEEP_COMPLETED)}"
-        case model.WAIT_FOR_EVENT:
-            return f"the event {config.event}, until {_due(run, node.id, events.WAIT_TIMEOUT)}"
+        case model.WAIT_FOR_EVENT | model.RECEIVE:
+            what = "a message on" if node.step.type == model.RECEIVE else "the event"
+            until = _due(run, node.id, events.WAIT_TIMEOUT)
+            return f"{what} {config.event}" + (until and f", until {until}")
         case model.APPROVAL:
             return f"approval, until {_due(run, node.id, events.APPROVAL_EXPIRED)}"
         case model.SUB_WORKFLOW:

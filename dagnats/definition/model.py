@@ -22,6 +22,7 @@ from dagnats.definition.constraints import (
     positive,
     within,
 )
+from dagnats.protocol import functions
 from dagnats.protocol.times import DAY
 
 NORMAL: Final = "normal"
@@ -34,8 +35,12 @@ WAIT_FOR_EVENT: Final = "wait_for_event"
 APPROVAL: Final = "approval"
 SUB_WORKFLOW: Final = "sub_workflow"
 RESPOND: Final = "respond"
+FUNCTION: Final = "function"  # the only step of a workflow function's definition
+# Only a function makes these: `ctx.run` and `ctx.receive`.
+INLINE: Final = "inline"
+RECEIVE: Final = "receive"
 
-WORKER_STEP_TYPES: Final = frozenset({NORMAL, AGENT, AGENT_LOOP, MAP, PLANNER})
+WORKER_STEP_TYPES: Final = frozenset({NORMAL, AGENT, AGENT_LOOP, MAP, PLANNER, FUNCTION})
 STEP_TYPES: Final = (
     NORMAL,
     AGENT,
@@ -47,6 +52,7 @@ STEP_TYPES: Final = (
     APPROVAL,
     SUB_WORKFLOW,
     RESPOND,
+    FUNCTION,
 )
 
 COLLECT: Final = "collect"
@@ -209,6 +215,10 @@ class Definition(_Part, frozen=True):
     output: Annotated[Any, Sources("input"), SECOND_FORMAT] = None
 
     @property
+    def is_function(self) -> bool:
+        return bool(self.steps) and self.steps[0].type == FUNCTION
+
+    @property
     def needs_second_format(self) -> bool:
         """Whether the first release would misread it."""
         return bool(self.second_format_feature)
@@ -216,6 +226,8 @@ class Definition(_Part, frozen=True):
     @property
     def second_format_feature(self) -> str:
         """The first thing in it that needs the second format, if any."""
+        if self.is_function:
+            return "a function"
         if self.output is not None:
             return "an output"
         if any(entry.compensate for entry in self.cancel_on):
@@ -226,6 +238,10 @@ class Definition(_Part, frozen=True):
             if feature := _second_format_feature(step):
                 return f"{feature} in the step {step.id}"
         return ""
+
+
+def function_step(workflow: str) -> Step:
+    return Step(functions.STEP_ID, functions.task_type(workflow), 0, FUNCTION)
 
 
 def aux_steps(steps: Sequence[Step]) -> dict[str, bool]:

@@ -4,7 +4,7 @@ from msgspec import field
 from msgspec.structs import replace
 
 from dagnats.definition.constraints import quoted
-from dagnats.definition.model import Definition, aux_steps
+from dagnats.definition.model import FUNCTION, Definition, aux_steps, function_step
 from dagnats.definition.reader import Faults, read_struct
 from dagnats.definition.schemas import require_checkable
 from dagnats.definition.sources import Parser
@@ -31,6 +31,7 @@ def parse_workflow(document: object) -> tuple[Definition, tuple[Trigger, ...]]:
     file = read_struct(WorkflowFile, document, faults)
     triggers = check_inline(file.triggers, file.name, faults)
     check_steps(file.steps, faults)
+    _check_function(file, faults)
     _check_output(file, faults)
     _check_schemas(file, faults)
     _check_sticky(file, faults)
@@ -38,6 +39,13 @@ def parse_workflow(document: object) -> tuple[Definition, tuple[Trigger, ...]]:
     faults.raise_if_any()
     definition = Definition(**{name: getattr(file, name) for name in Definition.__struct_fields__})
     return replace(definition, aux_steps=aux_steps(file.steps)), triggers
+
+
+def _check_function(definition: Definition, faults: Faults) -> None:
+    if any(step.type == FUNCTION for step in definition.steps) and (
+        definition.steps != (function_step(definition.name),) or definition.output is not None
+    ):
+        faults.add("steps", f"type {FUNCTION} is only for the definition that @worker.workflow registers")
 
 
 def _check_output(definition: Definition, faults: Faults) -> None:

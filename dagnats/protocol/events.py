@@ -15,6 +15,7 @@ WORKFLOW_PAUSED: Final = "workflow.paused"
 WORKFLOW_UNPAUSED: Final = "workflow.unpaused"
 APPROVAL_GRANTED: Final = "approval.granted"
 APPROVAL_REJECTED: Final = "approval.rejected"
+FUNCTION_MESSAGE: Final = "function.message"
 
 # Written by workers.
 STEP_STARTED: Final = "step.started"
@@ -24,6 +25,16 @@ STEP_CONTINUE: Final = "step.continue"
 STEP_PAUSED: Final = "step.paused"
 # A result when it has an attempt number, else the engine's note of a `step.completed`.
 MAP_INSTANCE_COMPLETED: Final = "step.map.instance.completed"
+
+# Written by the worker that runs a workflow function: see `protocol.functions`.
+FUNCTION_RELEASED: Final = "function.released"  # the turn is cut short; the only one with no condition
+FUNCTION_DECIDED: Final = "function.decided"
+FUNCTION_STEP_COMPLETED: Final = "function.step.completed"
+FUNCTION_STEP_FAILED: Final = "function.step.failed"
+FUNCTION_SUSPENDED: Final = "function.suspended"
+FUNCTION_RESTARTED: Final = "function.restarted"
+FUNCTION_RETURNED: Final = "function.returned"
+FUNCTION_RAISED: Final = "function.raised"
 
 # Written by the engine, to tell `advance` what it cannot know by itself.
 WORKFLOW_PINNED: Final = "workflow.pinned"  # a start in a form of the Go implementation, as a `Start`

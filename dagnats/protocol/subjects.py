@@ -104,6 +104,11 @@ def run_ended(listener: str, run_id: str) -> str:
     return f"dagnats.ended.{listener or '_'}.{run_id}"
 
 
+def function_news(queue: str) -> str:
+    """Carries the id of a run whose log has something new for the worker that has its function."""
+    return f"dagnats.function.{queue}"
+
+
 def process_report(member_id: str) -> str:
     return f"dagnats.process.{member_id}.report"
 

@@ -18,6 +18,8 @@ RETRIABLE: Final = "retriable"
 NON_RETRIABLE: Final = "non_retriable"
 RETRY_AFTER: Final = "retry_after"
 
+MAX_LOST_DELIVERIES: Final = 5
+
 # The statuses of runs and steps.
 PENDING: Final = "pending"
 QUEUED: Final = "queued"
@@ -49,6 +51,7 @@ class Event(Struct, omit_defaults=True, gc=False):
     trace_parent: str = ""
     trace_state: str = ""
     due_ns: int = 0  # on an event that a timer wrote: which deadline it was
+    call: Raw = ABSENT  # on the result of a function's own step: a `functions.Call`
 
 
 class Start(Struct, omit_defaults=True, gc=False):
@@ -131,6 +134,12 @@ class Failure(Struct, omit_defaults=True, gc=False):
     error: str = ""
     failure_type: str = ""
     retry_after_ms: int = 0
+    error_type: str = ""  # the name of the exception's class
+    traceback: str = ""
+
+
+def keeps_dying(lost_deliveries: int) -> str:
+    return f"the task was delivered {lost_deliveries} times with no result: its workers keep dying"
 
 
 class Pause(Struct, gc=False):

@@ -11,6 +11,7 @@ from dagnats.core.actions import Action
 from dagnats.core.advance import advance, begin, read_start
 from dagnats.core.graph import NO_GRAPH
 from dagnats.core.state import LogEntry, Run
+from dagnats.core.steps import function_calls
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.jetstream import api
 from dagnats.jetstream.message import Stored
@@ -215,6 +216,8 @@ class Runs:
                 run.graph = await self._definitions.revision(run.revision)
             except (NotFound, InvalidInput):
                 return False
+        if run.function:
+            function_calls.attach(run)
         for planner, steps in run.fragments.items():
             run.graph = run.graph.with_fragment(planner, steps)
         return True

@@ -5,7 +5,7 @@ from msgspec import Raw
 from dagnats.core import actions
 from dagnats.core.state import LogEntry
 from dagnats.core.transition import StepRef, Transition, timer_key
-from dagnats.protocol import events, timers, wire
+from dagnats.protocol import events, functions, timers, wire
 from dagnats.protocol.times import format_time
 
 SHOWN_BYTES_MAX = 64 << 10
@@ -45,18 +45,22 @@ def on_decided(transition: Transition, ref: StepRef, log_entry: LogEntry) -> Non
     if (
         deadline and transition.now > deadline.due_ns and transition.run.has_corrected_rules
     ):  # its timer is late
-        transition.fail(ref, TIMED_OUT)
+        transition.fail(ref, TIMED_OUT, error_type=functions.TIMED_OUT)
     elif event.type == events.APPROVAL_GRANTED:
         transition.complete(ref, event.payload)
     else:
         body = bytes(event.payload).decode(errors="replace")
-        transition.fail(ref, f"approval rejected: {body}" if body else "approval rejected")
+        error = f"approval rejected: {body}" if body else "approval rejected"
+        transition.fail(ref, error, error_type=functions.REJECTED)
+        if transition.run.function:  # which gets the body whole
+            ref.state.output = bytes(event.payload)
+            transition.run.size_bytes += len(event.payload)
 
 
 def on_expired(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
     if transition.take_timer(log_entry.event):
         stop(transition, ref)
-        transition.fail(ref, TIMED_OUT)
+        transition.fail(ref, TIMED_OUT, error_type=functions.TIMED_OUT)
 
 
 def stop(transition: Transition, ref: StepRef) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from dagnats.core.state import RUNNING, STEP_ACTIVE, Run
-from dagnats.core.steps import approvals, children, maps, sleeps, tasks, waits
+from dagnats.core.steps import approvals, children, maps, receives, sleeps, tasks, waits
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition import model
 from dagnats.protocol import events
@@ -14,6 +14,7 @@ _STOP: dict[str, Callable[[Transition, StepRef], None]] = {
     model.WAIT_FOR_EVENT: waits.stop,
     model.APPROVAL: approvals.stop,
     model.SUB_WORKFLOW: children.stop,
+    model.RECEIVE: receives.stop,
 }
 
 

@@ -7,6 +7,7 @@ from dagnats.core.steps import cancellation, maps, planners, tasks
 from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition, timer_key
 from dagnats.definition.model import AGENT_LOOP, COLLECT, PLANNER
 from dagnats.protocol import events, timers, wire
+from dagnats.protocol.functions import TIMED_OUT
 from dagnats.protocol.names import is_token
 from dagnats.protocol.times import HOUR, MILLISECOND, SECOND, format_duration
 
@@ -61,16 +62,26 @@ def on_failed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None
         return
     tasks.end_attempt(transition, ref)
     state.start_hidden_until_ns = 0
-    failure = retries.read_failure(log_entry.event.payload)
+    retry_or_fail(
+        transition, ref, retries.read_failure(log_entry.event.payload), bool(log_entry.event.due_ns)
+    )
+
+
+def retry_or_fail(
+    transition: Transition, ref: StepRef, failure: wire.Failure, by_timer: bool = False
+) -> None:
+    state = ref.state
     state.failures += 1
+    if transition.run.function:
+        state.traceback = failure.traceback[-MAX_ERROR_LENGTH:]
     is_final = failure.failure_type == wire.NON_RETRIABLE or state.failures > ref.node.retry.max_attempts
     if is_final or not _may_go_on(transition.run, ref):
-        if log_entry.event.due_ns and ref.node.step.compensate and transition.run.has_corrected_rules:
+        if by_timer and ref.node.step.compensate and transition.run.has_corrected_rules:
             state.abandoned = True  # it timed out, which need not stop its worker
         if not is_final and ref.is_item and ref.node.step.config.errors == COLLECT:
             maps.drop_item(transition, ref)  # as a failure it would be done, even after a resume
         else:
-            transition.fail(ref, failure.error)
+            transition.fail(ref, failure.error, error_type=TIMED_OUT if by_timer else failure.error_type)
         return
     StepEdges.WAIT.follow(state)
     state.error = failure.error[:MAX_ERROR_LENGTH]

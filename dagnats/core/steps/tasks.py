@@ -9,6 +9,7 @@ from dagnats.core.dataflow import input_of
 from dagnats.core.state import QUEUED, RUNNING, Run
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.transition import StepRef, Transition
+from dagnats.definition.model import FUNCTION
 from dagnats.protocol import events, subjects, timers, wire
 from dagnats.protocol.times import SECOND
 
@@ -47,12 +48,14 @@ def send(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None:
     assert not state.task_seq, "a step has one task out at most"
     StepEdges.QUEUE.follow(state)
     state.task_seq, state.sticky_worker = transition.seq, run.sticky_worker
+    if state.sticky_worker and ref.node.step.type == FUNCTION:  # that worker need not have the function
+        state.sticky_worker = ""
     if state.start_hidden_until_ns:
         state.presumed_running = transition.now < state.start_hidden_until_ns
         if state.presumed_running:
             StepEdges.TAKE.follow(state)
     run.tasks_out += 1
-    sticky = bool(run.sticky_worker)
+    sticky = bool(state.sticky_worker)
     transition.actions.append(
         actions.Dispatch(
             subject_of(run, ref), task_of(run, ref), sticky, atomic and not sticky, transition.now

@@ -7,7 +7,7 @@ from dagnats.core.state import LogEntry, Run
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition import paths
 from dagnats.definition.model import Match
-from dagnats.protocol import events, timers, wire
+from dagnats.protocol import events, functions, timers, wire
 from dagnats.protocol.versions import FIRST_RULES
 
 _TIMED_OUT = b'{"timeout":true}'
@@ -17,7 +17,7 @@ _MAX_MATCH_LENGTH = 64 << 10
 def start(transition: Transition, ref: StepRef) -> None:
     config = ref.node.step.config
     try:
-        match = _resolve(transition.run, config.match)
+        match = _resolve(transition.run, config.match, ref.state.item if transition.run.function else b"")
     except ValueError as error:
         transition.fail(ref, f"cannot wait for {config.event}: {error}")
         return
@@ -46,7 +46,12 @@ def on_timeout(transition: Transition, ref: StepRef, log_entry: LogEntry) -> Non
         if timer.action == timers.WAIT_DEADLINE:  # it is still stored, since the matcher wrote the event
             transition.actions.append(actions.Disarm(timer))
         stop(transition, ref)
-        transition.complete(ref, _TIMED_OUT)
+        if transition.run.function:
+            transition.fail(
+                ref, f"no event {ref.node.step.config.event} in time", error_type=functions.TIMED_OUT
+            )
+        else:
+            transition.complete(ref, _TIMED_OUT)
 
 
 def stop(transition: Transition, ref: StepRef) -> None:
@@ -72,10 +77,11 @@ def stop_cancel_on(transition: Transition) -> None:
     transition.run.cancel_waiters.clear()
 
 
-def _resolve(run: Run, match: Match | None) -> wire.WaiterMatch | None:
+def _resolve(run: Run, match: Match | None, given: bytes = b"") -> wire.WaiterMatch | None:
+    """A function gives the value to match, where a definition says where it is."""
     if match is None:
         return None
-    value = _referenced(run, match.right)
+    value = paths.parse_json(given) if given else _referenced(run, match.right)
     if value is paths.MISSING:
         raise ValueError(f"there is no value at {match.right}")
     text = paths.text_form(value)

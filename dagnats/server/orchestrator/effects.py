@@ -83,6 +83,9 @@ class Effects:
                 outbox.append(action.event, action.message_id)
             case actions.Announce():
                 self._announce(run, action.ended)
+            case actions.Notify(_, queue):
+                if queue:
+                    outbox.connection.publish(subjects.function_news(queue), run.run_id.encode())
             case actions.Arm():
                 self._run_timers.arm(live, action.timer)
             case actions.Disarm():

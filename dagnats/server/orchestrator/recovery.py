@@ -180,6 +180,8 @@ def _overwritten_key(action: actions.Action) -> str:
             return f"approval {request.step_id}"
         case actions.ClearApproval(step_id):
             return f"approval {step_id}"
+        case actions.Notify(_, queue) if queue:
+            return "news"
         case actions.Bind() | actions.Announce():
             return type(action).__name__
     return ""

@@ -1,0 +1,139 @@
+"""The events that a function's worker writes."""
+
+from collections.abc import Callable
+
+from msgspec import structs
+
+from dagnats.core import ready_steps, retries
+from dagnats.core.graph import NO_GRAPH
+from dagnats.core.state import QUEUED, LogEntry, Run
+from dagnats.core.state_machine import StepEdges
+from dagnats.core.steps import cancellation, function_calls, function_turns, receives, tasks
+from dagnats.core.steps.function_turns import function_of
+from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition
+from dagnats.protocol import events, functions, wire
+
+_NAME_OVERHEAD_BYTES = 8
+
+
+def on_written(transition: Transition, log_entry: LogEntry) -> None:
+    """Its worker had seen the log up to here, so it counts whenever its turn is the present one."""
+    run, event, function = transition.run, log_entry.event, transition.run.function
+    state = run.steps.get(functions.STEP_ID)
+    if function is None or state is None or not state.task_seq or (event.iteration or 0) != state.iterations:
+        return
+    function.written_seq = transition.seq
+    if event.type != events.FUNCTION_RELEASED:
+        function.turn_has_events, function.lost_deliveries = True, 0
+    if state.status == QUEUED:
+        StepEdges.TAKE.follow(state)
+        function_turns.set_replay_start(run, function_turns.function_step(run))
+    _HANDLERS[event.type](transition, log_entry)
+
+
+def without_steps(run: Run) -> Run:
+    """What a restart keeps of a run that has no step under way. It shares parts with that run."""
+    function = structs.replace(function_of(run), steps={}, patches={}, unheeded_failures=[])
+    steps = {functions.STEP_ID: run.steps[functions.STEP_ID]}
+    return structs.replace(run, function=function, steps=steps, graph=NO_GRAPH)
+
+
+def _on_decided(transition: Transition, log_entry: LogEntry) -> None:
+    run, function = transition.run, function_of(transition.run)
+    decisions = wire.decode(functions.DECISIONS, log_entry.event.payload)
+    steps = [function_calls.read_step(call) for call in decisions.calls]
+    for step_id in decisions.withdrawn:
+        function_calls.withdraw(transition, step_id)
+    for call, step in zip(decisions.calls, steps, strict=True):
+        if ref := function_calls.add(transition, call, step):
+            ready_steps.start(transition, ref)
+    function.patches.update(decisions.patches)
+    if decisions.state:
+        run.size_bytes += len(decisions.state) - len(function.state)
+        function.state = bytes(decisions.state)
+
+
+def _on_step_completed(transition: Transition, log_entry: LogEntry) -> None:
+    function_calls.on_inline_completed(
+        transition, log_entry, wire.decode(functions.CALL, log_entry.event.call)
+    )
+
+
+def _on_step_failed(transition: Transition, log_entry: LogEntry) -> None:
+    function_calls.on_inline_failed(transition, log_entry, wire.decode(functions.CALL, log_entry.event.call))
+
+
+def _on_suspended(transition: Transition, log_entry: LogEntry) -> None:
+    run, suspension = transition.run, wire.decode(functions.SUSPENSION, log_entry.event.payload)
+    if suspension.mismatch:  # its children go on
+        run.paused = run.paused_itself = True
+        run.error = suspension.mismatch[:MAX_ERROR_LENGTH]
+    function_turns.end_turn(
+        transition, function_turns.function_step(run), ready=suspension.ready or run.paused
+    )
+
+
+def _on_released(transition: Transition, log_entry: LogEntry) -> None:
+    """A new turn shuts out whoever may still be running this one."""
+    run, function = transition.run, function_of(transition.run)
+    release, ref = wire.decode(functions.RELEASE, log_entry.event.payload), function_turns.function_step(run)
+    if not function.turn_has_events:
+        function.lost_deliveries += max(release.lost_deliveries, 0)
+    if function.lost_deliveries >= wire.MAX_LOST_DELIVERIES:
+        transition.fail(_leave(transition), wire.keeps_dying(function.lost_deliveries))
+        return
+    transition.withdraw(ref.id)
+    function_turns.end_turn(transition, ref, ready=True)
+
+
+def _on_returned(transition: Transition, log_entry: LogEntry) -> None:
+    transition.complete(_leave(transition), log_entry.event.payload)
+
+
+def _on_raised(transition: Transition, log_entry: LogEntry) -> None:
+    ref, failure = _leave(transition), retries.read_failure(log_entry.event.payload)
+    ref.state.traceback = failure.traceback[-MAX_ERROR_LENGTH:]
+    transition.fail(ref, failure.error, error_type=failure.error_type)
+
+
+def _on_restarted(transition: Transition, log_entry: LogEntry) -> None:
+    run, restart = transition.run, wire.decode(functions.RESTART, log_entry.event.payload)
+    if function_of(run).interruption:
+        transition.complete(_leave(transition), b"")
+        return
+    ref, kept = _leave(transition), without_steps(run)
+    run.steps, run.function, run.graph = kept.steps, kept.function, run.graph.for_function_run()
+    function = function_of(run)
+    function.generation, function.restarted_ns = function.generation + 1, transition.now
+    function.input, function.last_begun, function.must_reach = bytes(restart.input), "", ""
+    if restart.checkpoint:
+        function.checkpoint_seq = transition.seq
+    names = sum(_NAME_OVERHEAD_BYTES + len(name) for name in function.name_counts)
+    run.size_bytes = (
+        len(run.input) + len(function.input) + len(function.state) + names + receives.size_bytes(run)
+    )
+    function_turns.end_turn(transition, ref, ready=True)
+
+
+def _leave(transition: Transition) -> StepRef:
+    """End the turn, and withdraw all that is still under way."""
+    run = transition.run
+    ref = function_turns.function_step(run)
+    tasks.end_attempt(transition, ref)
+    if run.active > 1:
+        for each in list(cancellation.active_steps(run)):
+            function_calls.withdraw(transition, each.id)
+    return ref
+
+
+_HANDLERS: dict[str, Callable[[Transition, LogEntry], None]] = {
+    events.FUNCTION_RELEASED: _on_released,
+    events.FUNCTION_DECIDED: _on_decided,
+    events.FUNCTION_STEP_COMPLETED: _on_step_completed,
+    events.FUNCTION_STEP_FAILED: _on_step_failed,
+    events.FUNCTION_SUSPENDED: _on_suspended,
+    events.FUNCTION_RETURNED: _on_returned,
+    events.FUNCTION_RAISED: _on_raised,
+    events.FUNCTION_RESTARTED: _on_restarted,
+}
+EVENT_TYPES = frozenset(_HANDLERS)
