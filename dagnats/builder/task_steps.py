@@ -4,10 +4,10 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Concatenate, Literal, TypeAlias, TypeVar, Unpack, overload
 
 from dagnats.builder import options as spell
+from dagnats.builder.base import BaseWorkflow
 from dagnats.builder.constants import ABSENT
-from dagnats.builder.options import Duration, LoopOptions, MapOptions, Retry, Task, TaskOptions
+from dagnats.builder.options import Duration, LoopOptions, MapOptions, Task, TaskOptions
 from dagnats.builder.references import Constant, First, NotStep, Step, Value, as_value
-from dagnats.builder.steps import StepList
 from dagnats.definition import model as d
 from dagnats.errors import InvalidInput
 
@@ -28,13 +28,8 @@ _Items: TypeAlias = Step[Sequence[_In]] | Value | Sequence[object] | None
 _ONLY_FOR_TASKS = {"retries", "group", "max_task_concurrency", "rate_limit", "required_capabilities"}
 
 
-class TaskSteps:
+class TaskSteps(BaseWorkflow):
     """The base of `Workflow`."""
-
-    def __init__(self, name: str, retries: int | Retry | None) -> None:
-        self.name = name
-        self._default_retry = None if retries is None else spell.retry_policy(retries)
-        self._steps = StepList(self)
 
     @overload
     def step(
@@ -279,7 +274,7 @@ class TaskSteps:
     @overload
     def map(
         self,
-        task: "str | TaskSteps",
+        task: "str | BaseWorkflow",
         *,
         input: object = ...,
         over: _Items[Any] | Step[Any] = None,
@@ -290,7 +285,7 @@ class TaskSteps:
 
     def map(
         self,
-        task: "Task | TaskSteps",
+        task: "Task | BaseWorkflow",
         *,
         input: object = ABSENT,
         over: object = None,
@@ -314,7 +309,9 @@ class TaskSteps:
         }
         parents: object = after
         # Alone, an empty list has always meant no parents. Otherwise it is a constant like any other list.
-        is_alone = input is ABSENT and errors == "fail" and not (concurrency or isinstance(task, TaskSteps))
+        is_alone = (
+            input is ABSENT and errors == "fail" and not (concurrency or isinstance(task, BaseWorkflow))
+        )
         if not after and _is_parents(over) and (over or is_alone):
             parents = over
         elif over is not None:
@@ -375,7 +372,7 @@ class TaskSteps:
     ) -> Step[Any]:
         spell.require_known(options, TaskOptions.__optional_keys__)
         fields = {"type": kind, "config": config, **spell.task_fields(options, self._default_retry)}
-        if kind == d.MAP and isinstance(task, TaskSteps):
+        if kind == d.MAP and isinstance(task, BaseWorkflow):
             if for_tasks := options.keys() & _ONLY_FOR_TASKS:
                 raise TypeError(f"{min(for_tasks)} is for tasks: give it to the steps of {task!r}")
             name = task.name
