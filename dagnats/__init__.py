@@ -14,8 +14,10 @@ from dagnats.errors import (
     InvalidInput,
     NotFound,
     PermanentError,
+    Rejected,
     RetryAfter,
     RunFailed,
+    StepFailed,
     TooLarge,
     Unavailable,
 )
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from dagnats.client import Client, RunHandle
     from dagnats.jetstream.options import NatsOptions
     from dagnats.worker import TaskContext, Worker
+    from dagnats.worker.functions.context import WorkflowContext
 
 __all__ = [
     "Batch",
@@ -38,16 +41,19 @@ __all__ = [
     "NotFound",
     "PermanentError",
     "RateLimit",
+    "Rejected",
     "Retry",
     "RetryAfter",
     "RunFailed",
     "RunHandle",
     "Step",
+    "StepFailed",
     "TaskContext",
     "TooLarge",
     "Unavailable",
     "Worker",
     "Workflow",
+    "WorkflowContext",
 ]
 
 # Loaded on first use, so that the CLI starts quickly and a worker loads only what it needs.
@@ -63,6 +69,7 @@ _HOMES = {
     "TaskContext": "dagnats.worker",
     "Worker": "dagnats.worker",
     "Workflow": "dagnats.builder",
+    "WorkflowContext": "dagnats.worker.functions.context",
 }
 
 if not TYPE_CHECKING:

@@ -116,7 +116,7 @@ class TaskContext:
         """Its lines name the run and step, and its records carry them as attributes."""
         fields = {"run_id": self.run_id, "step_id": self.step_id, "attempt": self.attempt}
         fields |= {"worker_id": self.worker_id, "traceparent": self.traceparent}
-        return _TaskLogger(logging.getLogger(f"dagnats.task.{self._task_type}"), fields)
+        return RunLogger(logging.getLogger(f"dagnats.task.{self._task_type}"), fields)
 
     @property
     def blocking(self) -> "BlockingContext":
@@ -253,7 +253,7 @@ class BlockingContext:
             raise asyncio.CancelledError from None
 
 
-class _TaskLogger(logging.LoggerAdapter[logging.Logger]):
+class RunLogger(logging.LoggerAdapter[logging.Logger]):
     def process(self, msg: Any, kwargs: MutableMapping[str, Any]) -> tuple[Any, MutableMapping[str, Any]]:
         fields = self.extra or {}
         kwargs["extra"] = {**fields, **(kwargs.get("extra") or {})}

@@ -1,16 +1,17 @@
 """A user's function, and how to call it with a task."""
 
 import inspect
-import sys
-import typing
 from collections.abc import Callable
+from functools import partial
 from inspect import Parameter
-from types import SimpleNamespace
 from typing import Any
+
+from msgspec import Raw
 
 from dagnats.errors import InvalidInput, PermanentError
 from dagnats.protocol import names
 from dagnats.protocol.codec import Decoder, decoder_for
+from dagnats.worker import annotations
 from dagnats.worker.context import TaskContext
 
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
@@ -41,26 +42,27 @@ class Handler:
         """Not done at once, since an annotation may name a class that its module defines further down."""
         if self._input is None or self._input.annotation is Parameter.empty:
             return
-        function = inspect.unwrap(getattr(self.function, "func", self.function))
-        scope = getattr(function, "__globals__", None) or vars(sys.modules[function.__module__])
-        only_input = SimpleNamespace(__annotations__={"input": self._input.annotation})
         try:
-            self._decode = decoder_for(typing.get_type_hints(only_input, scope, include_extras=True)["input"])
-        except (NameError, AttributeError, SyntaxError, TypeError, InvalidInput) as error:
+            self._decode = decoder_for(annotations.resolve(self.function, self._input.annotation))
+        except InvalidInput as error:
             raise InvalidInput(f"task {self.task_type}: cannot use its input's type: {error}") from None
 
     def call(self, context: TaskContext) -> Any:
+        return self.bind(context._task.input, context)()
+
+    def bind(self, data: bytes | Raw, context: object) -> Callable[[], Any]:
+        """Raises PermanentError if the input does not decode."""
         arguments = []
         if self._input is not None:
             try:
-                arguments.append(self._decode(context._task.input))
+                arguments.append(self._decode(data))
             except InvalidInput as error:
                 raise PermanentError(f"invalid input for task {self.task_type}: {error}") from None
         if self._context is None:
-            return self.function(*arguments)
+            return partial(self.function, *arguments)
         if self._context_keyword:
-            return self.function(*arguments, **{self._context_keyword: context})
-        return self.function(*arguments, context)
+            return partial(self.function, *arguments, **{self._context_keyword: context})
+        return partial(self.function, *arguments, context)
 
     def _find_parameters(self) -> tuple[Parameter | None, Parameter | None]:
         every = [p for p in inspect.signature(self.function).parameters.values() if p.kind not in _VARIADIC]
@@ -85,4 +87,4 @@ def _is_bare(parameter: Parameter) -> bool:
 def _is_context(parameter: Parameter) -> bool:
     if parameter.annotation in (Parameter.empty, Any, "Any"):
         return parameter.name == "ctx"
-    return TaskContext.__name__ in str(parameter.annotation)
+    return any(name in str(parameter.annotation) for name in ("TaskContext", "WorkflowContext"))

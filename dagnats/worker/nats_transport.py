@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from dagnats.errors import Unavailable
 from dagnats.jetstream.connection import Connection
@@ -26,6 +26,9 @@ from dagnats.store.tasks.queue import TaskQueue
 from dagnats.store.tasks.sticky_queues import StickyQueues
 from dagnats.worker.isolation import Isolation, until
 from dagnats.worker.runner import Runner
+
+if TYPE_CHECKING:
+    from dagnats.worker.functions.runner import FunctionRunner
 
 log = logging.getLogger("dagnats.worker")
 
@@ -66,7 +69,7 @@ class NatsTransport:
         self,
         options: NatsOptions,
         worker: wire.WorkerRegistration,
-        runners: list[Runner],
+        runners: "list[Runner | FunctionRunner]",
         publish_logs: bool = False,
     ) -> None:
         self._publish_logs = publish_logs
@@ -87,14 +90,20 @@ class NatsTransport:
         in_flight = InFlightTasks(store, self._worker.worker_id)
         self._cleanup.push_async_callback(in_flight.close, _FLUSH_SECONDS_MAX)
         own: dict[str, TaskQueue] = {}
+        functions = [runner for runner in self._runners if not isinstance(runner, Runner)]
         for runner in self._runners:
-            self._connect_runner(in_flight, runner, own)
+            if isinstance(runner, Runner):
+                self._connect_runner(in_flight, runner, own)
         if own:
             self._sticky = StickyQueues(in_flight, list(own.values()))
         queues = [subjects.task_queue(each.handler.task_type, each.handler.group) for each in self._runners]
         await _unless_refused(lambda: probes.require_permissions(connection, "worker", queues))
+        if functions:
+            await self._connect_functions(in_flight, functions)
         for queue in self._queues:
             await _unless_refused(queue.open)
+        for function in functions:
+            await _unless_refused(partial(_register, store, function.code.workflow.definition()))
         in_flight.spawn(self._stay_registered(store, await worker_directory.register(store, self._worker)))
         self._pull()
         await _unless_refused(lambda: connection.confirm_subscriptions(optional=_ALSO_POLLED))
@@ -149,6 +158,36 @@ class NatsTransport:
         runner.on_capacity = [queue.pull for queue in queues]
         self._shared.append(queues[0])
 
+    async def _connect_functions(self, in_flight: InFlightTasks, runners: "list[FunctionRunner]") -> None:
+        from dagnats.worker.functions.nats_logs import NatsLogs
+
+        store, isolation = in_flight.store, self._isolation
+        await _unless_refused(store.clock.start)
+        self._cleanup.callback(store.clock.stop)
+        logs = NatsLogs(store)
+
+        def connect(runner: "FunctionRunner") -> None:
+            def admit(delivery: TaskDelivery) -> None:
+                if delivery.is_repeat:  # it will not run
+                    runner.accept(delivery)
+                else:
+                    delivery.lost_deliveries = runner.lost_before(delivery.task)
+                    isolation.admit(runner.accept, delivery)
+
+            queue = TaskQueue(
+                in_flight,
+                runner.handler.task_type,
+                admit,
+                lambda: 0 if isolation.active else runner.capacity(),
+            )
+            runner.logs, runner.on_capacity = logs, [queue.pull]
+            logs.listen(runner.handler.task_type, runner.on_news)
+            self._shared.append(queue)
+
+        for runner in runners:
+            connect(runner)
+        await _unless_refused(logs.confirm_listening)
+
     def _pull(self) -> None:
         for queue in self._queues:
             queue.pull()
@@ -164,6 +203,14 @@ class NatsTransport:
         while True:
             await asyncio.sleep(worker_directory.REFRESH_INTERVAL if revision else _REGISTER_AGAIN_SECONDS)
             revision = await worker_directory.register(store, self._worker)
+
+
+async def _register(store: Store, document: object) -> None:
+    from dagnats.client.workflows import Workflows
+    from dagnats.store.definitions import Definitions
+    from dagnats.store.triggers import TriggerStore
+
+    await Workflows(Definitions(store), TriggerStore(store)).register(document)
 
 
 async def _unless_refused(action: Callable[[], Awaitable[_T]]) -> _T:

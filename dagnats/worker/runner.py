@@ -164,7 +164,9 @@ class Runner:
             self._spawn(context, lambda _: rest)
 
     def _time_out(self, context: TaskContext) -> None:
-        context._assignment.fail(failure(timers.timeout_error(context._task.timeout_ms), wire.RETRIABLE))
+        reason = failure(timers.timeout_error(context._task.timeout_ms), wire.RETRIABLE)
+        reason.error_type = TimeoutError.__name__
+        context._assignment.fail(reason)
         self._cancel(context)
 
     def _cancel(self, context: TaskContext) -> None:
@@ -281,7 +283,7 @@ def _report(context: TaskContext, outcome: bytes | BaseException) -> None:
         elif isinstance(outcome, Paused):
             assignment.pause(outcome.duration_ms)
         else:
-            reason = _failure_of(outcome)
+            reason = failure_of(outcome)
             trace = None if isinstance(outcome, PermanentError | RetryAfter | AttemptFailed) else outcome
             assignment.fail(reason)  # first, since the user's log filters may raise
             context.logger.warning("attempt %d failed: %s", context.attempt, reason.error, exc_info=trace)
@@ -289,8 +291,13 @@ def _report(context: TaskContext, outcome: bytes | BaseException) -> None:
         _report(context, PermanentError(f"the output is too large: {error}"))
 
 
-def _failure_of(error: BaseException) -> wire.Failure:
-    kind = type(error).__name__
+def failure_of(error: BaseException) -> wire.Failure:
+    reason = _describe(error, type(error).__name__)
+    reason.error_type = type(error).__name__
+    return reason
+
+
+def _describe(error: BaseException, kind: str) -> wire.Failure:
     try:
         text = str(error)
     except Exception:

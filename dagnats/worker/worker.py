@@ -5,8 +5,8 @@ import contextlib
 import logging
 import os
 import socket
-from collections.abc import Callable
-from typing import Any, Self, TypeVar, overload
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING, Any, Concatenate, Protocol, Self, TypeVar, Unpack, overload
 
 from dagnats.errors import Conflict, InvalidInput
 from dagnats.jetstream.options import NatsOptions
@@ -18,12 +18,32 @@ from dagnats.worker.nats_transport import NatsTransport
 from dagnats.worker.runner import Runner
 from dagnats.worker.transport import Transport
 
+if TYPE_CHECKING:  # a worker with no function does not load the engine's core
+    from dagnats.builder.function import WorkflowFunction, WorkflowOptions
+    from dagnats.worker.functions.code import FunctionCode
+    from dagnats.worker.functions.context import WorkflowContext
+    from dagnats.worker.functions.runner import FunctionRunner
+
 log = logging.getLogger("dagnats.worker")
 
 DEFAULT_CONCURRENCY = 32
 _CLEANUP_SECONDS_MAX = 2.0  # for the `finally` blocks of handlers that were cancelled
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
+
+
+class _WorkflowDecorator(Protocol):
+    @overload
+    def __call__(
+        self, function: "Callable[[WorkflowContext], Awaitable[_Out]] | Callable[[], Awaitable[_Out]]", /
+    ) -> "WorkflowFunction[None, _Out]": ...
+
+    @overload
+    def __call__(
+        self, function: Callable[Concatenate[_In, ...], Awaitable[_Out]], /
+    ) -> "WorkflowFunction[_In, _Out]": ...
 
 
 class Worker:
@@ -56,7 +76,8 @@ class Worker:
         self._nats_url, self._nats = nats_url, nats
         self._shutdown_timeout = shutdown_timeout
         self._handlers: dict[tuple[str, str], Handler] = {}
-        self._runners: list[Runner] = []
+        self._functions: dict[str, FunctionCode] = {}
+        self._runners: list[Runner | FunctionRunner] = []
         self._transport: Transport | None = None
         self._while_running = contextlib.ExitStack()
 
@@ -89,6 +110,55 @@ class Worker:
 
         return add
 
+    @overload
+    def workflow(
+        self, name: "Callable[[WorkflowContext], Awaitable[_Out]] | Callable[[], Awaitable[_Out]]", /
+    ) -> "WorkflowFunction[None, _Out]": ...
+
+    @overload
+    def workflow(
+        self, name: Callable[Concatenate[_In, ...], Awaitable[_Out]], /
+    ) -> "WorkflowFunction[_In, _Out]": ...
+
+    @overload
+    def workflow(
+        self,
+        name: str | None = None,
+        *,
+        concurrency: int = DEFAULT_CONCURRENCY,
+        **options: "Unpack[WorkflowOptions]",
+    ) -> _WorkflowDecorator: ...
+
+    def workflow(
+        self,
+        name: Any = None,
+        *,
+        concurrency: int = DEFAULT_CONCURRENCY,
+        **options: "Unpack[WorkflowOptions]",
+    ) -> Any:
+        """Make an async function the workflow `name`, by default its own name. It is registered at the start.
+
+        The options are those of `Workflow`; `retries` is for its steps. At most `concurrency` of its runs
+        have steps of `ctx.run` under way at once.
+        """
+        if callable(name):
+            return self.workflow(concurrency=concurrency, **options)(name)
+        from dagnats.builder.function import WorkflowFunction
+        from dagnats.worker.functions.code import FunctionCode
+
+        def add(function: Callable[..., Awaitable[Any]]) -> WorkflowFunction[Any, Any]:
+            workflow: WorkflowFunction[Any, Any] = WorkflowFunction(
+                function, getattr(function, "__name__", "") if name is None else name, **options
+            )
+            if self._transport is not None:
+                raise Conflict(f"cannot add the workflow {workflow.name} to a worker that is running")
+            if workflow.name in self._functions:
+                raise InvalidInput(f"this worker already has a function for the workflow {workflow.name}")
+            self._functions[workflow.name] = FunctionCode(workflow, concurrency)
+            return workflow
+
+        return add
+
     def run(self) -> None:
         """Work until SIGTERM or SIGINT, then stop gracefully. A second signal cuts the grace period short."""
         if self._transport is not None:
@@ -99,11 +169,19 @@ class Worker:
         """Returns once tasks are being taken, however long the server takes to appear."""
         if self._transport is not None:
             raise Conflict("this worker is already running")
-        if not self._handlers:
+        if not (self._handlers or self._functions):
             raise InvalidInput("this worker has no handlers: add one with @worker.task")
+        if self._functions and self._bridge_url is not None:
+            raise InvalidInput(
+                f"the workflow function {min(self._functions)} needs NATS: it does not go with bridge_url"
+            )
         for handler in self._handlers.values():
             handler.resolve_types()
         self._runners = [Runner(handler) for handler in self._handlers.values()]
+        if self._functions:
+            from dagnats.worker.functions.runner import FunctionRunner
+
+            self._runners += map(FunctionRunner, self._functions.values())
         registration = self._describe()
         self._transport = self._make_transport(registration)
         self._while_running.enter_context(forks.isolated())
@@ -121,10 +199,10 @@ class Worker:
     def _describe(self) -> wire.WorkerRegistration:
         return wire.WorkerRegistration(
             worker_id=f"worker-{os.urandom(8).hex()}",
-            task_types=sorted({task_type for task_type, _ in self._handlers}),
+            task_types=sorted({runner.handler.task_type for runner in self._runners}),
             language="python",
             transport="nats",
-            max_tasks=sum(handler.concurrency for handler in self._handlers.values()),
+            max_tasks=sum(runner.handler.concurrency for runner in self._runners),
             pid=os.getpid(),
             hostname=socket.gethostname(),
         )
@@ -136,7 +214,12 @@ class Worker:
         from dagnats.worker.bridge_transport import BridgeTransport  # only this one needs aiohttp
 
         token = self._token or os.environ.get("DAGNATS_BRIDGE_TOKEN", "")
-        return BridgeTransport(self._bridge_url, token, registration, self._runners)
+        return BridgeTransport(
+            self._bridge_url,
+            token,
+            registration,
+            [each for each in self._runners if isinstance(each, Runner)],
+        )
 
     async def _stop(self, grace: float) -> None:
         assert self._transport is not None

@@ -12,7 +12,7 @@ from dagnats.jetstream import api
 from dagnats.jetstream.kv import Entry
 from dagnats.jetstream.message import Delivery, Message, header_lines, id_header
 from dagnats.jetstream.puller import IN_PROGRESS, NAK
-from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol import events, functions, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store import optional_buckets, signals
 from dagnats.store.store import Store
@@ -163,6 +163,14 @@ class TaskDelivery:
         else:
             self.queue.in_flight.report_started_soon(self)
 
+    def begin_turn(self) -> None:
+        """As `begin`, for a function's task. A `step.started` would get in the way of its own events."""
+        self._started_ns, self._start_reported = time.time_ns(), True
+
+    def for_step(self, task: wire.Task) -> "TaskDelivery":
+        """For the checkpoints and live output of a step that this function runs itself."""
+        return TaskDelivery(self.queue, task, self._message, self._delivery)
+
     def report_started(self) -> None:
         """Write `step.started`, once."""
         if not self._start_reported and not self.resolved:
@@ -259,6 +267,10 @@ class TaskDelivery:
     def pause(self, duration_ms: int) -> None:
         log_seq = self.task.log_seq
         self._report(events.STEP_PAUSED, wire.encode(wire.Pause(duration_ms, log_seq)), f".{log_seq}")
+
+    def release_turn(self, lost_deliveries: int = 0) -> None:
+        """Have the engine send this function a new task, and count nothing more that is done for this one."""
+        self._report(events.FUNCTION_RELEASED, wire.encode(functions.Release(lost_deliveries)))
 
     def ack_without_result(self) -> None:
         """Remove it from its queue with no result."""

@@ -20,6 +20,7 @@ from dagnats.jetstream.message import Message, delivery_of
 from dagnats.jetstream.puller import ACK
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import SECOND, format_time
+from dagnats.protocol.wire import MAX_LOST_DELIVERIES
 from dagnats.runtime.retry import RETRY_SECONDS
 from dagnats.store.dead_letters import letter_headers
 from dagnats.store.store import Store
@@ -29,7 +30,6 @@ from dagnats.store.tasks.in_flight import InFlightTasks
 log = logging.getLogger(__name__)
 
 ACK_WAIT: Final = 30 * SECOND
-MAX_LOST_DELIVERIES: Final = 5
 STICKY_INACTIVE_THRESHOLD: Final = 30 * SECOND
 _UNSTORED_RESULTS_MAX = 8192
 _PULL_BATCH_MAX = 1024
@@ -109,8 +109,7 @@ class TaskQueue(DurableConsumer):
         elif paused and not delivery.resolved:
             delivery.discount_pauses(lambda: self._on_task(delivery))
         elif (lost := delivery.lost_deliveries) >= MAX_LOST_DELIVERIES:
-            error = f"the task was delivered {lost} times with no result: its workers keep dying"
-            delivery.fail(failure(error, wire.NON_RETRIABLE))
+            delivery.fail(failure(wire.keeps_dying(lost), wire.NON_RETRIABLE))
         elif is_last and not self.sticky:  # the server would not deliver it again, but will deliver a copy
             delivery.requeue()
         elif not delivery.resolved:

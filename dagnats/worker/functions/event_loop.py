@@ -1,0 +1,186 @@
+"""An event loop for one workflow function, so that its tasks always run in the same order.
+
+It runs only inside `drain`, on the worker's own loop, and so can tell when all of those tasks are blocked.
+"""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import contextvars
+import logging
+from collections import deque
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from dagnats.runtime import exits
+
+log = logging.getLogger("dagnats.worker")
+
+_CALLBACKS_AT_ONCE = 50_000
+
+if TYPE_CHECKING:  # whose stubs would have it implement sockets and subprocesses too
+    _AbstractLoop = Any
+else:
+    _AbstractLoop = asyncio.AbstractEventLoop
+
+
+class Unwound(BaseException):
+    """Raised at each await of a function that is put aside. It will be replayed, so no step may run."""
+
+
+class _Task(asyncio.Task[Any]):
+    """`asyncio.wait` gives sets, whose order must not depend on where the tasks are in memory."""
+
+    number = 0
+
+    def __hash__(self) -> int:
+        return self.number
+
+
+class FunctionLoop(_AbstractLoop):  # type: ignore[misc]
+    """`wake` asks for a `drain`. `on_timer` hears of each of asyncio's timers, which no replay repeats."""
+
+    def __init__(self, wake: Callable[[], None], on_timer: Callable[[], None]) -> None:
+        self._host, self._wake, self._on_timer = asyncio.get_running_loop(), wake, on_timer
+        self._ready: deque[asyncio.Handle] = deque()
+        self._tasks: dict[asyncio.Task[Any], None] = {}
+        self._task_count = 0
+        self._timers: dict[int, asyncio.TimerHandle] = {}  # the worker's loop's, by the id of ours
+        self._threads = 0
+        self._is_draining = self._is_closed = False
+
+    @property
+    def awaits_outside(self) -> bool:
+        """It waits for a timer or a thread, of which the log knows nothing."""
+        return bool(self._timers or self._threads)
+
+    def drain(self) -> bool:
+        """Run until every task is blocked. False if it stopped short, to let the worker's loop turn."""
+        ready = self._ready
+        if not ready:
+            return True
+        outer = asyncio._get_running_loop()
+        asyncio._set_running_loop(self)
+        self._is_draining = True
+        try:
+            for _ in range(_CALLBACKS_AT_ONCE):
+                if not ready:
+                    break
+                if not (handle := ready.popleft())._cancelled:
+                    try:
+                        handle._run()
+                    except (SystemExit, KeyboardInterrupt) as error:  # its task has it too
+                        if exits.is_from_signal(error):
+                            raise
+        finally:
+            self._is_draining = False
+            asyncio._set_running_loop(outer)
+        return not ready
+
+    def close(self) -> None:
+        """Run what is ready, and end the tasks that are left, before the garbage collector would."""
+        self._is_closed = True
+        self.drain()
+        for task in list(self._tasks):
+            task.cancel()
+        self.drain()
+        for timer in self._timers.values():
+            timer.cancel()
+        self._wake = self._on_timer = _nothing
+
+    def start(self, main: Any, context: contextvars.Context) -> asyncio.Task[Any]:
+        task = asyncio.Task(main, loop=self, context=context)
+        self._tasks[task] = None
+        return task
+
+    # What asyncio needs of a loop
+
+    def call_soon(self, callback: Callable[..., object], *args: Any, context: Any = None) -> asyncio.Handle:
+        handle = asyncio.Handle(callback, args, self, context)
+        self._ready.append(handle)
+        if not self._is_draining:
+            self._wake()
+        return handle
+
+    def call_soon_threadsafe(
+        self, callback: Callable[..., object], *args: Any, context: Any = None
+    ) -> asyncio.Handle:
+        handle = asyncio.Handle(callback, args, self, context)
+        with contextlib.suppress(RuntimeError):  # the worker is gone
+            self._host.call_soon_threadsafe(self._make_ready, handle)
+        return handle
+
+    def call_later(
+        self, delay: float, callback: Callable[..., object], *args: Any, context: Any = None
+    ) -> asyncio.TimerHandle:
+        return self.call_at(self.time() + delay, callback, *args, context=context)
+
+    def call_at(
+        self, when: float, callback: Callable[..., object], *args: Any, context: Any = None
+    ) -> asyncio.TimerHandle:
+        self._on_timer()
+        handle = asyncio.TimerHandle(when, callback, args, self, context)
+        self._timers[id(handle)] = self._host.call_at(when, self._make_ready, handle)
+        return handle
+
+    def run_in_executor(self, executor: Any, func: Callable[..., Any], *args: Any) -> asyncio.Future[Any]:
+        result: concurrent.futures.Future[Any] = concurrent.futures.Future()
+        asyncio.futures._chain_future(self._host.run_in_executor(executor, func, *args), result)  # type: ignore[attr-defined]
+        future = asyncio.wrap_future(result, loop=self)
+        self._threads += 1
+        future.add_done_callback(self._on_thread_done)
+        return future
+
+    def create_future(self) -> asyncio.Future[Any]:
+        return asyncio.Future(loop=self)
+
+    def create_task(self, coro: Any, **options: Any) -> asyncio.Task[Any]:
+        task = _Task.__new__(_Task)
+        self._task_count = task.number = self._task_count + 1
+        options.pop("eager_start", None)
+        _Task.__init__(task, coro, loop=self, **options)
+        self._tasks[task] = None
+        task.add_done_callback(self._tasks.pop)
+        return task
+
+    def call_exception_handler(self, context: dict[str, Any]) -> None:
+        error = context.get("exception")
+        if not (self._is_closed or isinstance(error, Unwound)):
+            log.error("in a workflow function: %s", context["message"], exc_info=error)
+
+    def time(self) -> float:
+        return self._host.time()
+
+    def get_debug(self) -> bool:
+        return False
+
+    def get_task_factory(self) -> None:
+        return None
+
+    def is_running(self) -> bool:
+        return not self._is_closed
+
+    def is_closed(self) -> bool:
+        return False
+
+    def _refuse_io(self, *arguments: Any, **keywords: Any) -> Any:
+        raise RuntimeError("a workflow function cannot do I/O itself: do that in a step, with ctx.run")
+
+    getaddrinfo = create_connection = create_unix_connection = create_datagram_endpoint = _refuse_io
+    sock_connect = add_reader = add_writer = subprocess_exec = subprocess_shell = _refuse_io
+
+    def _timer_handle_cancelled(self, handle: asyncio.TimerHandle) -> None:
+        if timer := self._timers.pop(id(handle), None):
+            timer.cancel()
+
+    def _make_ready(self, handle: asyncio.Handle) -> None:
+        self._timers.pop(id(handle), None)
+        self._ready.append(handle)
+        self._wake()
+
+    def _on_thread_done(self, _: object) -> None:
+        self._threads -= 1
+
+
+def _nothing() -> None:
+    pass

@@ -1,0 +1,144 @@
+"""A run's log as its function's worker sees it: folded by the core, so that both agree on what counts."""
+
+from collections.abc import AsyncIterator, Callable
+from typing import Protocol
+
+import msgspec
+
+from dagnats.core import actions, function_events, unreadable_events
+from dagnats.core.advance import advance, begin
+from dagnats.core.graph import Graph
+from dagnats.core.state import CANCELLED, COMPLETED, FAILED, LogEntry, Run
+from dagnats.core.steps import function_calls
+from dagnats.core.transition import timer_key
+from dagnats.errors import DagNatsError
+from dagnats.protocol import events, functions, wire
+from dagnats.protocol.times import parse_time
+from dagnats.worker.functions.steps import Outcome, StepIndex
+
+_RUN = msgspec.json.Decoder(Run)
+_RESULTS = (events.FUNCTION_STEP_COMPLETED, events.FUNCTION_STEP_FAILED)
+_CHECKPOINT_BYTES_FREE = 4 << 10
+_CHECKPOINT_BYTES_PER_EVENT = 200
+
+
+class RunLogs(Protocol):
+    """The runs' logs, in NATS or in a simulation."""
+
+    @property
+    def max_bytes(self) -> int:
+        """Of an event's payload."""
+
+    def now_ns(self) -> int: ...
+
+    def read(self, run_id: str, start: int) -> AsyncIterator[LogEntry]:
+        """Every entry from that sequence on, as of now. Raises Unavailable."""
+
+    async def graph(self, start: wire.Start) -> Graph:
+        """Raises Unavailable, or NotFound or InvalidInput for good."""
+
+    def append(
+        self, run_id: str, data: bytes, last_seq: int, on_stored: Callable[[int | DagNatsError], None]
+    ) -> None:
+        """Store an event if the run's log still ends at `last_seq`. Otherwise the outcome is a Conflict."""
+
+    def is_unchanged(self, run_id: str, since_ns: int) -> bool:
+        """Whether nothing has been heard of the run since then, and would have been."""
+
+
+class History:
+    def __init__(self, logs: RunLogs, run_id: str, first_seq: int) -> None:
+        self.run: Run | None = None
+        self.steps = StepIndex()
+        self.next_seq = first_seq
+        self.seen_seq = 0  # up to here the function has been handed all, by this worker or an earlier one
+        self.interrupted_ns = 0
+        self._logs, self._run_id = logs, run_id
+        self._events_since_checkpoint = 0
+
+    async def load(self) -> None:
+        """Read the log to its end, before the function runs."""
+        async for log_entry in self._logs.read(self._run_id, self.next_seq):
+            self.index(log_entry, await self.fold(log_entry))
+        self.steps.sort_unclaimed()
+        if self.run and self.run.function:
+            self.steps.name_counts.update(self.run.function.name_counts)
+
+    async def fold(self, log_entry: LogEntry) -> list[actions.Action]:
+        if self.run is None:
+            self.run = await self._begin(log_entry)
+        run = self.run
+        self.next_seq = log_entry.seq + 1
+        self._events_since_checkpoint += 1
+        if run is None or run.seq >= log_entry.seq or events.is_note(log_entry.event):
+            return []
+        if cause := unreadable_events.flaw(run, log_entry):
+            return unreadable_events.pass_over(run, log_entry, cause)
+        return advance(run, log_entry)
+
+    def index(self, log_entry: LogEntry, todo: list[actions.Action]) -> None:
+        """Note what the event that was folded last means for the function's steps."""
+        run = self.run
+        if run is None or run.function is None:
+            return
+        if run.function.written_seq == log_entry.seq:
+            self._index_written(run, log_entry)
+        if run.function.interrupted_seq == log_entry.seq:
+            self.interrupted_ns = log_entry.time_ns
+        for action in todo:
+            if type(action) is actions.Notify and action.step_id in run.steps:
+                self._index_step(run, action.step_id, log_entry.seq, log_entry.time_ns)
+
+    def checkpoint(self) -> bytes:
+        """For a restart. Empty while it would cost more than the events that it saves reading."""
+        assert self.run is not None
+        data = wire.encode(function_events.without_steps(self.run))
+        worth = max(_CHECKPOINT_BYTES_FREE, _CHECKPOINT_BYTES_PER_EVENT * self._events_since_checkpoint)
+        return data if self.run.active == 1 and len(data) <= min(worth, self._logs.max_bytes // 2) else b""
+
+    async def _begin(self, log_entry: LogEntry) -> Run | None:
+        event = log_entry.event
+        if start := unreadable_events.checked_start(event):
+            return begin(await self._logs.graph(start), log_entry, start)[0]
+        if event.type != events.FUNCTION_RESTARTED:
+            return None
+        run = wire.decode(_RUN, wire.decode(functions.RESTART, event.payload).checkpoint)
+        run.graph = await self._logs.graph(wire.Start(run.workflow_id, run.revision, rules=run.rules))
+        function_calls.attach(run)
+        return run
+
+    def _index_written(self, run: Run, log_entry: LogEntry) -> None:
+        event = log_entry.event
+        if event.type != events.FUNCTION_RELEASED:
+            self.seen_seq = log_entry.seq
+        if event.type in _RESULTS:
+            self._index_call(run, wire.decode(functions.CALL, event.call))
+            if event.type == events.FUNCTION_STEP_COMPLETED:
+                # Its worker went on without reading the stream's time, so every replay goes by the worker's.
+                self._index_step(run, event.step_id, log_entry.seq, parse_time(event.timestamp))
+        elif event.type == events.FUNCTION_DECIDED:
+            for call in wire.decode(functions.DECISIONS, event.payload).calls:
+                self._index_call(run, call)
+        elif event.type == events.FUNCTION_RESTARTED:
+            self.steps, self.seen_seq = StepIndex(), 0
+
+    def _index_call(self, run: Run, call: functions.Call) -> None:
+        if state := run.steps.get(call.id):
+            call.step = call.input = wire.ABSENT
+            self.steps.on_begun(call).attempt = state.attempts
+
+    def _index_step(self, run: Run, step_id: str, seq: int, time_ns: int) -> None:
+        state, step = run.steps.get(step_id), self.steps.by_id.get(step_id)
+        if state is None or step is None:
+            return
+        step.attempt = state.attempts
+        if state.status == COMPLETED:
+            self.steps.on_outcome(step, Outcome(seq, time_ns, state.output))
+        elif state.status == FAILED:
+            self.steps.on_outcome(step, Outcome(seq, time_ns, state.output, state.error, state.error_type))
+        elif state.status == CANCELLED:
+            self.steps.on_withdrawn(step)
+        else:
+            step.awaits_retry = timer_key(step_id, events.STEP_DUE) in run.timers
+            if step.waiter is not None and not step.awaits_retry:
+                self.steps.newly_due.append(step)
