@@ -27,6 +27,7 @@ from dagnats.store.store import Store
 
 if TYPE_CHECKING:
     from dagnats.builder import Workflow
+    from dagnats.builder.function import WorkflowFunction
 
 
 class Client:
@@ -89,7 +90,7 @@ class Client:
 
     async def start(
         self,
-        workflow: str,
+        workflow: "str | WorkflowFunction[Any, Any]",
         input: object = ABSENT,
         *,
         idempotency_key: str = "",
@@ -113,7 +114,9 @@ class Client:
         ending = self._expect(prepared)
         return RunHandle(services, await services.starter.send(prepared), ending)
 
-    async def start_many(self, workflow: str, inputs: Iterable[object]) -> list[RunHandle]:
+    async def start_many(
+        self, workflow: "str | WorkflowFunction[Any, Any]", inputs: Iterable[object]
+    ) -> list[RunHandle]:
         """Start a run for each input. None starts unless every input is acceptable."""
         if isinstance(inputs, str | bytes | Mapping):  # which would start a run for each letter or key
             raise InvalidInput(f"inputs must be a list of inputs, not a {type(inputs).__name__}")
@@ -301,10 +304,14 @@ def _plain(value: object) -> Any:
     return decode_plain(wire.encode(value))
 
 
-def _name(workflow: str) -> str:
-    if not isinstance(workflow, str):
+def _name(workflow: "str | WorkflowFunction[Any, Any]") -> str:
+    if isinstance(workflow, str):
+        return workflow
+    from dagnats.builder.function import WorkflowFunction
+
+    if not isinstance(workflow, WorkflowFunction):
         raise InvalidInput(f"give the workflow's name, as in `flow.name`, not a {type(workflow).__name__}")
-    return workflow
+    return workflow.name
 
 
 def _text(instant: datetime | None) -> str | None:

@@ -10,9 +10,9 @@ from dagnats.client.reading import Reader, require_run_id
 from dagnats.client.starting import Starter
 from dagnats.core.limit_tickets import singleton_key
 from dagnats.core.state import STEP_DONE, Run, resume_refusal
-from dagnats.errors import Conflict, NotFound
+from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.jetstream.message import expect_header, id_header
-from dagnats.protocol import events, gates, names, subjects, wire
+from dagnats.protocol import events, functions, gates, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.log_positions import is_removal, last_entry
 from dagnats.store.quorum import confirm_refusal
@@ -26,10 +26,14 @@ class Control:
     def __init__(self, store: Store, reader: Reader, starter: Starter) -> None:
         self._store, self._reader, self._starter = store, reader, starter
 
-    async def cancel(self, run_id: str, *, compensate: bool = False) -> None:
+    async def cancel(self, run_id: str, *, compensate: bool = False, force: bool = False) -> None:
         """Raises Conflict if the run has finished, or if its children could not be compensated."""
+        if compensate and force:
+            raise InvalidInput("a cancel cannot both compensate and be forced")
         run = await self._reader.get(run_id, _require_unfinished)
-        if compensate:
+        if force and run.function:
+            await self._append(events.WORKFLOW_CANCELLED, run_id, payload=functions.FORCE)
+        elif compensate:
             await self.require_compensation()
             _require_undoable_children(run)
             await self._append(events.COMPENSATION_REQUESTED, run_id, payload=wire.COMPENSATION_BY_USER)
@@ -70,6 +74,14 @@ class Control:
         await self._reader.get(run_id, _require_unfinished)
         await send_signal(self._store, run_id, name, data)
 
+    async def send_message(
+        self, run_id: str, topic: str, value: bytes | Raw, idempotency_key: str = ""
+    ) -> None:
+        """For the run's function to receive. Raises Conflict if the run has finished, or has no function."""
+        payload = message_payload(topic, value, idempotency_key)
+        require_receiver(await self._reader.get(run_id, _require_unfinished))
+        await self._append(events.FUNCTION_MESSAGE, run_id, payload=payload)
+
     async def send_event(self, name: str, body: bytes | Raw) -> int:
         """Store an event for the runs that wait for it, and return its sequence."""
         names.require_name(name, "event name")
@@ -107,6 +119,20 @@ class Control:
         event = wire.Event(type, run_id, timestamp=format_time(time.time_ns()), payload=payload)
         headers = id_header(f"{run_id}.{type}.{names.new_id()}") + condition
         await self._store.publisher.store(subjects.history(run_id), wire.encode(event), headers)
+
+
+def message_payload(topic: str, value: bytes | Raw, idempotency_key: str) -> Raw:
+    key = functions.message_key(idempotency_key)
+    return Raw(
+        wire.encode(
+            functions.Message(names.require_name(topic, "topic"), payloads.checked(value, "message"), key)
+        )
+    )
+
+
+def require_receiver(run: Run) -> None:
+    if run.function is None:
+        raise Conflict(f"run {run.run_id} is a graph's, and only a function receives messages: send a signal")
 
 
 def _require_unfinished(run: Run) -> None:

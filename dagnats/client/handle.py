@@ -87,9 +87,26 @@ class RunHandle:
         """What the run's handlers stream from now until it ends. Earlier output is not kept."""
         return self._services.follower.stream(self.id)
 
-    async def cancel(self, *, compensate: bool = False) -> None:
-        """With `compensate`, the run first undoes what it has done. Raises Conflict if it has finished."""
-        await self._services.control.cancel(self.id, compensate=compensate)
+    async def cancel(self, *, compensate: bool = False, force: bool = False) -> None:
+        """With `compensate`, the run first undoes what it has done. Raises Conflict if it has finished.
+
+        A function gets a CancelledError, and may clean up. With `force` its run ends without it.
+        """
+        await self._services.control.cancel(self.id, compensate=compensate, force=force)
+
+    async def send(self, topic: str, value: object = None, *, idempotency_key: str = "") -> None:
+        """Send a message for the function's `ctx.receive`. Raises Conflict if the run has finished."""
+        await self._services.control.send_message(self.id, topic, payloads.encode(value), idempotency_key)
+
+    @overload
+    async def state(self) -> Any: ...
+
+    @overload
+    async def state(self, *, type: type[_T]) -> _T | None: ...
+
+    async def state(self, *, type: Any = Any) -> Any:
+        """What the function last gave to `ctx.set_state`, or None."""
+        return state_of(await self._services.reader.get(self.id), type)
 
     async def pause(self) -> None:
         """Let running tasks finish, and start nothing new. Raises Conflict if the run has finished."""
@@ -121,6 +138,10 @@ class RunHandle:
         """Fail an approval step, with `body` as its error. Raises Conflict if it is not waiting."""
         data = payloads.encode(body)
         await self._services.approvals.decide(self.id, step_id, granted=False, body=data, token=token)
+
+
+def state_of(run: Run, kind: Any) -> Any:
+    return decoder_for(kind)(run.function.state) if run.function and run.function.state else None
 
 
 def describe_run(run: Run) -> dict[str, Any]:

@@ -42,7 +42,7 @@ class Engine:
         self.responses: dict[str, wire.HttpResponse] = {}
         self.approvals: dict[tuple[str, str], wire.ApprovalRequest] = {}  # by run and step
         self._limits = Limits(self.clock, self.append)
-        self._revisions: dict[str, Graph] = {}
+        self.revisions: dict[str, Graph] = {}
         self._timers: dict[str, Alarm] = {}
         self._seq = 0
         self._unapplied: deque[LogEntry] = deque()
@@ -52,8 +52,8 @@ class Engine:
         self._stopped_by: Exception | None = None
 
     def register(self, definition: Definition) -> None:
-        graph = Graph(definition, str(len(self._revisions) + 1))
-        self.latest[definition.name] = self._revisions[graph.revision] = graph
+        graph = Graph(definition, str(len(self.revisions) + 1))
+        self.latest[definition.name] = self.revisions[graph.revision] = graph
         self._limits.register(definition)
 
     def start(self, run_id: str, start: wire.Start) -> None:
@@ -133,7 +133,7 @@ class Engine:
 
     def _apply(self, log_entry: LogEntry) -> None:
         if start := read_start(log_entry.event):
-            run, asked = begin(self._revisions[start.revision], log_entry, start)
+            run, asked = begin(self.revisions[start.revision], log_entry, start)
             self.runs[run.run_id] = run
         elif known := self.runs.get(log_entry.event.run_id):
             run, asked = known, advance(known, log_entry)
@@ -169,6 +169,8 @@ class Engine:
                 for step_id in self.tasks.recall(run.run_id, log_seqs):
                     log_seq = Raw(b"%d" % log_seqs[step_id])
                     self.append(wire.Event(events.STEP_RECALLED, run.run_id, step_id, "", log_seq))
+            case actions.Notify():
+                self.tasks.notify(run.run_id)
             case actions.ClearCheckpoint(step_id=step_id):
                 self.environment.of(run.run_id).checkpoints.pop(step_id, None)
             case actions.ReportError(error=error):

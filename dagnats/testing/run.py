@@ -6,14 +6,15 @@ from typing import Any, TypeVar, overload
 from msgspec import Raw
 
 from dagnats.client import payloads
+from dagnats.client.control import message_payload, require_receiver
 from dagnats.client.following import StreamChunk
-from dagnats.client.handle import RunEvent, describe_run, run_event
+from dagnats.client.handle import RunEvent, describe_run, run_event, state_of
 from dagnats.client.payloads import ABSENT
-from dagnats.core import state
 from dagnats.core.dataflow import run_output
+from dagnats.core.state import COMPLETED, PENDING, STEP_ACTIVE, Run, resume_refusal
 from dagnats.definition.model import APPROVAL
-from dagnats.errors import Conflict, NotFound, RunFailed
-from dagnats.protocol import events, wire
+from dagnats.errors import Conflict, InvalidInput, NotFound, RunFailed
+from dagnats.protocol import events, functions, wire
 from dagnats.protocol.codec import decoder_for
 from dagnats.testing.clock import Duration, nanoseconds
 from dagnats.testing.engine import Engine, Stuck
@@ -59,7 +60,7 @@ class SimulatedRun:
             if timeout is None:
                 raise Stuck(f"run {self.id} of {run.workflow_id} will never end: {self._waits()}")
             raise TimeoutError(f"run {self.id} is still {run.status}: {self._waits()}")
-        if run.status != state.COMPLETED:
+        if run.status != COMPLETED:
             raise RunFailed(self.id, run.status, run.error)
         return decoder_for(type)(run_output(run))
 
@@ -74,13 +75,29 @@ class SimulatedRun:
         for log_entry in list(self._engine.logs[self._run.run_id]):
             yield run_event(log_entry)
 
-    async def cancel(self, *, compensate: bool = False) -> None:
+    async def cancel(self, *, compensate: bool = False, force: bool = False) -> None:
         """With `compensate`, the run first undoes what it has done. Raises Conflict if it has finished."""
         self._require_unfinished()
-        if compensate:
+        if compensate and force:
+            raise InvalidInput("a cancel cannot both compensate and be forced")
+        if force:
+            await self._append(events.WORKFLOW_CANCELLED, payload=bytes(functions.FORCE))
+        elif compensate:
             await self._append(events.COMPENSATION_REQUESTED, payload=bytes(wire.COMPENSATION_BY_USER))
         else:
             await self._append(events.WORKFLOW_CANCELLED)
+
+    async def send(self, topic: str, value: object = None, *, idempotency_key: str = "") -> None:
+        """Send a message for the function's `ctx.receive`. Raises Conflict if the run has finished."""
+        payload = message_payload(topic, payloads.encode(value), idempotency_key)
+        self._require_unfinished()
+        require_receiver(self._run)
+        await self._append(events.FUNCTION_MESSAGE, payload=bytes(payload))
+
+    async def state(self, *, type: Any = Any) -> Any:
+        """Let running handlers finish, then give what the function last gave to `ctx.set_state`."""
+        await self._engine.run_until_idle()
+        return state_of(self._run, type)
 
     async def pause(self) -> None:
         """Let running tasks finish, and start nothing new. Raises Conflict if the run has finished."""
@@ -94,7 +111,7 @@ class SimulatedRun:
 
     async def resume(self) -> None:
         """Reopen a failed run at its failed steps. Raises Conflict for others."""
-        if refusal := state.resume_refusal(self._run):
+        if refusal := resume_refusal(self._run):
             raise Conflict(refusal)
         await self._append(events.WORKFLOW_RESUMED)
 
@@ -111,7 +128,7 @@ class SimulatedRun:
         await self._decide(events.APPROVAL_REJECTED, step_id, payloads.encode(body))
 
     @property
-    def _run(self) -> state.Run:
+    def _run(self) -> Run:
         if self.id not in self._engine.runs:
             raise NotFound(f"run {self.id} not found")
         return self._engine.runs[self.id]
@@ -125,8 +142,8 @@ class SimulatedRun:
         node, step = self._run.graph.nodes.get(step_id), self._run.steps.get(step_id)
         if node is None or node.step.type != APPROVAL:
             raise NotFound(f"run {self.id} has no approval step {step_id!r}")
-        if step is None or step.status not in state.STEP_ACTIVE:
-            status = step.status if step else state.PENDING
+        if step is None or step.status not in STEP_ACTIVE:
+            status = step.status if step else PENDING
             raise Conflict(f"step {step_id} of run {self.id} is not waiting for approval: it is {status}")
         await self._append(kind, step_id, body)
 

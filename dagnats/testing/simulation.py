@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, Self
 
 from dagnats.builder import Workflow
+from dagnats.builder.base import BaseWorkflow
 from dagnats.builder.options import Task, task_type
 from dagnats.client import payloads
 from dagnats.client.approvals import PendingApproval
@@ -20,6 +21,7 @@ from dagnats.protocol.codec import decoder_for
 from dagnats.protocol.times import DAY, SECOND
 from dagnats.testing.clock import Duration, nanoseconds
 from dagnats.testing.engine import Engine
+from dagnats.testing.logs import LocalLogs
 from dagnats.testing.run import SimulatedRun
 from dagnats.worker.handler import Handler
 from dagnats.worker.worker import DEFAULT_CONCURRENCY, Worker
@@ -50,6 +52,9 @@ class Simulation:
         for worker in self._workers:
             for handler in worker._handlers.values():
                 self._opened.tasks.serve(handler)
+            for code in worker._functions.values():
+                self._opened.tasks.serve_function(code, LocalLogs(self._opened))
+                await self.register(code.workflow.definition())
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -70,10 +75,11 @@ class Simulation:
         return checked.name
 
     async def start(
-        self, workflow: str, input: object = ABSENT, *, idempotency_key: str = ""
+        self, workflow: str | BaseWorkflow, input: object = ABSENT, *, idempotency_key: str = ""
     ) -> SimulatedRun:
         """Raises NotFound or InvalidInput."""
         engine, data = self._engine, payloads.encode(input)
+        workflow = workflow.name if isinstance(workflow, BaseWorkflow) else workflow
         if (graph := engine.latest.get(workflow)) is None:
             raise NotFound(f"workflow {workflow!r} not found")
         if violation := graph.input_violation(data):

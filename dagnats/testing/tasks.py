@@ -19,6 +19,10 @@ from dagnats.protocol.times import format_duration
 from dagnats.store.signals import MAX_SIGNAL_BYTES, signal_key
 from dagnats.testing.clock import Clock, nanoseconds
 from dagnats.worker.context import TaskContext
+from dagnats.worker.functions.code import FunctionCode
+from dagnats.worker.functions.history import RunLogs
+from dagnats.worker.functions.inline_steps import InlineTask
+from dagnats.worker.functions.runner import FunctionRunner
 from dagnats.worker.handler import Handler
 from dagnats.worker.runner import Runner
 
@@ -56,9 +60,10 @@ class Environment:
 
 
 class LocalTask:
-    """Implements `worker.transport.AssignedTask`."""
+    """Implements `AssignedTask` and `AssignedTurn`."""
 
     worker_id = "simulation"
+    is_repeat, lost_deliveries = False, 0
 
     def __init__(
         self,
@@ -91,6 +96,18 @@ class LocalTask:
         if not self.started:
             self.started = True
             self._write(events.STEP_STARTED, b"")
+
+    def begin_turn(self) -> None:
+        self.started = True
+
+    def for_step(self, task: wire.Task) -> "LocalTask":
+        return LocalTask(self._environment, task, self.queue, self._on_resolved)
+
+    def release_turn(self, lost_deliveries: int = 0) -> None:
+        self._report(events.FUNCTION_RELEASED, b"{}")
+
+    def ack_without_result(self) -> None:
+        self._mark_resolved()
 
     async def save_checkpoint(self, data: bytes) -> None:
         self._run_data.checkpoints[self.task.step_id] = data
@@ -163,7 +180,8 @@ class LocalContext(TaskContext):
 
     @property
     def local(self) -> LocalTask:
-        return cast(LocalTask, self._assignment)
+        assignment = self._assignment
+        return cast(LocalTask, assignment.turn if isinstance(assignment, InlineTask) else assignment)
 
     async def _wait_signal(self, name: str, kind: Any, timeout: float | timedelta | None) -> Any:
         signal_key(self.run_id, name)
@@ -189,13 +207,20 @@ class _Runner(Runner):
         return any(context.cancelled or not context.local.awaited_signals for context in contexts)
 
 
+class _FunctionRunner(FunctionRunner):
+    @property
+    def busy(self) -> bool:
+        steps = cast("tuple[_Runner, ...]", self.inline.both)
+        return any(turn.is_working for turn in self.turns.values()) or any(runner.busy for runner in steps)
+
+
 class Tasks:
     def __init__(self, environment: Environment) -> None:
         self.delays: dict[str, int] = {}  # by task type
         self.inputs: defaultdict[str, list[bytes]] = defaultdict(list)  # by task type
         self._environment = environment
-        self._runners: list[_Runner] = []
-        self._by_queue: dict[str, _Runner] = {}
+        self._runners: list[_Runner | _FunctionRunner] = []
+        self._by_queue: dict[str, _Runner | _FunctionRunner] = {}
         self._replacements: dict[str, _Runner] = {}  # by task type, for every group
         self._open: defaultdict[str, dict[LocalTask, None]] = defaultdict(dict)  # by run
         self._unserved: dict[LocalTask, str] = {}  # with their task types
@@ -224,6 +249,19 @@ class Tasks:
         unserved, self._unserved = self._unserved, {}
         for task, task_type in unserved.items():
             self._offer(task, task_type)
+
+    def serve_function(self, code: FunctionCode, logs: RunLogs) -> None:
+        runner = _FunctionRunner(code, _Runner, checks_replays=True)
+        runner.logs = logs
+        for each in (runner, *runner.inline.both):
+            each.on_capacity.append(self._environment.changed)
+        self._runners.append(runner)
+        self._by_queue.setdefault(code.handler.task_type, runner)
+
+    def notify(self, run_id: str) -> None:
+        for runner in self._runners:
+            if isinstance(runner, FunctionRunner):
+                runner.on_news(run_id)
 
     def dispatch(self, task: wire.Task, task_type: str, queue: str) -> None:
         local = LocalTask(self._environment, task, queue, self._forget)

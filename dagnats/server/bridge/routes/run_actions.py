@@ -33,6 +33,12 @@ class SignalSent(Struct):
     signal: str
 
 
+class MessageSent(Struct):
+    status: Literal["sent"]
+    run_id: str
+    topic: str
+
+
 class Decided(Struct):
     status: Literal["approved", "rejected"]
     run_id: str
@@ -105,6 +111,19 @@ async def signal_run(call: Call, run_id: str, name: str, body: bytes) -> SignalS
     """Give the body to the handlers that wait for this signal, now or later."""
     await call.services.control.signal(run_id, name, body)
     return SignalSent("sent", run_id, name)
+
+
+@routes.add(
+    "POST",
+    "/runs/{run_id}/messages/{topic}",
+    max_body=MAX_BODY_BYTES,
+    errors={**UNKNOWN_RUN, 409: "The run has finished, or is not a function's."},
+)
+async def send_message(call: Call, run_id: str, topic: str, body: bytes) -> MessageSent:
+    """Send the JSON body to the run's function. Of those with one `Idempotency-Key`, the first counts."""
+    key = call.request.headers.get("Idempotency-Key", "")
+    await call.services.control.send_message(run_id, topic, body, key)
+    return MessageSent("sent", run_id, topic)
 
 
 @routes.add(
