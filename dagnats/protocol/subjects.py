@@ -14,6 +14,10 @@ SNAPSHOTS = "workflow_runs"
 WAITERS = "event_waiters"
 APPROVALS = "approval_tokens"
 
+# Buckets of the object store.
+VALUES = "dagnats_values"
+ARCHIVE = "dagnats_archive"
+
 # Core subjects of our own. A message there is a hint that speeds things up; none is the only copy of a fact.
 WITHDRAWALS = "dagnats.withdrawn"
 LEASES_CHANGED = "dagnats.leases"
@@ -48,6 +52,10 @@ def history(run_id: str) -> str:
 def stored_history(run_id: str, shards: int) -> str:
     """Where the stream's transform stores them."""
     return f"history.{shard_of(run_id, shards)}.{run_id}"
+
+
+def object_stream(bucket: str) -> str:
+    return f"OBJ_{bucket}"
 
 
 def snapshot_key(run_id: str) -> str:

@@ -95,6 +95,10 @@ def stream_configs(layout: Layout) -> list[dict[str, Any]]:
     ]
     return [
         *buckets,
+        *(
+            stream(subjects.object_stream(name), f"$O.{name}.C.>", f"$O.{name}.M.>", allow_rollup_hdrs=True)
+            for name in (subjects.VALUES, subjects.ARCHIVE)
+        ),
         stream(subjects.TASKS, "task.>", retention="workqueue", allow_atomic=True),
         stream(subjects.EVENTS, "event.>"),
         stream(subjects.DEAD_LETTERS, "dead.>", max_age=30 * DAY, duplicate_window=DAY),
