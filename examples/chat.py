@@ -35,7 +35,7 @@ def answer(text: str, recent: list[Exchange]) -> str:
 
 @worker.workflow
 async def chat(conversation: Conversation, ctx: WorkflowContext) -> int:
-    for _ in range(EXCHANGES_PER_RESTART):
+    while True:
         try:
             text = await ctx.receive("user", type=str, timeout="30d")
         except TimeoutError:
@@ -46,7 +46,8 @@ async def chat(conversation: Conversation, ctx: WorkflowContext) -> int:
         recent = [*conversation.recent, Exchange(text, reply)][-KEPT_EXCHANGES:]
         conversation = Conversation(conversation.count + 1, recent)
         await ctx.set_state(conversation)
-    ctx.restart(conversation)  # keeps replays short; unread messages stay
+        if conversation.count % EXCHANGES_PER_RESTART == 0:
+            ctx.restart(conversation)  # keeps replays short; unread messages stay
 
 
 async def say(run: RunHandle, text: str) -> str:
