@@ -27,10 +27,12 @@ _STICKY_BYTES = 64 * _MIB
 _MEMORY_BYTES_MIN = 16 * _MIB
 # Percent of the store budget. With those that are not listed they add up to 100.
 _SHARES = {
-    subjects.HISTORY: 30,
-    subjects.EVENTS: 15,
+    subjects.HISTORY: 27,
+    subjects.EVENTS: 10,
     subjects.TASKS: 12,
-    subjects.TELEMETRY: 10,
+    subjects.TELEMETRY: 5,
+    subjects.object_stream(subjects.VALUES): 7,
+    subjects.object_stream(subjects.ARCHIVE): 6,
     "KV_workflow_runs": 7,
     subjects.DEAD_LETTERS: 5,
     subjects.TIMERS: 4,

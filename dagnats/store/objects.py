@@ -84,7 +84,7 @@ class Objects:
         info.metadata = {**(metadata or {}), _SEQS: ",".join(map(str, seqs[1:]))}
         while True:
             last = await self._last(self._description(name))
-            found = last and _read_info(last)
+            found = _read_info(last) if last else None
             try:
                 if found is None or found.nuid == info.nuid:
                     return await self._describe(info, last.seq if last else 0)
@@ -97,7 +97,7 @@ class Objects:
 
     async def info(self, name: str) -> ObjectInfo | None:
         last = await self._last(self._description(name))
-        return last and _read_info(last)
+        return _read_info(last) if last else None
 
     async def get(self, name: str, offset: int = 0, length: int | None = None) -> bytes:
         """Raises LostObject."""
