@@ -100,6 +100,12 @@ class Deployment:
     async def fan_out(self, items: list[Item]) -> object:
         return await self.run("map", items)
 
+    async def function_chain(self, item: Item, steps: int) -> object:
+        return await self.run("steps", {"item": item, "steps": steps})
+
+    async def function_fan_out(self, items: list[Item]) -> object:
+        return await self.run("gathered", items)
+
     async def chain_of(self, definition: flows.Definition) -> Chain:
         """Register a variant of the chain, and return what runs it."""
         name = await self.client.register(definition)
@@ -173,11 +179,13 @@ async def serve(options: Options, *, commit: str = "", **settings: object) -> As
 
 @contextlib.asynccontextmanager
 async def deploy(
-    options: Options, *, orchestrators: int = 1, **settings: object
+    options: Options, *, orchestrators: int = 1, functions: bool = False, **settings: object
 ) -> AsyncIterator[Deployment]:
     """As `serve`, with a worker process and the standard workflows."""
     async with serve(options, commit="", orchestrators=orchestrators, **settings) as deployment:
-        deployment.lab.python("worker", "bench.worker", deployment.nats_url)
+        deployment.lab.python(
+            "worker", "bench.function_worker" if functions else "bench.worker", deployment.nats_url
+        )
         for definition in flows.STANDARD:
             await deployment.client.register(definition)
         await deployment.shards_shared_by(orchestrators)

@@ -8,18 +8,19 @@ import uvloop
 from bench.workloads import Item, work
 from dagnats import Worker
 
+CONCURRENCY = 1000
+
 
 async def handle(item: Item) -> Item:
     return work(item)
 
 
-async def serve(url: str) -> None:
-    worker = Worker(url)
-    worker.task("work", concurrency=1000)(handle)
+async def serve(worker: Worker) -> None:
+    worker.task("work", concurrency=CONCURRENCY)(handle)
     async with worker:
         print("ready", flush=True)
         await asyncio.Event().wait()
 
 
 if __name__ == "__main__":
-    uvloop.run(serve(sys.argv[1]))
+    uvloop.run(serve(Worker(sys.argv[1])))

@@ -16,7 +16,7 @@ from bench.lab import ROOT
 from bench.peers import chart, tables
 from bench.peers.results import UNITS, Results
 from bench.peers.sample import Sample
-from bench.peers.systems import DEFAULT_PEERS, MODES, OURS, SYSTEMS, WORKLOADS
+from bench.peers.systems import DEFAULT_PEERS, MODES, OUR_FUNCTIONS, OURS, SYSTEMS, WORKLOADS
 from bench.peers.trial import Trial
 from bench.report import number
 
@@ -47,10 +47,10 @@ def main(
 ) -> None:
     """Measure the named systems, and write peers.json, peers.md and peers.svg. It needs root.
 
-    The systems are dagnats, restate-call, restate-run, temporal, dbos and celery, which are the default, and
-    dbos-queue.
+    The systems are dagnats, dagnats-run, restate-call, restate-run, temporal, dbos and celery, which are the
+    default, and dbos-queue.
     """
-    systems = list(dict.fromkeys(names or (OURS, *DEFAULT_PEERS)))
+    systems = list(dict.fromkeys(names or (OURS, OUR_FUNCTIONS, *DEFAULT_PEERS)))
     if quick:
         rounds, seconds = 1, 0.3
     results = Results(machine.describe(), _versions(systems), quick)

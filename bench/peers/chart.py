@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from html import escape
 
 from bench.peers.results import MODE_TITLES, TITLES, UNITS, Results, Row
-from bench.peers.systems import OURS, SYSTEMS
+from bench.peers.systems import SYSTEMS
 from bench.report import number
 
 _MARGIN, _LABEL, _BAR, _VALUE, _LINE = 16, 160, 220, 70, 22
@@ -42,7 +42,7 @@ def _panel(x: float, y: float, workload: str, rows: list[Row], scale: float) -> 
     left = x + _LABEL
     for position, row in enumerate(rows, 1):
         base = y + position * _LINE
-        colour = _OUR_COLOUR if row.system == OURS else _PEER_COLOUR
+        colour = _OUR_COLOUR if SYSTEMS[row.system].is_ours else _PEER_COLOUR
         yield _text(left - 8, base, SYSTEMS[row.system].title, 'text-anchor="end"')
         low, high = left + row.low * scale, left + row.high * scale
         length = row.median * scale

@@ -1,4 +1,4 @@
-"""DagNats with one orchestrator, and its Python worker and client."""
+"""DagNats with one orchestrator, and its Python worker and client. In the form `run` a step is `ctx.run`."""
 
 import contextlib
 from collections.abc import AsyncIterator
@@ -11,6 +11,7 @@ from bench.peers.systems import Driver, Setup
 
 @contextlib.asynccontextmanager
 async def start(lab: Lab, setup: Setup) -> AsyncIterator[Driver]:
-    async with deploy(Options(fsync="always" if setup.durable else "1s")) as node:
+    functions = setup.form == "run"
+    async with deploy(Options(fsync="always" if setup.durable else "1s"), functions=functions) as node:
         lab.companions.append(node.lab)
-        yield node.chain, node.fan_out
+        yield (node.function_chain, node.function_fan_out) if functions else (node.chain, node.fan_out)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from bench.peers.sample import Sample
-from bench.peers.systems import MODES, OURS, SYSTEMS, WORKLOADS
+from bench.peers.systems import MODES, OUR_FUNCTIONS, OURS, SYSTEMS, WORKLOADS
 
 TITLES = {"chains": "10-step chains", "map": "Map of 1,000 items", "latency": "3-step latency, p50"}
 UNITS = {"chains": "steps/s", "map": "items/s", "latency": "ms"}
@@ -15,10 +15,11 @@ MODE_TITLES = {"relaxed": "No fsync before an answer", "always": "Fsync on every
 
 # How many times better we aim to be in each of MODES. No name stands for the best peer.
 _TARGETS = (
-    ("chains", "restate-call", (6, 3)),
-    ("chains", "restate-run", (2, 1)),
-    ("map", "", (8, 4)),
-    ("latency", "", (2, 1)),
+    (OURS, "chains", "restate-call", (6, 3)),
+    (OURS, "chains", "restate-run", (2, 1)),
+    (OUR_FUNCTIONS, "chains", "restate-run", (4, 2)),
+    (OURS, "map", "", (8, 4)),
+    (OURS, "latency", "", (2, 1)),
 )
 
 
@@ -35,6 +36,7 @@ class Row(NamedTuple):
 class Verdict(NamedTuple):
     mode: str
     workload: str
+    ours: str
     peer: str
     lead: float
     target: float
@@ -68,16 +70,17 @@ class Results(Struct):
 
     def verdicts(self) -> Iterator[Verdict]:
         for position, mode in enumerate(MODES):
-            for workload, named, targets in _TARGETS:
+            for ours, workload, named, targets in _TARGETS:
                 rows = self.rows(mode, workload)
-                peer = next((row for row in rows if row.system != OURS and named in ("", row.system)), None)
-                if peer and (times := lead(rows, peer, workload)):
-                    yield Verdict(mode, workload, peer.system, times, targets[position])
+                peers = (row for row in rows if not SYSTEMS[row.system].is_ours)
+                peer = next((row for row in peers if named in ("", row.system)), None)
+                if peer and (times := lead(rows, peer, workload, ours)):
+                    yield Verdict(mode, workload, ours, peer.system, times, targets[position])
 
 
-def lead(rows: list[Row], peer: Row, workload: str) -> float | None:
+def lead(rows: list[Row], peer: Row, workload: str, system: str = OURS) -> float | None:
     """How many times better DagNats is; under 1 where the peer wins."""
-    ours = next((row for row in rows if row.system == OURS), None)
+    ours = next((row for row in rows if row.system == system), None)
     if ours is None:
         return None
     return peer.median / ours.median if workload == "latency" else ours.median / peer.median

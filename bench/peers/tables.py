@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from bench.peers.results import MODE_TITLES, TITLES, UNITS, Results, Row, lead
-from bench.peers.systems import MODES, OURS, SYSTEMS
+from bench.peers.systems import MODES, SYSTEMS
 from bench.report import number
 
 
@@ -26,6 +26,7 @@ def markdown(results: Results) -> str:
         (
             MODE_TITLES[each.mode],
             TITLES[each.workload],
+            SYSTEMS[each.ours].title,
             SYSTEMS[each.peer].title,
             f"{each.lead:.2f}x",
             f"{each.target:g}x",
@@ -36,7 +37,7 @@ def markdown(results: Results) -> str:
     if verdicts:
         parts += [
             "#### Targets",
-            _table(("Mode", "Workload", "Against", "Lead", "Target", "Result"), verdicts),
+            _table(("Mode", "Workload", "System", "Against", "Lead", "Target", "Result"), verdicts),
         ]
     parts += [f"Failed: {failure}." for failure in results.failures]
     parts.append("Versions: " + ", ".join(f"{name} {each}" for name, each in results.versions.items()) + ".")
@@ -56,7 +57,7 @@ def _cells(row: Row, mode: str, times: float | None) -> Sequence[str]:
         str(row.rounds),
         number(row.cpu_us_per_step),
         number(row.memory_mib),
-        "" if row.system == OURS or times is None else f"{number(times)}x",
+        "" if system.is_ours or times is None else f"{number(times)}x",
     )
 
 
