@@ -8,7 +8,8 @@ from dagnats.protocol.times import SECOND
 from tests.chaos.availability import availability_faults
 from tests.chaos.effects import effect_faults
 from tests.chaos.history import Event, History, Outage, RunRecord
-from tests.chaos.ledger import Entry
+from tests.chaos.ledger import Entry, StepRun
+from tests.chaos.replays import replay_faults
 from tests.chaos.workflows import FLOWS, RATE_LIMIT, RATE_SECONDS, SCHEDULED
 
 REPLICAS = 3
@@ -28,11 +29,14 @@ def violations(history: History) -> list[str]:
     entries: dict[str, list[Entry]] = defaultdict(list)
     for entry in history.ledger:
         entries[entry.run_id].append(entry)
+    step_runs: dict[str, list[StepRun]] = defaultdict(list)
+    for step_run in history.step_runs:
+        step_runs[step_run.run_id].append(step_run)
     for run in runs:
         effects = effect_faults(run, FLOWS[run.workflow], entries.pop(run.id, []), history.outages)
         found += (
             f"run {run.id} of {run.workflow} {fault}"
-            for fault in (*_faults_of(run, history.outages), *effects)
+            for fault in (*_faults_of(run, history.outages), *effects, *replay_faults(run, step_runs[run.id]))
         )
     found += (f"run {run_id} had effects, but is not stored" for run_id in entries)
     found += _slots(runs)

@@ -12,7 +12,7 @@ from aiohttp import web
 from bench.lab import HOST
 from dagnats import Client
 from dagnats.errors import Conflict, DagNatsError, Unavailable
-from tests.chaos.workflows import APPROVAL, Json
+from tests.chaos.workflows import APPROVAL, CHAT_TOPIC, HOLDING, Json
 
 
 class Requests:
@@ -31,6 +31,15 @@ class Requests:
     async def cancel(self, run_id: str) -> None:
         with contextlib.suppress(Conflict):  # a try that seemed to fail did not
             await self._client.run(run_id).cancel()
+
+    async def cancel_once_holding(self, run_id: str) -> None:
+        if await self._client.run(run_id).state() != HOLDING:
+            raise Unavailable("the function holds nothing yet")
+        await self.cancel(run_id)
+
+    async def send(self, run_id: str, message: int) -> None:
+        with contextlib.suppress(Conflict):  # a try that seemed to fail was the last that the run needed
+            await self._client.run(run_id).send(CHAT_TOPIC, message, idempotency_key=str(message))
 
     async def decide(self, run_id: str, n: int, granted: bool) -> None:
         run = self._client.run(run_id)

@@ -14,13 +14,24 @@ from bench.lab import BenchError, family
 from dagnats.errors import Unavailable
 from dagnats.jetstream import api
 from dagnats.protocol import subjects
+from dagnats.protocol.times import SECOND
 from dagnats.store.cluster.members import list_members
 from tests.chaos.history import Outage
 from tests.chaos.partitions import BLACK_HOLE, CUT, FLAP, break_links, workers_behind
-from tests.chaos.rig import HTTP_WORKERS, NATS_USERS, NODES, WORKERS, Rig
+from tests.chaos.rig import ACK_WAIT, HTTP_WORKERS, NATS_USERS, NATS_WORKERS, NODES, WORKERS, Rig
 
 # By how often each is chosen.
-_TARGETS = {"nats": 6, "leadership": 3, "orchestrator": 4, "timer": 3, "bridge": 1, "worker": 2, "node": 1}
+_TARGETS = {
+    "nats": 6,
+    "leadership": 3,
+    "orchestrator": 4,
+    "timer": 3,
+    "bridge": 1,
+    "worker": 2,
+    "node": 1,
+    "function worker": 3,
+    "double": 3,
+}
 _LINKS = {"routes": 3, "client links": 4}
 _STOPS = {"worker": 4, "node": 1}
 _SHARE_OF_STOPS = 0.2  # among the faults, once kills have begun
@@ -110,6 +121,13 @@ class Faults:
             note = f", the leader of {stream}," if name == leader else ""
             if self._afflicted.isdisjoint(SERVERS):  # two must be up for there to be a store
                 await self._strike(target, name, note, seconds, freeze)
+        elif target == "function worker":
+            await self._strike("worker", dice.choice(NATS_WORKERS), "", seconds, freeze)
+        elif target == "double":  # it thaws with functions that the other worker has taken over
+            seconds = ACK_WAIT / SECOND + dice.uniform(0, 3)
+            await self._strike(
+                "worker", dice.choice(NATS_WORKERS), ", past its ack wait,", seconds, freeze=True
+            )
         elif target in ("worker", "node"):
             await self._strike(
                 target, dice.choice(WORKERS if target == "worker" else NODES), "", seconds, freeze

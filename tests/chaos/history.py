@@ -13,7 +13,7 @@ from dagnats.protocol.versions import FIRST_RULES
 from dagnats.store.definitions import Definitions
 from dagnats.store.runs import Runs, read_event
 from dagnats.store.store import Store
-from tests.chaos.ledger import Entry
+from tests.chaos.ledger import Entry, StepRun
 from tests.chaos.workflows import tick_of
 
 _EMPTIED_BUCKETS = (gates.RUN_TICKETS, gates.TASK_TICKETS, "event_waiters")
@@ -75,6 +75,7 @@ class Event:
     due_ns: int = 0
     payload: Any = None
     message_id: str = ""
+    turn: int = 0  # of the function that wrote it
 
 
 @dataclass
@@ -119,6 +120,7 @@ class History:
     leftovers: list[str] = field(default_factory=list)
     copies: dict[str, int] = field(default_factory=dict)  # of each stream and durable consumer
     ledger: list[Entry] = field(default_factory=list)
+    step_runs: list[StepRun] = field(default_factory=list)
     outages: list[Outage] = field(default_factory=list)
     partitions: list[Partition] = field(default_factory=list)
     sessions: list[Session] = field(default_factory=list)
@@ -134,7 +136,16 @@ async def read_history(store: Store, accepted: list[Accepted], trigger_event: st
         payload = orjson.loads(bytes(event.payload) or b"null")
         message_id = stored.message.header("Nats-Msg-Id")
         runs.setdefault(run_id, RunRecord(run_id)).events.append(
-            Event(stored.seq, stored.time_ns, event.type, event.step_id, event.due_ns, payload, message_id)
+            Event(
+                stored.seq,
+                stored.time_ns,
+                event.type,
+                event.step_id,
+                event.due_ns,
+                payload,
+                message_id,
+                event.iteration or 0,
+            )
         )
     reader, places = Runs(store, Definitions(store)), asyncio.Semaphore(_READS_AT_ONCE)
 

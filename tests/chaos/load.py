@@ -11,7 +11,7 @@ from dagnats.errors import Unavailable
 from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
 from tests.chaos.history import Accepted
 from tests.chaos.rig import Rig
-from tests.chaos.workflows import FLOWS, TRIGGER_EVENT, WAITED_EVENT, Flow
+from tests.chaos.workflows import CHAT_MESSAGES, FLOWS, TRIGGER_EVENT, WAITED_EVENT, Flow
 
 _MAX_UNACCEPTED = 200
 _RETRY_WAIT = 0.5
@@ -71,6 +71,12 @@ class Load:
                 await self._call("send_event", name=WAITED_EVENT, n=n)
             elif flow.name == "cancelled":
                 await self._call("cancel", run_id=run_id)
+            elif flow.name == "fn-cancelled":
+                await self._call("cancel_once_holding", run_id=run_id)
+            elif flow.name == "fn-chat":
+                for message in range(CHAT_MESSAGES):
+                    await self._call("send", run_id=run_id, message=message)
+                    await asyncio.sleep(pause / CHAT_MESSAGES)
             elif flow.name in ("approved", "rejected"):
                 await self._call("decide", run_id=run_id, n=n, granted=flow.name == "approved")
         except Exception as error:

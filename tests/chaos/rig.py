@@ -16,7 +16,7 @@ from bench.lab import HOST, BenchError, Lab, free_port
 from dagnats.errors import Unavailable
 from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.jetstream.options import NatsOptions
-from dagnats.protocol import subjects
+from dagnats.protocol import functions, subjects
 from dagnats.protocol.times import SECOND
 from dagnats.protocol.versions import LATEST_RULES
 from dagnats.store.store import Store
@@ -25,15 +25,16 @@ from tests.chaos.workflows import FLOWS, WORKER_STEP_TYPES
 
 NODES = ("node-1", "node-2")
 HTTP_WORKERS = ("http-worker-1", "http-worker-2")  # each on the bridge of one node
-WORKERS = ("worker-1", "worker-2", *HTTP_WORKERS)
+NATS_WORKERS = ("worker-1", "worker-2")
+WORKERS = (*NATS_WORKERS, *HTTP_WORKERS)
 _CLIENT = "client"
-NATS_USERS = (*NODES, *WORKERS[:2], _CLIENT)
+NATS_USERS = (*NODES, *NATS_WORKERS, _CLIENT)
 _STOP_TIMEOUT = 60.0
 _SHORT_GRACE = 0.1  # some handlers finish within it, and the others' tasks are given back
 _LONG_GRACE = 30.0  # for workers of the first release, where a task that is given back can vanish
 _SHARDS = 4
 # A third of the default, so that the tasks of a killed worker do not set the length of the run.
-_ACK_WAIT = 10 * SECOND
+ACK_WAIT = 10 * SECOND
 _PR_SET_PDEATHSIG = 1
 _libc = ctypes.CDLL(None)
 
@@ -75,7 +76,7 @@ class Rig:
             flags = [f"--{key}={value}" for key, value in settings.items()]
             self._commands[name] = [sys.executable, "-m", "tests.chaos.wrong_clock", error, "serve", *flags]
         grace = _LONG_GRACE if commit else _SHORT_GRACE
-        for name, url in zip(WORKERS, [*map(self.network.url, WORKERS[:2]), *self.http_urls], strict=True):
+        for name, url in zip(WORKERS, [*map(self.network.url, NATS_WORKERS), *self.http_urls], strict=True):
             self._commands[name] = [sys.executable, "-m", "tests.chaos.worker", name, url, grace]
         url = self.network.url(_CLIENT)
         self._commands[_CLIENT] = [sys.executable, "-m", "tests.chaos.client", url, self._client_port]
@@ -116,19 +117,21 @@ class Rig:
         await self.lab.until(self.nodes_are_ready, "the nodes", pause=0.2)
         self.store = await Store.open(NatsOptions(self.cluster.url), "chaos")
         cleanup.push_async_callback(self.store.close)
-        for task_type in WORKER_STEP_TYPES:
+        turn_types = [functions.task_type(flow.name) for flow in FLOWS.values() if flow.is_function]
+        for task_type in (*WORKER_STEP_TYPES, *turn_types):
             await ensure_consumer(
                 self.store.connection,
                 subjects.TASKS,
                 subjects.task_consumer(task_type),
                 filter_subject=subjects.task(task_type, ">"),
-                ack_wait=_ACK_WAIT,
+                ack_wait=ACK_WAIT,
             )
         for name in (*WORKERS, _CLIENT):
             self.start(name)
         await self.lab.listening(self._client_port)
         for flow in FLOWS.values():
-            await self.post(f"{self.client_url}/register", {"definition": flow.definition})
+            if not flow.is_function:
+                await self.post(f"{self.client_url}/register", {"definition": flow.definition})
         for name in WORKERS:
             await self.lab.logged(name, "takes tasks")
 

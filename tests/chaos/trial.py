@@ -18,7 +18,7 @@ from dagnats.errors import Unavailable
 from tests.chaos.checker import violations
 from tests.chaos.faults import Faults
 from tests.chaos.history import History, Outage, Partition, read_history, read_leftovers
-from tests.chaos.ledger import read_ledgers
+from tests.chaos.ledger import read_ledgers, read_step_runs
 from tests.chaos.load import Load
 from tests.chaos.partitions import lasting_partition
 from tests.chaos.rig import Rig
@@ -83,6 +83,9 @@ async def trial(plan: Plan) -> list[str]:
                 f"checked {len(history.runs)} runs, {events} events and {len(keys)} effects with "
                 f"{len(history.ledger) - len(keys)} repeats; {load.refusals} requests were refused"
             )
+            attempts = {(each.run_id, each.step_id, each.attempt) for each in history.step_runs}
+            repeats = len(history.step_runs) - len(attempts)
+            say(f"checked {len(attempts)} steps of functions, with {repeats} repeats")
         if found:
             say(f"the logs and the history are in {_keep_evidence(lab.dir, history)}")
         return found
@@ -128,6 +131,7 @@ async def _recover(
             is_stuck = not await _drains(rig, deadline)
             earlier, history = history, await read_history(rig.store, load.accepted, TRIGGER_EVENT)
             history.ledger, history.outages = read_ledgers(rig.lab.dir), outages
+            history.step_runs = read_step_runs(rig.lab.dir)
             history.partitions, history.sessions = partitions, rig.network.sessions
             history.scheduled_ns = scheduled_ns or (0, 0)
             found = violations(history)

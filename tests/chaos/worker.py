@@ -99,7 +99,12 @@ def main(name: str, url: str, shutdown_timeout: float) -> None:
         worker = Worker(bridge_url=url, shutdown_timeout=shutdown_timeout)
     else:
         worker = Worker(url, shutdown_timeout=shutdown_timeout)
-    payments = Payments(Ledger(Path.cwd(), name))
+    ledger = Ledger(Path.cwd(), name)
+    if hasattr(worker, "workflow") and not url.startswith("http"):  # the first release has no functions
+        from tests.chaos.functions import Functions
+
+        Functions(ledger).add_to(worker)
+    payments = Payments(ledger)
     for handler in (mark, linger, split, flaky, unwrap, tick, order, refuse):
         worker.task(handler)
     for method in (payments.charge, payments.refund, payments.refund_from_checkpoint):

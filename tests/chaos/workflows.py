@@ -20,6 +20,9 @@ BACKFILLED = "backfilled"
 SCHEDULED = (BACKFILLED, "ticked")  # by cron, with and without `backfill`
 TICK_SECONDS = 2
 ORDER_LINES, REFUSED_LINE = 6, 3
+LOOP_ROUNDS = 7
+CHAT_TOPIC, CHAT_MESSAGES = "said", 4
+HOLDING = "holding"  # the state of a function that has something to undo
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Flow:
     is_undone: bool = False
     needs_corrected_rules: bool = False
     needs_new_workers: bool = False
+    is_function: bool = False  # its workers register it
+    called_child: str = ""
 
     @property
     def name(self) -> str:
@@ -44,7 +49,8 @@ class Flow:
     @property
     def child(self) -> str:
         steps = self.definition["steps"]
-        return next((step["config"]["workflow"] for step in steps if step.get("type") == "sub_workflow"), "")
+        children = (step["config"]["workflow"] for step in steps if step.get("type") == "sub_workflow")
+        return next(children, self.called_child)
 
 
 def marked(n: int, *trail: str) -> Json:
@@ -172,6 +178,40 @@ _SAGAS = (
     ),
 )
 
+
+def _function(name: str, output: Callable[[int], object], share: int = 2, **expected: Any) -> Flow:
+    return Flow(
+        _line(name),
+        output,
+        share,
+        needs_corrected_rules=True,
+        needs_new_workers=True,
+        is_function=True,
+        **expected,
+    )
+
+
+_FUNCTIONS = (
+    _function(
+        "fn-loop", lambda n: marked(n, "looped"), effects=tuple(f"round-{i}" for i in range(LOOP_ROUNDS))
+    ),
+    _function("fn-race", lambda n: marked(n, "raced")),
+    _function(
+        "fn-parent",
+        lambda n: marked(n, "linger", "mark"),
+        effects=("before", "after"),
+        called_child="fn-child",
+    ),
+    _function("fn-child", lambda n: marked(n, "linger"), share=0, effects=("inside",)),
+    _function(
+        "fn-chat",
+        lambda _: list(range(CHAT_MESSAGES)),
+        effects=tuple(f"reply-{i}" for i in range(CHAT_MESSAGES)),
+    ),
+    _function("fn-saga", lambda n: marked(n, "refuse"), effects=("hold",), is_undone=True),
+    _function("fn-cancelled", lambda _: None, status="cancelled", effects=("hold",), is_undone=True),
+)
+
 _FLOWS = (
     Flow(_line("chain", *map(_task, "abcde")), lambda n: marked(n, *"abcde"), share=6),
     Flow(
@@ -180,6 +220,7 @@ _FLOWS = (
         share=2,
     ),
     *_SAGAS,
+    *_FUNCTIONS,
     Flow(
         _with(_line("approved", _charge("a"), _REVIEW, _charge("b")), _task("undo", "refund")),
         lambda n: marked(n, "b"),
