@@ -18,10 +18,10 @@ from dagnats.store.permissions import Kind
 @click.option(
     "--for",
     "kind",
-    type=click.Choice(["node", "worker", "client"]),
+    type=click.Choice(["node", "worker", "functions", "client"]),
     default="node",
     show_default=True,
-    help="What the NATS user is meant to run.",
+    help="What the NATS user is meant to run: `functions` is a worker that has workflow functions.",
 )
 @click.option(
     "--config",
@@ -54,6 +54,7 @@ def doctor(kind: Kind, config: Path | None, nats_url: str | None, as_json: bool)
         for finding in findings:
             click.echo(f"{'missing' if finding.fatal else 'warning'}: {printable(finding.text)}")
         if is_ok:
-            click.echo(f"NATS at {options.public_url} has all that a {kind} needs")
+            program = "worker with functions" if kind == "functions" else kind
+            click.echo(f"NATS at {options.public_url} has all that a {program} needs")
     if not is_ok:
         fail()

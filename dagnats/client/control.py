@@ -79,7 +79,8 @@ class Control:
     ) -> None:
         """For the run's function to receive. Raises Conflict if the run has finished, or has no function."""
         payload = message_payload(topic, value, idempotency_key)
-        require_receiver(await self._reader.get(run_id, _require_unfinished))
+        if not await self._reader.is_open_function(run_id):
+            require_receiver(await self._reader.get(run_id, _require_unfinished))
         await self._append(events.FUNCTION_MESSAGE, run_id, payload=payload)
 
     async def send_event(self, name: str, body: bytes | Raw) -> int:

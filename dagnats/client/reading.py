@@ -42,6 +42,10 @@ class Reader:
 
         return await confirm_refusal(self._store, subjects.HISTORY, read)
 
+    async def is_open_function(self, run_id: str) -> bool:
+        """Cheaper than `get`, which must decide if this is false."""
+        return await self._runs.is_open_function(run_id)
+
     async def may_have_ended(self, run_id: str, *, if_unsaved: bool) -> bool:
         try:
             status = await self._runs.saved_status(run_id)

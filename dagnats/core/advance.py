@@ -32,7 +32,7 @@ from dagnats.core.steps import (
 )
 from dagnats.core.transition import StepRef, Transition, find_step
 from dagnats.definition import model
-from dagnats.protocol import events, gates, wire
+from dagnats.protocol import events, gates, names, wire
 from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import CORRECTED_RULES, FIRST_RULES, LATEST_RULES
 
@@ -152,7 +152,8 @@ def _on_granted(transition: Transition, log_entry: LogEntry) -> None:
         task_results.on_granted(transition, ref)
     elif not step_id and transition.run.ticket == number != 0:
         lifecycle.on_granted(transition)
-    elif ref or not step_id:  # its release may have overtaken it
+    # Its release may have overtaken it. A function's restart may have dropped the step since.
+    elif ref or not step_id or (transition.run.function and names.is_step_id(step_id)):
         transition.actions.append(actions.Release(step_id, number))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import msgspec
 from msgspec import structs
 
 from dagnats.core import ready_steps, retries
@@ -14,6 +15,52 @@ from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition
 from dagnats.protocol import events, functions, wire
 
 _NAME_OVERHEAD_BYTES = 8
+_RUN = msgspec.json.Decoder(Run)
+_PAYLOADS = {
+    events.FUNCTION_RELEASED: functions.RELEASE,
+    events.FUNCTION_SUSPENDED: functions.SUSPENSION,
+    events.FUNCTION_RESTARTED: functions.RESTART,
+    events.FUNCTION_MESSAGE: functions.MESSAGE,
+}
+_ASK_TO_STOP = (events.WORKFLOW_CANCELLED, events.COMPENSATION_REQUESTED)
+_LEAVE_IT_OPEN = frozenset(
+    {events.FUNCTION_MESSAGE, events.FUNCTION_DECIDED, events.FUNCTION_SUSPENDED, events.FUNCTION_RESTARTED}
+)
+
+
+def flaw(event: wire.Event) -> str:
+    """Why an event of a function, or a message to one, cannot be read. Empty if it can."""
+    try:
+        if event.type in (events.FUNCTION_STEP_COMPLETED, events.FUNCTION_STEP_FAILED):
+            function_calls.read_step(wire.decode(functions.CALL, event.call))
+        elif event.type == events.FUNCTION_DECIDED:
+            for call in wire.decode(functions.DECISIONS, event.payload).calls:
+                function_calls.read_step(call)
+        elif decoder := _PAYLOADS.get(event.type):
+            wire.decode(decoder, event.payload)
+    except wire.Unreadable as error:
+        return str(error)
+    return ""
+
+
+def may_end_run(event: wire.Event) -> bool:
+    """Of a function's run that was not asked to stop. What happens to a step only wakes the function."""
+    is_about_run = event.step_id in ("", functions.STEP_ID) or event.type in _ASK_TO_STOP
+    return is_about_run and event.type not in _LEAVE_IT_OPEN
+
+
+def checkpoint_of(run: Run) -> bytes:
+    """All that is needed to fold the log from a restart that comes next. Empty while steps are under way."""
+    if run.active != 1:
+        return b""
+    kept = _without_steps(run)
+    kept.seq, function_of(kept).input = 0, b""
+    return wire.encode(kept)
+
+
+def read_checkpoint(restart: wire.Event) -> Run:
+    """The run just before that event, without its graph. Raises Unreadable."""
+    return wire.decode(_RUN, wire.decode(functions.RESTART, restart.payload).checkpoint)
 
 
 def on_written(transition: Transition, log_entry: LogEntry) -> None:
@@ -22,6 +69,11 @@ def on_written(transition: Transition, log_entry: LogEntry) -> None:
     state = run.steps.get(functions.STEP_ID)
     if function is None or state is None or not state.task_seq or (event.iteration or 0) != state.iterations:
         return
+    if event.type == events.FUNCTION_RESTARTED and not function.interruption:
+        # Readers begin at a checkpoint, so it must be just what the log before it makes.
+        checkpoint = wire.decode(functions.RESTART, event.payload).checkpoint
+        if checkpoint and bytes(checkpoint) == checkpoint_of(run):
+            function.checkpoint_seq = transition.seq
     function.written_seq = transition.seq
     if event.type != events.FUNCTION_RELEASED:
         function.turn_has_events, function.lost_deliveries = True, 0
@@ -31,7 +83,7 @@ def on_written(transition: Transition, log_entry: LogEntry) -> None:
     _HANDLERS[event.type](transition, log_entry)
 
 
-def without_steps(run: Run) -> Run:
+def _without_steps(run: Run) -> Run:
     """What a restart keeps of a run that has no step under way. It shares parts with that run."""
     function = structs.replace(function_of(run), steps={}, patches={}, unheeded_failures=[])
     steps = {functions.STEP_ID: run.steps[functions.STEP_ID]}
@@ -68,9 +120,8 @@ def _on_suspended(transition: Transition, log_entry: LogEntry) -> None:
     if suspension.mismatch:  # its children go on
         run.paused = run.paused_itself = True
         run.error = suspension.mismatch[:MAX_ERROR_LENGTH]
-    function_turns.end_turn(
-        transition, function_turns.function_step(run), ready=suspension.ready or run.paused
-    )
+    is_ready = suspension.ready or run.paused or run.active == 1  # with no step under way, none would wake it
+    function_turns.end_turn(transition, function_turns.function_step(run), ready=is_ready)
 
 
 def _on_released(transition: Transition, log_entry: LogEntry) -> None:
@@ -101,13 +152,11 @@ def _on_restarted(transition: Transition, log_entry: LogEntry) -> None:
     if function_of(run).interruption:
         transition.complete(_leave(transition), b"")
         return
-    ref, kept = _leave(transition), without_steps(run)
+    ref, kept = _leave(transition), _without_steps(run)
     run.steps, run.function, run.graph = kept.steps, kept.function, run.graph.for_function_run()
     function = function_of(run)
     function.generation, function.restarted_ns = function.generation + 1, transition.now
     function.input, function.last_begun, function.must_reach = bytes(restart.input), "", ""
-    if restart.checkpoint:
-        function.checkpoint_seq = transition.seq
     names = sum(_NAME_OVERHEAD_BYTES + len(name) for name in function.name_counts)
     run.size_bytes = (
         len(run.input) + len(function.input) + len(function.state) + names + receives.size_bytes(run)

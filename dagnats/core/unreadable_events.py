@@ -13,12 +13,14 @@ from typing import Any
 from msgspec import Raw, Struct
 from msgspec.json import Decoder
 
+from dagnats.core import function_events
 from dagnats.core.actions import Action, Append
 from dagnats.core.advance import advance, read_start
 from dagnats.core.state import STEP_ACTIVE, LogEntry, Run
+from dagnats.core.steps.function_turns import function_step
 from dagnats.core.transition import StepRef, find_step
 from dagnats.definition import model
-from dagnats.protocol import events, gates, names, trace_context, wire
+from dagnats.protocol import events, functions, gates, names, trace_context, wire
 from dagnats.protocol.nesting import MAX_NESTING, TOO_DEEP, nests_beyond
 from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import CORRECTED_RULES
@@ -39,6 +41,7 @@ _MAX_NUMBER = 2**53
 _OUTPUTS = frozenset({events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED, events.STEP_CONTINUE})
 _OF_TASKS = _OUTPUTS | {events.STEP_FAILED, events.STEP_PAUSED}
 _OF_CHILDREN = frozenset({events.CHILD_COMPLETED, events.CHILD_FAILED})
+_OF_FUNCTIONS = function_events.EVENT_TYPES | {events.FUNCTION_MESSAGE}
 _WITH_VALUES = _OUTPUTS | {events.CHILD_COMPLETED, events.WAIT_MATCHED, events.APPROVAL_GRANTED}
 # How the steps that have no task are ended.
 _ENDED_BY = {
@@ -131,6 +134,8 @@ def flaw(run: Run, log_entry: LogEntry) -> str:
     if type(log_entry) is UnreadableEvent:
         return log_entry.cause
     event = log_entry.event
+    if run.function and event.type in _OF_FUNCTIONS:
+        return function_events.flaw(event) or encoding_flaw(log_entry.data)
     if event.type in _PAYLOADS:
         try:
             wire.decode(_PAYLOADS[event.type], event.payload)
@@ -145,6 +150,8 @@ def pass_over(run: Run, log_entry: LogEntry, cause: str) -> list[Action]:
     """In the place of `advance`, for an entry with a `flaw`."""
     todo = _fail_its_step(run, log_entry, cause)
     if type(log_entry) is UnreadableEvent or _value_flaw(run, log_entry):
+        return todo
+    if run.function and log_entry.event.type in _OF_FUNCTIONS:
         return todo
     return advance(run, log_entry) + todo  # which passes over a payload that it cannot decode
 
@@ -222,6 +229,9 @@ def _fail_its_step(run: Run, log_entry: LogEntry, cause: str) -> list[Action]:
         body.attempt, body.iteration = event.attempt_number or None, event.iteration
     kind = body.type or named.type
     ref = find_step(run, body.step_id) or find_step(run, named.step_id)
+    if kind in function_events.EVENT_TYPES:  # whichever step it names, its worker goes on as if it counted
+        ref = function_step(run) if run.function and functions.STEP_ID in run.steps else None
+        body.attempt = None
     if ref is None or body.run_id not in ("", run.run_id) or not _is_awaited(ref, kind, origins):
         return []
     error = f"its {kind} could not be read: {cause[:_MAX_CAUSE]}"
@@ -239,6 +249,8 @@ def _is_awaited(ref: StepRef, kind: str, origins: tuple[Origin, Origin]) -> bool
         return False
     if step_type == model.SUB_WORKFLOW:
         return kind in _OF_CHILDREN and state.child_run_id in (each.child_run_id for each in origins)
+    if kind in function_events.EVENT_TYPES:
+        return bool(state.task_seq)
     if step_type in _ENDED_BY:
         return kind in _ENDED_BY[step_type]
     if kind == events.STEP_PAUSED:

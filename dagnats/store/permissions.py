@@ -7,7 +7,7 @@ from dagnats.protocol import subjects
 from dagnats.protocol.subjects import DEAD_LETTERS, EVENTS, HISTORY, STICKY, TASKS, TIMERS
 from dagnats.store.buckets import BUCKET_TTLS
 
-Kind = Literal["node", "worker", "client"]
+Kind = Literal["node", "worker", "functions", "client"]
 Verb = Literal["publish", "subscribe"]
 
 _ANY = "dagnats-doctor"  # stands for a wildcard in a subject that is tried
@@ -95,6 +95,20 @@ def _worker(queues: Sequence[str]) -> list[Permission]:
     ]
 
 
+def _functions(queues: Sequence[str]) -> list[Permission]:
+    """A worker that has workflow functions also registers them, and reads their runs' logs."""
+    read = (HISTORY, "KV_workflow_defs", "KV_workflow_revisions", "KV_trigger_state")
+    more = [
+        *(_publish(f"$KV.{name}.>", essential=True) for name in ("workflow_defs", "workflow_revisions")),
+        *(_api(f"STREAM.MSG.GET.{stream}", essential=True) for stream in read),
+        _api(f"DIRECT.GET.{HISTORY}", essential=True),
+        *(_publish(f"$KV.{name}.>") for name in ("triggers", "trigger_state")),
+        _api("STREAM.MSG.GET.KV_triggers"),
+        _subscribe(subjects.function_news(">"), essential=True),
+    ]
+    return list({each[:2]: each for each in (*_worker(queues), *more)}.values())
+
+
 def _client() -> list[Permission]:
     written = (
         "workflow_defs", "workflow_revisions", "idempotency_keys", "signals", "approval_tokens",
@@ -120,4 +134,6 @@ def needed_by(kind: Kind, queues: Iterable[str] = ()) -> list[Permission]:
 
     Subscribing to the inbox is left out: a connection does not open without it.
     """
-    return _node() if kind == "node" else _client() if kind == "client" else _worker([*queues] or [_ANY])
+    if kind in ("worker", "functions"):
+        return (_worker if kind == "worker" else _functions)([*queues] or [_ANY])
+    return _node() if kind == "node" else _client()

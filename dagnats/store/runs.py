@@ -1,12 +1,13 @@
 """Reading runs: a snapshot, if there is a sound one, with the rest of the log folded over it."""
 
 import asyncio
-from collections.abc import AsyncIterator
+import contextlib
+from collections.abc import AsyncGenerator, AsyncIterator
 from dataclasses import dataclass, field
 
 import msgspec
 
-from dagnats.core import unreadable_events
+from dagnats.core import function_events, unreadable_events
 from dagnats.core.actions import Action
 from dagnats.core.advance import advance, begin, read_start
 from dagnats.core.graph import NO_GRAPH
@@ -22,6 +23,7 @@ from dagnats.store.definitions import Definitions
 from dagnats.store.store import Store
 
 _CACHED_OVERSIZED_RUNS_MAX = 4
+_REMEMBERED_FUNCTIONS_MAX = 4096
 _END_NOTES = (events.WORKFLOW_COMPLETED, events.WORKFLOW_FAILED)
 
 
@@ -39,6 +41,7 @@ class Cursor:
     snapshot_seq: int = 0  # the effects of the events up to here are stored
     snapshot_revision: int = 0
     saved_by: str = ""  # see `snapshots.SAVED_BY`
+    checkpoint_seq: int = 0  # of a function's restart that folding may skip to
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
@@ -59,6 +62,10 @@ def garbled(run_id: str, stored: Stored, error: wire.Unreadable) -> unreadable_e
     )
 
 
+def _is_open_function(run: Run) -> bool:
+    return run.function is not None and not (run.finished or run.unwinding or run.function.interruption)
+
+
 def _as_text(log_entry: LogEntry) -> LogEntry:
     if not unreadable_events.encoding_flaw(log_entry.data):
         return log_entry
@@ -71,6 +78,7 @@ class Runs:
         self._store, self._definitions = store, definitions
         self._snapshots = store.bucket(snapshots.BUCKET)
         self._oversized: dict[str, Cursor] = {}  # so that watching one does not fold its whole log each time
+        self._open_functions: dict[str, int] = {}  # for each run, an event after which it was still open
 
     async def load(self, run_id: str) -> Run | None:
         """The run with every event that was stored before the call. Use it before the next await."""
@@ -80,14 +88,43 @@ class Runs:
         if cursor.run is None and cursor.snapshot_seq:
             kept = self._oversized.pop(run_id, None)
             if kept and kept.run and kept.run.first_seq == cursor.next_seq:
-                cursor = kept
+                kept.checkpoint_seq, cursor = cursor.checkpoint_seq, kept
             self._oversized[run_id] = cursor
             if len(self._oversized) > _CACHED_OVERSIZED_RUNS_MAX:
                 del self._oversized[next(iter(self._oversized))]
         async with cursor.lock:
             async for _ in self.fold(cursor):
                 pass
+        if cursor.run and _is_open_function(cursor.run):
+            self._remember_open(run_id, cursor.run.seq)
         return cursor.run
+
+    async def is_open_function(self, run_id: str) -> bool:
+        """True if it surely is a function's run that has not ended. It reads only the log's latest events."""
+        seq = self._open_functions.get(run_id) or await self._saved_as_open_function(run_id)
+        last_seq = 0
+        if seq:
+            async with contextlib.aclosing(self._entries(run_id, seq, 0)) as entries:
+                async for log_entry in entries:
+                    # Without the event at `seq`, that run was removed.
+                    if function_events.may_end_run(log_entry.event) if last_seq else log_entry.seq != seq:
+                        last_seq = 0
+                        break
+                    last_seq = log_entry.seq
+        self._open_functions.pop(run_id, None)
+        if last_seq:
+            self._remember_open(run_id, last_seq)
+        return bool(last_seq)
+
+    async def _saved_as_open_function(self, run_id: str) -> int:
+        entry = await self._snapshots.get(snapshots.key(run_id)) if is_token(run_id) else None
+        run = snapshots.decode(entry.message) if entry else None
+        return run.seq if run and _is_open_function(run) else 0
+
+    def _remember_open(self, run_id: str, seq: int) -> None:
+        self._open_functions[run_id] = seq
+        if len(self._open_functions) > _REMEMBERED_FUNCTIONS_MAX:
+            del self._open_functions[next(iter(self._open_functions))]
 
     async def saved_status(self, run_id: str) -> str:
         """Empty if it has no snapshot. It reads no log, which may be long, so it lags by a moment."""
@@ -108,10 +145,14 @@ class Runs:
         cursor.saved_by = entry.message.header(snapshots.SAVED_BY)
         if not run.partial and await self._attach_graph(run):
             cursor.run, cursor.next_seq = run, run.seq + 1
+        elif run.function:
+            cursor.checkpoint_seq = run.function.checkpoint_seq
         return cursor
 
     async def fold(self, cursor: Cursor, through: int = 0) -> AsyncIterator[tuple[LogEntry, list[Action]]]:
         """Apply the events up to the sequence `through`, or all, giving each with its actions."""
+        if cursor.checkpoint_seq > cursor.next_seq:
+            await self._skip_to_checkpoint(cursor)
         async for log_entry in self._entries(cursor.run_id, cursor.next_seq, through):
             actions: list[Action] = []
             if cursor.run is not None:
@@ -126,6 +167,15 @@ class Runs:
                 cursor.run, actions = await self._begin(log_entry, start)
             cursor.next_seq = log_entry.seq + 1
             yield log_entry, actions
+
+    async def _skip_to_checkpoint(self, cursor: Cursor) -> None:
+        """If it is gone, the cursor stays where it is."""
+        seq = cursor.checkpoint_seq
+        async for log_entry in self._entries(cursor.run_id, seq, seq):
+            with contextlib.suppress(wire.Unreadable):
+                run = function_events.read_checkpoint(log_entry.event)
+                if await self._attach_graph(run):
+                    cursor.run, cursor.next_seq = run, seq
 
     async def has_start(self, run_id: str) -> bool:
         """A log can lack one: a power cut took it, and a worker or a timer has written there since."""
@@ -150,7 +200,7 @@ class Runs:
             if type(log_entry) is not unreadable_events.UnreadableEvent:
                 yield _as_text(log_entry)
 
-    async def _entries(self, run_id: str, start: int, through: int) -> AsyncIterator[LogEntry]:
+    async def _entries(self, run_id: str, start: int, through: int) -> AsyncGenerator[LogEntry, None]:
         if not is_token(run_id):
             return
         endings: set[str] = set()

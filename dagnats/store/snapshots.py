@@ -6,7 +6,7 @@ import msgspec
 from msgspec import structs
 
 from dagnats.core.graph import NO_GRAPH
-from dagnats.core.state import Run
+from dagnats.core.state import Function, Run
 from dagnats.jetstream.message import Message, header_lines
 from dagnats.protocol import subjects, wire
 from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
@@ -66,6 +66,9 @@ def is_oversized(run: Run) -> bool:
 
 
 def _without_steps(run: Run) -> Run:
+    function = run.function and Function(
+        interruption=run.function.interruption, checkpoint_seq=run.function.checkpoint_seq
+    )
     return Run(
         run.run_id,
         run.workflow_id,
@@ -80,4 +83,5 @@ def _without_steps(run: Run) -> Run:
         parent_run_id=run.parent_run_id,
         partial=True,
         rules=run.rules,
+        function=function,
     )

@@ -97,7 +97,9 @@ class NatsTransport:
         if own:
             self._sticky = StickyQueues(in_flight, list(own.values()))
         queues = [subjects.task_queue(each.handler.task_type, each.handler.group) for each in self._runners]
-        await _unless_refused(lambda: probes.require_permissions(connection, "worker", queues))
+        await _unless_refused(
+            lambda: probes.require_permissions(connection, "functions" if functions else "worker", queues)
+        )
         if functions:
             await self._connect_functions(in_flight, functions)
         for queue in self._queues:

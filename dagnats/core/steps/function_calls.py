@@ -33,11 +33,21 @@ def read_step(call: functions.Call) -> model.Step | None:
     step = wire.decode(_STEP, call.step) if call.step else None
     if call.id == functions.STEP_ID or names.MAP_INFIX in call.id or not names.is_step_id(call.id):
         raise wire.Unreadable(f"{call.id[:140]!r} cannot be the id of a step")
-    if step is not None and (
-        step.id != call.id or step.type not in _TYPES or step.compensate or step.depends_on
-    ):
+    if step is not None and not (step.id == call.id and _is_callable(step)):
         raise wire.Unreadable(f"a function cannot call a step like {call.id}")
     return step
+
+
+def _is_callable(step: model.Step) -> bool:
+    """Its worker has checked it. This keeps what would spoil a subject or a key from the engine."""
+    config = step.config
+    used = filter(None, (step.task, step.worker_group, config.event, config.workflow))
+    return (
+        step.type in _TYPES
+        and not (step.compensate or step.depends_on or config.subject)
+        and (step.type != model.NORMAL or bool(step.task))
+        and all(map(names.is_name, used))
+    )
 
 
 def add(transition: Transition, call: functions.Call, step: model.Step | None) -> StepRef | None:

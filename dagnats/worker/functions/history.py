@@ -3,8 +3,6 @@
 from collections.abc import AsyncIterator, Callable
 from typing import Protocol
 
-import msgspec
-
 from dagnats.core import actions, function_events, unreadable_events
 from dagnats.core.advance import advance, begin
 from dagnats.core.graph import Graph
@@ -16,10 +14,8 @@ from dagnats.protocol import events, functions, wire
 from dagnats.protocol.times import parse_time
 from dagnats.worker.functions.steps import Outcome, StepIndex
 
-_RUN = msgspec.json.Decoder(Run)
 _RESULTS = (events.FUNCTION_STEP_COMPLETED, events.FUNCTION_STEP_FAILED)
 _CHECKPOINT_BYTES_FREE = 4 << 10
-_CHECKPOINT_BYTES_PER_EVENT = 200
 
 
 class RunLogs(Protocol):
@@ -54,7 +50,7 @@ class History:
         self.seen_seq = 0  # up to here the function has been handed all, by this worker or an earlier one
         self.interrupted_ns = 0
         self._logs, self._run_id = logs, run_id
-        self._events_since_checkpoint = 0
+        self._bytes_since_checkpoint = 0
 
     async def load(self) -> None:
         """Read the log to its end, before the function runs."""
@@ -69,7 +65,7 @@ class History:
             self.run = await self._begin(log_entry)
         run = self.run
         self.next_seq = log_entry.seq + 1
-        self._events_since_checkpoint += 1
+        self._bytes_since_checkpoint += len(log_entry.data) if run and run.seq else 0
         if run is None or run.seq >= log_entry.seq or events.is_note(log_entry.event):
             return []
         if cause := unreadable_events.flaw(run, log_entry):
@@ -92,9 +88,9 @@ class History:
     def checkpoint(self) -> bytes:
         """For a restart. Empty while it would cost more than the events that it saves reading."""
         assert self.run is not None
-        data = wire.encode(function_events.without_steps(self.run))
-        worth = max(_CHECKPOINT_BYTES_FREE, _CHECKPOINT_BYTES_PER_EVENT * self._events_since_checkpoint)
-        return data if self.run.active == 1 and len(data) <= min(worth, self._logs.max_bytes // 2) else b""
+        data = function_events.checkpoint_of(self.run)
+        worth = max(_CHECKPOINT_BYTES_FREE, self._bytes_since_checkpoint)
+        return data if len(data) <= min(worth, self._logs.max_bytes // 2) else b""
 
     async def _begin(self, log_entry: LogEntry) -> Run | None:
         event = log_entry.event
@@ -102,7 +98,7 @@ class History:
             return begin(await self._logs.graph(start), log_entry, start)[0]
         if event.type != events.FUNCTION_RESTARTED:
             return None
-        run = wire.decode(_RUN, wire.decode(functions.RESTART, event.payload).checkpoint)
+        run = function_events.read_checkpoint(event)
         run.graph = await self._logs.graph(wire.Start(run.workflow_id, run.revision, rules=run.rules))
         function_calls.attach(run)
         return run
