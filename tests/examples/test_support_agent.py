@@ -64,15 +64,15 @@ async def test_killing_the_worker_repeats_no_finished_model_call(server, client,
     async def is_registered():
         return "support" in [workflow["name"] for workflow in await client.list_workflows()]
 
-    async def needs_approval():
-        return run.id in [pending.run_id for pending in await client.list_approvals()]
+    async def waits_for_approval():
+        return {"approval.requested", "function.suspended"} <= {event.type async for event in run.events()}
 
     (tmp_path / "hang").touch()
     try:
         replace_worker()
         await until(is_registered, 60)
         run = await client.start("support", "My lamp is broken.")
-        await until(needs_approval)
+        await until(waits_for_approval)
 
         replace_worker()  # while a person decides
         await run.approve("refund")
