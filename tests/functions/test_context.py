@@ -62,7 +62,7 @@ async def test_a_result_is_decoded_the_first_time_as_on_a_replay(scene):
         seen.append(await asyncio.gather(ctx.run(typed, order.item), ctx.run(untyped, order)))
         await ctx.sleep(1)
 
-    await scene.result(flow, {"item": "pen"})
+    await scene.result(flow, Order("pen"))
     assert len(seen) > 1
     assert seen == [[Order("pen"), [{"item": "pen", "total": 1}, 2]]] * len(seen)
 
@@ -139,7 +139,12 @@ async def test_every_kind_of_failure_is_a_step_failed(scene, effects):
 
     @scene.workflow
     async def flow(ctx: WorkflowContext):
-        steps = ctx.run(effects.fail, "ink"), ctx.call("remote", "paper"), ctx.child(broken), ctx.child("absent")
+        steps = (
+            ctx.run(effects.fail, "ink"),
+            ctx.call("remote", "paper"),
+            ctx.child(broken),
+            ctx.child("absent"),
+        )
         return await asyncio.gather(*map(caught, steps))
 
     inline, queued, child, absent = await scene.result(flow)

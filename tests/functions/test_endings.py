@@ -7,6 +7,7 @@ import pytest
 from dagnats import Conflict, StepFailed, WorkflowContext
 from dagnats.protocol import functions
 from tests.functions.simulated import failure, statuses
+from tests.support import until
 
 
 @pytest.fixture
@@ -37,7 +38,8 @@ async def test_putting_a_function_aside_runs_no_step_of_its_handlers(scene, effe
             await ctx.run(effects.do, "finally")
 
     run = await scene.start(flow)
-    assert unwound and not isinstance(unwound[0], Exception | asyncio.CancelledError)
+    await until(lambda: unwound)
+    assert not isinstance(unwound[0], Exception | asyncio.CancelledError)
     assert effects == []
     await run.send("end")
     await run.result()
@@ -50,6 +52,8 @@ async def test_a_function_that_swallows_everything_can_still_be_put_aside(scene)
         while True:
             try:
                 return await ctx.receive("end")
+            except GeneratorExit:
+                raise
             except BaseException:
                 continue
 

@@ -94,7 +94,9 @@ async def test_with_a_name_nothing_is_compared(scene, change, effects, method):
 
 async def test_a_call_with_no_match_waits_for_the_rest_of_the_replay(change, effects):
     async def new(ctx):
-        return await asyncio.gather(ctx.run(effects.do, "c"), in_turn((effects.do, "a"), (effects.do, "b"))(ctx))
+        return await asyncio.gather(
+            ctx.run(effects.do, "c"), in_turn((effects.do, "a"), (effects.do, "b"))(ctx)
+        )
 
     run = await change(in_turn((effects.do, "a"), (effects.do, "b")), new)
     assert (await run.result(), effects) == (["c", ["a", "b"]], ["a", "b", "c"])

@@ -145,3 +145,27 @@ async def test_a_race_in_a_loop(scene):
         await run.send("poke")
         await scene.sim.advance("61m")
     assert await run.result() == [0, 1, 0, 1]
+
+
+@pytest.mark.parametrize("sent", ["abc", "cba", "bac"])
+async def test_early_messages_come_in_the_order_of_sending_on_every_replay(scene, sent):
+    orders = []
+
+    @scene.workflow
+    async def flow(ctx: WorkflowContext):
+        await ctx.sleep("1m")
+        order = []
+
+        async def hear(topic):
+            await ctx.receive(topic)
+            order.append(topic)
+
+        await asyncio.gather(*map(hear, "abc"))
+        orders.append("".join(order))
+        await ctx.sleep("1m")
+
+    run = await scene.start(flow)
+    for topic in sent:
+        await run.send(topic)
+    await run.result()
+    assert orders == [sent, sent]

@@ -150,7 +150,11 @@ async def test_a_timeout_cancels_the_handler(engine, worker):
     gate = worker.task("job")(Gate())
     async with worker:
         result = await engine.result(await engine.send("job", timeout_ms=50))
-        assert result["payload"] == {"error": "step timeout exceeded (50ms)", "failure_type": "retriable"}
+        assert result["payload"] == {
+            "error": "step timeout exceeded (50ms)",
+            "failure_type": "retriable",
+            "error_type": "TimeoutError",
+        }
         assert gate.cancelled == ["a"]
 
 

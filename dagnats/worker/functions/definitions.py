@@ -17,7 +17,7 @@ from dagnats.errors import InvalidDefinition, InvalidInput
 from dagnats.protocol import names
 
 _DefaultRetry = Mapping[str, object] | None
-_SHORTEST = timedelta(microseconds=1)
+_SHORTEST = timedelta(milliseconds=1)
 
 
 def name_of(function: Callable[..., Any]) -> str:

@@ -129,7 +129,7 @@ class History:
             return
         step.attempt = state.attempts
         if state.status == COMPLETED:
-            self.steps.on_outcome(step, Outcome(seq, time_ns, state.output))
+            self.steps.on_outcome(step, Outcome(seq, time_ns, state.output, message_seq=state.message_seq))
         elif state.status == FAILED:
             self.steps.on_outcome(step, Outcome(seq, time_ns, state.output, state.error, state.error_type))
         elif state.status == CANCELLED:

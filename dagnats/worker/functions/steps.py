@@ -23,6 +23,9 @@ class Outcome(Struct, gc=False):
     output: bytes
     error: str | None = None
     error_type: str = ""
+    # The order among the outcomes of one event, which must not depend on when their steps were claimed.
+    message_seq: int = 0
+    number: int = 0
 
 
 class CalledStep(Struct, eq=False):
@@ -54,7 +57,7 @@ class StepIndex:
         self._unclaimed: list[CalledStep] = []  # in the order of their calls; some may be claimed by now
         self._first_unclaimed = 0
         self._unclaimed_names: Counter[str] = Counter()
-        self._outcomes: list[tuple[int, int, CalledStep]] = []  # a heap
+        self._outcomes: list[tuple[int, int, int, CalledStep]] = []  # a heap
         self._outcome_count = 0
 
     # From the log
@@ -70,6 +73,7 @@ class StepIndex:
         return step
 
     def on_outcome(self, step: CalledStep, outcome: Outcome) -> None:
+        self._outcome_count = outcome.number = self._outcome_count + 1
         step.outcome = outcome
         self.under_way.discard(step)
         if step.waiter is not None:
@@ -114,7 +118,7 @@ class StepIndex:
         """The awaited step whose outcome is first in the log."""
         outcomes = self._outcomes
         while outcomes:
-            step = outcomes[0][2]
+            step = outcomes[0][-1]
             if step.waiter is not None and step.outcome is not None:
                 return step
             heapq.heappop(outcomes)
@@ -138,5 +142,4 @@ class StepIndex:
         return steps[-1] if steps else None
 
     def _queue(self, step: CalledStep, outcome: Outcome) -> None:
-        self._outcome_count += 1
-        heapq.heappush(self._outcomes, (outcome.seq, self._outcome_count, step))
+        heapq.heappush(self._outcomes, (outcome.seq, outcome.message_seq, outcome.number, step))
