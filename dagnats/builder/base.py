@@ -135,7 +135,7 @@ class BaseWorkflow:
         idempotency_header: str = "",
         id: str = "",
     ) -> None:
-        """Start a run for each request to a path under /api/, and answer with its `respond` step."""
+        """Start a run for each request to a path under /api/. It answers by `respond` or `return`."""
         fields = {
             "path": path,
             "method": method,

@@ -1,5 +1,6 @@
 """`dagnats worker`: runs a user's Worker in one process, or keeps several running."""
 
+import asyncio
 import contextlib
 import importlib
 import logging
@@ -17,7 +18,9 @@ import click
 
 from dagnats.cli.text import printable
 from dagnats.errors import DagNatsError, InvalidInput
+from dagnats.jetstream.options import NatsOptions
 from dagnats.runtime.shutdown import exit_within, stop_when_orphaned
+from dagnats.store.store import Store
 from dagnats.worker import Worker
 
 log = logging.getLogger("dagnats.worker")
@@ -32,20 +35,27 @@ _TICK_SECONDS = 0.2
 @click.argument("target", metavar="MODULE:NAME")
 @click.option("--processes", type=click.IntRange(1, 1024), default=1, help="How many copies to run.")
 @click.option("--nats-url", metavar="URL", help="For a Worker that names no server. [env: DAGNATS_NATS_URL]")
-def worker(target: str, processes: int, nats_url: str | None) -> None:
+@click.option("--check", is_flag=True, help="Only replay the open runs of its workflow functions.")
+def worker(target: str, processes: int, nats_url: str | None, check: bool) -> None:
     """Run the Worker called NAME in MODULE until SIGTERM or Ctrl-C.
 
     MODULE is a module that can be imported from this folder, or the path of a .py file.
     NAME defaults to `worker`.
 
+    With --check it runs no step and changes nothing. It lists the runs that this code does not fit, and
+    exits with 1 if there are any.
+
     \b
     Examples:
       dagnats worker tasks:worker
       dagnats worker gallery.tasks:worker --processes 4
+      dagnats worker app:worker --check
     """
     if nats_url:
         os.environ["DAGNATS_NATS_URL"] = nats_url
-    if processes == 1:
+    if check:
+        sys.exit(asyncio.run(_check(_load(target))))
+    elif processes == 1:
         _run(_load(target))
     else:
         sys.exit(_Pool(target, processes).run())
@@ -54,6 +64,27 @@ def worker(target: str, processes: int, nats_url: str | None) -> None:
 def _run(found: Worker) -> None:
     found.run()
     exit_within(max(found._shutdown_timeout, _EXIT_SECONDS_MIN))
+
+
+async def _check(found: Worker) -> int:
+    """Returns the exit status."""
+    from dagnats.worker.functions.check import check_open_runs  # a plain worker does not load the core
+
+    options = found._nats or NatsOptions.from_environment(found._nats_url)
+    store = await Store.open(options, "dagnats-check", connect_timeout=0.5)
+    checked = unfit = 0
+    try:
+        for name, code in found._functions.items():
+            async for verdict in check_open_runs(store, code):
+                checked += 1
+                unfit += bool(verdict.problem)
+                for kind, text in (("error", verdict.problem), *(("note", each) for each in verdict.notes)):
+                    if text:
+                        click.echo(printable(f"{kind}: run {verdict.run_id} of {name}: {text}"))
+    finally:
+        await store.close()
+    click.echo(f"Workflow functions: {len(found._functions)}. Open runs: {checked}. Not fitting: {unfit}.")
+    return 1 if unfit else 0
 
 
 def _load(target: str) -> Worker:

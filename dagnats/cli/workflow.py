@@ -113,7 +113,10 @@ async def list_workflows(services: Services, as_json: bool) -> None:
     if as_json:
         print_json(definitions)
     else:
-        rows = [(each.name, each.version, len(each.steps)) for each in definitions]
+        rows = [
+            (each.name, each.version, "function" if each.is_function else len(each.steps))
+            for each in definitions
+        ]
         print_table(["NAME", "VERSION", "STEPS"], rows, empty="No workflows are registered.")
 
 
@@ -138,6 +141,11 @@ async def show(services: Services, name: str, as_json: bool) -> None:
         {"Name": name, "Version": definition.version, "Revision": graph.revision, "Timeout": timeout}
     )
     say()
+    if definition.is_function:
+        say(
+            f"It is a function, run as the task {definition.steps[0].task}. `run status` shows a run's steps."
+        )
+        return
     rows = [
         (step.id, step.type, step.task, _duration(step.timeout), ", ".join(_after(step, graph)))
         for step in definition.steps

@@ -141,7 +141,8 @@ class Approvals:
             await self._append(winner)
         if winner is None or winner.claim_id != ours.claim_id:
             raise Conflict(f"step {step_id} of run {run_id} has already been decided")
-        if (await self._reader.get(run_id)).steps[step_id].error == TIMED_OUT:
+        step = (await self._reader.get(run_id)).steps.get(step_id)  # a function's restart drops it
+        if step and step.error == TIMED_OUT:
             raise Conflict(f"step {step_id} of run {run_id} timed out before this decision was stored")
 
     async def _open_request(self, run_id: str, step_id: str) -> Entry:

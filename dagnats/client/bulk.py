@@ -49,6 +49,7 @@ class _Selection(Struct, kw_only=True):
 class BulkCancel(_Selection, kw_only=True):
     status: str = "all"
     compensate: bool = False
+    force: bool = False
 
 
 class BulkRetry(_Selection, kw_only=True):
@@ -95,9 +96,11 @@ class Bulk:
         if statuses is None:
             raise InvalidInput(f"invalid status {request.status[:40]!r}: use {', '.join(CANCELLABLE)}")
         if request.compensate:  # or each run would count as skipped
+            if request.force:
+                raise InvalidInput("a cancel cannot both compensate and be forced")
             await self._control.require_compensation()
         run_ids = await self._select(request, statuses)
-        cancel = partial(self._control.cancel, compensate=request.compensate)
+        cancel = partial(self._control.cancel, compensate=request.compensate, force=request.force)
         done = dict.fromkeys(run_ids) if request.dry_run else await _apply(cancel, run_ids)
         skipped = [run_id for run_id in run_ids if run_id not in done]
         return BulkCancelled(list(done), skipped, len(run_ids), request.dry_run)

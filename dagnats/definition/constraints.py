@@ -50,10 +50,10 @@ class Sources:
 
 
 class OneOf:
-    """Fixed words, in any letter case."""
+    """Fixed words, in any letter case. The `unlisted` are read too, but offered to nobody."""
 
-    def __init__(self, *words: str) -> None:
-        self.words = words
+    def __init__(self, *words: str, unlisted: tuple[str, ...] = ()) -> None:
+        self.words, self.unlisted = words, unlisted
 
 
 def quoted(text: str) -> str:

@@ -19,6 +19,8 @@ _SHAPES = {
 
 def mermaid(definition: Definition) -> str:
     """Lines without a final line break."""
+    if definition.is_function:
+        return f'flowchart TD\n    n0[["{_escaped(definition.name)}<br/>function"]]'
     # Step ids cannot be node names: `end` is a keyword, and `a--b` an edge.
     nodes = {step.id: f"n{index}" for index, step in enumerate(definition.steps)}
     parsed, aux = sources.parse_steps(definition.steps), d.aux_steps(definition.steps)

@@ -52,7 +52,6 @@ STEP_TYPES: Final = (
     APPROVAL,
     SUB_WORKFLOW,
     RESPOND,
-    FUNCTION,
 )
 
 COLLECT: Final = "collect"
@@ -154,7 +153,7 @@ class Step(_Part, frozen=True):
     id: Name
     task: Annotated[Name, Default("")]
     timeout: Annotated[Duration, Default(0)]
-    type: Annotated[str, OneOf(*STEP_TYPES), Default(NORMAL)]
+    type: Annotated[str, OneOf(*STEP_TYPES, unlisted=(FUNCTION,)), Default(NORMAL)]
     depends_on: Annotated[tuple[str, ...], MaxLength(MAX_STEPS)] = ()
     config: StepConfig = NO_CONFIG
     retries: _Retries = 0

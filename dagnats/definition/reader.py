@@ -144,7 +144,7 @@ def _converter(
         if mark is DURATION:
             read = scalars.read_duration
         elif isinstance(mark, OneOf):
-            read = partial(scalars.read_word, mark.words)
+            read = partial(scalars.read_word, mark.words, unlisted=mark.unlisted)
         elif mark is CONSTANT:
             read = partial(scalars.read_sources, only_compared=False)
         elif isinstance(mark, Sources):

@@ -91,9 +91,9 @@ def read_text(value: object) -> str:
         raise ValueError("holds half of a surrogate pair, which is not valid Unicode") from None
 
 
-def read_word(words: tuple[str, ...], value: object) -> str:
+def read_word(words: tuple[str, ...], value: object, unlisted: tuple[str, ...] = ()) -> str:
     text = read_text(value)
-    for word in words:
+    for word in (*words, *unlisted):
         if word.lower() == text.strip().lower():
             return word
     raise ValueError(f"{quoted(text)} is not one of {', '.join(words)}{nearest(text, words)}")

@@ -36,7 +36,7 @@ def cautions(definition: Definition, triggers: Sequence[Trigger]) -> list[Cautio
 
 def _of_http_triggers(definition: Definition, triggers: Sequence[Trigger]) -> Iterator[Caution]:
     if http := next((trigger for trigger in triggers if trigger.http), None):
-        if not any(step.type == RESPOND for step in definition.steps):
+        if not (definition.is_function or any(step.type == RESPOND for step in definition.steps)):
             message = f"no respond step answers the HTTP trigger {http.id}, so its callers will get an error"
             yield Caution("missing_respond", message)
         if definition.input_schema is None and definition.output_schema is None:

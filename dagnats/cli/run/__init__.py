@@ -14,6 +14,7 @@ from dagnats.cli.run import bulk, control, history, listing, show
         control.resume,
         control.retry,
         control.signal,
+        control.send,
         control.approve,
         control.reject,
         bulk.bulk,

@@ -7,7 +7,7 @@ import click
 from msgspec import Raw
 
 from dagnats.cli.output import print_json, say
-from dagnats.cli.run.control import compensate_option
+from dagnats.cli.run.control import compensate_option, force_option
 from dagnats.cli.session import connected, json_option, read_payload, read_payload_lines
 from dagnats.client.bulk import CANCELLABLE, RETRY_MODES, BulkCancel, BulkRetry, BulkStart
 from dagnats.client.services import Services
@@ -54,6 +54,7 @@ async def bulk(
 @_selection
 @click.option("--status", type=click.Choice(list(CANCELLABLE)), default="all", show_default=True)
 @compensate_option
+@force_option
 @json_option
 @connected
 async def cancel_all(
@@ -64,6 +65,7 @@ async def cancel_all(
     dry_run: bool,
     status: str,
     compensate: bool,
+    force: bool,
     as_json: bool,
 ) -> None:
     """Cancel up to 1,000 unfinished runs of a workflow.
@@ -79,6 +81,7 @@ async def cancel_all(
         dry_run=dry_run,
         status=status,
         compensate=compensate,
+        force=force,
     )
     done = await services.bulk.cancel(request)
     verb = "Would cancel" if dry_run else "Cancelled"

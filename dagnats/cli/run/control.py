@@ -12,6 +12,7 @@ from dagnats.client.services import Services
 
 _token_option = click.option("--token", help="Decide only if this is the request's token.")
 compensate_option = click.option("--compensate", is_flag=True, help="First undo what was done.")
+force_option = click.option("--force", is_flag=True, help="Do not wait for a workflow function to clean up.")
 
 
 @click.command()
@@ -59,16 +60,19 @@ async def start(
 
 @click.command()
 @compensate_option
+@force_option
 @json_option
 @on_run(scheduled=scheduled.cancel)
-async def cancel(services: Services, run_id: str, compensate: bool, as_json: bool) -> None:
+async def cancel(services: Services, run_id: str, compensate: bool, force: bool, as_json: bool) -> None:
     """Cancel a run, with its children and its running tasks.
+
+    A workflow function gets a CancelledError, and its run ends once it has cleaned up.
 
     \b
     Example:
       dagnats run cancel 3f2a9c41
     """
-    await services.control.cancel(run_id, compensate=compensate)
+    await services.control.cancel(run_id, compensate=compensate, force=force)
     line = f"Cancelling, with compensation: {run_id}" if compensate else f"Cancelled: {run_id}"
     report({"run_id": run_id, "cancelled": True}, line, as_json)
 
@@ -143,6 +147,23 @@ async def signal(services: Services, run_id: str, name: str, as_json: bool, data
     """
     await services.control.signal(run_id, name, read_payload(data, is_json=False))
     report({"run_id": run_id, "signal": name, "sent": True}, f"Signal {name} sent to {run_id}", as_json)
+
+
+@click.command()
+@click.option("--idempotency-key", default="", help="Of a run's messages with one key, the first counts.")
+@json_option
+@on_run("topic", optional="data")
+async def send(
+    services: Services, run_id: str, topic: str, idempotency_key: str, as_json: bool, data: str = "null"
+) -> None:
+    """Send a message for a workflow function's `ctx.receive`.
+
+    \b
+    Example:
+      dagnats run send 3f2a9c41 chat '{"text": "hello"}'
+    """
+    await services.control.send_message(run_id, topic, read_payload(data), idempotency_key)
+    report({"run_id": run_id, "topic": topic, "sent": True}, f"Message on {topic} sent to {run_id}", as_json)
 
 
 @click.command()

@@ -1,21 +1,32 @@
 """The commands that read a run's log."""
 
+import contextlib
 from collections import Counter
 
 import click
-from msgspec import Raw
+from msgspec import Raw, structs
 
 from dagnats.cli.output import elapsed, local_time, print_json, print_table, say, shorten
 from dagnats.cli.session import json_option, on_run
 from dagnats.client.approvals import public_payload
 from dagnats.client.services import Services
 from dagnats.core import state
+from dagnats.core.retries import read_failure
 from dagnats.core.state import LogEntry, Run
 from dagnats.core.view import view
 from dagnats.errors import DagNatsError, RunFailed
-from dagnats.protocol import wire
-from dagnats.protocol.events import STEP_FAILED
+from dagnats.protocol import functions, wire
+from dagnats.protocol.events import (
+    FUNCTION_DECIDED,
+    FUNCTION_MESSAGE,
+    FUNCTION_RAISED,
+    FUNCTION_STEP_FAILED,
+    FUNCTION_SUSPENDED,
+    STEP_FAILED,
+)
 from dagnats.protocol.times import format_time
+
+FAILURES = (STEP_FAILED, FUNCTION_STEP_FAILED, FUNCTION_RAISED)
 
 
 async def follow(services: Services, run_id: str, *, err: bool = False) -> Run:
@@ -23,15 +34,39 @@ async def follow(services: Services, run_id: str, *, err: bool = False) -> Run:
     async for log_entry in services.follower.events(run_id):
         event = log_entry.event
         attempt = f"attempt {event.attempt_number}" if event.attempt_number > 1 else ""
-        failure = shorten(event.payload) if event.type == STEP_FAILED else ""
         when = local_time(format_time(log_entry.time_ns))[-8:]
-        details = "  ".join(filter(None, (event.step_id, attempt, failure)))
+        details = "  ".join(filter(None, (shorten(" ".join(_steps_of(event))), attempt, _remark(event))))
         say(f"{when}  {event.type:<28} {details}".rstrip(), err=err)
     run = await services.reader.get(run_id)
     if run.status != state.COMPLETED:
         raise RunFailed(run_id, run.status, run.error)
     say(f"Completed in {elapsed(run.created_at, run.completed_at)}", err=err)
     return run
+
+
+def _steps_of(event: wire.Event) -> list[str]:
+    """One event of a function may begin or withdraw several."""
+    if event.type == FUNCTION_DECIDED:
+        with contextlib.suppress(wire.Unreadable):
+            decided = wire.decode(functions.DECISIONS, event.payload)
+            return [*decided.withdrawn, *(call.id for call in decided.calls)]
+    return [event.step_id]
+
+
+def _remark(event: wire.Event) -> str:
+    with contextlib.suppress(wire.Unreadable):
+        if event.type == FUNCTION_MESSAGE:
+            return wire.decode(functions.MESSAGE, event.payload).topic
+        if event.type == FUNCTION_SUSPENDED:
+            mismatch = wire.decode(functions.SUSPENSION, event.payload).mismatch
+            return mismatch and f"paused: {mismatch}"
+    return shorten(without_traceback(event)) if event.type in FAILURES else ""
+
+
+def without_traceback(event: wire.Event) -> bytes:
+    """The payload of a failure, for one line."""
+    failure = read_failure(event.payload)
+    return wire.encode(structs.replace(failure, traceback="")) if failure.traceback else bytes(event.payload)
 
 
 @click.command()
@@ -82,7 +117,7 @@ async def events(
     found = [
         describe_event(log_entry, full)
         async for log_entry in services.runs.events(run_id)
-        if event_type in (None, log_entry.event.type) and step in (None, log_entry.event.step_id)
+        if event_type in (None, log_entry.event.type) and step in (None, *_steps_of(log_entry.event))
     ]
     if as_json:
         print_json(found)

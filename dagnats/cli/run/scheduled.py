@@ -40,8 +40,8 @@ async def show(services: Services, run: ScheduledRun, as_json: bool) -> None:
     )
 
 
-async def cancel(services: Services, run: ScheduledRun, compensate: bool, as_json: bool) -> None:
-    """It has done nothing that `compensate` could undo."""
+async def cancel(services: Services, run: ScheduledRun, compensate: bool, force: bool, as_json: bool) -> None:
+    """It has done nothing that `compensate` could undo, and has no function to stop."""
     await services.scheduler.cancel(run.run_id)
     report({"run_id": run.run_id, "cancelled": True}, f"Cancelled: {run.run_id}", as_json)
 

@@ -8,7 +8,7 @@ from msgspec import Raw
 from dagnats.cli.dlq import print_letters
 from dagnats.cli.output import elapsed, local_time, print_fields, print_json, print_table, say, shorten
 from dagnats.cli.run import scheduled
-from dagnats.cli.run.history import describe_event
+from dagnats.cli.run.history import FAILURES, describe_event, without_traceback
 from dagnats.cli.session import json_option, on_run
 from dagnats.cli.trace import print_spans, spans_of_run
 from dagnats.client.services import Services
@@ -16,8 +16,10 @@ from dagnats.core import state
 from dagnats.core.state import Run
 from dagnats.core.view import run_output, view
 from dagnats.errors import Conflict, RunFailed
-from dagnats.protocol import events, names, wire
+from dagnats.protocol import functions, names, wire
+from dagnats.protocol.times import format_time
 
+_MAX_TRACEBACKS = 3
 _MAX_LETTERS = 500
 _MAX_CHILDREN = 20
 
@@ -53,6 +55,7 @@ def _print_run(run: dict[str, Any]) -> None:
             "Deadline": local_time(run.get("deadline")),
             "Took": elapsed(run["created_at"], run.get("completed_at")),
             "Input": shorten(run.get("input", "")),
+            "State": shorten(run.get("state", "")),
             "Output": shorten(run.get("output", "")),
         }
     )
@@ -124,9 +127,10 @@ def print_output(run: Run, as_json: bool) -> None:
     parents = {
         parent for node in run.graph.nodes.values() for parent in (*node.step.depends_on, *node.parents)
     }
+    nodes = [run.graph.nodes[functions.STEP_ID]] if run.function else run.graph.nodes.values()
     leaves = {
         node.id: run.steps[node.id].output.decode(errors="replace")
-        for node in run.graph.nodes.values()
+        for node in nodes
         if node.id not in parents and not node.is_aux and node.id in run.steps
     }
     print_json({"run_id": run.run_id, "status": run.status, "output": result, "outputs": leaves})
@@ -143,27 +147,39 @@ async def inspect(services: Services, run_id: str, trace: bool, as_json: bool) -
     Example:
       dagnats run inspect 3f2a9c41
     """
-    failures = [
-        describe_event(log_entry, full=True) | {"attempt": log_entry.event.attempt_number}
-        async for log_entry in services.runs.events(run_id)
-        if log_entry.event.type == events.STEP_FAILED
-    ]
+    failed = [each async for each in services.runs.events(run_id) if each.event.type in FAILURES]
     letters = await services.dead_letters.page(run_id=run_id, limit=_MAX_LETTERS)
     run = await services.reader.get(run_id)
     shown, spans = view(run), await spans_of_run(services, run) if trace else []
     if as_json:
+        failures = [
+            describe_event(each, full=True) | {"attempt": each.event.attempt_number} for each in failed
+        ]
         found = {"run": shown, "failures": failures, "dead_letters": letters}
         print_json(found | ({"spans": spans} if trace else {}))
         return
     _print_run(shown)
     say()
     rows = [
-        (local_time(str(each["timestamp"])), each["step_id"], each["attempt"], each["data"])
-        for each in failures
+        (
+            local_time(format_time(each.time_ns)),
+            each.event.step_id,
+            each.event.attempt_number or "",
+            without_traceback(each.event).decode(errors="replace"),
+        )
+        for each in failed
     ]
     print_table(["FAILED AT", "STEP", "ATTEMPT", "FAILURE"], rows, empty="No attempt has failed.")
     say()
+    _print_tracebacks(run)
     print_letters(letters)
     if spans:
         say()
         print_spans(spans)
+
+
+def _print_tracebacks(run: Run) -> None:
+    failed = [(step_id, step) for step_id, step in run.steps.items() if step.traceback and step.error]
+    for step_id, step in sorted(failed, key=lambda each: each[1].ended_ns)[-_MAX_TRACEBACKS:]:
+        for line in (f"In {step_id}:", *step.traceback.splitlines(), ""):
+            say(line)

@@ -1,11 +1,12 @@
 """Sees each event that an orchestrator has applied. This is on the hot path."""
 
 from dagnats.core.actions import Action, Announce
-from dagnats.core.state import COMPLETED, LogEntry, Run, StepState
+from dagnats.core.state import CANCELLED, COMPLETED, LogEntry, Run, StepState
 from dagnats.core.transition import find_step
 from dagnats.protocol.events import STEP_FAILED
 from dagnats.protocol.times import parse_time
 from dagnats.server.telemetry.counters import COUNTED, WorkflowCounters
+from dagnats.server.telemetry.function_steps import ended_steps, is_failed_attempt
 from dagnats.server.telemetry.tracer import TRACER, failed_on_input
 
 
@@ -21,7 +22,9 @@ class Observer:
         event, now = log_entry.event, log_entry.time_ns
         COUNTED.events += 1
         counters = COUNTED.workflows.get(run.workflow_id) or COUNTED.of(run.workflow_id)
-        if event.step_id:
+        if run.function and log_entry.seq != run.first_seq:
+            _count_called(counters, run, log_entry, todo)
+        elif event.step_id:
             state = run.steps.get(event.step_id)
             if state is None:
                 _count_item(counters, run, event.step_id, now)
@@ -39,6 +42,14 @@ class Observer:
             if run.graph.has_sources:
                 for ref in failed_on_input(run):
                     _count_step(counters, ref.state, ref.state.ended_ns)
+
+
+def _count_called(counters: WorkflowCounters, run: Run, log_entry: LogEntry, todo: list[Action]) -> None:
+    for step_id in ended_steps(run, log_entry, todo):
+        if (state := run.steps[step_id]).status != CANCELLED:
+            _count_step(counters, state, state.started_ns)
+    if is_failed_attempt(run, log_entry) or (log_entry.event.type == STEP_FAILED and todo):
+        counters.attempts_failed += 1
 
 
 def _count_item(counters: WorkflowCounters, run: Run, item_id: str, now: int) -> None:

@@ -16,9 +16,10 @@ from dagnats.core.state import CANCELLED, COMPLETED, SKIPPED, LogEntry, Run, Ste
 from dagnats.core.transition import StepRef, find_step
 from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.message import header_lines, id_header
-from dagnats.protocol import events, names, telemetry, trace_context, wire
+from dagnats.protocol import events, functions, names, telemetry, trace_context, wire
 from dagnats.protocol.telemetry import STATUS_ERROR, Attribute, Span, SpanStatus
 from dagnats.protocol.times import MINUTE, parse_time
+from dagnats.server.telemetry.function_steps import ended_steps, inline_started_ns, is_failed_attempt
 
 _TEXT_CHARACTERS_MAX = 1000
 _CLOCK_TOLERANCE_NS = MINUTE
@@ -47,6 +48,9 @@ def span_id(run_id: str, step_id: str = "", attempt: int = 0, iteration: int = 0
 
 def ended_by(run: Run, log_entry: LogEntry, todo: list[Action]) -> Iterator[Span]:
     """The spans that an event has ended, once it is applied."""
+    if run.function:
+        yield from _ended_in_function(run, log_entry, todo)
+        return
     now, step_id = log_entry.time_ns, ""
     if ref := find_step(run, log_entry.event.step_id):
         has_counted = bool(todo) or ref.state.ended_ns == now
@@ -63,6 +67,41 @@ def ended_by(run: Run, log_entry: LogEntry, todo: list[Action]) -> Iterator[Span
             if ref.is_item:
                 yield _unstarted_item(run, ref)
         yield _run(run, now)
+
+
+def _ended_in_function(run: Run, log_entry: LogEntry, todo: list[Action]) -> Iterator[Span]:
+    """Each step's span goes out as it ends, since a restart drops the step. The run's is the function's."""
+    event, now = log_entry.event, log_entry.time_ns
+    ended = ended_steps(run, log_entry, todo)
+    if event.step_id != functions.STEP_ID and (ref := find_step(run, event.step_id)):
+        if is_failed_attempt(run, log_entry):
+            yield _failed_inline_attempt(run, ref, log_entry)
+        elif todo and ref.node.step.task and event.type in _OUTCOMES:
+            yield _attempt(run, ref, log_entry)
+    if has_ended := bool(run.completed_at) and Announce in map(type, todo):
+        ended = [
+            key for key, state in run.steps.items() if state.ended_ns == now and key != functions.STEP_ID
+        ]
+    for step_id in ended:
+        # The log hears late that a slow step of `ctx.run` has begun.
+        yield _step(run, step_id, inline_started_ns(log_entry) if event.call else 0)
+    if has_ended:
+        yield _run(run, now)
+
+
+def _failed_inline_attempt(run: Run, ref: StepRef, log_entry: LogEntry) -> Span:
+    event = log_entry.event
+    return _span(
+        run,
+        f"attempt {ref.id}",
+        (span_id(run.run_id, ref.id, event.attempt_number), span_id(run.run_id, ref.id)),
+        (inline_started_ns(log_entry), log_entry.time_ns),
+        read_failure(event.payload).error or "failed",
+        status="failed",
+        step_id=ref.id,
+        attempt=event.attempt_number,
+        worker_id=event.worker_id,
+    )
 
 
 def failed_on_input(run: Run) -> Iterator[StepRef]:
@@ -99,13 +138,14 @@ def _run(run: Run, now: int) -> Span:
     )
 
 
-def _step(run: Run, step_id: str) -> Span:
+def _step(run: Run, step_id: str, started_by_ns: int = 0) -> Span:
     state = run.steps[step_id]
+    started_ns = state.started_ns or state.ended_ns
     return _span(
         run,
         f"step {step_id}",
         (span_id(run.run_id, step_id), span_id(run.run_id)),
-        (state.started_ns or state.ended_ns, state.ended_ns),
+        (min(started_ns, started_by_ns or started_ns), state.ended_ns),
         "" if state.status == CANCELLED else state.error,
         status=state.status,
         step_id=step_id,
@@ -195,7 +235,9 @@ class Tracer:
         return _traceparent(run, span_id(run.run_id, step_id))
 
     def task_headers(self, run: Run, task: wire.Task) -> str:
-        parent = _traceparent(run, span_id(run.run_id, task.step_id, task.attempt, task.iteration))
+        is_turn = run.function and task.step_id == functions.STEP_ID
+        attempt = () if is_turn else (task.step_id, task.attempt, task.iteration)
+        parent = _traceparent(run, span_id(run.run_id, *attempt))
         return header_lines({"traceparent": parent, "tracestate": run.trace_state})
 
     def applied(self, run: Run, log_entry: LogEntry, todo: list[Action]) -> None:

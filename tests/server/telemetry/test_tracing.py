@@ -12,7 +12,7 @@ from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsSer
 from opentelemetry.proto.collector.metrics.v1.metrics_service_pb2 import ExportMetricsServiceRequest
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 
-from dagnats import Client, TaskContext, Worker
+from dagnats import Client, Retry, TaskContext, Worker, WorkflowContext
 from dagnats.cli import main
 from dagnats.jetstream.connection import Connection, NatsOptions
 from dagnats.protocol import trace_context
@@ -269,3 +269,48 @@ def test_settings(monkeypatch, tmp_path):
         with pytest.raises(ValueError, match=settings.flag_name(key)) as refusal:
             settings.load({key: text}, file)
         assert "hidden" not in str(refusal.value)
+
+
+async def test_each_step_of_a_function_has_a_span_and_counts_across_a_restart(traced, session):
+    api, worker, given = Api(session, traced.http), Worker(traced.nats_url), []
+
+    @worker.task
+    async def remote():
+        pass
+
+    async def flaky(ctx: TaskContext):
+        given.append(trace_context.parse(ctx.traceparent).span_id)
+        if ctx.attempt == 1:
+            raise ValueError("not yet")
+
+    @worker.workflow(retries=Retry(1, delay="1ms"))
+    async def talk(again: bool, ctx: WorkflowContext):
+        await ctx.receive("say")
+        if again:
+            await asyncio.gather(ctx.run(flaky), ctx.call(remote), ctx.sleep("1ms"))
+            ctx.restart(False)
+
+    trace_id, context = new_context()
+    async with worker:
+        run_id = await api.start("talk", True, headers={"traceparent": context})
+        for text in "ab":
+            await api.post(f"/runs/{run_id}/messages/say", text)
+        spans = await spans_of(traced, trace_id, "run talk")
+
+    names = {span["span_id"]: span["name"] for span in spans} | {CALLER: "caller"}
+    assert sorted((names[span["parent_span_id"]], span["name"]) for span in spans) == [
+        ("caller", "run talk"),
+        *[("run talk", f"step {step}") for step in ("flaky", "remote", "say", "say-2", "sleep")],
+        ("step flaky", "attempt flaky"),
+        ("step remote", "task remote"),
+    ]
+    assert set(given) <= set(names)
+
+    async def counts():
+        text = await api.get("/metrics")
+        return 'runs_ended_total{workflow="talk",status="completed"} 1' in text and text
+
+    text = await until(counts)
+    assert 'runs_started_total{workflow="talk"} 1\n' in text
+    assert 'steps_ended_total{workflow="talk",status="completed"} 5\n' in text
+    assert 'attempts_failed_total{workflow="talk"} 1\n' in text

@@ -45,6 +45,25 @@ export function cancel({ run_id, workflow_id }) {
   });
 }
 
+export function cancelFunction({ run_id, workflow_id }) {
+  return button("Cancel run", {
+    title: `Cancel this run of ${workflow_id}`,
+    text: `The function of run ${run_id} is told to stop, and the run ends once it has cleaned up.`,
+    danger: true,
+    act: () => send("POST", path`runs/${run_id}/cancel`).then(() => "Cancellation requested"),
+  });
+}
+
+export function forceCancel({ run_id, workflow_id }) {
+  return button("Force cancel", {
+    title: `End this run of ${workflow_id} now`,
+    text: `Run ${run_id} ends without its function, which cleans nothing up.`,
+    danger: true,
+    act: () =>
+      send("POST", path`runs/${run_id}/cancel`, { query: { force: true } }).then(() => "Run cancelled"),
+  });
+}
+
 export function cancelAndUndo({ run_id, workflow_id }) {
   return button("Cancel and undo", {
     title: `Cancel this run of ${workflow_id}, and undo it`,
@@ -95,6 +114,23 @@ export function signal({ run_id }) {
     act: ({ signal, body }) =>
       send("POST", path`runs/${run_id}/signal/${signal}`, { body: body || "null" }).then(() => "Signal sent"),
   });
+}
+
+export function message({ run_id }) {
+  const question = {
+    title: "Send a message",
+    text: "The function receives it on this topic, now or later.",
+    verb: "Send",
+    fields: [
+      { name: "topic", label: "Topic" },
+      { name: "body", label: "Value", json: true },
+    ],
+    act: ({ topic, body }) =>
+      send("POST", path`runs/${run_id}/messages/${topic}`, { body: body || "null" }).then(
+        () => "Message sent",
+      ),
+  };
+  return button("Message", question);
 }
 
 export function decide({ run_id, step_id, description }) {

@@ -9,6 +9,7 @@ from aiohttp import web
 from msgspec import Meta, Raw, Struct
 
 from dagnats.client.approvals import public_payload
+from dagnats.core.state import LogEntry
 from dagnats.errors import InvalidInput
 from dagnats.protocol import wire
 from dagnats.protocol.codec import require_json
@@ -18,6 +19,7 @@ from dagnats.server.bridge.access import CONFIG, Access, is_read_only
 from dagnats.server.bridge.call import Call
 from dagnats.server.bridge.routes.runs import UNKNOWN_RUN
 from dagnats.server.bridge.routing import RouteGroup
+from dagnats.server.telemetry.function_steps import inline_started_ns
 
 routes = RouteGroup("events", Access.API)
 
@@ -89,12 +91,17 @@ async def _events(
                 event.attempt_number,
                 event.iteration,
                 event.worker_id,
-                event.started_at,
+                event.started_at or _inline_start(log_entry),
                 wire.ABSENT if is_cut or not payload else payload,
                 len(payload) if is_cut else 0,
             )
             if (sent := sent + 1) == query.limit:
                 return
+
+
+def _inline_start(log_entry: LogEntry) -> str:
+    """The result of a `ctx.run` step says only how long it took."""
+    return format_time(inline_started_ns(log_entry)) if log_entry.event.call else ""
 
 
 async def _frames(events: AsyncGenerator[LoggedEvent, None]) -> AsyncGenerator[bytes, None]:

@@ -10,6 +10,9 @@ from msgspec import Raw, Struct
 
 from dagnats.client.http_responses import answer_of
 from dagnats.core import state
+from dagnats.core.dataflow import run_output
+from dagnats.core.steps.responses import response_of
+from dagnats.definition.model import StepConfig
 from dagnats.definition.triggers import API_PREFIX, HOOKS_PREFIX, METHODS, Http, Trigger
 from dagnats.errors import NotFound
 from dagnats.protocol import names, wire
@@ -154,6 +157,8 @@ def _response(answer: wire.HttpResponse | state.Run, run_id: str) -> web.Respons
         response.headers["Content-Type"] = answer.content_type
         response.headers.update({**(answer.headers or {}), _RUN_ID: run_id})
         return response
+    if answer.function and answer.status == state.COMPLETED:
+        return _response(response_of(StepConfig(), run_output(answer) or wire.NULL), run_id)
     if answer.status == state.CANCELLED:
         return _failure(503, "workflow_cancelled", run_id)
     return _failure(500, "no_response" if answer.status == state.COMPLETED else "workflow_failed", run_id)

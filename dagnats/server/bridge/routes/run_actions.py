@@ -66,6 +66,7 @@ class _OfRun(Struct):
 
 class _Cancelling(Struct):
     compensate: Annotated[bool, Meta(description="First undo what was done.")] = False
+    force: Annotated[bool, Meta(description="Do not wait for a workflow function to clean up.")] = False
 
 
 @routes.add("POST", "/runs/{run_id}/cancel", errors=_UNKNOWN_OR_REFUSED)
@@ -74,7 +75,7 @@ async def cancel_run(call: Call, run_id: str, query: _Cancelling) -> RunChanged:
     # Elsewhere an empty value is an absent one, but a run that has ended cannot be compensated later.
     if "" in call.request.query.getall("compensate", ()):
         raise InvalidInput("invalid query: `compensate` must be true or false")
-    await call.services.control.cancel(run_id, compensate=query.compensate)
+    await call.services.control.cancel(run_id, compensate=query.compensate, force=query.force)
     return RunChanged("cancelled", run_id)
 
 
@@ -117,12 +118,13 @@ async def signal_run(call: Call, run_id: str, name: str, body: bytes) -> SignalS
     "POST",
     "/runs/{run_id}/messages/{topic}",
     max_body=MAX_BODY_BYTES,
+    headers={"Idempotency-Key": "Of a run's messages with one key, the first counts."},
     errors={**UNKNOWN_RUN, 409: "The run has finished, or is not a function's."},
 )
 async def send_message(call: Call, run_id: str, topic: str, body: bytes) -> MessageSent:
-    """Send the JSON body to the run's function. Of those with one `Idempotency-Key`, the first counts."""
+    """Send the JSON body to the run's function, for its `ctx.receive`."""
     key = call.request.headers.get("Idempotency-Key", "")
-    await call.services.control.send_message(run_id, topic, body, key)
+    await call.services.control.send_message(run_id, topic, body.removeprefix(codecs.BOM_UTF8), key)
     return MessageSent("sent", run_id, topic)
 
 

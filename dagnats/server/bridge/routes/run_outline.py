@@ -1,5 +1,6 @@
 """A run in small pieces, now or as it was at an event, for callers that watch large runs."""
 
+import contextlib
 from collections import Counter
 from typing import Annotated
 
@@ -12,9 +13,9 @@ from dagnats.core.graph import Node
 from dagnats.core.sources import Resolver, Unresolved
 from dagnats.core.transition import StepRef, find_step
 from dagnats.core.view import view
-from dagnats.definition.model import MAP
+from dagnats.definition.model import INLINE, MAP, RECEIVE, SLEEP
 from dagnats.errors import NotFound
-from dagnats.protocol import names, wire
+from dagnats.protocol import events, functions, names, wire
 from dagnats.server.bridge.access import Access
 from dagnats.server.bridge.call import Call
 from dagnats.server.bridge.routes.runs import UNKNOWN_RUN
@@ -76,6 +77,7 @@ class RunOutline(Struct, omit_defaults=True):
     trace_id: str = ""
     input: Raw = wire.ABSENT
     output: Raw = wire.ABSENT
+    state: Raw = wire.ABSENT
 
 
 class ItemOutline(Struct, omit_defaults=True):
@@ -95,6 +97,7 @@ class StepDetail(Struct, omit_defaults=True):
     input: Raw = wire.ABSENT
     output: Raw = wire.ABSENT
     error: str = ""
+    traceback: str = ""
     child_run_id: str = ""
     items: list[ItemOutline] = []
 
@@ -104,7 +107,7 @@ class _Moment(Struct):
 
 
 class _Outlining(_Moment):
-    payloads: Annotated[bool, Meta(description="With the run's input and output.")] = False
+    payloads: Annotated[bool, Meta(description="With the run's input, output and state.")] = False
 
 
 @routes.add("GET", "/runs/{run_id}/outline", errors=UNKNOWN_RUN, max_calls=64)
@@ -120,7 +123,7 @@ async def get_run_outline(call: Call, run_id: str, query: _Outlining) -> RunOutl
     shown = view(run, outputs_as_json=True)
     steps = shown.pop("steps")
     if not query.payloads:
-        shown |= {"input": wire.ABSENT, "output": wire.ABSENT}
+        shown |= {"input": wire.ABSENT, "output": wire.ABSENT, "state": wire.ABSENT}
     return RunOutline(
         seq=run.seq,
         resumable=not state.resume_refusal(run),
@@ -157,10 +160,13 @@ async def get_step(call: Call, run_id: str, step: str, query: _Moment) -> StepDe
         attempts=ref.state.attempts,
         output=_raw(ref.state.output),
         error=ref.state.error,
+        traceback=ref.state.traceback if ref.state.error else "",
         child_run_id=ref.state.child_run_id,
         items=_notable_items(ref),
     )
-    if ref.state.attempts:
+    if run.function:
+        detail.input = await _called_with(call, run, run.function, ref)
+    elif ref.state.attempts:
         is_aux = ref.node.is_aux and not ref.is_item
         detail.input = await _last_input(call, run, ref.node) if is_aux else _raw(_input(run, ref))
     return detail
@@ -201,6 +207,21 @@ async def _last_input(call: Call, run: state.Run, node: Node) -> Raw:
         for action in done:
             if isinstance(action, actions.Dispatch) and action.task.step_id == node.id:
                 found = _raw(action.task.input)
+    return found
+
+
+async def _called_with(call: Call, run: state.Run, function: state.Function, ref: StepRef) -> Raw:
+    """Only the log has a completed step's input. The arguments of `ctx.run` are not stored."""
+    if ref.id == functions.STEP_ID:
+        return _raw(function.input if function.generation else run.input)
+    if ref.state.item or ref.type in (INLINE, RECEIVE, SLEEP):
+        return _raw(ref.state.item)
+    found = wire.ABSENT
+    async for log_entry in call.services.runs.events(run.run_id, function.checkpoint_seq or 1, run.seq):
+        if log_entry.event.type == events.FUNCTION_DECIDED:
+            with contextlib.suppress(wire.Unreadable):
+                calls = wire.decode(functions.DECISIONS, log_entry.event.payload).calls
+                found = next((_raw(each.input) for each in calls if each.id == ref.id), found)
     return found
 
 

@@ -52,6 +52,7 @@ class StepObject(Struct, forbid_unknown_fields=True):
     attempts: int
     output: Annotated[Any, Meta(description="Base64 of its JSON, or with `outputs=json` the JSON.")] = None
     error: str = ""
+    traceback: Annotated[str, Meta(description="Of its last failure, in a function's run.")] = ""
     waiting: _Waiting = ""
     reason: Annotated[str, Meta(description="Why it was skipped.")] = ""
     iterations: int = 0
@@ -75,6 +76,7 @@ class RunObject(Struct, forbid_unknown_fields=True):
     steps: dict[str, StepObject]
     input: Any = None
     output: Any = None
+    state: Annotated[Any, Meta(description="What its function last gave to `ctx.set_state`.")] = None
     error: str = ""
     waiting: _Waiting = ""
     paused: bool = False

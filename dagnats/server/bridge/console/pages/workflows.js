@@ -7,7 +7,7 @@ import { count } from "../lib/format.js";
 import { link } from "../lib/links.js";
 import { withSources } from "../lib/sources.js";
 import { empty, findBox, flag, heading, jsonBlock, longTable, panel, workflowLink } from "../lib/widgets.js";
-import { graph } from "../run/graph.js";
+import { graph, isFunction } from "../run/graph.js";
 import { runTable } from "./runs.js";
 import { triggerTable } from "./triggers.js";
 
@@ -25,7 +25,7 @@ export function workflows() {
       const columns = [
         ["Workflow", ({ name }) => workflowLink(name), "wrap"],
         ["Version", ({ version }) => version, "minor wrap"],
-        ["Steps", ({ steps }) => count(steps.length), "number minor"],
+        ["Steps", (each) => (isFunction(each) ? "function" : count(each.steps.length)), "number minor"],
         ["Tasks without a worker", ({ steps }) => unserved(steps, served), "wrap"],
         ["Actions", ({ name }) => h("div.controls", runsLink(name, "Runs"), start(name)), "actions"],
       ];
@@ -53,7 +53,12 @@ export function workflow({ id }) {
     },
     view: ({ definition, runs, triggers }, query) => [
       heading(id, query.revision && flag("idle", `revision ${query.revision.slice(0, 12)}`), start(id)),
-      panel("Graph", graph(withSources(definition.steps)) ?? empty("It has too many steps to draw.")),
+      panel(
+        "Graph",
+        isFunction(definition)
+          ? empty("It is a function, so each run makes its own steps.")
+          : (graph(withSources(definition.steps)) ?? empty("It has too many steps to draw.")),
+      ),
       panel("Newest runs", runTable(runs, "It has no runs yet."), runsLink(id, "All runs")),
       triggers.length > 0 && panel("Triggers", triggerTable(triggers, {})),
       h("section.panel.body", jsonBlock("Definition", definition)),

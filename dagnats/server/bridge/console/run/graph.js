@@ -11,6 +11,9 @@ const LEAST_SCALE = 0.7; // below it, scroll
 
 let last = {};
 
+/** Of a run or a definition. A function's steps have no edges to draw. */
+export const isFunction = ({ steps }) => steps[0]?.type === "function";
+
 /** A step that is running only because it sleeps, backs off or awaits someone is shown as waiting. */
 export function statusOf(step) {
   const worksThroughOthers = ["map", "planner", "sub_workflow"].includes(step.type);

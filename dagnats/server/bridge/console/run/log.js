@@ -14,6 +14,7 @@ const SLIDE_MS = 120;
 
 export class Log {
   events = [];
+  stateSeq = 0; // of the last event that may have changed a function's state
   #byStep = new Map();
   #held = null; // where the slider is, until the address has caught up
 
@@ -33,6 +34,8 @@ export class Log {
 
   #add(event) {
     if (event.type === "approval.requested" && event.payload?.token) event.payload.token = "(hidden)";
+    if (event.type === "function.decided" && (event.payload_bytes || event.payload?.state !== undefined))
+      this.stateSeq = event.seq;
     this.events.push(event);
     if (!this.#byStep.has(event.step_id)) this.#byStep.set(event.step_id, []);
     this.#byStep.get(event.step_id).push(event);
@@ -40,6 +43,10 @@ export class Log {
 
   ofStep(id, at) {
     return (this.#byStep.get(id) ?? []).filter((event) => !at || event.seq <= at);
+  }
+
+  restarts(at) {
+    return this.ofStep("_function", at).filter((event) => event.type === "function.restarted").length;
   }
 
   /** The index of the last event up to the sequence `at`, or of the newest. */

@@ -1,12 +1,12 @@
 // One run, now or as it was at the event in the query's `at`.
 
-import { cancel, cancelAndUndo, pause, rerun, resume, signal as sendSignal, unpause } from "../actions.js";
+import * as actions from "../actions.js";
 import { path } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { duration, instant, localTime, shorten, withLocalTimes } from "../lib/format.js";
+import { count, duration, instant, localTime, shorten, withLocalTimes } from "../lib/format.js";
 import { amended, link } from "../lib/links.js";
 import * as ui from "../lib/widgets.js";
-import { graph } from "./graph.js";
+import { graph, isFunction } from "./graph.js";
 import { Log } from "./log.js";
 import { stepOf, stepPanel } from "./step.js";
 import { Streamed } from "./streamed.js";
@@ -45,11 +45,14 @@ export function run({ id, signal, redraw }) {
       }
       refreshesSinceEnd = latest.completed_at ? refreshesSinceEnd + 1 : 0;
       if (!latest.completed_at && !signal.aborted) streamed.listen();
-      const [run, ends] = await Promise.all([
+      const [run] = await Promise.all([
         at ? outlines(at, () => api.get(where, { at })) : latest,
-        payloads(latest.status, () => api.get(where, { payloads: true })),
         log.catchUp(api),
       ]);
+      // Only a function's state changes while its run goes on.
+      const moment = isFunction(latest) ? at : undefined;
+      const key = `${latest.status} ${moment || log.stateSeq}`;
+      const ends = await payloads(key, () => api.get(where, { payloads: true, at: moment }));
       return { latest, run, ends, at: Number(at) || 0, detail: await loadDetail(api, run, query) };
     },
     view({ latest, run, ends, at, detail }, query) {
@@ -57,7 +60,9 @@ export function run({ id, signal, redraw }) {
       const now = moment ? instant(moment) : Date.now();
       const step = stepOf(run, query.step);
       const eventsOf = (stepId) => log.ofStep(stepId, at);
-      const drawing = graph(run.steps, { selected: step?.id, addressOf: (step) => amended({ step }) });
+      const drawing = isFunction(run)
+        ? h("div.body", ui.muted(functionNote(log.restarts(at))))
+        : graph(run.steps, { selected: step?.id, addressOf: (step) => amended({ step }) });
       return [
         ui.heading(
           [ui.workflowLink(run.workflow_id), ui.badge(run.status), run.paused && ui.flag("wait", "paused")],
@@ -118,8 +123,17 @@ function cache() {
 }
 
 function buttons(run) {
-  if (run.completed_at) return [run.resumable && resume(run), rerun(run)];
-  return [run.paused ? unpause(run) : pause(run), sendSignal(run), cancel(run), cancelAndUndo(run)];
+  if (run.completed_at) return [run.resumable && actions.resume(run), actions.rerun(run)];
+  const others = isFunction(run)
+    ? [actions.message, actions.signal, actions.cancelFunction, actions.forceCancel]
+    : [actions.signal, actions.cancel, actions.cancelAndUndo];
+  return [run.paused ? actions.unpause : actions.pause, ...others].map((action) => action(run));
+}
+
+function functionNote(restarts) {
+  if (!restarts) return "This run is a function's. The timeline lists its steps as it calls them.";
+  const times = restarts === 1 ? "once" : `${count(restarts)} times`;
+  return `Its function has restarted ${times}. Move the slider back to see the steps before that.`;
 }
 
 function summary(run, now) {
@@ -154,7 +168,7 @@ function reasons(run) {
   ];
 }
 
-function wholeRun(run, { input, output }, streamed) {
+function wholeRun(run, { input, output, state }, streamed) {
   const [stepId, text] = [...streamed.texts].at(-1) ?? [];
   return ui.panel(
     "Run",
@@ -162,6 +176,7 @@ function wholeRun(run, { input, output }, streamed) {
       "div.body",
       run.error && ui.textBlock("Error", run.error, "bad"),
       text && ui.textBlock(`Streamed by ${stepId}`, text, "tail"),
+      ui.jsonBlock("State", state),
       ui.jsonBlock("Input", input),
       run.status === "completed" && ui.jsonBlock("Output", output),
       ui.muted("Select a step to see its input, output and attempts."),

@@ -13,6 +13,8 @@ const OUTCOMES = {
   "step.failed": "failed",
   "step.paused": "waiting",
   "step.cancelled": "cancelled",
+  "function.step.completed": "completed",
+  "function.step.failed": "failed",
 };
 
 /** The times that a worker had the step, from its events: `{number, worker, from, to, status, error}`. */
@@ -27,7 +29,8 @@ export function attemptsOf(step, events, now) {
       // A worker's clock may differ from the log's, so its word is kept within what the log allows.
       const earliest = attempts.at(-1)?.to ?? Math.min(at, instant(step.started_at ?? event.timestamp));
       const from = Math.min(at, Math.max(earliest, instant(event.started_at) || at));
-      open = { number: event.attempt_number, worker: event.worker_id, from, to: now, status: "running" };
+      const number = event.attempt_number ?? attempts.length + 1;
+      open = { number, worker: event.worker_id, from, to: now, status: "running" };
       attempts.push(open);
     }
     if (status && !open && event.type === "step.failed")
