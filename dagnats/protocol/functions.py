@@ -51,6 +51,7 @@ class Call(Struct, omit_defaults=True, gc=False):
     elapsed_ms: int = 0  # since a `ctx.run` step began
     step: Raw = ABSENT  # its definition, unless it is a `ctx.run` with no options
     input: Raw = ABSENT
+    is_added: bool = False  # by a change of the code, in front of steps that were already stored
 
 
 class Decisions(Struct, omit_defaults=True, gc=False):

@@ -1,13 +1,16 @@
 """What `ctx.run` must know of the function that it is given, and the digest of a call's arguments."""
 
+import copy
+import dataclasses
 import functools
 import hashlib
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import msgspec
-from msgspec import Struct
+from msgspec import Raw, Struct, structs
 
 from dagnats.errors import InvalidInput
 from dagnats.protocol.codec import Decoder, decoder_for, models
@@ -15,6 +18,8 @@ from dagnats.worker.annotations import result_type
 from dagnats.worker.context import TaskContext
 
 _CACHED_MAX = 4096
+_SCALARS = frozenset({str, int, float, bool, type(None)})
+_CONTEXT_NAME = re.compile(r"\bTaskContext\b")
 _NO_KEYWORDS: Mapping[str, Any] = {}
 
 
@@ -81,36 +86,60 @@ def _read_signature(function: Callable[..., Any]) -> Signature:
     except ValueError:  # some built-in functions have none
         parameters = []
     for position, parameter in enumerate(parameters):
-        if TaskContext.__name__ in str(parameter.annotation):
+        if _is_context(parameter.annotation):
             return Signature(
                 *found, parameter.name, -1 if parameter.kind is parameter.KEYWORD_ONLY else position
             )
     return Signature(*found)
 
 
+def _is_context(annotation: object) -> bool:
+    if isinstance(annotation, type):
+        return issubclass(annotation, TaskContext)
+    return bool(_CONTEXT_NAME.search(text := str(annotation))) and "Callable[" not in text
+
+
 def digest(*values: object) -> str:
     """Of their canonical JSON, in which what has no JSON form counts as null."""
-    try:
-        data = _encode(values)
-    except (TypeError, ValueError, OverflowError, RecursionError, msgspec.EncodeError):
-        data = b"[%b]" % b",".join(map(_canonical_or_null, values))
-    return hashlib.blake2b(data, digest_size=8).hexdigest()
+    return hashlib.blake2b(b",".join(map(_canonical, values)), digest_size=8).hexdigest()
 
 
-def _canonical_or_null(value: object) -> bytes:
+def _canonical(value: object) -> bytes:
     try:
-        return _encode(value)
+        return _encode(_ordered(value))
     except (TypeError, ValueError, OverflowError, RecursionError, msgspec.EncodeError):
-        pass
-    try:  # keys that are not text, which only sort once they are
-        return _encode(msgspec.json.decode(msgspec.json.encode(value, enc_hook=_comparable)))
-    except (TypeError, ValueError, OverflowError, RecursionError, msgspec.MsgspecError):
         return b"null"
 
 
+def _ordered(value: Any) -> object:
+    """With sets and keys in an order that is the same in every process, whether or not they can be sorted."""
+    kind = type(value)
+    if kind in _SCALARS:
+        return value
+    if isinstance(value, dict):
+        return {key if type(key) is str else _key(key): _ordered(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_ordered(each) for each in value]
+    if isinstance(value, set | frozenset):
+        return [Raw(each) for each in sorted(map(_canonical, value))]
+    if isinstance(value, Struct):
+        value = copy.copy(value)  # which keeps its tag, and what it omits
+        for name in value.__struct_fields__:
+            structs.force_setattr(value, name, _ordered(getattr(value, name)))
+        return value
+    if models.is_model(kind):
+        return _ordered(value.model_dump())  # not as JSON, which would give a set in any order
+    if dataclasses.is_dataclass(kind):
+        return {field.name: _ordered(getattr(value, field.name, None)) for field in dataclasses.fields(value)}
+    return value
+
+
+def _key(key: object) -> str:
+    plain = msgspec.json.decode(data := _canonical(key))
+    return plain if isinstance(plain, str) else data.decode()
+
+
 def _comparable(value: Any) -> object:
-    if models.is_model(type(value)):
-        return value.model_dump()  # not as JSON, which would give a set in any order
     return next((kind(value) for kind in (int, float, str) if isinstance(value, kind)), None)
 
 
