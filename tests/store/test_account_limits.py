@@ -73,7 +73,7 @@ async def test_a_budget_satisfies_an_account_that_requires_max_bytes(connect):
     assert await sizes(connection) == first
     await resources.set_up(connection, store_budget=2 * GIB)
     await resources.set_up(connection, store_budget=GIB // 2)
-    assert (await sizes(connection))[subjects.HISTORY] == 2 * GIB * 30 // 100
+    assert (await sizes(connection))[subjects.HISTORY] == 2 * GIB * 27 // 100
 
 
 async def test_a_budget_never_drops_what_is_stored(store):

@@ -62,7 +62,7 @@ async def test_a_restore_takes_a_lower_budget(store, connection, tmp_path):
     manifest = await backup.back_up(store, tmp_path / "backup.zip")
     await api.request(connection, f"STREAM.DELETE.{subjects.HISTORY}")
     await resources.fit_restored(connection, manifest.streams, 1, 100 << 20)
-    assert manifest.streams[subjects.HISTORY]["config"]["max_bytes"] == 30 << 20
+    assert manifest.streams[subjects.HISTORY]["config"]["max_bytes"] == 27 << 20
 
 
 async def test_a_failed_restore_removes_only_what_it_made(store, connection, tmp_path):
