@@ -189,7 +189,7 @@ async def deploy(
         for definition in flows.STANDARD:
             await deployment.client.register(definition)
         await deployment.shards_shared_by(orchestrators)
-        await deployment.lab.logged("worker", "ready")
+        await deployment.lab.logged("worker", "takes tasks" if functions else "ready")
         for steps in (1, 3, 10):
             verify(await deployment.chain(payload(0), steps), payload(0, steps))
         yield deployment

@@ -1,12 +1,11 @@
 """The worker process with workflow functions too: `python -m bench.function_worker NATS_URL`."""
 
 import asyncio
+import logging
 import sys
 from typing import Any
 
-import uvloop
-
-from bench.worker import CONCURRENCY, handle, serve
+from bench.worker import CONCURRENCY, handle
 from bench.workloads import Item
 from dagnats import Worker, WorkflowContext
 
@@ -29,7 +28,9 @@ async def waiting(item: Item, ctx: WorkflowContext) -> Item:
 
 
 if __name__ == "__main__":
+    logging.basicConfig(level=logging.INFO)
     worker = Worker(sys.argv[1])
+    worker.task("work", concurrency=CONCURRENCY)(handle)
     for function in (steps, gathered, waiting):
         worker.workflow(concurrency=CONCURRENCY)(function)
-    uvloop.run(serve(worker))
+    worker.run()

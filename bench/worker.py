@@ -15,7 +15,8 @@ async def handle(item: Item) -> Item:
     return work(item)
 
 
-async def serve(worker: Worker) -> None:
+async def serve(url: str) -> None:
+    worker = Worker(url)
     worker.task("work", concurrency=CONCURRENCY)(handle)
     async with worker:
         print("ready", flush=True)
@@ -23,4 +24,4 @@ async def serve(worker: Worker) -> None:
 
 
 if __name__ == "__main__":
-    uvloop.run(serve(Worker(sys.argv[1])))
+    uvloop.run(serve(sys.argv[1]))

@@ -12,6 +12,7 @@ from dagnats.errors import Conflict, InvalidInput
 from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import wire
 from dagnats.runtime import event_loop, forks
+from dagnats.runtime.collector import collect_less_often
 from dagnats.runtime.shutdown import Stop, unless
 from dagnats.worker.handler import Handler
 from dagnats.worker.nats_transport import NatsTransport
@@ -163,6 +164,8 @@ class Worker:
         """Work until SIGTERM or SIGINT, then stop gracefully. A second signal cuts the grace period short."""
         if self._transport is not None:
             raise Conflict("this worker is already running")
+        if self._functions:  # which stay in memory from step to step, unlike tasks
+            collect_less_often()
         event_loop.run(self._run_until_signal())
 
     async def __aenter__(self) -> Self:

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import mmap
 import os
 import signal
@@ -12,6 +11,7 @@ from importlib import import_module
 
 import uvloop
 
+from dagnats.runtime.collector import collect_less_often
 from dagnats.server.bridge import BridgeConfig
 from dagnats.server.process import Process
 from dagnats.server.supervisor import logs, setting_values
@@ -20,8 +20,6 @@ from dagnats.server.supervisor.settings import Settings
 from dagnats.server.supervisor.store_setup import keep_set_up
 
 BEAT_SECONDS = 0.5
-# With the default of 700, the runs and requests that are in flight get walked again and again.
-_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 class Heartbeats:
@@ -84,7 +82,7 @@ class RoleProcess(Child):
         logs.configure(self.name, self._node.settings.log_level, self._node.settings.log_format)
         if self._node.bridge and self._role != "bridge":
             self._node.bridge.listener.close()
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        collect_less_often()
         uvloop.run(self._run())
 
     async def _run(self) -> None:

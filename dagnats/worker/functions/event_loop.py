@@ -81,9 +81,13 @@ class FunctionLoop(_AbstractLoop):  # type: ignore[misc]
         """Run what is ready, and end the tasks that are left, before the garbage collector would."""
         self._is_closed = True
         self.drain()
-        for task in list(self._tasks):
+        tasks = list(self._tasks)
+        for task in tasks:
             task.cancel()
         self.drain()
+        for task in tasks:
+            if task.done():  # it would form a cycle with this loop
+                self._tasks.pop(task, None)
         for timer in self._timers.values():
             timer.cancel()
         self._wake = self._on_timer = _nothing

@@ -233,9 +233,16 @@ class Turn:
                 execution.unstored_steps -= 1
 
     def _on_result(self, task: InlineTask) -> None:
-        if self._running.pop(task.step, None):
-            self._results.append(task)
+        if not self._running.pop(task.step, None):
+            return
+        self._results.append(task)
+        if self._is_scheduled or self._log.is_busy or self._is_over or self._execution is None:
             self.schedule()
+            return
+        try:  # nothing else has happened since `_do_next`, which would only come to this
+            self._store_result(self._execution, self._results[0])
+        except Exception as error:
+            self._on_idle(error)
 
     def _wait(self, execution: Execution, *, is_paused: bool) -> None:
         if execution.mismatch:
