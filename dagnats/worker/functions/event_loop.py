@@ -8,8 +8,9 @@ import concurrent.futures
 import contextlib
 import contextvars
 import logging
+import sys
 from collections import deque
-from collections.abc import Callable
+from collections.abc import AsyncGenerator, Callable, Collection, Set
 from typing import TYPE_CHECKING, Any
 
 from dagnats.runtime import exits
@@ -17,6 +18,11 @@ from dagnats.runtime import exits
 log = logging.getLogger("dagnats.worker")
 
 _CALLBACKS_AT_ONCE = 50_000
+_DRAINS_TO_UNWIND_MAX = 20  # a function may spin for ever
+# Where `as_completed` makes its tasks, which has moved in Python 3.13.
+_ITERATOR = vars(asyncio.tasks).get("_AsCompletedIterator")
+_AS_COMPLETED = (_ITERATOR.__init__ if _ITERATOR else asyncio.as_completed).__code__
+_AS_COMPLETED_DEPTH_MAX = 4
 
 if TYPE_CHECKING:  # whose stubs would have it implement sockets and subprocesses too
     _AbstractLoop = Any
@@ -45,6 +51,8 @@ class FunctionLoop(_AbstractLoop):  # type: ignore[misc]
         self._ready: deque[asyncio.Handle] = deque()
         self._tasks: dict[asyncio.Task[Any], None] = {}
         self._task_count = 0
+        self._made_early: dict[object, asyncio.Task[Any]] = {}  # for `as_completed`, by coroutine
+        self._generators: list[AsyncGenerator[Any, Any]] = []  # or the garbage collector would close them
         self._timers: dict[int, asyncio.TimerHandle] = {}  # the worker's loop's, by the id of ours
         self._threads = 0
         self._is_draining = self._is_closed = False
@@ -60,7 +68,9 @@ class FunctionLoop(_AbstractLoop):  # type: ignore[misc]
         if not ready:
             return True
         outer = asyncio._get_running_loop()
+        hooks = sys.get_asyncgen_hooks()
         asyncio._set_running_loop(self)
+        sys.set_asyncgen_hooks(self._generators.append, None)
         self._is_draining = True
         try:
             for _ in range(_CALLBACKS_AT_ONCE):
@@ -75,22 +85,30 @@ class FunctionLoop(_AbstractLoop):  # type: ignore[misc]
         finally:
             self._is_draining = False
             asyncio._set_running_loop(outer)
+            sys.set_asyncgen_hooks(*hooks)
         return not ready
 
     def close(self) -> None:
         """Run what is ready, and end the tasks that are left, before the garbage collector would."""
         self._is_closed = True
-        self.drain()
+        self._drain_all()
         tasks = list(self._tasks)
         for task in tasks:
             task.cancel()
-        self.drain()
+        self._drain_all()
+        while self._generators:
+            self._make_task(self._generators.pop().aclose())
+        self._drain_all()
         for task in tasks:
             if task.done():  # it would form a cycle with this loop
                 self._tasks.pop(task, None)
         for timer in self._timers.values():
             timer.cancel()
         self._wake = self._on_timer = _nothing
+
+    def cancelled_tasks(self) -> list[asyncio.Task[Any]]:
+        """Those that were told to stop, and have not ended yet."""
+        return [task for task in self._tasks if task.cancelling() and not task.done()]
 
     def start(self, main: Any, context: contextvars.Context) -> asyncio.Task[Any]:
         task = asyncio.Task(main, loop=self, context=context)
@@ -139,13 +157,10 @@ class FunctionLoop(_AbstractLoop):  # type: ignore[misc]
         return asyncio.Future(loop=self)
 
     def create_task(self, coro: Any, **options: Any) -> asyncio.Task[Any]:
-        task = _Task.__new__(_Task)
-        self._task_count = task.number = self._task_count + 1
+        if not self._made_early:
+            self._made_early = {each: self._make_task(each) for each in _given_to_as_completed()}
         options.pop("eager_start", None)
-        _Task.__init__(task, coro, loop=self, **options)
-        self._tasks[task] = None
-        task.add_done_callback(self._tasks.pop)
-        return task
+        return self._made_early.pop(coro, None) or self._make_task(coro, **options)
 
     def call_exception_handler(self, context: dict[str, Any]) -> None:
         error = context.get("exception")
@@ -167,6 +182,19 @@ class FunctionLoop(_AbstractLoop):  # type: ignore[misc]
     def is_closed(self) -> bool:
         return False
 
+    def _make_task(self, coro: Any, **options: Any) -> asyncio.Task[Any]:
+        task = _Task.__new__(_Task)
+        self._task_count = task.number = self._task_count + 1
+        _Task.__init__(task, coro, loop=self, **options)
+        self._tasks[task] = None
+        task.add_done_callback(self._tasks.pop)
+        return task
+
+    def _drain_all(self) -> None:
+        for _ in range(_DRAINS_TO_UNWIND_MAX):
+            if self.drain():
+                return
+
     def _refuse_io(self, *arguments: Any, **keywords: Any) -> Any:
         raise RuntimeError("a workflow function cannot do I/O itself: do that in a step, with ctx.run")
 
@@ -184,6 +212,19 @@ class FunctionLoop(_AbstractLoop):  # type: ignore[misc]
 
     def _on_thread_done(self, _: object) -> None:
         self._threads -= 1
+
+
+def _given_to_as_completed() -> Collection[object]:
+    """Its coroutines, if it is asking for a task. It would start them by where they are in memory."""
+    frame = sys._getframe(2)
+    for _ in range(_AS_COMPLETED_DEPTH_MAX):
+        if frame.f_code is _AS_COMPLETED:
+            given = frame.f_locals[_AS_COMPLETED.co_varnames[_AS_COMPLETED.co_name == "__init__"]]
+            if isinstance(given, Set) or not isinstance(given, Collection):
+                raise RuntimeError("give as_completed a list, so that a replay starts them in the same order")
+            return dict.fromkeys(filter(asyncio.iscoroutine, given))
+        frame = frame.f_back or frame
+    return ()
 
 
 def _nothing() -> None:

@@ -105,7 +105,7 @@ class History:
 
     def _index_written(self, run: Run, log_entry: LogEntry) -> None:
         event = log_entry.event
-        if event.type != events.FUNCTION_RELEASED:
+        if _follows_all_outcomes(event):
             self.seen_seq = log_entry.seq
         if event.type in _RESULTS:
             self._index_call(run, wire.decode(functions.CALL, event.call))
@@ -138,3 +138,10 @@ class History:
             step.awaits_retry = timer_key(step_id, events.STEP_DUE) in run.timers
             if step.waiter is not None and not step.awaits_retry:
                 self.steps.newly_due.append(step)
+
+
+def _follows_all_outcomes(event: wire.Event) -> bool:
+    """Whether its writer's function had been handed all that was in the log."""
+    if event.type == events.FUNCTION_SUSPENDED:
+        return not wire.decode(functions.SUSPENSION, event.payload).mismatch
+    return event.type != events.FUNCTION_RELEASED

@@ -1,0 +1,65 @@
+"""A function's own tasks: their order, their races and their cleanup."""
+
+import asyncio
+import gc
+
+import pytest
+
+from dagnats import RunFailed, Worker, WorkflowContext
+from dagnats.testing import Simulation
+
+
+async def echo(value):
+    return value
+
+
+@pytest.fixture
+def worker():
+    return Worker()
+
+
+async def test_as_completed_starts_its_coroutines_in_order(worker):
+    @worker.workflow
+    async def flow(_, ctx: WorkflowContext):
+        async def after(seconds):
+            await ctx.sleep(seconds)
+            return await ctx.run(echo, seconds)
+
+        return [await each for each in asyncio.as_completed([after(n) for n in (5, 3, 8, 1, 7, 2, 6, 4)])]
+
+    async with Simulation(worker) as sim:
+        assert await (await sim.start(flow)).result() == [1, 2, 3, 4, 5, 6, 7, 8]
+
+
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+async def test_as_completed_refuses_coroutines_whose_order_is_lost(worker):
+    @worker.workflow
+    async def flow(_, ctx: WorkflowContext):
+        return [await each for each in asyncio.as_completed(map(ctx.sleep, (1, 2)))]
+
+    async with Simulation(worker) as sim:
+        with pytest.raises(RunFailed, match="give as_completed a list"):
+            await (await sim.start(flow)).result()
+    gc.collect()
+
+
+async def test_a_generator_is_unwound_with_its_function(worker, caplog):
+    ran, unwound = [], []
+
+    @worker.workflow
+    async def flow(_, ctx: WorkflowContext):
+        async def pages():
+            try:
+                yield
+            finally:
+                unwound.append(asyncio.get_running_loop())
+                await ctx.run(ran.append, "closed")
+
+        async for _ in pages():
+            await ctx.sleep(1)
+
+    async with Simulation(worker) as sim:
+        await (await sim.start(flow)).result()
+    assert ran == ["closed"]
+    assert asyncio.get_running_loop() not in unwound
+    assert not caplog.records
