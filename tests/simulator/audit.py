@@ -205,14 +205,20 @@ class Audit:
         ]
         if run.active != len(under_way):
             self._fail("steps are accounted for", f"it counts {run.active} under way, not {under_way}")
-        if 0 < run.graph.max_steps < run.active:
+        self._check_max_steps(under_way)
+
+    def _check_max_steps(self, under_way):
+        if 0 < self.run.graph.max_steps < len(under_way):
             self._fail("max_steps holds", f"{under_way} are under way")
+
+    def _check_nothing_is_held(self):
+        held = [*self.tasks, *self.timers, *self.tickets, *self.waiters, *self.approvals, *self.children]
+        if held or self._bound or self.run.active:
+            self._fail("an ended run holds nothing", held or "a sticky worker or a step")
 
     def _check_end(self):
         run, nodes = self.run, self.run.graph.nodes
-        held = [*self.tasks, *self.timers, *self.tickets, *self.waiters, *self.approvals, *self.children]
-        if held or self._bound or run.active:
-            self._fail("an ended run holds nothing", held or "a sticky worker or a step")
+        self._check_nothing_is_held()
         if run.status == COMPLETED and any(not nodes[each].is_aux for each in nodes.keys() - self._done):
             self._fail("a completed run has done all", f"only {list(self._done)} are done")
         if run.status == COMPENSATED or self.was_undone_on_request:

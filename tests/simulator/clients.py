@@ -7,9 +7,12 @@ from msgspec import Raw
 
 from dagnats.core.graph import Graph
 from dagnats.core.state import FAILED
+from dagnats.definition.parsing import parse_definition
 from dagnats.jetstream.message import expect_header
-from dagnats.protocol import events, subjects, wire
+from dagnats.protocol import events, functions, subjects, wire
 from dagnats.protocol.versions import LATEST_RULES
+from dagnats.worker.worker import Worker
+from tests.simulator.programs import PARENT, TOPICS
 from tests.simulator.server import message_of
 from tests.simulator.workflows import random_input, random_saga, random_workflow
 
@@ -22,6 +25,9 @@ def register_workflows(world):
         random_workflow(dice, name, ["child"], 5, sources=dice.chance(60)) for name in ("one", "two")
     ]
     definitions.append(random_saga(dice, "saga"))
+    if world.functions:
+        workflows = world.functions.add_to(Worker("nats://simulated"))
+        definitions[1:] = [parse_definition(each.definition()) for each in workflows]
     graphs = {}
     for definition in definitions:
         data = wire.encode(definition)
@@ -57,11 +63,41 @@ async def use_a_run(world, run_id):
     elif dice.chance(15):
         await asyncio.sleep(dice.seconds(dice.pick(0.5, 8)))
         world.tell(cancel_with_compensation(run_id), f"{run_id}.compensate")
-    for number in range(dice.below(4)):
-        await asyncio.sleep(dice.seconds(dice.pick(1, 8)))
+    await _resume(world, run_id)
+    await pauses
+
+
+async def use_a_function(world, run_id):
+    dice, server = world.dice, world.server
+    await asyncio.sleep(dice.seconds(dice.pick(0.05, 0.5, 3)))
+    revision = next(key for key, graph in world.graphs.items() if graph.definition.name == PARENT)
+    start = wire.Start(PARENT, revision, Raw(b"0"), rules=LATEST_RULES, max_value_bytes=server.max_payload)
+    event = wire.Event(events.WORKFLOW_STARTED, run_id, payload=Raw(wire.encode(start)))
+    server.append(event, f"{run_id}.{event.type}", expect_header(0))
+    others = [world.spawn(_send(world, run_id, topic)) for topic in TOPICS]
+    others.append(world.spawn(_pause(world, run_id, dice.pick(0, 0, 0, 1, 3))))
+    for number in range(dice.pick(0, 0, 0, 1, 2)):
+        await asyncio.sleep(dice.seconds(dice.pick(0.01, 0.5, 8)))
+        payload = functions.FORCE if dice.chance(15) else wire.ABSENT
+        world.tell(wire.Event(events.WORKFLOW_CANCELLED, run_id, payload=payload), f"{run_id}.cancel.{number}")
+    await _resume(world, run_id)
+    await asyncio.gather(*others)
+
+
+async def _send(world, run_id, topic):
+    """Some come twice, under one key."""
+    for number in range(world.dice.below(8)):
+        await asyncio.sleep(world.dice.seconds(world.dice.pick(0.002, 0.002, 0.3, 3)))
+        message = functions.Message(topic, Raw(wire.encode([topic, number])), f"{topic}{number}")
+        event = wire.Event(events.FUNCTION_MESSAGE, run_id, payload=Raw(wire.encode(message)))
+        world.tell(event, f"{run_id}.{message.key}")
+
+
+async def _resume(world, run_id):
+    for number in range(world.dice.below(4)):
+        await asyncio.sleep(world.dice.seconds(world.dice.pick(1, 8)))
         if (audit := world.invariants.audits.get(run_id)) and audit.run.status == FAILED:
             world.tell(wire.Event(events.WORKFLOW_RESUMED, run_id), f"{run_id}.resume.{number}")
-    await pauses
 
 
 def cancel_with_compensation(run_id):

@@ -76,6 +76,15 @@ async def shorten_ack_wait(world):
         consumer.config["ack_wait"] = ack_wait
 
 
+async def double_tasks(world):
+    """As when an orchestrator sends them again past the duplicate window: both copies look new."""
+    queue = world.server.streams[subjects.TASKS]
+    for process in world.fleet.living:
+        process.was_struck = True
+    for stored in queue.live():
+        queue.store(Message(stored.message.subject, "", stored.message.data, b""))
+
+
 async def slow_confirmations(world):
     link = _any_link(world)
     link.confirmation_delay = world.dice.pick(0.3, 3.0, 7.0)
@@ -166,4 +175,9 @@ FAULTS = (
     shorten_ack_wait,
     slow_confirmations,
     lose_messages,
+)
+FUNCTION_FAULTS = (
+    *FAULTS,
+    *(crash_worker, freeze_worker, shorten_ack_wait, slow_confirmations, lose_messages, reconnect),
+    *(double_tasks,) * 4,
 )

@@ -18,6 +18,7 @@ FLEETS = (
     (MinimalWorker,),
     (MinimalWorker, NatsWorker),
 )
+FUNCTION_FLEETS = ((NatsWorker,), (NatsWorker,) * 2, (NatsWorker,) * 2, (NatsWorker,) * 3)
 
 
 class Fleet:

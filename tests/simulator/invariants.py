@@ -10,6 +10,7 @@ from dagnats.protocol import events, gates, subjects, timers, wire
 from dagnats.store import snapshots
 from dagnats.store.runs import read_event
 from tests.simulator.audit import Audit, Violation, timer_entry
+from tests.simulator.function_audit import FunctionAudit
 
 LOG_IS_TRUTH = "the log is the truth"
 NO_GAP = "no event is applied past a gap"
@@ -26,10 +27,10 @@ _BUCKETS_OF_OPEN_RUNS = ("event_waiters", "approval_tokens", "sticky_bindings")
 
 
 class Invariants:
-    def __init__(self, server, graphs):
+    def __init__(self, server, graphs, functions):
         self.audits = {}
         self.had_two_owners = False
-        self._server, self._graphs = server, graphs
+        self._server, self._graphs, self._functions = server, graphs, functions
         self._states = {}  # by sequence: the snapshot of its run after that event
         self._previous = {}  # by sequence: that of its run's event before
         self._owed = defaultdict(deque)  # by run: actions that no snapshot covers yet, with their sequences
@@ -66,14 +67,19 @@ class Invariants:
         logged = LogEntry(stored.seq, stored.time_ns, event, b"", stored.message.header("Nats-Msg-Id"))
         if (audit := self.audits.get(run_id)) and not events.is_note(event):
             self._previous[stored.seq], out = audit.run.seq, dict(audit.tasks)
+            if audit.run.function:
+                self._functions.on_event(logged, audit)
             todo = audit.apply(logged)
             for step_id, task in out.items():
                 if audit.tasks.get(step_id) is not task:
                     self._task_ended_at[self._task_ids[task.task_id, task.log_seq]] = stored.seq
         elif not audit and (start := read_start(event)):
-            audit = self.audits[run_id] = Audit(
-                self._graphs.get(start.revision, NO_GRAPH), logged, start, with_model=True
-            )
+            graph = self._graphs.get(start.revision, NO_GRAPH)
+            if graph.is_function:
+                audit = FunctionAudit(graph, logged, start)
+            else:
+                audit = Audit(graph, logged, start, with_model=True)
+            self.audits[run_id] = audit
             todo = audit.first_actions
         else:
             return
@@ -128,8 +134,9 @@ class Invariants:
             case actions.Append():
                 return action.message_id not in logged
             case actions.RequestApproval(request):
-                is_current = audit.run.steps[request.step_id].attempts == request.attempt
-                return is_current and request.step_id in audit.approvals and action.message_id not in logged
+                is_open = request.step_id in audit.approvals
+                is_current = is_open and audit.run.steps[request.step_id].attempts == request.attempt
+                return is_current and action.message_id not in logged
             case actions.CancelChild() | actions.PauseChild():
                 return action.message_id not in logged
             case actions.Spawn():

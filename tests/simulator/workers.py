@@ -12,6 +12,8 @@ class NatsWorker(Process):
         concurrency = self.dice.pick(8, 2, 1)
         for task_type in self.world.task_types:
             worker.task(task_type, concurrency=concurrency)(self._handle)
+        if self.world.functions:
+            self.world.functions.add_to(worker, self, concurrency)
         async with worker:
             await self.stopping.wait()
 

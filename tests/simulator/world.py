@@ -20,7 +20,8 @@ from dagnats.store.layout import Layout
 from tests.simulator import clients, faults
 from tests.simulator.audit import Violation
 from tests.simulator.dice import Dice
-from tests.simulator.fleet import FLEETS, Fleet
+from tests.simulator.fleet import FLEETS, FUNCTION_FLEETS, Fleet
+from tests.simulator.functions import Functions
 from tests.simulator.invariants import NOTHING_LEFT, Invariants
 from tests.simulator.loop import VirtualLoop
 from tests.simulator.orchestrator import Orchestrator
@@ -43,8 +44,9 @@ _SMALL_LIMITS = (
 
 
 class SeedFailed(AssertionError):
-    def __init__(self, seed, cause):
-        super().__init__(f"seed {seed}: {cause}\nTo repeat it: make simulate ARGS='--seed {seed} --trace'")
+    def __init__(self, seed, cause, functions):
+        options = f"--seed {seed} --only {'functions' if functions else 'graphs'} --trace"
+        super().__init__(f"seed {seed}: {cause}\nTo repeat it: make simulate ARGS='{options}'")
         self.rule = getattr(cause, "rule", type(cause).__name__)
 
 
@@ -59,18 +61,20 @@ class Setting:
     padding: int  # of outputs; two such do not fit one message
     wide_sagas: int  # percent of runs
     fault_kinds: tuple = field(default=faults.FAULTS, repr=False)
+    functions: bool = False  # users start functions, not graphs
 
     @classmethod
-    def random(cls, dice):
+    def random(cls, dice, functions):
         return cls(
             runs=1 + dice.below(3),
             faults=0 if dice.chance(15) else 1 + dice.below(8),
             failures=dice.pick(5, 15, 35),
             pauses=dice.pick(0, 5, 40),
             slowest_task=dice.pick(1.0, 1.0, 6.0, 14.0, 45.0),  # the last outlasts the ack wait
-            fleet=dice.pick(*FLEETS),
+            fleet=dice.pick(*FUNCTION_FLEETS if functions else FLEETS),
             padding=9000 if dice.chance(15) else 0,
             wide_sagas=dice.pick(0, 0, 20, 60),
+            fault_kinds=faults.FUNCTION_FAULTS if functions else faults.FAULTS,
         )
 
 
@@ -96,7 +100,7 @@ def simulate(seed, trouble=None, on_trace=None, **fixed):
         try:
             return runner.run(_live(dice, trouble, on_trace, fixed))
         except Exception as error:
-            raise SeedFailed(seed, error) from error
+            raise SeedFailed(seed, error, fixed.get("functions")) from error
 
 
 async def _live(dice, trouble, on_trace, fixed):
@@ -124,7 +128,7 @@ async def _live(dice, trouble, on_trace, fixed):
 class World:
     def __init__(self, dice, on_trace, fixed):
         self.dice, self.loop = dice, asyncio.get_running_loop()
-        self.setting = replace(Setting.random(dice), **fixed)
+        self.setting = replace(Setting.random(dice, fixed.get("functions")), **fixed)
         self.outcome = self.loop.create_future()
         self.loop.set_exception_handler(self._on_loop_error)
         self._on_trace = on_trace
@@ -136,9 +140,10 @@ class World:
         self.server = Server(self.loop, dice, layout, max_payload=16 << 10)
         if layout.replicas > 1:
             self.server.replica_lag_ns = dice.pick(0, SECOND // 50, SECOND)
+        self.functions = Functions(self) if self.setting.functions else None
         self.graphs = clients.register_workflows(self)
-        self.invariants = Invariants(self.server, self.graphs)
-        self.task_types = task_types_of(self.graphs.values())
+        self.invariants = Invariants(self.server, self.graphs, self.functions)
+        self.task_types = task_types_of(each for each in self.graphs.values() if not each.is_function)
         self.work, self.fleet = Work(self), Fleet(self)
         start_services(self)
         self.start_orchestrator()
@@ -159,6 +164,8 @@ class World:
         if not self.work.may_repeat:
             self.invariants.check_no_timer_is_left()
         self.work.check_sagas()
+        if self.functions:
+            self.functions.check_ends()
         self.finish(None)
 
     def _unfinished(self):
@@ -202,7 +209,8 @@ class World:
 
     def _add_user(self):
         run_id = f"run{len(self._users)}"
-        self._users[run_id] = self.spawn(clients.use_a_run(self, run_id))
+        use = clients.use_a_function if self.functions else clients.use_a_run
+        self._users[run_id] = self.spawn(use(self, run_id))
 
     def spawn(self, job, context=None):
         task = self.loop.create_task(job, context=context)
@@ -216,6 +224,8 @@ class World:
 
     def _trace_all(self):
         self.note(f"{self.setting} {self.server.layout}")
+        if self.functions:
+            self.note(str(self.functions.programs))
         for stored in self.server.bucket("workflow_defs").live():
             self.note(stored.message.data.decode())
         self.server.observers.insert(0, lambda link, message: self.note(f"{link.name} -> {message.subject}"))
