@@ -79,7 +79,9 @@ async def use_a_function(world, run_id):
     for number in range(dice.pick(0, 0, 0, 1, 2)):
         await asyncio.sleep(dice.seconds(dice.pick(0.01, 0.5, 8)))
         payload = functions.FORCE if dice.chance(15) else wire.ABSENT
-        world.tell(wire.Event(events.WORKFLOW_CANCELLED, run_id, payload=payload), f"{run_id}.cancel.{number}")
+        world.tell(
+            wire.Event(events.WORKFLOW_CANCELLED, run_id, payload=payload), f"{run_id}.cancel.{number}"
+        )
     await _resume(world, run_id)
     await asyncio.gather(*others)
 

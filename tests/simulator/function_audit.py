@@ -1,6 +1,6 @@
 """`Audit` for the run of a function, whose steps come and go, and whose task is a turn."""
 
-from dagnats.core import function_events
+from dagnats.core import actions, function_events
 from dagnats.core.state import COMPLETED
 from dagnats.definition.model import FUNCTION, RECEIVE
 from dagnats.protocol import events, functions
@@ -30,6 +30,12 @@ class FunctionAudit(Audit):
             self.tasks.pop(functions.STEP_ID, None)
             self._paused.pop(functions.STEP_ID, None)
 
+    def _book(self, action):
+        """A function does not wait for a child that it has withdrawn."""
+        super()._book(
+            actions.CancelChild(action.child_run_id) if isinstance(action, actions.CancelChild) else action
+        )
+
     def _check_done_steps(self):
         """A message may be put back."""
         for step_id, state in self.run.steps.items():
@@ -42,7 +48,9 @@ class FunctionAudit(Audit):
 
     def _check_max_steps(self, under_way):
         nodes = self.run.graph.nodes
-        super()._check_max_steps([each for each in under_way if nodes[each].step.type not in (FUNCTION, RECEIVE)])
+        super()._check_max_steps(
+            [each for each in under_way if nodes[each].step.type not in (FUNCTION, RECEIVE)]
+        )
 
     def _check_end(self):
         self._check_nothing_is_held()

@@ -32,7 +32,9 @@ class Functions:
             CHILD: random_program(dice, ("child",))[:1],
         }
         self._options = {name: random_options(dice) for name in self.programs}
-        self._limits = {name: dice.pick(*({},) * 4, {"max_steps": 2}, {"max_runs": 1}) for name in self.programs}
+        self._limits = {
+            name: dice.pick(*({},) * 4, {"max_steps": 2}, {"max_runs": 1}) for name in self.programs
+        }
         self._numbers = itertools.count(1)
         # By run, then by generation and attempt: the most that any execution has seen. A resume begins anew.
         self._seen = defaultdict(dict)
@@ -78,7 +80,7 @@ class Functions:
     # What the code does
 
     def on_step_begun(self, process, ctx, path):
-        """Returns the step's result. A turn that was shut out may not know it yet, and so run a stored step."""
+        """Returns the step's result. A turn that does not yet know it was shut out may run a stored step."""
         run_id, turn = ctx.run_id, ctx._assignment.turn.task
         self._world.note(f"{process.name} runs {run_id} {path} as {ctx.step_id} in turn {turn.iteration}")
         if not any(("call", path) == each[:2] for seen in self._seen[run_id].values() for each in seen):

@@ -16,7 +16,9 @@ _FAILURES = (StepFailed, Rejected, TimeoutError)
 
 def random_program(dice, children):
     """The body of each generation: the function restarts between them."""
-    return [("chain", _tree(dice, children, 3), _tree(dice, children, 2)) for _ in range(dice.pick(1, 1, 2, 3))]
+    return [
+        ("chain", _tree(dice, children, 3), _tree(dice, children, 2)) for _ in range(dice.pick(1, 1, 2, 3))
+    ]
 
 
 def random_options(dice):
@@ -81,6 +83,7 @@ class Interpreter:
                     await self._do(("catch", ("run", 0, (2, None))), f"{path}f")
             case _:
                 return await self._step(*node, path)
+        return None
 
     async def _race(self, branches, path, *, leave_loser):
         """A loser that is left goes on beside the rest, and is withdrawn when the function ends."""

@@ -60,7 +60,9 @@ def add(transition: Transition, call: functions.Call, step: model.Step | None) -
         count = int(number) if number.isdecimal() else 1
         if count > function.name_counts.get(call.name, 0):
             function.name_counts[call.name] = count
-    elif state.status != CANCELLED:
+    elif state.status == CANCELLED:
+        run.steps[call.id] = run.steps.pop(call.id)  # they stay in the order in which they began
+    else:
         return None
     if step is not None:
         function.steps[call.id] = step

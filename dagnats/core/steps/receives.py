@@ -1,11 +1,13 @@
 """Messages to a function, and the steps that receive them."""
 
 import bisect
+import itertools
 
-from dagnats.core.state import LogEntry, Run
+from dagnats.core.state import COMPLETED, LogEntry, Run
 from dagnats.core.state_machine import StepEdges
-from dagnats.core.steps.function_turns import function_of
+from dagnats.core.steps.function_turns import function_of, notify
 from dagnats.core.transition import StepRef, Transition
+from dagnats.definition import model
 from dagnats.protocol import events, functions, timers, wire
 
 _KEY_BYTES = 32
@@ -56,11 +58,18 @@ def stop(transition: Transition, ref: StepRef) -> None:
 
 
 def put_back(transition: Transition, ref: StepRef) -> None:
-    """The function stopped waiting before it was handed this step's message."""
-    state = ref.state
+    """The function stopped waiting before it was handed this step's message.
+
+    Nor has it been handed the topic's later ones, so each step that took one trades it for the one before.
+    """
+    state, topic = ref.state, ref.node.step.config.event
     StepEdges.REOPEN.follow(state)
-    value, state.output = state.output, b""
-    _deliver(transition, ref.node.step.config.event, state.message_seq, value)
+    seq, value, state.output = state.message_seq, state.output, b""
+    for step_id in _served_after(transition.run, ref):
+        later = transition.run.steps[step_id]
+        (seq, value), (later.message_seq, later.output) = (later.message_seq, later.output), (seq, value)
+        notify(transition, step_id)
+    _deliver(transition, topic, seq, value)
 
 
 def size_bytes(run: Run) -> int:
@@ -69,6 +78,17 @@ def size_bytes(run: Run) -> int:
     return _KEY_BYTES * len(function.message_keys) + sum(
         _MESSAGE_OVERHEAD_BYTES + len(each) for each in values
     )
+
+
+def _served_after(run: Run, ref: StepRef) -> list[str]:
+    """The steps that took later messages of its topic. They are served in the order in which they began."""
+    served = []
+    for step_id in itertools.takewhile(ref.id.__ne__, reversed(run.steps)):
+        state, step = run.steps[step_id], run.graph.nodes[step_id].step
+        is_rival = step.type == model.RECEIVE and step.config.event == ref.node.step.config.event
+        if is_rival and state.status == COMPLETED:
+            served.append(step_id)
+    return served[::-1]
 
 
 def _deliver(transition: Transition, topic: str, seq: int, value: bytes) -> None:

@@ -212,7 +212,7 @@ class Execution:
             seq = run.function.interrupted_seq
             if not (step and step.outcome and step.outcome.seq < seq) and not self._is_before(seq, step):
                 return self._interrupt(seq)
-        if step is None:
+        if step is None or (self.to_withdraw and self._may_trade_message(step)):
             return False
         assert step.outcome is not None and step.waiter is not None
         outcome, waiter = step.outcome, step.waiter
@@ -229,6 +229,13 @@ class Execution:
         step.waiter = step.value = step.invocation = None
         self.handed_seq, self.now_ns = outcome.seq, max(self.now_ns, outcome.time_ns)
         return True
+
+    def _may_trade_message(self, step: CalledStep) -> bool:
+        """Whether an earlier message of its topic is about to be put back, and must be received first."""
+        return step.call.type == model.RECEIVE and any(
+            each.outcome is not None and (each.call.type, each.call.name) == (model.RECEIVE, step.call.name)
+            for each in self.to_withdraw
+        )
 
     def _is_before(self, seq: int, next_outcome: CalledStep | None) -> bool:
         """Whether steps that were added to the code stand between the function and that place in its log."""

@@ -73,6 +73,9 @@ class StepIndex:
         return step
 
     def on_outcome(self, step: CalledStep, outcome: Outcome) -> None:
+        if step.outcome is not None:  # a `receive` has traded its message for an earlier one
+            step.outcome.output = outcome.output
+            return
         self._outcome_count = outcome.number = self._outcome_count + 1
         step.outcome = outcome
         self.under_way.discard(step)
