@@ -97,6 +97,8 @@ def end(transition: Transition, status: str, error: str = "") -> None:
         ended = wire.ChildEnded(run.run_id, run.parent_step_id, failure, Raw(output or wire.NULL))
         if failure and run.has_corrected_rules:
             ended.status = status
+        if run.function and run.unwinding and (culprit := run.steps.get(run.unwinding.step_id)):
+            ended.error_type = culprit.error_type
         event_type = events.CHILD_FAILED if failure else events.CHILD_COMPLETED
         transition.append(event_type, run.parent_step_id, ended, to=run.parent_run_id)
 

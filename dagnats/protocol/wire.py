@@ -78,6 +78,7 @@ class ChildEnded(Struct, gc=False):
     error: str = ""
     output: Raw = Raw(NULL)
     status: str | UnsetType = UNSET
+    error_type: str | UnsetType = UNSET  # of the exception that a function raised
 
 
 class CompensationRequest(Struct, omit_defaults=True, gc=False):

@@ -150,7 +150,7 @@ async def test_every_kind_of_failure_is_a_step_failed(scene, effects):
     inline, queued, child, absent = await scene.result(flow)
     assert inline[:2] == ["fail", "ValueError"] and "no ink" in inline[2]
     assert queued[:2] == ["remote", "ValueError"] and "no paper" in queued[2]
-    assert child[0] == "broken" and "no child" in child[2]
+    assert child[:2] == ["broken", "LookupError"] and "no child" in child[2]
     assert "absent" in absent[2]
 
 

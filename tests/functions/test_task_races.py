@@ -1,7 +1,6 @@
 """A function's own tasks: their order, their races and their cleanup."""
 
 import asyncio
-import gc
 
 import pytest
 
@@ -31,16 +30,18 @@ async def test_as_completed_starts_its_coroutines_in_order(worker):
         assert await (await sim.start(flow)).result() == [1, 2, 3, 4, 5, 6, 7, 8]
 
 
-@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
 async def test_as_completed_refuses_coroutines_whose_order_is_lost(worker):
     @worker.workflow
     async def flow(_, ctx: WorkflowContext):
-        return [await each for each in asyncio.as_completed(map(ctx.sleep, (1, 2)))]
+        sleep = ctx.sleep(1)
+        try:
+            return [await each for each in asyncio.as_completed({sleep})]
+        finally:
+            sleep.close()
 
     async with Simulation(worker) as sim:
         with pytest.raises(RunFailed, match="give as_completed a list"):
             await (await sim.start(flow)).result()
-    gc.collect()
 
 
 async def test_a_generator_is_unwound_with_its_function(worker, caplog):
