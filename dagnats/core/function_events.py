@@ -1,9 +1,11 @@
 """The events that a function's worker writes."""
 
 from collections.abc import Callable
+from typing import Any
 
 import msgspec
 from msgspec import structs
+from msgspec.json import Decoder
 
 from dagnats.core import ready_steps, retries
 from dagnats.core.graph import NO_GRAPH
@@ -16,7 +18,7 @@ from dagnats.protocol import events, functions, wire
 
 _NAME_OVERHEAD_BYTES = 8
 _RUN = msgspec.json.Decoder(Run)
-_PAYLOADS = {
+_PAYLOADS: dict[str, Decoder[Any]] = {
     events.FUNCTION_RELEASED: functions.RELEASE,
     events.FUNCTION_SUSPENDED: functions.SUSPENSION,
     events.FUNCTION_RESTARTED: functions.RESTART,
