@@ -31,6 +31,7 @@ if __name__ == "__main__":
     logging.basicConfig(level=logging.INFO)
     worker = Worker(sys.argv[1])
     worker.task("work", concurrency=CONCURRENCY)(handle)
-    for function in (steps, gathered, waiting):
+    for function in (steps, gathered):
         worker.workflow(concurrency=CONCURRENCY)(function)
+    worker.workflow(waiting)
     worker.run()

@@ -7,7 +7,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _PYTHON_DEFAULTS = (700, 2000)  # until 3.12, and since
 
 
-def collect_less_often() -> None:
+def collect_less_often(*older_generations: int) -> None:
     """Unless the program has chosen a threshold of its own."""
     if gc.get_threshold()[0] in _PYTHON_DEFAULTS:
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, *older_generations)

@@ -165,7 +165,7 @@ class Worker:
         if self._transport is not None:
             raise Conflict("this worker is already running")
         if self._functions:  # which stay in memory from step to step, unlike tasks
-            collect_less_often()
+            collect_less_often(2, 2)  # users' own old garbage must not wait much longer for it
         event_loop.run(self._run_until_signal())
 
     async def __aenter__(self) -> Self:
