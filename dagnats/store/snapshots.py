@@ -67,7 +67,9 @@ def is_oversized(run: Run) -> bool:
 
 def _without_steps(run: Run) -> Run:
     function = run.function and Function(
-        interruption=run.function.interruption, checkpoint_seq=run.function.checkpoint_seq
+        interruption=run.function.interruption,
+        restarted_ns=run.function.restarted_ns,
+        checkpoint_seq=run.function.checkpoint_seq,
     )
     return Run(
         run.run_id,

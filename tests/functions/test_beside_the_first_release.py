@@ -19,10 +19,6 @@ async def main(url, task, workflow):
     async with worker, Client(url) as client:
         run = await client.start(workflow, 4)
         print(await run.result(timeout=30))
-        try:
-            print(await run.status())
-        except Exception as error:
-            print(error)
 asyncio.run(main(*sys.argv[1:]))
 """
 
@@ -38,9 +34,7 @@ async def test_its_client_starts_a_function_and_its_worker_serves_a_call(first, 
 
     async with worker:
         output = await run_script(first, "-c", APP, server.nats_url, unique("double"), unique("twice"))
-    result, status = output.splitlines()
-    assert result == "16"
-    assert status == "completed" or "upgrade DagNats" in status
+    assert output == "16\n"
 
 
 async def test_a_store_of_the_first_format_refuses_the_worker(old_store, nats_server):  # noqa: F811
@@ -50,6 +44,5 @@ async def test_a_store_of_the_first_format_refuses_the_worker(old_store, nats_se
     async def new():
         pass
 
-    with pytest.raises(Conflict, match="the workflow new") as refusal:
+    with pytest.raises(Conflict, match="the workflow new.* needs store format 2"):
         await asyncio.wait_for(worker.__aenter__(), 20)
-    print(refusal.value)

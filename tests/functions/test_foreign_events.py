@@ -3,8 +3,13 @@
 import json
 
 import pytest
+from msgspec import Raw
 
 from dagnats import RunFailed, Worker, WorkflowContext
+from dagnats.core import actions
+from dagnats.core.advance import advance
+from dagnats.core.state import LogEntry
+from dagnats.protocol import wire
 
 
 def call(**step):
@@ -80,3 +85,9 @@ async def test_a_checkpoint_that_the_log_does_not_bear_out_is_not_used(queued, c
     await run.send("say", "hello")
     async with worker:
         assert await run.result(timeout=10) == ["second", "hello"]
+
+
+async def test_a_slot_for_a_step_that_a_restart_dropped_is_given_back(queued, client):
+    run = await client._services.runs.load(queued[1].id)
+    granted = wire.Event("slot.granted", run.run_id, "dropped", payload=Raw(b'{"number":7}'))
+    assert advance(run, LogEntry(run.seq + 1, 0, granted)) == [actions.Release("dropped", 7)]

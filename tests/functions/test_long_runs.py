@@ -4,9 +4,10 @@ import asyncio
 
 import pytest
 
-from dagnats import Client, Conflict, Worker, WorkflowContext
+from dagnats import Client, Conflict, TaskContext, Worker, WorkflowContext
 from dagnats.jetstream import api
 from dagnats.protocol import subjects
+from dagnats.server.timer import run_data_cleaner
 from tests.support.waiting import until
 
 LARGE = "x" * 70_000
@@ -84,3 +85,43 @@ async def test_a_new_owner_goes_on_from_the_checkpoint(make_server):
         assert await run.result(timeout=60) == ["a", "b"]
         await until(lambda: client._services.runs.saved_status(run.id))
         assert await client._services.runs.snapshot_difference(run.id) == ""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("notes", ["", LARGE], ids=["small", "oversized"])
+async def test_a_restart_frees_the_checkpoints_before_it(server, client, unique, monkeypatch, notes):
+    monkeypatch.setattr(run_data_cleaner, "_RECHECK_SECONDS", 0.1)
+    monkeypatch.setattr(run_data_cleaner, "_CLOCK_SKEW_NS", 0)
+    worker, store = Worker(server.nats_url), client._services.store
+
+    async def save(value: int, ctx: TaskContext):
+        await ctx.checkpoint(value)
+
+    @worker.workflow(unique("saver"))
+    async def saver(given: tuple[int, str], ctx: WorkflowContext):
+        await ctx.run(save, given[0])
+        if given[0] < 3:
+            ctx.restart((given[0] + 1, ""))
+        await ctx.set_state("listening")
+        await ctx.receive("end")
+
+    async def values(bucket):
+        return [entry.value async for entry in store.bucket(bucket).scan(f"{run.id}.>")]
+
+    async def only_the_last_is_left():
+        return await values("checkpoints") == [b"3"]
+
+    await client.register(saver.definition())
+    run, release = await client.start(saver, (0, notes)), asyncio.Event()
+    await run.signal("early", 1)
+    await store.clock.start()
+    async with worker:
+        await until(run.state)
+        cleaning = asyncio.create_task(run_data_cleaner.clean_run_data(store, release))
+        try:
+            await until(only_the_last_is_left)
+        finally:
+            release.set()
+            await cleaning
+            store.clock.stop()
+    assert await values("signals") == [b"1"]

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from dagnats import Client, TaskContext, Worker, WorkflowContext
+from dagnats import Client, NotFound, TaskContext, Worker, WorkflowContext
 from tests.server.supervisor.test_cluster import cluster  # noqa: F401
 from tests.support.proxy import Proxy
 from tests.support.waiting import until
@@ -70,8 +70,14 @@ async def finish(client, runs):
         await run.send("end", run.id)
     for run in runs:
         assert await run.result(timeout=90) == [[3 * n for n in range(ROUNDS)], run.id]
+        restarts = [event.sequence async for event in run.events() if event.type == "function.restarted"]
+        assert (await client._services.runs.load(run.id)).function.checkpoint_seq in restarts[-2:]
     assert not await client.list_approvals()
     assert not await client.list_dead_letters()
+
+
+async def all_saved_as_completed(client, runs):
+    return {await client._services.runs.saved_status(run.id) for run in runs} == {"completed"}
 
 
 async def cli(node, *arguments, **options):
@@ -108,7 +114,6 @@ async def test_they_outlast_one_of_three_replicas(cluster, make_server):  # noqa
         await asyncio.to_thread(cluster[0].kill)
         await asyncio.to_thread(cluster[0].start)
         await until(node.is_ready, 60)
-        await asyncio.gather(*(run.result(timeout=0.1) for run in runs), return_exceptions=True)
         await reach(runs[0], ROUNDS)
         await finish(client, runs)
     assert_quiet(node)
@@ -123,8 +128,7 @@ async def test_stopped_workers_and_the_operators_commands_repeat_no_step(make_se
             await reach(runs[0], 1)
         async with make_worker(node.nats_url, effects):
             await reach(runs[0], 2)
-        report = json.loads(await cli(node, "repair", "--json"))
-        print(report)
+        assert json.loads(await cli(node, "repair", "--json"))["mended"] == {}
         await cli(node, "rebuild")
         await cli(node, "backup", tmp_path / "all.zip")
     await asyncio.to_thread(node.stop)
@@ -139,6 +143,10 @@ async def test_stopped_workers_and_the_operators_commands_repeat_no_step(make_se
             return not [entry async for entry in checkpoints.scan()]
 
         await until(are_cleaned)
+        await until(lambda: all_saved_as_completed(client, runs))
+        await cli(second, "clean", "--type", "runs", "--older-than", "0s", "--force")
+        with pytest.raises(NotFound):
+            await client.run(runs[0].id).send("end")
     assert set(effects.values()) == {1}
     assert_quiet(node)
     assert_quiet(second)

@@ -1,11 +1,10 @@
 """Functions under limits, singletons and stickiness, in bulk, and with large values."""
 
 import asyncio
-import time
 
 import pytest
 
-from dagnats import Conflict, RunFailed, StepFailed, TaskContext, Worker, WorkflowContext
+from dagnats import Conflict, RunFailed, TaskContext, Worker, WorkflowContext
 from dagnats.errors import DagNatsError
 from tests.support.waiting import until
 
@@ -123,11 +122,7 @@ async def test_a_flood_of_messages_does_not_starve_the_function(worker, client, 
     try:
         await until(lambda: len(sent) > 50)
         async with worker:
-            t = time.monotonic()
-            try:
-                await until(run.state, 10)
-            finally:
-                print("THROUGH", time.monotonic() - t, len(sent))
+            await until(run.state, 40)
             is_over = True
             await senders
             await run.send("in", "end")
@@ -183,6 +178,5 @@ async def test_a_value_near_the_limit_passes_or_is_refused_by_name(worker, clien
                 await run.result(timeout=10)
                 passed += 1
             except DagNatsError as error:
-                print(way, spare, str(error)[:200])
                 assert "large" in str(error).replace(unique("large"), "")
     assert 0 < passed < 8

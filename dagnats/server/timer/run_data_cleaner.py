@@ -1,4 +1,7 @@
-"""Removes the checkpoints and signals of runs that have ended. A run that has none costs nothing here."""
+"""Removes the checkpoints and signals of runs that have ended. A run that has none costs nothing here.
+
+A function may never end, so the checkpoints from before its last restart go too.
+"""
 
 import asyncio
 import logging
@@ -10,10 +13,10 @@ from dagnats.jetstream import api
 from dagnats.jetstream.connection import Subscription
 from dagnats.jetstream.kv import Bucket, Entry
 from dagnats.protocol import events, names, subjects, wire
-from dagnats.protocol.times import HOUR
+from dagnats.protocol.times import HOUR, SECOND
 from dagnats.runtime.retry import Backoff
 from dagnats.server.timer.service import until_released
-from dagnats.store import signals
+from dagnats.store import signals, snapshots
 from dagnats.store.quorum import require_quorum
 from dagnats.store.store import Store
 from dagnats.store.tasks import delivery
@@ -26,8 +29,9 @@ _FIRST_CHECK_SECONDS = 1.0
 _RECHECK_SECONDS = 60.0
 _CHECK_GAP_SECONDS = 0.002
 _ORPHANED_AFTER_NS = HOUR
+_CLOCK_SKEW_NS = 10 * SECOND  # between the leaders of two streams
 
-_Keys = dict[tuple[Bucket, str], int]  # with their revisions
+_Keys = dict[tuple[Bucket, str], tuple[int, int]]  # with their revisions and times
 
 
 @dataclass(slots=True)
@@ -67,7 +71,7 @@ class _RunDataCleaner:
                 subscription = self._store.connection.subscribe(ending, lambda _: self._remove(run_id))
                 run = self._runs[run_id] = _Run(subscription)
                 self._new.append(run_id)
-            run.keys[bucket, entry.key] = entry.revision
+            run.keys[bucket, entry.key] = entry.revision, entry.time_ns
             run.written_ns = entry.time_ns
 
     async def check_new_runs(self) -> None:
@@ -88,6 +92,8 @@ class _RunDataCleaner:
                 try:
                     if await self._is_surely_over(run_id, run) and run.keys == keys:
                         self._remove(run_id)
+                    else:
+                        await self._remove_before_restart(run_id, keys)
                     self._backoff.reset()
                 except (Unavailable, ValueError) as error:
                     permanent = api.is_permanent(error)
@@ -114,8 +120,18 @@ class _RunDataCleaner:
         is_old = store.clock.now_ns() - run.written_ns > _ORPHANED_AFTER_NS
         return is_old and not await api.get_message(store.connection, subjects.HISTORY, last_by_subj=history)
 
+    async def _remove_before_restart(self, run_id: str, keys: _Keys) -> None:
+        entry = await self._store.bucket(snapshots.BUCKET).get(snapshots.key(run_id))
+        saved = snapshots.decode(entry.message) if entry else None
+        if saved is None or saved.function is None:
+            return
+        before_ns = saved.function.restarted_ns - _CLOCK_SKEW_NS
+        for (bucket, key), (revision, time_ns) in keys.items():
+            if time_ns < before_ns and bucket.stream == f"KV_{delivery.CHECKPOINTS}":
+                bucket.send_delete(key, expect=revision)
+
     def _remove(self, run_id: str) -> None:
         run = self._runs.pop(run_id)
         run.ending.cancel()
-        for (bucket, key), revision in run.keys.items():
+        for (bucket, key), (revision, _) in run.keys.items():
             bucket.send_delete(key, expect=revision)  # a newer value is noted, and judged, by itself
