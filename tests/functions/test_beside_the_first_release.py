@@ -44,5 +44,5 @@ async def test_a_store_of_the_first_format_refuses_the_worker(old_store, nats_se
     async def new():
         pass
 
-    with pytest.raises(Conflict, match="the workflow new.* needs store format 2"):
+    with pytest.raises(Conflict, match=r"the workflow new.* needs store format 2"):
         await asyncio.wait_for(worker.__aenter__(), 20)

@@ -45,8 +45,13 @@ def add_chat(worker, name):
 
 
 async def saved(client, run):
-    await until(lambda: run.state())
-    await until(lambda: client._services.runs.saved_status(run.id))
+    runs = client._services.runs
+
+    async def is_saved():
+        return (await runs.restore(run.id)).snapshot_seq == (await runs.load(run.id)).seq
+
+    await until(run.state)
+    await until(is_saved)
 
 
 async def test_a_reader_begins_at_a_late_restart_and_a_sender_at_the_end(server, unique, client, reads):
@@ -83,7 +88,7 @@ async def test_a_new_owner_goes_on_from_the_checkpoint(make_server):
         for text in ("b", "bye"):
             await run.send("say", text)
         assert await run.result(timeout=60) == ["a", "b"]
-        await until(lambda: client._services.runs.saved_status(run.id))
+        await saved(client, run)
         assert await client._services.runs.snapshot_difference(run.id) == ""
 
 

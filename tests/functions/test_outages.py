@@ -70,7 +70,7 @@ async def finish(client, runs):
         await run.send("end", run.id)
     for run in runs:
         assert await run.result(timeout=90) == [[3 * n for n in range(ROUNDS)], run.id]
-        restarts = [event.sequence async for event in run.events() if event.type == "function.restarted"]
+        restarts = [event.seq async for event in run.events() if event.type == "function.restarted"]
         assert (await client._services.runs.load(run.id)).function.checkpoint_seq in restarts[-2:]
     assert not await client.list_approvals()
     assert not await client.list_dead_letters()

@@ -1,6 +1,7 @@
 """Functions under limits, singletons and stickiness, in bulk, and with large values."""
 
 import asyncio
+import contextlib
 
 import pytest
 
@@ -163,10 +164,9 @@ async def test_a_value_near_the_limit_passes_or_is_refused_by_name(worker, clien
             case "message":
                 await ctx.receive("in")
             case "show":
-                try:
+                with contextlib.suppress(TimeoutError):
                     await ctx.approval("ask", show=value, timeout="100ms")
-                except TimeoutError:
-                    pass
+        return None
 
     limit, passed = client._services.store.connection.max_payload, 0
     async with worker:

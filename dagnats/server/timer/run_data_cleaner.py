@@ -63,7 +63,7 @@ class _RunDataCleaner:
         run_id = entry.key.partition(".")[0]
         run = self._runs.get(run_id)
         if entry.deleted:
-            if run and run.keys.pop((bucket, entry.key), 0) and not run.keys:
+            if run and run.keys.pop((bucket, entry.key), None) and not run.keys:
                 self._runs.pop(run_id).ending.cancel()
         elif names.is_token(run_id):
             if run is None:
