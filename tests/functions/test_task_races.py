@@ -64,3 +64,50 @@ async def test_a_generator_is_unwound_with_its_function(worker, caplog):
     assert ran == ["closed"]
     assert asyncio.get_running_loop() not in unwound
     assert not caplog.records
+
+
+async def test_a_cancel_lets_every_branch_of_a_gather_clean_up(worker):
+    released = []
+
+    async def release(what):
+        released.append(what)
+
+    @worker.workflow
+    async def flow(_, ctx: WorkflowContext):
+        async def book(what, seconds):
+            try:
+                await ctx.receive(what)
+            finally:
+                await ctx.sleep(seconds)
+                await ctx.run(release, what)
+
+        forgotten = asyncio.create_task(ctx.receive("never"))
+        await asyncio.gather(book("hotel", 1), book("flight", 2), ctx.sleep("1d"))
+        await forgotten
+
+    async with Simulation(worker) as sim:
+        run = await sim.start(flow)
+        await sim.settle()
+        await run.cancel()
+        with pytest.raises(RunFailed, match="cancelled"):
+            await run.result()
+    assert released == ["hotel", "flight"]
+
+
+async def test_a_line_is_streamed_after_a_cancel_that_waited_for_a_failing_step(worker):
+    @worker.workflow
+    async def flow(_, ctx: WorkflowContext):
+        try:
+            await ctx.run(fails_once_cancelled)
+        finally:
+            await ctx.stream("cleaning up")
+
+    async def fails_once_cancelled():
+        await sim.run(run.id).cancel()
+        raise ValueError("no")
+
+    async with Simulation(worker) as sim:
+        run = await sim.start(flow)
+        with pytest.raises(RunFailed, match="cancelled"):
+            await run.result()
+        assert len(run.streamed) == 1

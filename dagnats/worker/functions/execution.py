@@ -4,6 +4,7 @@ It does no I/O. Whoever drives it stores what it has decided, runs its steps, an
 """
 
 import asyncio
+import contextlib
 import contextvars
 from collections import deque
 from collections.abc import Awaitable, Callable
@@ -18,6 +19,8 @@ from dagnats.worker.functions.history import History
 from dagnats.worker.functions.steps import UNDECODED, CalledStep, Outcome
 
 _REFUSALS_MAX = 1000  # to a function that catches even `Unwound`, and tries again
+# Added steps look like those that replace a history's last step. So many in a row are taken for the latter.
+_ADDED_IN_A_ROW_MAX = 20
 
 MISMATCH = "the code does not fit the run's history"
 TIMER_USED = "the function uses one of asyncio's timers, which a replay cannot repeat: race ctx.sleep instead"
@@ -53,6 +56,11 @@ class Execution:
         self.chunks: deque[bytes] = deque()
         self.unstored_steps = 0  # of `ctx.run`, from their start until their result is in the log
         self.handed_seq = 0
+        self._seen_seq = history.seen_seq
+        # How far it has come in its history. An added step ends late, and does not move it on.
+        self._reached_seq, self._reached_ns = 0, started_ns
+        self._added: dict[tuple[str, str], int] = {}  # since then: their outcomes' places, by name and digest
+        self._cancelled_before: set[asyncio.Task[Any]] = set()  # the interruption
         self.loop = FunctionLoop(wake, self._on_timer)
         self._must_reach = function.must_reach if function else ""
         self._is_interrupted = self._is_closed = False
@@ -92,6 +100,8 @@ class Execution:
                 f"with other arguments than the stored step {stored.call.id} had"
             )
         else:
+            if not step.call.id:
+                step.call.is_added = self._is_added(step)
             return step
         return None
 
@@ -122,13 +132,12 @@ class Execution:
     @property
     def is_replaying(self) -> bool:
         """Whether an earlier execution has been past this point."""
-        return self._is_closed or self.handed_seq < self.history.seen_seq
+        return self._is_closed or self.handed_seq < self._seen_seq
 
     @property
     def is_in_past(self) -> bool:
         """Whether the log has a step, not called yet, that was called at this point or later."""
-        later = self.steps.last_unclaimed()
-        return later is not None and later.call.after >= self.handed_seq
+        return self.steps.has_unclaimed(self.handed_seq)
 
     # For the context
 
@@ -183,7 +192,7 @@ class Execution:
         repeat = self._repeats.get(("patch", patch_id, ""), 0)
         self._repeats["patch", patch_id, ""] = repeat + 1
         if patch_id not in self.patches:
-            if self.is_in_past:
+            if self.steps.has_unclaimed(self._reached_seq):
                 return False
             self.patches[patch_id] = self.new_patches[patch_id] = repeat
         return repeat >= self.patches[patch_id]
@@ -194,8 +203,17 @@ class Execution:
             result = await call()
         except BaseException as raised:
             error = raised
+        if self._is_interrupted:
+            with contextlib.suppress(BaseException):
+                await self._let_tasks_clean_up()
         if not (self.has_ended or self._is_closed):
             self.has_ended, self.result, self.error = True, result, error
+
+    async def _let_tasks_clean_up(self) -> None:
+        """A `gather` raises as soon as one of its tasks has stopped, with the others in their `finally`."""
+        others = self._cancelled_before | {self._main}
+        while not self._is_closed and (tasks := set(self.loop.cancelled_tasks()) - others):
+            await asyncio.wait(tasks)
 
     def _withdraw(self, step: CalledStep) -> None:
         del self._awaited[step]
@@ -207,11 +225,8 @@ class Execution:
 
     def _hand_over_next(self) -> bool:
         step = self.steps.next_outcome()
-        run = self.history.run
-        if run and run.function and run.function.interrupted_seq and not self._is_interrupted:
-            seq = run.function.interrupted_seq
-            if not (step and step.outcome and step.outcome.seq < seq) and not self._is_before(seq, step):
-                return self._interrupt(seq)
+        if (seq := self._due_interruption()) and not self._comes_first(step, seq):
+            return self._interrupt(seq)
         if step is None or (self.to_withdraw and self._may_trade_message(step)):
             return False
         assert step.outcome is not None and step.waiter is not None
@@ -227,7 +242,7 @@ class Execution:
             return False
         del self._awaited[step]
         step.waiter = step.value = step.invocation = None
-        self.handed_seq, self.now_ns = outcome.seq, max(self.now_ns, outcome.time_ns)
+        self._move_to(outcome.seq, outcome.time_ns, step.call if step.call.is_added else None)
         return True
 
     def _may_trade_message(self, step: CalledStep) -> bool:
@@ -237,24 +252,48 @@ class Execution:
             for each in self.to_withdraw
         )
 
-    def _is_before(self, seq: int, next_outcome: CalledStep | None) -> bool:
-        """Whether steps that were added to the code stand between the function and that place in its log."""
-        earlier = self.steps.first_unclaimed()
-        if earlier is None or earlier.call.after >= seq:
-            return False
-        return bool(next_outcome or self.unstored_steps or any(step.waiter for step in self.to_begin))
+    def _move_to(self, seq: int, time_ns: int, added: functions.Call | None = None) -> None:
+        self.handed_seq, self.now_ns = seq, max(self._reached_ns, time_ns)
+        if added is not None:
+            self._added[added.name, added.digest] = seq
+        else:
+            self._reached_seq, self._reached_ns = seq, self.now_ns
+            self._added.clear()
+
+    def _is_added(self, step: CalledStep) -> bool:
+        """Whether this new step seems to stand in front of stored ones, and so in front of a later cancel."""
+        added, seq = self._added, self._due_interruption()
+        return (
+            self.steps.has_unclaimed(self._reached_seq, seq)
+            and len(added) < _ADDED_IN_A_ROW_MAX
+            and (step.call.name, step.call.digest) not in added
+            and all(each > seq for each in added.values())
+        )
+
+    def _due_interruption(self) -> int:
+        """Its place in the log, until it has been raised."""
+        run = self.history.run
+        return run.function.interrupted_seq if run and run.function and not self._is_interrupted else 0
+
+    def _comes_first(self, next_outcome: CalledStep | None, seq: int) -> bool:
+        """Whether the function has yet to come to that place in its log."""
+        if next_outcome is not None and next_outcome.outcome is not None:
+            return next_outcome.outcome.seq < seq or next_outcome.call.is_added
+        return not self._awaits_interruption()
 
     def _awaits_interruption(self) -> bool:
-        run = self.history.run
-        seq = run.function.interrupted_seq if run and run.function else 0
-        return bool(seq) and not self._is_interrupted and not self._is_before(seq, None)
+        if not self._due_interruption():
+            return False
+        step = next((step for step in self.to_begin if step.waiter), None)
+        return step is None or bool(step.call.id) or not self._is_added(step)
 
     def _interrupt(self, seq: int) -> bool:
         if self.unstored_steps or any(step.waiter for step in self.to_run_again):
             return False
         assert self._main is not None
         self._is_interrupted = True
-        self.handed_seq, self.now_ns = seq, max(self.now_ns, self.history.interrupted_ns)
+        self._move_to(seq, self.history.interrupted_ns)
+        self._cancelled_before = set(self.loop.cancelled_tasks())
         self._main.cancel()
         return True
 

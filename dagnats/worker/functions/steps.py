@@ -1,6 +1,7 @@
 """The steps of a function since its last restart: those that the log has, and those that it has called."""
 
 import asyncio
+import bisect
 import heapq
 from collections import Counter
 from typing import Any
@@ -55,7 +56,6 @@ class StepIndex:
         self.newly_due: list[CalledStep] = []  # claimed steps of `ctx.run` whose retry is due
         self.under_way: set[CalledStep] = set()  # those that count towards `max_steps`
         self._unclaimed: list[CalledStep] = []  # in the order of their calls; some may be claimed by now
-        self._first_unclaimed = 0
         self._unclaimed_names: Counter[str] = Counter()
         self._outcomes: list[tuple[int, int, int, CalledStep]] = []  # a heap
         self._outcome_count = 0
@@ -88,7 +88,7 @@ class StepIndex:
 
     def sort_unclaimed(self) -> None:
         """A quick step is stored only when it ends, so after some that were called later."""
-        self._unclaimed.sort(key=lambda step: step.call.after)
+        self._unclaimed.sort(key=_called_after)
 
     # For the function
 
@@ -132,11 +132,13 @@ class StepIndex:
             return None
         return next(step for step in self._unclaimed if not step.is_claimed and step.call.name == name)
 
-    def first_unclaimed(self) -> CalledStep | None:
+    def has_unclaimed(self, start: int, end: int = 0) -> bool:
+        """Whether one was called at that place in the log or later, and before any `end`."""
+        if not end:
+            return (step := self.last_unclaimed()) is not None and step.call.after >= start
         steps = self._unclaimed
-        while self._first_unclaimed < len(steps) and steps[self._first_unclaimed].is_claimed:
-            self._first_unclaimed += 1
-        return steps[self._first_unclaimed] if self._first_unclaimed < len(steps) else None
+        first, last = (bisect.bisect_left(steps, seq, key=_called_after) for seq in (start, end))
+        return not all(steps[index].is_claimed for index in range(first, last))
 
     def last_unclaimed(self) -> CalledStep | None:
         steps = self._unclaimed
@@ -146,3 +148,7 @@ class StepIndex:
 
     def _queue(self, step: CalledStep, outcome: Outcome) -> None:
         heapq.heappush(self._outcomes, (outcome.seq, outcome.message_seq, outcome.number, step))
+
+
+def _called_after(step: CalledStep) -> int:
+    return step.call.after
