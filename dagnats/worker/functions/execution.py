@@ -118,10 +118,14 @@ class Execution:
         """Unwind what is left of the function. It withdraws nothing."""
         if not self._is_closed:
             self._is_closed = True
+            raised = [] if self.error is None else [self.error]
             for step in self._awaited:
                 if step.waiter is not None and not step.waiter.done():
-                    step.waiter.set_exception(Unwound())
+                    raised.append(Unwound())
+                    step.waiter.set_exception(raised[-1])
             self.loop.close()
+            for error in raised:  # or the function's memory would wait for the cycle collector
+                BaseException.with_traceback(error, None)
 
     def leave(self) -> None:
         """Once it has ended: withdraw all that its other tasks still wait for."""
@@ -202,7 +206,7 @@ class Execution:
         try:
             result = await call()
         except BaseException as raised:
-            error = raised
+            error = None if self._is_closed else raised
         if self._is_interrupted:
             with contextlib.suppress(BaseException):
                 await self._let_tasks_clean_up()
