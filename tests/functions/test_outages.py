@@ -173,3 +173,4 @@ async def test_a_write_whose_confirmation_is_lost_counts_once(server, client, un
             proxy.to_client.held.clear()
             proxy.to_client.release()
             assert await run.result(timeout=40) == ran == [0, 1, 2]
+    assert "function.released" not in [event.type async for event in run.events()]  # it needed no replay
