@@ -130,7 +130,8 @@ class Functions:
     def check_ends(self):
         for run_id, audit in self._world.invariants.audits.items():
             run = audit.run
-            if run.function is None or run_id in self._forced or functions.STEP_ID not in run.steps:
+            step = run.steps.get(functions.STEP_ID)
+            if not (step and step.attempts) or run_id in self._forced:  # it may end before it begins
                 continue
             if not any(cause in run.error for cause in _ENDS_WITHOUT_FUNCTION):
                 self._check_end(run)

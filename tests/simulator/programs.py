@@ -26,6 +26,10 @@ def random_options(dice):
 
 
 def _tree(dice, children, depth):
+    if depth and dice.chance(5):  # a receive that may lose with a message, and others behind it
+        receive = "catch", ("receive", 3.0, dice.pick(*TOPICS))
+        behind = "group", receive, ("loop", receive, None)
+        return "group", ("race", _tree(dice, children, 0), receive), behind
     if depth and dice.chance(70):
         return dice.pick(*_BLOCKS), _tree(dice, children, depth - 1), _tree(dice, children, depth - 1)
     kind, seconds = dice.pick(*_STEPS), dice.pick(0.05, 0.3, 1.0, 3.0, 8.0)
