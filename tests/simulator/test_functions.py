@@ -10,14 +10,15 @@ from tests.simulator import faults, functions, invariants
 from tests.simulator.workers import NatsWorker
 from tests.simulator.world import SeedFailed, simulate
 
-QUICK_SEEDS, SEEDS = 20, 300
+SEEDS, SEEDS_A_TEST = 300, 20
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(QUICK_SEEDS), pytest.param(range(QUICK_SEEDS, SEEDS), marks=pytest.mark.slow)], ids=str
+    "first",
+    [pytest.param(first, marks=pytest.mark.slow if first else ()) for first in range(0, SEEDS, SEEDS_A_TEST)],
 )
-def test_the_promises_hold_under_random_faults(seeds):
-    for seed in seeds:
+def test_the_promises_hold_under_random_faults(first):
+    for seed in range(first, first + SEEDS_A_TEST):
         simulate(seed, functions=True)
 
 
@@ -91,7 +92,7 @@ BREAKAGES = [
 )
 def test_a_broken_promise_is_found(sabotage, rule, setting, monkeypatch):
     sabotage(monkeypatch)
-    for seed in range(10 * SEEDS):
+    for seed in range(SEEDS):
         try:
             simulate(seed, functions=True, **setting)
         except SeedFailed as failure:
