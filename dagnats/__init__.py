@@ -24,13 +24,15 @@ from dagnats.errors import (
 
 if TYPE_CHECKING:
     from dagnats.builder import Batch, Debounce, RateLimit, Retry, Step, Workflow
-    from dagnats.client import Client, RunHandle
+    from dagnats.client import BlockingClient, BlockingRunHandle, Client, RunHandle
     from dagnats.jetstream.options import NatsOptions
     from dagnats.worker import TaskContext, Worker
     from dagnats.worker.functions.context import WorkflowContext
 
 __all__ = [
     "Batch",
+    "BlockingClient",
+    "BlockingRunHandle",
     "Client",
     "Conflict",
     "DagNatsError",
@@ -59,6 +61,8 @@ __all__ = [
 # Loaded on first use, so that the CLI starts quickly and a worker loads only what it needs.
 _HOMES = {
     "Batch": "dagnats.builder",
+    "BlockingClient": "dagnats.client",
+    "BlockingRunHandle": "dagnats.client",
     "Client": "dagnats.client",
     "Debounce": "dagnats.builder",
     "NatsOptions": "dagnats.jetstream.options",

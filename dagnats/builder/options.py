@@ -137,6 +137,12 @@ def task_type(task: Task) -> str:
     return name
 
 
+def with_defaults(task: object, options: TaskOptions) -> TaskOptions:
+    """`options` over the retries and timeout that `@worker.task` gave to `task`."""
+    defaults: TaskOptions | None = getattr(task, "__dagnats_defaults__", None)
+    return {**defaults, **options} if defaults else options
+
+
 def duration(value: Duration | None) -> object:
     """A bare number would mean nanoseconds in a definition."""
     if isinstance(value, bool) or not isinstance(value, int | float):

@@ -142,7 +142,10 @@ class StepList:
         else:
             task = spell.task_type(handler)
             if task not in self._aux_by_task:
-                self._aux_by_task[task] = self._append(self._free_id(task), {"type": d.NORMAL, "task": task})
+                step: dict[str, object] = {"type": d.NORMAL, "task": task}
+                if defaults := spell.with_defaults(handler, {}):
+                    step |= spell.task_fields(defaults, getattr(self._workflow, "_default_retry", None))
+                self._aux_by_task[task] = self._append(self._free_id(task), step)
             step_id = self._aux_by_task[task]
         self._aux_ids.add(step_id)
         return step_id

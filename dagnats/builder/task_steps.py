@@ -371,6 +371,7 @@ class TaskSteps(BaseWorkflow):
         config: Mapping[str, object] | None = None,
     ) -> Step[Any]:
         spell.require_known(options, TaskOptions.__optional_keys__)
+        options = spell.with_defaults(task, options)
         fields = {"type": kind, "config": config, **spell.task_fields(options, self._default_retry)}
         if kind == d.MAP and isinstance(task, BaseWorkflow):
             if for_tasks := options.keys() & _ONLY_FOR_TASKS:

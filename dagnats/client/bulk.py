@@ -110,10 +110,14 @@ class Bulk:
         if request.mode not in RETRY_MODES:
             raise InvalidInput(f"invalid mode {request.mode[:40]!r}: use {' or '.join(RETRY_MODES)}")
         action: Callable[[str], Awaitable[str | None]] = self._control.resume
-        if request.mode == "rerun":
-            await self._definitions.latest(request.workflow_id)
-            action = self._control.retry
         run_ids = await self._select(request, (state.FAILED, state.COMPENSATE_FAILED))
+        if request.mode == "rerun":
+            action = self._control.retry
+            try:
+                await self._definitions.latest(request.workflow_id)
+            except NotFound:
+                if not (run_ids and await self._control.own_revision(run_ids[-1])):
+                    raise
         done = dict.fromkeys(run_ids) if request.dry_run else await _apply(action, run_ids)
         retried = [Retried(run_id, new_run_id or "") for run_id, new_run_id in done.items()]
         skipped = [run_id for run_id in run_ids if run_id not in done]

@@ -1,10 +1,11 @@
 """The public face of a deployment."""
 
 import os
-from collections.abc import Iterable, Mapping
-from datetime import UTC, datetime
+import time
+from collections.abc import Awaitable, Iterable, Mapping
+from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Never, Self, TypeVar, Unpack, overload
 
 from dagnats.client import payloads
 from dagnats.client.approvals import PendingApproval
@@ -14,7 +15,20 @@ from dagnats.client.handle import RunHandle, decode_plain
 from dagnats.client.payloads import ABSENT
 from dagnats.client.services import Services
 from dagnats.client.starting import PreparedStart
+from dagnats.client.targets import (
+    AnyTask,
+    Delay,
+    Startable,
+    StartOptions,
+    Target,
+    TaskWithInput,
+    TaskWithoutInput,
+    rfc3339,
+    start_time,
+    target_of,
+)
 from dagnats.client.waiting import Ending
+from dagnats.core.graph import Graph
 from dagnats.definition.files import MAX_FILE_BYTES, read_document
 from dagnats.errors import DagNatsError, InvalidInput
 from dagnats.jetstream.options import NatsOptions
@@ -28,6 +42,9 @@ from dagnats.store.store import Store
 if TYPE_CHECKING:
     from dagnats.builder import Workflow
     from dagnats.builder.function import WorkflowFunction
+
+_In = TypeVar("_In")
+_T = TypeVar("_T")
 
 
 class Client:
@@ -44,12 +61,12 @@ class Client:
         self._opened: Services | None = None
 
     async def connect(self) -> None:
-        if self._opened is None:
+        if self._opened is None or self._opened.loop.is_closed():
             self._opened = Services(await Store.open(self._options, "dagnats-client"))
 
     async def close(self) -> None:
         services, self._opened = self._opened, None
-        if services is not None:
+        if services is not None and not services.loop.is_closed():
             await services.close()
 
     async def __aenter__(self) -> Self:
@@ -63,7 +80,7 @@ class Client:
     def _services(self) -> Services:
         if self._opened is None:
             raise DagNatsError("the client is not connected: use `async with Client() as client:`")
-        return self._opened
+        return self._opened.here()
 
     # Workflows
 
@@ -88,46 +105,127 @@ class Client:
 
     # Runs
 
+    @overload
+    async def start(
+        self, workflow: "WorkflowFunction[_In, _T]", input: _In = ..., **options: Unpack[StartOptions]
+    ) -> RunHandle[_T]: ...
+
+    @overload
+    async def start(
+        self, workflow: "str | Workflow", input: object = ..., **options: Unpack[StartOptions]
+    ) -> RunHandle[Any]: ...
+
+    @overload
+    async def start(
+        self, workflow: "TaskWithInput[_In, Awaitable[_T]]", input: _In, **options: Unpack[StartOptions]
+    ) -> RunHandle[_T]: ...
+
+    @overload
+    async def start(
+        self, workflow: "TaskWithInput[_In, _T]", input: _In, **options: Unpack[StartOptions]
+    ) -> RunHandle[_T]: ...
+
+    @overload
+    async def start(
+        self, workflow: "TaskWithoutInput[Awaitable[_T]]", **options: Unpack[StartOptions]
+    ) -> RunHandle[_T]: ...
+
+    @overload
+    async def start(
+        self, workflow: "TaskWithoutInput[_T]", **options: Unpack[StartOptions]
+    ) -> RunHandle[_T]: ...
+
+    # The last two are for handlers that take their input's keys. This keeps all others from matching them.
+    @overload
     async def start(
         self,
-        workflow: "str | WorkflowFunction[Any, Any]",
+        workflow: "TaskWithInput[Never, object]",
+        input: Mapping[str, object],
+        **options: Unpack[StartOptions],
+    ) -> None: ...
+
+    @overload
+    async def start(
+        self, workflow: "AnyTask[Awaitable[_T]]", input: Mapping[str, object], **options: Unpack[StartOptions]
+    ) -> RunHandle[_T]: ...
+
+    @overload
+    async def start(
+        self, workflow: "AnyTask[_T]", input: Mapping[str, object], **options: Unpack[StartOptions]
+    ) -> RunHandle[_T]: ...
+
+    async def start(
+        self,
+        workflow: Startable,
         input: object = ABSENT,
         *,
         idempotency_key: str = "",
+        delay: Delay | None = None,
+        at: datetime | None = None,
         traceparent: str = "",
         tracestate: str = "",
-    ) -> RunHandle:
-        """Start a run. It is stored when this returns. Raises NotFound or InvalidInput.
+    ) -> Any:
+        """Start a run, now or after `delay` or `at` a time. It is stored when this returns.
 
+        A name or a workflow function must be registered. A `Workflow` or a task's function need not be.
         For 24 hours, all starts of a workflow with one `idempotency_key` give the same run. The run joins
-        the trace of `traceparent`, or else that of the current OpenTelemetry span.
+        the trace of `traceparent`, or else that of the current OpenTelemetry span. Raises NotFound or
+        InvalidInput.
         """
-        services = self._services
+        services, target = self._services, target_of(workflow)
         data = payloads.encode(input)
-        graph = await services.definitions.latest(_name(workflow))
+        if (due_ns := start_time(delay, at, time.time_ns())) is not None:
+            trace = (
+                trace_context.checked(traceparent, tracestate) if traceparent else trace_context.of_caller()
+            )
+            run_id = await self._schedule(target, data, due_ns, idempotency_key, trace)
+            return RunHandle(services, run_id, None, target.function)
         prepared = services.starter.prepare(
-            graph, data, idempotency_key=idempotency_key, listener=services.waiter.listener
+            await self._graph(target),
+            data,
+            idempotency_key=idempotency_key,
+            listener=services.waiter.listener,
+            unregistered=target.definition is not None,
         )
         if traceparent:
             event = prepared.event
             event.trace_parent, event.trace_state = trace_context.checked(traceparent, tracestate)
         ending = self._expect(prepared)
-        return RunHandle(services, await services.starter.send(prepared), ending)
+        return RunHandle(services, await services.starter.send(prepared), ending, target.function)
 
-    async def start_many(
-        self, workflow: "str | WorkflowFunction[Any, Any]", inputs: Iterable[object]
-    ) -> list[RunHandle]:
+    async def start_many(self, workflow: Startable, inputs: Iterable[object]) -> list[RunHandle]:
         """Start a run for each input. None starts unless every input is acceptable."""
         if isinstance(inputs, str | bytes | Mapping):  # which would start a run for each letter or key
             raise InvalidInput(f"inputs must be a list of inputs, not a {type(inputs).__name__}")
-        services = self._services
-        graph = await services.definitions.latest(_name(workflow))
+        services, target = self._services, target_of(workflow)
         starts = services.starter.prepare_many(
-            graph, map(payloads.encode, inputs), listener=services.waiter.listener
+            await self._graph(target),
+            map(payloads.encode, inputs),
+            listener=services.waiter.listener,
+            unregistered=target.definition is not None,
         )
         endings = [self._expect(prepared) for prepared in starts]
         run_ids = await services.starter.send_many(starts)
-        return [RunHandle(services, run_id, ending) for run_id, ending in zip(run_ids, endings, strict=True)]
+        return [
+            RunHandle(services, run_id, ending, target.function)
+            for run_id, ending in zip(run_ids, endings, strict=True)
+        ]
+
+    def _graph(self, target: Target) -> Awaitable[Graph]:
+        definitions = self._services.definitions
+        return (
+            definitions.unregistered(target.definition)
+            if target.definition
+            else definitions.latest(target.name)
+        )
+
+    async def _schedule(
+        self, target: Target, data: bytes, due_ns: int, key: str, trace: tuple[str, str] = ("", "")
+    ) -> str:
+        revision = (await self._graph(target)).revision if target.definition else ""
+        return await self._services.scheduler.schedule(
+            target.name, data, due_ns, idempotency_key=key, revision=revision, trace=trace
+        )
 
     def _expect(self, prepared: PreparedStart) -> Ending | None:
         # With a key the run may be another client's, and then its ending is not pushed to our listener.
@@ -206,13 +304,11 @@ class Client:
     # Scheduled runs
 
     async def schedule(
-        self, workflow: str, input: object = ABSENT, *, at: datetime, idempotency_key: str = ""
+        self, workflow: Startable, input: object = ABSENT, *, at: datetime, idempotency_key: str = ""
     ) -> str:
         """Start a run at that time, at most a year ahead, and return the id that it will then have."""
-        at_ns = parse_time(_rfc3339(at))
-        return await self._services.scheduler.schedule(
-            _name(workflow), payloads.encode(input), at_ns, idempotency_key=idempotency_key
-        )
+        at_ns = parse_time(rfc3339(at))
+        return await self._schedule(target_of(workflow), payloads.encode(input), at_ns, idempotency_key)
 
     async def list_scheduled(self, *, workflow: str = "") -> list[dict[str, Any]]:
         """The runs that wait for their time, the soonest first."""
@@ -304,25 +400,9 @@ def _plain(value: object) -> Any:
     return decode_plain(wire.encode(value))
 
 
-def _name(workflow: "str | WorkflowFunction[Any, Any]") -> str:
-    if isinstance(workflow, str):
-        return workflow
-    from dagnats.builder.function import WorkflowFunction
-
-    if not isinstance(workflow, WorkflowFunction):
-        raise InvalidInput(f"give the workflow's name, as in `flow.name`, not a {type(workflow).__name__}")
-    return workflow.name
-
-
 def _text(instant: datetime | None) -> str | None:
-    return None if instant is None else _rfc3339(instant)
-
-
-def _rfc3339(instant: datetime) -> str:
-    if not isinstance(instant, datetime):
-        raise InvalidInput(f"a time must be a datetime, not {instant!r:.60}")
-    return instant.astimezone(UTC).isoformat()
+    return None if instant is None else rfc3339(instant)
 
 
 def _filter(workflow: str, status: str, after: datetime | None, before: datetime | None) -> RunFilter:
-    return run_filter(workflow, [status], _text(after), _text(before))
+    return run_filter(workflow, map(str.strip, status.split(",")), _text(after), _text(before))

@@ -64,10 +64,16 @@ class Control:
     async def retry(self, run_id: str, input: bytes | Raw | None = None) -> str:
         """Start a new run of the same workflow, by default with the same input, and return its id."""
         run = await self._reader.get(run_id)
+        revision = await self.own_revision(run_id)
         # With an id of its own, or an idempotency key in the input would lead back to the old run.
         return await self._starter.start(
-            run.workflow_id, run.input if input is None else input, run_id=names.new_id()
+            run.workflow_id, run.input if input is None else input, run_id=names.new_id(), revision=revision
         )
+
+    async def own_revision(self, run_id: str) -> str:
+        """Empty for a run of a registered workflow."""
+        start = await self._reader.start_of(run_id)
+        return start.revision if start and start.unregistered else ""
 
     async def signal(self, run_id: str, name: str, data: bytes) -> None:
         """`data` may be any bytes. Raises Conflict if the run has finished."""

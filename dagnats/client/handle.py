@@ -1,23 +1,32 @@
 """The public face of one run."""
 
-from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import aclosing
-from typing import Any, Self, TypeVar, overload
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import aclosing, suppress
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, overload
 
 from msgspec import Struct
 
-from dagnats.client import payloads
+from dagnats.client import payloads, upcoming
 from dagnats.client.following import StreamChunk
 from dagnats.client.payloads import ABSENT
 from dagnats.client.services import Services
+from dagnats.client.targets import output_type
 from dagnats.client.waiting import Ending
 from dagnats.core.state import LogEntry, Run
 from dagnats.core.view import view
+from dagnats.errors import NotFound
 from dagnats.protocol import wire
 from dagnats.protocol.codec import decoder_for
 from dagnats.protocol.times import format_time
 
 _T = TypeVar("_T")
+if TYPE_CHECKING:  # with a default, so that a bare `RunHandle` stays a valid annotation
+    import typing_extensions
+
+    Output = typing_extensions.TypeVar("Output", covariant=True, default=Any)
+else:
+    Output = TypeVar("Output", covariant=True)
 
 decode_plain = decoder_for(Any)
 
@@ -33,39 +42,66 @@ class RunEvent(Struct, frozen=True):
     payload: Any
 
 
-class RunHandle:
+class RunHandle(Generic[Output]):
     """A run, which need not have been started by this client. Get one from `Client.start` or `Client.run`.
 
-    Every method raises NotFound if there is no such run.
+    Every method raises NotFound if there is no such run. Until its time, a scheduled run has only
+    `status`, `result` and `cancel`.
     """
 
-    __slots__ = ("_ending", "_services", "id")
+    __slots__ = ("_ending", "_function", "_opened", "id")
 
-    def __init__(self, services: Services, run_id: str, ending: Ending | None = None) -> None:
+    def __init__(
+        self,
+        services: Services,
+        run_id: str,
+        ending: Ending | None = None,
+        function: Callable[..., Any] | None = None,
+    ) -> None:
         self.id = run_id
-        self._services, self._ending = services, ending
+        self._opened, self._ending, self._function = services, ending, function
+
+    @property
+    def _services(self) -> Services:
+        return self._opened.here()
 
     def __repr__(self) -> str:
         return f"RunHandle({self.id!r})"
 
     @overload
-    async def result(self, *, timeout: float | None = None) -> Any: ...
+    async def result(self, *, timeout: float | None = None) -> Output: ...
 
     @overload
     async def result(self, *, type: type[_T], timeout: float | None = None) -> _T: ...
 
-    async def result(self, *, type: Any = Any, timeout: float | None = None) -> Any:
-        """Wait for the run's output, as plain JSON data or decoded to `type`.
+    async def result(self, *, type: Any = ABSENT, timeout: float | None = None) -> Any:
+        """Wait for the run's output, decoded to `type`, or as the function that was started declares.
 
         Raises RunFailed if the run ends in any other way, and TimeoutError after `timeout` seconds, which
         leaves the run going.
         """
-        decode = decode_plain if type is Any else decoder_for(type)
-        return decode(await self._services.waiter.output(self.id, timeout, self._ending))
+        kind = output_type(self._function) if type is ABSENT else type
+        decode = decode_plain if kind is Any else decoder_for(kind)
+        return decode(await self._output(timeout))
+
+    async def _output(self, timeout: float | None) -> bytes:
+        services, began = self._services, time.monotonic()
+
+        def left() -> float | None:
+            return None if timeout is None else max(timeout - (time.monotonic() - began), 0)
+
+        try:
+            return await services.waiter.output(self.id, timeout, self._ending)
+        except NotFound:
+            pass
+        await upcoming.until_started(services, self.id, left())
+        return await services.waiter.output(self.id, left())
 
     async def status(self) -> str:
         """`pending`, `running`, `completed`, `failed`, `cancelled`, `compensated` or `compensate_failed`."""
-        return (await self._services.reader.get(self.id)).status
+        with suppress(NotFound):
+            return (await self._services.reader.get(self.id)).status
+        return await upcoming.status(self._services, self.id)
 
     async def describe(self) -> dict[str, Any]:
         """The run and its steps, as `GET /runs/{id}?outputs=json` gives them."""
@@ -92,7 +128,11 @@ class RunHandle:
 
         A function gets a CancelledError, and may clean up. With `force` its run ends without it.
         """
-        await self._services.control.cancel(self.id, compensate=compensate, force=force)
+        services = self._services
+        with suppress(NotFound):
+            return await services.control.cancel(self.id, compensate=compensate, force=force)
+        if not await upcoming.cancel(services, self.id):
+            await services.control.cancel(self.id, compensate=compensate, force=force)
 
     async def send(self, topic: str, value: object = None, *, idempotency_key: str = "") -> None:
         """Send a message for the function's `ctx.receive`. Raises Conflict if the run has finished."""
@@ -123,7 +163,9 @@ class RunHandle:
     async def retry(self, *, input: object = ABSENT) -> Self:
         """Start a new run of the same workflow, by default with the same input."""
         data = None if input is ABSENT else payloads.encode(input)
-        return type(self)(self._services, await self._services.control.retry(self.id, data))
+        return type(self)(
+            self._services, await self._services.control.retry(self.id, data), None, self._function
+        )
 
     async def signal(self, name: str, value: object = None) -> None:
         """Give `value` to the handlers of this run that wait for the signal `name`, now or later."""

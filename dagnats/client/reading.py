@@ -42,6 +42,9 @@ class Reader:
 
         return await confirm_refusal(self._store, subjects.HISTORY, read)
 
+    async def start_of(self, run_id: str) -> wire.Start | None:
+        return await self._runs.start_of(run_id)
+
     async def is_open_function(self, run_id: str) -> bool:
         """Cheaper than `get`, which must decide if this is false."""
         return await self._runs.is_open_function(run_id)

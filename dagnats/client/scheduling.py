@@ -9,12 +9,13 @@ from msgspec import Raw, Struct
 from msgspec.structs import replace
 
 from dagnats.client.starting import Starter
+from dagnats.client.targets import require_near
 from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.jetstream import api
 from dagnats.jetstream.kv import Entry
 from dagnats.jetstream.message import id_header
-from dagnats.protocol import names, subjects, timers, wire
-from dagnats.protocol.times import DAY, SECOND, format_time, parse_time
+from dagnats.protocol import names, subjects, timers, trace_context, wire
+from dagnats.protocol.times import SECOND, format_time, parse_time
 from dagnats.store.definitions import Definitions
 from dagnats.store.quorum import confirm_refusal
 from dagnats.store.store import Store
@@ -23,10 +24,9 @@ log = logging.getLogger(__name__)
 
 SCHEDULED = "scheduled"
 _STARTING = "starting"
-_CANCELLED = "cancelled"
+CANCELLED = "cancelled"
 
 _UNKNOWN_WORKFLOW = "unknown"
-_MAX_DAYS_AHEAD = 365
 _MAX_STORED = 100_000
 _KEEP_CANCELLED = "Nats-TTL: 24h\r\n"
 _START_EVENT_PADDING = " " * 512  # what the start event has besides
@@ -39,6 +39,9 @@ class ScheduledRun(Struct, omit_defaults=True, frozen=True):
     created_at: str
     status: str
     input: Raw = wire.ABSENT
+    revision: str = ""  # in place of the definition that is registered by then
+    trace_parent: str = ""
+    trace_state: str = ""
 
 
 _SCHEDULED_RUN = msgspec.json.Decoder(ScheduledRun)
@@ -55,13 +58,21 @@ class Scheduler:
         self._bucket = store.bucket("scheduled_runs")
 
     async def schedule(
-        self, workflow: str, input: bytes | Raw, run_at_ns: int, *, idempotency_key: str = ""
+        self,
+        workflow: str,
+        input: bytes | Raw,
+        run_at_ns: int,
+        *,
+        idempotency_key: str = "",
+        revision: str = "",
+        trace: tuple[str, str] = ("", ""),
     ) -> str:
         """Return the id that the run will have. Raises what a start would raise now."""
         now_ns = time.time_ns()
-        if run_at_ns > now_ns + _MAX_DAYS_AHEAD * DAY:
-            raise InvalidInput(f"a run can be scheduled at most {_MAX_DAYS_AHEAD} days ahead")
-        graph = await self._definitions.latest(workflow)
+        require_near(run_at_ns, now_ns)
+        if revision:
+            await self._store.require_format(2, "a delayed start of a task or of an unregistered workflow")
+        graph = await self._definitions.latest_or(workflow, revision)
         prepared = self._starter.prepare(graph, input, idempotency_key=idempotency_key)
         self._store.connection.require_fit(bytes(input), _START_EVENT_PADDING)
         run_id = prepared.event.run_id
@@ -75,6 +86,9 @@ class Scheduler:
             format_time(now_ns),
             SCHEDULED,
             Raw(bytes(input)) or wire.ABSENT,
+            revision=revision,
+            trace_parent=trace[0],
+            trace_state=trace[1],
         )
         try:
             await self._bucket.put(run_id, wire.encode(run), expect=0)
@@ -113,7 +127,7 @@ class Scheduler:
         """Raises NotFound, or Conflict if it is cancelled or starting."""
         entry = await self._entry(run_id)
         if (run := _read(entry)).status == SCHEDULED:
-            cancelled = wire.encode(replace(run, status=_CANCELLED))
+            cancelled = wire.encode(replace(run, status=CANCELLED))
             with contextlib.suppress(Conflict):
                 await self._bucket.put(run_id, cancelled, expect=entry.revision, headers=_KEEP_CANCELLED)
                 return
@@ -131,7 +145,7 @@ class Scheduler:
             log.warning("%s", error)
             await self._starter.start_failed(_UNKNOWN_WORKFLOW, run_id, f"cannot start as scheduled: {error}")
             return
-        if run.status == _CANCELLED:
+        if run.status == CANCELLED:
             return
         if run.status == SCHEDULED:
             try:  # from here on it cannot be cancelled
@@ -142,7 +156,8 @@ class Scheduler:
                 await self.start_due(run_id)
                 return
         try:
-            await self._starter.start(run.workflow_id, run.input, run_id=run_id)
+            with trace_context.called_with(run.trace_parent, run.trace_state):
+                await self._starter.start(run.workflow_id, run.input, run_id=run_id, revision=run.revision)
         except (InvalidInput, NotFound) as error:
             await self._starter.start_failed(run.workflow_id, run_id, f"cannot start as scheduled: {error}")
         await self._bucket.delete(run_id)

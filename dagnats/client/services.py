@@ -1,5 +1,7 @@
 """All that a client can do, on one store. The Python client, the CLI and the HTTP routes share it."""
 
+import asyncio
+
 from dagnats.client.approvals import Approvals
 from dagnats.client.bulk import Bulk
 from dagnats.client.control import Control
@@ -13,6 +15,7 @@ from dagnats.client.starting import Starter
 from dagnats.client.triggers import Triggers
 from dagnats.client.waiting import Waiter
 from dagnats.client.workflows import Workflows
+from dagnats.errors import DagNatsError
 from dagnats.store.dead_letters import DeadLetterLog
 from dagnats.store.definitions import Definitions
 from dagnats.store.run_index import RunIndex
@@ -25,6 +28,7 @@ from dagnats.store.triggers import TriggerStore
 class Services:
     def __init__(self, store: Store) -> None:
         self.store = store
+        self.loop = asyncio.get_running_loop()
         self.definitions = Definitions(store)
         self.runs = Runs(store, self.definitions)
         self.index = RunIndex(store)
@@ -44,6 +48,15 @@ class Services:
         self.bulk = Bulk(self.definitions, self.index, self.starter, self.control)
         self.redrive = Redrive(self.dead_letters, self.control)
         self.deployment = Deployment(store)
+
+    def here(self) -> "Services":
+        """Itself, if the caller is on the event loop that it works on."""
+        if asyncio._get_running_loop() not in (self.loop, None):
+            raise DagNatsError(
+                "this Client was connected in another event loop, such as an earlier asyncio.run(): "
+                "use BlockingClient in code that is not async, or one Client for each loop"
+            )
+        return self
 
     async def close(self) -> None:
         """Ends every wait, and closes the store."""

@@ -41,13 +41,17 @@ class Starter:
         *,
         run_id: str = "",
         idempotency_key: str = "",
+        revision: str = "",
     ) -> str:
         """Return the run's id. Raises NotFound for an unknown workflow, and InvalidInput.
 
-        A given `run_id` starts at most one run, and takes the place of any idempotency key.
+        A given `run_id` starts at most one run, and takes the place of any idempotency key. A `revision`
+        takes the place of the registered definition.
         """
-        graph = await self._definitions.latest(workflow)
-        prepared = self.prepare(graph, input, run_id=run_id, idempotency_key=idempotency_key)
+        graph = await self._definitions.latest_or(workflow, revision)
+        prepared = self.prepare(
+            graph, input, run_id=run_id, idempotency_key=idempotency_key, unregistered=bool(revision)
+        )
         return await self.send(prepared)
 
     def prepare(
@@ -58,12 +62,14 @@ class Starter:
         run_id: str = "",
         idempotency_key: str = "",
         listener: str = "",
+        unregistered: bool = False,
     ) -> PreparedStart:
         if run_id and not names.is_token(run_id):
             raise InvalidInput(f"invalid run id {run_id[:140]!r}")
         data = bytes(input)
         self._store.connection.require_fit(data)
         start = wire.Start(graph.definition.name, graph.revision, payloads.checked(data, "input"), listener)
+        start.unregistered = unregistered
         if violation := graph.input_violation(data):
             raise InvalidInput(f"input validation: {violation}")
         event = wire.Event(
@@ -76,12 +82,12 @@ class Starter:
         return PreparedStart(event, "" if run_id else idempotency_entry(graph, data, idempotency_key))
 
     def prepare_many(
-        self, graph: Graph, inputs: Iterable[bytes | Raw], *, listener: str = ""
+        self, graph: Graph, inputs: Iterable[bytes | Raw], *, listener: str = "", unregistered: bool = False
     ) -> list[PreparedStart]:
         starts: list[PreparedStart] = []
         try:
             for input in inputs:
-                prepared = self.prepare(graph, input, listener=listener)
+                prepared = self.prepare(graph, input, listener=listener, unregistered=unregistered)
                 self._store.connection.require_fit(
                     wire.encode(prepared.event), start_headers(prepared.event.run_id)
                 )

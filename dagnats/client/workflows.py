@@ -21,16 +21,19 @@ class Workflows:
     def __init__(self, definitions: Definitions, triggers: TriggerStore) -> None:
         self._definitions, self._triggers = definitions, triggers
 
-    async def register(self, document: object) -> Registration:
+    async def register(self, document: object, *, only_if_changed: bool = False) -> Registration:
         """`document` is plain data, as `read_document` gives. Raises InvalidDefinition."""
         definition, triggers = parse_workflow(document)
         await self._triggers.require_free(definition.name, triggers)
         try:
-            await self._definitions.latest(definition.name)
-            action = "updated"
+            before = (await self._definitions.latest(definition.name)).revision
         except NotFound:
-            action = "created"
-        revision = await self._definitions.register(definition)
+            before = ""
+        action = "updated" if before else "created"
+        if only_if_changed and before == await self._definitions.store_revision(definition):
+            revision = before
+        else:
+            revision = await self._definitions.register(definition)
         await self._triggers.replace_inline(definition.name, triggers)
         warnings = cautions(definition, triggers)
         return Registration(definition.name, action, len(definition.steps), revision, warnings)

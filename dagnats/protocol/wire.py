@@ -68,6 +68,7 @@ class Start(Struct, omit_defaults=True, gc=False):
     error: str = ""  # why the run cannot start; it then fails at once
     rules: int = FIRST_RULES
     max_value_bytes: int = 0  # of an output that the engine puts together; 0 is no limit
+    unregistered: bool = False  # its starter brought the definition, so a retry keeps the revision
 
 
 class ChildEnded(Struct, gc=False):

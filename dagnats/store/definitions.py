@@ -55,12 +55,24 @@ class Definitions:
         self._checks: dict[str, asyncio.Task[None]] = {}
         # It may be another store that answers now, with other sequences.
         store.connection.on_reconnect(self._known.clear)
+        self._stored_until: dict[str, float] = {}  # by revision: for how long it need not be stored again
+        store.connection.on_reconnect(self._stored_until.clear)
 
     async def register(self, definition: Definition) -> str:
         """Make `definition` the one that new runs of its name use, and return its revision."""
         revision = await self.store_revision(definition)
         await self._latest.put(definition.name, wire.encode(definition))
         return revision
+
+    async def unregistered(self, definition: Definition) -> Graph:
+        """The graph for a run that brings its own definition."""
+        revision = _revision_of(wire.encode(definition))
+        if self._stored_until.get(revision, 0) <= time.monotonic():
+            await self.store_revision(definition)
+            if len(self._stored_until) >= _CACHED_NAMES_MAX:
+                self._stored_until.clear()
+            self._stored_until[revision] = time.monotonic() + _CACHE_SECONDS_MAX
+        return await self.revision(revision)
 
     async def store_revision(self, definition: Definition) -> str:
         """Keep a definition for the runs that name its revision, without registering it.
@@ -117,6 +129,9 @@ class Definitions:
         if entry is None:
             raise NotFound(f"workflow revision {revision[:140]!r} not found")
         return self._load(revision, entry)
+
+    async def latest_or(self, name: str, revision: str) -> Graph:
+        return await (self.revision(revision) if revision else self.latest(name))
 
     async def latest(self, name: str) -> Graph:
         """Sees every registration that finished before the call. Concurrent calls share one request."""

@@ -179,10 +179,13 @@ class Runs:
 
     async def has_start(self, run_id: str) -> bool:
         """A log can lack one: a power cut took it, and a worker or a timer has written there since."""
+        return await self.start_of(run_id) is not None
+
+    async def start_of(self, run_id: str) -> wire.Start | None:
         async for log_entry in self.events(run_id):
-            if read_start(log_entry.event):
-                return True
-        return False
+            if start := read_start(log_entry.event):
+                return start
+        return None
 
     async def replay(self, run_id: str) -> AsyncIterator[tuple[LogEntry, Run]]:
         """Each event with the state after it, from the log alone. It is one Run, changed in place."""

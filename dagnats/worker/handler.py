@@ -9,9 +9,8 @@ from typing import Any
 from msgspec import Raw
 
 from dagnats.errors import InvalidInput, PermanentError
-from dagnats.protocol import names
+from dagnats.protocol import annotations, names
 from dagnats.protocol.codec import Decoder, decoder_for
-from dagnats.worker import annotations
 from dagnats.worker.context import TaskContext
 
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)

@@ -13,8 +13,8 @@ import msgspec
 from msgspec import Raw, Struct, structs
 
 from dagnats.errors import InvalidInput
+from dagnats.protocol.annotations import result_type
 from dagnats.protocol.codec import Decoder, decoder_for, models
-from dagnats.worker.annotations import result_type
 from dagnats.worker.context import TaskContext
 
 _CACHED_MAX = 4096

@@ -17,8 +17,8 @@ from dagnats.builder.options import Duration, RateLimit, Retry, TaskOptions
 from dagnats.definition import model
 from dagnats.errors import InvalidInput, TooLarge
 from dagnats.protocol import functions, names
+from dagnats.protocol.annotations import result_type
 from dagnats.protocol.codec import Decoder, decoder_for, encode_value
-from dagnats.worker.annotations import result_type
 from dagnats.worker.context import RunLogger
 from dagnats.worker.functions import definitions
 from dagnats.worker.functions.callables import digest, invocation_of
@@ -109,6 +109,9 @@ class WorkflowContext:
         invocation = invocation_of(fn, args)
         step_name = definitions.step_name(name or definitions.name_of(invocation.function))
         definition = None
+        if defaults := spell.with_defaults(invocation.function, {}):
+            retries = defaults.get("retries") if retries is None else retries
+            timeout = defaults.get("timeout") if timeout is None else timeout
         if retries is not None or timeout is not None:
             definition = definitions.inline(retries, timeout, self._workflow._default_retry)
         keywords = (
@@ -173,7 +176,9 @@ class WorkflowContext:
         if type is ABSENT:
             type = Any if isinstance(task, str) else result_type(task)
         definition = definitions.task(
-            spell.task_type(task), cast(TaskOptions, options), self._workflow._default_retry
+            spell.task_type(task),
+            spell.with_defaults(task, cast(TaskOptions, options)),
+            self._workflow._default_retry,
         )
         return await self._step(
             definition, name or definition.task, input, decoder_for(type), compare=not name
