@@ -12,7 +12,7 @@ def workflow_of(task: Callable[..., Any]) -> Workflow:
     """One step, with the handler's retries, timeout and group."""
     if not hasattr(task, "__dagnats_task__"):
         raise InvalidInput(
-            f"cannot start {task!r:.80}: give a workflow's name, a Workflow, "
+            f"cannot start {task!r:.80}: give a workflow's name, as in `flow.name`, a Workflow, "
             "or a function that has @worker.task or @worker.workflow"
         )
     flow = Workflow(f"task.{spell.task_type(task)}")

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-import importlib
+import ctypes
 import logging
 import multiprocessing
 import os
@@ -12,10 +12,10 @@ import time
 from collections.abc import Callable
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
-from pathlib import Path
 
 import click
 
+from dagnats.cli.modules import import_users_module
 from dagnats.cli.text import printable
 from dagnats.errors import DagNatsError, InvalidInput
 from dagnats.jetstream.options import NatsOptions
@@ -88,22 +88,13 @@ async def _check(found: Worker) -> int:
 
 
 def _load(target: str) -> Worker:
-    module_name, _, name = target.partition(":")
-    folder, name = Path.cwd(), name or "worker"
-    if module_name.endswith(".py"):
-        folder, module_name = Path(module_name).absolute().parent, Path(module_name).stem
-    if not module_name or module_name.startswith("."):
+    path, _, name = target.partition(":")
+    if not path.endswith(".py") and (not path or path.startswith(".")):
         raise InvalidInput(f"{target!r} is not MODULE:NAME, such as tasks:worker")
-    sys.path.insert(0, str(folder))
-    try:
-        module = importlib.import_module(module_name)
-    except ModuleNotFoundError as error:
-        if not f"{module_name}.".startswith(f"{error.name}."):
-            raise  # a fault in the user's own code, which its traceback helps to find
-        raise InvalidInput(f"there is no module {module_name} in {folder} or on Python's path") from None
+    module, name = import_users_module(path), name or "worker"
     found = getattr(module, name, None)
     if not isinstance(found, Worker):
-        raise InvalidInput(f"the module {module_name} has no Worker called {name}")
+        raise InvalidInput(f"the module {module.__name__} has no Worker called {name}")
     _set_up_logging()  # after the import, so that the module's own set-up wins
     return found
 
@@ -118,6 +109,8 @@ class _Pool:
     def __init__(self, target: str, size: int) -> None:
         self._target, self._size = target, size
         self._context = multiprocessing.get_context("fork")
+        # Shared, so that a replacement does not undo the registrations of a later deploy.
+        self._registered = self._context.RawValue(ctypes.c_bool)
         self._children: list[BaseProcess] = []
         self._stopping = False
 
@@ -154,7 +147,9 @@ class _Pool:
         return 0
 
     def _start(self, on_loaded: Callable[[], None]) -> BaseProcess:
-        child = self._context.Process(target=_work, args=(self._target, on_loaded, os.getpid()))
+        child = self._context.Process(
+            target=_work, args=(self._target, on_loaded, os.getpid(), self._registered)
+        )
         # Held back until the child is in our list, and has dropped our handlers.
         signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
         try:
@@ -170,13 +165,14 @@ class _Pool:
             child.terminate()
 
 
-def _work(target: str, on_loaded: Callable[[], None], parent: int) -> None:
+def _work(target: str, on_loaded: Callable[[], None], parent: int, registered: ctypes.c_bool) -> None:
     for number in _STOP_SIGNALS:
         signal.signal(number, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
     stop_when_orphaned(parent)
     try:
         found = _load(target)
+        found._registrations.done = registered
         on_loaded()
         _run(found)
     except DagNatsError as error:

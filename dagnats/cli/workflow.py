@@ -5,9 +5,11 @@ from pathlib import Path
 
 import click
 
+from dagnats.cli.modules import definitions_in
 from dagnats.cli.output import print_fields, print_json, print_table, report, say
 from dagnats.cli.session import connected, fail, json_option, nats_option
 from dagnats.client.services import Services
+from dagnats.client.workflows import Registration
 from dagnats.core.graph import Graph
 from dagnats.definition.file_schema import file_schema
 from dagnats.definition.files import MAX_FILE_BYTES, read_document
@@ -39,17 +41,38 @@ def _read(file: str) -> object:
 @workflow.command()
 @click.argument("file")
 @json_option
-@connected
-async def register(services: Services, file: str, as_json: bool) -> None:
-    """Register a JSON or YAML file (- for standard input).
+@nats_option
+def register(file: str, as_json: bool, nats_url: str | None) -> None:
+    """Register a JSON or YAML file (- for standard input), or all workflows of a .py file.
 
     Runs that have started keep their definition.
 
     \b
-    Example:
+    Examples:
       dagnats workflow register gallery.yaml
+      dagnats workflow register app.py
     """
-    done = await services.workflows.register(_read(file))
+    if file.endswith(".py"):  # imported before there is an event loop, as when it is run
+        connected(_register_all)(nats_url=nats_url, documents=definitions_in(file), as_json=as_json)
+    else:
+        connected(_register_file)(nats_url=nats_url, file=file, as_json=as_json)
+
+
+async def _register_file(services: Services, file: str, as_json: bool) -> None:
+    _report(await services.workflows.register(_read(file)), as_json)
+
+
+async def _register_all(services: Services, documents: list[object], as_json: bool) -> None:
+    done = []
+    for document in documents:
+        done.append(await services.workflows.register(document))
+        if not as_json:
+            _report(done[-1], as_json)
+    if as_json:
+        print_json(done)
+
+
+def _report(done: Registration, as_json: bool) -> None:
     report(done, f"Workflow {done.name} {done.action}: {_count_steps(done.steps)}", as_json)
     _warn(done.warnings)
 

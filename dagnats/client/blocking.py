@@ -184,12 +184,12 @@ class BlockingClient(_Blocking):
         ) -> BlockingRunHandle[Any]: ...
 
         @overload
-        def start(
+        def start(  # type: ignore[overload-overlap]
             self, workflow: "TaskWithInput[_In, Awaitable[_T]]", input: _In, **options: Unpack[StartOptions]
         ) -> BlockingRunHandle[_T]: ...
 
         @overload
-        def start(
+        def start(  # type: ignore[overload-overlap]
             self, workflow: "TaskWithInput[_In, _T]", input: _In, **options: Unpack[StartOptions]
         ) -> BlockingRunHandle[_T]: ...
 
@@ -213,7 +213,7 @@ class BlockingClient(_Blocking):
         ) -> None: ...
 
         @overload
-        def start(
+        def start(  # type: ignore[overload-cannot-match]
             self,
             workflow: "AnyTask[Awaitable[_T]]",
             input: Mapping[str, object],
@@ -221,7 +221,7 @@ class BlockingClient(_Blocking):
         ) -> BlockingRunHandle[_T]: ...
 
         @overload
-        def start(
+        def start(  # type: ignore[overload-cannot-match]
             self, workflow: "AnyTask[_T]", input: Mapping[str, object], **options: Unpack[StartOptions]
         ) -> BlockingRunHandle[_T]: ...
 

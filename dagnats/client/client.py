@@ -116,12 +116,12 @@ class Client:
     ) -> RunHandle[Any]: ...
 
     @overload
-    async def start(
+    async def start(  # type: ignore[overload-overlap]
         self, workflow: "TaskWithInput[_In, Awaitable[_T]]", input: _In, **options: Unpack[StartOptions]
     ) -> RunHandle[_T]: ...
 
     @overload
-    async def start(
+    async def start(  # type: ignore[overload-overlap]
         self, workflow: "TaskWithInput[_In, _T]", input: _In, **options: Unpack[StartOptions]
     ) -> RunHandle[_T]: ...
 
@@ -145,12 +145,12 @@ class Client:
     ) -> None: ...
 
     @overload
-    async def start(
+    async def start(  # type: ignore[overload-cannot-match]
         self, workflow: "AnyTask[Awaitable[_T]]", input: Mapping[str, object], **options: Unpack[StartOptions]
     ) -> RunHandle[_T]: ...
 
     @overload
-    async def start(
+    async def start(  # type: ignore[overload-cannot-match]
         self, workflow: "AnyTask[_T]", input: Mapping[str, object], **options: Unpack[StartOptions]
     ) -> RunHandle[_T]: ...
 

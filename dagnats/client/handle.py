@@ -130,7 +130,8 @@ class RunHandle(Generic[Output]):
         """
         services = self._services
         with suppress(NotFound):
-            return await services.control.cancel(self.id, compensate=compensate, force=force)
+            await services.control.cancel(self.id, compensate=compensate, force=force)
+            return
         if not await upcoming.cancel(services, self.id):
             await services.control.cancel(self.id, compensate=compensate, force=force)
 

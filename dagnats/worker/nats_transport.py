@@ -25,6 +25,7 @@ from dagnats.store.tasks.in_flight import InFlightTasks
 from dagnats.store.tasks.queue import TaskQueue
 from dagnats.store.tasks.sticky_queues import StickyQueues
 from dagnats.worker.isolation import Isolation, until
+from dagnats.worker.registering import Registrations
 from dagnats.worker.runner import Runner
 
 if TYPE_CHECKING:
@@ -71,7 +72,9 @@ class NatsTransport:
         worker: wire.WorkerRegistration,
         runners: "list[Runner | FunctionRunner]",
         publish_logs: bool = False,
+        registrations: Registrations | None = None,
     ) -> None:
+        self._registrations = registrations or Registrations()
         self._publish_logs = publish_logs
         self._options, self._worker, self._runners = options, worker, runners
         self._shared: list[TaskQueue] = []
@@ -96,16 +99,14 @@ class NatsTransport:
                 self._connect_runner(in_flight, runner, own)
         if own:
             self._sticky = StickyQueues(in_flight, list(own.values()))
+        role = "functions" if self._registrations.workflows else "worker"
         queues = [subjects.task_queue(each.handler.task_type, each.handler.group) for each in self._runners]
-        await _unless_refused(
-            lambda: probes.require_permissions(connection, "functions" if functions else "worker", queues)
-        )
+        await _unless_refused(lambda: probes.require_permissions(connection, role, queues))
         if functions:
             await self._connect_functions(in_flight, functions)
         for queue in self._queues:
             await _unless_refused(queue.open)
-        for function in functions:
-            await _unless_refused(partial(_register, store, function.code.workflow.definition()))
+        await _unless_refused(lambda: self._registrations.send(store))
         in_flight.spawn(self._stay_registered(store, await worker_directory.register(store, self._worker)))
         self._pull()
         await _unless_refused(lambda: connection.confirm_subscriptions(optional=_ALSO_POLLED))
@@ -205,14 +206,6 @@ class NatsTransport:
         while True:
             await asyncio.sleep(worker_directory.REFRESH_INTERVAL if revision else _REGISTER_AGAIN_SECONDS)
             revision = await worker_directory.register(store, self._worker)
-
-
-async def _register(store: Store, document: object) -> None:
-    from dagnats.client.workflows import Workflows
-    from dagnats.store.definitions import Definitions
-    from dagnats.store.triggers import TriggerStore
-
-    await Workflows(Definitions(store), TriggerStore(store)).register(document)
 
 
 async def _unless_refused(action: Callable[[], Awaitable[_T]]) -> _T:

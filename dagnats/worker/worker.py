@@ -15,12 +15,16 @@ from dagnats.runtime import event_loop, forks
 from dagnats.runtime.collector import collect_less_often
 from dagnats.runtime.shutdown import Stop, unless
 from dagnats.worker.handler import Handler
+from dagnats.worker.marks import mark_as_task
 from dagnats.worker.nats_transport import NatsTransport
+from dagnats.worker.registering import Registrations
 from dagnats.worker.runner import Runner
 from dagnats.worker.transport import Transport
 
 if TYPE_CHECKING:  # a worker with no function does not load the engine's core
+    from dagnats.builder import Workflow
     from dagnats.builder.function import WorkflowFunction, WorkflowOptions
+    from dagnats.builder.options import Duration, Retry
     from dagnats.worker.functions.code import FunctionCode
     from dagnats.worker.functions.context import WorkflowContext
     from dagnats.worker.functions.runner import FunctionRunner
@@ -78,6 +82,7 @@ class Worker:
         self._shutdown_timeout = shutdown_timeout
         self._handlers: dict[tuple[str, str], Handler] = {}
         self._functions: dict[str, FunctionCode] = {}
+        self._registrations = Registrations()
         self._runners: list[Runner | FunctionRunner] = []
         self._transport: Transport | None = None
         self._while_running = contextlib.ExitStack()
@@ -87,16 +92,31 @@ class Worker:
 
     @overload
     def task(
-        self, name: str | None = None, *, concurrency: int = DEFAULT_CONCURRENCY, group: str = ""
+        self,
+        name: str | None = None,
+        *,
+        concurrency: int = DEFAULT_CONCURRENCY,
+        group: str = "",
+        retries: "int | Retry | None" = None,
+        timeout: "Duration | None" = None,
     ) -> Callable[[_Function], _Function]: ...
 
-    def task(self, name: Any = None, *, concurrency: int = DEFAULT_CONCURRENCY, group: str = "") -> Any:
+    def task(
+        self,
+        name: Any = None,
+        *,
+        concurrency: int = DEFAULT_CONCURRENCY,
+        group: str = "",
+        retries: "int | Retry | None" = None,
+        timeout: "Duration | None" = None,
+    ) -> Any:
         """Make a function the handler of the task type `name`, by default its own name.
 
         It runs at most `concurrency` tasks at once. With `group`, it takes the tasks of that worker group.
+        `retries` and `timeout` are the defaults of each step, call and run that is given this function.
         """
         if callable(name):
-            return self.task(concurrency=concurrency, group=group)(name)
+            return self.task(concurrency=concurrency, group=group, retries=retries, timeout=timeout)(name)
 
         def add(function: _Function) -> _Function:
             task_type = getattr(function, "__name__", "") if name is None else name
@@ -104,9 +124,9 @@ class Worker:
                 raise Conflict(f"cannot add the task {task_type} to a worker that is running")
             if (task_type, group) in self._handlers:
                 raise InvalidInput(f"this worker already has a handler for the task {task_type}")
-            self._handlers[task_type, group] = Handler(function, task_type, concurrency, group)
-            with contextlib.suppress(AttributeError):  # a bound method takes no attributes
-                function.__dagnats_task__ = task_type  # type: ignore[attr-defined]
+            handler = Handler(function, task_type, concurrency, group)
+            mark_as_task(function, task_type, group, retries, timeout)
+            self._handlers[task_type, group] = handler
             return function
 
         return add
@@ -155,10 +175,20 @@ class Worker:
                 raise Conflict(f"cannot add the workflow {workflow.name} to a worker that is running")
             if workflow.name in self._functions:
                 raise InvalidInput(f"this worker already has a function for the workflow {workflow.name}")
-            self._functions[workflow.name] = FunctionCode(workflow, concurrency)
+            code = FunctionCode(workflow, concurrency)
+            self._registrations.add(workflow)
+            self._functions[workflow.name] = code
             return workflow
 
         return add
+
+    def register(self, flow: "Workflow") -> None:
+        """Register `flow` when this worker starts, as it is by then, unless it is registered unchanged."""
+        if self._transport is not None:
+            raise Conflict("cannot add a workflow to a worker that is running")
+        if self._bridge_url is not None:
+            raise InvalidInput("worker.register needs NATS: it does not go with bridge_url")
+        self._registrations.add(flow)
 
     def run(self) -> None:
         """Work until SIGTERM or SIGINT, then stop gracefully. A second signal cuts the grace period short."""
@@ -180,6 +210,7 @@ class Worker:
             )
         for handler in self._handlers.values():
             handler.resolve_types()
+        self._registrations.check()
         self._runners = [Runner(handler) for handler in self._handlers.values()]
         if self._functions:
             from dagnats.worker.functions.runner import FunctionRunner
@@ -213,7 +244,9 @@ class Worker:
     def _make_transport(self, registration: wire.WorkerRegistration) -> Transport:
         if self._bridge_url is None:
             options = self._nats or NatsOptions.from_environment(self._nats_url)
-            return NatsTransport(options, registration, self._runners, self._publish_logs)
+            return NatsTransport(
+                options, registration, self._runners, self._publish_logs, self._registrations
+            )
         from dagnats.worker.bridge_transport import BridgeTransport  # only this one needs aiohttp
 
         token = self._token or os.environ.get("DAGNATS_BRIDGE_TOKEN", "")
