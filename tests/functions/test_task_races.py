@@ -111,3 +111,55 @@ async def test_a_line_is_streamed_after_a_cancel_that_waited_for_a_failing_step(
         with pytest.raises(RunFailed, match="cancelled"):
             await run.result()
         assert len(run.streamed) == 1
+
+
+async def test_a_cancel_lets_a_running_step_end(worker):
+    happened = []
+
+    async def charge():
+        await sim.run(run.id).cancel()
+        for _ in range(100):  # turns of the loop, in which the function hears of it
+            await asyncio.sleep(0)
+        happened.append("charged")
+
+    @worker.workflow
+    async def flow(_, ctx: WorkflowContext):
+        try:
+            await ctx.run(charge)
+        finally:
+            await ctx.run(happened.append, "refunded")
+
+    async with Simulation(worker) as sim:
+        run = await sim.start(flow)
+        with pytest.raises(RunFailed, match="cancelled"):
+            await run.result()
+    assert happened == ["charged", "refunded"]
+
+
+async def test_the_sets_of_wait_have_one_order(worker):
+    orders = []
+
+    @worker.workflow
+    async def flow(_, ctx: WorkflowContext):
+        done, _ = await asyncio.wait([asyncio.create_task(ctx.run(echo, n)) for n in range(12)])
+        orders.append(tuple(task.result() for task in done))
+        for _ in range(3):
+            await ctx.sleep(1)
+
+    async with Simulation(worker) as sim:
+        await (await sim.start(flow)).result()
+    assert len(orders) > 3 and len(set(orders)) == 1
+
+
+@pytest.mark.parametrize(
+    "names", ["a-2 a a a", "a a a-2 a-2", "a-2 a-2 a a a-2-2 a-3", "_function _function-2"]
+)
+async def test_names_that_look_like_repeats_get_ids_of_their_own(worker, names):
+    @worker.workflow
+    async def flow(_, ctx: WorkflowContext):
+        return await asyncio.gather(*(ctx.run(echo, n, name=name) for n, name in enumerate(names.split())))
+
+    async with Simulation(worker) as sim:
+        run = await sim.start(flow)
+        assert await run.result() == list(range(len(names.split())))
+        assert len((await run.describe())["steps"]) == len(names.split()) + 1
