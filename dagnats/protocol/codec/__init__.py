@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Raw
 
 from dagnats.errors import InvalidInput
-from dagnats.protocol.codec import exactness, models
+from dagnats.protocol.codec import defaults, exactness, models
 from dagnats.protocol.codec.syntax import describe_error
 from dagnats.protocol.nesting import MAX_NESTING, TOO_DEEP, nests_beyond
 from dagnats.protocol.wire import NULL
@@ -84,7 +84,7 @@ def _parser_for(annotation: Any) -> Decoder:
             return models.checking_numbers(
                 lambda data: adapter.validate_json(bytes(data)), adapter.core_schema
             )
-        parse = msgspec.json.Decoder(annotation, dec_hook=_from_builtin).decode
+        parse = defaults.filling(msgspec.json.Decoder(annotation, dec_hook=_from_builtin).decode, annotation)
         return models.checking_numbers(parse) if models.may_hold_model(annotation) else parse
     except (TypeError, NameError) as error:
         raise InvalidInput(f"cannot read JSON as {annotation!r}: {error}") from None
