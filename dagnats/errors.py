@@ -45,11 +45,12 @@ class Closed(DagNatsError, RuntimeError):
 
 
 class RunFailed(DagNatsError):
-    """A run ended with a status other than `completed`."""
+    """A run ended with a status other than `completed`. `traceback` is that of the cause, or empty."""
 
-    def __init__(self, run_id: str, status: str, error: str) -> None:
+    def __init__(self, run_id: str, status: str, error: str, traceback: str = "") -> None:
         super().__init__(run_id, status, error)
         self.run_id, self.status, self.error = run_id, status, error
+        self.traceback = traceback
 
     def __str__(self) -> str:
         return f"run {self.run_id} {self.status}" + (f": {self.error}" if self.error else "")

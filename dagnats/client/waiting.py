@@ -9,6 +9,7 @@ from weakref import WeakValueDictionary
 from dagnats.client.reading import Reader, require_run_id
 from dagnats.core import state
 from dagnats.core.state import Run
+from dagnats.core.tracebacks import run_traceback
 from dagnats.core.view import run_output
 from dagnats.errors import RunFailed, Unavailable
 from dagnats.jetstream.api import is_permanent
@@ -104,7 +105,7 @@ class Waiter:
         if not run.finished:
             raise TimeoutError(f"run {run_id} is still {run.status} after {timeout:g} s")
         if run.status != state.COMPLETED:
-            raise RunFailed(run_id, run.status, run.error)
+            raise RunFailed(run_id, run.status, run.error, run_traceback(run))
         return bytes(run_output(run))
 
     async def finished(self, run_id: str, timeout: float | None = None) -> Run:

@@ -145,8 +145,7 @@ def _on_returned(transition: Transition, log_entry: LogEntry) -> None:
 
 def _on_raised(transition: Transition, log_entry: LogEntry) -> None:
     ref, failure = _leave(transition), retries.read_failure(log_entry.event.payload)
-    ref.state.traceback = failure.traceback[-MAX_ERROR_LENGTH:]
-    transition.fail(ref, failure.error, error_type=failure.error_type)
+    transition.fail(ref, failure.error, error_type=failure.error_type, traceback=failure.traceback)
 
 
 def _on_restarted(transition: Transition, log_entry: LogEntry) -> None:

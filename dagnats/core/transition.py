@@ -63,15 +63,25 @@ class Transition(Struct, gc=False):
         state = ref.state
         edge.follow(state)
         state.output, state.error, state.ended_ns = bytes(output), "", self.now
+        state.traceback = ""
         self.run.size_bytes += STEP_OVERHEAD_BYTES + len(state.output)
         self.ended.append(ref)
 
-    def fail(self, ref: StepRef, error: str, edge: Edge = StepEdges.FAIL, *, error_type: str = "") -> None:
+    def fail(
+        self,
+        ref: StepRef,
+        error: str,
+        edge: Edge = StepEdges.FAIL,
+        *,
+        error_type: str = "",
+        traceback: str = "",
+    ) -> None:
         state = ref.state
         edge.follow(state)
         if self.run.function:
             state.error_type = error_type[:_MAX_TYPE_LENGTH]
         state.error, state.ended_ns = error[:MAX_ERROR_LENGTH], self.now
+        state.traceback = traceback[-MAX_ERROR_LENGTH:] if self.run.has_corrected_rules else ""
         self.ended.append(ref)
 
     def cancel(self, ref: StepRef) -> None:
@@ -82,7 +92,7 @@ class Transition(Struct, gc=False):
 
     def activate(self, state: StepState) -> None:
         (StepEdges.CALL_AGAIN if state.status == COMPLETED else StepEdges.START).follow(state)
-        state.error, state.counted = "", True
+        state.error, state.traceback, state.counted = "", "", True
         state.started_ns, state.ended_ns, state.first_iteration = self.now, 0, state.iterations
         self.run.active += 1
 

@@ -78,7 +78,12 @@ def _place(run: Run) -> str:
 
 def _item(item: StepState) -> dict[str, Any]:
     return {"status": item.status, "attempts": item.attempts} | _present(
-        {"output": _as_json(item.output), "error": item.error, "child_run_id": item.child_run_id}
+        {
+            "output": _as_json(item.output),
+            "error": item.error,
+            "traceback": item.traceback,
+            "child_run_id": item.child_run_id,
+        }
     )
 
 

@@ -60,6 +60,7 @@ class Resolve(Struct, omit_defaults=True, gc=False):
     error: str = ""
     failure_type: str = ""
     retry_after_ms: Annotated[int, Meta(ge=0, le=MAX_RETRY_AFTER_MS)] = 0
+    traceback: str = ""
     duration_ms: int = 0
     checkpoint: Raw = wire.ABSENT
     data: Raw = wire.ABSENT

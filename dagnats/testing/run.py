@@ -12,6 +12,7 @@ from dagnats.client.handle import RunEvent, describe_run, run_event, state_of
 from dagnats.client.payloads import ABSENT
 from dagnats.core.dataflow import run_output
 from dagnats.core.state import COMPLETED, PENDING, STEP_ACTIVE, Run, resume_refusal
+from dagnats.core.tracebacks import run_traceback
 from dagnats.definition.model import APPROVAL
 from dagnats.errors import Conflict, InvalidInput, NotFound, RunFailed
 from dagnats.protocol import events, functions, wire
@@ -61,7 +62,7 @@ class SimulatedRun:
                 raise Stuck(f"run {self.id} of {run.workflow_id} will never end: {self._waits()}")
             raise TimeoutError(f"run {self.id} is still {run.status}: {self._waits()}")
         if run.status != COMPLETED:
-            raise RunFailed(self.id, run.status, run.error)
+            raise RunFailed(self.id, run.status, run.error, run_traceback(run))
         return decoder_for(type)(run_output(run))
 
     async def status(self) -> str:

@@ -119,7 +119,11 @@ class BridgeTask:
 
     def _failing(self, reason: wire.Failure) -> Resolve:
         return self._request(
-            "fail", error=reason.error, failure_type=reason.failure_type, retry_after_ms=reason.retry_after_ms
+            "fail",
+            error=reason.error,
+            failure_type=reason.failure_type,
+            retry_after_ms=reason.retry_after_ms,
+            traceback=reason.traceback,
         )
 
     def _end(self, request: Resolve) -> None:

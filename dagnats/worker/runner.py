@@ -21,6 +21,7 @@ from dagnats.store.tasks.delivery import failure
 from dagnats.worker.context import Continued, Paused, TaskContext
 from dagnats.worker.handler import Handler
 from dagnats.worker.threads import Threads
+from dagnats.worker.tracebacks import traceback_of
 from dagnats.worker.transport import AssignedTask
 
 _RETRY_AFTER_SECONDS_MAX = 365 * 24 * 3600.0
@@ -284,6 +285,7 @@ def _report(context: TaskContext, outcome: bytes | BaseException) -> None:
             assignment.pause(outcome.duration_ms)
         else:
             reason = failure_of(outcome)
+            reason.traceback = traceback_of(outcome)
             trace = None if isinstance(outcome, PermanentError | RetryAfter | AttemptFailed) else outcome
             assignment.fail(reason)  # first, since the user's log filters may raise
             context.logger.warning("attempt %d failed: %s", context.attempt, reason.error, exc_info=trace)

@@ -104,3 +104,14 @@ async def test_a_soft_sticky_run_moves_on_when_its_worker_does_not_take_the_task
     async with signing_worker(server, unique("first")), signing_worker(server, unique("second")):
         run = await start(first, second, input=[], sticky="soft")
         assert len(set(await run.result(timeout=30))) == 2
+
+
+async def test_a_failure_carries_its_traceback(worker, start, unique):
+    @worker.task(unique("a"))
+    def look_up():
+        raise KeyError("sku")
+
+    async with worker:
+        with pytest.raises(RunFailed) as failed:
+            await (await start({"id": "a", "task": unique("a")})).result(timeout=20)
+    assert "in look_up" in failed.value.traceback and "look_up" not in failed.value.error

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import msgspec
 from msgspec import Raw
 
+from dagnats.core import tracebacks
 from dagnats.core.dataflow import array_of, entry_of, input_of, keep_input, too_large
 from dagnats.core.sources import Unresolved
 from dagnats.core.state import COMPLETED, FAILED, PENDING, STEP_ACTIVE, Run, StepState
@@ -61,17 +62,22 @@ def after_item(transition: Transition, item: StepRef) -> None:
     ref = StepRef(item.node.id, item.node, run.steps[item.node.id])
     state = ref.state
     state.items_under_way = max(state.items_under_way - 1, 0)
+    traceback = item.state.traceback
+    if traceback and not tracebacks.is_kept(run, item):
+        item.state.traceback = ""
     if _is_done(item):
         if not item.state.abandoned:  # or a late result will need it for its dead letter
             item.state.item = b""
         state.open_parts -= 1
         assert state.open_parts >= 0, "an item counts once"
-        run.size_bytes += len(item.state.error)
+        run.size_bytes += len(item.state.error) + len(item.state.traceback)
         if run.max_value_bytes:
             state.gathered_bytes += len(entry_of(item.node, item.state)) + 1
         error = _size_error(run, state)
     else:
         error = f"map instance {item.id.rpartition('.')[2]} failed: {item.state.error}"
+        if state.status in STEP_ACTIVE and not state.draining:
+            state.traceback = traceback
     if state.status not in STEP_ACTIVE:  # another item that ended with this one has failed the map
         return
     if state.draining:
@@ -179,7 +185,7 @@ def _end_if_drained(transition: Transition, ref: StepRef) -> None:
 
 
 def _fail(transition: Transition, ref: StepRef, error: str) -> None:
-    transition.fail(ref, error)
+    transition.fail(ref, error, traceback=ref.state.traceback)
     transition.append(events.MAP_COMPLETED, ref.id, {"error": ref.state.error})
 
 

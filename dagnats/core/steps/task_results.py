@@ -1,6 +1,6 @@
 """What workers report about a task, and what the engine's own timers and gates do."""
 
-from dagnats.core import actions, retries
+from dagnats.core import actions, retries, tracebacks
 from dagnats.core.state import QUEUED, RUNNING, LogEntry, Run
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import cancellation, maps, planners, tasks
@@ -72,8 +72,6 @@ def retry_or_fail(
 ) -> None:
     state = ref.state
     state.failures += 1
-    if transition.run.function:
-        state.traceback = failure.traceback[-MAX_ERROR_LENGTH:]
     is_final = failure.failure_type == wire.NON_RETRIABLE or state.failures > ref.node.retry.max_attempts
     if is_final or not _may_go_on(transition.run, ref):
         if by_timer and ref.node.step.compensate and transition.run.has_corrected_rules:
@@ -81,10 +79,13 @@ def retry_or_fail(
         if not is_final and ref.is_item and ref.node.step.config.errors == COLLECT:
             maps.drop_item(transition, ref)  # as a failure it would be done, even after a resume
         else:
-            transition.fail(ref, failure.error, error_type=TIMED_OUT if by_timer else failure.error_type)
+            kind = TIMED_OUT if by_timer else failure.error_type
+            transition.fail(ref, failure.error, error_type=kind, traceback=failure.traceback)
         return
     StepEdges.WAIT.follow(state)
     state.error = failure.error[:MAX_ERROR_LENGTH]
+    if transition.run.has_corrected_rules and tracebacks.is_kept(transition.run, ref):
+        state.traceback = failure.traceback[-MAX_ERROR_LENGTH:]
     action = timers.RETRY_AFTER if failure.failure_type == wire.RETRY_AFTER else timers.RETRY_BACKOFF
     seed = f"{transition.run.run_id}.{ref.id}.{state.attempts}"
     delay = retries.delay_after(ref.node.retry, state.failures, failure, seed)

@@ -1,7 +1,5 @@
 """Turns what an execution asks for into the payloads of its events."""
 
-import traceback
-
 from msgspec import Raw, structs
 
 from dagnats.definition import model
@@ -11,10 +9,10 @@ from dagnats.protocol.codec import encode_value
 from dagnats.worker.functions.execution import Execution, Restarted
 from dagnats.worker.functions.steps import CalledStep
 from dagnats.worker.runner import failure_of
+from dagnats.worker.tracebacks import traceback_of
 
 _CALLS_AT_ONCE = 1000
 _CALL_OVERHEAD_BYTES = 512
-_TRACEBACK_CHARACTERS_MAX = 8000
 
 
 def stored_call(step: CalledStep, now_ns: int) -> functions.Call:
@@ -95,9 +93,8 @@ def raised(error: BaseException, traced: BaseException | None = None) -> tuple[s
         error = error.exceptions[0]
     reason = failure_of(PermanentError(str(error)) if isinstance(error, StepFailed) else error)
     reason.error_type = type(error).__name__
-    if traced is not None and traced.__traceback__ is not None:
-        text = "".join(traceback.format_exception(traced))[-_TRACEBACK_CHARACTERS_MAX:]
-        reason.traceback = text.encode(errors="backslashreplace").decode()
+    if traced is not None:
+        reason.traceback = traceback_of(traced)
     return events.FUNCTION_RAISED, wire.encode(reason)
 
 

@@ -44,6 +44,7 @@ class MapItem(Struct, forbid_unknown_fields=True):
     attempts: int
     output: Any = None
     error: str = ""
+    traceback: str = ""
     child_run_id: str = ""
 
 
@@ -52,7 +53,7 @@ class StepObject(Struct, forbid_unknown_fields=True):
     attempts: int
     output: Annotated[Any, Meta(description="Base64 of its JSON, or with `outputs=json` the JSON.")] = None
     error: str = ""
-    traceback: Annotated[str, Meta(description="Of its last failure, in a function's run.")] = ""
+    traceback: Annotated[str, Meta(description="Of the failure in `error`.")] = ""
     waiting: _Waiting = ""
     reason: Annotated[str, Meta(description="Why it was skipped.")] = ""
     iterations: int = 0

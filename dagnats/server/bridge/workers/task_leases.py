@@ -7,6 +7,7 @@ from typing import Final
 
 from msgspec import Raw, Struct
 
+from dagnats.core.transition import MAX_ERROR_LENGTH
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound
 from dagnats.jetstream.connection import REQUEST_TIMEOUT
 from dagnats.protocol import wire
@@ -198,7 +199,9 @@ def _json(value: Raw) -> bytes:
 
 def _fail(delivery: TaskDelivery, request: Resolve) -> None:
     kind = _FAILURE_TYPES.get(request.failure_type, wire.RETRIABLE)
-    delivery.fail(failure(request.error, kind, request.retry_after_ms))
+    reason = failure(request.error, kind, request.retry_after_ms)
+    reason.traceback = request.traceback[-MAX_ERROR_LENGTH:]
+    delivery.fail(reason)
 
 
 async def _prepare_pause(delivery: TaskDelivery, request: Resolve) -> None:
