@@ -30,6 +30,7 @@ class RunFilter(Struct, frozen=True, kw_only=True):
     after_ns: int | None = None
     before_ns: int | None = None
     id_prefix: str = ""
+    labels: dict[str, str] = {}  # all must match
 
 
 _SUMMARIES = msgspec.json.Decoder(list[RunSummary])
