@@ -132,9 +132,10 @@ class Objects:
         if digest and _digest(digest) != info.digest:
             raise self._damaged(name)
 
-    async def scan(self, start: int = 1) -> AsyncIterator[ObjectInfo]:
-        """The objects from that sequence on, the least recently stored first. It may lag."""
-        async for stored in api.read(self._connection, self.stream, self._description(None), start):
+    async def scan(self, start: int = 1, *, fresh: bool = False) -> AsyncIterator[ObjectInfo]:
+        """The objects from that sequence on, the least recently stored first. It may lag unless `fresh`."""
+        subject = self._description(None)
+        async for stored in api.read(self._connection, self.stream, subject, start, fresh=fresh):
             if info := _read_info(stored):
                 yield info
 
