@@ -160,6 +160,7 @@ class Run(Struct, omit_defaults=True, gc=False):
     rules: int = FIRST_RULES
     max_value_bytes: int = 0
     function: Function | None = None
+    labels: dict[str, str] = {}  # replaced, never changed in place, so summaries and starts can share it
     graph: Graph = NO_GRAPH  # never stored
 
     @property

@@ -33,6 +33,7 @@ def view(run: Run, *, outputs_as_json: bool = False) -> dict[str, Any]:
         "trace_id": trace[1] if len(trace) > 1 else "",
     }
     optional = {
+        "labels": run.labels,
         "input": _as_json(run.input),
         "output": _as_json(run_output(run)) if run.status == COMPLETED else None,
         "state": run.function and _as_json(run.function.state),

@@ -11,6 +11,11 @@ class RunSummary(Struct, frozen=True, omit_defaults=True, gc=False):
     status: str
     created_at: str
     completed_at: str = ""
+    revision: str = ""
+    labels: dict[str, str] = {}
+
+    def __hash__(self) -> int:
+        return hash(self.run_id)
 
 
 class RunPage(Struct, frozen=True):

@@ -1,6 +1,7 @@
 """A run's snapshot in `workflow_runs`: a cache of the fold of its log, never the only copy of a fact."""
 
 import zlib
+from urllib.parse import parse_qsl, urlencode
 
 import msgspec
 from msgspec import structs
@@ -9,6 +10,7 @@ from dagnats.core.graph import NO_GRAPH
 from dagnats.core.state import Function, Run
 from dagnats.jetstream.message import Message, header_lines
 from dagnats.protocol import subjects, wire
+from dagnats.protocol.records import RunSummary
 from dagnats.protocol.versions import FIRST_RULES, LATEST_RULES
 
 BUCKET = subjects.SNAPSHOTS
@@ -18,6 +20,7 @@ key = subjects.snapshot_key
 SIZE_BYTES_MAX = 64 << 10
 _ENCODED_BYTES_MAX = 256 << 10
 SAVED_BY = "Dagnats-Saved-By"  # one ownership of a shard
+_LABELS = "Dagnats-Labels"  # encoded as a query string
 _CHECKSUM = "Dagnats-Checksum"
 _RULES = "Dagnats-Rules"  # by which the writer folded the run
 # A client of the first release folds a run without steps from `first_seq`, by the only rules that it knows.
@@ -39,6 +42,8 @@ def encode(run: Run, max_bytes: int = _ENCODED_BYTES_MAX) -> tuple[bytes, str]:
         "Dagnats-Status": run.status,
         "Dagnats-Created": run.created_at,
         "Dagnats-Completed": run.completed_at,
+        "Dagnats-Revision": run.revision,
+        _LABELS: urlencode(run.labels) if run.labels else "",
         _RULES: str(run.rules),
         _CHECKSUM: str(zlib.crc32(data)),
     }
@@ -59,6 +64,27 @@ def decode(message: Message) -> Run | None:
     # `dagnats rebuild` of the first release wrote it, and may have folded the log by the wrong rules.
     is_untrusted = not (message.header(_RULES) or message.header(SAVED_BY))
     return _without_steps(run) if is_untrusted else run
+
+
+def summary(run: Run) -> RunSummary:
+    return RunSummary(
+        run.run_id, run.workflow_id, run.status, run.created_at, run.completed_at, run.revision, run.labels
+    )
+
+
+def read_summary(run_id: str, message: Message) -> RunSummary:
+    """From the headers alone. A snapshot that the first release wrote gives no revision."""
+    header = message.header
+    labels = header(_LABELS)
+    return RunSummary(
+        run_id,
+        header("Dagnats-Workflow"),
+        header("Dagnats-Status"),
+        header("Dagnats-Created"),
+        header("Dagnats-Completed"),
+        header("Dagnats-Revision"),
+        dict(parse_qsl(labels, keep_blank_values=True)) if labels else {},
+    )
 
 
 def is_oversized(run: Run) -> bool:
@@ -86,4 +112,5 @@ def _without_steps(run: Run) -> Run:
         partial=True,
         rules=run.rules,
         function=function,
+        labels=run.labels,
     )

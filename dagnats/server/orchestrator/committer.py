@@ -69,10 +69,7 @@ class Committer:
 
     def unsaved(self) -> list[RunSummary]:
         runs = {live.run.run_id: live.run for live in (*self._saving, *self._unsaved)}
-        return [
-            RunSummary(run.run_id, run.workflow_id, run.status, run.created_at, run.completed_at)
-            for run in runs.values()
-        ]
+        return [snapshots.summary(run) for run in runs.values()]
 
     async def saved(self, live: LiveRun) -> None:
         """Have the next checkpoint save a run that was taken out of `runs`, and wait for that."""
