@@ -14,6 +14,7 @@ from dagnats.client.filters import run_filter
 from dagnats.client.handle import RunHandle, decode_plain
 from dagnats.client.payloads import ABSENT
 from dagnats.client.services import Services
+from dagnats.client.simulated import refusal, simulated_start
 from dagnats.client.starting import PreparedStart
 from dagnats.client.targets import (
     AnyTask,
@@ -61,6 +62,8 @@ class Client:
         self._opened: Services | None = None
 
     async def connect(self) -> None:
+        if simulated_start.get():
+            return
         if self._opened is None or self._opened.loop.is_closed():
             self._opened = Services(await Store.open(self._options, "dagnats-client"))
 
@@ -78,6 +81,8 @@ class Client:
 
     @property
     def _services(self) -> Services:
+        if simulated_start.get():
+            raise refusal()
         if self._opened is None:
             raise DagNatsError("the client is not connected: use `async with Client() as client:`")
         return self._opened.here()
@@ -172,8 +177,10 @@ class Client:
         the trace of `traceparent`, or else that of the current OpenTelemetry span. Raises NotFound or
         InvalidInput.
         """
-        services, target = self._services, target_of(workflow)
-        data = payloads.encode(input)
+        target, data = target_of(workflow), payloads.encode(input)
+        if start := simulated_start.get():
+            return RunHandle(None, start(target, data, idempotency_key, delay, at))
+        services = self._services
         if (due_ns := start_time(delay, at, time.time_ns())) is not None:
             trace = (
                 trace_context.checked(traceparent, tracestate) if traceparent else trace_context.of_caller()

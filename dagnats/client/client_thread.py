@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import uvloop
 
 from dagnats.client.client import Client
+from dagnats.client.simulated import simulated_start
 from dagnats.errors import Unavailable
 from dagnats.jetstream.options import NatsOptions
 
@@ -85,7 +86,8 @@ class ClientThread:
             return not self._stopping
 
     async def _connected(self, action: Callable[[Client], Awaitable[_T]]) -> _T:
-        if self._client._opened is None:  # all who wait share one attempt, and its failure
+        if self._client._opened is None and not simulated_start.get():
+            # All who wait share one attempt, and its failure.
             if self._connecting is None or self._connecting.done():
                 self._connecting = asyncio.create_task(self._client.connect())
             await asyncio.shield(self._connecting)

@@ -11,6 +11,7 @@ from dagnats.client import payloads, upcoming
 from dagnats.client.following import StreamChunk
 from dagnats.client.payloads import ABSENT
 from dagnats.client.services import Services
+from dagnats.client.simulated import refusal, simulated_start
 from dagnats.client.targets import output_type
 from dagnats.client.waiting import Ending
 from dagnats.core.state import LogEntry, Run
@@ -53,7 +54,7 @@ class RunHandle(Generic[Output]):
 
     def __init__(
         self,
-        services: Services,
+        services: Services | None,
         run_id: str,
         ending: Ending | None = None,
         function: Callable[..., Any] | None = None,
@@ -63,6 +64,8 @@ class RunHandle(Generic[Output]):
 
     @property
     def _services(self) -> Services:
+        if self._opened is None or simulated_start.get():
+            raise refusal()
         return self._opened.here()
 
     def __repr__(self) -> str:
