@@ -16,6 +16,7 @@ from bench.scenarios import (
     parked,
     recovery,
     scaling,
+    starts,
     telemetry,
     triggers,
 )
@@ -29,6 +30,7 @@ SCENARIOS: dict[str, Scenario] = {
     "inputs": chains.named_inputs,
     "payloads": chains.payloads,
     "in-flight": chains.in_flight,
+    "blocking": starts.blocking,
     "idle": idle.idle,
     "definitions": large.definitions,
     "maps": large.maps,
