@@ -19,9 +19,10 @@ from dagnats.cli.modules import import_users_module
 from dagnats.cli.text import printable
 from dagnats.errors import DagNatsError, InvalidInput
 from dagnats.jetstream.options import NatsOptions
+from dagnats.protocol.sizes import parse_size
 from dagnats.runtime.shutdown import exit_within, stop_when_orphaned
 from dagnats.store.store import Store
-from dagnats.worker import Worker
+from dagnats.worker import Worker, memory
 
 log = logging.getLogger("dagnats.worker")
 
@@ -34,9 +35,15 @@ _TICK_SECONDS = 0.2
 @click.command()
 @click.argument("target", metavar="MODULE:NAME")
 @click.option("--processes", type=click.IntRange(1, 1024), default=1, help="How many copies to run.")
+@click.option(
+    "--max-memory",
+    metavar="SIZE",
+    type=parse_size,
+    help="Replace a process that grows past this, such as 1GiB.",
+)
 @click.option("--nats-url", metavar="URL", help="For a Worker that names no server. [env: DAGNATS_NATS_URL]")
 @click.option("--check", is_flag=True, help="Only replay the open runs of its workflow functions.")
-def worker(target: str, processes: int, nats_url: str | None, check: bool) -> None:
+def worker(target: str, processes: int, max_memory: int | None, nats_url: str | None, check: bool) -> None:
     """Run the Worker called NAME in MODULE until SIGTERM or Ctrl-C.
 
     MODULE is a module that can be imported from this folder, or the path of a .py file.
@@ -55,10 +62,10 @@ def worker(target: str, processes: int, nats_url: str | None, check: bool) -> No
         os.environ["DAGNATS_NATS_URL"] = nats_url
     if check:
         sys.exit(asyncio.run(_check(_load(target))))
-    elif processes == 1:
+    elif processes == 1 and not max_memory:
         _run(_load(target))
     else:
-        sys.exit(_Pool(target, processes).run())
+        sys.exit(_Pool(target, processes, max_memory or 0).run())
 
 
 def _run(found: Worker) -> None:
@@ -106,8 +113,8 @@ def _set_up_logging() -> None:
 class _Pool:
     """Each process imports the module itself, so that they share no connection or thread of the user's."""
 
-    def __init__(self, target: str, size: int) -> None:
-        self._target, self._size = target, size
+    def __init__(self, target: str, size: int, max_memory: int) -> None:
+        self._target, self._size, self._max_memory = target, size, max_memory
         self._context = multiprocessing.get_context("fork")
         # Shared, so that a replacement does not undo the registrations of a later deploy.
         self._registered = self._context.RawValue(ctypes.c_bool)
@@ -148,7 +155,7 @@ class _Pool:
 
     def _start(self, on_loaded: Callable[[], None]) -> BaseProcess:
         child = self._context.Process(
-            target=_work, args=(self._target, on_loaded, os.getpid(), self._registered)
+            target=_work, args=(self._target, on_loaded, os.getpid(), self._registered, self._max_memory)
         )
         # Held back until the child is in our list, and has dropped our handlers.
         signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
@@ -165,7 +172,9 @@ class _Pool:
             child.terminate()
 
 
-def _work(target: str, on_loaded: Callable[[], None], parent: int, registered: ctypes.c_bool) -> None:
+def _work(
+    target: str, on_loaded: Callable[[], None], parent: int, registered: ctypes.c_bool, max_memory: int
+) -> None:
     for number in _STOP_SIGNALS:
         signal.signal(number, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
@@ -173,8 +182,17 @@ def _work(target: str, on_loaded: Callable[[], None], parent: int, registered: c
     try:
         found = _load(target)
         found._registrations.done = registered
+        if max_memory:
+            memory.require_room(max_memory)
+            found._max_memory = max_memory
         on_loaded()
-        _run(found)
+        try:
+            _run(found)
+        except Exception:
+            if not found._hooks.failed_to_start:
+                raise
+            log.exception("the lifespan has failed")
+            sys.exit(os.EX_CONFIG)
     except DagNatsError as error:
         with contextlib.suppress(OSError):
             click.echo(f"error: {printable(str(error))}", err=True)

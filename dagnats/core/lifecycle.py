@@ -1,6 +1,6 @@
 """A run's admission, its end, and its reopening."""
 
-from msgspec import Raw
+from msgspec import UNSET, Raw
 
 from dagnats.core import actions, limit_tickets
 from dagnats.core.dataflow import run_output
@@ -17,6 +17,7 @@ from dagnats.core.state import (
 )
 from dagnats.core.state_machine import RunEdges, StepEdges
 from dagnats.core.steps import cancellation, waits
+from dagnats.core.tracebacks import run_traceback
 from dagnats.core.transition import MAX_ERROR_LENGTH, Transition
 from dagnats.protocol import events, gates, timers, wire
 from dagnats.protocol.times import format_time
@@ -97,6 +98,7 @@ def end(transition: Transition, status: str, error: str = "") -> None:
         ended = wire.ChildEnded(run.run_id, run.parent_step_id, failure, Raw(output or wire.NULL))
         if failure and run.has_corrected_rules:
             ended.status = status
+            ended.traceback = run_traceback(run) or UNSET
         if run.function and run.unwinding and (culprit := run.steps.get(run.unwinding.step_id)):
             ended.error_type = culprit.error_type
         event_type = events.CHILD_FAILED if failure else events.CHILD_COMPLETED

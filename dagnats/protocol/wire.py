@@ -80,6 +80,7 @@ class ChildEnded(Struct, gc=False):
     output: Raw = Raw(NULL)
     status: str | UnsetType = UNSET
     error_type: str | UnsetType = UNSET  # of the exception that a function raised
+    traceback: str | UnsetType = UNSET
 
 
 class CompensationRequest(Struct, omit_defaults=True, gc=False):

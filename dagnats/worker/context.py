@@ -43,15 +43,18 @@ class TaskContext:
         "_checkpoint",
         "_job",
         "_loop",
+        "_resources",
         "_task",
         "_task_type",
         "_timeout",
         "_waits",
     )
 
-    def __init__(self, assignment: AssignedTask, task_type: str, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(
+        self, assignment: AssignedTask, task_type: str, loop: asyncio.AbstractEventLoop, resources: Any = None
+    ) -> None:
         self._assignment, self._task = assignment, assignment.task
-        self._task_type, self._loop = task_type, loop
+        self._task_type, self._loop, self._resources = task_type, loop, resources
         self._cancelled = False
         self._checkpoint: bytes | None = None
         self._job: asyncio.Task[Any] | None = None  # an async handler's, once it runs
@@ -96,6 +99,11 @@ class TaskContext:
     @property
     def metadata(self) -> Mapping[str, str]:
         return self._task.metadata or {}
+
+    @property
+    def resources(self) -> Any:
+        """What the worker's lifespan has yielded, or None."""
+        return self._resources
 
     @property
     def traceparent(self) -> str:

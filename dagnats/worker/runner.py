@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
 from types import MethodType
-from typing import Any
+from typing import Any, Protocol
 
 from dagnats.errors import InvalidInput, PermanentError, RetryAfter, TooLarge
 from dagnats.protocol import timers, wire
@@ -33,11 +33,20 @@ class AttemptFailed(Exception):
     """A retriable failure whose text says all there is to say, so it gets no traceback."""
 
 
+class RunnerHooks(Protocol):
+    """`Hooks`, which builds on this module."""
+
+    resources: Any
+
+    def call_for(self, handler: Handler) -> Callable[[TaskContext], Awaitable[Any]] | None: ...
+
+
 class Runner:
     context_type = TaskContext
 
-    def __init__(self, handler: Handler) -> None:
-        self.handler = handler
+    def __init__(self, handler: Handler, hooks: RunnerHooks | None = None) -> None:
+        self.handler, self._hooks = handler, hooks
+        self._call = hooks.call_for(handler) if hooks else handler.call if handler.is_async else None
         self.on_capacity: list[Callable[[], None]] = []
         # Tasks wait here only when a worker's own queue and the shared one fill the same free slots.
         self.sticky: deque[AssignedTask] = deque()
@@ -95,13 +104,15 @@ class Runner:
         return [job for job in self._running.values() if job is not None]
 
     def _start(self, assignment: AssignedTask) -> None:
-        context = self.context_type(assignment, self.handler.task_type, self._loop)
+        context = self.context_type(
+            assignment, self.handler.task_type, self._loop, self._hooks and self._hooks.resources
+        )
         assignment.on_withdrawn = MethodType(self._cancel, context)  # a partial, with less to collect
         assignment.begin()
         if timeout_ms := assignment.task.timeout_ms:
             context._timeout = self._loop.call_later(timeout_ms / 1000, self._time_out, context)
-        if self.handler.is_async:
-            self._spawn(context, self.handler.call)
+        if self._call is not None:
+            self._spawn(context, self._call)
             return
         self._running[context] = None
         try:

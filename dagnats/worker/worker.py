@@ -6,7 +6,8 @@ import logging
 import os
 import socket
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Any, Concatenate, Protocol, Self, TypeVar, Unpack, overload
+from functools import partial
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, Unpack, overload
 
 from dagnats.errors import Conflict, InvalidInput
 from dagnats.jetstream.options import NatsOptions
@@ -15,6 +16,8 @@ from dagnats.runtime import event_loop, forks
 from dagnats.runtime.collector import collect_less_often
 from dagnats.runtime.shutdown import Stop, unless
 from dagnats.worker.handler import Handler
+from dagnats.worker.hooks import Hooks, Middleware, require_middleware
+from dagnats.worker.lifespan import Manager, as_manager
 from dagnats.worker.marks import mark_as_task
 from dagnats.worker.nats_transport import NatsTransport
 from dagnats.worker.registering import Registrations
@@ -35,7 +38,10 @@ DEFAULT_CONCURRENCY = 32
 _CLEANUP_SECONDS_MAX = 2.0  # for the `finally` blocks of handlers that were cancelled
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Lifespan = TypeVar("_Lifespan", bound=Callable[[], Any])
+_Middleware = TypeVar("_Middleware", bound=Middleware)
 _In = TypeVar("_In")
+_Keywords = ParamSpec("_Keywords")
 _Out = TypeVar("_Out")
 
 
@@ -46,9 +52,19 @@ class _WorkflowDecorator(Protocol):
     ) -> "WorkflowFunction[None, _Out]": ...
 
     @overload
+    def __call__(  # type: ignore[overload-cannot-match]
+        self, function: "Callable[Concatenate[WorkflowContext, _Keywords], Awaitable[_Out]]", /
+    ) -> "WorkflowFunction[Any, _Out]": ...
+
+    @overload
     def __call__(
         self, function: Callable[Concatenate[_In, ...], Awaitable[_Out]], /
     ) -> "WorkflowFunction[_In, _Out]": ...
+
+    @overload
+    def __call__(  # type: ignore[overload-cannot-match]
+        self, function: Callable[_Keywords, Awaitable[_Out]], /
+    ) -> "WorkflowFunction[Any, _Out]": ...
 
 
 class Worker:
@@ -83,6 +99,10 @@ class Worker:
         self._handlers: dict[tuple[str, str], Handler] = {}
         self._functions: dict[str, FunctionCode] = {}
         self._registrations = Registrations()
+        self._lifespan: Manager | None = None
+        self._middleware: list[Middleware] = []
+        self._hooks = Hooks()
+        self._max_memory = 0  # past which `run` returns
         self._runners: list[Runner | FunctionRunner] = []
         self._transport: Transport | None = None
         self._while_running = contextlib.ExitStack()
@@ -99,6 +119,7 @@ class Worker:
         group: str = "",
         retries: "int | Retry | None" = None,
         timeout: "Duration | None" = None,
+        process: bool = False,
     ) -> Callable[[_Function], _Function]: ...
 
     def task(
@@ -109,14 +130,18 @@ class Worker:
         group: str = "",
         retries: "int | Retry | None" = None,
         timeout: "Duration | None" = None,
+        process: bool = False,
     ) -> Any:
         """Make a function the handler of the task type `name`, by default its own name.
 
         It runs at most `concurrency` tasks at once. With `group`, it takes the tasks of that worker group.
         `retries` and `timeout` are the defaults of each step, call and run that is given this function.
+        With `process`, a plain function runs in a child process, which a timeout or a cancel kills.
         """
         if callable(name):
-            return self.task(concurrency=concurrency, group=group, retries=retries, timeout=timeout)(name)
+            return self.task(
+                concurrency=concurrency, group=group, retries=retries, timeout=timeout, process=process
+            )(name)
 
         def add(function: _Function) -> _Function:
             task_type = getattr(function, "__name__", "") if name is None else name
@@ -124,7 +149,7 @@ class Worker:
                 raise Conflict(f"cannot add the task {task_type} to a worker that is running")
             if (task_type, group) in self._handlers:
                 raise InvalidInput(f"this worker already has a handler for the task {task_type}")
-            handler = Handler(function, task_type, concurrency, group)
+            handler = Handler(function, task_type, concurrency, group, in_process=process)
             mark_as_task(function, task_type, group, retries, timeout)
             self._handlers[task_type, group] = handler
             return function
@@ -137,9 +162,17 @@ class Worker:
     ) -> "WorkflowFunction[None, _Out]": ...
 
     @overload
+    def workflow(  # type: ignore[overload-cannot-match]
+        self, name: "Callable[Concatenate[WorkflowContext, _Keywords], Awaitable[_Out]]", /
+    ) -> "WorkflowFunction[Any, _Out]": ...
+
+    @overload
     def workflow(
         self, name: Callable[Concatenate[_In, ...], Awaitable[_Out]], /
     ) -> "WorkflowFunction[_In, _Out]": ...
+
+    @overload
+    def workflow(self, name: Callable[_Keywords, Awaitable[_Out]], /) -> "WorkflowFunction[Any, _Out]": ...  # type: ignore[overload-cannot-match]
 
     @overload
     def workflow(
@@ -190,6 +223,25 @@ class Worker:
             raise InvalidInput("worker.register needs NATS: it does not go with bridge_url")
         self._registrations.add(flow)
 
+    def lifespan(self, function: _Lifespan) -> _Lifespan:
+        """Run an async generator up to its `yield` before the first task, and the rest after the last.
+
+        What it yields is `ctx.resources`.
+        """
+        if self._transport is not None:
+            raise Conflict("cannot add a lifespan to a worker that is running")
+        if self._lifespan is not None:
+            raise InvalidInput("this worker already has a lifespan")
+        self._lifespan = as_manager(function)
+        return function
+
+    def middleware(self, function: _Middleware) -> _Middleware:
+        """Wrap every handler and `ctx.run` step. The first that is added is the outermost."""
+        if self._transport is not None:
+            raise Conflict("cannot add middleware to a worker that is running")
+        self._middleware.append(require_middleware(function))
+        return function
+
     def run(self) -> None:
         """Work until SIGTERM or SIGINT, then stop gracefully. A second signal cuts the grace period short."""
         if self._transport is not None:
@@ -211,15 +263,19 @@ class Worker:
         for handler in self._handlers.values():
             handler.resolve_types()
         self._registrations.check()
-        self._runners = [Runner(handler) for handler in self._handlers.values()]
+        hooks = self._hooks = self._make_hooks()
+        self._runners = [Runner(handler, hooks) for handler in self._handlers.values()]
         if self._functions:
             from dagnats.worker.functions.runner import FunctionRunner
 
-            self._runners += map(FunctionRunner, self._functions.values())
+            self._runners += (
+                FunctionRunner(code, partial(Runner, hooks=hooks)) for code in self._functions.values()
+            )
         registration = self._describe()
         self._transport = self._make_transport(registration)
         self._while_running.enter_context(forks.isolated())
         try:
+            await hooks.start()
             await self._transport.start()
         except BaseException:
             await self._stop(0)
@@ -229,6 +285,12 @@ class Worker:
 
     async def __aexit__(self, *_: object) -> None:
         await self._stop(self._shutdown_timeout)
+
+    def _make_hooks(self) -> Hooks:
+        hooks = Hooks(self._lifespan, self._middleware)
+        for code in self._functions.values():
+            code.hooks = hooks
+        return hooks
 
     def _describe(self) -> wire.WorkerRegistration:
         return wire.WorkerRegistration(
@@ -257,29 +319,45 @@ class Worker:
             [each for each in self._runners if isinstance(each, Runner)],
         )
 
+    async def _finish_tasks(self, grace: float | None) -> None:
+        assert self._transport is not None
+        await self._transport.stop_taking()
+        for runner in self._runners:
+            runner.stop()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(grace):
+                for runner in self._runners:
+                    await runner.finished()
+
     async def _stop(self, grace: float) -> None:
         assert self._transport is not None
         try:
-            await self._transport.stop_taking()
-            for runner in self._runners:
-                runner.stop()
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(grace):
-                    for runner in self._runners:
-                        await runner.finished()
+            await self._finish_tasks(grace)
         finally:
             transport, self._transport = self._transport, None
             with self._while_running.pop_all():
-                if cancelled := [job for runner in self._runners for job in runner.abort()]:
-                    await asyncio.wait(cancelled, timeout=_CLEANUP_SECONDS_MAX)
-                await transport.close()
+                try:
+                    if cancelled := [job for runner in self._runners for job in runner.abort()]:
+                        await asyncio.wait(cancelled, timeout=_CLEANUP_SECONDS_MAX)
+                    await transport.close()
+                finally:
+                    await self._hooks.close()
+
+    async def _work_until_too_large(self) -> None:
+        from dagnats.worker import memory  # only this needs psutil
+
+        await memory.exceeded(self._max_memory, self._hooks)
+        await self._finish_tasks(None)
 
     async def _run_until_signal(self) -> None:
         stop = Stop()
         with stop.on_signals():
             try:
                 await unless(stop.requested, self.__aenter__())
-                await stop.requested.wait()
+                if self._max_memory:
+                    await unless(stop.requested, self._work_until_too_large())
+                else:
+                    await stop.requested.wait()
                 if self._transport is not None:
                     await unless(stop.hurried, self.__aexit__())
             finally:

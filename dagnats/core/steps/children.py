@@ -56,7 +56,12 @@ def on_ended(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
         if ref.is_item:
             transition.ended.append(ref)
     else:
-        transition.fail(ref, f"child workflow failed: {ended.error}", error_type=ended.error_type or "")
+        transition.fail(
+            ref,
+            f"child workflow failed: {ended.error}",
+            error_type=ended.error_type or "",
+            traceback=ended.traceback or "",
+        )
         if ended.status == COMPENSATE_FAILED and (unwinding or was_asked_to_undo):
             transition.run.child_failure = f"step {ref.id} could not be undone: {state.error}"
 

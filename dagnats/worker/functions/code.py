@@ -12,6 +12,7 @@ from dagnats.protocol.times import parse_time
 from dagnats.worker.functions.context import WorkflowContext
 from dagnats.worker.functions.execution import MISMATCH, Execution
 from dagnats.worker.handler import Handler
+from dagnats.worker.hooks import Hooks
 from dagnats.worker.transport import AssignedTask
 
 
@@ -22,6 +23,7 @@ class FunctionCode:
         if not self.handler.is_async:
             raise InvalidInput(f"workflow {workflow.name}: a workflow function must be `async def`")
         self._variables = contextvars.Context()
+        self.hooks = Hooks()  # those of its worker, once that runs
 
     def prepare(self) -> None:
         """When its worker starts."""
@@ -44,7 +46,9 @@ class FunctionCode:
                 fields |= {"worker_id": turn.worker_id, "traceparent": turn.header("traceparent")}
             return fields
 
-        context = WorkflowContext(execution, self.workflow, run_id, max_bytes, log_fields)
+        context = WorkflowContext(
+            execution, self.workflow, run_id, max_bytes, log_fields, self.hooks.resources
+        )
         try:
             call: Callable[[], Awaitable[Any]] = self.handler.bind(data, context)
         except PermanentError as error:

@@ -54,7 +54,9 @@ class WorkflowContext:
         run_id: str,
         max_bytes: int,
         log_fields: Callable[[], dict[str, object]],
+        resources: Any = None,
     ) -> None:
+        self._resources = resources
         self._execution, self._workflow, self._run_id = execution, workflow, run_id
         self._max_bytes, self._log_fields = max_bytes, log_fields
         self._random: random.Random | None = None
@@ -67,6 +69,11 @@ class WorkflowContext:
     @property
     def workflow(self) -> str:
         return self._workflow.name
+
+    @property
+    def resources(self) -> Any:
+        """What the worker's lifespan has yielded, or None. It is for use inside steps."""
+        return self._resources
 
     # Steps
 

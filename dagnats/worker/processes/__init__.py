@@ -1,0 +1,1 @@
+"""Handlers with `process=True`, which run in forks of the worker."""
