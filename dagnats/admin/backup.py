@@ -39,7 +39,7 @@ _MANIFEST = "manifest.json"
 _FIRST = ("KV_workflow_runs", "KV_cursors")
 _LAST = (subjects.HISTORY, "KV_workflow_revisions")
 # What describes running processes, and what nothing depends on.
-_LEFT_OUT = ("KV_members", "KV_leases", "KV_workers", "KV_worker_status", subjects.TELEMETRY)
+_LEFT_OUT = ("KV_members", "KV_leases", "KV_workers", "KV_worker_status", subjects.TELEMETRY, subjects.CHUNKS)
 _NEW_SNAPSHOTS = (2, 15)  # from this version on, NATS writes snapshots that earlier ones cannot read
 
 

@@ -18,7 +18,7 @@ from dagnats.jetstream.message import expect_header
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.times import SECOND, format_time
 from dagnats.runtime.concurrency import map_bounded
-from dagnats.store import resources, snapshots
+from dagnats.store import chunks, resources, snapshots
 from dagnats.store.definitions import Definitions
 from dagnats.store.log_positions import ack_floor, is_removal, last_entry
 from dagnats.store.runs import Runs
@@ -35,6 +35,7 @@ class Retention:
         self._snapshots = store.bucket(snapshots.BUCKET)
         self._scheduled = store.bucket("scheduled_runs")
         self._ack_floors = [0] * store.layout.shards  # as last read
+        self._has_chunks = False
 
     async def remove_runs(self, ended_by_ns: int, *, dry_run: bool = False, quick: bool = False) -> int:
         """Remove the runs that had finished by an instant, and return how many.
@@ -43,6 +44,8 @@ class Retention:
         """
         ended_by, removed = format_time(max(ended_by_ns, 0)), 0
         async for window in self._windows():
+            kept = await chunks.describe(self._store)
+            self._has_chunks = bool(kept and kept["state"]["messages"])
             run_ids = [entry.key.removeprefix("run.") for entry in window if "" < _ended(entry) <= ended_by]
             removed += sum(
                 await map_bounded(lambda id: self._remove(id, ended_by, dry_run), run_ids, _CONCURRENCY)
@@ -87,6 +90,8 @@ class Retention:
             if await self._scheduled.get(run_id):  # left by a timer that died, and would start it again
                 await self._scheduled.delete(run_id)
             await self._purge(subjects.DEAD_LETTERS, filter=subjects.dead_letter(run_id, ">"))
+            if self._has_chunks:
+                await chunks.forget(store, run_id)
             if through:
                 log = subjects.stored_history(run_id, store.layout.shards)
                 await self._purge(subjects.HISTORY, filter=log, seq=through + 1)

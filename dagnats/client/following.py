@@ -9,6 +9,7 @@ from typing import Any
 from msgspec import Struct
 
 from dagnats.client.reading import Reader, require_run_id
+from dagnats.client.stored_chunks import StoredChunks
 from dagnats.client.waiting import Waiter
 from dagnats.core.state import LogEntry
 from dagnats.definition import paths
@@ -16,6 +17,7 @@ from dagnats.errors import Unavailable
 from dagnats.jetstream.api import is_permanent
 from dagnats.jetstream.message import Message
 from dagnats.protocol import events, subjects
+from dagnats.store import chunks
 from dagnats.store.log_positions import ack_floor
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
@@ -24,7 +26,6 @@ _POLL_SECONDS_MIN = 0.02
 _POLL_SECONDS_MAX = 2.0
 _SAVE_WAIT_SECONDS_MAX = 5.0
 _UNREAD_BYTES_MAX = 32 << 20
-_CHUNK_OVERHEAD_BYTES = 200
 
 _ENDINGS = (events.WORKFLOW_COMPLETED, events.WORKFLOW_FAILED, events.WORKFLOW_CANCELLED)
 
@@ -34,6 +35,7 @@ class StreamChunk(Struct, frozen=True, gc=False):
 
     step_id: str
     data: bytes
+    attempt: int = 0  # 0 if the worker does not say
 
     @property
     def value(self) -> Any:
@@ -42,9 +44,14 @@ class StreamChunk(Struct, frozen=True, gc=False):
         return self.data.decode(errors="replace") if value is paths.MISSING else value
 
 
+def _chunk(message: Message) -> StreamChunk:
+    return StreamChunk(message.subject.split(".", 2)[2], message.data, chunks.Label.of(message).attempt)
+
+
 class Follower:
     def __init__(self, store: Store, runs: Runs, reader: Reader, waiter: Waiter) -> None:
         self._store, self._runs, self._reader, self._waiter = store, runs, reader, waiter
+        self._stored_chunks = StoredChunks(store, reader, waiter)
 
     async def events(
         self, run_id: str, start: int = 1, *, follow: bool = True
@@ -92,17 +99,32 @@ class Follower:
     async def _is_acked(self, run_id: str, seq: int) -> bool:
         return await ack_floor(self._store, subjects.shard_of(run_id, self._store.layout.shards)) >= seq
 
-    async def stream(self, run_id: str) -> AsyncGenerator[StreamChunk, None]:
-        """What the run's handlers stream from now until it ends. Streamed output is never stored."""
+    async def stream(self, run_id: str, *, replay: bool = False) -> AsyncGenerator[StreamChunk, None]:
+        """What the run's handlers stream until it ends: from now, or with `replay` from the first chunk."""
+        source = self.replay(run_id) if replay else self.live(run_id)
+        async with contextlib.aclosing(source):
+            async for _, chunk in source:
+                yield chunk
+
+    async def replay(
+        self, run_id: str, after: int = 0
+    ) -> AsyncGenerator[tuple[int | None, StreamChunk], None]:
+        """The chunks past sequence `after`, each with its own."""
+        async with contextlib.aclosing(self._stored_chunks.follow(run_id, after)) as found:
+            async for stored in found:
+                yield stored.seq, _chunk(stored.message)
+
+    async def live(self, run_id: str) -> AsyncGenerator[tuple[int | None, StreamChunk], None]:
+        """As `replay`, but from now on. It reads nothing stored, so it knows no sequences."""
         require_run_id(run_id)
-        backlog = _Backlog(f"stream.{run_id}.")
-        subscription = self._store.connection.subscribe(f"{backlog.prefix}>", backlog.add)
+        backlog = _Backlog()
+        subscription = self._store.connection.subscribe(chunks.of_run(run_id), backlog.add)
         ending = asyncio.create_task(self._waiter.finished(run_id), name=f"wait for run {run_id}")
         ending.add_done_callback(lambda _: backlog.changed.set())
         try:
             while backlog.chunks or not (ending.done() or backlog.overflowed):
                 if backlog.chunks:
-                    yield backlog.take()
+                    yield None, backlog.take()
                 else:
                     backlog.changed.clear()
                     await backlog.changed.wait()
@@ -117,8 +139,7 @@ class Follower:
 class _Backlog:
     """Chunks that are not read yet. Once it is full it takes no more, so that no reader skips a gap."""
 
-    def __init__(self, prefix: str) -> None:
-        self.prefix = prefix
+    def __init__(self) -> None:
         self.chunks: deque[StreamChunk] = deque()
         self.changed = asyncio.Event()
         self.overflowed = False
@@ -127,11 +148,11 @@ class _Backlog:
     def add(self, message: Message) -> None:
         self.overflowed |= self._size > _UNREAD_BYTES_MAX
         if not self.overflowed:
-            self.chunks.append(StreamChunk(message.subject.removeprefix(self.prefix), message.data))
-            self._size += len(message.data) + _CHUNK_OVERHEAD_BYTES
+            self.chunks.append(_chunk(message))
+            self._size += len(message.data) + chunks.CHUNK_OVERHEAD_BYTES
         self.changed.set()
 
     def take(self) -> StreamChunk:
         chunk = self.chunks.popleft()
-        self._size -= len(chunk.data) + _CHUNK_OVERHEAD_BYTES
+        self._size -= len(chunk.data) + chunks.CHUNK_OVERHEAD_BYTES
         return chunk

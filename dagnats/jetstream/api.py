@@ -25,12 +25,12 @@ BUDGET_VARIABLE: Final = "DAGNATS_STORE_BUDGET"
 BUDGET_SETTING: Final = f"store_budget ({BUDGET_VARIABLE})"
 
 _NOT_ENABLED = 10039
-_HA_ASSETS = "max_ha_assets must allow 35 on each server, and one more for each shard and task type"
+_HA_ASSETS = "max_ha_assets must allow 36 on each server, and one more for each shard and task type"
 _REMEDIES = {
     NO_PEERS: f"each replica needs a server that is up, has room and fits unique_tag, and {_HA_ASSETS}",
     10023: f"each replica needs a server with room, and {_HA_ASSETS}",
     TOO_MANY_CONSUMERS: "raise max_consumers, of the account or else of the stream",
-    10027: "raise the account's max_streams: the engine needs 34, a dispatcher 1 and a channel 3",
+    10027: "raise the account's max_streams: the engine needs 35, a dispatcher 1 and a channel 3",
     _NOT_ENABLED: "add `jetstream: enabled` to the account, or give its JWT JetStream limits",
     10047: f"allow NATS at least 2 GiB (max_store_bytes, or max_file_store), or set a lower {BUDGET_SETTING}",
     10065: "another program's stream captures subjects of DagNats, which needs a NATS account of its own",

@@ -8,6 +8,10 @@ TELEMETRY = "TELEMETRY"
 TIMERS = "SLEEP_TIMERS"
 STICKY = "STICKY_TASKS"
 TRIGGER_HISTORY = "TRIGGER_HISTORY"
+CHUNKS = "STREAMED_OUTPUT"
+
+ALL_CHUNKS = "stream.>"  # among the subjects of CHUNKS, unless the setting `stream_replay` is off
+CHUNKS_SINCE_KEY = "dagnats.kept_since"  # in its metadata, once that setting was turned on again
 
 # Buckets that several kinds of process use.
 SNAPSHOTS = "workflow_runs"

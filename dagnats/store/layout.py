@@ -118,6 +118,15 @@ def stream_configs(layout: Layout) -> list[dict[str, Any]]:
             max_msgs_per_subject=1000,
             discard="old",
         ),
+        stream(
+            subjects.CHUNKS,
+            "dagnats.chunks.>",  # for the chunks themselves, see `chunk_capture`
+            max_bytes=512 << 20,
+            discard="old",
+            duplicate_window=5 * SECOND,
+            allow_rollup_hdrs=True,
+            allow_msg_ttl=True,
+        ),
         stream(subjects.STICKY, "sticky.>", storage="memory", max_age=30 * MINUTE),
         stream(
             subjects.HISTORY,

@@ -117,7 +117,7 @@ def _client() -> list[Permission]:
     listed = ("KV_workflow_runs", DEAD_LETTERS)
     return [
         *map(_publish, ("history.*", "event.>", "scheduled.>", "trigger.fire.>")),
-        *map(_publish, ("dagnats.shard.*.unsaved", "dagnats.process.*.report")),
+        *map(_publish, ("dagnats.shard.*.unsaved", "dagnats.process.*.report", "dagnats.chunks.flush")),
         *(_publish(f"$KV.{name}.>") for name in written),
         _api("STREAM.INFO.*", HISTORY, essential=True),
         _api("STREAM.MSG.GET.*", "KV_workflow_defs", "KV_workflow_runs", HISTORY),

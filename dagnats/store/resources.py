@@ -13,7 +13,7 @@ from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.protocol import subjects
 from dagnats.protocol.times import DAY, HOUR
-from dagnats.store import stream_checks, streams
+from dagnats.store import chunk_capture, stream_checks, streams
 from dagnats.store.account import Account, budget_from_environment
 from dagnats.store.layout import (
     GROUP_COMMIT_KEY,
@@ -47,15 +47,19 @@ async def set_up(
     replicas: int | None = None,
     group_commit: bool | None = None,
     store_budget: int | None = None,
+    stream_replay: bool | None = None,
     warn: Callable[[str], object] = lambda _: None,
 ) -> Layout:
     """Make whatever is missing, once all checks pass. None keeps what the store has, or takes the default."""
-    layout, changes, problems = await _plan(connection, shards, replicas, group_commit, store_budget)
+    layout, changes, problems = await _plan(
+        connection, shards, replicas, group_commit, store_budget, stream_replay
+    )
     refuse(problems)
     history = changes.pop(subjects.HISTORY)
     await streams.apply(connection, changes.pop(_MEMBERS))
     await admit_from(connection, layout.format)
     await asyncio.gather(*(streams.apply(connection, change) for change in changes.values()))
+    await chunk_capture.purge_if_off(connection, changes.get(subjects.CHUNKS))
     # Last, since clients take it as the sign that the store is ready.
     await streams.apply(connection, history)
     await asyncio.gather(*(ensure_shard_consumer(connection, shard) for shard in range(layout.shards)))
@@ -91,6 +95,7 @@ async def _plan(
     replicas: int | None,
     group_commit: bool | None,
     budget: int | None,
+    stream_replay: bool | None = None,
 ) -> tuple[Layout, dict[str, streams.Change], list[Problem]]:
     version = tuple(int(part) for part in re.findall(r"\d+", connection.server_version)[:2])
     if version < MIN_SERVER_VERSION:
@@ -134,6 +139,8 @@ async def _plan(
         wanted["metadata"] = wanted.get("metadata", {}) | metadata
         resize = budget not in (None, recorded)
         changes[name] = streams.Change(wanted, info, needed | {"metadata": metadata}, resize)
+        if name == subjects.CHUNKS:
+            changes[name] = await chunk_capture.planned(connection, changes[name], stream_replay)
     problems += await streams.problems(connection, account, list(changes.values()))
     problems += account.consumer_problems(changes[subjects.HISTORY].result, layout.shards)
     return layout, changes, problems

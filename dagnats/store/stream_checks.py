@@ -13,7 +13,7 @@ OWNER: Final = {"dagnats.owner": "dagnats"}  # metadata, which the first release
 MEMBERS: Final = "KV_members"  # its subjects and transform follow the store's format
 
 GO_SDK_BUCKETS: Final = ("KV_services", "KV_worker_status")  # the first release made neither
-_EXPENDABLE = (subjects.TELEMETRY, subjects.TRIGGER_HISTORY)
+_EXPENDABLE = (subjects.TELEMETRY, subjects.TRIGGER_HISTORY, subjects.CHUNKS)
 _OPEN_TO_OTHERS = (subjects.EVENTS, "TASKS")  # any program may publish to these
 _COUNT_LIMITS = ("max_msgs", "max_bytes")
 

@@ -104,7 +104,7 @@ async def test_set_up_makes_do_with_low_limits(connect, config):
 @pytest.mark.parametrize(
     ("config", "cause"),
     [
-        (account("jetstream {max_streams: 10}"), "max_streams 10.* raise it to 34"),
+        (account("jetstream {max_streams: 10}"), "max_streams 10.* raise it to 35"),
         (account("jetstream {max_consumers: 10}"), "max_consumers 10.* 16 shards"),
         (account("jetstream {max_file: 0, max_mem: 1GB}"), "max_file"),
         (account("jetstream: disabled"), "jetstream: enabled"),

@@ -76,6 +76,9 @@ class Settings:
     runs_max_age: str = _setting(
         setting_values.age, "Remove runs this long after they finish, such as 30d.", "off"
     )
+    stream_replay: str | None = _setting(
+        setting_values.one_of("on", "off"), "Store streamed output for late readers; on unless set."
+    )
     log_level: str = _setting(
         setting_values.one_of("debug", "info", "warning", "error"), "Least level.", "info"
     )
@@ -140,6 +143,11 @@ class Settings:
         """Where this node's processes reach the embedded NATS server."""
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.nats_host, self.nats_host)
         return Address(host, self.nats_port)
+
+    @property
+    def keeps_chunks(self) -> bool | None:
+        """None leaves it to the store."""
+        return self.stream_replay == "on" if self.stream_replay else None
 
     @property
     def nats(self) -> NatsOptions:
@@ -208,6 +216,8 @@ def load(flags: Mapping[str, str | None], config: Path | None = None) -> Loaded:
             faults.append(f"{place}: {error}")
     if faults:
         raise InvalidInput("; ".join(faults))
+    if sources["nats_port"] == "flag" and sources["nats_url"] != "flag":  # it asks for the embedded server
+        chosen["nats_url"], sources["nats_url"] = None, "default"
     return Loaded(Settings(**chosen), sources, file)
 
 

@@ -63,6 +63,7 @@ async def _set_up_with_retries(settings: Settings) -> None:
                         replicas=settings.replicas,
                         group_commit=settings.fsync == "always",
                         store_budget=settings.store_budget,
+                        stream_replay=settings.keeps_chunks,
                         warn=log.warning,
                     )
                     await _warn_of_single_copies(connection, settings)
@@ -119,10 +120,11 @@ async def keep_set_up(settings: Settings) -> None:
 async def _set_up_again(connection: Connection, settings: Settings) -> Layout:
     while True:
         try:
-            # Only a store that is gone gets this node's budget: another node may have set a later one.
+            # Only a store that is gone gets this node's settings: another node may have set later ones.
             is_gone = not await api.find(connection, f"STREAM.INFO.{subjects.HISTORY}")
             budget = settings.store_budget if is_gone else None
-            return await resources.set_up(connection, store_budget=budget)
+            replay = settings.keeps_chunks if is_gone else None
+            return await resources.set_up(connection, store_budget=budget, stream_replay=replay)
         except resources.UnsuitableSettings as error:  # much may still work, so the node stays
             log.error("%s", error)
             await asyncio.sleep(10)

@@ -10,6 +10,7 @@ from dagnats.jetstream import consumers
 from dagnats.jetstream.connection import Connection
 from dagnats.server.process import Process
 from dagnats.server.telemetry.readings import Reporter
+from dagnats.server.timer.chunk_cleaner import clean_chunks
 from dagnats.server.timer.limiter import enforce_limits
 from dagnats.server.timer.matcher import match_events
 from dagnats.server.timer.periodic import expire_runs, publish_metrics
@@ -37,7 +38,7 @@ SERVICES: Final[dict[str, Service]] = {
 }
 
 # Divided by themselves. One may have no owner while a timer of an older release is alive.
-_LATER_SERVICES: Final[dict[str, Service]] = {"sticky": resend_sticky_tasks}
+_LATER_SERVICES: Final[dict[str, Service]] = {"sticky": resend_sticky_tasks, "chunks": clean_chunks}
 
 _CONNECT_TIMEOUT_SECONDS = 30.0
 # What a service cannot work without. A forbidden reply to a trigger's caller is only that caller's loss.

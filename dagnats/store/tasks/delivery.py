@@ -14,7 +14,7 @@ from dagnats.jetstream.message import Delivery, Message, header_lines, id_header
 from dagnats.jetstream.puller import IN_PROGRESS, NAK
 from dagnats.protocol import events, functions, names, subjects, wire
 from dagnats.protocol.times import format_time
-from dagnats.store import optional_buckets, signals
+from dagnats.store import chunks, optional_buckets, signals
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -48,7 +48,7 @@ class Tracker(Protocol):
     def ack_soon(self, reply: str) -> None: ...
     async def flush_acks(self) -> None: ...
     def forget(self, delivery: "TaskDelivery", /) -> None: ...
-    async def stream(self, subject: str, data: bytes) -> None: ...
+    async def pace_stream(self, size: int) -> None: ...
 
 
 class Source(Protocol):
@@ -88,6 +88,7 @@ class TaskDelivery:
         "_copy_id",
         "_delivery",
         "_duplicates",
+        "_labeller",
         "_message",
         "_reconnected_ns",
         "_start_reported",
@@ -128,6 +129,7 @@ class TaskDelivery:
         self._reconnected_ns = in_flight.reconnected_ns
         self._started_ns = 0
         self._start_reported = False
+        self._labeller: chunks.Labeller | None = None
         self._copy_id = ""  # set while it is being requeued
         # The reply subjects of other messages with the same task, by their sequence and time.
         self._duplicates: dict[tuple[int, int], str] | None = None
@@ -169,7 +171,9 @@ class TaskDelivery:
 
     def for_step(self, task: wire.Task) -> "TaskDelivery":
         """For the checkpoints and live output of a step that this function runs itself."""
-        return TaskDelivery(self.queue, task, self._message, self._delivery)
+        step = TaskDelivery(self.queue, task, self._message, self._delivery)
+        step._labeller = self._labeller = self._labeller or chunks.Labeller()
+        return step
 
     def report_started(self) -> None:
         """Write `step.started`, once."""
@@ -249,7 +253,9 @@ class TaskDelivery:
             self.awaited_signals -= 1
 
     async def stream(self, data: bytes) -> None:
-        await self.queue.in_flight.stream(f"stream.{self.task.task_id}", data)
+        self._labeller = self._labeller or chunks.Labeller()
+        self._labeller.publish(self.queue.store.connection, self.task, data)
+        await self.queue.in_flight.pace_stream(len(data))
 
     # Its end. Those that take an output raise TooLarge, and then change nothing.
 

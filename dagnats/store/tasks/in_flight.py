@@ -118,10 +118,9 @@ class InFlightTasks:
         if on_released is not None:
             on_released()
 
-    async def stream(self, subject: str, data: bytes) -> None:
-        """Publish live output. Now and then it waits for the server, to hold a fast writer back."""
-        self.store.connection.publish(subject, data)
-        self._streamed_bytes += len(data) + _STREAM_CHUNK_OVERHEAD_BYTES
+    async def pace_stream(self, size: int) -> None:
+        """After a chunk was sent. Now and then it waits for the server, to hold a fast writer back."""
+        self._streamed_bytes += size + _STREAM_CHUNK_OVERHEAD_BYTES
         if self._streamed_bytes > _STREAM_WINDOW_BYTES:
             with contextlib.suppress(Unavailable):
                 await self.store.connection.flush()

@@ -105,7 +105,7 @@ async def test_events_and_streamed_output_are_live(api, flow):
         await api.resolve(task, "complete")
         followed, streamed = await frames(log), await frames(output)
     assert [(frame["event"], json.loads(frame["data"])) for frame in streamed] == [
-        ("chunk", {"step_id": "a", "data": {"word": "two\nlines"}}),
+        ("chunk", {"step_id": "a", "attempt": 1, "data": {"word": "two\nlines"}}),
         ("end", {"status": "completed"}),
     ]
     assert (followed[0]["event"], followed[-1]["event"]) == ("workflow.started", "workflow.completed")

@@ -9,6 +9,7 @@ from aiohttp import web
 from msgspec import Meta, Raw, Struct
 
 from dagnats.client.approvals import public_payload
+from dagnats.client.following import StreamChunk
 from dagnats.core.state import LogEntry
 from dagnats.errors import InvalidInput
 from dagnats.protocol import wire
@@ -46,8 +47,9 @@ class EventSent(Struct):
     sequence: int
 
 
-class _OfStep(Struct):
+class _Output(Struct):
     step: Annotated[str, Meta(description="Only this step's output.")] = ""
+    replay: Annotated[bool, Meta(description="Begin at the first chunk, and give each an id.")] = False
 
 
 class _Following(Struct):
@@ -110,22 +112,33 @@ async def _frames(events: AsyncGenerator[LoggedEvent, None]) -> AsyncGenerator[b
             yield sse.frame(wire.encode(event), event=event.type, id=event.seq)
 
 
-@routes.add("GET", "/runs/{run_id}/stream", errors=UNKNOWN_RUN, max_calls=1024, gives={sse.MEDIA_TYPE: str})
-async def stream_run_output(call: Call, run_id: str, query: _OfStep) -> web.StreamResponse:
-    """What the run's handlers stream from now on, as events `chunk`, and then the event `end`.
+@routes.add(
+    "GET",
+    "/runs/{run_id}/stream",
+    errors=UNKNOWN_RUN,
+    max_calls=1024,
+    headers={"Last-Event-ID": "Replay the chunks after the one with this id."},
+    gives={sse.MEDIA_TYPE: str},
+)
+async def stream_run_output(call: Call, run_id: str, query: _Output) -> web.StreamResponse:
+    """What the run's handlers stream, as events `chunk`, and then the event `end`.
 
-    Streamed output is not stored: what was sent before the stream opened is not repeated.
+    It begins now, or with `replay` at the first chunk. A gap in a replay ends it with the event `error`.
     """
+    follower, after = call.services.follower, sse.last_seen(call, 0)
     await call.services.reader.get(run_id)
-    return await sse.stream(call, _chunks(call, run_id, query.step))
+    chunks = follower.replay(run_id, after) if query.replay or after else follower.live(run_id)
+    return await sse.stream(call, _chunk_frames(call, run_id, query.step, chunks))
 
 
-async def _chunks(call: Call, run_id: str, step_id: str) -> AsyncGenerator[bytes, None]:
-    async with contextlib.aclosing(call.services.follower.stream(run_id)) as chunks:
-        async for chunk in chunks:
+async def _chunk_frames(
+    call: Call, run_id: str, step_id: str, chunks: AsyncGenerator[tuple[int | None, StreamChunk], None]
+) -> AsyncGenerator[bytes, None]:
+    async with contextlib.aclosing(chunks):
+        async for seq, chunk in chunks:
             if not step_id or chunk.step_id == step_id:
-                data = wire.encode({"step_id": chunk.step_id, "data": _as_json(chunk.data)})
-                yield sse.frame(data, event="chunk")
+                shown = {"step_id": chunk.step_id, "attempt": chunk.attempt, "data": _as_json(chunk.data)}
+                yield sse.frame(wire.encode(shown), event="chunk", id=seq)
     run = await call.services.reader.get(run_id)
     yield sse.frame(wire.encode({"status": run.status}), event="end")
 
