@@ -231,4 +231,4 @@ def _unknown_key(kind: type[Struct], first_format: bool, key: str) -> str:
         inner = field.reading.blank
         if isinstance(inner, Struct) and key in _fields(type(inner), first_format):
             return f"unknown key; it belongs inside {outer!r}"
-    return f"unknown key{nearest(key, known)}"
+    return "unknown key" + (nearest(key, known) or f"; the keys here are {', '.join(known)}")

@@ -115,9 +115,8 @@ async def test_chunks_go_an_hour_after_the_end(shared, client, open_run, unique)
     runs, cleaner = (open_run, ended), ChunkCleaner(shared)
     for run in runs:
         shared.connection.publish(f"stream.{run.id}.a", b"1")
-    for run in [ended]:
-        await run.cancel()
-        assert [event async for event in run.events()]  # which ends once the run is saved
+    await ended.cancel()
+    assert [event async for event in ended.events()]  # which ends once the run is saved
     await cleaner.clean(time.time_ns() + 59 * MINUTE)
     assert [await stored(shared, run.id) for run in runs] == [1, 1]
     await cleaner.clean(time.time_ns() + 61 * MINUTE)
