@@ -1,5 +1,6 @@
 """The options of the builder's methods, and how a definition spells each."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from datetime import timedelta
@@ -10,6 +11,7 @@ import msgspec
 from dagnats.builder.references import Condition, Predicate, Step
 from dagnats.definition.scalars import read_duration
 from dagnats.errors import InvalidInput
+from dagnats.protocol.codec import models
 from dagnats.protocol.times import MILLISECOND
 
 Duration = float | timedelta | str  # seconds, or text such as "1h30m"
@@ -202,6 +204,8 @@ def json_schema(schema: Schema | None) -> object:
     if of_model := getattr(schema, "model_json_schema", None):  # pydantic
         return of_model()
     try:
+        if models.may_hold_model(schema):
+            return sys.modules["pydantic"].TypeAdapter(schema).json_schema()
         return msgspec.json.schema(schema)
     except TypeError as error:
         raise InvalidInput(f"cannot make a JSON Schema of {schema!r}: {error}") from None

@@ -65,6 +65,7 @@ SLEEP_STARTED: Final = "step.sleep.started"
 WAIT_STARTED: Final = "step.wait.started"
 MAP_STARTED: Final = "step.map.started"
 MAP_COMPLETED: Final = "step.map.completed"
+MAP_FAILED: Final = "step.map.failed"
 APPROVAL_REQUESTED: Final = "approval.requested"
 PLANNER_MATERIALIZED: Final = "planner.materialized"
 COMPENSATE_STARTED: Final = "compensate.started"
@@ -84,6 +85,7 @@ _NOTES: Final = frozenset(
         WAIT_STARTED,
         MAP_STARTED,
         MAP_COMPLETED,
+        MAP_FAILED,
         APPROVAL_REQUESTED,
         PLANNER_MATERIALIZED,
         COMPENSATE_STARTED,

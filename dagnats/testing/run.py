@@ -76,6 +76,23 @@ class SimulatedRun:
         for log_entry in list(self._engine.logs[self._run.run_id]):
             yield run_event(log_entry)
 
+    async def stream(self, *, replay: bool = False) -> AsyncIterator[StreamChunk]:
+        """Move time on until the run has ended, and give each chunk from now, or with `replay` all."""
+        run = self._run
+        streamed = self._engine.environment.of(run.run_id).streamed
+        taken = 0 if replay else len(streamed)
+
+        def has_news() -> bool:
+            return run.finished or taken < len(streamed)
+
+        while taken < len(streamed) or not run.finished:
+            await self._engine.run_until(None, has_news)
+            if not has_news():
+                raise Stuck(f"run {self.id} of {run.workflow_id} will never end: {self._waits()}")
+            for chunk in streamed[taken:]:
+                taken += 1
+                yield chunk
+
     async def cancel(self, *, compensate: bool = False, force: bool = False) -> None:
         """With `compensate`, the run first undoes what it has done. Raises Conflict if it has finished."""
         self._require_unfinished()

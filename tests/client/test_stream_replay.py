@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from dagnats import Client, Conflict, Unavailable, Worker
+from dagnats import Client, Conflict, TaskContext, Unavailable, Worker
 from dagnats.admin.retention import Retention
 from dagnats.jetstream import api as jetstream
 from dagnats.jetstream.connection import NatsOptions
@@ -40,6 +40,7 @@ async def stored(store, run_id):
     return len([each async for each in found])
 
 
+@pytest.mark.slow
 async def test_a_late_reader_gets_every_chunk_of_a_function_and_its_steps(server, client, api, unique):
     worker, halfway, go = Worker(server.nats_url), asyncio.Event(), asyncio.Event()
 
@@ -53,7 +54,7 @@ async def test_a_late_reader_gets_every_chunk_of_a_function_and_its_steps(server
         for number in range(500):
             await ctx.stream(number)
 
-    async def inline(ctx):
+    async def inline(*, ctx: TaskContext):
         await ctx.stream("inline")
 
     @worker.workflow(name=unique("answer"))
@@ -116,7 +117,7 @@ async def test_chunks_go_an_hour_after_the_end(shared, client, open_run, unique)
     for run in runs:
         shared.connection.publish(f"stream.{run.id}.a", b"1")
     await ended.cancel()
-    assert [event async for event in ended.events()]  # which ends once the run is saved
+    assert [event async for event in ended.events(follow=True)]  # which ends once the run is saved
     await cleaner.clean(time.time_ns() + 59 * MINUTE)
     assert [await stored(shared, run.id) for run in runs] == [1, 1]
     await cleaner.clean(time.time_ns() + 61 * MINUTE)
@@ -132,7 +133,7 @@ async def test_a_removed_run_takes_its_chunks_along(make_server):
         run = await client.start("idle")
         store.connection.publish(f"stream.{run.id}.a", b"1")
         await run.cancel()
-        assert [event async for event in run.events()] and await stored(store, run.id) == 1
+        assert [event async for event in run.events(follow=True)] and await stored(store, run.id) == 1
     assert await Retention(store).remove_runs(time.time_ns()) == 1
     assert await stored(store, run.id) == 0
     await store.close()

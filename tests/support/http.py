@@ -48,3 +48,8 @@ class Api:
 
     async def resolve(self, task, action, **fields):
         return await self.post(f"/v1/tasks/{task['task_id']}/resolve", {"action": action, **fields})
+
+
+async def frames(response):
+    text = await response.text()
+    return [dict(line.split(": ", 1) for line in frame.splitlines()) for frame in text.split("\n\n")[:-1]]

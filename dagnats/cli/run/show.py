@@ -8,6 +8,7 @@ from msgspec import Raw
 from dagnats.cli.dlq import print_letters
 from dagnats.cli.output import elapsed, local_time, print_fields, print_json, print_table, say, shorten
 from dagnats.cli.run import scheduled
+from dagnats.cli.run.deliveries import Deliveries
 from dagnats.cli.run.history import FAILURES, describe_event, without_traceback
 from dagnats.cli.session import json_option, on_run
 from dagnats.cli.trace import print_spans, spans_of_run
@@ -141,13 +142,18 @@ def print_output(run: Run, as_json: bool) -> None:
 @json_option
 @on_run()
 async def inspect(services: Services, run_id: str, trace: bool, as_json: bool) -> None:
-    """Show a run with every failed attempt, and its dead letters.
+    """Show a run with every failed or redelivered attempt, and its dead letters.
 
     \b
     Example:
       dagnats run inspect 3f2a9c41
     """
-    failed = [each async for each in services.runs.events(run_id) if each.event.type in FAILURES]
+    failed, deliveries = [], Deliveries()
+    async for log_entry in services.runs.events(run_id):
+        deliveries.note(log_entry.event)
+        if log_entry.event.type in FAILURES:
+            failed.append(log_entry)
+    repeated = deliveries.repeated()
     letters = await services.dead_letters.page(run_id=run_id, limit=_MAX_LETTERS)
     run = await services.reader.get(run_id)
     shown, spans = view(run), await spans_of_run(services, run) if trace else []
@@ -155,7 +161,7 @@ async def inspect(services: Services, run_id: str, trace: bool, as_json: bool) -
         failures = [
             describe_event(each, full=True) | {"attempt": each.event.attempt_number} for each in failed
         ]
-        found = {"run": shown, "failures": failures, "dead_letters": letters}
+        found = {"run": shown, "failures": failures, "redelivered": repeated, "dead_letters": letters}
         print_json(found | ({"spans": spans} if trace else {}))
         return
     _print_run(shown)
@@ -171,6 +177,10 @@ async def inspect(services: Services, run_id: str, trace: bool, as_json: bool) -
     ]
     print_table(["FAILED AT", "STEP", "ATTEMPT", "FAILURE"], rows, empty="No attempt has failed.")
     say()
+    if repeated:
+        again = [(each.step_id, each.attempt, each.deliveries, ", ".join(each.workers)) for each in repeated]
+        print_table(["REDELIVERED STEP", "ATTEMPT", "DELIVERIES", "WORKERS"], again)
+        say()
     _print_tracebacks(run)
     print_letters(letters)
     if spans:

@@ -186,7 +186,8 @@ def _end_if_drained(transition: Transition, ref: StepRef) -> None:
 
 def _fail(transition: Transition, ref: StepRef, error: str) -> None:
     transition.fail(ref, error, traceback=ref.state.traceback)
-    transition.append(events.MAP_COMPLETED, ref.id, {"error": ref.state.error})
+    note = events.MAP_FAILED if transition.run.has_corrected_rules else events.MAP_COMPLETED
+    transition.append(note, ref.id, {"error": ref.state.error})
 
 
 def _size_error(run: Run, state: StepState) -> str:

@@ -18,7 +18,7 @@ from dagnats.server.bridge.access import Access
 from dagnats.server.bridge.routes import GROUPS
 from dagnats.server.bridge.routes.runs import RunObject
 from tests.support import until
-from tests.support.http import Api
+from tests.support.http import Api, frames
 
 NO_RUN = "0" * 32
 
@@ -32,11 +32,6 @@ async def fail_next(api, flow):
     task = await api.take(flow)
     await api.resolve(task, "fail", error="broken", failure_type="permanent")
     assert (await api.ended(task["run_id"]))["status"] == "failed"
-
-
-async def frames(response):
-    text = await response.text()
-    return [dict(line.split(": ", 1) for line in frame.splitlines()) for frame in text.split("\n\n")[:-1]]
 
 
 async def test_workflows_keep_their_revisions(api, unique):
