@@ -122,9 +122,12 @@ class RunHandle(Generic[Output]):
         async for log_entry, run in self._services.runs.replay(self.id):
             yield run_event(log_entry), describe_run(run)
 
-    def stream(self) -> AsyncGenerator[StreamChunk, None]:
-        """What the run's handlers stream from now until it ends. Earlier output is not kept."""
-        return self._services.follower.stream(self.id)
+    def stream(self, *, replay: bool = False) -> AsyncGenerator[StreamChunk, None]:
+        """What the run's handlers stream until it ends: from now, or with `replay` from the first chunk.
+
+        That works until an hour after the run's end. A gap raises Unavailable.
+        """
+        return self._services.follower.stream(self.id, replay=replay)
 
     async def cancel(self, *, compensate: bool = False, force: bool = False) -> None:
         """With `compensate`, the run first undoes what it has done. Raises Conflict if it has finished.

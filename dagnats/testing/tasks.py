@@ -137,7 +137,7 @@ class LocalTask:
         return data
 
     async def stream(self, data: bytes) -> None:
-        self._run_data.streamed.append(StreamChunk(self.task.step_id, data))
+        self._run_data.streamed.append(StreamChunk(self.task.step_id, data, self.task.attempt or 1))
 
     def complete(self, output: bytes) -> None:
         is_item = names.split_map_item(self.task.step_id)

@@ -62,7 +62,7 @@ async def test_a_late_reader_gets_every_chunk_of_a_function_and_its_steps(server
         await ctx.stream("first")
         await ctx.run(inline)
         await ctx.run(inline)
-        await ctx.call(write, None, retry={"max_attempts": 1, "initial_delay": "1ms"})
+        await ctx.call(write, None, retries=1)
 
     expected = [(1, "first"), (1, "inline"), (1, "inline"), (1, "word"), (2, "word")]
     expected += [(2, number) for number in range(500)]
