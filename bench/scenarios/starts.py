@@ -1,6 +1,7 @@
 """Starting runs from threads, beside starting them from tasks."""
 
 import asyncio
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -37,6 +38,7 @@ async def blocking(options: Options, report: Report) -> None:
                 return [client.start("chain1", payload(number)) for number in range(each)]
 
             with ThreadPoolExecutor(_LANES) as pool:
+                list(pool.map(threading.Barrier(_LANES).wait, [None] * _LANES))  # so that all threads exist
                 began = time.perf_counter()
                 lanes = list(pool.map(lane, range(_LANES)))
                 seconds = time.perf_counter() - began

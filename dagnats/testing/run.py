@@ -1,15 +1,16 @@
 """A run of a simulation."""
 
-from collections.abc import AsyncIterator
-from typing import Any, TypeVar, overload
+from collections.abc import AsyncIterator, Callable
+from typing import Any, Generic, TypeVar, overload
 
 from msgspec import Raw
 
 from dagnats.client import payloads
 from dagnats.client.control import message_payload, require_receiver
 from dagnats.client.following import StreamChunk
-from dagnats.client.handle import RunEvent, describe_run, run_event, state_of
+from dagnats.client.handle import Output, RunEvent, describe_run, run_event, state_of
 from dagnats.client.payloads import ABSENT
+from dagnats.client.targets import output_type
 from dagnats.core.dataflow import run_output
 from dagnats.core.state import COMPLETED, PENDING, STEP_ACTIVE, Run, resume_refusal
 from dagnats.core.tracebacks import run_traceback
@@ -23,12 +24,13 @@ from dagnats.testing.engine import Engine, Stuck
 _T = TypeVar("_T")
 
 
-class SimulatedRun:
+class SimulatedRun(Generic[Output]):
     """What `RunHandle` is to a server's run."""
 
     def __init__(self, engine: Engine, run_id: str) -> None:
         self.id = run_id
         self._engine = engine
+        self._function: Callable[..., Any] | None = None  # that was started, for the type of its output
 
     def __repr__(self) -> str:
         return f"SimulatedRun({self.id!r})"
@@ -44,12 +46,12 @@ class SimulatedRun:
         return self._engine.responses.get(self._run.run_id)
 
     @overload
-    async def result(self, *, timeout: Duration | None = None) -> Any: ...
+    async def result(self, *, timeout: Duration | None = None) -> Output: ...
 
     @overload
     async def result(self, *, type: type[_T], timeout: Duration | None = None) -> _T: ...
 
-    async def result(self, *, type: Any = Any, timeout: Duration | None = None) -> Any:
+    async def result(self, *, type: Any = ABSENT, timeout: Duration | None = None) -> Any:
         """Move time on until the run has ended, and give its output.
 
         Raises RunFailed, Stuck, or TimeoutError after `timeout` of virtual time.
@@ -63,7 +65,7 @@ class SimulatedRun:
             raise TimeoutError(f"run {self.id} is still {run.status}: {self._waits()}")
         if run.status != COMPLETED:
             raise RunFailed(self.id, run.status, run.error, run_traceback(run))
-        return decoder_for(type)(run_output(run))
+        return decoder_for(output_type(self._function) if type is ABSENT else type)(run_output(run))
 
     async def status(self) -> str:
         return self._run.status
