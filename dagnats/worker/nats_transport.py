@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Literal, TypeVar
 
 from dagnats.errors import Unavailable
 from dagnats.jetstream.connection import Connection
@@ -99,7 +99,7 @@ class NatsTransport:
                 self._connect_runner(in_flight, runner, own)
         if own:
             self._sticky = StickyQueues(in_flight, list(own.values()))
-        role = "functions" if self._registrations.workflows else "worker"
+        role: Literal["functions", "worker"] = "functions" if self._registrations.workflows else "worker"
         queues = [subjects.task_queue(each.handler.task_type, each.handler.group) for each in self._runners]
         await _unless_refused(lambda: probes.require_permissions(connection, role, queues))
         if functions:
