@@ -1,6 +1,7 @@
 """Stands in for the orchestrator and NATS: keeps the logs, calls `advance`, and does what it asks."""
 
 import asyncio
+import hashlib
 from collections import defaultdict, deque
 from collections.abc import Callable
 from functools import partial
@@ -52,9 +53,14 @@ class Engine:
         self._stopped_by: Exception | None = None
 
     def register(self, definition: Definition) -> None:
-        graph = Graph(definition, str(len(self.revisions) + 1))
-        self.latest[definition.name] = self.revisions[graph.revision] = graph
+        self.latest[definition.name] = self.graph_of(definition)
         self._limits.register(definition)
+
+    def graph_of(self, definition: Definition) -> Graph:
+        revision = hashlib.sha256(wire.encode(definition)).hexdigest()[:32]
+        return self.revisions.get(revision) or self.revisions.setdefault(
+            revision, Graph(definition, revision)
+        )
 
     def start(self, run_id: str, start: wire.Start) -> None:
         start.rules = LATEST_RULES

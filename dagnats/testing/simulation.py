@@ -1,19 +1,32 @@
 """Workflows and their handlers in one process, with no server and in virtual time."""
 
+import contextvars
 import os
+import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from datetime import UTC, datetime, timedelta
-from typing import Any, Self
+from typing import Any, Never, Self, TypeVar, Unpack, overload
 
 from dagnats.builder import Workflow
-from dagnats.builder.base import BaseWorkflow
+from dagnats.builder.function import WorkflowFunction
 from dagnats.builder.options import Task, task_type
 from dagnats.client import payloads
 from dagnats.client.approvals import PendingApproval
 from dagnats.client.client import document_of
 from dagnats.client.payloads import ABSENT
 from dagnats.client.starting import idempotency_entry
+from dagnats.client.targets import (
+    AnyTask,
+    Delay,
+    Startable,
+    StartOptions,
+    Target,
+    TaskWithInput,
+    TaskWithoutInput,
+    start_time,
+    target_of,
+)
 from dagnats.definition.parsing import parse_definition
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound
 from dagnats.protocol import names, wire
@@ -23,8 +36,12 @@ from dagnats.testing.clock import Duration, nanoseconds
 from dagnats.testing.engine import Engine
 from dagnats.testing.logs import LocalLogs
 from dagnats.testing.run import SimulatedRun
+from dagnats.testing.scheduled import Schedule, ScheduledRun
 from dagnats.worker.handler import Handler
 from dagnats.worker.worker import DEFAULT_CONCURRENCY, Worker
+
+_In = TypeVar("_In")
+_T = TypeVar("_T")
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -44,17 +61,21 @@ class Simulation:
         self._start_ns = int(time.time()) * SECOND if now is None else (now - _EPOCH) // _MICROSECOND * 1000
         self._opened: Engine | None = None
         self._claims: dict[str, tuple[str, int]] = {}  # of idempotency keys: the run, and until when
+        self._claiming = threading.Lock()
+        self._schedules: dict[str, Schedule] = {}  # by run
 
     async def __aenter__(self) -> Self:
         if self._opened is not None:
             raise Conflict("a simulation can be used only once")
         self._opened = Engine(self._start_ns)
+        self._opened.environment.start = self._start_for_handler
         for worker in self._workers:
             for handler in worker._handlers.values():
                 self._opened.tasks.serve(handler)
             for code in worker._functions.values():
                 self._opened.tasks.serve_function(code, LocalLogs(self._opened))
-                await self.register(code.workflow.definition())
+            for workflow in worker._registrations.workflows.values():
+                await self.register(workflow.definition())
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -74,29 +95,121 @@ class Simulation:
         self._engine.register(checked)
         return checked.name
 
+    @overload
     async def start(
-        self, workflow: str | BaseWorkflow, input: object = ABSENT, *, idempotency_key: str = ""
-    ) -> SimulatedRun:
-        """Raises NotFound or InvalidInput."""
-        engine, data = self._engine, payloads.encode(input)
-        workflow = workflow.name if isinstance(workflow, BaseWorkflow) else workflow
-        if (graph := engine.latest.get(workflow)) is None:
-            raise NotFound(f"workflow {workflow!r} not found")
+        self, workflow: "WorkflowFunction[_In, _T]", input: _In = ..., **options: Unpack[StartOptions]
+    ) -> SimulatedRun[_T]: ...
+
+    @overload
+    async def start(
+        self, workflow: "str | Workflow", input: object = ..., **options: Unpack[StartOptions]
+    ) -> SimulatedRun[Any]: ...
+
+    @overload
+    async def start(  # type: ignore[overload-overlap]
+        self, workflow: "TaskWithInput[_In, Awaitable[_T]]", input: _In, **options: Unpack[StartOptions]
+    ) -> SimulatedRun[_T]: ...
+
+    @overload
+    async def start(  # type: ignore[overload-overlap]
+        self, workflow: "TaskWithInput[_In, _T]", input: _In, **options: Unpack[StartOptions]
+    ) -> SimulatedRun[_T]: ...
+
+    @overload
+    async def start(
+        self, workflow: "TaskWithoutInput[Awaitable[_T]]", **options: Unpack[StartOptions]
+    ) -> SimulatedRun[_T]: ...
+
+    @overload
+    async def start(
+        self, workflow: "TaskWithoutInput[_T]", **options: Unpack[StartOptions]
+    ) -> SimulatedRun[_T]: ...
+
+    # See `Client.start`.
+    @overload
+    async def start(
+        self,
+        workflow: "TaskWithInput[Never, object]",
+        input: Mapping[str, object],
+        **options: Unpack[StartOptions],
+    ) -> None: ...
+
+    @overload
+    async def start(  # type: ignore[overload-cannot-match]
+        self, workflow: "AnyTask[Awaitable[_T]]", input: Mapping[str, object], **options: Unpack[StartOptions]
+    ) -> SimulatedRun[_T]: ...
+
+    @overload
+    async def start(  # type: ignore[overload-cannot-match]
+        self, workflow: "AnyTask[_T]", input: Mapping[str, object], **options: Unpack[StartOptions]
+    ) -> SimulatedRun[_T]: ...
+
+    async def start(
+        self,
+        workflow: Startable,
+        input: object = ABSENT,
+        *,
+        idempotency_key: str = "",
+        delay: Delay | None = None,
+        at: datetime | None = None,
+        traceparent: str = "",
+        tracestate: str = "",
+    ) -> Any:
+        """As `Client.start`, in virtual time, and with no trace. Raises NotFound or InvalidInput."""
+        target = target_of(workflow)
+        run_id, begin = self._prepare(target, payloads.encode(input), idempotency_key, delay, at)
+        begin()
+        await self._engine.catch_up()
+        run = self.run(run_id)
+        run._function = target.function
+        return run
+
+    def _prepare(
+        self, target: Target, data: bytes, idempotency_key: str, delay: Delay | None, at: datetime | None
+    ) -> tuple[str, Callable[[], None]]:
+        """The run's id, and what starts it. Only the latter needs the simulation's own thread."""
+        engine = self._engine
+        due_ns = start_time(delay, at, engine.clock.now)
+        graph = engine.graph_of(target.definition) if target.definition else engine.latest.get(target.name)
+        if graph is None:
+            raise NotFound(f"workflow {target.name!r} not found")
         if violation := graph.input_violation(data):
             raise InvalidInput(f"input validation: {violation}")
+        start = wire.Start(target.name, graph.revision, payloads.checked(data, "input"))
         key = idempotency_entry(graph, data, idempotency_key)
-        run_id, claimed_until = self._claims.get(key, ("", 0))
-        if not run_id or claimed_until <= engine.clock.now:
+        with self._claiming:
+            run_id, claimed_until = self._claims.get(key, ("", 0))
+            if run_id and claimed_until > engine.clock.now:
+                return run_id, lambda: None
             run_id = names.new_id()
             if key:
                 self._claims[key] = run_id, engine.clock.now + _IDEMPOTENCY_WINDOW_NS
-            engine.start(run_id, wire.Start(workflow, graph.revision, payloads.checked(data, "input")))
-        await engine.catch_up()
-        return self.run(run_id)
+
+        def start_now() -> None:
+            if target.definition is None:  # it may have been registered anew while the run waited
+                start.revision = engine.latest[target.name].revision
+            engine.start(run_id, start)
+
+        def schedule() -> None:
+            assert due_ns is not None
+            self._schedules[run_id] = Schedule(engine.clock.call_at(due_ns, start_now))
+
+        return run_id, start_now if due_ns is None else schedule
+
+    def _start_for_handler(
+        self, target: Target, data: bytes, idempotency_key: str, delay: Delay | None, at: datetime | None
+    ) -> str:
+        run_id, begin = self._prepare(target, data, idempotency_key, delay, at)
+        self._engine._loop.call_soon_threadsafe(begin, context=contextvars.Context())
+        return run_id
 
     def run(self, run_id: str) -> SimulatedRun:
         """Any run, such as a child."""
-        return SimulatedRun(self._engine, run_id)
+        if run_id not in self._schedules:
+            return SimulatedRun(self._engine, run_id)
+        run = ScheduledRun(self._engine, run_id)
+        run.schedule = self._schedules[run_id]
+        return run
 
     async def send_event(self, name: str, body: object = ABSENT) -> None:
         """Let running handlers finish, so that the steps after them are waiting, then send the event."""

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Awaitable, Callable, Container, Iterator
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import partial
@@ -12,6 +12,7 @@ from typing import Any, cast
 from msgspec import Raw
 
 from dagnats.client.following import StreamChunk
+from dagnats.client.simulated import Start, simulated_start
 from dagnats.errors import TooLarge
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.codec import decoder_for
@@ -44,6 +45,7 @@ class Environment:
     clock: Clock
     append: Callable[[wire.Event], None]
     changed: Callable[[], None]  # a handler has ended, or begun to wait
+    start: Start | None = None  # for the clients of handlers
     _runs: dict[str, RunData] = field(default_factory=dict)
 
     def of(self, run_id: str) -> RunData:
@@ -199,6 +201,14 @@ def _resolve(wait: asyncio.Future[bytes | None], data: bytes | None) -> None:
 
 class _Runner(Runner):
     context_type = LocalContext
+
+    async def _run_async(self, context: TaskContext, call: Callable[[TaskContext], Awaitable[Any]]) -> None:
+        simulated_start.set(cast(LocalContext, context).local._environment.start)
+        await super()._run_async(context, call)
+
+    def _run_plain(self, context: TaskContext) -> None:
+        simulated_start.set(cast(LocalContext, context).local._environment.start)
+        super()._run_plain(context)
 
     @property
     def busy(self) -> bool:
