@@ -1,5 +1,6 @@
 """Workflows and their handlers in one process, with no server and in virtual time."""
 
+import contextlib
 import contextvars
 import os
 import threading
@@ -15,6 +16,7 @@ from dagnats.client import payloads
 from dagnats.client.approvals import PendingApproval
 from dagnats.client.client import document_of
 from dagnats.client.payloads import ABSENT
+from dagnats.client.simulated import simulated_start
 from dagnats.client.starting import idempotency_entry
 from dagnats.client.targets import (
     AnyTask,
@@ -38,6 +40,7 @@ from dagnats.testing.logs import LocalLogs
 from dagnats.testing.run import SimulatedRun
 from dagnats.testing.scheduled import Schedule, ScheduledRun
 from dagnats.worker.handler import Handler
+from dagnats.worker.hooks import Hooks
 from dagnats.worker.worker import DEFAULT_CONCURRENCY, Worker
 
 _In = TypeVar("_In")
@@ -58,6 +61,7 @@ class Simulation:
         if now is not None and now.tzinfo is None:
             raise InvalidInput("now needs a time zone")
         self._workers = workers
+        self._hooks: dict[Worker, Hooks] = {}
         self._start_ns = int(time.time()) * SECOND if now is None else (now - _EPOCH) // _MICROSECOND * 1000
         self._opened: Engine | None = None
         self._claims: dict[str, tuple[str, int]] = {}  # of idempotency keys: the run, and until when
@@ -69,17 +73,35 @@ class Simulation:
             raise Conflict("a simulation can be used only once")
         self._opened = Engine(self._start_ns)
         self._opened.environment.start = self._start_for_handler
-        for worker in self._workers:
-            for handler in worker._handlers.values():
-                self._opened.tasks.serve(handler)
-            for code in worker._functions.values():
-                self._opened.tasks.serve_function(code, LocalLogs(self._opened))
-            for workflow in worker._registrations.workflows.values():
-                await self.register(workflow.definition())
+        try:
+            for worker in self._workers:
+                await self._serve(worker)
+        except BaseException:
+            await self.__aexit__()
+            raise
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._engine.close()
+        async with contextlib.AsyncExitStack() as stack:
+            for hooks in self._hooks.values():
+                stack.push_async_callback(hooks.close)
+            await self._engine.close()
+
+    async def _serve(self, worker: Worker) -> None:
+        if worker in self._hooks:
+            return
+        hooks = self._hooks[worker] = worker._make_hooks()
+        for workflow in worker._registrations.workflows.values():
+            await self.register(workflow.definition())
+        token = simulated_start.set(self._start_for_handler)  # for a client that the lifespan opens
+        try:
+            await hooks.start()
+        finally:
+            simulated_start.reset(token)
+        for handler in worker._handlers.values():
+            self._engine.tasks.serve(handler, hooks)
+        for code in worker._functions.values():
+            self._engine.tasks.serve_function(code, LocalLogs(self._engine))
 
     @property
     def _engine(self) -> Engine:
@@ -242,7 +264,10 @@ class Simulation:
 
     def replace(self, task: Task, handler: Callable[..., Any]) -> None:
         """From now on `handler` gets the tasks of this function or task type, in every worker group."""
-        self._engine.tasks.serve(Handler(handler, task_type(task), DEFAULT_CONCURRENCY, ""), replacing=True)
+        name = task_type(task)
+        owners = [each for each in self._hooks if any(name == served for served, _ in each._handlers)]
+        hooks = next((self._hooks[each] for each in owners or self._hooks), Hooks())
+        self._engine.tasks.serve(Handler(handler, name, DEFAULT_CONCURRENCY, ""), hooks, replacing=True)
 
     def slow_down(self, task: Task, duration: Duration) -> None:
         """From now on each such task is running for `duration` before its handler is called."""

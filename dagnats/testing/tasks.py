@@ -25,6 +25,7 @@ from dagnats.worker.functions.history import RunLogs
 from dagnats.worker.functions.inline_steps import InlineTask
 from dagnats.worker.functions.runner import FunctionRunner
 from dagnats.worker.handler import Handler
+from dagnats.worker.hooks import Hooks
 from dagnats.worker.runner import Runner
 
 _CLEANUP_SECONDS_MAX = 2.0
@@ -246,10 +247,10 @@ class Tasks:
     def of_run(self, run_id: str) -> Iterator[LocalTask]:
         return iter(list(self._open[run_id]))
 
-    def serve(self, handler: Handler, *, replacing: bool = False) -> None:
+    def serve(self, handler: Handler, hooks: Hooks, *, replacing: bool = False) -> None:
         """The first handler of a queue is the one that is used."""
         handler.resolve_types()
-        runner = _Runner(handler)
+        runner = _Runner(handler, hooks)
         runner.on_capacity.append(self._environment.changed)
         self._runners.append(runner)
         if replacing:
@@ -261,7 +262,7 @@ class Tasks:
             self._offer(task, task_type)
 
     def serve_function(self, code: FunctionCode, logs: RunLogs) -> None:
-        runner = _FunctionRunner(code, _Runner, checks_replays=True)
+        runner = _FunctionRunner(code, partial(_Runner, hooks=code.hooks), checks_replays=True)
         runner.logs = logs
         for each in (runner, *runner.inline.both):
             each.on_capacity.append(self._environment.changed)
