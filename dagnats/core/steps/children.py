@@ -12,6 +12,8 @@ from dagnats.protocol.names import derived_id
 MAX_DEPTH = 16
 _MAX_NOTED_INPUT = 64 << 10  # a larger one is only in the child's own start
 
+_FAILED = "child workflow failed: "
+
 
 def start(transition: Transition, ref: StepRef) -> None:
     run, config = transition.run, ref.node.step.config
@@ -56,9 +58,10 @@ def on_ended(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
         if ref.is_item:
             transition.ended.append(ref)
     else:
+        cause = ended.error.removeprefix(_FAILED) if transition.run.has_corrected_rules else ended.error
         transition.fail(
             ref,
-            f"child workflow failed: {ended.error}",
+            _FAILED + cause,
             error_type=ended.error_type or "",
             traceback=ended.traceback or "",
         )

@@ -88,3 +88,11 @@ def test_no_secret_is_shown(file):
     assert "hush" not in table + as_json
     assert "(hidden)" in table
     assert json.loads(as_json)["nats_url"] == "nats://a,nats://b"
+
+
+def test_the_flag_for_the_embedded_port_beats_a_url_that_is_no_flag(monkeypatch):
+    monkeypatch.setenv("DAGNATS_NATS_URL", url := "nats://127.0.0.1:1")
+    assert settings.load({"nats_port": "2"}).settings.nats.url == "nats://127.0.0.1:2"
+    assert settings.load({"nats_port": "2", "nats_url": url}).settings.nats_url == url
+    monkeypatch.setenv("DAGNATS_NATS_PORT", "2")
+    assert settings.load({}).settings.nats_url == url
