@@ -1,5 +1,6 @@
 """The options of the builder's methods, and how a definition spells each."""
 
+import contextlib
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -205,7 +206,9 @@ def json_schema(schema: Schema | None) -> object:
         return of_model()
     try:
         if models.may_hold_model(schema):
-            return sys.modules["pydantic"].TypeAdapter(schema).json_schema()
+            pydantic = sys.modules["pydantic"]
+            with contextlib.suppress(pydantic.PydanticUserError):  # then msgspec names what is wrong
+                return pydantic.TypeAdapter(schema).json_schema()
         return msgspec.json.schema(schema)
     except TypeError as error:
         raise InvalidInput(f"cannot make a JSON Schema of {schema!r}: {error}") from None

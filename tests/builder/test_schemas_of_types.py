@@ -13,6 +13,7 @@ async def test_a_list_of_models_is_a_schema():
     flow = Workflow("order", input_schema=list[Line])
     flow.sleep(1)
     async with Simulation() as sim:
+        await sim.register(flow)
         await (await sim.start(flow, [Line(count=1)])).result()
         with pytest.raises(DagNatsError, match="count"):
             await (await sim.start(flow, [{"count": "one"}])).result()

@@ -18,6 +18,7 @@ async def test_a_simulated_run_replays_the_chunks_of_each_attempt():
 
     flow.step(write, retries=1)
     async with Simulation(worker) as sim:
+        await sim.register(flow)
         run = await sim.start(flow)
         for _ in "under way", "ended":
             seen = []
@@ -37,10 +38,10 @@ async def test_a_map_that_fails_in_a_grandchild_says_so_once():
         raise PermanentError("no stock")
 
     inner.map(refuse)
-    middle.child(inner)
-    outer.child(middle)
+    middle.sub_workflow(inner)
+    outer.sub_workflow(middle)
     async with Simulation(worker) as sim:
-        for flow in (inner, middle):
+        for flow in (inner, middle, outer):
             await sim.register(flow)
         with pytest.raises(RunFailed, match="no stock") as failed:
             await (await sim.start(outer, [1])).result()

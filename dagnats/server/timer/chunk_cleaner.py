@@ -99,7 +99,8 @@ class ChunkCleaner:
         run_id = stored.message.subject.split(".")[1]
         if not names.is_token(run_id):
             return
-        kept = self._runs[run_id] = self._runs.pop(run_id, None) or _Kept(stored.seq)
+        kept = self._runs.pop(run_id, _Kept(stored.seq))
+        self._runs[run_id] = kept
         kept.last_seq, kept.check_at_ns = stored.seq, stored.time_ns + chunks.KEPT_NS
         size = stored.message.header("Nats-Msg-Size")
         kept.size += (int(size) if size.isdecimal() else 0) + chunks.CHUNK_OVERHEAD_BYTES
