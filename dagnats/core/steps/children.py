@@ -58,7 +58,7 @@ def on_ended(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
         if ref.is_item:
             transition.ended.append(ref)
     else:
-        cause = ended.error.removeprefix(_FAILED) if transition.run.has_corrected_rules else ended.error
+        cause = ended.error.replace(_FAILED, "", 1) if transition.run.has_corrected_rules else ended.error
         transition.fail(
             ref,
             _FAILED + cause,
