@@ -19,6 +19,7 @@ from dagnats.jetstream.options import NatsOptions
 _T = TypeVar("_T")
 
 _CLOSE_SECONDS_MAX = 5.0
+_SIGNAL_CHECK_SECONDS = 0.2
 _CLOSED = "the client was closed"
 _END: Any = object()
 
@@ -47,7 +48,7 @@ class ClientThread:
         if not self._soon(begin):
             raise Unavailable(_CLOSED)
         try:
-            job = finished.get()
+            job = _take(finished)
         except BaseException:
             self._soon(lambda: jobs[0].cancel())
             raise
@@ -109,6 +110,13 @@ class ClientThread:
                     task.cancel()
                 await asyncio.wait(left)
             await self._loop.shutdown_asyncgens()
+
+
+def _take(waiting: queue.SimpleQueue[_T]) -> _T:
+    """A signal that comes just before a wait, or to another thread, does not end it: so wait in pieces."""
+    while True:
+        with contextlib.suppress(queue.Empty):
+            return waiting.get(timeout=_SIGNAL_CHECK_SECONDS)
 
 
 async def _close(items: AsyncGenerator[Any, Any]) -> None:

@@ -98,6 +98,15 @@ def test_bad_defaults_are_refused_at_once(worker):
 async def test_a_handlers_client_stays_in_the_simulation(worker, halve):
     nowhere = f"nats://127.0.0.1:{free_port()}"
 
+    @worker.lifespan
+    async def connected():
+        async with Client(nowhere) as client:
+            yield client
+
+    @worker.task
+    async def sharing(ctx):
+        return (await ctx.resources.start(halve, 8)).id
+
     @worker.task
     async def awaiting():
         async with Client(nowhere) as client:
@@ -114,7 +123,7 @@ async def test_a_handlers_client_stays_in_the_simulation(worker, halve):
             await client.list_runs()
 
     async with Simulation(worker) as sim:
-        for task in (awaiting, blocking):
+        for task in (sharing, awaiting, blocking):
             started = await (await sim.start(task)).result()
             assert await sim.run(started).result() == {"width": 4}
         with pytest.raises(RunFailed, match="can only start runs"):

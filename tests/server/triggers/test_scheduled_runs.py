@@ -24,7 +24,7 @@ async def test_a_run_starts_at_its_time_with_the_definition_of_that_time(api, cl
     async def ended(run_id):
         async def started():
             with contextlib.suppress(NotFound):
-                return await client.run(run_id).status()
+                return await client.run(run_id).describe()
 
         await until(started)
         return await api.ended(run_id)
