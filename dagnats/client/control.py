@@ -14,6 +14,7 @@ from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.jetstream.message import expect_header, id_header
 from dagnats.protocol import events, functions, gates, names, subjects, wire
 from dagnats.protocol.times import format_time
+from dagnats.store.archive import Archive
 from dagnats.store.log_positions import is_removal, last_entry
 from dagnats.store.quorum import confirm_refusal
 from dagnats.store.signals import send_signal
@@ -59,7 +60,10 @@ class Control:
             seq = await confirm_refusal(self._store, subjects.HISTORY, lambda: self._resumable_at(run_id))
             # Only onto the log as it was judged: see `store.retention`.
             with contextlib.suppress(Conflict):
-                return await self._append(events.WORKFLOW_RESUMED, run_id, expect_header(seq))
+                await self._append(events.WORKFLOW_RESUMED, run_id, expect_header(seq))
+                break
+        if not seq:  # an archived run's subject is as empty as a removed one's
+            await self._reader.get(run_id)
 
     async def retry(self, run_id: str, input: bytes | Raw | None = None) -> str:
         """Start a new run of the same workflow, by default with the same input, and return its id."""
@@ -100,6 +104,8 @@ class Control:
         run = await self._reader.get(run_id)
         if refusal := resume_refusal(run) or await self._singleton_refusal(run):
             raise Conflict(refusal)
+        if last is None and await self._store.shared(Archive).has(run_id):
+            return 0
         if last is None or is_removal(last):
             raise NotFound(f"run {run_id} is being removed")
         return last.seq

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dagnats.core.state import Run
 from dagnats.errors import InvalidInput, NotFound, Unavailable
 from dagnats.protocol import names, subjects, wire
+from dagnats.store.archive import Archive
 from dagnats.store.quorum import confirm_refusal
 from dagnats.store.run_index import RunFilter, RunIndex
 from dagnats.store.runs import Runs
@@ -36,6 +37,8 @@ class Reader:
         async def read() -> Run:
             run = await self._runs.load(run_id)
             if run is None:
+                if damaged := self._store.shared(Archive).damaged:
+                    raise NotFound(f"{_unknown(run_id)}, unless it is in the damaged {min(damaged)}")
                 raise _unknown(run_id)
             check(run)
             return run

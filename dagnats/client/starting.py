@@ -27,6 +27,7 @@ class PreparedStart(Struct, gc=False):
 
     event: wire.Event
     key: str  # its entry in `idempotency_keys`, if any, which may have another run id for it
+    id_made_ns: int = 0  # if its run id is a new, random one
 
 
 class Starter:
@@ -79,7 +80,9 @@ class Starter:
             payload=Raw(wire.encode(self._store.stamp(start))),
         )
         event.trace_parent, event.trace_state = trace_context.of_caller()
-        return PreparedStart(event, "" if run_id else idempotency_entry(graph, data, idempotency_key))
+        if run_id:
+            return PreparedStart(event, "")
+        return PreparedStart(event, idempotency_entry(graph, data, idempotency_key), time.time_ns())
 
     def prepare_many(
         self, graph: Graph, inputs: Iterable[bytes | Raw], *, listener: str = "", unregistered: bool = False
@@ -89,7 +92,7 @@ class Starter:
             for input in inputs:
                 prepared = self.prepare(graph, input, listener=listener, unregistered=unregistered)
                 self._store.connection.require_fit(
-                    wire.encode(prepared.event), start_headers(prepared.event.run_id)
+                    wire.encode(prepared.event), start_headers(prepared.event.run_id, 0, prepared.id_made_ns)
                 )
                 starts.append(prepared)
         except InvalidInput as error:
@@ -97,15 +100,15 @@ class Starter:
         return starts
 
     async def send(self, prepared: PreparedStart) -> str:
-        event = prepared.event
+        event, made_ns = prepared.event, prepared.id_made_ns
         if prepared.key:
             # Whoever wins the key, all send the start: so it is sent even if the winner dies.
             run_id = await self.keys.claim(prepared.key, event.run_id)
             if run_id != event.run_id:
-                event.run_id = run_id
+                event.run_id, made_ns = run_id, 0
                 with contextlib.suppress(Refused):  # a user that may only start runs
                     await wait_until_reusable(self._store, run_id)
-        await store_start(self._store, self._store.publisher, event, must_read=False)
+        await store_start(self._store, self._store.publisher, event, must_read=False, id_made_ns=made_ns)
         return event.run_id
 
     async def send_many(self, starts: Sequence[PreparedStart]) -> list[str]:

@@ -12,7 +12,9 @@ from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.names import is_token
 from dagnats.protocol.times import MILLISECOND, SECOND, parse_time
 from dagnats.store import snapshots
+from dagnats.store.archive import Archive
 from dagnats.store.log_positions import last_entry
+from dagnats.store.run_logs import id_made_header
 from dagnats.store.runs import read_event
 from dagnats.store.store import Store
 
@@ -39,21 +41,27 @@ class RunKeys:
             return run_id
 
 
-def start_headers(run_id: str, last_seq: int = 0) -> str:
-    return id_header(f"{run_id}.{events.WORKFLOW_STARTED}") + expect_header(last_seq)
+def start_headers(run_id: str, last_seq: int = 0, id_made_ns: int = 0) -> str:
+    return (
+        id_header(f"{run_id}.{events.WORKFLOW_STARTED}")
+        + expect_header(last_seq)
+        + id_made_header(id_made_ns)
+    )
 
 
 async def store_start(
-    store: Store, publisher: Publisher, event: wire.Event, *, must_read: bool = True
+    store: Store, publisher: Publisher, event: wire.Event, *, must_read: bool = True, id_made_ns: int = 0
 ) -> None:
     """Once it returns, the log has a start: this one, or one that came first.
 
+    If the first is archived, this one may be stored all the same, and the engine drops it.
     Unless `must_read`, a user that may not read the log takes whatever is in it for that start.
     """
     run_id, data, last_seq = event.run_id, wire.encode(event), 0
     while True:
         try:
-            await publisher.store(subjects.history(run_id), data, start_headers(run_id, last_seq), new=True)
+            headers = start_headers(run_id, last_seq, id_made_ns)
+            await publisher.store(subjects.history(run_id), data, headers, new=True)
         except Conflict:
             try:
                 last = await last_entry(store, run_id)  # first, so that a start after it fails our condition
@@ -74,7 +82,9 @@ async def store_start(
 async def wait_until_reusable(store: Store, run_id: str) -> None:
     """Call before starting an id that was used before: its run may have just ended and been removed."""
     entry = await store.bucket(snapshots.BUCKET).latest(snapshots.key(run_id)) if is_token(run_id) else None
-    if entry and (entry.deleted or not await _has_start(store, run_id)):  # the snapshot is removed last
+    if entry is None or entry.message.header(snapshots.ARCHIVED):
+        return
+    if entry.deleted or not await _has_start(store, run_id):  # the snapshot is removed last
         await _wait_out_duplicate_window(await _now_ns(store) - entry.time_ns)
 
 
@@ -99,4 +109,4 @@ async def _has_start(store: Store, run_id: str) -> bool:
                 return True
         except wire.Unreadable:
             continue
-    return False
+    return await store.shared(Archive).has(run_id)

@@ -14,11 +14,10 @@ from dagnats.core.graph import NO_GRAPH
 from dagnats.core.state import LogEntry, Run
 from dagnats.core.steps import function_calls
 from dagnats.errors import InvalidInput, NotFound
-from dagnats.jetstream import api
 from dagnats.jetstream.message import Stored
-from dagnats.protocol import events, subjects, wire
+from dagnats.protocol import events, wire
 from dagnats.protocol.names import is_token
-from dagnats.store import snapshots
+from dagnats.store import run_logs, snapshots
 from dagnats.store.definitions import Definitions
 from dagnats.store.store import Store
 
@@ -88,7 +87,8 @@ class Runs:
         if cursor.run is None and cursor.snapshot_seq:
             kept = self._oversized.pop(run_id, None)
             if kept and kept.run and kept.run.first_seq == cursor.next_seq:
-                kept.checkpoint_seq, cursor = cursor.checkpoint_seq, kept
+                kept.checkpoint_seq, kept.snapshot_seq = cursor.checkpoint_seq, cursor.snapshot_seq
+                cursor = kept
             self._oversized[run_id] = cursor
             if len(self._oversized) > _CACHED_OVERSIZED_RUNS_MAX:
                 del self._oversized[next(iter(self._oversized))]
@@ -104,7 +104,7 @@ class Runs:
         seq = self._open_functions.get(run_id) or await self._saved_as_open_function(run_id)
         last_seq = 0
         if seq:
-            async with contextlib.aclosing(self._entries(run_id, seq, 0)) as entries:
+            async with contextlib.aclosing(self._entries(run_id, seq, 0, follows_snapshot=True)) as entries:
                 async for log_entry in entries:
                     # Without the event at `seq`, that run was removed.
                     if function_events.may_end_run(log_entry.event) if last_seq else log_entry.seq != seq:
@@ -153,7 +153,8 @@ class Runs:
         """Apply the events up to the sequence `through`, or all, giving each with its actions."""
         if cursor.checkpoint_seq > cursor.next_seq:
             await self._skip_to_checkpoint(cursor)
-        async for log_entry in self._entries(cursor.run_id, cursor.next_seq, through):
+        follows_snapshot = 0 < cursor.snapshot_seq < cursor.next_seq
+        async for log_entry in self._entries(cursor.run_id, cursor.next_seq, through, follows_snapshot):
             actions: list[Action] = []
             if cursor.run is not None:
                 if not events.is_note(log_entry.event):
@@ -203,13 +204,14 @@ class Runs:
             if type(log_entry) is not unreadable_events.UnreadableEvent:
                 yield _as_text(log_entry)
 
-    async def _entries(self, run_id: str, start: int, through: int) -> AsyncGenerator[LogEntry, None]:
+    async def _entries(
+        self, run_id: str, start: int, through: int, follows_snapshot: bool = False
+    ) -> AsyncGenerator[LogEntry, None]:
         if not is_token(run_id):
             return
         endings: set[str] = set()
-        async for stored in self._stored(
-            subjects.stored_history(run_id, self._store.layout.shards), start, through
-        ):
+        read = run_logs.read_stream if follows_snapshot else run_logs.read_log
+        async for stored in read(self._store, run_id, start, through):
             message = stored.message
             try:
                 event = read_event(run_id, message.data)
@@ -239,17 +241,6 @@ class Runs:
         ours, theirs = map(_decode_fields, (snapshots.encode(cursor.run)[0], entry.value))
         differing = sorted(name for name in ours.keys() | theirs.keys() if ours.get(name) != theirs.get(name))
         return f"the snapshot differs from the log in: {', '.join(differing)}" if differing else ""
-
-    async def _stored(self, subject: str, start: int, through: int) -> AsyncIterator[Stored]:
-        if through and start > through:
-            return
-        read = api.read_fresh if self._store.layout.replicas > 1 else api.read
-        async for stored in read(self._store.connection, subjects.HISTORY, subject, start):
-            if through and stored.seq > through:
-                return
-            yield stored
-            if stored.seq == through:
-                return
 
     async def _begin(self, log_entry: LogEntry, start: wire.Start) -> tuple[Run, list[Action]]:
         await self._store.require_known_rules(start.rules)

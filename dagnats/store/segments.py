@@ -56,6 +56,7 @@ class Entry(Struct, omit_defaults=True, gc=False):
     summary: RunSummary
     first_seq: int
     last_seq: int
+    snapshot_revision: int = 0  # the entry takes the place of the run's snapshots up to this one
     parent_run_id: str = ""
     values: tuple[str, ...] = ()  # the large values that it refers to
     offset: int = 0  # of its block
@@ -82,6 +83,11 @@ class Segment(Struct, frozen=True):
     @property
     def directory_offset(self) -> int:
         return self._number("directory")
+
+    @property
+    def last_seq(self) -> int:
+        """Of the log."""
+        return self._number("last_seq")
 
     @property
     def first_ended(self) -> str:
@@ -165,6 +171,7 @@ class Segments:
             "directory": str(offset),
             "runs": str(len(runs)),
             "raw_bytes": str(sum(size_of(records) for _, records in runs)),
+            "last_seq": str(max(entry.last_seq for entry, _ in runs)),
             "first_ended": min(ends),
             "last_ended": max(ends),
             "replaces": " ".join(segment.name for segment in replaces),

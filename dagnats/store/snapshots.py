@@ -21,6 +21,7 @@ SIZE_BYTES_MAX = 64 << 10
 _ENCODED_BYTES_MAX = 256 << 10
 SAVED_BY = "Dagnats-Saved-By"  # one ownership of a shard
 _LABELS = "Dagnats-Labels"  # encoded as a query string
+ARCHIVED = "Dagnats-Archived"  # on the marker of a snapshot whose run has moved to the archive
 _CHECKSUM = "Dagnats-Checksum"
 _RULES = "Dagnats-Rules"  # by which the writer folded the run
 # A client of the first release folds a run without steps from `first_seq`, by the only rules that it knows.

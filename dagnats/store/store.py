@@ -2,8 +2,9 @@
 
 import asyncio
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from typing import Self, TypeVar, cast
 
 from dagnats.errors import Conflict, DagNatsError
 from dagnats.jetstream.connection import Connection, NatsOptions
@@ -19,6 +20,7 @@ from dagnats.store.layout import FORMAT_CHANGED, IncompatibleStore, Layout, read
 
 _FORMAT_CHECK_SECONDS = 30.0  # in case the announcement is lost
 _BUSY_STREAMS = ("history.", "task.", "$KV.workflow_runs.")  # by subject prefix
+_Part = TypeVar("_Part")
 
 
 class Store:
@@ -28,6 +30,7 @@ class Store:
         self.group_commit = GroupCommit(connection, _BUSY_STREAMS) if layout.group_commit else None
         self.publisher = Publisher(connection, self.group_commit)
         self.clock = ServerClock(connection)  # `await clock.start()` before use
+        self._shared: dict[object, object] = {}
         self._following = (
             asyncio.create_task(self._follow_format(), name="follow the format")
             if self.format < LATEST_FORMAT
@@ -52,6 +55,12 @@ class Store:
 
     def bucket(self, name: str) -> Bucket:
         return open_bucket(self.publisher, name)
+
+    def shared(self, kind: "Callable[[Store], _Part]") -> _Part:
+        """The one instance that all users of this store share, for the sake of its caches."""
+        if kind not in self._shared:
+            self._shared[kind] = kind(self)
+        return cast(_Part, self._shared[kind])
 
     @property
     def format(self) -> int:

@@ -63,7 +63,8 @@ class Children:
         if TRACER.is_on and TRACER.follows(parent):
             ref = find_step(parent, spawn.step_id)  # an item has no span but its child's
             event.trace_parent = TRACER.step_parent(parent, ref.node.id if ref else spawn.step_id)
-        await self._outbox.start_run(event)
+        step = find_step(parent, spawn.step_id) if is_awaited(parent, spawn) else None
+        await self._outbox.start_run(event, step.state.started_ns if step else 0)
 
     def _notify_parent(self, parent: Run, event_type: str, ended: wire.ChildEnded) -> None:
         event = self._outbox.event(event_type, parent.run_id, ended.parent_step_id, ended)

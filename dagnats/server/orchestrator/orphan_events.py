@@ -1,4 +1,4 @@
-"""Events that belong to no run: unreadable ones, those of an unknown run, and starts in a foreign form."""
+"""Events that no run takes: unreadable ones, those of an unknown or archived run, and foreign starts."""
 
 import contextlib
 import logging
@@ -10,11 +10,15 @@ from dagnats.core.state import LogEntry
 from dagnats.definition.files import read_document
 from dagnats.definition.parsing import parse_definition
 from dagnats.errors import Conflict, InvalidInput, NotFound
+from dagnats.jetstream import api
 from dagnats.jetstream.message import Message
 from dagnats.protocol import events, gates, names, subjects, wire
 from dagnats.server.orchestrator.effects import release_ticket
 from dagnats.server.orchestrator.outbox import Outbox
+from dagnats.store.archive import Archive, Copy
 from dagnats.store.definitions import Definitions
+from dagnats.store.run_logs import read_stream
+from dagnats.store.runs import read_event
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +61,31 @@ class OrphanEvents:
             await self._pin(message, event)
         elif event.type in _RESULTS and not event.due_ns:
             self.dead_letter(log_entry, f"there is no run {event.run_id}")
-        elif event.type == events.SLOT_GRANTED and (not event.step_id or names.is_step_id(event.step_id)):
+        else:
+            self._return_slot(event)
+
+    async def drop_if_archived(self, log_entry: LogEntry) -> bool:
+        """For an event of a run that has ended. If that is archived, the event leaves nothing behind."""
+        store = self._outbox.store
+        copy = await store.shared(Archive).find(log_entry.event.run_id)
+        if copy is None or await self._was_resumed(copy, log_entry.seq):
+            return False
+        if log_entry.seq > copy.entry.last_seq:
+            self._return_slot(log_entry.event)
+            await self._outbox.flush()
+            await api.remove_message(store.connection, subjects.HISTORY, log_entry.seq)
+        return True
+
+    async def _was_resumed(self, copy: Copy, by_seq: int) -> bool:
+        run_id = copy.entry.summary.run_id
+        async for stored in read_stream(self._outbox.store, run_id, copy.entry.last_seq + 1, by_seq):
+            with contextlib.suppress(wire.Unreadable):
+                if read_event(run_id, stored.message.data).type == events.WORKFLOW_RESUMED:
+                    return True
+        return False
+
+    def _return_slot(self, event: wire.Event) -> None:
+        if event.type == events.SLOT_GRANTED and (not event.step_id or names.is_step_id(event.step_id)):
             with contextlib.suppress(wire.Unreadable):
                 number = wire.decode(gates.VERDICT, event.payload).number
                 release_ticket(self._outbox, event.run_id, event.step_id, number)

@@ -76,8 +76,8 @@ class Outbox:
         else:  # a start under the first rules may name anything as its parent
             log.error("a %s for %.140r, step %.140r, was dropped", event.type, event.run_id, event.step_id)
 
-    async def start_run(self, event: wire.Event) -> None:
-        await store_start(self.store, self.publisher, event)
+    async def start_run(self, event: wire.Event, id_made_ns: int) -> None:
+        await store_start(self.store, self.publisher, event, id_made_ns=id_made_ns)
 
     def event(self, event_type: str, run_id: str, step_id: str = "", payload: object = None) -> wire.Event:
         data = wire.ABSENT if payload is None else Raw(wire.encode(payload))

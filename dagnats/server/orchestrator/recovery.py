@@ -25,6 +25,7 @@ class Loaded(Struct):
     live: LiveRun
     pending: list[actions.Action]
     is_saved: bool  # its snapshot is up to date
+    is_dormant: bool = False  # it has ended, has no snapshot, and is not resumed by this event or a later one
 
 
 async def load(
@@ -67,7 +68,8 @@ async def load(
         pending = await replay.pending_actions(connection, cursor.run)
     live = LiveRun(cursor.run, cursor.next_seq - 1, replay.event_count, cursor.snapshot_revision)
     live.stored_timers = replay.stored_timers or None
-    return Loaded(live, pending, cursor.run.seq == cursor.snapshot_seq)
+    is_dormant = cursor.run.finished and not (cursor.snapshot_seq or replay.is_resumed)
+    return Loaded(live, pending, cursor.run.seq == cursor.snapshot_seq, is_dormant)
 
 
 class _Replay:
@@ -77,6 +79,7 @@ class _Replay:
         self.actions: list[actions.Action] = []
         self.first_seq = 0  # of the first event that had any
         self.event_count = 0
+        self.is_resumed = False
         self.stored_timers: dict[str, int] = {}
         self._runs, self._cursor, self._pending_from = runs, cursor, pending_from
         self._observer = observer
@@ -89,6 +92,7 @@ class _Replay:
             self.event_count += 1
             if log_entry.seq >= self._pending_from:
                 self._logged_ids.add(log_entry.message_id)
+                self.is_resumed |= log_entry.event.type == events.WORKFLOW_RESUMED
                 if self._cursor.run is not None and not events.is_note(log_entry.event):
                     self._observer.applied(self._cursor.run, log_entry, todo)
                 if todo:

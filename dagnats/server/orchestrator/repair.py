@@ -27,6 +27,7 @@ from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.server.orchestrator.queued_tasks import belongs_in_queue, stream_of
 from dagnats.server.orchestrator.run_timers import is_open
 from dagnats.store import snapshots
+from dagnats.store.archive import Archive
 from dagnats.store.log_positions import last_entry
 from dagnats.store.runs import Cursor, Runs
 
@@ -204,7 +205,8 @@ class RunRepair:
 
     async def _has_log_since(self, first_seq: int) -> bool:
         """False if the run was removed while it was read, so that only a part of it was seen."""
-        return await api.get_message(self._outbox.connection, subjects.HISTORY, seq=first_seq) is not None
+        first = await api.get_message(self._outbox.connection, subjects.HISTORY, seq=first_seq)
+        return first is not None or await self._outbox.store.shared(Archive).has(self._run_id)
 
     async def _remove_orphans(self) -> None:
         """What came of events that the log no longer has, and what it has released."""

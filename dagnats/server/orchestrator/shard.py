@@ -15,7 +15,7 @@ from dagnats.errors import Conflict, Unavailable
 from dagnats.jetstream.message import Message, Stored, expect_header
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.repair import REPAIR_REQUEST, RepairRequest, RepairResult
-from dagnats.protocol.versions import LATEST_RULES
+from dagnats.protocol.versions import FIRST_FORMAT, LATEST_RULES
 from dagnats.server.orchestrator import committer, recovery
 from dagnats.server.orchestrator.children import Children
 from dagnats.server.orchestrator.effect_queue import EffectQueue, FailedEffects
@@ -27,9 +27,11 @@ from dagnats.server.orchestrator.repair import RunRepair
 from dagnats.server.orchestrator.run_timers import RunTimers
 from dagnats.server.orchestrator.shard_consumer import ResyncNeeded, ShardConsumer
 from dagnats.server.telemetry.observer import Observer
+from dagnats.store.archive import Archive
 from dagnats.store.cluster.status import ShardReport
 from dagnats.store.definitions import Definitions
 from dagnats.store.layout import IncompatibleStore
+from dagnats.store.run_logs import starts_new_id
 from dagnats.store.runs import Runs, garbled, read_event
 from dagnats.store.store import Store
 
@@ -195,8 +197,14 @@ class Shard:
             not names.is_token(run_id) or subjects.shard_of(run_id, self._store.layout.shards) != self._number
         ):
             self._orphans.dead_letter(log_entry, "its subject is not history.RUN_ID")
-        elif run_id in self._buffered or not self._begin(message, log_entry):
+        elif run_id in self._buffered or not (
+            self._has_new_id(message, time_ns) and self._begin(message, log_entry)
+        ):
             self._buffer(message, log_entry)
+
+    def _has_new_id(self, message: Message, time_ns: int) -> bool:
+        """Otherwise it may repeat the start of an archived run, which the stream cannot know."""
+        return starts_new_id(message, time_ns) or self._store.format == FIRST_FORMAT
 
     def _apply(self, live: LiveRun, message: Message, log_entry: LogEntry) -> None:
         run, seq = live.run, log_entry.seq
@@ -271,9 +279,7 @@ class Shard:
             message, log_entry = buffered[0]
             try:
                 live = live or await self._recover(message, log_entry)
-                if live is None:
-                    await self._orphans.handle(message, log_entry)
-                else:
+                if live is not None:
                     self._apply(live, message, log_entry)
             except (Unavailable, IncompatibleStore):
                 raise
@@ -284,18 +290,26 @@ class Shard:
         self._consumer.refill()
 
     async def _recover(self, message: Message, log_entry: LogEntry) -> LiveRun | None:
-        run_id = log_entry.event.run_id
+        """None if the event is dealt with, and has brought no run into memory."""
+        run_id, is_first = log_entry.event.run_id, _is_first(message, log_entry.event)
+        if is_first and not self._has_new_id(message, log_entry.time_ns):
+            is_first = not await self._store.shared(Archive).has(run_id)
+        if is_first and self._begin(message, log_entry):
+            return self._runs[run_id]
         loaded = await recovery.load(
             self._store.connection,
             self._reader,
             run_id,
             log_entry.seq,
             self._consumer.takeover_seq,
-            is_first=_is_first(message, log_entry.event),
+            is_first=is_first,
             signature=self._committer.signature,
             observer=self._observer,
         )
         if loaded is None:
+            await self._orphans.handle(message, log_entry)
+            return None
+        if loaded.is_dormant and not is_first and await self._orphans.drop_if_archived(log_entry):
             return None
         live = self._runs[run_id] = loaded.live
         live.touched_at = self._loop.time()

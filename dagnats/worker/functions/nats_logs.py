@@ -6,10 +6,10 @@ from collections.abc import AsyncIterator, Callable
 from dagnats.core.graph import Graph
 from dagnats.core.state import LogEntry
 from dagnats.errors import DagNatsError
-from dagnats.jetstream import api
 from dagnats.jetstream.message import Message, expect_header
 from dagnats.protocol import subjects, wire
 from dagnats.store.definitions import Definitions
+from dagnats.store.run_logs import read_log
 from dagnats.store.runs import garbled, read_event
 from dagnats.store.store import Store
 
@@ -51,10 +51,7 @@ class NatsLogs:
         return since_ns > self._listening_since and run_id not in self._news
 
     async def read(self, run_id: str, start: int) -> AsyncIterator[LogEntry]:
-        store = self._store
-        read = api.read_fresh if store.layout.replicas > 1 else api.read
-        subject = subjects.stored_history(run_id, store.layout.shards)
-        async for stored in read(store.connection, subjects.HISTORY, subject, start):
+        async for stored in read_log(self._store, run_id, start):
             message = stored.message
             try:
                 event = read_event(run_id, message.data)
