@@ -6,6 +6,8 @@ Streams are copied one after another, so their order makes the copy sound:
 2. That work: tasks, timers, waiters, tickets. One that is gone by now has left its result in the log.
 3. The log, and then the revisions that it names.
 
+The archive is locked meanwhile, so that no run moves between its copy and the log's.
+
 To the engine a restored store is one where it crashed at step 1: it does again what it owed from there on.
 """
 
@@ -22,6 +24,7 @@ from typing import IO, Any
 import msgspec
 from msgspec import Struct, field
 
+from dagnats.admin.archiving.lock import Lock, forget_holder
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, Unavailable
 from dagnats.jetstream import api, stream_copy
 from dagnats.jetstream.api import naming_cures
@@ -33,6 +36,7 @@ from dagnats.store import resources, stream_checks
 from dagnats.store.account import Account
 from dagnats.store.layout import format_of, stream_configs
 from dagnats.store.log_positions import ack_floor
+from dagnats.store.segments import Segments
 from dagnats.store.store import Store
 
 _MANIFEST = "manifest.json"
@@ -61,6 +65,12 @@ async def back_up(store: Store, path: Path) -> Manifest:
         raise _taken(path)
     if not path.parent.is_dir():
         raise InvalidInput(f"there is no folder {path.parent}")
+    async with Lock(store).held(if_writable=True):
+        return await _copy_streams(store, path)
+
+
+async def _copy_streams(store: Store, path: Path) -> Manifest:
+    archive_version = await Segments(store).version()
     created_at = format_time(time.time_ns())
     ack_floors = [await ack_floor(store, shard) for shard in range(store.layout.shards)]
     manifest = Manifest(store.format, created_at, ack_floors, {}, store.connection.server_version)
@@ -88,6 +98,11 @@ async def back_up(store: Store, path: Path) -> Manifest:
                     manifest.streams[name] = described
                 manifest.format = format_of(manifest.streams[subjects.HISTORY]["config"])
                 archive.writestr(_MANIFEST, wire.encode(manifest))
+            if await Segments(store).version() != archive_version:
+                raise Unavailable(
+                    "the archive changed during the backup, which could not keep it locked: "
+                    "allow this user to publish to $KV.cursors.>, and try again"
+                )
             partial.flush()
             os.fsync(partial.fileno())
             _put_in_place(Path(partial.name), path)
@@ -165,6 +180,7 @@ async def restore(
                 await _load(connection, described | {"config": config}, member, source)
             made.append(name)
         store = Store(connection, await resources.set_up(connection))
+        await forget_holder(store)
         for shard, seq in enumerate(manifest.ack_floors):
             consumer = f"{subjects.HISTORY}.{subjects.shard_consumer(shard)}"
             await api.request(connection, f"CONSUMER.RESET.{consumer}", {"seq": seq + 1})

@@ -9,9 +9,11 @@ from dagnats.jetstream import header_scan
 from dagnats.protocol import names, subjects
 from dagnats.runtime.concurrency import map_bounded
 from dagnats.store import snapshots
+from dagnats.store.archive import Archive
 from dagnats.store.definitions import Definitions
 from dagnats.store.log_positions import ack_floor
 from dagnats.store.runs import Cursor, Runs
+from dagnats.store.segments import DamagedSegment
 from dagnats.store.store import Store
 
 _CONCURRENCY = 16
@@ -50,8 +52,13 @@ async def _rebuild(store: Store, runs: Runs, cursor: Cursor, floor: int) -> str:
     # A snapshot tells the engine that the effects of its events are stored, so it must not run ahead.
     if cursor.next_seq > floor or (saved and saved.seq > floor):
         return "skipped"
-    async for _ in runs.fold(cursor, floor):
-        pass
+    try:
+        if copy := await store.shared(Archive).find(cursor.run_id):
+            cursor.next_seq = min(cursor.next_seq, copy.entry.first_seq)
+        async for _ in runs.fold(cursor, floor):
+            pass
+    except DamagedSegment:
+        return "skipped"
     run, cursor.run = cursor.run, None
     if run is None:
         return "skipped"

@@ -23,6 +23,7 @@ from dagnats.protocol.times import SECOND, format_time, parse_time
 from dagnats.runtime.concurrency import map_bounded
 from dagnats.store import snapshots
 from dagnats.store.log_positions import ack_floor
+from dagnats.store.segments import Segments
 from dagnats.store.store import Store
 
 _FILLER = "history._.skipped._"  # in no shard
@@ -40,8 +41,13 @@ _NEVER_NS = (1 << 63) - 1
 
 
 async def skip_used_sequences(store: Store) -> int:
-    """A ticket's key holds a sequence of the log, and works only once. Returns how many were skipped."""
-    numbers = {0}
+    """A ticket's key holds a sequence of the log, and works only once. Returns how many were skipped.
+
+    Segments hold such sequences too, and a run's next event must come after its archived ones.
+    """
+    numbers, archive = {0}, Segments(store)
+    if (await archive.version())[1]:
+        numbers.update(segment.last_seq for segment in await archive.stored())
     for bucket in map(store.bucket, (gates.RUN_TICKETS, gates.TASK_TICKETS)):
         async for window in header_scan.windows(store.connection, bucket.stream, bucket.prefix + ">"):
             tokens = (bucket.entry(stored).key.partition(".")[2].partition(".")[0] for stored in window)

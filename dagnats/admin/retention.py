@@ -6,10 +6,15 @@ found, and finished, by the next. That condition also makes a stale read harmles
 """
 
 import asyncio
+import contextlib
 import heapq
 import time
 from collections.abc import AsyncIterator
+from functools import partial
+from operator import attrgetter
 
+from dagnats.admin.archiving.lock import Lock
+from dagnats.admin.archiving.removal import Removal
 from dagnats.core.state import FAILED, TERMINAL, Run
 from dagnats.errors import Conflict
 from dagnats.jetstream import api, header_scan
@@ -22,6 +27,7 @@ from dagnats.store import chunks, resources, snapshots
 from dagnats.store.definitions import Definitions
 from dagnats.store.log_positions import ack_floor, is_removal, last_entry
 from dagnats.store.runs import Runs
+from dagnats.store.segments import DamagedSegment, SegmentGone, Segments, current
 from dagnats.store.store import Store
 
 _CONCURRENCY = 32
@@ -42,11 +48,22 @@ class Retention:
 
         `quick` stops at the snapshots written after it, and so leaves those that were rebuilt for later.
         """
+        ended_by, lock = format_time(max(ended_by_ns, 0)), Lock(self._store)
+        is_removable = partial(self._is_removable, ended_by=ended_by)
+        archived = Removal(self._store, self._runs, lock, is_removable, dry_run=dry_run)
+        async with lock.held(if_writable=True):
+            # The archive first, or its copy of a run would take the place of the one in the log.
+            if due := await archived.due_segments(ended_by):
+                await archived.remove(due, ended_by, await self._saved_runs())
+            return archived.count + await self._remove_saved(ended_by_ns, archived.claimed, dry_run, quick)
+
+    async def _remove_saved(self, ended_by_ns: int, counted: set[str], dry_run: bool, quick: bool) -> int:
         ended_by, removed = format_time(max(ended_by_ns, 0)), 0
         async for window in self._windows():
             kept = await chunks.describe(self._store)
             self._has_chunks = bool(kept and kept["state"]["messages"])
             run_ids = [entry.key.removeprefix("run.") for entry in window if "" < _ended(entry) <= ended_by]
+            run_ids = [run_id for run_id in run_ids if run_id not in counted]
             removed += sum(
                 await map_bounded(lambda id: self._remove(id, ended_by, dry_run), run_ids, _CONCURRENCY)
             )
@@ -59,7 +76,28 @@ class Retention:
         newest: list[str] = []
         async for window in self._windows():
             newest = heapq.nlargest(count + 1, [*newest, *filter(None, map(_ended, window))])
+        archive = Segments(self._store)
+        if (await archive.version())[1]:
+            saved = await self._saved_runs()
+            for segment in sorted(
+                current(await archive.stored()), key=attrgetter("last_ended"), reverse=True
+            ):
+                if len(newest) > count and segment.last_ended <= newest[count]:
+                    break
+                with contextlib.suppress(DamagedSegment, SegmentGone):  # so that more are kept, not fewer
+                    runs = (entry.summary for entry in await archive.directory(segment))
+                    ends = [run.completed_at for run in runs if run.run_id not in saved]
+                    newest = heapq.nlargest(count + 1, [*newest, *ends])
         return newest[count] if len(newest) > count else ""
+
+    async def _saved_runs(self) -> dict[str, bool]:
+        """Each run that has a snapshot, and whether it has ended."""
+        return {
+            entry.key.removeprefix("run."): bool(_ended(entry))
+            async for window in self._windows()
+            for entry in window
+            if not entry.deleted
+        }
 
     async def _windows(self) -> AsyncIterator[list[Entry]]:
         bucket = self._snapshots

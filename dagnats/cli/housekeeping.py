@@ -16,12 +16,13 @@ from dagnats.admin.retention import Retention, trim_stream
 from dagnats.cli.output import local_time, mebibytes, report
 from dagnats.cli.session import connected, json_option
 from dagnats.client.services import Services
-from dagnats.errors import InvalidInput
+from dagnats.errors import DagNatsError, InvalidInput
 from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import subjects
 from dagnats.protocol.times import parse_duration, parse_time
 from dagnats.store import resources
+from dagnats.store.segments import Segments
 from dagnats.store.store import Store
 
 _NOUNS = {"runs": "finished runs", "dlq": "dead letters", "otel": "telemetry records"}
@@ -176,7 +177,7 @@ async def _restore(
 @json_option
 @connected
 async def rebuild(services: Services, as_json: bool) -> None:
-    """Remake every run's snapshot from its log. The engine may be running.
+    """Remake every run's snapshot from its log, and check the archive. The engine may be running.
 
     \b
     Example:
@@ -185,6 +186,8 @@ async def rebuild(services: Services, as_json: bool) -> None:
     done = await rebuild_snapshots(services.store)
     counts = f"{done.rewritten} rewritten, {done.unchanged} unchanged, {done.skipped} left to the engine"
     report(done, f"Snapshots: {counts}.", as_json)
+    if damaged := await Segments(services.store).damaged():
+        raise DagNatsError(f"damaged in the archive, and only a backup has their runs: {', '.join(damaged)}")
 
 
 @click.command()

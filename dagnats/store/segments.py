@@ -189,10 +189,25 @@ class Segments:
 
     async def delete(self, segment: Segment) -> None:
         """First those that it replaces, which would count again."""
+        await self.delete_replaced(segment)
+        await self.objects.delete(segment.info)
+
+    async def delete_replaced(self, segment: Segment) -> None:
         for name in segment.replaces:
             if info := await self.objects.info(name):
                 await self.delete(Segment(info))
-        await self.objects.delete(segment.info)
+
+    async def damaged(self) -> list[str]:
+        """The names of those that count and cannot be read whole."""
+        found = []
+        for segment in current(await self.stored()) if (await self.version())[1] else ():
+            try:
+                await self.verify(segment)
+            except DamagedSegment:
+                found.append(segment.name)
+            except SegmentGone:
+                continue
+        return found
 
     async def _part(
         self, segment: Segment, offset: int, length: int, decoder: msgspec.msgpack.Decoder[_T]

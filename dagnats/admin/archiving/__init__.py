@@ -1,0 +1,1 @@
+"""Moving finished runs into the archive, and removing them from there."""

@@ -1,0 +1,137 @@
+"""Reading the whole logs of a batch of finished runs. A log with any doubt about it is left out."""
+
+import logging
+from collections.abc import AsyncIterator
+
+from dagnats.admin.archiving.selection import Candidate
+from dagnats.core.state import COMPLETED
+from dagnats.errors import Unavailable
+from dagnats.jetstream import api
+from dagnats.jetstream.message import Stored, expect_header
+from dagnats.protocol import events, subjects, wire
+from dagnats.runtime.concurrency import map_bounded
+from dagnats.store.archive import Archive
+from dagnats.store.runs import read_event
+from dagnats.store.segments import DamagedSegment, Record
+from dagnats.store.store import Store
+
+log = logging.getLogger(__name__)
+
+RUN_BYTES_MAX = 32 << 20  # a longer log stays in the stream
+
+_BATCH_BYTES_MAX = 64 << 20
+_CONCURRENCY = 16
+# Reading one run by its subject costs the server about as much as this many messages of a range.
+_MESSAGES_PER_RUN = 50
+_FIRST_OF_ITS_RUN = f"\r\n{expect_header(0)}".encode()
+_PREVIOUS = b"\r\nNats-Last-Sequence: "
+_END_NOTE = f"..{events.WORKFLOW_COMPLETED}."
+
+
+class Gathering:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self.logs: dict[str, list[Record]] = {}
+        self.postponed: list[Candidate] = []  # since the batch is full
+        self._bytes = 0
+
+    async def read(self, batch: list[Candidate]) -> None:
+        await self._read_range(batch)
+        rest = [each for each in batch if each.summary.run_id not in self.logs]
+        await map_bounded(self._read_run, [each for each in rest if not each.is_oversized], _CONCURRENCY)
+        await map_bounded(self._read_run, [each for each in rest if each.is_oversized], 1)
+
+    async def _read_range(self, batch: list[Candidate]) -> None:
+        """The completed runs that lie close together. Such a log begins and ends in a known way."""
+        shards, span = self._store.layout.shards, _MESSAGES_PER_RUN * len(batch)
+        end = max(each.seq for each in batch)
+        wanted = {
+            subjects.stored_history(each.summary.run_id, shards): (each, list[Record]())
+            for each in batch
+            if each.summary.status == COMPLETED and each.first_seq > end - span and not each.is_oversized
+        }
+        if not wanted:
+            return
+        async for stored in self._unbroken(">", min(each.first_seq for each, _ in wanted.values())):
+            if stored.seq > end + span or self._bytes > _BATCH_BYTES_MAX // 2:
+                return
+            message = stored.message
+            if (found := wanted.get(message.subject)) is None:
+                continue
+            run, records = found
+            if records or (stored.seq == run.first_seq and _FIRST_OF_ITS_RUN in message.raw_headers):
+                records.append(record := _record(stored))
+                self._bytes += len(record.data)
+                if stored.seq > run.seq and _END_NOTE in record.message_id and _is_whole(run, records[:-1]):
+                    self.logs[run.summary.run_id] = records
+                elif stored.seq <= run.seq or _is_note(run, record):
+                    continue
+            del wanted[message.subject]
+            if not wanted:
+                return
+
+    async def _read_run(self, run: Candidate) -> None:
+        if self._bytes > _BATCH_BYTES_MAX:
+            self.postponed.append(run)
+            return
+        run_id, store = run.summary.run_id, self._store
+        subject = subjects.stored_history(run_id, store.layout.shards)
+        records, size = list[Record](), 0
+        async for stored in self._unbroken(subject, 1):
+            records.append(_record(stored))
+            if (size := size + len(stored.message.data)) > RUN_BYTES_MAX:
+                return
+        last = await api.get_message(store.connection, subjects.HISTORY, last_by_subj=subject)
+        if records and (last is None or last.seq != records[-1].seq):
+            self.postponed.append(run)
+            return
+        try:
+            # Even if the stream has its start: a purge that was cut short may have left holes.
+            earlier = await store.shared(Archive).records(run_id)
+        except DamagedSegment as error:
+            if not records or records[0].seq > run.first_seq:
+                log.error("run %s stays in the log: %s", run_id, error)
+                return
+            earlier = []
+        if earlier:
+            records = earlier + [record for record in records if record.seq > earlier[-1].seq]
+        if _is_whole(run, records):
+            self.logs[run_id] = records
+            self._bytes += size
+
+    async def _unbroken(self, subject: str, start: int) -> AsyncIterator[Stored]:
+        """Each message of a page names the one before it, which shows one that was lost on the way."""
+        more = True
+        while more:
+            page, more = await api.read_page(
+                self._store.connection, subjects.HISTORY, seq=start, next_by_subj=subject
+            )
+            previous = 0
+            for stored in page:
+                _, is_direct, rest = stored.message.raw_headers.rpartition(_PREVIOUS)
+                if is_direct and not rest.startswith(b"%d\r" % previous):
+                    raise Unavailable(f"a message before {stored.seq} was lost while the log was read")
+                previous, start = stored.seq, stored.seq + 1
+                yield stored
+
+
+def _record(stored: Stored) -> Record:
+    return Record(stored.seq, stored.time_ns, stored.message.header("Nats-Msg-Id"), stored.message.data)
+
+
+def _is_whole(run: Candidate, records: list[Record]) -> bool:
+    """The log has both ends of what the snapshot covers, and after that only notes."""
+    seqs = {record.seq for record in records}
+    return (
+        run.first_seq in seqs
+        and run.seq in seqs
+        and all(_is_note(run, record) for record in records if record.seq > run.seq)
+    )
+
+
+def _is_note(run: Candidate, record: Record) -> bool:
+    try:
+        event = read_event(run.summary.run_id, record.data)
+    except wire.Unreadable:
+        return False
+    return events.is_note(event) and event.type != events.WORKFLOW_REMOVED

@@ -1,0 +1,186 @@
+"""Removing runs from the archive: a segment is deleted, or written again without them.
+
+Most archived runs have nothing anywhere else, and cost no request. A run that can still move, because it
+failed or is not purged yet, is first claimed in its log, as `admin.retention` does it.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Awaitable, Callable
+
+from dagnats.admin.archiving.archiver import is_purged, purged_through
+from dagnats.admin.archiving.lock import Lock
+from dagnats.admin.archiving.selection import subjects_of
+from dagnats.core.state import FAILED, Run
+from dagnats.errors import Conflict
+from dagnats.jetstream import api
+from dagnats.jetstream.message import expect_header
+from dagnats.protocol import events, subjects, wire
+from dagnats.protocol.times import MINUTE, parse_time
+from dagnats.runtime.concurrency import map_bounded
+from dagnats.store import chunks, segments, snapshots
+from dagnats.store.archive import Archive
+from dagnats.store.log_positions import is_removal, last_entry
+from dagnats.store.runs import Runs
+from dagnats.store.segments import DamagedSegment, Entry, Segment, Segments
+from dagnats.store.store import Store
+
+log = logging.getLogger(__name__)
+
+_CONCURRENCY = 32
+_TIMEOUT_SECONDS = 30.0
+_MARKER_TIME = 10 * MINUTE  # an index that was away for less relies on markers
+
+
+class Removal:
+    """One pass, under the lock. `is_removable` judges a run that has moved since it was archived."""
+
+    def __init__(
+        self,
+        store: Store,
+        runs: Runs,
+        lock: Lock,
+        is_removable: Callable[[Run, int], Awaitable[bool]],
+        *,
+        dry_run: bool,
+    ) -> None:
+        self._store, self._runs, self._lock, self._segments = store, runs, lock, Segments(store)
+        self._is_removable, self._dry_run = is_removable, dry_run
+        self._snapshots, self._scheduled = store.bucket(snapshots.BUCKET), store.bucket("scheduled_runs")
+        self.count = 0
+        self.claimed: set[str] = set()  # of those that were counted, the ones that may have a snapshot
+        self._saved: dict[str, bool] = {}
+        self._with_letters = self._with_schedules = self._with_chunks = set[str]()
+        self._claims: list[int] = []  # their sequences
+        self._cursor = self._now_ns = 0
+
+    async def due_segments(self, ended_by: str) -> list[Segment]:
+        if not (await self._segments.version())[1]:
+            return []
+        found = segments.current(await self._segments.stored())
+        # The oldest first, so that an older copy of a run does not outlive the newer.
+        return sorted(
+            (each for each in found if each.first_ended <= ended_by), key=lambda each: each.last_seq
+        )
+
+    async def remove(self, due: list[Segment], ended_by: str, saved: dict[str, bool]) -> None:
+        """`saved` has each run with a snapshot, and whether it has ended."""
+        store, self._saved = self._store, saved
+        self._with_letters = {each.split(".")[1] for each in await subjects_of(store, subjects.DEAD_LETTERS)}
+        self._with_schedules = {
+            each.rpartition(".")[2] for each in await subjects_of(store, self._scheduled.stream)
+        }
+        if await chunks.describe(store):
+            kept = await subjects_of(store, subjects.CHUNKS)
+            self._with_chunks = {token for each in kept for token in each.split(".")}
+        self._cursor = await purged_through(store)
+        self._now_ns = parse_time(
+            (await api.request(store.connection, f"STREAM.INFO.{segments.STREAM}"))["ts"]
+        )
+        for segment in due:
+            try:
+                await self._remove_from(segment, ended_by)
+            except DamagedSegment as error:
+                if segment.last_ended > ended_by:
+                    log.error("%s; it is removed once all its runs are old enough", error)
+                    continue
+                self.count += segment.runs
+                if not self._dry_run:
+                    self._lock.check()
+                    await self._segments.delete(segment)
+
+    async def _remove_from(self, segment: Segment, ended_by: str) -> None:
+        entries, purged = await self._segments.directory(segment), is_purged(segment, self._cursor)
+        due = [
+            entry
+            for entry in entries
+            if entry.summary.completed_at <= ended_by and self._saved.get(entry.parent_run_id, True)
+        ]
+        if not due:
+            return
+        if len(due) < len(entries):
+            await self._segments.verify(segment)  # before any run is claimed
+        self._lock.check()
+        movable = [
+            entry
+            for entry in due
+            if not purged or entry.summary.status == FAILED or entry.summary.run_id in self._saved
+        ]
+        still = {entry.summary.run_id for entry in due} - {entry.summary.run_id for entry in movable}
+        verdicts = await map_bounded(self._claim, movable, _CONCURRENCY)
+        gone = still | {entry.summary.run_id for entry, goes in zip(movable, verdicts, strict=True) if goes}
+        self.count += len(still)
+        if self._dry_run or not gone:
+            return
+        traces = (self._with_letters, self._with_schedules, self._with_chunks)
+        await map_bounded(
+            self._remove_traces, sorted({id for ids in traces for id in still & ids}), _CONCURRENCY
+        )
+        if self._now_ns - segment.info.time_ns < _MARKER_TIME:
+            await self._leave_markers(gone)
+        await self._replace(segment, gone if len(gone) < len(entries) else None, purged)
+        claims, self._claims = self._claims, []
+        await map_bounded(
+            lambda seq: api.remove_message(self._store.connection, subjects.HISTORY, seq),
+            claims,
+            _CONCURRENCY,
+        )
+
+    async def _replace(self, segment: Segment, gone: set[str] | None, purged: bool) -> None:
+        if gone is None:
+            self._lock.check()
+            await self._segments.delete(segment)
+            return
+        kept = [run for run in await self._segments.read(segment) if run[0].summary.run_id not in gone]
+        self._lock.check()
+        await self._segments.write(kept, replaces=[segment], purged=purged)
+
+    async def _claim(self, entry: Entry) -> bool:
+        """Remove all of the run but its copies in the archive, and a claim. True if this copy may go."""
+        store, run_id = self._store, entry.summary.run_id
+        snapshot = await self._snapshots.get(snapshots.key(run_id))
+        last = await last_entry(store, run_id)  # before the run is read, so that the run includes it
+        newest = await store.shared(Archive).find(run_id)
+        if newest and newest.entry.last_seq > entry.last_seq:
+            return True
+        claim_seq = last.seq if last and is_removal(last) else 0
+        if last and not claim_seq and last.seq > entry.last_seq:
+            run = await self._runs.load(run_id)
+            if run is None or not await self._is_removable(run, last.seq):
+                return False
+        if not self._dry_run:
+            try:
+                claim = wire.encode(wire.Event(events.WORKFLOW_REMOVED, run_id))
+                claim_seq = claim_seq or await store.publisher.store(
+                    subjects.history(run_id), claim, expect_header(last.seq if last else 0)
+                )
+            except Conflict:
+                return False
+            await self._remove_traces(run_id)
+            if last:
+                subject = subjects.stored_history(run_id, store.layout.shards)
+                await self._purge(subjects.HISTORY, filter=subject, seq=max(claim_seq, 2))
+            if snapshot:
+                await self._snapshots.delete(snapshot.key)
+            self._claims.append(claim_seq)
+        self.count += run_id not in self.claimed
+        self.claimed.add(run_id)
+        return True
+
+    async def _remove_traces(self, run_id: str) -> None:
+        if run_id in self._with_schedules and await self._scheduled.get(run_id):
+            await self._scheduled.delete(run_id)  # left by a timer that died, and would start it again
+        if run_id in self._with_chunks:
+            await chunks.forget(self._store, run_id)
+        if run_id in self._with_letters:
+            await self._purge(subjects.DEAD_LETTERS, filter=subjects.dead_letter(run_id, ">"))
+
+    async def _leave_markers(self, run_ids: set[str]) -> None:
+        for run_id in run_ids:
+            self._snapshots.send_delete(snapshots.key(run_id), expect=0, on_stored=lambda _: None)
+        with contextlib.suppress(TimeoutError):  # a full disk takes none
+            await asyncio.wait_for(self._store.publisher.flush(), _TIMEOUT_SECONDS)
+
+    async def _purge(self, stream: str, **request: object) -> None:
+        await api.request(self._store.connection, f"STREAM.PURGE.{stream}", request, timeout=_TIMEOUT_SECONDS)

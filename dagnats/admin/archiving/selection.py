@@ -1,0 +1,133 @@
+"""Which runs are due for the archive: those beyond the newest, in the order of their snapshots."""
+
+import time
+from collections import deque
+
+from msgspec import Struct
+
+from dagnats.core.state import TERMINAL
+from dagnats.jetstream import api, header_scan
+from dagnats.jetstream.message import Stored
+from dagnats.protocol import names, subjects
+from dagnats.protocol.records import RunSummary
+from dagnats.protocol.times import parse_time
+from dagnats.store import snapshots
+from dagnats.store.store import Store
+
+_RUNS_MAX = 5000
+_BYTES_MAX = 16 << 20
+_OVERSIZED_BYTES = 1 << 20  # a guess, since its snapshot does not say
+_HEADERS_AT_ONCE = 16_000
+_RESCAN_SECONDS = 600.0  # for the runs that were passed over
+_RETRY_SECONDS = 20.0
+
+
+class Candidate(Struct, gc=False):
+    """A finished run, as its snapshot has it."""
+
+    summary: RunSummary
+    first_seq: int
+    seq: int
+    parent_run_id: str
+    revision: int  # of the snapshot
+    saved_ns: int
+    is_oversized: bool
+
+
+class Selection:
+    def __init__(self, store: Store, beyond: int) -> None:
+        self._store, self._bucket = store, store.bucket(snapshots.BUCKET)
+        self._newest: deque[int] = deque(maxlen=beyond + 1)  # the revisions of finished runs
+        self._counted = self.position = 0
+        self._rescan_at = self._retry_at = 0.0
+        self._retry_from = 0
+
+    def rewind_if_due(self) -> bool:
+        now = time.monotonic()
+        if now >= self._rescan_at:
+            self.position, self._rescan_at = 0, now + _RESCAN_SECONDS
+        elif self._retry_from and now >= self._retry_at:
+            self.position = min(self.position, self._retry_from - 1)
+        else:
+            return False
+        self._retry_from = 0
+        return True
+
+    def retry_soon(self, candidate: Candidate) -> None:
+        if not self._retry_from:
+            self._retry_at = time.monotonic() + _RETRY_SECONDS
+        self._retry_from = min(self._retry_from or candidate.revision, candidate.revision)
+
+    async def next_batch(self, saved_by_ns: int) -> tuple[list[Candidate], int, bool]:
+        """The runs after `position`, the position after them, and whether more are due."""
+        await self._count()
+        batch: list[Candidate] = []
+        position, size = self.position, 0
+        if len(self._newest) != self._newest.maxlen or self._newest[0] <= position:
+            return batch, position, False
+        async for stored in api.read(self._store.connection, self._bucket.stream, ">", position + 1):
+            if stored.seq > self._newest[0] or stored.time_ns > saved_by_ns:
+                break
+            if len(batch) >= _RUNS_MAX or size >= _BYTES_MAX:
+                return batch, position, True
+            position = stored.seq
+            if candidate := self._candidate(stored):
+                batch.append(candidate)
+                size += _OVERSIZED_BYTES if candidate.is_oversized else len(stored.message.data)
+        return batch, position, False
+
+    async def _count(self) -> None:
+        connection, stream = self._store.connection, self._bucket.stream
+        end = await api.last_seq(connection, stream)
+        if end < self._counted:  # a power cut has taken the bucket's end
+            self._newest.clear()
+            self._counted = self.position = 0
+        while window := await header_scan.forwards(
+            connection, stream, self._bucket.prefix + ">", range(self._counted + 1, end + 1), _HEADERS_AT_ONCE
+        ):
+            self._newest.extend(stored.seq for stored in window if _is_finished(stored))
+            self._counted = window[-1].seq
+        self._counted = end
+
+    def _candidate(self, stored: Stored) -> Candidate | None:
+        run = snapshots.decode(stored.message) if _is_finished(stored) else None
+        if run is None or not (run.finished and names.is_token(run.run_id)):
+            return None
+        if stored.message.subject != self._bucket.prefix + snapshots.key(run.run_id):
+            return None
+        return Candidate(
+            snapshots.summary(run),
+            run.first_seq,
+            run.seq,
+            run.parent_run_id,
+            stored.seq,
+            stored.time_ns,
+            run.partial,
+        )
+
+
+def _is_finished(snapshot: Stored) -> bool:
+    return snapshot.message.header("Dagnats-Status") in TERMINAL
+
+
+async def runs_with_tasks(store: Store, sent_by_ns: int) -> set[str]:
+    """At least those whose tasks were sent by then. Only its snapshot tells a worker to drop such a task."""
+    run_ids: set[str] = set()
+    for stream in (subjects.TASKS, subjects.STICKY):
+        state = await api.stream_state(store.connection, stream)
+        if state["messages"] and parse_time(state["first_ts"]) <= sent_by_ns:
+            run_ids.update(each.rpartition(".")[2] for each in await subjects_of(store, stream))
+    return run_ids
+
+
+async def subjects_of(store: Store, stream: str) -> set[str]:
+    found: set[str] = set()
+    offset = 0
+    while True:
+        query = {"subjects_filter": ">", "offset": offset}
+        reply = await api.request(store.connection, f"STREAM.INFO.{stream}", query, timeout=30)
+        page = reply["state"].get("subjects") or {}
+        found.update(page)
+        if not page or offset + len(page) >= reply.get("total", 0):
+            return found
+        offset += max(len(page) * 9 // 10, 1)  # pages overlap, since subjects go meanwhile
