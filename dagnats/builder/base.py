@@ -67,6 +67,11 @@ class BaseWorkflow:
         """The run's input, or the value at a dot-path in it."""
         return Reference(INPUT, path)
 
+    def label(self, /, **labels: object) -> None:
+        """Label every run, with `flow.input(path)` or a constant. A path that is missing sets none."""
+        written = {key: self._steps.writer.source(source) for key, source in labels.items()}
+        self._document["labels"] = self._document.get("labels", {}) | written
+
     # Limits on runs. Each `key` is a dot-path into the run's input.
 
     def concurrency(

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 
 import click
@@ -58,6 +58,10 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]], *, emp
             position = columns.index("STATUS")
             cells[position] = _styled(cells[position], colour=_COLOURS.get(row[position]))
         click.echo("  ".join(cells))
+
+
+def label_text(labels: Mapping[str, str] | None) -> str:
+    return ", ".join(f"{key}={value}" for key, value in (labels or {}).items())
 
 
 def print_fields(fields: dict[str, object]) -> None:

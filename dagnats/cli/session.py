@@ -12,6 +12,7 @@ import click
 
 from dagnats.client.bulk import MAX_RUNS
 from dagnats.client.services import Services
+from dagnats.definition import labels
 from dagnats.definition.files import MAX_FILE_BYTES
 from dagnats.errors import InvalidInput, NotFound, TooLarge
 from dagnats.jetstream.options import NatsOptions
@@ -152,3 +153,12 @@ def parse_pairs(pairs: Iterable[str]) -> dict[str, str]:
             raise click.UsageError(f"{key[:80]!r} is given twice")
         values[key] = value
     return values
+
+
+def label_option(help: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """The command gets `labels`: a dict, or None without the option."""
+
+    def parse(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> object:
+        return labels.from_pairs(pairs, "=") if pairs else None
+
+    return click.option("--label", "labels", multiple=True, metavar="KEY=VALUE", callback=parse, help=help)

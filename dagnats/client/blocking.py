@@ -24,6 +24,7 @@ from dagnats.client.client_thread import ClientThread, Threads
 from dagnats.client.handle import Output, RunHandle
 from dagnats.client.payloads import ABSENT
 from dagnats.client.targets import AnyTask, Startable, StartOptions, TaskWithInput, TaskWithoutInput
+from dagnats.definition.labels import Labels
 from dagnats.jetstream.options import NatsOptions
 
 if TYPE_CHECKING:
@@ -230,11 +231,13 @@ class BlockingClient(_Blocking):
     else:
         start = _giving_run(Client.start)
 
-    def start_many(self, workflow: Startable, inputs: Iterable[object]) -> list[BlockingRunHandle]:
+    def start_many(
+        self, workflow: Startable, inputs: Iterable[object], *, labels: Labels | None = None
+    ) -> list[BlockingRunHandle]:
         """Start a run for each input. None starts unless every input is acceptable."""
         if not isinstance(inputs, str | bytes | Mapping):
             inputs = list(inputs)  # here, since a database cursor belongs to the caller's thread
-        return [self._handle(run) for run in self._call(Client.start_many, workflow, inputs)]
+        return [self._handle(run) for run in self._call(Client.start_many, workflow, inputs, labels=labels)]
 
     register = _blocking(Client.register)
     workflow = _blocking(Client.workflow)

@@ -1,9 +1,9 @@
-"""Starting, cancelling and retrying many runs of one workflow. The structs are the REST bodies."""
+"""Starting, cancelling and retrying many runs. The structs are the REST bodies."""
 
 import contextlib
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Final, TypeVar
+from typing import Any, Final, TypeVar
 
 from msgspec import Raw, Struct
 
@@ -14,7 +14,7 @@ from dagnats.core import state
 from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.runtime.concurrency import map_bounded
 from dagnats.store.definitions import Definitions
-from dagnats.store.run_index import RunIndex
+from dagnats.store.run_index import RunFilter, RunIndex
 
 MAX_RUNS: Final = 1000
 _CONCURRENT_ACTIONS = 32
@@ -32,6 +32,7 @@ _T = TypeVar("_T")
 class BulkStart(Struct):
     workflow_id: str
     inputs: list[Raw]
+    labels: dict[str, Any] | None = None  # for each
 
 
 class BulkStarted(Struct, frozen=True):
@@ -40,7 +41,8 @@ class BulkStarted(Struct, frozen=True):
 
 
 class _Selection(Struct, kw_only=True):
-    workflow_id: str
+    workflow_id: str = ""
+    labels: dict[str, Any] | None = None
     after: str | None = None
     before: str | None = None
     dry_run: bool = False
@@ -87,8 +89,11 @@ class Bulk:
         """No run starts unless every input is acceptable."""
         if not 1 <= len(request.inputs) <= MAX_RUNS:
             raise InvalidInput(f"inputs must have 1 to {MAX_RUNS} entries, not {len(request.inputs)}")
+        labels = await self._starter.check_labels(request.labels)
         graph = await self._definitions.latest(request.workflow_id)
-        run_ids = await self._starter.send_many(self._starter.prepare_many(graph, request.inputs))
+        run_ids = await self._starter.send_many(
+            self._starter.prepare_many(graph, request.inputs, labels=labels)
+        )
         return BulkStarted(run_ids, len(run_ids))
 
     async def cancel(self, request: BulkCancel) -> BulkCancelled:
@@ -99,9 +104,10 @@ class Bulk:
             if request.force:
                 raise InvalidInput("a cancel cannot both compensate and be forced")
             await self._control.require_compensation()
-        run_ids = await self._select(request, statuses)
+        wanted = _filter_of(request, statuses)
+        run_ids = await self._select(wanted)
         cancel = partial(self._control.cancel, compensate=request.compensate, force=request.force)
-        done = dict.fromkeys(run_ids) if request.dry_run else await _apply(cancel, run_ids)
+        done = dict.fromkeys(run_ids) if request.dry_run else await self._apply(cancel, run_ids, wanted)
         skipped = [run_id for run_id in run_ids if run_id not in done]
         return BulkCancelled(list(done), skipped, len(run_ids), request.dry_run)
 
@@ -110,37 +116,47 @@ class Bulk:
         if request.mode not in RETRY_MODES:
             raise InvalidInput(f"invalid mode {request.mode[:40]!r}: use {' or '.join(RETRY_MODES)}")
         action: Callable[[str], Awaitable[str | None]] = self._control.resume
-        run_ids = await self._select(request, (state.FAILED, state.COMPENSATE_FAILED))
+        wanted = _filter_of(request, (state.FAILED, state.COMPENSATE_FAILED))
+        run_ids = await self._select(wanted)
         if request.mode == "rerun":
             action = self._control.retry
+        if request.mode == "rerun" and request.workflow_id:
             try:
                 await self._definitions.latest(request.workflow_id)
             except NotFound:
                 if not (run_ids and await self._control.own_revision(run_ids[-1])):
                     raise
-        done = dict.fromkeys(run_ids) if request.dry_run else await _apply(action, run_ids)
+        done = dict.fromkeys(run_ids) if request.dry_run else await self._apply(action, run_ids, wanted)
         retried = [Retried(run_id, new_run_id or "") for run_id, new_run_id in done.items()]
         skipped = [run_id for run_id in run_ids if run_id not in done]
         return BulkRetried(retried, skipped, len(run_ids), request.dry_run)
 
-    async def _select(self, request: _Selection, statuses: tuple[str, ...]) -> list[str]:
+    async def _select(self, wanted: RunFilter) -> list[str]:
         """The oldest first."""
-        if not request.workflow_id:
-            raise InvalidInput("workflow_id is required")
-        wanted = run_filter(request.workflow_id, statuses, request.after, request.before)
         page = await self._index.page(wanted, limit=MAX_RUNS)
         if page.next_cursor:
             raise InvalidInput(f"more than {MAX_RUNS} runs match: narrow them down with after and before")
         return [run.run_id for run in reversed(page.runs)]
 
+    async def _apply(
+        self, action: Callable[[str], Awaitable[_T]], run_ids: list[str], wanted: RunFilter
+    ) -> dict[str, _T]:
+        """What `action` gave for each run that did not refuse it. The index may be behind a run's log."""
+        done: dict[str, _T] = {}
 
-async def _apply(action: Callable[[str], Awaitable[_T]], run_ids: list[str]) -> dict[str, _T]:
-    """What `action` gave for each run that did not refuse it."""
-    done: dict[str, _T] = {}
+        async def attempt(run_id: str) -> None:
+            with contextlib.suppress(Conflict, NotFound, InvalidInput):
+                await self._control.require_match(run_id, wanted.statuses, wanted.labels)
+                done[run_id] = await action(run_id)
 
-    async def attempt(run_id: str) -> None:
-        with contextlib.suppress(Conflict, NotFound, InvalidInput):
-            done[run_id] = await action(run_id)
+        await map_bounded(attempt, run_ids, _CONCURRENT_ACTIONS)
+        return {run_id: done[run_id] for run_id in run_ids if run_id in done}
 
-    await map_bounded(attempt, run_ids, _CONCURRENT_ACTIONS)
-    return {run_id: done[run_id] for run_id in run_ids if run_id in done}
+
+def _filter_of(request: _Selection, statuses: tuple[str, ...]) -> RunFilter:
+    wanted = run_filter(request.workflow_id, statuses, request.after, request.before, request.labels)
+    if request.labels is not None and not wanted.labels:
+        raise InvalidInput("labels is empty, and would match every run: give at least one, or leave it out")
+    if not (wanted.workflow or wanted.labels):
+        raise InvalidInput("workflow_id is required, unless labels are given")
+    return wanted

@@ -31,6 +31,7 @@ from dagnats.client.targets import (
 from dagnats.client.waiting import Ending
 from dagnats.core.graph import Graph
 from dagnats.definition.files import MAX_FILE_BYTES, read_document
+from dagnats.definition.labels import Labels, checked
 from dagnats.errors import DagNatsError, InvalidInput
 from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import trace_context, wire
@@ -165,6 +166,7 @@ class Client:
         input: object = ABSENT,
         *,
         idempotency_key: str = "",
+        labels: Labels | None = None,
         delay: Delay | None = None,
         at: datetime | None = None,
         traceparent: str = "",
@@ -179,18 +181,21 @@ class Client:
         """
         target, data = target_of(workflow), payloads.encode(input)
         if start := simulated_start.get():
-            return RunHandle(None, start(target, data, idempotency_key, delay, at))
+            return RunHandle(None, start(target, data, idempotency_key, labels, delay, at))
         services = self._services
         if (due_ns := start_time(delay, at, time.time_ns())) is not None:
             trace = (
                 trace_context.checked(traceparent, tracestate) if traceparent else trace_context.of_caller()
             )
-            run_id = await self._schedule(target, data, due_ns, idempotency_key, trace)
+            run_id = await self._schedule(target, data, due_ns, idempotency_key, labels, trace)
             return RunHandle(services, run_id, None, target.function)
+        if labels is not None:
+            labels = await services.starter.check_labels(labels)
         prepared = services.starter.prepare(
             await self._graph(target),
             data,
             idempotency_key=idempotency_key,
+            labels=labels,
             listener=services.waiter.listener,
             unregistered=target.definition is not None,
         )
@@ -200,14 +205,18 @@ class Client:
         ending = self._expect(prepared)
         return RunHandle(services, await services.starter.send(prepared), ending, target.function)
 
-    async def start_many(self, workflow: Startable, inputs: Iterable[object]) -> list[RunHandle]:
+    async def start_many(
+        self, workflow: Startable, inputs: Iterable[object], *, labels: Labels | None = None
+    ) -> list[RunHandle]:
         """Start a run for each input. None starts unless every input is acceptable."""
         if isinstance(inputs, str | bytes | Mapping):  # which would start a run for each letter or key
             raise InvalidInput(f"inputs must be a list of inputs, not a {type(inputs).__name__}")
         services, target = self._services, target_of(workflow)
+        labels = await services.starter.check_labels(labels)
         starts = services.starter.prepare_many(
             await self._graph(target),
             map(payloads.encode, inputs),
+            labels=labels,
             listener=services.waiter.listener,
             unregistered=target.definition is not None,
         )
@@ -227,11 +236,17 @@ class Client:
         )
 
     async def _schedule(
-        self, target: Target, data: bytes, due_ns: int, key: str, trace: tuple[str, str] = ("", "")
+        self,
+        target: Target,
+        data: bytes,
+        due_ns: int,
+        key: str,
+        labels: Labels | None,
+        trace: tuple[str, str] = ("", ""),
     ) -> str:
         revision = (await self._graph(target)).revision if target.definition else ""
         return await self._services.scheduler.schedule(
-            target.name, data, due_ns, idempotency_key=key, revision=revision, trace=trace
+            target.name, data, due_ns, idempotency_key=key, revision=revision, trace=trace, labels=labels
         )
 
     def _expect(self, prepared: PreparedStart) -> Ending | None:
@@ -249,11 +264,12 @@ class Client:
         status: str = "",
         after: datetime | None = None,
         before: datetime | None = None,
+        labels: Labels | None = None,
         limit: int = 100,
         cursor: str = "",
     ) -> RunPage:
-        """The newest runs that match. `after` and `before` bound the time of creation."""
-        wanted = _filter(workflow, status, after, before)
+        """The newest runs that match every filter. `after` and `before` bound the time of creation."""
+        wanted = _filter(workflow, status, after, before, labels)
         return await self._services.index.page(wanted, limit=limit, cursor=cursor)
 
     async def count_runs(
@@ -263,22 +279,25 @@ class Client:
         status: str = "",
         after: datetime | None = None,
         before: datetime | None = None,
+        labels: Labels | None = None,
     ) -> int:
-        return await self._services.index.count(_filter(workflow, status, after, before))
+        return await self._services.index.count(_filter(workflow, status, after, before, labels))
 
     async def cancel_runs(
         self,
-        workflow: str,
+        workflow: str = "",
         *,
+        labels: Labels | None = None,
         status: Literal["all", "pending", "running"] = "all",
         after: datetime | None = None,
         before: datetime | None = None,
         dry_run: bool = False,
         compensate: bool = False,
     ) -> list[RunHandle]:
-        """Cancel a workflow's unfinished runs, and return them. More than 1,000 are refused."""
+        """Cancel unfinished runs, by workflow, labels or both, and return them. Over 1,000 are refused."""
         request = BulkCancel(
             workflow_id=workflow,
+            labels=_given(labels),
             status=status,
             after=_text(after),
             before=_text(before),
@@ -289,19 +308,25 @@ class Client:
 
     async def retry_runs(
         self,
-        workflow: str,
+        workflow: str = "",
         *,
         mode: Literal["rerun", "replay"],
+        labels: Labels | None = None,
         after: datetime | None = None,
         before: datetime | None = None,
         dry_run: bool = False,
     ) -> dict[str, RunHandle]:
-        """Start a workflow's failed runs anew (`rerun`) or resume them (`replay`), at most 1,000.
+        """Start failed runs anew (`rerun`) or resume them (`replay`), chosen as in `cancel_runs`.
 
         Returns, by the id of each failed run, the run that carries on its work.
         """
         request = BulkRetry(
-            workflow_id=workflow, mode=mode, after=_text(after), before=_text(before), dry_run=dry_run
+            workflow_id=workflow,
+            labels=_given(labels),
+            mode=mode,
+            after=_text(after),
+            before=_text(before),
+            dry_run=dry_run,
         )
         return {
             run.original_run_id: self.run(run.new_run_id or run.original_run_id)
@@ -311,11 +336,19 @@ class Client:
     # Scheduled runs
 
     async def schedule(
-        self, workflow: Startable, input: object = ABSENT, *, at: datetime, idempotency_key: str = ""
+        self,
+        workflow: Startable,
+        input: object = ABSENT,
+        *,
+        at: datetime,
+        idempotency_key: str = "",
+        labels: Labels | None = None,
     ) -> str:
         """Start a run at that time, at most a year ahead, and return the id that it will then have."""
         at_ns = parse_time(rfc3339(at))
-        return await self._schedule(target_of(workflow), payloads.encode(input), at_ns, idempotency_key)
+        return await self._schedule(
+            target_of(workflow), payloads.encode(input), at_ns, idempotency_key, labels
+        )
 
     async def list_scheduled(self, *, workflow: str = "") -> list[dict[str, Any]]:
         """The runs that wait for their time, the soonest first."""
@@ -407,9 +440,15 @@ def _plain(value: object) -> Any:
     return decode_plain(wire.encode(value))
 
 
+def _given(labels: Labels | None) -> dict[str, str] | None:
+    return None if labels is None else checked(labels)
+
+
 def _text(instant: datetime | None) -> str | None:
     return None if instant is None else rfc3339(instant)
 
 
-def _filter(workflow: str, status: str, after: datetime | None, before: datetime | None) -> RunFilter:
-    return run_filter(workflow, map(str.strip, status.split(",")), _text(after), _text(before))
+def _filter(
+    workflow: str, status: str, after: datetime | None, before: datetime | None, labels: Labels | None
+) -> RunFilter:
+    return run_filter(workflow, map(str.strip, status.split(",")), _text(after), _text(before), labels)

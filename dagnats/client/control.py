@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections.abc import Container, Mapping
 
 from msgspec import Raw
 
@@ -66,13 +67,27 @@ class Control:
             await self._reader.get(run_id)
 
     async def retry(self, run_id: str, input: bytes | Raw | None = None) -> str:
-        """Start a new run of the same workflow, by default with the same input, and return its id."""
+        """Start a new run of the same workflow, by default with the same input, and return its id.
+
+        It gets the labels that the old one was started with.
+        """
         run = await self._reader.get(run_id)
-        revision = await self.own_revision(run_id)
+        start = await self._reader.start_of(run_id)
+        revision = start.revision if start and start.unregistered else ""
         # With an id of its own, or an idempotency key in the input would lead back to the old run.
         return await self._starter.start(
-            run.workflow_id, run.input if input is None else input, run_id=names.new_id(), revision=revision
+            run.workflow_id,
+            run.input if input is None else input,
+            run_id=names.new_id(),
+            revision=revision,
+            labels=start.labels if start else None,
         )
+
+    async def require_match(self, run_id: str, statuses: Container[str], labels: Mapping[str, str]) -> None:
+        """Raises Conflict unless the run's log gives it one of `statuses` and all of `labels`."""
+        run = await self._reader.get(run_id)
+        if run.status not in statuses or not labels.items() <= run.labels.items():
+            raise Conflict(f"run {run_id} no longer matches")
 
     async def own_revision(self, run_id: str) -> str:
         """Empty for a run of a registered workflow."""

@@ -4,13 +4,18 @@ import time
 from collections.abc import Iterable
 
 from dagnats.core.state import RUN_STATUSES
+from dagnats.definition.labels import Labels, checked
 from dagnats.errors import InvalidInput
 from dagnats.protocol.times import parse_duration, parse_time
 from dagnats.store.run_index import RunFilter
 
 
 def run_filter(
-    workflow: str = "", statuses: Iterable[str] = (), after: str | None = None, before: str | None = None
+    workflow: str = "",
+    statuses: Iterable[str] = (),
+    after: str | None = None,
+    before: str | None = None,
+    labels: Labels | None = None,
 ) -> RunFilter:
     """A bound is an RFC 3339 time, or a duration such as `2h`, which means that long ago."""
     wanted = frozenset(status.lower() for status in statuses if status)
@@ -19,7 +24,9 @@ def run_filter(
     after_ns, before_ns = instant(after), instant(before)
     if after_ns is not None and before_ns is not None and before_ns < after_ns:
         raise InvalidInput("before must be later than after")
-    return RunFilter(workflow=workflow, statuses=wanted, after_ns=after_ns, before_ns=before_ns)
+    return RunFilter(
+        workflow=workflow, statuses=wanted, after_ns=after_ns, before_ns=before_ns, labels=checked(labels)
+    )
 
 
 def instant(text: str | None) -> int | None:

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from dagnats.client.starting import Starter
 from dagnats.client.targets import require_near
+from dagnats.definition.labels import Labels
 from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.jetstream import api
 from dagnats.jetstream.kv import Entry
@@ -42,6 +43,7 @@ class ScheduledRun(Struct, omit_defaults=True, frozen=True):
     revision: str = ""  # in place of the definition that is registered by then
     trace_parent: str = ""
     trace_state: str = ""
+    labels: dict[str, str] = {}
 
 
 _SCHEDULED_RUN = msgspec.json.Decoder(ScheduledRun)
@@ -66,15 +68,19 @@ class Scheduler:
         idempotency_key: str = "",
         revision: str = "",
         trace: tuple[str, str] = ("", ""),
+        labels: Labels | None = None,
     ) -> str:
         """Return the id that the run will have. Raises what a start would raise now."""
         now_ns = time.time_ns()
         require_near(run_at_ns, now_ns)
         if revision:
             await self._store.require_format(2, "a delayed start of a task or of an unregistered workflow")
+        checked = await self._starter.check_labels(labels) or {}
         graph = await self._definitions.latest_or(workflow, revision)
-        prepared = self._starter.prepare(graph, input, idempotency_key=idempotency_key)
-        self._store.connection.require_fit(bytes(input), _START_EVENT_PADDING)
+        prepared = self._starter.prepare(graph, input, idempotency_key=idempotency_key, labels=checked)
+        self._store.connection.require_fit(
+            bytes(input) + (wire.encode(checked) if checked else b""), _START_EVENT_PADDING
+        )
         run_id = prepared.event.run_id
         if idempotency_key:
             run_id = await self._starter.keys.claim(prepared.key, run_id)
@@ -89,6 +95,7 @@ class Scheduler:
             revision=revision,
             trace_parent=trace[0],
             trace_state=trace[1],
+            labels=checked,
         )
         try:
             await self._bucket.put(run_id, wire.encode(run), expect=0)
@@ -157,9 +164,13 @@ class Scheduler:
                 return
         try:
             with trace_context.called_with(run.trace_parent, run.trace_state):
-                await self._starter.start(run.workflow_id, run.input, run_id=run_id, revision=run.revision)
+                await self._starter.start(
+                    run.workflow_id, run.input, run_id=run_id, revision=run.revision, labels=run.labels
+                )
         except (InvalidInput, NotFound) as error:
-            await self._starter.start_failed(run.workflow_id, run_id, f"cannot start as scheduled: {error}")
+            await self._starter.start_failed(
+                run.workflow_id, run_id, f"cannot start as scheduled: {error}", run.labels
+            )
         await self._bucket.delete(run_id)
 
     async def _require_capacity(self, run_id: str) -> None:

@@ -6,10 +6,11 @@ from datetime import datetime
 from typing import TypeAlias
 
 from dagnats.client.targets import Delay, Target
+from dagnats.definition.labels import Labels
 from dagnats.errors import DagNatsError
 
-# Given a target, its input, an idempotency key, a delay and a time, it returns the run's id.
-Start: TypeAlias = Callable[[Target, bytes, str, Delay | None, datetime | None], str]
+# Given a target, its input, an idempotency key, labels, a delay and a time, it returns the run's id.
+Start: TypeAlias = Callable[[Target, bytes, str, Labels | None, Delay | None, datetime | None], str]
 
 simulated_start: ContextVar[Start | None] = ContextVar("simulated_start", default=None)
 

@@ -8,8 +8,11 @@ from collections.abc import Iterable, Sequence
 from msgspec import Raw, Struct
 
 from dagnats.client import payloads
+from dagnats.core import run_labels
 from dagnats.core.graph import Graph
 from dagnats.definition import paths
+from dagnats.definition.labels import Labels
+from dagnats.definition.labels import checked as checked_labels
 from dagnats.errors import InvalidInput
 from dagnats.jetstream.server_errors import Refused
 from dagnats.protocol import events, names, trace_context, wire
@@ -43,17 +46,31 @@ class Starter:
         run_id: str = "",
         idempotency_key: str = "",
         revision: str = "",
+        labels: Labels | None = None,
     ) -> str:
         """Return the run's id. Raises NotFound for an unknown workflow, and InvalidInput.
 
         A given `run_id` starts at most one run, and takes the place of any idempotency key. A `revision`
         takes the place of the registered definition.
         """
+        labels = await self.check_labels(labels)
         graph = await self._definitions.latest_or(workflow, revision)
         prepared = self.prepare(
-            graph, input, run_id=run_id, idempotency_key=idempotency_key, unregistered=bool(revision)
+            graph,
+            input,
+            run_id=run_id,
+            idempotency_key=idempotency_key,
+            unregistered=bool(revision),
+            labels=labels,
         )
         return await self.send(prepared)
+
+    async def check_labels(self, labels: Labels | None) -> dict[str, str] | None:
+        """Before `prepare`. Raises InvalidInput, or Conflict while some node would drop them."""
+        if not (found := checked_labels(labels)):
+            return None
+        await self._store.require_format(2, "a run with labels")
+        return found
 
     def prepare(
         self,
@@ -64,6 +81,7 @@ class Starter:
         idempotency_key: str = "",
         listener: str = "",
         unregistered: bool = False,
+        labels: Labels | None = None,
     ) -> PreparedStart:
         if run_id and not names.is_token(run_id):
             raise InvalidInput(f"invalid run id {run_id[:140]!r}")
@@ -71,6 +89,8 @@ class Starter:
         self._store.connection.require_fit(data)
         start = wire.Start(graph.definition.name, graph.revision, payloads.checked(data, "input"), listener)
         start.unregistered = unregistered
+        if labels is not None:
+            start.labels = run_labels.given(graph, data, labels)
         if violation := graph.input_violation(data):
             raise InvalidInput(f"input validation: {violation}")
         event = wire.Event(
@@ -85,12 +105,20 @@ class Starter:
         return PreparedStart(event, idempotency_entry(graph, data, idempotency_key), time.time_ns())
 
     def prepare_many(
-        self, graph: Graph, inputs: Iterable[bytes | Raw], *, listener: str = "", unregistered: bool = False
+        self,
+        graph: Graph,
+        inputs: Iterable[bytes | Raw],
+        *,
+        listener: str = "",
+        unregistered: bool = False,
+        labels: Labels | None = None,
     ) -> list[PreparedStart]:
         starts: list[PreparedStart] = []
         try:
             for input in inputs:
-                prepared = self.prepare(graph, input, listener=listener, unregistered=unregistered)
+                prepared = self.prepare(
+                    graph, input, listener=listener, unregistered=unregistered, labels=labels
+                )
                 self._store.connection.require_fit(
                     wire.encode(prepared.event), start_headers(prepared.event.run_id, 0, prepared.id_made_ns)
                 )
@@ -118,9 +146,12 @@ class Starter:
             run_ids += await asyncio.gather(*map(self.send, starts[first : first + _STARTS_IN_FLIGHT]))
         return run_ids
 
-    async def start_failed(self, workflow: str, run_id: str, error: str) -> None:
+    async def start_failed(
+        self, workflow: str, run_id: str, error: str, labels: dict[str, str] | None = None
+    ) -> None:
         """For a run whose id was promised: it fails at once, with `error`."""
-        payload = Raw(wire.encode(wire.Start(workflow, "", error=error)))
+        start = wire.Start(workflow, "", error=error, labels=labels or {})
+        payload = Raw(wire.encode(self._store.stamp(start) if labels else start))
         event = wire.Event(events.WORKFLOW_STARTED, run_id, "", format_time(time.time_ns()), payload)
         await self.send(PreparedStart(event, ""))
 

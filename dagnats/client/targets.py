@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypedDict, TypeVar
 
 from msgspec import Struct
 
+from dagnats.definition.labels import Labels
 from dagnats.definition.model import Definition
 from dagnats.definition.parsing import parse_definition
 from dagnats.errors import InvalidInput
@@ -28,6 +29,7 @@ Delay: TypeAlias = float | timedelta | str
 
 class StartOptions(TypedDict, total=False):
     idempotency_key: str
+    labels: Labels | None
     delay: Delay | None
     at: datetime | None
     traceparent: str

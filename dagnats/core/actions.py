@@ -105,6 +105,7 @@ class Spawn(Action, gc=False):
     step_id: str
     input: Raw
     detach: bool
+    labels: dict[str, str] = {}  # the parent's, as they were at this point of its log
 
 
 class CancelChild(Action, gc=False):

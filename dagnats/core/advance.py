@@ -6,7 +6,7 @@ must be done in the world. An event that does not fit the run's state changes no
 
 from collections.abc import Callable
 
-from dagnats.core import actions, function_events, lifecycle, pausing, ready_steps, retries, sagas
+from dagnats.core import actions, function_events, lifecycle, pausing, ready_steps, retries, run_labels, sagas
 from dagnats.core.graph import Graph
 from dagnats.core.state import (
     COMPENSATE_FAILED,
@@ -80,6 +80,8 @@ def begin(graph: Graph, log_entry: LogEntry, start: wire.Start) -> tuple[Run, li
         run.rules = CORRECTED_RULES
     transition = Transition(run, log_entry.seq, log_entry.time_ns, [], [], [])
     try:
+        if (start.labels or graph.labels) and run.has_corrected_rules:
+            run.labels = run_labels.at_start(graph, start)
         if not FIRST_RULES <= start.rules <= LATEST_RULES:
             run.rules = FIRST_RULES
             lifecycle.end(
@@ -184,6 +186,7 @@ _TASK_EVENTS: dict[str, _StepHandler] = {
     events.STEP_FAILED: task_results.on_failed,
     events.STEP_CONTINUE: task_results.on_continue,
     events.STEP_PAUSED: task_results.on_paused,
+    events.STEP_LABELLED: task_results.on_labelled,
     events.STEP_DUE: task_results.on_due,
     events.STEP_RECALLED: task_results.on_recalled,
     events.TASK_MISSING: task_results.on_missing,
@@ -209,7 +212,10 @@ _STEP_EVENTS: dict[str, dict[str, _StepHandler]] = {
         events.CHILD_COMPLETED: children.on_ended,
         events.CHILD_FAILED: children.on_ended,
     },
-    model.FUNCTION: {events.STEP_FAILED: task_results.on_failed},
+    model.FUNCTION: {
+        events.STEP_FAILED: task_results.on_failed,
+        events.STEP_LABELLED: task_results.on_labelled,
+    },
     model.INLINE: {events.STEP_DUE: function_calls.on_inline_due},
     model.RECEIVE: {events.WAIT_TIMEOUT: receives.on_timeout},
     model.RESPOND: {events.STEP_COMPLETED: responses.on_completed, events.STEP_FAILED: _on_impossible},

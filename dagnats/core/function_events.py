@@ -7,13 +7,14 @@ import msgspec
 from msgspec import structs
 from msgspec.json import Decoder
 
-from dagnats.core import ready_steps, retries
+from dagnats.core import ready_steps, retries, run_labels
 from dagnats.core.graph import NO_GRAPH
 from dagnats.core.state import QUEUED, LogEntry, Run
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import cancellation, function_calls, function_turns, receives, tasks
 from dagnats.core.steps.function_turns import function_of
 from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition
+from dagnats.definition import labels
 from dagnats.protocol import events, functions, wire
 
 _NAME_OVERHEAD_BYTES = 8
@@ -96,6 +97,9 @@ def _on_decided(transition: Transition, log_entry: LogEntry) -> None:
     run, function = transition.run, function_of(transition.run)
     decisions = wire.decode(functions.DECISIONS, log_entry.event.payload)
     steps = [function_calls.read_step(call) for call in decisions.calls]
+    if decisions.labels:  # first, for the children among the calls
+        run_labels.add(run, decisions.labels)
+        function.labels = labels.merged(function.labels, decisions.labels)
     for step_id in decisions.withdrawn:
         function_calls.withdraw(transition, step_id)
     for call, step in zip(decisions.calls, steps, strict=True):

@@ -67,6 +67,10 @@ class Graph:
         self.main = self._add(definition.steps, "")
         self.is_function = definition.is_function
         self.needs_second_format = definition.needs_second_format
+        self.labels = {
+            key: sources.Parser((), Faults("definition")).source(written, key)
+            for key, written in definition.labels.items()
+        }
         self.output: sources.Input | None = None
         if definition.output is not None:
             faults = Faults("definition")

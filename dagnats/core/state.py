@@ -97,6 +97,7 @@ class Function(Struct, omit_defaults=True, gc=False):
     lost_deliveries: int = 0  # since a worker last stored anything
     written_seq: int = 0  # of the last event of a worker that counted
     state: bytes = b""
+    labels: dict[str, str] = {}  # as it set them last, whatever a handler did since
     name_counts: dict[str, int] = {}  # the highest number in the ids of the steps of each name
     unread: dict[str, list[tuple[int, bytes]]] = {}  # messages by topic, each with its log sequence
     receivers: dict[str, list[str]] = {}  # the steps that wait for one

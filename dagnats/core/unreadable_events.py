@@ -19,7 +19,8 @@ from dagnats.core.advance import advance, read_start
 from dagnats.core.state import STEP_ACTIVE, LogEntry, Run
 from dagnats.core.steps.function_turns import function_step
 from dagnats.core.transition import StepRef, find_step
-from dagnats.definition import model
+from dagnats.definition import labels, model
+from dagnats.errors import InvalidInput
 from dagnats.protocol import events, functions, gates, names, trace_context, wire
 from dagnats.protocol.nesting import MAX_NESTING, TOO_DEEP, nests_beyond
 from dagnats.protocol.times import format_time
@@ -51,6 +52,7 @@ _ENDED_BY = {
 }
 _PAYLOADS: dict[str, Decoder[Any]] = {
     events.STEP_PAUSED: wire.PAUSE,
+    events.STEP_LABELLED: wire.LABELS,
     events.CHILD_COMPLETED: wire.CHILD_ENDED,
     events.CHILD_FAILED: wire.CHILD_ENDED,
     events.SLOT_GRANTED: gates.VERDICT,
@@ -171,6 +173,11 @@ def checked_start(event: wire.Event) -> wire.Start | None:
         if not 0 <= getattr(start, field) < _MAX_NUMBER:
             start.error = f"cannot start: its {field} is out of range"
             setattr(start, field, 0)
+    if start.labels:
+        try:
+            labels.checked(start.labels)
+        except InvalidInput as error:
+            start.error, start.labels = f"cannot start: {error}", {}
     if cause := encoding_flaw(bytes(start.input)):
         start.error, start.input = f"cannot start: its input is {cause}", wire.ABSENT
     return start

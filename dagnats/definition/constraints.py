@@ -88,6 +88,9 @@ _name = Rule(
     lambda text: "" if is_name(text) else f"{quoted(text)} is not a valid name: use {NAME_RULE}",
     {"pattern": r"^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$", "maxLength": MAX_NAME_BYTES},
 )
+keyed_by_names: Final = Rule(
+    lambda members: next(filter(None, map(_name, members)), ""), {"propertyNames": dict(_name.keywords)}
+)
 _dot_path = Rule(
     lambda text: "" if is_path(text) else f"{quoted(text)} is not a dot-path such as order.id",
     {"pattern": r"^[^.]+(\.[^.]+)*$"},

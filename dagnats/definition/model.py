@@ -18,10 +18,12 @@ from dagnats.definition.constraints import (
     OneOf,
     Sources,
     at_most,
+    keyed_by_names,
     not_empty,
     positive,
     within,
 )
+from dagnats.definition.labels import MAX_LABELS
 from dagnats.protocol import functions
 from dagnats.protocol.times import DAY
 
@@ -62,6 +64,7 @@ _Positive = Annotated[int, positive]
 _Period = Annotated[Duration, positive]
 _Retries = Annotated[int, within(0, 100_000)]
 _Slots = Annotated[int, within(0, 1000)]
+_Source = Annotated[Any, Sources("source")]
 _Offset = Annotated[int, within(-600, 600)]
 
 
@@ -212,6 +215,7 @@ class Definition(_Part, frozen=True):
     singleton: Singleton | None = None
     cancel_on: Annotated[tuple[CancelOn, ...], MaxLength(5)] = ()
     output: Annotated[Any, Sources("input"), SECOND_FORMAT] = None
+    labels: Annotated[dict[str, _Source], MaxLength(MAX_LABELS), keyed_by_names, SECOND_FORMAT] = {}
 
     @property
     def is_function(self) -> bool:
@@ -229,6 +233,8 @@ class Definition(_Part, frozen=True):
             return "a function"
         if self.output is not None:
             return "an output"
+        if self.labels:
+            return "labels"
         if any(entry.compensate for entry in self.cancel_on):
             return "compensate in cancel_on"
         if self.default_retry and self.default_retry.jitter:

@@ -3,11 +3,13 @@
 from msgspec import field
 from msgspec.structs import replace
 
+from dagnats.definition import labels
 from dagnats.definition.constraints import quoted
 from dagnats.definition.model import FUNCTION, Definition, aux_steps, function_step
-from dagnats.definition.reader import Faults, read_struct
+from dagnats.definition.paths import parse_json
+from dagnats.definition.reader import Faults, member_path, read_struct
 from dagnats.definition.schemas import require_checkable
-from dagnats.definition.sources import Parser
+from dagnats.definition.sources import INPUT, Parser
 from dagnats.definition.step_checks import check_steps
 from dagnats.definition.triggers import Trigger, check_inline
 from dagnats.errors import InvalidInput
@@ -33,6 +35,7 @@ def parse_workflow(document: object) -> tuple[Definition, tuple[Trigger, ...]]:
     check_steps(file.steps, faults)
     _check_function(file, faults)
     _check_output(file, faults)
+    _check_labels(file, faults)
     _check_schemas(file, faults)
     _check_sticky(file, faults)
     _check_admission(file, faults)
@@ -52,6 +55,22 @@ def _check_output(definition: Definition, faults: Faults) -> None:
     if definition.output is not None:
         steps = definition.steps
         Parser({step.id for step in steps}, faults, aux=aux_steps(steps)).input(definition.output, "output")
+
+
+def _check_labels(definition: Definition, faults: Faults) -> None:
+    parser = Parser({step.id for step in definition.steps}, faults)
+    for key, written in definition.labels.items():
+        path = member_path("labels", key)
+        for each in parser.source(written, path):
+            if isinstance(each, bytes):
+                try:
+                    labels.text_of(parse_json(each))
+                except ValueError as error:
+                    faults.add(path, str(error))
+            elif each.root != INPUT:
+                faults.add(
+                    path, f"must come from the input, not {quoted(each.text)}: a step can call ctx.label"
+                )
 
 
 def _check_schemas(definition: Definition, faults: Faults) -> None:

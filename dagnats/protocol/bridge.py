@@ -1,6 +1,6 @@
 """The bodies of the worker bridge's HTTP routes."""
 
-from typing import Annotated, Final
+from typing import Annotated, Any, Final
 
 from msgspec import Meta, Raw, Struct
 
@@ -64,6 +64,7 @@ class Resolve(Struct, omit_defaults=True, gc=False):
     duration_ms: int = 0
     checkpoint: Raw = wire.ABSENT
     data: Raw = wire.ABSENT
+    labels: dict[str, Any] | None = None
     run_id: str = ""
     name: str = ""
     timeout_ms: int = 0

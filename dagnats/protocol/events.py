@@ -23,6 +23,7 @@ STEP_COMPLETED: Final = "step.completed"
 STEP_FAILED: Final = "step.failed"
 STEP_CONTINUE: Final = "step.continue"
 STEP_PAUSED: Final = "step.paused"
+STEP_LABELLED: Final = "step.labelled"  # its payload is labels for the run
 # A result when it has an attempt number, else the engine's note of a `step.completed`.
 MAP_INSTANCE_COMPLETED: Final = "step.map.instance.completed"
 

@@ -55,12 +55,13 @@ class Call(Struct, omit_defaults=True, gc=False):
 
 
 class Decisions(Struct, omit_defaults=True, gc=False):
-    """The payload of `function.decided`. They are applied in this order."""
+    """The payload of `function.decided`. The labels are applied first, and the rest in this order."""
 
     withdrawn: list[str] = []
     calls: list[Call] = []
     patches: dict[str, int] = {}  # for each, how many calls of `patched` were false
     state: Raw = ABSENT
+    labels: dict[str, str] = {}
 
 
 class Suspension(Struct, omit_defaults=True, gc=False):

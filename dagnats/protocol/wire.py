@@ -69,6 +69,7 @@ class Start(Struct, omit_defaults=True, gc=False):
     rules: int = FIRST_RULES
     max_value_bytes: int = 0  # of an output that the engine puts together; 0 is no limit
     unregistered: bool = False  # its starter brought the definition, so a retry keeps the revision
+    labels: dict[str, str] = {}  # from its starter or its parent
 
 
 class ChildEnded(Struct, gc=False):
@@ -129,6 +130,7 @@ class Task(Struct, omit_defaults=True, gc=False):
     resumed: bool = False  # it comes back from a pause, so it may have a checkpoint
     # Of a handler or compensator that has served another step before: the attempt that began this call.
     first_attempt: int = 0
+    label_keys: list[str] | None = None  # of its run, so that a worker can refuse one too many
 
 
 class Failure(Struct, omit_defaults=True, gc=False):
@@ -266,6 +268,7 @@ TASK: Final = msgspec.json.Decoder(Task)
 FAILURE: Final = msgspec.json.Decoder(Failure)
 CHILD_ENDED: Final = msgspec.json.Decoder(ChildEnded)
 PAUSE: Final = msgspec.json.Decoder(Pause)
+LABELS: Final = msgspec.json.Decoder(dict[str, str])
 WAITER: Final = msgspec.json.Decoder(Waiter)
 APPROVAL_REQUEST: Final = msgspec.json.Decoder(ApprovalRequest)
 TIMER: Final = msgspec.json.Decoder(Timer)

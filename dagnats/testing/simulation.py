@@ -29,6 +29,8 @@ from dagnats.client.targets import (
     start_time,
     target_of,
 )
+from dagnats.core import run_labels
+from dagnats.definition.labels import Labels
 from dagnats.definition.parsing import parse_definition
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound
 from dagnats.protocol import names, wire
@@ -172,6 +174,7 @@ class Simulation:
         input: object = ABSENT,
         *,
         idempotency_key: str = "",
+        labels: Labels | None = None,
         delay: Delay | None = None,
         at: datetime | None = None,
         traceparent: str = "",
@@ -179,7 +182,7 @@ class Simulation:
     ) -> Any:
         """As `Client.start`, in virtual time, and with no trace. Raises NotFound or InvalidInput."""
         target = target_of(workflow)
-        run_id, begin = self._prepare(target, payloads.encode(input), idempotency_key, delay, at)
+        run_id, begin = self._prepare(target, payloads.encode(input), idempotency_key, labels, delay, at)
         begin()
         await self._engine.catch_up()
         run = self.run(run_id)
@@ -187,7 +190,13 @@ class Simulation:
         return run
 
     def _prepare(
-        self, target: Target, data: bytes, idempotency_key: str, delay: Delay | None, at: datetime | None
+        self,
+        target: Target,
+        data: bytes,
+        idempotency_key: str,
+        labels: Labels | None,
+        delay: Delay | None,
+        at: datetime | None,
     ) -> tuple[str, Callable[[], None]]:
         """The run's id, and what starts it. Only the latter needs the simulation's own thread."""
         engine = self._engine
@@ -198,6 +207,7 @@ class Simulation:
         if violation := graph.input_violation(data):
             raise InvalidInput(f"input validation: {violation}")
         start = wire.Start(target.name, graph.revision, payloads.checked(data, "input"))
+        start.labels = run_labels.given(graph, data, labels)
         key = idempotency_entry(graph, data, idempotency_key)
         with self._claiming:
             run_id, claimed_until = self._claims.get(key, ("", 0))
@@ -219,9 +229,15 @@ class Simulation:
         return run_id, start_now if due_ns is None else schedule
 
     def _start_for_handler(
-        self, target: Target, data: bytes, idempotency_key: str, delay: Delay | None, at: datetime | None
+        self,
+        target: Target,
+        data: bytes,
+        idempotency_key: str,
+        labels: Labels | None,
+        delay: Delay | None,
+        at: datetime | None,
     ) -> str:
-        run_id, begin = self._prepare(target, data, idempotency_key, delay, at)
+        run_id, begin = self._prepare(target, data, idempotency_key, labels, delay, at)
         self._engine._loop.call_soon_threadsafe(begin, context=contextvars.Context())
         return run_id
 

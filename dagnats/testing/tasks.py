@@ -13,6 +13,7 @@ from msgspec import Raw
 
 from dagnats.client.following import StreamChunk
 from dagnats.client.simulated import Start, simulated_start
+from dagnats.definition.labels import keys_with
 from dagnats.errors import TooLarge
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.codec import decoder_for
@@ -117,6 +118,10 @@ class LocalTask:
 
     async def load_checkpoint(self) -> bytes | None:
         return self._run_data.checkpoints.get(self.task.step_id)
+
+    async def label(self, labels: dict[str, str]) -> None:
+        self.task.label_keys = keys_with(self.task.label_keys, labels)
+        self._write(events.STEP_LABELLED, wire.encode(labels))
 
     async def send_signal(self, run_id: str, name: str, data: bytes) -> None:
         self._environment.send_signal(run_id, name, data)

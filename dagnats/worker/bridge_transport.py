@@ -80,6 +80,9 @@ class BridgeTask:
             raise InvalidInput(self._polled.checkpoint_error)
         return bytes(self._polled.checkpoint) or None
 
+    async def label(self, labels: dict[str, str]) -> None:
+        await self._call("label", labels=labels)
+
     async def send_signal(self, run_id: str, name: str, data: bytes) -> None:
         await self._call("send_signal", run_id=run_id, name=name, data=Raw(data))
 

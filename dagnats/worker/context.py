@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable, Coroutine, Mapping, MutableMapp
 from datetime import timedelta
 from typing import Any, NoReturn, TypeVar
 
+from dagnats.definition.labels import LabelValue, checked
 from dagnats.errors import DagNatsError, InvalidInput
 from dagnats.protocol.codec import decoder_for, encode_value
 from dagnats.runtime.retry import Backoff, retry_while_unavailable
@@ -157,6 +158,10 @@ class TaskContext:
         """The step's last checkpoint, or None."""
         return self._on_loop("load_checkpoint", self._load, type)
 
+    def label(self, /, **labels: LabelValue) -> Coroutine[Any, Any, None]:
+        """Set labels of the run, by which it can be found. Raises InvalidInput for a seventeenth."""
+        return self._on_loop("label", self._label, checked(labels))
+
     def send_signal(
         self, name: str, value: object = None, *, run_id: str | None = None
     ) -> Coroutine[Any, Any, None]:
@@ -206,6 +211,10 @@ class TaskContext:
         data = self._checkpoint or await self._retry_unless_cancelled(self._assignment.load_checkpoint)
         return None if data is None else decoder_for(kind)(data)
 
+    async def _label(self, labels: dict[str, str]) -> None:
+        if labels:
+            await self._retry_unless_cancelled(lambda: self._assignment.label(labels))
+
     async def _send_signal(self, name: str, data: bytes, run_id: str | None) -> None:
         target = self.run_id if run_id is None else run_id
         await self._retry_unless_cancelled(lambda: self._assignment.send_signal(target, name, data))
@@ -235,6 +244,9 @@ class BlockingContext:
 
     def load_checkpoint(self, type: Any = Any) -> Any:
         return self._run(self._context._load, type)
+
+    def label(self, /, **labels: LabelValue) -> None:
+        self._run(self._context._label, checked(labels))
 
     def send_signal(self, name: str, value: object = None, *, run_id: str | None = None) -> None:
         self._run(self._context._send_signal, name, encode_value(value), run_id)

@@ -1,6 +1,6 @@
 import pytest
 
-from dagnats.client.bulk import BulkCancel
+from dagnats.client.bulk import BulkCancel, BulkStart
 from dagnats.client.services import Services
 from dagnats.errors import Conflict, NotFound
 
@@ -15,6 +15,10 @@ async def test_what_an_old_node_would_ignore_is_refused_and_leaves_nothing(old_s
     for request in (
         lambda: services.control.pause(run_id),
         lambda: services.control.unpause(run_id),
+        lambda: services.starter.start("w", labels={"a": 1}),
+        lambda: services.scheduler.schedule("w", b"1", 1, labels={"a": 1}),
+        lambda: services.bulk.start(BulkStart("w", [b"1"], {"a": 1})),
+        lambda: services.workflows.register(FLOW | {"name": "other", "labels": {"a": "input"}}),
         lambda: services.control.cancel(run_id, compensate=True),
         lambda: services.bulk.cancel(BulkCancel(workflow_id="w", compensate=True)),
         lambda: services.triggers.create(TRIGGER | {"workflow_id": "w"}),

@@ -1,4 +1,4 @@
-"""The commands that act on many runs of one workflow."""
+"""The commands that act on many runs."""
 
 from collections.abc import Callable
 from typing import BinaryIO
@@ -8,11 +8,9 @@ from msgspec import Raw
 
 from dagnats.cli.output import print_json, say
 from dagnats.cli.run.control import compensate_option, force_option
-from dagnats.cli.session import connected, json_option, read_payload, read_payload_lines
+from dagnats.cli.session import connected, json_option, label_option, read_payload, read_payload_lines
 from dagnats.client.bulk import CANCELLABLE, RETRY_MODES, BulkCancel, BulkRetry, BulkStart
 from dagnats.client.services import Services
-
-_workflow_option = click.option("--workflow", required=True, metavar="NAME", help="Whose runs.")
 
 
 def _selection(command: Callable[..., None]) -> Callable[..., None]:
@@ -24,7 +22,8 @@ def _selection(command: Callable[..., None]) -> Callable[..., None]:
         click.option(
             "--after", metavar="TIME", help="Created at or after this RFC 3339 time, or this long ago."
         ),
-        _workflow_option,
+        label_option("Only runs with this label. Repeat it for more."),
+        click.option("--workflow", metavar="NAME", help="Whose runs. Required without --label."),
     ):
         command = option(command)
     return command
@@ -32,12 +31,18 @@ def _selection(command: Callable[..., None]) -> Callable[..., None]:
 
 @click.command()
 @click.argument("inputs", nargs=-1)
-@_workflow_option
+@click.option("--workflow", required=True, metavar="NAME", help="Whose runs.")
+@label_option("A label for each run. Repeat it for more.")
 @click.option("--from-file", type=click.File("rb"), help="One JSON input a line; - for standard input.")
 @json_option
 @connected
 async def bulk(
-    services: Services, inputs: tuple[str, ...], workflow: str, from_file: BinaryIO | None, as_json: bool
+    services: Services,
+    inputs: tuple[str, ...],
+    workflow: str,
+    labels: dict[str, str] | None,
+    from_file: BinaryIO | None,
+    as_json: bool,
 ) -> None:
     """Start up to 1,000 runs, and print their ids.
 
@@ -46,7 +51,7 @@ async def bulk(
       dagnats run bulk --workflow gallery --from-file albums.jsonl
     """
     payloads = [*map(read_payload, inputs), *(read_payload_lines(from_file) if from_file else ())]
-    started = await services.bulk.start(BulkStart(workflow, [Raw(payload) for payload in payloads]))
+    started = await services.bulk.start(BulkStart(workflow, [Raw(payload) for payload in payloads], labels))
     _print(started, started.run_ids, f"Started {started.total} runs.", as_json)
 
 
@@ -59,7 +64,8 @@ async def bulk(
 @connected
 async def cancel_all(
     services: Services,
-    workflow: str,
+    workflow: str | None,
+    labels: dict[str, str] | None,
     after: str,
     before: str,
     dry_run: bool,
@@ -68,14 +74,15 @@ async def cancel_all(
     force: bool,
     as_json: bool,
 ) -> None:
-    """Cancel up to 1,000 unfinished runs of a workflow.
+    """Cancel up to 1,000 unfinished runs, by workflow or label.
 
     \b
     Example:
       dagnats run cancel-all --workflow gallery --before 1d --dry-run
     """
     request = BulkCancel(
-        workflow_id=workflow,
+        workflow_id=_workflow(workflow, labels),
+        labels=labels,
         after=after,
         before=before,
         dry_run=dry_run,
@@ -99,20 +106,40 @@ async def cancel_all(
 @json_option
 @connected
 async def retry_all(
-    services: Services, workflow: str, after: str, before: str, dry_run: bool, mode: str, as_json: bool
+    services: Services,
+    workflow: str | None,
+    labels: dict[str, str] | None,
+    after: str,
+    before: str,
+    dry_run: bool,
+    mode: str,
+    as_json: bool,
 ) -> None:
-    """Retry up to 1,000 failed runs of a workflow.
+    """Retry up to 1,000 failed runs, by workflow or label.
 
     \b
     Example:
       dagnats run retry-all --workflow gallery --mode replay --after 2h
     """
-    request = BulkRetry(workflow_id=workflow, after=after, before=before, dry_run=dry_run, mode=mode)
+    request = BulkRetry(
+        workflow_id=_workflow(workflow, labels),
+        labels=labels,
+        after=after,
+        before=before,
+        dry_run=dry_run,
+        mode=mode,
+    )
     done = await services.bulk.retry(request)
     lines = [f"{run.original_run_id} {run.new_run_id}".rstrip() for run in done.retried]
     _print(
         done, lines, f"{'Would retry' if dry_run else 'Retried'} {len(lines)} of {done.total} runs.", as_json
     )
+
+
+def _workflow(workflow: str | None, labels: dict[str, str] | None) -> str:
+    if workflow is None and not labels:
+        raise click.UsageError("Missing option '--workflow' or '--label'.")
+    return workflow or ""
 
 
 def _print(outcome: object, lines: list[str], summary: str, as_json: bool) -> None:

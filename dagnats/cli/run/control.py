@@ -6,7 +6,7 @@ from dagnats.cli.output import print_json, report, say
 from dagnats.cli.run import scheduled
 from dagnats.cli.run.history import follow
 from dagnats.cli.run.show import print_output
-from dagnats.cli.session import connected, json_option, on_run, read_payload
+from dagnats.cli.session import connected, json_option, label_option, on_run, read_payload
 from dagnats.client.scheduling import is_later
 from dagnats.client.services import Services
 
@@ -21,6 +21,7 @@ force_option = click.option("--force", is_flag=True, help="Do not wait for a wor
 @click.option("--watch", is_flag=True, help="Print the run's events until it ends.")
 @click.option("--output", is_flag=True, help="As --watch, on standard error; then print the run's output.")
 @click.option("--idempotency-key", default="", help="Starts with one key give one run, for 24 hours.")
+@label_option("A label for the run. Repeat it for more.")
 @click.option("--at", metavar="TIME", help="Start at this RFC 3339 time, or after this long (2h).")
 @json_option
 @connected
@@ -31,6 +32,7 @@ async def start(
     watch: bool,
     output: bool,
     idempotency_key: str,
+    labels: dict[str, str] | None,
     at: str | None,
     as_json: bool,
 ) -> None:
@@ -44,9 +46,13 @@ async def start(
     if at is not None and (watch or output):
         raise click.UsageError("a run that starts with --at cannot be watched until then")
     if at is not None and is_later(at_ns := scheduled.instant(at)):
-        await scheduled.start(services, workflow, read_payload(input), at_ns, idempotency_key, as_json)
+        await scheduled.start(
+            services, workflow, read_payload(input), at_ns, idempotency_key, labels, as_json
+        )
         return
-    run_id = await services.starter.start(workflow, read_payload(input), idempotency_key=idempotency_key)
+    run_id = await services.starter.start(
+        workflow, read_payload(input), idempotency_key=idempotency_key, labels=labels
+    )
     aside = output or as_json
     if not as_json:
         say(f"Started: {run_id}", err=output)

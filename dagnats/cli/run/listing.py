@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import click
 
-from dagnats.cli.output import elapsed, local_time, print_json, print_table, report, say, shorten
+from dagnats.cli.output import elapsed, label_text, local_time, print_json, print_table, report, say, shorten
 from dagnats.cli.run import scheduled
-from dagnats.cli.session import connected, json_option
+from dagnats.cli.session import connected, json_option, label_option
 from dagnats.client.approvals import ListedApproval
 from dagnats.client.filters import run_filter
 from dagnats.client.services import Services
@@ -14,6 +14,7 @@ from dagnats.client.services import Services
 
 def _filters(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
+        label_option("Only runs with this label. Repeat it for more."),
         click.option(
             "--since", metavar="TIME", help="Created since this RFC 3339 time, or this long ago (2h)."
         ),
@@ -36,6 +37,7 @@ async def list_runs(
     workflow: str,
     state: str,
     since: str | None,
+    labels: dict[str, str] | None,
     limit: int,
     cursor: str,
     upcoming: bool,
@@ -48,11 +50,11 @@ async def list_runs(
       dagnats run list --workflow gallery --state failed,cancelled --since 2h
     """
     if upcoming:
-        if state or since or cursor:
+        if state or since or labels or cursor:
             raise click.UsageError("--scheduled goes only with --workflow and --limit")
         await scheduled.print_all(services, workflow, limit, as_json)
         return
-    wanted = run_filter(workflow, state.split(","), since)
+    wanted = run_filter(workflow, state.split(","), since, labels=labels)
     page = await services.index.page(wanted, limit=limit, cursor=cursor)
     if as_json:
         returned, more = len(page.runs), page.next_cursor
@@ -67,10 +69,12 @@ async def list_runs(
             run.status,
             local_time(run.created_at),
             elapsed(run.created_at, run.completed_at),
+            label_text(run.labels),
         )
         for run in page.runs
     ]
-    print_table(["RUN", "WORKFLOW", "STATUS", "CREATED", "TOOK"], rows, empty="No runs match.")
+    columns = ["RUN", "WORKFLOW", "STATUS", "CREATED", "TOOK"] + ["LABELS"] * any(row[-1] for row in rows)
+    print_table(columns, [row[: len(columns)] for row in rows], empty="No runs match.")
     if page.next_cursor:
         say(f"There are more: add --cursor {page.next_cursor}", err=True)
 
@@ -79,14 +83,21 @@ async def list_runs(
 @_filters
 @json_option
 @connected
-async def count(services: Services, workflow: str, state: str, since: str | None, as_json: bool) -> None:
+async def count(
+    services: Services,
+    workflow: str,
+    state: str,
+    since: str | None,
+    labels: dict[str, str] | None,
+    as_json: bool,
+) -> None:
     """Count runs.
 
     \b
     Example:
       dagnats run count --workflow gallery --state failed
     """
-    total = await services.index.count(run_filter(workflow, state.split(","), since))
+    total = await services.index.count(run_filter(workflow, state.split(","), since, labels=labels))
     report({"count": total}, str(total), as_json)
 
 

@@ -2,7 +2,7 @@
 
 import time
 
-from dagnats.cli.output import local_time, print_fields, print_json, print_table, report, shorten
+from dagnats.cli.output import label_text, local_time, print_fields, print_json, print_table, report, shorten
 from dagnats.client.scheduling import SCHEDULED, ScheduledRun
 from dagnats.client.services import Services
 from dagnats.errors import InvalidInput
@@ -18,8 +18,16 @@ def instant(text: str) -> int:
         ) from None
 
 
-async def start(services: Services, workflow: str, input: bytes, at_ns: int, key: str, as_json: bool) -> None:
-    run_id = await services.scheduler.schedule(workflow, input, at_ns, idempotency_key=key)
+async def start(
+    services: Services,
+    workflow: str,
+    input: bytes,
+    at_ns: int,
+    key: str,
+    labels: dict[str, str] | None,
+    as_json: bool,
+) -> None:
+    run_id = await services.scheduler.schedule(workflow, input, at_ns, idempotency_key=key, labels=labels)
     line = f"Scheduled: {run_id} for {local_time(format_time(at_ns))}"
     report({"run_id": run_id, "status": SCHEDULED}, line, as_json)
 
@@ -34,6 +42,7 @@ async def show(services: Services, run: ScheduledRun, as_json: bool) -> None:
             "Workflow": run.workflow_id,
             "Status": run.status,
             "Waits for": f"its start at {local_time(run.run_at)}" if run.status == SCHEDULED else "",
+            "Labels": label_text(run.labels),
             "Created": local_time(run.created_at),
             "Input": shorten(run.input),
         }

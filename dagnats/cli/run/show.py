@@ -6,7 +6,16 @@ import click
 from msgspec import Raw
 
 from dagnats.cli.dlq import print_letters
-from dagnats.cli.output import elapsed, local_time, print_fields, print_json, print_table, say, shorten
+from dagnats.cli.output import (
+    elapsed,
+    label_text,
+    local_time,
+    print_fields,
+    print_json,
+    print_table,
+    say,
+    shorten,
+)
 from dagnats.cli.run import scheduled
 from dagnats.cli.run.deliveries import Deliveries
 from dagnats.cli.run.history import FAILURES, describe_event, without_traceback
@@ -51,6 +60,7 @@ def _print_run(run: dict[str, Any]) -> None:
             "Paused": "yes" if run.get("paused") else "",
             "Waits for": run.get("waiting"),
             "Error": run.get("error"),
+            "Labels": label_text(run.get("labels")),
             "Parent": run.get("parent_run_id"),
             "Created": local_time(run["created_at"]),
             "Deadline": local_time(run.get("deadline")),

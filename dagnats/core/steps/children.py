@@ -32,12 +32,14 @@ def start(transition: Transition, ref: StepRef) -> None:
     if 0 < len(data) <= _MAX_NOTED_INPUT:
         note["input"] = child_input
     transition.append(events.WORKFLOW_SPAWN, ref.id, note)
-    transition.actions.append(actions.Spawn(child_id, config.workflow, ref.id, child_input, config.detach))
+    transition.actions.append(
+        actions.Spawn(child_id, config.workflow, ref.id, child_input, config.detach, run.labels)
+    )
 
 
 def child_start(parent: Run, spawn: actions.Spawn, revision: str) -> wire.Start:
     """Its rules are at least its parent's, which counts on being understood."""
-    start = wire.Start(spawn.workflow, revision, spawn.input, depth=parent.depth + 1)
+    start = wire.Start(spawn.workflow, revision, spawn.input, depth=parent.depth + 1, labels=spawn.labels)
     start.rules, start.max_value_bytes = parent.rules, parent.max_value_bytes
     if not spawn.detach:
         start.parent_run_id, start.parent_step_id = parent.run_id, spawn.step_id

@@ -1,6 +1,6 @@
 """What workers report about a task, and what the engine's own timers and gates do."""
 
-from dagnats.core import actions, retries, tracebacks
+from dagnats.core import actions, retries, run_labels, tracebacks
 from dagnats.core.state import QUEUED, RUNNING, LogEntry, Run
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import cancellation, maps, planners, tasks
@@ -33,6 +33,11 @@ def on_started(transition: Transition, ref: StepRef, log_entry: LogEntry) -> Non
     # The timeout covers all of an agent loop's iterations, but a worker that died does not use it up.
     if ref.node.timeout_ms and (redelivered or not transition.is_armed(ref.id, events.STEP_FAILED)):
         transition.arm(timers.STEP_TIMEOUT, ref.id, ref.node.timeout_ms * MILLISECOND, state.attempts)
+
+
+def on_labelled(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    if _is_current(ref, log_entry):
+        run_labels.add(transition.run, wire.decode(wire.LABELS, log_entry.event.payload))
 
 
 def on_completed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:

@@ -86,6 +86,7 @@ def task_of(run: Run, ref: StepRef, *, with_input: bool = True) -> wire.Task:
         state.task_seq,
         state.paused,
         first_attempt if first_attempt > 1 else 0,
+        label_keys=list(run.labels) if run.labels else None,
     )
 
 

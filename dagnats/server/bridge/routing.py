@@ -11,10 +11,11 @@ A handler returns a value to send as JSON, None for an empty body, or an aiohttp
 group, name it in `routes/__init__.py`.
 """
 
+import functools
 import typing
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_origin, get_type_hints
 
 import msgspec
 from aiohttp import web
@@ -114,8 +115,14 @@ def json_response(value: object, status: int = 200) -> web.Response:
     return web.Response(status=status, body=wire.encode(value), content_type="application/json")
 
 
+@functools.cache
+def _repeatable(query_type: type) -> tuple[str, ...]:
+    return tuple(name for name, kind in get_type_hints(query_type).items() if get_origin(kind) is list)
+
+
 def _parse_query(request: web.Request, query_type: type) -> object:
-    given = {name: value for name, value in request.query.items() if value}
+    given: dict[str, object] = {name: value for name, value in request.query.items() if value}
+    given |= {name: request.query.getall(name, []) for name in _repeatable(query_type)}
     try:
         return msgspec.convert(given, query_type, strict=False)
     except (msgspec.ValidationError, UnicodeError) as error:

@@ -7,6 +7,7 @@ from typing import Final, Protocol
 
 from msgspec import Raw
 
+from dagnats.definition.labels import keys_with
 from dagnats.errors import DagNatsError, TooLarge
 from dagnats.jetstream import api
 from dagnats.jetstream.kv import Entry
@@ -241,6 +242,23 @@ class TaskDelivery:
             return await optional_buckets.get(self.queue.store.bucket(CHECKPOINTS), self.task.task_id)
         except optional_buckets.MissingBucket:
             return None
+
+    async def label(self, labels: dict[str, str]) -> None:
+        """They count if the task is still the step's present one. Raises InvalidInput for too many."""
+        task, store = self.task, self.queue.store
+        await store.require_format(2, "a label")
+        task.label_keys = keys_with(task.label_keys, labels)
+        event = wire.Event(
+            events.STEP_LABELLED,
+            task.run_id,
+            task.step_id,
+            format_time(time.time_ns()),
+            Raw(wire.encode(labels)),
+            task.attempt,
+            task.iteration,
+            self.worker_id,
+        )
+        await store.append(event, f"{task.run_id}.{event.type}.{names.new_id()}")
 
     async def send_signal(self, run_id: str, name: str, data: bytes) -> None:
         await signals.send_signal(self.queue.store, run_id, name, data)

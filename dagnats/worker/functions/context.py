@@ -15,6 +15,7 @@ from dagnats.builder.constants import ABSENT
 from dagnats.builder.function import WorkflowFunction
 from dagnats.builder.options import Duration, RateLimit, Retry, TaskOptions
 from dagnats.definition import model
+from dagnats.definition.labels import LabelValue, checked
 from dagnats.errors import InvalidInput, TooLarge
 from dagnats.protocol import functions, names
 from dagnats.protocol.annotations import result_type
@@ -305,6 +306,11 @@ class WorkflowContext:
         """Set what readers of the run see as its `state`. It is stored before the next step begins."""
         await self._enter()
         self._execution.state = self._encode(value, "the state")
+
+    async def label(self, /, **labels: LabelValue) -> None:
+        """Set labels of the run. They are stored before the next step begins, and not again on a replay."""
+        await self._enter()
+        self._execution.label(checked(labels))
 
     async def patched(self, id: str) -> bool:
         """False while replaying a history that passed here without this patch, and otherwise true."""

@@ -34,11 +34,13 @@ def next_decisions(
     execution.to_withdraw[:] = filter(_needs_withdrawal, execution.to_withdraw)
     begun[:] = (step for step in begun if not step.is_stored and step.waiter is not None)
     has_new_state = execution.state not in (b"", execution.stored_state) and not execution.is_in_past
-    if not (begun or execution.to_withdraw or execution.new_patches or has_new_state):
+    labels = dict(execution.new_labels) if execution.has_ended or not execution.is_in_past else {}
+    if not (begun or execution.to_withdraw or execution.new_patches or has_new_state or labels):
         return None
     withdrawn = [step.call.id for step in execution.to_withdraw[:_CALLS_AT_ONCE] if step.is_stored]
-    decisions = functions.Decisions(withdrawn, [], dict(execution.new_patches))
+    decisions = functions.Decisions(withdrawn, [], dict(execution.new_patches), labels=labels)
     size = sum(len(each) + 3 for each in (*withdrawn, *decisions.patches))
+    size += len(wire.encode(labels)) if labels else 0
     if has_new_state and (not size or size + len(execution.state) <= max_bytes):
         decisions.state = Raw(execution.state)
         size += len(execution.state)
@@ -65,6 +67,10 @@ def mark_stored(execution: Execution, decisions: functions.Decisions) -> None:
         step.is_stored, step.input = True, b""
     for patch_id in decisions.patches:
         del execution.new_patches[patch_id]
+    execution.stored_labels |= decisions.labels
+    execution.new_labels = dict(
+        item for item in execution.new_labels.items() if item not in decisions.labels.items()
+    )
     execution.stored_state = bytes(decisions.state) or execution.stored_state
 
 

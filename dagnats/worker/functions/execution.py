@@ -11,6 +11,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from dagnats.definition import model
+from dagnats.definition.labels import keys_with
 from dagnats.errors import InvalidInput, PermanentError, Rejected, StepFailed
 from dagnats.protocol import functions
 from dagnats.protocol.codec import decoder_for
@@ -53,6 +54,9 @@ class Execution:
         self.new_patches: dict[str, int] = {}
         self.stored_state = function.state if function else b""
         self.state = b""
+        self.stored_labels = dict(function.labels) if function else {}
+        self.new_labels: dict[str, str] = {}
+        self.label_keys = list(history.run.labels) if history.run else []
         self.chunks: deque[bytes] = deque()
         self.unstored_steps = 0  # of `ctx.run`, from their start until their result is in the log
         self.handed_seq = 0
@@ -191,6 +195,15 @@ class Execution:
     def is_waiting(self) -> bool:
         """Only an event in the log can move it on."""
         return bool(self._awaited) and not self.loop.awaits_outside
+
+    def label(self, labels: dict[str, str]) -> None:
+        """A replay keeps what differs from the log: its worker may have died before it stored that."""
+        self.label_keys = keys_with(self.label_keys, labels)
+        for key, value in labels.items():
+            if self.is_replaying and self.stored_labels.get(key) == value:
+                self.new_labels.pop(key, None)
+            else:
+                self.new_labels[key] = value
 
     def is_patched(self, patch_id: str) -> bool:
         repeat = self._repeats.get(("patch", patch_id, ""), 0)

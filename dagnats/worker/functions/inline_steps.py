@@ -87,6 +87,9 @@ class InlineTask:
     async def load_checkpoint(self) -> bytes | None:
         return await self.turn.for_step(structs.replace(self.task, resumed=True)).load_checkpoint()
 
+    async def label(self, labels: dict[str, str]) -> None:
+        await self.turn.label(labels)
+
     async def send_signal(self, run_id: str, name: str, data: bytes) -> None:
         await self.turn.send_signal(run_id, name, data)
 

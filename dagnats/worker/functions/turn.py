@@ -118,6 +118,8 @@ class Turn:
 
     def _begin_execution(self, data: bytes, started_ns: int) -> None:
         self._execution = Execution(self._log.history, started_ns, self.schedule)
+        if self._log.history.run is None:
+            self._execution.label_keys = self.assignment.task.label_keys or []
         self._owner.code.start(self._execution, data, self.run_id, self._logs.max_bytes, self.assignment)
         self.schedule()
 
@@ -180,7 +182,11 @@ class Turn:
         elif self._results:
             self._store_result(execution, self._results[0])
         elif (
-            self._begun or execution.to_withdraw or execution.state or execution.new_patches
+            self._begun
+            or execution.to_withdraw
+            or execution.state
+            or execution.new_patches
+            or execution.new_labels
         ) and self._store_decisions(execution):
             pass
         elif self._ending is not None:

@@ -14,6 +14,7 @@ from dagnats.client.filters import run_filter
 from dagnats.client.scheduling import SCHEDULED, ScheduledRun, is_later
 from dagnats.client.services import Services
 from dagnats.core.view import view
+from dagnats.definition import labels
 from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.protocol import wire
 from dagnats.protocol.records import RunSummary
@@ -75,6 +76,7 @@ class RunObject(Struct, forbid_unknown_fields=True):
     root_run_id: str
     trace_id: str
     steps: dict[str, StepObject]
+    labels: dict[str, str] = {}
     input: Any = None
     output: Any = None
     state: Annotated[Any, Meta(description="What its function last gave to `ctx.set_state`.")] = None
@@ -145,6 +147,7 @@ class StartRequest(Struct):
     workflow: str
     input: Raw = wire.ABSENT
     run_at: str = ""
+    labels: Annotated[dict[str, Any] | None, Meta(description="Up to 16, each a text or a number.")] = None
 
 
 class Started(Struct, omit_defaults=True):
@@ -161,9 +164,14 @@ class _Selection(Struct):
     status: Annotated[str, Meta(description="One or more, separated by commas.")] = ""
     after: _Instant = ""
     before: _Instant = ""
+    label: Annotated[
+        list[str], Meta(description="KEY:VALUE. Repeat it for several, which must all match.")
+    ] = []
 
     def as_filter(self) -> RunFilter:
-        return run_filter(self.workflow, self.status.split(","), self.after, self.before)
+        return run_filter(
+            self.workflow, self.status.split(","), self.after, self.before, labels.from_pairs(self.label, ":")
+        )
 
 
 class _Listing(_Selection):
@@ -198,11 +206,13 @@ async def start(services: Services, request: StartRequest, headers: Mapping[str,
     if request.run_at and is_later(at_ns := _instant(request.run_at)):
         with unknown_workflow_as_bad_input():
             run_id = await services.scheduler.schedule(
-                request.workflow, request.input, at_ns, idempotency_key=key
+                request.workflow, request.input, at_ns, idempotency_key=key, labels=request.labels
             )
         return Started(run_id, SCHEDULED)
     with unknown_workflow_as_bad_input():
-        run_id = await services.starter.start(request.workflow, request.input, idempotency_key=key)
+        run_id = await services.starter.start(
+            request.workflow, request.input, idempotency_key=key, labels=request.labels
+        )
     return Started(run_id)
 
 

@@ -160,8 +160,8 @@ async def poll_tasks(call: Call, body: Poll) -> web.Response:
 async def resolve_task(call: Call, task_id: str, body: Resolve) -> web.Response:
     """Act on a held task.
 
-    The actions are complete, fail, continue, pause, give_back, checkpoint, heartbeat, stream, send_signal
-    and wait_signal. Only the last has a body in its answer.
+    The actions are complete, fail, continue, pause, give_back, checkpoint, heartbeat, stream, label,
+    send_signal and wait_signal. Only the last has a body in its answer.
     """
     body.task_id = task_id
     if body.action == "wait_signal":

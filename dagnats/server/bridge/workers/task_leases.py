@@ -8,6 +8,7 @@ from typing import Final
 from msgspec import Raw, Struct
 
 from dagnats.core.transition import MAX_ERROR_LENGTH
+from dagnats.definition import labels
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound
 from dagnats.jetstream.connection import REQUEST_TIMEOUT
 from dagnats.protocol import wire
@@ -216,6 +217,14 @@ async def _send_signal(delivery: TaskDelivery, request: Resolve) -> None:
     await delivery.send_signal(request.run_id, request.name, _json(request.data))
 
 
+async def _label(delivery: TaskDelivery, request: Resolve) -> None:
+    require_field(request.labels, "labels")
+    try:
+        await delivery.label(labels.checked(request.labels))
+    except Conflict as error:  # which the caller would take for the loss of its task
+        raise InvalidInput(str(error)) from None
+
+
 async def _heartbeat(delivery: TaskDelivery, request: Resolve) -> None:
     """Any call renews the lease, and the task is kept alive for as long as that lasts."""
 
@@ -235,6 +244,7 @@ _OTHER_ACTIONS: dict[str, Callable[[TaskDelivery, Resolve], Awaitable[None]]] = 
     "checkpoint": lambda delivery, request: delivery.save_checkpoint(_json(request.data)),
     "stream": lambda delivery, request: delivery.stream(_json(request.data)),
     "send_signal": _send_signal,
+    "label": _label,
     "heartbeat": _heartbeat,
     "wait_signal": _refuse_wait,
 }
