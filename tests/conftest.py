@@ -25,7 +25,7 @@ def nats_server(tmp_path):
 async def store(nats_server):
     """A store that is set up, with no engine on it."""
     connection = await Connection.open(NatsOptions(nats_server.url), "test", connect_timeout=10)
-    store = Store(connection, await resources.set_up(connection))
+    store = Store(connection, await resources.set_up(connection, max_value_bytes=1 << 20))
     yield store
     await store.close()
 
@@ -33,7 +33,7 @@ async def store(nats_server):
 @pytest.fixture(scope="session")
 def server(tmp_path_factory):
     """A running `dagnats serve` that tests share. Keep out of each other's way with `unique`."""
-    server = Server(tmp_path_factory.mktemp("server")).start()
+    server = Server(tmp_path_factory.mktemp("server"), max_value_bytes="8MiB").start()
     yield server
     server.kill()
 

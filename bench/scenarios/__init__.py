@@ -35,6 +35,7 @@ SCENARIOS: dict[str, Scenario] = {
     "definitions": large.definitions,
     "maps": large.maps,
     "children": large.children,
+    "values": large.values,
     "sleepers": parked.sleepers,
     "waiters": parked.waiters,
     "functions": functions.throughput,

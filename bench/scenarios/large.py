@@ -1,10 +1,12 @@
 """Large runs: the cost of a step must not grow with the size of its run."""
 
+import asyncio
 import itertools
 from functools import partial
 
 from bench import flows, workloads
 from bench.deployment import Deployment, deploy
+from bench.lab import MIB
 from bench.options import Options
 from bench.report import Report
 from bench.rounds import Side, chain_side, compare
@@ -79,3 +81,21 @@ async def children(options: Options, report: Report) -> None:
         outcome.report_costs(report, name)
     ratio = sum(large.cpu_us_per_step.values()) / sum(small.cpu_us_per_step.values())
     report.target("CPU per item, large / small", ratio, at_most=1)
+
+
+async def values(options: Options, report: Report) -> None:
+    """What a chain that passes a value of 30 MB adds to an orchestrator's memory."""
+    size = options.size(30_000_000, 9_000_000)
+    async with deploy(options) as node:
+        await node.client.register(flows.chain("values", 3))
+        verify(await node.run("values", payload(0)), payload(0, 3))
+        engines = [each for role, each in node.lab.processes() if role == "orchestrator"]
+        before, added = [each.memory_info().rss for each in engines], 0
+        for number in range(options.rounds):
+            run = asyncio.create_task(node.run("values", payload(number, size=size)))
+            while not (await asyncio.wait([run], timeout=0.01))[0]:
+                added = max(
+                    added, *(each.memory_info().rss - rss for each, rss in zip(engines, before, strict=True))
+                )
+            verify(run.result(), payload(number, 3, size=size))
+    report.target("added to an orchestrator", added / MIB, "MiB", at_most=20)

@@ -82,14 +82,14 @@ def on_run(
     return decorate
 
 
-def read_payload(argument: str, *, is_json: bool = True) -> bytes:
+def read_payload(argument: str, *, is_json: bool = True, limit: int = 0) -> bytes:
     """The argument itself, standard input for `-`, or a file for `@FILE`."""
     if argument != "-" and not argument.startswith("@"):
         return os.fsencode(argument).strip()
     path = argument.removeprefix("@")
     name = "standard input" if path == "-" else path
     with click.open_file(path, "rb") as file:
-        data = _read_text(file, name, MAX_FILE_BYTES)
+        data = _read_text(file, name, max(limit, MAX_FILE_BYTES))
     try:
         return (require_json(data) if is_json else data).strip()  # last, to keep the line numbers
     except InvalidInput as error:

@@ -13,7 +13,7 @@ from dagnats.core.limit_tickets import singleton_key
 from dagnats.core.state import STEP_DONE, Run, resume_refusal
 from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.jetstream.message import expect_header, id_header
-from dagnats.protocol import events, functions, gates, names, subjects, wire
+from dagnats.protocol import events, functions, gates, names, subjects, values, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.archive import Archive
 from dagnats.store.log_positions import is_removal, last_entry
@@ -74,6 +74,11 @@ class Control:
         run = await self._reader.get(run_id)
         start = await self._reader.start_of(run_id)
         revision = start.revision if start and start.unregistered else ""
+        if input is None and run.stored_input:
+            stored = values.reference_of(run.stored_input)
+            return await self._starter.start_with_stored(
+                run.workflow_id, stored, names.new_id(), revision, start.labels if start else None
+            )
         # With an id of its own, or an idempotency key in the input would lead back to the old run.
         return await self._starter.start(
             run.workflow_id,

@@ -1,18 +1,23 @@
 """Finding a run by its id, by a prefix of its id, or as the newest."""
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import AsyncIterator, Callable
 
+from dagnats.core.dataflow import run_output
 from dagnats.core.state import Run
 from dagnats.errors import InvalidInput, NotFound, Unavailable
-from dagnats.protocol import names, subjects, wire
+from dagnats.protocol import names, subjects, values, wire
 from dagnats.store.archive import Archive
 from dagnats.store.quorum import confirm_refusal
 from dagnats.store.run_index import RunFilter, RunIndex
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
+from dagnats.store.stored_values import StoredValues
 
 _MIN_PREFIX = 8
 _ID_LENGTH = 32
+_SAVE_CHECK_SECONDS = 0.05
+_SAVE_WAIT_SECONDS = 30.0
 
 
 def require_run_id(text: str) -> str:
@@ -29,6 +34,7 @@ def _unknown(run_id: str) -> NotFound:
 class Reader:
     def __init__(self, store: Store, runs: Runs, index: RunIndex) -> None:
         self._store, self._runs, self._index = store, runs, index
+        self.values = StoredValues(store)
 
     async def get(self, run_id: str, check: Callable[[Run], None] = lambda run: None) -> Run:
         """The run as it is now. `run_id` may be any text. `check` may raise NotFound or Conflict."""
@@ -51,6 +57,24 @@ class Reader:
     async def is_open_function(self, run_id: str) -> bool:
         """Cheaper than `get`, which must decide if this is false."""
         return await self._runs.is_open_function(run_id)
+
+    async def output(self, run: Run) -> bytes:
+        """The JSON that a completed run gave. Raises LostObject."""
+        value = run_output(run)
+        if not values.is_stored(value):
+            return bytes(value)
+        return b"".join([chunk async for chunk in self.output_chunks(run.run_id, value)])
+
+    async def output_chunks(self, run_id: str, value: bytes) -> AsyncIterator[bytes]:
+        if values.is_stored(value) and await self.values.is_missing(value):
+            # A reader can fold the log ahead of the engine, which stores the outputs of a map's items.
+            deadline = asyncio.get_running_loop().time() + _SAVE_WAIT_SECONDS
+            while await self._runs.saved_status(run_id) != wire.COMPLETED:
+                if asyncio.get_running_loop().time() > deadline:
+                    raise Unavailable(f"the engine has not stored the output of run {run_id} yet")
+                await asyncio.sleep(_SAVE_CHECK_SECONDS)
+        async for chunk in self.values.chunks(value):
+            yield chunk
 
     async def may_have_ended(self, run_id: str, *, if_unsaved: bool) -> bool:
         try:

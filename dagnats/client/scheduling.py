@@ -17,6 +17,7 @@ from dagnats.jetstream.kv import Entry
 from dagnats.jetstream.message import id_header
 from dagnats.protocol import names, subjects, timers, trace_context, wire
 from dagnats.protocol.times import SECOND, format_time, parse_time
+from dagnats.protocol.values import Reference
 from dagnats.store.definitions import Definitions
 from dagnats.store.quorum import confirm_refusal
 from dagnats.store.store import Store
@@ -30,7 +31,6 @@ CANCELLED = "cancelled"
 _UNKNOWN_WORKFLOW = "unknown"
 _MAX_STORED = 100_000
 _KEEP_CANCELLED = "Nats-TTL: 24h\r\n"
-_START_EVENT_PADDING = " " * 512  # what the start event has besides
 
 
 class ScheduledRun(Struct, omit_defaults=True, frozen=True):
@@ -44,6 +44,7 @@ class ScheduledRun(Struct, omit_defaults=True, frozen=True):
     trace_parent: str = ""
     trace_state: str = ""
     labels: dict[str, str] = {}
+    input_ref: Reference | None = None
 
 
 _SCHEDULED_RUN = msgspec.json.Decoder(ScheduledRun)
@@ -78,9 +79,6 @@ class Scheduler:
         checked = await self._starter.check_labels(labels) or {}
         graph = await self._definitions.latest_or(workflow, revision)
         prepared = self._starter.prepare(graph, input, idempotency_key=idempotency_key, labels=checked)
-        self._store.connection.require_fit(
-            bytes(input) + (wire.encode(checked) if checked else b""), _START_EVENT_PADDING
-        )
         run_id = prepared.event.run_id
         if idempotency_key:
             run_id = await self._starter.keys.claim(prepared.key, run_id)
@@ -97,6 +95,9 @@ class Scheduler:
             trace_state=trace[1],
             labels=checked,
         )
+        if prepared.large_input:
+            stored = await self._starter.values.put(run_id, prepared.large_input)
+            run = replace(run, input=wire.ABSENT, input_ref=stored)
         try:
             await self._bucket.put(run_id, wire.encode(run), expect=0)
         except Conflict:  # the first time holds, but whoever gave it may have died before setting its timer
@@ -124,7 +125,7 @@ class Scheduler:
         runs = []
         async for entry in self._bucket.scan():
             try:
-                runs.append(replace(_read(entry), input=wire.ABSENT))
+                runs.append(replace(_read(entry), input=wire.ABSENT, input_ref=None))
             except InvalidInput as error:
                 log.warning("%s", error)
         waiting = [run for run in runs if run.status == SCHEDULED and workflow in ("", run.workflow_id)]
@@ -164,9 +165,14 @@ class Scheduler:
                 return
         try:
             with trace_context.called_with(run.trace_parent, run.trace_state):
-                await self._starter.start(
-                    run.workflow_id, run.input, run_id=run_id, revision=run.revision, labels=run.labels
-                )
+                if run.input_ref is None:
+                    await self._starter.start(
+                        run.workflow_id, run.input, run_id=run_id, revision=run.revision, labels=run.labels
+                    )
+                else:
+                    await self._starter.start_with_stored(
+                        run.workflow_id, run.input_ref, run_id, run.revision, run.labels
+                    )
         except (InvalidInput, NotFound) as error:
             await self._starter.start_failed(
                 run.workflow_id, run_id, f"cannot start as scheduled: {error}", run.labels

@@ -15,13 +15,16 @@ from dagnats.definition.labels import Labels
 from dagnats.definition.labels import checked as checked_labels
 from dagnats.errors import InvalidInput
 from dagnats.jetstream.server_errors import Refused
-from dagnats.protocol import events, names, trace_context, wire
+from dagnats.protocol import events, names, trace_context, values, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.definitions import Definitions
+from dagnats.store.objects import LostObject
 from dagnats.store.run_starts import RunKeys, start_headers, store_start, wait_until_reusable
 from dagnats.store.store import Store
+from dagnats.store.stored_values import StoredValues
 
 _STARTS_IN_FLIGHT = 500
+_TRACE_PADDING = " " * 768  # a caller may yet give the event a trace
 _NO_KEY: tuple[object, ...] = (paths.MISSING, None, "", [], {})
 
 
@@ -31,11 +34,13 @@ class PreparedStart(Struct, gc=False):
     event: wire.Event
     key: str  # its entry in `idempotency_keys`, if any, which may have another run id for it
     id_made_ns: int = 0  # if its run id is a new, random one
+    large_input: bytes = b""  # to be stored first
 
 
 class Starter:
     def __init__(self, store: Store, definitions: Definitions) -> None:
         self._store, self._definitions = store, definitions
+        self.values = StoredValues(store)
         self.keys = RunKeys(store.bucket("idempotency_keys"))
 
     async def start(
@@ -72,6 +77,23 @@ class Starter:
         await self._store.require_format(2, "a run with labels")
         return found
 
+    async def start_with_stored(
+        self, workflow: str, input: values.Reference, run_id: str, revision: str, labels: Labels | None
+    ) -> str:
+        """As `start`, with an input that is in the object store. It is read only for a schema's sake."""
+        graph = await self._definitions.latest_or(workflow, revision)
+        if graph.definition.input_schema is not None:
+            try:
+                data = await self.values.get(values.stand_in(input))
+            except LostObject as error:
+                raise InvalidInput(f"input: {error}") from None
+            return await self.start(workflow, data, run_id=run_id, revision=revision, labels=labels)
+        start = wire.Start(
+            graph.definition.name, graph.revision, input_ref=input, unregistered=bool(revision)
+        )
+        start.labels = await self.check_labels(labels) or {}
+        return await self.send(PreparedStart(self._event(run_id, start), ""))
+
     def prepare(
         self,
         graph: Graph,
@@ -86,23 +108,34 @@ class Starter:
         if run_id and not names.is_token(run_id):
             raise InvalidInput(f"invalid run id {run_id[:140]!r}")
         data = bytes(input)
-        self._store.connection.require_fit(data)
+        if len(data) > self._store.connection.max_payload:
+            self.values.require_allowed("the input", len(data))
         start = wire.Start(graph.definition.name, graph.revision, payloads.checked(data, "input"), listener)
         start.unregistered = unregistered
         if labels is not None:
             start.labels = run_labels.given(graph, data, labels)
         if violation := graph.input_violation(data):
             raise InvalidInput(f"input validation: {violation}")
+        key = "" if run_id else idempotency_entry(graph, data, idempotency_key)
+        event, made_ns = self._event(run_id or names.new_id(), start), 0 if run_id else time.time_ns()
+        if len(data) > self.values.inline_bytes and not self._fits(event):
+            self.values.require_allowed("the input", len(data))
+            start.input = wire.ABSENT
+            return PreparedStart(self._event(event.run_id, start), key, made_ns, data)
+        return PreparedStart(event, key, made_ns)
+
+    def _fits(self, event: wire.Event) -> bool:
+        return self._store.connection.fits(wire.encode(event), start_headers(event.run_id) + _TRACE_PADDING)
+
+    def _event(self, run_id: str, start: wire.Start) -> wire.Event:
         event = wire.Event(
             events.WORKFLOW_STARTED,
-            run_id or names.new_id(),
+            run_id,
             timestamp=format_time(time.time_ns()),
             payload=Raw(wire.encode(self._store.stamp(start))),
         )
         event.trace_parent, event.trace_state = trace_context.of_caller()
-        if run_id:
-            return PreparedStart(event, "")
-        return PreparedStart(event, idempotency_entry(graph, data, idempotency_key), time.time_ns())
+        return event
 
     def prepare_many(
         self,
@@ -116,13 +149,9 @@ class Starter:
         starts: list[PreparedStart] = []
         try:
             for input in inputs:
-                prepared = self.prepare(
-                    graph, input, listener=listener, unregistered=unregistered, labels=labels
+                starts.append(
+                    self.prepare(graph, input, listener=listener, unregistered=unregistered, labels=labels)
                 )
-                self._store.connection.require_fit(
-                    wire.encode(prepared.event), start_headers(prepared.event.run_id, 0, prepared.id_made_ns)
-                )
-                starts.append(prepared)
         except InvalidInput as error:
             raise type(error)(f"input[{len(starts)}]: {str(error).removeprefix('input: ')}") from None
         return starts
@@ -136,6 +165,11 @@ class Starter:
                 event.run_id, made_ns = run_id, 0
                 with contextlib.suppress(Refused):  # a user that may only start runs
                     await wait_until_reusable(self._store, run_id)
+        if prepared.large_input:
+            start = wire.decode(wire.START, event.payload)
+            start.input_ref = await self.values.put(event.run_id, prepared.large_input)
+            start.input_checked = True
+            event.payload = Raw(wire.encode(start))
         await store_start(self._store, self._store.publisher, event, must_read=False, id_made_ns=made_ns)
         return event.run_id
 

@@ -10,12 +10,11 @@ from dagnats.client.reading import Reader, require_run_id
 from dagnats.core import state
 from dagnats.core.state import Run
 from dagnats.core.tracebacks import run_traceback
-from dagnats.core.view import run_output
 from dagnats.errors import RunFailed, Unavailable
 from dagnats.jetstream.api import is_permanent
 from dagnats.jetstream.connection import Connection, Subscription
 from dagnats.jetstream.message import Message
-from dagnats.protocol import names, subjects, wire
+from dagnats.protocol import names, subjects, values, wire
 from dagnats.runtime.retry import Backoff
 
 log = logging.getLogger(__name__)
@@ -43,6 +42,8 @@ class Ending:
             # Only completion is final: a failed run may have been resumed by the time anyone asks.
             if ended.status == state.COMPLETED and not ended.truncated:
                 self.output = bytes(ended.output)
+            elif ended.output_ref is not None:
+                self.output = values.stand_in(ended.output_ref)
         self.wake()
 
     def wake(self) -> None:
@@ -100,13 +101,14 @@ class Waiter:
         else:
             found = await self._wait(expected, timeout)
             if expected.output is not None:
-                return expected.output
+                output = expected.output
+                return await self._reader.values.get(output) if values.is_stored(output) else output
             run = found or await self._reader.get(run_id)
         if not run.finished:
             raise TimeoutError(f"run {run_id} is still {run.status} after {timeout:g} s")
         if run.status != state.COMPLETED:
             raise RunFailed(run_id, run.status, run.error, run_traceback(run))
-        return bytes(run_output(run))
+        return await self._reader.output(run)
 
     async def finished(self, run_id: str, timeout: float | None = None) -> Run:
         """The run once it has finished, or as it is after `timeout` seconds. Raises NotFound."""

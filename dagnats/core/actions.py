@@ -15,6 +15,8 @@ class Dispatch(Action, gc=False):
     sticky: bool = False
     atomic: bool = False  # part of a map's fan-out
     time_ns: int = 0  # of the event, whose sequence a power cut can give to another
+    large: bool = False  # for a queue of large tasks. Otherwise its references are read before it is sent
+    indirect: bool = False  # it is large, or has a reference
 
     @property
     def message_id(self) -> str:
@@ -103,9 +105,27 @@ class Spawn(Action, gc=False):
     child_run_id: str
     workflow: str
     step_id: str
-    input: Raw
+    input: bytes | Raw
     detach: bool
     labels: dict[str, str] = {}  # the parent's, as they were at this point of its log
+
+
+class StoreObject(Action, gc=False):
+    """Store outputs of a map's items, before anything that refers to them is sent."""
+
+    step_id: str
+    name: str
+    data: bytes
+
+
+class SplitArray(Action, gc=False):
+    """Find the items of a map's stored array, and write `step.map.split`."""
+
+    step_id: str
+    attempt: int
+    array: bytes
+    max_items: int
+    message_id: str
 
 
 class CancelChild(Action, gc=False):

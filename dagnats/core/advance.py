@@ -24,6 +24,7 @@ from dagnats.core.steps import (
     cancellation,
     children,
     function_calls,
+    maps,
     receives,
     responses,
     sleeps,
@@ -32,7 +33,7 @@ from dagnats.core.steps import (
 )
 from dagnats.core.transition import StepRef, Transition, find_step
 from dagnats.definition import model
-from dagnats.protocol import events, gates, names, wire
+from dagnats.protocol import events, gates, names, values, wire
 from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import CORRECTED_RULES, FIRST_RULES, LATEST_RULES
 
@@ -74,8 +75,11 @@ def begin(graph: Graph, log_entry: LogEntry, start: wire.Start) -> tuple[Run, li
         size_bytes=len(start.input),
         rules=start.rules,
         max_value_bytes=max(start.max_value_bytes, 0),
+        max_stored_bytes=max(start.max_stored_bytes, 0),
         graph=graph,
     )
+    if start.input_ref is not None:
+        run.input, run.stored_input = wire.ABSENT, run.take_stored(start.input_ref)
     if start.rules == FIRST_RULES and graph.needs_second_format:  # an older client started it
         run.rules = CORRECTED_RULES
     transition = Transition(run, log_entry.seq, log_entry.time_ns, [], [], [])
@@ -91,8 +95,8 @@ def begin(graph: Graph, log_entry: LogEntry, start: wire.Start) -> tuple[Run, li
             )
         elif start.error:
             lifecycle.end(transition, FAILED, start.error)
-        elif violation := graph.input_violation(start.input, limited=run.has_corrected_rules):
-            lifecycle.end(transition, FAILED, f"input validation: {violation}")
+        elif error := _input_error(run, start):
+            lifecycle.end(transition, FAILED, error)
         else:
             if graph.is_function:
                 run.function, run.graph = Function(), graph.for_function_run()
@@ -101,6 +105,21 @@ def begin(graph: Graph, log_entry: LogEntry, start: wire.Start) -> tuple[Run, li
     except Exception as error:
         _fail_on_engine_error(transition, error)
     return run, transition.without_retracted() if transition.retracted else transition.actions
+
+
+def _input_error(run: Run, start: wire.Start) -> str:
+    graph, stored = run.graph, run.stored_input
+    if not stored:
+        violation = graph.input_violation(start.input, limited=run.has_corrected_rules)
+        return violation and f"input validation: {violation}"
+    if graph.definition.input_schema is not None and not start.input_checked:
+        return f"input validation: {values.out_of_reach('the input', stored)}"
+    try:
+        for path in graph.definition.input_paths:
+            values.require_reachable(stored, path.split("."))
+    except values.OutOfReach as error:
+        return f"the run's input: {error}"
+    return ""
 
 
 def advance(run: Run, log_entry: LogEntry) -> list[actions.Action]:
@@ -195,7 +214,7 @@ _TASK_EVENTS: dict[str, _StepHandler] = {
 }
 
 _STEP_EVENTS: dict[str, dict[str, _StepHandler]] = {
-    model.MAP: {},
+    model.MAP: {events.MAP_SPLIT: maps.on_split, events.STEP_FAILED: maps.on_impossible},
     model.SLEEP: {events.SLEEP_COMPLETED: sleeps.on_completed},
     model.WAIT_FOR_EVENT: {
         events.WAIT_MATCHED: waits.on_matched,

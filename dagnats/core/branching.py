@@ -11,6 +11,7 @@ from dagnats.core.state_machine import StepEdges
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition import paths
 from dagnats.definition.model import APPROVAL, SkipIf
+from dagnats.protocol import values
 
 _OPERATORS: dict[str, Any] = {
     "==": operator.eq,
@@ -39,7 +40,11 @@ def decide(transition: Transition, ref: StepRef) -> bool:
             state.passed_over = _reason_to_pass_over(run, ref)
         except Unresolved as doubt:
             error = str(doubt)
-    if state.unapproved or state.passed_over or is_skipped(run, node):
+    try:
+        skips = state.unapproved or bool(state.passed_over) or is_skipped(run, node)
+    except values.OutOfReach as doubt:
+        skips, error = False, f"skip_if: {doubt}"
+    if skips:
         dataflow.keep_input(run, state, b"")
         StepEdges.SKIP.follow(state)
         state.ended_ns = transition.now
@@ -97,7 +102,8 @@ def is_skipped(run: Run, node: Node) -> bool:
 
 def _holds(condition: SkipIf, output: bytes) -> bool:
     """Values of different kinds, and those that are absent or null, satisfy no operator."""
-    fields = paths.parse_json(output)
+    values.require_reachable(output, [condition.field])
+    fields = paths.parse_json(values.outline(output))
     value = fields.get(condition.field) if isinstance(fields, dict) else None
     kind = _kind(value)
     if (

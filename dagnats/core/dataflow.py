@@ -10,7 +10,7 @@ from dagnats.core.state import COMPLETED, FAILED, Run, StepState
 from dagnats.core.transition import StepRef
 from dagnats.definition.model import APPROVAL, COLLECT, MAP, RESPOND, WAIT_FOR_EVENT
 from dagnats.definition.sources import ITEM, Source, references
-from dagnats.protocol import wire
+from dagnats.protocol import values, wire
 
 _SEND_NO_INPUT = (APPROVAL, RESPOND, WAIT_FOR_EVENT)
 
@@ -28,9 +28,14 @@ def input_of(run: Run, ref: StepRef) -> bytes | Raw:
         return run.steps[parents[0]].output if len(parents) == 1 else outputs_of(run, parents)
     if node.is_aux:
         return _aux_input(run, node)
-    if run.function and state.iterations:  # a later turn reads it from the log
+    if run.function and (state.iterations or has_long_input(run)):  # that turn reads it from the log
         return b""
-    return run.steps[node.planner].previous if node.planner else run.input
+    return run.steps[node.planner].previous if node.planner else run.stored_input or run.input
+
+
+def has_long_input(run: Run) -> bool:
+    """One that might not fit a task."""
+    return bool(run.stored_input) or 0 < run.max_value_bytes < 2 * len(run.input)
 
 
 def bind_input(run: Run, ref: StepRef, resolver: Resolver) -> None:
@@ -39,8 +44,9 @@ def bind_input(run: Run, ref: StepRef, resolver: Resolver) -> None:
     if node.step.type != MAP:
         if node.input is not None:
             data = resolver.input(node.input)
-            if 0 < run.max_value_bytes < len(data) and node.step.type not in _SEND_NO_INPUT:
-                raise Unresolved(too_large("the step's input", len(data), run.max_value_bytes))
+            size = values.size_of(data) if run.has_stored_values else len(data)
+            if 0 < run.max_value_bytes < size > run.max_stored_bytes and node.step.type not in _SEND_NO_INPUT:
+                raise Unresolved(too_large(run, "the step's input", size))
             keep_input(run, ref.state, data)
     elif ref.state.items is None:
         # Together, so that a step with no output passes it over whatever else is wrong.
@@ -86,11 +92,22 @@ def outputs_of(run: Run, step_ids: Sequence[str]) -> bytes:
     steps = run.steps
     if len(step_ids) == 1:
         return steps[step_ids[0]].output
-    return wire.encode({step_id: Raw(steps[step_id].output or wire.NULL) for step_id in step_ids})
+    outputs = {step_id: Raw(steps[step_id].output or wire.NULL) for step_id in step_ids}
+    return values.object_of(outputs) if run.has_stored_values else wire.encode(outputs)
 
 
-def too_large(what: str, size_bytes: int, limit_bytes: int) -> str:
-    return f"{what} is too large: at least {size_bytes} bytes, and NATS allows {limit_bytes}"
+def too_large(run: Run, what: str, size_bytes: int) -> str:
+    if run.max_stored_bytes:
+        return values.too_large(what, size_bytes, run.value_limit)
+    return f"{what} is too large: at least {size_bytes} bytes, and NATS allows {run.max_value_bytes}"
+
+
+def from_older_release(what: str, size_bytes: int) -> str:
+    return f"{what} is too large: it has {size_bytes} bytes, and an older release started this run"
+
+
+def payload_of(run: Run, event: wire.Event) -> bytes | Raw:
+    return event.payload if event.payload_ref is None else run.take_stored(event.payload_ref)
 
 
 def entry_of(node: Node, item: StepState) -> bytes:
@@ -98,13 +115,14 @@ def entry_of(node: Node, item: StepState) -> bytes:
     collects = node.step.config.errors == COLLECT
     if item.status == COMPLETED:
         output = item.output or wire.NULL
-        return b'{"output":%b}' % output if collects else output
+        return values.concatenate((b'{"output":', output, b"}")) if collects else output
     return wire.encode({"error": item.error}) if collects and item.status == FAILED else b""
 
 
-def array_of(node: Node, state: StepState) -> bytes:
+def array_of(run: Run, node: Node, state: StepState) -> bytes:
     """The entries of a map's items that are done, in the items' order."""
-    return b"[%b]" % b",".join([entry for item in state.items or () if (entry := entry_of(node, item))])
+    entries = [entry for item in state.items or () if (entry := entry_of(node, item))]
+    return values.array_of(entries) if run.has_stored_values else b"[%b]" % b",".join(entries)
 
 
 def _aux_input(run: Run, node: Node) -> bytes:
@@ -114,12 +132,14 @@ def _aux_input(run: Run, node: Node) -> bytes:
     served = run.steps[serving[0]]
     if run.unwinding is None or not run.unwinding.compensating:
         return wire.encode({"failed_step": serving[0], "error": served.error})
-    output = served.output or (array_of(run.graph.nodes[serving[0]], served) if served.items else wire.NULL)
-    return wire.encode(
+    output = served.output or (
+        array_of(run, run.graph.nodes[serving[0]], served) if served.items else wire.NULL
+    )
+    return values.object_of(
         {
-            "original_step": serving[0],
-            "original_output": Raw(output),
-            "trigger_step": run.unwinding.step_id,
-            "trigger_error": run.unwinding.error,
+            "original_step": wire.encode(serving[0]),
+            "original_output": output,
+            "trigger_step": wire.encode(run.unwinding.step_id),
+            "trigger_error": wire.encode(run.unwinding.error),
         }
     )

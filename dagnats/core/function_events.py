@@ -8,6 +8,7 @@ from msgspec import structs
 from msgspec.json import Decoder
 
 from dagnats.core import ready_steps, retries, run_labels
+from dagnats.core.dataflow import payload_of
 from dagnats.core.graph import NO_GRAPH
 from dagnats.core.state import QUEUED, LogEntry, Run
 from dagnats.core.state_machine import StepEdges
@@ -144,7 +145,7 @@ def _on_released(transition: Transition, log_entry: LogEntry) -> None:
 
 
 def _on_returned(transition: Transition, log_entry: LogEntry) -> None:
-    transition.complete(_leave(transition), log_entry.event.payload)
+    transition.complete(_leave(transition), payload_of(transition.run, log_entry.event))
 
 
 def _on_raised(transition: Transition, log_entry: LogEntry) -> None:
@@ -162,6 +163,8 @@ def _on_restarted(transition: Transition, log_entry: LogEntry) -> None:
     function = function_of(run)
     function.generation, function.restarted_ns = function.generation + 1, transition.now
     function.input, function.last_begun, function.must_reach = bytes(restart.input), "", ""
+    if stored := log_entry.event.payload_ref:
+        function.input = run.take_stored(stored)
     names = sum(_NAME_OVERHEAD_BYTES + len(name) for name in function.name_counts)
     run.size_bytes = (
         len(run.input) + len(function.input) + len(function.state) + names + receives.size_bytes(run)

@@ -19,7 +19,7 @@ from dagnats.core.state_machine import RunEdges, StepEdges
 from dagnats.core.steps import cancellation, waits
 from dagnats.core.tracebacks import run_traceback
 from dagnats.core.transition import MAX_ERROR_LENGTH, Transition
-from dagnats.protocol import events, gates, timers, wire
+from dagnats.protocol import events, gates, timers, values, wire
 from dagnats.protocol.times import format_time
 
 
@@ -90,8 +90,12 @@ def end(transition: Transition, status: str, error: str = "") -> None:
             transition.append(events.WORKFLOW_FAILED, payload={"error": run.error, "status": status})
     _free_holdings(transition)
     output = run_output(run) if status == COMPLETED else b""
+    reference = None
+    if run.has_stored_values and values.is_stored(output):
+        reference, output = values.reference_of(output), b""
+    inline = Raw(output) if output else wire.ABSENT
     transition.actions.append(
-        actions.Announce(wire.RunEnded(status, Raw(output) if output else wire.ABSENT, run.error))
+        actions.Announce(wire.RunEnded(status, inline, run.error, reference is not None, reference))
     )
     if run.parent_run_id:
         failure = "" if status == COMPLETED else run.error or status
@@ -102,7 +106,7 @@ def end(transition: Transition, status: str, error: str = "") -> None:
         if run.function and run.unwinding and (culprit := run.steps.get(run.unwinding.step_id)):
             ended.error_type = culprit.error_type
         event_type = events.CHILD_FAILED if failure else events.CHILD_COMPLETED
-        transition.append(event_type, run.parent_step_id, ended, to=run.parent_run_id)
+        transition.append(event_type, run.parent_step_id, ended, to=run.parent_run_id, payload_ref=reference)
 
 
 def _free_holdings(transition: Transition) -> None:

@@ -5,8 +5,7 @@ from msgspec import Raw
 from dagnats.core.state import Run
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition import paths
-from dagnats.definition.model import Definition
-from dagnats.protocol import gates
+from dagnats.protocol import gates, values
 from dagnats.protocol.names import derived_id
 from dagnats.protocol.times import SECOND, parse_time
 from dagnats.protocol.versions import FIRST_RULES
@@ -17,13 +16,11 @@ def run_ticket(transition: Transition) -> gates.Ticket | None:
     concurrency, singleton = definition.concurrency, definition.singleton
     if not singleton and not (concurrency and concurrency.max_runs):
         return None
-    ticket = gates.Ticket(
-        run.run_id, transition.seq, transition.now - priority_offset(definition, run.input) * SECOND
-    )
+    ticket = gates.Ticket(run.run_id, transition.seq, transition.now - priority_offset(run) * SECOND)
     if singleton:
         ticket.lock = gates.Lock(singleton_key(run), singleton.mode, definition.name)
     if concurrency and concurrency.max_runs:
-        ticket.gate = "workflow." + _keyed(definition.name, run.input, concurrency.key)
+        ticket.gate = "workflow." + _keyed(definition.name, run.input_value, concurrency.key)
         ticket.limit = concurrency.max_runs
     return _with_origin(ticket, run, concurrency.key if concurrency else "")
 
@@ -31,10 +28,11 @@ def run_ticket(transition: Transition) -> gates.Ticket | None:
 def singleton_key(run: Run) -> str:
     """Of the run's lock, or empty if its workflow is no singleton."""
     definition = run.graph.definition
-    return _keyed(definition.name, run.input, definition.singleton.key) if definition.singleton else ""
+    return _keyed(definition.name, run.input_value, definition.singleton.key) if definition.singleton else ""
 
 
 def task_ticket(transition: Transition, ref: StepRef, task_input: bytes | Raw) -> gates.Ticket:
+    """Raises OutOfReach."""
     step = ref.node.step
     ticket = gates.Ticket(transition.run.run_id, transition.seq, transition.now, ref.id)
     if step.max_task_concurrency:
@@ -42,6 +40,7 @@ def task_ticket(transition: Transition, ref: StepRef, task_input: bytes | Raw) -
     if rate := step.rate_limit:
         ticket.rate = gates.Rate(f"{step.task}.{gates.GLOBAL_RATE}", rate.limit, rate.period, 1)
     elif keyed := step.keyed_rate_limit:
+        values.require_reachable(task_input, keyed.key.split("."))
         ticket.rate = gates.Rate(
             _keyed(step.task, task_input, keyed.key), keyed.limit, keyed.period, keyed.units
         )
@@ -57,9 +56,9 @@ def _with_origin(ticket: gates.Ticket, run: Run, key_path: str, task: str = "") 
     return ticket
 
 
-def priority_offset(definition: Definition, run_input: Raw) -> int:
-    priority = definition.priority
-    if priority is None or (text := _text_at(run_input, priority.key)) is None:
+def priority_offset(run: Run) -> int:
+    priority = run.graph.definition.priority
+    if priority is None or (text := _text_at(run.input_value, priority.key)) is None:
         return 0
     return priority.rules.get(text, priority.default_offset)
 
@@ -70,5 +69,5 @@ def _keyed(name: str, data: bytes | Raw, path: str) -> str:
 
 
 def _text_at(data: bytes | Raw, path: str) -> str | None:
-    raw = paths.raw_at(data, path)
+    raw = paths.raw_at(values.outline(data), path)
     return None if raw is None else paths.text_form(paths.parse_json(raw))

@@ -24,7 +24,7 @@ from dagnats.core.steps import (
 )
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition import model
-from dagnats.protocol import events
+from dagnats.protocol import events, values
 
 # A new type of step goes here, in `advance._STEP_EVENTS` and in `cancellation._STOP`. The rest start a task.
 _START: dict[str, Callable[[Transition, StepRef], None]] = {
@@ -130,12 +130,12 @@ def _fails_by_size(transition: Transition, join: StepRef, parent: Node) -> bool:
         return False
     if join.node.has_sources:
         return False
-    state.gathered_bytes += len(run.steps[parent.id].output)
-    if state.gathered_bytes <= run.max_value_bytes:
+    state.gathered_bytes += values.size_of(run.steps[parent.id].output)
+    if state.gathered_bytes <= run.value_limit:
         return False
     if not run.unwinding and state.ended_ns != transition.now:
         state.started_ns = transition.now
-        error = too_large("the step's input", state.gathered_bytes, run.max_value_bytes)
+        error = too_large(run, "the step's input", state.gathered_bytes)
         transition.fail(join, error, StepEdges.REFUSE_INPUT)
     return True
 
@@ -153,9 +153,12 @@ def _output_error(run: Run) -> str:
     if run.graph.output is None and run.graph.definition.output_schema is None:
         return ""
     try:
-        violation = run.graph.output_violation(run_output(run), limited=run.has_corrected_rules)
+        output = run_output(run)
     except Unresolved as missing:
         return f"the workflow's output: {missing}"
+    if values.is_stored(output) and run.graph.definition.output_schema is not None:
+        return f"output validation: {values.out_of_reach('the output', output)}"
+    violation = run.graph.output_violation(output, limited=run.has_corrected_rules)
     return violation and f"output validation: {violation}"
 
 

@@ -10,7 +10,7 @@ from dagnats.core.sources import Resolver, Unresolved
 from dagnats.core.state import PENDING, Run
 from dagnats.definition import labels, paths
 from dagnats.errors import InvalidInput
-from dagnats.protocol import wire
+from dagnats.protocol import values, wire
 
 _JSON_BYTES_MAX = 6 * labels.MAX_VALUE_BYTES + 2  # of a text whose every byte is escaped
 
@@ -19,10 +19,13 @@ def from_input(graph: Graph, input: bytes | Raw) -> dict[str, str]:
     """A source with no value that a label can hold sets none."""
     found: dict[str, str] = {}
     if graph.labels:
-        resolver = Resolver(Run("", "", PENDING, "", "", 0, 0, {}, Raw(bytes(input)), graph=NO_GRAPH))
+        run = Run("", "", PENDING, "", "", 0, 0, {}, graph=NO_GRAPH)
+        run.input, stored = wire.fields_of(input)
+        run.stored_input = run.take_stored(stored) if stored else b""
+        resolver = Resolver(run)
         for key, source in graph.labels.items():
             with contextlib.suppress(Unresolved, ValueError):
-                if len(data := resolver.value(source)) <= _JSON_BYTES_MAX:
+                if values.size_of(data := resolver.value(source)) <= _JSON_BYTES_MAX:
                     found[key] = labels.text_of(paths.parse_json(data))
     return found
 
@@ -37,7 +40,7 @@ def given(graph: Graph, input: bytes | Raw, wanted: object) -> dict[str, str]:
 
 def at_start(graph: Graph, start: wire.Start) -> dict[str, str]:
     """What a starter gives overrides the workflow's labels, which override what a child inherits."""
-    own = from_input(graph, start.input)
+    own = from_input(graph, values.from_fields(start.input, start.input_ref))
     if start.depth:
         return labels.merged(start.labels, own)
     return labels.merged(start.labels, {key: own[key] for key in own if key not in start.labels})

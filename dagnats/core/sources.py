@@ -20,19 +20,22 @@ from dagnats.definition.sources import (
     Reference,
     Source,
 )
-from dagnats.protocol import wire
+from dagnats.protocol import values, wire
 from dagnats.protocol.nesting import MAX_NESTING, nests_beyond
 
 _KEYS_SHOWN_MAX = 20
 _SHOWN_LENGTH_MAX = 200
 _INDEX_DIGITS_MAX = 9
 _MISSING = b"!"  # no JSON begins with it
+_UNREACHABLE = b"?"
 _ORDERS: dict[str, Callable[[Any, Any], bool]] = {
     "<": operator.lt,
     "<=": operator.le,
     ">": operator.gt,
     ">=": operator.ge,
 }
+
+_Parts = dict[str, Raw] | list[Raw] | dict[str, bytes] | list[bytes] | None
 
 _decode_parts = msgspec.json.Decoder(dict[str, Raw] | list[Raw]).decode
 _decode_exactly = msgspec.json.Decoder(float_hook=Decimal).decode
@@ -46,6 +49,10 @@ class NoOutput(Unresolved):
     """The source is a step that has no output."""
 
 
+class Unreachable(Unresolved):
+    """The source may have a value, inside a large one. So no fallback can take its place."""
+
+
 class Resolver:
     """For one step or map item. `local` is what `item` or `failure` names.
 
@@ -56,9 +63,7 @@ class Resolver:
 
     def __init__(self, run: Run, local: bytes = b"", known: Mapping[str, bytes] | None = None) -> None:
         self._run, self._local, self._known = run, local, known
-        self._parts: dict[
-            tuple[str, str], dict[str, Raw] | list[Raw] | None
-        ] = {}  # of each root that was split
+        self._parts: dict[tuple[str, str], _Parts] = {}  # of each root that was split
 
     def input(self, parsed: Input, *, or_null: bool = False) -> bytes:
         """With `or_null`, a step with no output gives null. Otherwise NoOutput comes before other errors."""
@@ -77,12 +82,14 @@ class Resolver:
                 error = error or str(missing)
         if error:
             raise Unresolved(error)
-        return wire.encode(members)
+        return values.object_of(members) if self._run.has_stored_values else wire.encode(members)
 
     def value(self, source: Source, *, or_null: bool = False) -> bytes:
         for each in source[:-1]:
             try:
                 return self.read(each)
+            except Unreachable:
+                raise
             except Unresolved:
                 continue
         try:
@@ -98,6 +105,8 @@ class Resolver:
         if self._known and (known := self._known.get(reference.text)):
             if known.startswith(_MISSING):
                 raise Unresolved(known[1:].decode())
+            if known.startswith(_UNREACHABLE):
+                raise Unreachable(known[1:].decode())
             return known
         found: bytes | Raw = self._root(reference) or wire.NULL
         for depth, key in enumerate(reference.keys):
@@ -106,6 +115,8 @@ class Resolver:
                 found = parts[key]
             elif isinstance(parts, list) and _is_index(key) and int(key) < len(parts):
                 found = parts[int(key)]
+            elif parts is None and values.is_stored(found):
+                raise Unreachable(values.out_of_reach(reference.text, found))
             else:
                 holder = reference.text.rsplit(".", len(reference.keys) - depth)[0]
                 raise Unresolved(f"there is no value at {reference.text}: {holder} {_describe(found, parts)}")
@@ -116,7 +127,7 @@ class Resolver:
         try:
             return self.read(reference)
         except Unresolved as missing:
-            return _MISSING + str(missing).encode()
+            return (_UNREACHABLE if isinstance(missing, Unreachable) else _MISSING) + str(missing).encode()
 
     def holds(self, condition: Condition) -> bool:
         match condition:
@@ -125,19 +136,22 @@ class Resolver:
             case Negation(part):
                 return not self.holds(part)
             case Comparison(left, op, right):
-                values = self.value(left), self.value(right)
-                verdict = _compare(_parse(values[0]), op, _parse(values[1]))
+                sides = self._compared(left), self._compared(right)
+                verdict = _compare(_parse(sides[0]), op, _parse(sides[1]))
                 if verdict is None:
-                    raise Unresolved(
-                        f"cannot decide {_shown(left, values[0])} {op} {_shown(right, values[1])}"
-                    )
+                    raise Unresolved(f"cannot decide {_shown(left, sides[0])} {op} {_shown(right, sides[1])}")
                 return verdict
-        data = self.value(condition)
+        data = self._compared(condition)
         if not isinstance(flag := _parse(data), bool):
             raise Unresolved(f"{_shown(condition, data)} is not a boolean")
         return flag
 
-    def _member(self, source: Source) -> Raw | None:
+    def _compared(self, source: Source) -> bytes:
+        if values.is_stored(data := self.value(source)):
+            raise Unreachable(values.out_of_reach(_names(source), data))
+        return data
+
+    def _member(self, source: Source) -> bytes | Raw | None:
         """A short cut for the commonest source, one key of an object. None leaves it to `value`."""
         first = source[0]
         if isinstance(first, bytes) or len(first.keys) != 1 or self._known:
@@ -153,24 +167,24 @@ class Resolver:
 
     def _root(self, reference: Reference) -> bytes | Raw:
         if reference.root != STEP:
-            return self._run.input if reference.root == INPUT else self._local
+            return self._run.input_value if reference.root == INPUT else self._local
         state = self._run.steps.get(reference.step_id)
         if state is None or state.status != COMPLETED:
             raise NoOutput(f"step {reference.step_id} has no output")
         return state.output
 
-    def _split_root(self, reference: Reference, data: bytes | Raw) -> dict[str, Raw] | list[Raw] | None:
+    def _split_root(self, reference: Reference, data: bytes | Raw) -> _Parts:
         name = reference.root, reference.step_id
         if name not in self._parts:
             self._parts[name] = _split(data)
         return self._parts[name]
 
 
-def _split(data: bytes | Raw) -> dict[str, Raw] | list[Raw] | None:
+def _split(data: bytes | Raw) -> _Parts:
     try:
         parts: dict[str, Raw] | list[Raw] = _decode_parts(data)
     except (ValueError, RecursionError):
-        return None
+        return values.members(bytes(data)) if values.is_stored(data) else None
     return parts
 
 
@@ -178,7 +192,7 @@ def _is_index(key: str) -> bool:
     return key.isascii() and key.isdecimal() and len(key) <= _INDEX_DIGITS_MAX
 
 
-def _describe(data: bytes | Raw, parts: dict[str, Raw] | list[Raw] | None) -> str:
+def _describe(data: bytes | Raw, parts: _Parts) -> str:
     if parts is None:
         return f"is {_excerpt(bytes(data))}"
     if isinstance(parts, list):
@@ -191,8 +205,12 @@ def _excerpt(data: bytes) -> str:
     return data[:_SHOWN_LENGTH_MAX].decode(errors="replace") + "..." * (len(data) > _SHOWN_LENGTH_MAX)
 
 
+def _names(source: Source) -> str:
+    return " or ".join(each.text for each in source if isinstance(each, Reference))
+
+
 def _shown(source: Source, data: bytes) -> str:
-    names = " or ".join(each.text for each in source if isinstance(each, Reference))
+    names = _names(source)
     return f"{names} ({_excerpt(data)})" if names else _excerpt(data)
 
 

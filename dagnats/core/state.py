@@ -9,7 +9,7 @@ from msgspec import Raw, Struct, field
 
 from dagnats.core.graph import NO_GRAPH, Graph
 from dagnats.definition.model import Step
-from dagnats.protocol import wire
+from dagnats.protocol import values, wire
 from dagnats.protocol.versions import CORRECTED_RULES, FIRST_RULES
 from dagnats.protocol.wire import CANCELLED as CANCELLED
 from dagnats.protocol.wire import COMPENSATE_FAILED as COMPENSATE_FAILED
@@ -78,6 +78,8 @@ class StepState(Struct, omit_defaults=True, gc=False):
     error_type: str = ""  # kept only in a function's run
     traceback: str = ""
     message_seq: int = 0  # of the message that it received
+    large_task_bytes: int = 0  # of the values of its last task, if they fit no message
+    unstored_bytes: int = 0  # of a map: its items' outputs that could go to the object store
 
 
 class Unwinding(Struct, omit_defaults=True, gc=False):
@@ -160,6 +162,9 @@ class Run(Struct, omit_defaults=True, gc=False):
     partial: bool = False  # of a snapshot: too large to store, so the steps are only in the log
     rules: int = FIRST_RULES
     max_value_bytes: int = 0
+    max_stored_bytes: int = 0
+    stored_input: bytes = b""  # in the place of `input`
+    has_stored_values: bool = False  # some value of it may be a stand-in: see `protocol.values`
     function: Function | None = None
     labels: dict[str, str] = {}  # replaced, never changed in place, so summaries and starts can share it
     graph: Graph = NO_GRAPH  # never stored
@@ -167,6 +172,19 @@ class Run(Struct, omit_defaults=True, gc=False):
     @property
     def finished(self) -> bool:
         return self.status in TERMINAL
+
+    @property
+    def input_value(self) -> bytes | Raw:
+        return self.stored_input or self.input
+
+    @property
+    def value_limit(self) -> int:
+        """Of an input or an output; 0 is none."""
+        return max(self.max_value_bytes, self.max_stored_bytes)
+
+    def take_stored(self, reference: values.Reference) -> bytes:
+        self.has_stored_values = True
+        return values.stand_in(reference)
 
     @property
     def has_corrected_rules(self) -> bool:

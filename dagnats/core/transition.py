@@ -10,6 +10,7 @@ from dagnats.definition.model import NORMAL, SUB_WORKFLOW
 from dagnats.protocol import events, timers, wire
 from dagnats.protocol.names import split_map_item
 from dagnats.protocol.times import MILLISECOND, format_time
+from dagnats.protocol.values import Reference
 
 MAX_ERROR_LENGTH = 8000
 STEP_OVERHEAD_BYTES = 200
@@ -110,11 +111,19 @@ class Transition(Struct, gc=False):
         return f"{self.run.run_id}.{step_id}.{event_type}.{self.seq}.engine"
 
     def append(
-        self, event_type: str, step_id: str = "", payload: object = None, *, to: str = "", attempt: int = 0
+        self,
+        event_type: str,
+        step_id: str = "",
+        payload: object = None,
+        *,
+        to: str = "",
+        attempt: int = 0,
+        payload_ref: Reference | None = None,
     ) -> None:
         """Write an event to this run's log, or to that of the run `to`."""
         data = wire.ABSENT if payload is None else Raw(wire.encode(payload))
         event = wire.Event(event_type, to or self.run.run_id, step_id, format_time(self.now), data, attempt)
+        event.payload_ref = payload_ref
         self.actions.append(Append(event, self.message_id(event_type, step_id)))
 
     def arm(self, action: str, step_id: str, delay: int, attempt: int = 0) -> None:

@@ -58,6 +58,7 @@ _PAYLOADS: dict[str, Decoder[Any]] = {
     events.SLOT_GRANTED: gates.VERDICT,
     events.SLOT_DENIED: gates.VERDICT,
     events.TASK_MISSING: wire.MISSING_TASK,
+    events.MAP_SPLIT: wire.ARRAY_ITEMS,
     events.COMPENSATION_REQUESTED: wire.COMPENSATION_REQUEST,
 }
 
@@ -78,7 +79,7 @@ def from_body(data: bytes) -> Origin:
     event, payload = _scalars(data)
     return Origin(
         event.get("run_id", ""),
-        event.get("type", ""),
+        event.get("type", "").removesuffix(events.LARGE_SUFFIX),
         event.get("step_id", ""),
         _number(event.get("attempt_number", "")) or None,
         _number(event.get("iteration", "")),
@@ -169,7 +170,7 @@ def checked_start(event: wire.Event) -> wire.Start | None:
         if (name := getattr(start, field)) and not is_valid(name):
             start.error = f"cannot start: invalid {field} {name[:140]!r}"
             setattr(start, field, "")
-    for field in ("depth", "max_value_bytes"):
+    for field in ("depth", "max_value_bytes", "max_stored_bytes"):
         if not 0 <= getattr(start, field) < _MAX_NUMBER:
             start.error = f"cannot start: its {field} is out of range"
             setattr(start, field, 0)

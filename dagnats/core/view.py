@@ -11,7 +11,7 @@ from dagnats.core.limit_tickets import priority_offset
 from dagnats.core.state import CANCELLED, COMPLETED, PENDING, QUEUED, SKIPPED, STEP_ACTIVE, Run, StepState
 from dagnats.core.transition import timer_key
 from dagnats.definition import model
-from dagnats.protocol import events, timers
+from dagnats.protocol import events, timers, values
 from dagnats.protocol.times import format_duration, format_time
 
 __all__ = ["run_output", "view"]
@@ -34,8 +34,8 @@ def view(run: Run, *, outputs_as_json: bool = False) -> dict[str, Any]:
     }
     optional = {
         "labels": run.labels,
-        "input": _as_json(run.input),
-        "output": _as_json(run_output(run)) if run.status == COMPLETED else None,
+        **_value("input", run.input_value),
+        **_value("output", run_output(run) if run.status == COMPLETED else b""),
         "state": run.function and _as_json(run.function.state),
         "error": run.error,
         "waiting": _run_waits_for(run),
@@ -44,7 +44,7 @@ def view(run: Run, *, outputs_as_json: bool = False) -> dict[str, Any]:
         "deadline": _due(run, "", events.WORKFLOW_TIMEOUT),
         "parent_run_id": run.parent_run_id,
         "parent_step_id": run.parent_step_id,
-        "priority_offset": priority_offset(run.graph.definition, run.input),
+        "priority_offset": priority_offset(run),
         "trace_parent": run.trace_parent,
         "dynamic_steps": [step for steps in run.fragments.values() for step in steps],
     }
@@ -56,7 +56,11 @@ def _step(run: Run, node: Node, held: bool, output_as_json: bool) -> dict[str, A
     state = run.steps.get(node.id, _NOT_REACHED)
     never_will_run = state.status == PENDING and run.finished and not node.is_aux
     optional = {
-        "output": _as_json(state.output) if output_as_json else state.output,
+        **(
+            _value("output", state.output)
+            if output_as_json or values.is_stored(state.output)
+            else {"output": state.output}
+        ),
         "error": state.error,
         "traceback": state.traceback,
         "waiting": _place(run) if held or state.on_hold else _step_waits_for(run, node, state),
@@ -80,7 +84,7 @@ def _place(run: Run) -> str:
 def _item(item: StepState) -> dict[str, Any]:
     return {"status": item.status, "attempts": item.attempts} | _present(
         {
-            "output": _as_json(item.output),
+            **_value("output", item.output),
             "error": item.error,
             "traceback": item.traceback,
             "child_run_id": item.child_run_id,
@@ -118,11 +122,15 @@ def _step_waits_for(run: Run, node: Node, state: StepState) -> str:
             return f"approval, until {_due(run, node.id, events.APPROVAL_EXPIRED)}"
         case model.SUB_WORKFLOW:
             return f"the child run {state.child_run_id}"
+        case model.MAP if state.items is None:
+            return "its array, to be read from the object store"
         case model.MAP:
             items = state.items or []
             gated = sum(1 for item in items if item.ticket and not item.task_seq)
             at_gate = f", {gated} of which wait for {_limits(node)}" if gated else ""
-            return f"{state.open_parts} of its {len(items)} items{at_gate}"
+            large = max((item.large_task_bytes for item in items if item.status == QUEUED), default=0)
+            worker = f"; some wait for a worker of {node.queue}{_able_to_take(large)}" if large else ""
+            return f"{state.open_parts} of its {len(items)} items{at_gate}{worker}"
         case model.PLANNER if state.open_parts:
             return f"{state.open_parts} of its planned steps"
     return _task_waits_for(run, node, state)
@@ -136,7 +144,12 @@ def _task_waits_for(run: Run, node: Node, state: StepState) -> str:
         return ""
     if not state.task_seq:
         return _limits(node)
-    return f"the worker {state.sticky_worker}" if state.sticky_worker else f"a worker of {node.queue}"
+    worker = f"the worker {state.sticky_worker}" if state.sticky_worker else f"a worker of {node.queue}"
+    return worker + _able_to_take(state.large_task_bytes)
+
+
+def _able_to_take(size: int) -> str:
+    return f" that can read an input of {size} bytes from the object store" if size else ""
 
 
 def _limits(node: Node) -> str:
@@ -151,6 +164,10 @@ def _limits(node: Node) -> str:
 def _due(run: Run, step_id: str, event_type: str) -> str:
     timer = run.timers.get(timer_key(step_id, event_type))
     return format_time(timer.due_ns) if timer else ""
+
+
+def _value(name: str, value: bytes | Raw) -> dict[str, Any]:
+    return {f"{name}_bytes": values.size_of(value)} if values.is_stored(value) else {name: _as_json(value)}
 
 
 def _as_json(value: bytes | Raw) -> Raw:

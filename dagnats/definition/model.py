@@ -218,6 +218,13 @@ class Definition(_Part, frozen=True):
     labels: Annotated[dict[str, _Source], MaxLength(MAX_LABELS), keyed_by_names, SECOND_FORMAT] = {}
 
     @property
+    def input_paths(self) -> list[str]:
+        """The dot-paths into a run's input that are read as it starts."""
+        paths = [each.key for each in (self.concurrency, self.singleton, self.priority) if each]
+        paths += [each.match.right.removeprefix("input.") for each in self.cancel_on if each.match]
+        return [path for path in paths if path]
+
+    @property
     def is_function(self) -> bool:
         return bool(self.steps) and self.steps[0].type == FUNCTION
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Final
 from msgspec import Meta, Raw, Struct
 
 from dagnats.protocol import wire
+from dagnats.protocol.values import Reference
 
 MAX_BATCH: Final = 1000
 MAX_LEASE_MS: Final = 300_000
@@ -69,6 +70,12 @@ class Resolve(Struct, omit_defaults=True, gc=False):
     name: str = ""
     timeout_ms: int = 0
     traceparent: Annotated[str, Meta(max_length=512)] = ""
+
+
+class ForwardedResolve(Resolve, omit_defaults=True, gc=False):
+    """From one bridge to another, which has put an output that fits no message in the object store."""
+
+    output_ref: Reference | None = None
 
 
 class ResolveBatch(Struct):

@@ -2,10 +2,15 @@
 
 from typing import Final
 
+from msgspec import structs
+
 from dagnats.protocol.times import SECOND
 from dagnats.protocol.wire import Event
 
 DUPLICATE_WINDOW: Final = 5 * SECOND
+# Ends the stored type of an event with a `payload_ref`. A reader that does not know references then passes
+# the event over, and does not take it for an empty result.
+LARGE_SUFFIX: Final = ".large"
 
 # Written by clients.
 WORKFLOW_STARTED: Final = "workflow.started"
@@ -45,6 +50,7 @@ STICKY_DUE: Final = "step.sticky.due"
 STEP_DUE: Final = "step.due"
 STEP_RECALLED: Final = "step.recalled"
 TASK_MISSING: Final = "step.task.missing"  # it has left its queue with no result, and a worker may have it
+MAP_SPLIT: Final = "step.map.split"
 SLEEP_COMPLETED: Final = "step.sleep.completed"
 WAIT_MATCHED: Final = "step.wait.matched"
 WAIT_TIMEOUT: Final = "step.wait.timeout"
@@ -99,6 +105,10 @@ _NOTES: Final = frozenset(
 
 def is_note(event: Event) -> bool:
     return event.type in _NOTES or (event.type == MAP_INSTANCE_COMPLETED and not event.attempt_number)
+
+
+def as_stored(event: Event) -> Event:
+    return event if event.payload_ref is None else structs.replace(event, type=event.type + LARGE_SUFFIX)
 
 
 def worker_message_id(event: Event) -> str:

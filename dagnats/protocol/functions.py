@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from dagnats.protocol.names import MAX_NAME_BYTES, derived_id
+from dagnats.protocol.values import Reference
 from dagnats.protocol.wire import ABSENT
 
 STEP_ID: Final = "_function"
@@ -52,6 +53,7 @@ class Call(Struct, omit_defaults=True, gc=False):
     step: Raw = ABSENT  # its definition, unless it is a `ctx.run` with no options
     input: Raw = ABSENT
     is_added: bool = False  # by a change of the code, in front of steps that were already stored
+    input_ref: Reference | None = None
 
 
 class Decisions(Struct, omit_defaults=True, gc=False):

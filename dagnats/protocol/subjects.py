@@ -25,7 +25,11 @@ ARCHIVE = "dagnats_archive"
 # Core subjects of our own. A message there is a hint that speeds things up; none is the only copy of a fact.
 WITHDRAWALS = "dagnats.withdrawn"
 LEASES_CHANGED = "dagnats.leases"
+LARGE_TASK_QUEUED = "dagnats.large"  # carries the name of the ordinary queue
 RECHECK_WAITERS = "dagnats.waiters.recheck"
+
+# No name has it, so only workers that know references take the tasks whose subjects do.
+LARGE = "~"
 
 _RESERVED_ROOTS = (
     "api", "dagnats", "dead", "event", "history", "scheduled",
@@ -75,12 +79,21 @@ def task_queue(task_type: str, group: str = "") -> str:
     return f"{task_type}.{group}" if group else task_type
 
 
+def large_queue(queue: str) -> str:
+    """Where the tasks of `queue` go that carry a reference."""
+    return f"{LARGE}.{queue}"
+
+
+def ordinary_queue(large_task_subject: str) -> str:
+    return large_task_subject.split(".", 2)[2].rpartition(".")[0]
+
+
 def task(queue: str, run_id: str) -> str:
     return f"task.{queue}.{run_id}"
 
 
-def sticky_task(task_type: str, worker_id: str, run_id: str) -> str:
-    return f"sticky.{task_type}.{worker_id}.{run_id}"
+def sticky_task(task_type: str, worker_id: str, run_id: str, *, large: bool = False) -> str:
+    return f"sticky.{LARGE * large}{task_type}.{worker_id}.{run_id}"
 
 
 def task_consumer(queue: str) -> str:

@@ -9,6 +9,7 @@ from typing import Final, TypeVar
 import msgspec
 from msgspec import UNSET, Raw, Struct, UnsetType
 
+from dagnats.protocol.values import Reference, is_stored, reference_of
 from dagnats.protocol.versions import FIRST_RULES
 
 ABSENT: Final = Raw()
@@ -52,6 +53,7 @@ class Event(Struct, omit_defaults=True, gc=False):
     trace_state: str = ""
     due_ns: int = 0  # on an event that a timer wrote: which deadline it was
     call: Raw = ABSENT  # on the result of a function's own step: a `functions.Call`
+    payload_ref: Reference | None = None  # for `payload`, or in it a child's `output` or a restart's `input`
 
 
 class Start(Struct, omit_defaults=True, gc=False):
@@ -67,7 +69,10 @@ class Start(Struct, omit_defaults=True, gc=False):
     depth: int = 0
     error: str = ""  # why the run cannot start; it then fails at once
     rules: int = FIRST_RULES
-    max_value_bytes: int = 0  # of an output that the engine puts together; 0 is no limit
+    max_value_bytes: int = 0  # of a value in a message; 0 is no limit
+    max_stored_bytes: int = 0  # of a value in the object store; 0 if the run can have none
+    input_ref: Reference | None = None
+    input_checked: bool = False  # whoever stored that input has checked it against the schema
     unregistered: bool = False  # its starter brought the definition, so a retry keeps the revision
     labels: dict[str, str] = {}  # from its starter or its parent
 
@@ -105,6 +110,13 @@ class MissingTask(Struct, gc=False):
     wait_ms: int  # how long a worker may hold a task before it starts on it
 
 
+class ArrayItems(Struct, gc=False):
+    """The payload of `step.map.split`: where the items of a stored array are, from its first byte."""
+
+    offsets: list[int]
+    sizes: list[int]
+
+
 class HttpResponse(Struct, omit_defaults=True, gc=False):
     """What a `respond` step sends to `subjects.http_response`."""
 
@@ -131,6 +143,9 @@ class Task(Struct, omit_defaults=True, gc=False):
     # Of a handler or compensator that has served another step before: the attempt that began this call.
     first_attempt: int = 0
     label_keys: list[str] | None = None  # of its run, so that a worker can refuse one too many
+    # Only on a task in a queue of large tasks.
+    input_ref: Reference | None = None
+    previous_ref: Reference | None = None
 
 
 class Failure(Struct, omit_defaults=True, gc=False):
@@ -212,6 +227,7 @@ class RunEnded(Struct, omit_defaults=True, gc=False):
     output: Raw = ABSENT
     error: str = ""
     truncated: bool = False  # the output does not fit one message: read the run
+    output_ref: Reference | None = None  # or, with `truncated`, this
 
 
 class Withdrawal(Struct, gc=False):
@@ -236,6 +252,13 @@ class WorkerRegistration(Struct, omit_defaults=True):
     hostname: str = ""
     version: str = ""
     metadata: dict[str, str] | None = None
+
+
+def fields_of(value: bytes | Raw) -> tuple[Raw, Reference | None]:
+    """A value as an envelope has it: inline, or as a reference."""
+    if is_stored(value):
+        return ABSENT, reference_of(bytes(value))
+    return Raw(value) if value else ABSENT, None
 
 
 encode: Final = msgspec.json.Encoder().encode
@@ -277,5 +300,6 @@ WITHDRAWAL: Final = msgspec.json.Decoder(Withdrawal)
 COMPENSATION_REQUEST: Final = msgspec.json.Decoder(CompensationRequest)
 PARENT_PAUSE: Final = msgspec.json.Decoder(ParentPause)
 MISSING_TASK: Final = msgspec.json.Decoder(MissingTask)
+ARRAY_ITEMS: Final = msgspec.json.Decoder(ArrayItems)
 
 COMPENSATION_BY_USER: Final = Raw(encode(CompensationRequest(by_user=True)))

@@ -9,6 +9,7 @@ from dagnats.jetstream.connection import Connection
 from dagnats.protocol import subjects
 from dagnats.protocol.events import DUPLICATE_WINDOW
 from dagnats.protocol.times import DAY, MINUTE, SECOND
+from dagnats.protocol.values import DEFAULT_MAX_BYTES
 from dagnats.protocol.versions import FIRST_FORMAT, LATEST_FORMAT
 from dagnats.store import stream_checks
 from dagnats.store.account import put_stream
@@ -22,6 +23,7 @@ _FORMAT_KEY = "dagnats.format"
 _ENGINE_FORMAT_KEY = "dagnats.engine_format"
 _SHARDS_KEY = "dagnats.shards"
 GROUP_COMMIT_KEY: Final = "dagnats.group_commit"
+MAX_VALUE_KEY: Final = "dagnats.max_value_bytes"
 _MEMBER_KEYS = "$KV.members.>"  # which processes of the first format write to directly
 _MAX_BUCKET_HISTORY = 64
 
@@ -36,6 +38,7 @@ class Layout:
     replicas: int
     group_commit: bool = False  # a hint to all who publish: the server syncs every write
     format: int = LATEST_FORMAT  # what a node must know
+    max_value_bytes: int = DEFAULT_MAX_BYTES
 
 
 async def read_layout(connection: Connection) -> Layout:
@@ -69,6 +72,7 @@ def layout_of(history: StreamConfig) -> Layout:
         history["num_replicas"],
         metadata.get(GROUP_COMMIT_KEY) == "true",
         format_of(history),
+        int(limit) if (limit := metadata.get(MAX_VALUE_KEY, "")).isdecimal() else DEFAULT_MAX_BYTES,
     )
 
 

@@ -17,6 +17,7 @@ from msgspec import Struct
 from dagnats.errors import Conflict, DagNatsError
 from dagnats.jetstream import api
 from dagnats.jetstream.message import Stored, expect_header
+from dagnats.jetstream.server_errors import Refused
 from dagnats.protocol import names, wire
 from dagnats.protocol.subjects import object_stream
 from dagnats.protocol.times import format_time
@@ -92,7 +93,8 @@ class Objects:
                     found = await self._describe(found, found.seq)
             except Conflict:
                 continue
-            await self._purge(self._chunks(info.nuid))
+            with contextlib.suppress(Refused):  # a worker may not purge, so they are left to the sweep
+                await self._purge(self._chunks(info.nuid))
             return _require_same(found, info.digest)
 
     async def info(self, name: str) -> ObjectInfo | None:

@@ -6,6 +6,7 @@ import functools
 import logging
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Final
 
 from dagnats.errors import Unavailable
@@ -17,6 +18,7 @@ from dagnats.store import chunk_capture, stream_checks, streams
 from dagnats.store.account import Account, budget_from_environment
 from dagnats.store.layout import (
     GROUP_COMMIT_KEY,
+    MAX_VALUE_KEY,
     IncompatibleStore,
     Layout,
     admit_from,
@@ -48,6 +50,7 @@ async def set_up(
     group_commit: bool | None = None,
     store_budget: int | None = None,
     stream_replay: bool | None = None,
+    max_value_bytes: int | None = None,
     warn: Callable[[str], object] = lambda _: None,
 ) -> Layout:
     """Make whatever is missing, once all checks pass. None keeps what the store has, or takes the default."""
@@ -56,6 +59,10 @@ async def set_up(
     )
     refuse(problems)
     history = changes.pop(subjects.HISTORY)
+    if max_value_bytes:
+        for config in (history.wanted, history.needed):
+            config["metadata"][MAX_VALUE_KEY] = str(max_value_bytes)
+        layout = replace(layout, max_value_bytes=max_value_bytes)
     await streams.apply(connection, changes.pop(_MEMBERS))
     await admit_from(connection, layout.format)
     await asyncio.gather(*(streams.apply(connection, change) for change in changes.values()))
@@ -119,7 +126,13 @@ async def _plan(
         )
     default = existing or Layout(DEFAULT_SHARDS, 1)
     group_commit = default.group_commit if group_commit is None else group_commit
-    layout = Layout(shards or default.shards, replicas or default.replicas, group_commit, default.format)
+    layout = Layout(
+        shards or default.shards,
+        replicas or default.replicas,
+        group_commit,
+        default.format,
+        default.max_value_bytes,
+    )
     account = account._replace(replicas=layout.replicas)
     recorded = _budget_of(history)
     changes, problems = {}, []

@@ -47,6 +47,8 @@ class Cursor:
 def read_event(run_id: str, data: bytes) -> wire.Event:
     """An event from the log of `run_id`. Raises Unreadable."""
     event = wire.decode(wire.EVENT, data)
+    if event.payload_ref is not None:
+        event.type = event.type.removesuffix(events.LARGE_SUFFIX)
     if event.run_id != run_id:
         if event.run_id:
             raise wire.Unreadable(f"its run_id is not that of its subject, {run_id}")

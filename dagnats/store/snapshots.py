@@ -89,7 +89,8 @@ def read_summary(run_id: str, message: Message) -> RunSummary:
 
 
 def is_oversized(run: Run) -> bool:
-    return run.size_bytes > SIZE_BYTES_MAX
+    # An older reader would misread a stand-in.
+    return run.size_bytes > SIZE_BYTES_MAX or run.has_stored_values
 
 
 def _without_steps(run: Run) -> Run:

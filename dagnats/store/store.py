@@ -12,7 +12,7 @@ from dagnats.jetstream.group_commit import GroupCommit
 from dagnats.jetstream.kv import Bucket
 from dagnats.jetstream.message import id_header
 from dagnats.jetstream.publisher import Publisher
-from dagnats.protocol import subjects, wire
+from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.versions import FIRST_RULES, LATEST_FORMAT, LATEST_RULES, RULES_BY_FORMAT
 from dagnats.store.buckets import open_bucket
 from dagnats.store.clock import ServerClock
@@ -112,13 +112,21 @@ class Store:
         """The version of the rules for a run that starts now."""
         return RULES_BY_FORMAT.get(self.layout.format, LATEST_RULES)
 
+    @property
+    def max_stored_bytes(self) -> int:
+        """Of a value in the object store; 0 while an older node would misread a reference."""
+        return self.layout.max_value_bytes if self.rules > FIRST_RULES else 0
+
     def stamp(self, start: wire.Start) -> wire.Start:
         """Record in a start all that the run's fold depends on besides its definition."""
         if self.rules > FIRST_RULES:
             start.rules, start.max_value_bytes = self.rules, self.connection.max_payload
+            start.max_stored_bytes = self.layout.max_value_bytes
         return start
 
     async def append(self, event: wire.Event, message_id: str) -> int:
         """Store an event in its run's log, and return its sequence."""
         subject = subjects.history(event.run_id)
-        return await self.publisher.store(subject, wire.encode(event), id_header(message_id))
+        return await self.publisher.store(
+            subject, wire.encode(events.as_stored(event)), id_header(message_id)
+        )

@@ -4,6 +4,8 @@ import asyncio
 import bisect
 from collections.abc import AsyncIterator, Callable
 
+from msgspec import Raw
+
 from dagnats.core.graph import Graph
 from dagnats.core.state import LogEntry
 from dagnats.errors import Conflict, DagNatsError
@@ -18,6 +20,15 @@ class LocalLogs:
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
+
+    def needs_storing(self, what: str, size_bytes: int) -> bool:
+        return False  # an event holds any value here
+
+    async def put_value(self, run_id: str, data: bytes) -> bytes:
+        return data
+
+    async def get_value(self, value: bytes | Raw) -> bytes:
+        return bytes(value)
 
     def now_ns(self) -> int:
         return self._engine.clock.now

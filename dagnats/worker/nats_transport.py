@@ -22,6 +22,7 @@ from dagnats.store.log_publishing import LogStream
 from dagnats.store.store import Store
 from dagnats.store.tasks.delivery import TaskDelivery
 from dagnats.store.tasks.in_flight import InFlightTasks
+from dagnats.store.tasks.large_queues import LargeTaskQueue, LargeTaskWatch, serving
 from dagnats.store.tasks.queue import TaskQueue
 from dagnats.store.tasks.sticky_queues import StickyQueues
 from dagnats.worker.isolation import Isolation, until
@@ -36,7 +37,11 @@ log = logging.getLogger("dagnats.worker")
 _FLUSH_SECONDS_MAX = 5.0
 _STICKY_WAITING_MAX = 8
 _REGISTER_AGAIN_SECONDS = 5.0
-_ALSO_POLLED = (subjects.WITHDRAWALS, FORMAT_CHANGED)  # so a worker can do without them
+_ALSO_POLLED = (
+    subjects.WITHDRAWALS,
+    FORMAT_CHANGED,
+    subjects.LARGE_TASK_QUEUED,
+)  # so a worker can do without them
 
 _T = TypeVar("_T")
 
@@ -78,6 +83,7 @@ class NatsTransport:
         self._publish_logs = publish_logs
         self._options, self._worker, self._runners = options, worker, runners
         self._shared: list[TaskQueue] = []
+        self._large: dict[str, LargeTaskQueue] = {}  # those that are not opened yet, by their ordinary queue
         self._sticky: StickyQueues | None = None
         self._isolation = Isolation(self._drain, self._pull)
         self._cleanup = contextlib.AsyncExitStack()
@@ -109,10 +115,12 @@ class NatsTransport:
         await _unless_refused(lambda: self._registrations.send(store))
         in_flight.spawn(self._stay_registered(store, await worker_directory.register(store, self._worker)))
         self._pull()
+        LargeTaskWatch(in_flight, self._open_large)
         await _unless_refused(lambda: connection.confirm_subscriptions(optional=_ALSO_POLLED))
 
     async def stop_taking(self) -> None:
         self._isolation.close()
+        self._large.clear()
         await asyncio.gather(*(queue.close() for queue in self._queues))
 
     async def close(self) -> None:
@@ -147,6 +155,9 @@ class NatsTransport:
 
         admit = partial(isolation.admit, runner.accept)
         queues = [TaskQueue(in_flight, handler.task_type, admit, capacity, group=handler.group)]
+        large = LargeTaskQueue(in_flight, handler.task_type, admit, capacity, group=handler.group)
+        self._large[large.name] = large
+        large.on_opened = partial(_pull_on_capacity, runner, large)
 
         def sticky_capacity() -> int:
             # No one else can run these, so a few may wait here. A busy worker so keeps a pull open or
@@ -158,6 +169,10 @@ class NatsTransport:
                 in_flight, handler.task_type, runner.accept_sticky, sticky_capacity, sticky=True
             )
             queues.append(own[handler.task_type])
+            own[subjects.LARGE + handler.task_type] = own_large = LargeTaskQueue(
+                in_flight, handler.task_type, runner.accept_sticky, sticky_capacity, sticky=True
+            )
+            own_large.on_opened = partial(_pull_on_capacity, runner, own_large)
         runner.on_capacity = [queue.pull for queue in queues]
         self._shared.append(queues[0])
 
@@ -191,6 +206,12 @@ class NatsTransport:
             connect(runner)
         await _unless_refused(logs.confirm_listening)
 
+    def _open_large(self, queue: str) -> None:
+        for name in serving(queue):
+            if large := self._large.pop(name, None):
+                self._shared.append(large)
+                large.open_soon()
+
     def _pull(self) -> None:
         for queue in self._queues:
             queue.pull()
@@ -206,6 +227,10 @@ class NatsTransport:
         while True:
             await asyncio.sleep(worker_directory.REFRESH_INTERVAL if revision else _REGISTER_AGAIN_SECONDS)
             revision = await worker_directory.register(store, self._worker)
+
+
+def _pull_on_capacity(runner: Runner, queue: TaskQueue) -> None:
+    runner.on_capacity.append(queue.pull)
 
 
 async def _unless_refused(action: Callable[[], Awaitable[_T]]) -> _T:

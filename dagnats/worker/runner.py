@@ -301,7 +301,10 @@ def _report(context: TaskContext, outcome: bytes | BaseException) -> None:
             assignment.fail(reason)  # first, since the user's log filters may raise
             context.logger.warning("attempt %d failed: %s", context.attempt, reason.error, exc_info=trace)
     except TooLarge as error:
-        _report(context, PermanentError(f"the output is too large: {error}"))
+        _report(
+            context,
+            PermanentError(str(error)),
+        )
 
 
 def failure_of(error: BaseException) -> wire.Failure:

@@ -47,11 +47,20 @@ async def start(
         raise click.UsageError("a run that starts with --at cannot be watched until then")
     if at is not None and is_later(at_ns := scheduled.instant(at)):
         await scheduled.start(
-            services, workflow, read_payload(input), at_ns, idempotency_key, labels, as_json
+            services,
+            workflow,
+            read_payload(input, limit=services.store.max_stored_bytes),
+            at_ns,
+            idempotency_key,
+            labels,
+            as_json,
         )
         return
     run_id = await services.starter.start(
-        workflow, read_payload(input), idempotency_key=idempotency_key, labels=labels
+        workflow,
+        read_payload(input, limit=services.store.max_stored_bytes),
+        idempotency_key=idempotency_key,
+        labels=labels,
     )
     aside = output or as_json
     if not as_json:
@@ -61,7 +70,7 @@ async def start(
     if watch or output:
         run = await follow(services, run_id, err=aside)
         if output:
-            print_output(run, as_json)
+            await print_output(services, run, as_json)
 
 
 @click.command()
@@ -135,7 +144,9 @@ async def retry(services: Services, run_id: str, as_json: bool, input: str | Non
     Example:
       dagnats run retry 3f2a9c41 '{"album": 8}'
     """
-    new_run_id = await services.control.retry(run_id, None if input is None else read_payload(input))
+    new_run_id = await services.control.retry(
+        run_id, None if input is None else read_payload(input, limit=services.store.max_stored_bytes)
+    )
     workflow = (await services.reader.get(run_id)).workflow_id
     outcome = {"original_run_id": run_id, "workflow": workflow, "new_run_id": new_run_id}
     report(outcome, f"Started: {new_run_id}", as_json)

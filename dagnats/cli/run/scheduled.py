@@ -44,7 +44,7 @@ async def show(services: Services, run: ScheduledRun, as_json: bool) -> None:
             "Waits for": f"its start at {local_time(run.run_at)}" if run.status == SCHEDULED else "",
             "Labels": label_text(run.labels),
             "Created": local_time(run.created_at),
-            "Input": shorten(run.input),
+            "Input": f"({run.input_ref.size} bytes)" if run.input_ref else shorten(run.input),
         }
     )
 

@@ -24,7 +24,7 @@ from dagnats.cli.trace import print_spans, spans_of_run
 from dagnats.client.services import Services
 from dagnats.core import state
 from dagnats.core.state import Run
-from dagnats.core.view import run_output, view
+from dagnats.core.view import view
 from dagnats.errors import Conflict, RunFailed
 from dagnats.protocol import functions, names, wire
 from dagnats.protocol.times import format_time
@@ -123,15 +123,15 @@ async def output(services: Services, run_id: str, as_json: bool) -> None:
     Example:
       dagnats run output 3f2a9c41 > result.json
     """
-    print_output(await services.reader.get(run_id), as_json)
+    await print_output(services, await services.reader.get(run_id), as_json)
 
 
-def print_output(run: Run, as_json: bool) -> None:
+async def print_output(services: Services, run: Run, as_json: bool) -> None:
     if not run.finished:
         raise Conflict(f"run {run.run_id} has no output yet: it is {run.status}")
     if run.status != state.COMPLETED:
         raise RunFailed(run.run_id, run.status, run.error)
-    result = Raw(bytes(run_output(run)) or wire.NULL)
+    result = Raw(await services.reader.output(run) or wire.NULL)
     if not as_json:
         print_json(result)
         return
@@ -140,7 +140,7 @@ def print_output(run: Run, as_json: bool) -> None:
     }
     nodes = [run.graph.nodes[functions.STEP_ID]] if run.function else run.graph.nodes.values()
     leaves = {
-        node.id: run.steps[node.id].output.decode(errors="replace")
+        node.id: (await services.reader.values.get(run.steps[node.id].output)).decode(errors="replace")
         for node in nodes
         if node.id not in parents and not node.is_aux and node.id in run.steps
     }

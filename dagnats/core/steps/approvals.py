@@ -5,7 +5,7 @@ from msgspec import Raw
 from dagnats.core import actions
 from dagnats.core.state import LogEntry
 from dagnats.core.transition import StepRef, Transition, timer_key
-from dagnats.protocol import events, functions, timers, wire
+from dagnats.protocol import events, functions, timers, values, wire
 from dagnats.protocol.times import format_time
 
 SHOWN_BYTES_MAX = 64 << 10
@@ -26,8 +26,8 @@ def start(transition: Transition, ref: StepRef) -> None:
         description=config.description,
         metadata=config.metadata,
     )
-    if len(shown := ref.state.item) > SHOWN_BYTES_MAX:
-        request.input_bytes = len(shown)
+    if len(shown := ref.state.item) > SHOWN_BYTES_MAX or values.is_stored(shown):
+        request.input_bytes = values.size_of(shown)
     elif shown:
         request.input = Raw(shown)
     transition.actions.append(

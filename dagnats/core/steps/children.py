@@ -6,7 +6,7 @@ from dagnats.core import actions
 from dagnats.core.dataflow import input_of
 from dagnats.core.state import CANCELLED, COMPENSATE_FAILED, LogEntry, Run
 from dagnats.core.transition import StepRef, Transition
-from dagnats.protocol import events, wire
+from dagnats.protocol import events, values, wire
 from dagnats.protocol.names import derived_id
 
 MAX_DEPTH = 16
@@ -22,24 +22,25 @@ def start(transition: Transition, ref: StepRef) -> None:
         return
     child_id = ref.state.child_run_id = derived_id(run.run_id, ref.id, str(ref.state.attempts))
     data = input_of(run, ref)
-    child_input = Raw(data) if data else wire.ABSENT
     note: dict[str, object] = {
         "child_run_id": child_id,
         "child_workflow": config.workflow,
         "parent_step_id": ref.id,
         "detach": config.detach,
     }
-    if 0 < len(data) <= _MAX_NOTED_INPUT:
-        note["input"] = child_input
+    if 0 < len(data) <= _MAX_NOTED_INPUT and not values.is_stored(data):
+        note["input"] = Raw(data)
     transition.append(events.WORKFLOW_SPAWN, ref.id, note)
     transition.actions.append(
-        actions.Spawn(child_id, config.workflow, ref.id, child_input, config.detach, run.labels)
+        actions.Spawn(child_id, config.workflow, ref.id, data, config.detach, run.labels)
     )
 
 
 def child_start(parent: Run, spawn: actions.Spawn, revision: str) -> wire.Start:
     """Its rules are at least its parent's, which counts on being understood."""
-    start = wire.Start(spawn.workflow, revision, spawn.input, depth=parent.depth + 1, labels=spawn.labels)
+    start = wire.Start(spawn.workflow, revision, depth=parent.depth + 1, labels=spawn.labels)
+    start.input, start.input_ref = wire.fields_of(spawn.input)
+    start.max_stored_bytes = parent.max_stored_bytes
     start.rules, start.max_value_bytes = parent.rules, parent.max_value_bytes
     if not spawn.detach:
         start.parent_run_id, start.parent_step_id = parent.run_id, spawn.step_id
@@ -54,7 +55,8 @@ def on_ended(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
     state, unwinding = ref.state, transition.run.unwinding
     was_asked_to_undo, state.draining = state.draining, False
     if log_entry.event.type == events.CHILD_COMPLETED:
-        transition.complete(ref, ended.output)
+        stored = log_entry.event.payload_ref
+        transition.complete(ref, ended.output if stored is None else transition.run.take_stored(stored))
     elif was_asked_to_undo and ended.status == CANCELLED:
         transition.cancel(ref)
         if ref.is_item:

@@ -5,7 +5,7 @@ from typing import Final
 import msgspec
 
 from dagnats.core import retries
-from dagnats.core.dataflow import keep_input
+from dagnats.core.dataflow import keep_input, payload_of
 from dagnats.core.state import CANCELLED, COMPLETED, FAILED, PENDING, STEP_ACTIVE, LogEntry, Run, StepState
 from dagnats.core.steps import cancellation, function_turns, receives, task_results
 from dagnats.core.steps.function_turns import function_of
@@ -67,7 +67,7 @@ def add(transition: Transition, call: functions.Call, step: model.Step | None) -
     if step is not None:
         function.steps[call.id] = step
         run.size_bytes += len(call.step)
-        keep_input(run, state, bytes(call.input))
+        keep_input(run, state, run.take_stored(call.input_ref) if call.input_ref else bytes(call.input))
     if call.after >= function.heeded_seq:
         function.last_begun, function.heeded_seq = call.id, call.after
         if function.unheeded_failures:
@@ -114,7 +114,7 @@ def start_inline(transition: Transition, ref: StepRef) -> None:
 
 def on_inline_completed(transition: Transition, log_entry: LogEntry, call: functions.Call) -> None:
     if ref := _running_inline(transition, call):
-        transition.complete(ref, log_entry.event.payload)
+        transition.complete(ref, payload_of(transition.run, log_entry.event))
         transition.ended.pop()  # its worker knows
         transition.uncount(ref.state)
 

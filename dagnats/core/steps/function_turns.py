@@ -1,6 +1,7 @@
 """When a function gets a task, and how it hears of what happened meanwhile."""
 
 from dagnats.core import actions
+from dagnats.core.dataflow import has_long_input
 from dagnats.core.state import RUNNING, STEP_ACTIVE, Function, Run, Unwinding
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import tasks, waits
@@ -30,6 +31,8 @@ def start(transition: Transition, ref: StepRef) -> None:
         _request(transition, ref)
         return
     turn = functions.Turn(run.first_seq, 0, transition.seq, parse_time(run.created_at), run.graph.max_steps)
+    if has_long_input(run):
+        turn.blank_seq = 0
     ref.state.previous = wire.encode(turn)
     tasks.request(transition, ref)
 

@@ -1,19 +1,19 @@
 """Map steps: one task or child run for each item, and their outputs in the items' order."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import msgspec
 from msgspec import Raw
 
-from dagnats.core import tracebacks
-from dagnats.core.dataflow import array_of, entry_of, input_of, keep_input, too_large
+from dagnats.core import actions, retries, tracebacks
+from dagnats.core.dataflow import array_of, input_of, keep_input, too_large
 from dagnats.core.sources import Unresolved
-from dagnats.core.state import COMPLETED, FAILED, PENDING, STEP_ACTIVE, Run, StepState
+from dagnats.core.state import COMPLETED, FAILED, PENDING, STEP_ACTIVE, LogEntry, Run, StepState
 from dagnats.core.state_machine import StepEdges
-from dagnats.core.steps import children, tasks
+from dagnats.core.steps import children, map_outputs, tasks
 from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition
 from dagnats.definition.model import COLLECT, DEFAULT_MAX_ITEMS
-from dagnats.protocol import events
+from dagnats.protocol import events, values, wire
 from dagnats.protocol.names import map_item_id
 
 _ITEM_OVERHEAD_BYTES = 100
@@ -23,10 +23,38 @@ _decode_items = msgspec.json.Decoder(list[Raw]).decode
 
 def start(transition: Transition, ref: StepRef) -> None:
     """After a resume, the items that are done stay done."""
-    state = ref.state
-    if state.items is None and (error := _split_input(transition, ref)):
+    if ref.state.items is None and (error := _split_input(transition, ref)):
         transition.fail(ref, error)
+    elif ref.state.items is not None:
+        _begin(transition, ref)
+
+
+def on_split(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    found, run = wire.decode(wire.ARRAY_ITEMS, log_entry.event.payload), transition.run
+    if ref.state.items is not None or not _is_for_stored_map(run, ref, log_entry):
         return
+    [array] = values.reference_of(bytes(input_of(run, ref))).parts
+    assert isinstance(array, values.Piece), "the items of any other array are known"
+    items = [
+        values.of_piece(values.Piece(array.object, size, array.offset + offset))
+        for offset, size in zip(found.offsets, found.sizes, strict=True)
+    ]
+    _keep_items(run, ref, items)
+    _begin(transition, ref)
+
+
+def on_impossible(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
+    """The engine could not read the map's array, or store its outputs."""
+    if _is_for_stored_map(transition.run, ref, log_entry) and not ref.state.draining:
+        _give_up(transition, ref, retries.read_failure(log_entry.event.payload).error)
+
+
+def _is_for_stored_map(run: Run, ref: StepRef, log_entry: LogEntry) -> bool:
+    return run.has_stored_values and log_entry.event.attempt_number == ref.state.attempts
+
+
+def _begin(transition: Transition, ref: StepRef) -> None:
+    state = ref.state
     if error := _size_error(transition.run, state):
         transition.fail(ref, error)
         return
@@ -39,7 +67,7 @@ def start(transition: Transition, ref: StepRef) -> None:
 def start_items(transition: Transition, ref: StepRef) -> None:
     """As many as its `concurrency` allows."""
     run, state, items = transition.run, ref.state, ref.state.items or []
-    limit, index = _most_under_way(ref), state.next_item
+    limit, index = _most_under_way(run, ref), state.next_item
     is_fan_out = not index
     while index < len(items) and state.items_under_way < limit and not run.paused:
         item = StepRef(map_item_id(ref.id, index), ref.node, items[index], True)
@@ -72,7 +100,7 @@ def after_item(transition: Transition, item: StepRef) -> None:
         assert state.open_parts >= 0, "an item counts once"
         run.size_bytes += len(item.state.error) + len(item.state.traceback)
         if run.max_value_bytes:
-            state.gathered_bytes += len(entry_of(item.node, item.state)) + 1
+            map_outputs.gather(transition, ref, item)
         error = _size_error(run, state)
     else:
         error = f"map instance {item.id.rpartition('.')[2]} failed: {item.state.error}"
@@ -86,7 +114,12 @@ def after_item(transition: Transition, item: StepRef) -> None:
         if has_items_waiting(run, ref):
             start_items(transition, ref)
         _complete_if_done(transition, ref)
-    elif run.has_corrected_rules and (ref.node.step.compensate or ref.node.starts_children):
+    else:
+        _give_up(transition, ref, error)
+
+
+def _give_up(transition: Transition, ref: StepRef, error: str) -> None:
+    if transition.run.has_corrected_rules and (ref.node.step.compensate or ref.node.starts_children):
         drain(transition, ref, error)
     else:
         stop(transition, ref)
@@ -170,11 +203,14 @@ def _is_done(item: StepRef) -> bool:
     return item.state.status == COMPLETED or (item.state.status == FAILED and _collects(item))
 
 
-def _most_under_way(ref: StepRef) -> int:
+def _most_under_way(run: Run, ref: StepRef) -> int:
     """Each task holds a copy of what the items share, so large values make them take turns."""
     limit = ref.node.step.config.concurrency or len(ref.state.items or ())
     if shared := ref.state.shared:
-        return min(limit, _SHARED_BYTES_MAX // sum(map(len, shared.values())) or 1)
+        size = sum(map(values.size_of, shared.values()))
+        if run.has_stored_values and size > run.max_value_bytes:  # they hold a reference
+            size = sum(map(len, shared.values()))
+        return min(limit, _SHARED_BYTES_MAX // size or 1)
     return limit
 
 
@@ -191,33 +227,54 @@ def _fail(transition: Transition, ref: StepRef, error: str) -> None:
 
 
 def _size_error(run: Run, state: StepState) -> str:
-    if state.gathered_bytes < run.max_value_bytes or not run.max_value_bytes:
+    if not run.max_value_bytes or state.gathered_bytes < run.value_limit:
         return ""
-    return too_large("the map's output", state.gathered_bytes + 1, run.max_value_bytes)
+    return too_large(run, "the map's output", state.gathered_bytes + 1)
 
 
 def _split_input(transition: Transition, ref: StepRef) -> str:
-    """Make the items, or say why there can be none."""
+    """Make the items, ask for them to be found, or say why there can be none."""
     data = input_of(transition.run, ref)
     limit = ref.node.step.config.max_items or DEFAULT_MAX_ITEMS
-    try:
-        items = _decode_items(data)
-    except (msgspec.DecodeError, RecursionError):
-        shown = bytes(data)[:60].decode(errors="replace") or "none"
-        return f"a map needs an array as its input, but got {shown}"
+    items: Sequence[bytes | Raw]
+    if not values.is_stored(data):
+        try:
+            items = _decode_items(data)
+        except (msgspec.DecodeError, RecursionError):
+            return not_an_array(bytes(data))
+    elif isinstance(members := values.members(bytes(data)), list):
+        items = members
+    elif members is not None or len(values.reference_of(bytes(data)).parts) > 1:
+        return not_an_array(b"an object of %d bytes" % values.size_of(data))
+    else:
+        message_id = transition.message_id(events.MAP_SPLIT, ref.id)
+        transition.actions.append(
+            actions.SplitArray(ref.id, ref.state.attempts, bytes(data), limit, message_id)
+        )
+        return ""
     if len(items) > limit:
         return f"the map's input has {len(items)} items, more than max_items ({limit})"
+    _keep_items(transition.run, ref, items)
+    transition.run.size_bytes += len(data)
+    return ""
+
+
+def not_an_array(data: bytes) -> str:
+    return f"a map needs an array as its input, but got {data[:60].decode(errors='replace') or 'none'}"
+
+
+def _keep_items(run: Run, ref: StepRef, items: Sequence[bytes | Raw]) -> None:
     ref.state.items = [StepState(PENDING, item=bytes(item)) for item in items]
     ref.state.open_parts = len(items)
-    keep_input(transition.run, ref.state, b"")
-    transition.run.size_bytes += len(data) + _ITEM_OVERHEAD_BYTES * len(items)
-    return ""
+    keep_input(run, ref.state, b"")
+    run.size_bytes += _ITEM_OVERHEAD_BYTES * len(items)
 
 
 def _complete_if_done(transition: Transition, ref: StepRef) -> None:
     if not ref.state.open_parts:
         transition.append(events.MAP_COMPLETED, ref.id)
-        transition.complete(ref, array_of(ref.node, ref.state))
+        map_outputs.store(transition, ref)
+        transition.complete(ref, array_of(transition.run, ref.node, ref.state))
 
 
 def _items(ref: StepRef) -> Iterator[StepRef]:

@@ -7,13 +7,16 @@ from dagnats.core.state_machine import StepEdges
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition.plans import parse_plan
 from dagnats.errors import InvalidDefinition
-from dagnats.protocol import events
+from dagnats.protocol import events, values
 
 MAX_DYNAMIC_STEPS = 500
 
 
-def materialize(transition: Transition, ref: StepRef, plan: Raw) -> None:
+def materialize(transition: Transition, ref: StepRef, plan: bytes | Raw) -> None:
     run, state = transition.run, ref.state
+    if values.is_stored(plan):
+        transition.fail(ref, f"invalid plan: it is too large, with {values.size_of(plan)} bytes")
+        return
     capacity = MAX_DYNAMIC_STEPS - sum(map(len, run.fragments.values()))
     try:
         steps = parse_plan(

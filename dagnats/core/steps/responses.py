@@ -7,13 +7,24 @@ from dagnats.core.state import LogEntry
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition import paths
 from dagnats.definition.model import StepConfig
-from dagnats.protocol import events, wire
+from dagnats.protocol import events, values, wire
 
 
 def start(transition: Transition, ref: StepRef) -> None:
     run, parents, config = transition.run, ref.node.depends_on, ref.node.step.config
-    source = ref.state.item or (run.steps[parents[0]].output if len(parents) == 1 else b"") or run.input
-    body = paths.raw_at(source, config.body_from) if config.body_from else source
+    source = ref.state.item or (run.steps[parents[0]].output if len(parents) == 1 else b"") or run.input_value
+    try:
+        body = (
+            paths.raw_at(values.readable(source, config.body_from), config.body_from)
+            if config.body_from
+            else source
+        )
+    except values.OutOfReach as error:
+        transition.fail(ref, f"cannot respond: {error}")
+        return
+    if body and values.is_stored(body):
+        transition.fail(ref, f"cannot respond: a body of {values.size_of(body)} bytes is too large")
+        return
     if body is None:
         transition.fail(ref, f"cannot respond: there is no value at {config.body_from}")
         return

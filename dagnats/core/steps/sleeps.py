@@ -4,7 +4,7 @@ from dagnats.core.dataflow import input_of
 from dagnats.core.state import LogEntry
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition import cron, paths
-from dagnats.protocol import events, timers
+from dagnats.protocol import events, timers, values
 from dagnats.protocol.times import DAY, MILLISECOND, format_time, parse_time
 
 MAX_SLEEP = 365 * DAY
@@ -40,7 +40,7 @@ def _delay(transition: Transition, ref: StepRef) -> int:
             raise ValueError(f"{config.cron!r} never matches again")
         return wake - transition.now
     path = config.until_input_path
-    value = paths.lookup(paths.parse_json(transition.run.input), path)
+    value = paths.lookup(paths.parse_json(values.readable(transition.run.input_value, path)), path)
     if value is paths.MISSING:
         raise ValueError(f"{path} is not in the run's input")
     delay: float

@@ -1,6 +1,9 @@
 """What workers report about a task, and what the engine's own timers and gates do."""
 
+from msgspec import Raw
+
 from dagnats.core import actions, retries, run_labels, tracebacks
+from dagnats.core.dataflow import from_older_release, payload_of, too_large
 from dagnats.core.state import QUEUED, RUNNING, LogEntry, Run
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import cancellation, maps, planners, tasks
@@ -45,16 +48,22 @@ def on_completed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> N
         return
     event, run = log_entry.event, transition.run
     tasks.end_attempt(transition, ref)
+    output: bytes | Raw = event.payload
+    if event.payload_ref is not None:
+        if error := _size_error(run, event):
+            transition.fail(ref, error)
+            return
+        output = payload_of(run, event)
     if ref.is_item:
         if event.type == events.STEP_COMPLETED:
             transition.append(events.MAP_INSTANCE_COMPLETED, ref.id)
     elif ref.node.step.type == PLANNER:
-        planners.materialize(transition, ref, event.payload)
+        planners.materialize(transition, ref, output)
         return
     elif run.graph.definition.sticky and not run.sticky_worker and is_token(event.worker_id):
         run.sticky_worker = event.worker_id
         transition.actions.append(actions.Bind(event.worker_id))
-    transition.complete(ref, event.payload)
+    transition.complete(ref, output)
 
 
 def on_failed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
@@ -109,8 +118,11 @@ def on_continue(transition: Transition, ref: StepRef, log_entry: LogEntry) -> No
     if ref.node.step.type != AGENT_LOOP:
         _abort(transition, ref, f"the worker asked to continue, which only a step of type {AGENT_LOOP} can")
         return
+    if error := _size_error(transition.run, log_entry.event):
+        _abort(transition, ref, error)
+        return
     state.iterations += 1
-    transition.keep_previous(state, log_entry.event.payload)
+    transition.keep_previous(state, payload_of(transition.run, log_entry.event))
     transition.append(events.LOOP_ITERATION, ref.id, {"iteration": state.iterations})
     if state.iterations - state.first_iteration >= config.max_iterations:
         _abort(transition, ref, f"agent loop exceeded max iterations ({config.max_iterations})")
@@ -197,6 +209,16 @@ def track_duplicate_window(transition: Transition, ref: StepRef, log_entry: LogE
     event = log_entry.event
     if not event.attempt_number and log_entry.message_id == f"{transition.run.run_id}.{ref.id}.{event.type}":
         ref.state.quiet_until_ns = transition.now + _QUIET_TIME
+
+
+def _size_error(run: Run, event: wire.Event) -> str:
+    """Its worker does not know the limit that the run began with."""
+    stored = event.payload_ref
+    if stored is None or (run.max_stored_bytes and stored.size <= run.value_limit):
+        return ""
+    if run.max_stored_bytes:
+        return too_large(run, "the output", stored.size)
+    return from_older_release("the output", stored.size)
 
 
 def _give_up_on_task(transition: Transition, ref: StepRef, *, must_finish: bool = False) -> None:

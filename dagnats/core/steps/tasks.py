@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 
-from msgspec import Raw
+from msgspec import Raw, structs
 
 from dagnats.core import actions, limit_tickets
-from dagnats.core.dataflow import input_of
+from dagnats.core.dataflow import from_older_release, input_of, too_large
 from dagnats.core.state import QUEUED, RUNNING, Run
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition.model import FUNCTION
-from dagnats.protocol import events, subjects, timers, wire
+from dagnats.protocol import events, subjects, timers, values, wire
 from dagnats.protocol.times import SECOND
 
 SOFT_STICKY_WAIT = 5 * SECOND
+_HEADER_BYTES = 1024
 
 
 def start(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None:
@@ -37,17 +38,29 @@ def request(transition: Transition, ref: StepRef, *, atomic: bool = False) -> No
     elif state.quiet_until_ns > transition.now:
         transition.arm(timers.DISPATCH_DELAY, ref.id, state.quiet_until_ns - transition.now, state.attempts)
     else:
+        try:
+            ticket = limit_tickets.task_ticket(transition, ref, input_of(transition.run, ref))
+        except values.OutOfReach as error:
+            _refuse(transition, ref, f"keyed_rate_limit: {error}")
+            return
         state.ticket = transition.seq
-        transition.actions.append(
-            actions.Acquire(limit_tickets.task_ticket(transition, ref, input_of(transition.run, ref)))
-        )
+        transition.actions.append(actions.Acquire(ticket))
 
 
 def send(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None:
     run, state = transition.run, ref.state
     assert not state.task_seq, "a step has one task out at most"
     StepEdges.QUEUE.follow(state)
-    state.task_seq, state.sticky_worker = transition.seq, run.sticky_worker
+    task, indirect = task_of(run, ref), False
+    if run.has_stored_values or 0 < run.max_value_bytes < 2 * (len(task.input) + len(task.previous)):
+        if error := _measure(run, ref, task):
+            _refuse(transition, ref, error)
+            return
+        indirect = bool(state.large_task_bytes or task.input_ref or task.previous_ref)
+    else:
+        state.large_task_bytes = 0
+    task.log_seq = state.task_seq = transition.seq
+    state.sticky_worker = run.sticky_worker
     if state.sticky_worker and ref.node.step.type == FUNCTION:  # that worker need not have the function
         state.sticky_worker = ""
     if state.start_hidden_until_ns:
@@ -58,7 +71,13 @@ def send(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None:
     sticky = bool(state.sticky_worker)
     transition.actions.append(
         actions.Dispatch(
-            subject_of(run, ref), task_of(run, ref), sticky, atomic and not sticky, transition.now
+            subject_of(run, ref),
+            task,
+            sticky,
+            atomic and not sticky,
+            transition.now,
+            state.large_task_bytes > 0,
+            indirect,
         )
     )
     state.paused = False
@@ -67,11 +86,30 @@ def send(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None:
         transition.arm(timers.STICKY_CHECK, ref.id, SOFT_STICKY_WAIT)
 
 
+def _measure(run: Run, ref: StepRef, task: wire.Task) -> str:
+    """Note whether the task's values fit a message, or say why it cannot be sent at all."""
+    size = task.input_ref.size if task.input_ref else len(task.input)
+    if not run.max_stored_bytes:
+        return from_older_release("the step's input", size) if task.input_ref else ""
+    if size > run.value_limit:
+        return too_large(run, "the step's input", size)
+    size += values.size_of(ref.state.previous)
+    bare = structs.replace(task, input=wire.ABSENT, previous=wire.ABSENT, input_ref=None, previous_ref=None)
+    fits = size + len(wire.encode(bare)) + _HEADER_BYTES <= run.max_value_bytes
+    ref.state.large_task_bytes = 0 if fits else size
+    return ""
+
+
+def _refuse(transition: Transition, ref: StepRef, error: str) -> None:
+    end_attempt(transition, ref)
+    transition.fail(ref, error)
+
+
 def task_of(run: Run, ref: StepRef, *, with_input: bool = True) -> wire.Task:
     state, step = ref.state, ref.node.step
     data = input_of(run, ref) if with_input else b""
     first_attempt = state.attempts - state.failures if ref.node.is_aux else 0
-    return wire.Task(
+    task = wire.Task(
         f"{run.run_id}.{ref.id}",
         run.run_id,
         ref.id,
@@ -88,20 +126,29 @@ def task_of(run: Run, ref: StepRef, *, with_input: bool = True) -> wire.Task:
         first_attempt if first_attempt > 1 else 0,
         label_keys=list(run.labels) if run.labels else None,
     )
+    if run.has_stored_values:
+        task.input, task.input_ref = wire.fields_of(data)
+        task.previous, task.previous_ref = wire.fields_of(state.previous)
+    return task
 
 
 def dead_letter(run: Run, ref: StepRef, error: str, *, late: bool = False) -> actions.DeadLetter:
     node = ref.node
     # A join that failed by its size may lack some of its parents' outputs.
-    has_input = len(node.depends_on) < 2 or ref.state.gathered_bytes <= run.max_value_bytes
+    has_input = len(node.depends_on) < 2 or ref.state.gathered_bytes <= run.value_limit
     subject = subjects.task(node.queue, run.run_id) if node.step.task else ""
     return actions.DeadLetter(task_of(run, ref, with_input=has_input), node.step.task, subject, error, late)
 
 
 def subject_of(run: Run, ref: StepRef) -> str:
     if ref.state.sticky_worker:
-        return subjects.sticky_task(ref.node.step.task, ref.state.sticky_worker, run.run_id)
-    return subjects.task(ref.node.queue, run.run_id)
+        large = ref.state.large_task_bytes > 0
+        return subjects.sticky_task(ref.node.step.task, ref.state.sticky_worker, run.run_id, large=large)
+    return subjects.task(_queue_of(ref) if ref.state.large_task_bytes else ref.node.queue, run.run_id)
+
+
+def _queue_of(ref: StepRef) -> str:
+    return subjects.large_queue(ref.node.queue) if ref.state.large_task_bytes else ref.node.queue
 
 
 def invalidate(transition: Transition, ref: StepRef) -> None:
@@ -123,15 +170,12 @@ def invalidate(transition: Transition, ref: StepRef) -> None:
 
 def recall(transition: Transition, refs: Sequence[StepRef]) -> None:
     """Call back those of a step's tasks that no worker seems to have."""
-    log_seqs = {
-        ref.id: state.task_seq
-        for ref in refs
-        if (state := ref.state).task_seq
-        and (state.status == QUEUED or state.presumed_running)
-        and not state.sticky_worker
-    }
-    if log_seqs:
-        queue = refs[0].node.queue
+    by_queue: dict[str, dict[str, int]] = {}
+    for ref in refs:
+        state = ref.state
+        if state.task_seq and (state.status == QUEUED or state.presumed_running) and not state.sticky_worker:
+            by_queue.setdefault(_queue_of(ref), {})[ref.id] = state.task_seq
+    for queue, log_seqs in by_queue.items():
         transition.actions.append(
             actions.Recall(queue, subjects.task(queue, transition.run.run_id), log_seqs)
         )

@@ -2,12 +2,14 @@
 
 import contextlib
 
+from msgspec import Raw
+
 from dagnats.core import actions
 from dagnats.core.state import LogEntry, Run
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition import paths
 from dagnats.definition.model import Match
-from dagnats.protocol import events, functions, timers, wire
+from dagnats.protocol import events, functions, timers, values, wire
 from dagnats.protocol.versions import FIRST_RULES
 
 _TIMED_OUT = b'{"timeout":true}'
@@ -93,10 +95,14 @@ def _resolve(run: Run, match: Match | None, given: bytes = b"") -> wire.WaiterMa
 def _referenced(run: Run, reference: str) -> object:
     source, _, path = reference.partition(".")
     if source == "input":
-        return paths.lookup(paths.parse_json(run.input), path)
+        return _value_at(run.input_value, path)
     # A step's id may itself hold `.output.`.
     pieces = path.split(".output.")
     for count in range(1, len(pieces)):
         if state := run.steps.get(".output.".join(pieces[:count])):
-            return paths.lookup(paths.parse_json(state.output), ".output.".join(pieces[count:]))
+            return _value_at(state.output, ".output.".join(pieces[count:]))
     return paths.MISSING
+
+
+def _value_at(data: bytes | Raw, path: str) -> object:
+    return paths.lookup(paths.parse_json(values.readable(data, path)), path)

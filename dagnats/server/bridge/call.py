@@ -24,6 +24,7 @@ _WRITE_SECONDS = 30
 _SMALL_BYTES = 32 << 10
 _CHUNK_BYTES = 256 << 10
 _HELD_BYTES_MAX = 32 << 20  # so that an answer of any size can be sent
+_HELD_BODY_BYTES_MAX = 64 << 20  # and a value of any allowed size be received
 _FIELDS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 
 
@@ -38,10 +39,12 @@ class Call:
     def services(self) -> Services:
         return self.bridge.services
 
-    async def read(self, limit: int | None = None) -> bytes:
+    async def read(self, limit: int | None = None, *, takes_values: bool = False) -> bytes:
         """The body. Raises TooLarge as soon as it is known to pass `limit` or NATS's `max_payload`."""
         most = self.bridge.store.connection.max_payload
-        most = min(most, limit or most)
+        most, setting = min(most, limit or most), ""
+        if takes_values and (largest := self.bridge.store.max_stored_bytes) > most:
+            most, setting = largest + _SMALL_BYTES, f" (max_value_bytes is {largest})"
         content, declared = self.request.content, self.request.content_length or 0
         chunks: list[bytes] = []
         size = 0
@@ -51,13 +54,14 @@ class Call:
                     if not (chunk := await content.readany()):
                         return b"".join(chunks)
                     size += len(chunk)
-                    self._hold(size)
+                    self._hold(min(size, _HELD_BODY_BYTES_MAX))
                     chunks.append(chunk)
         except TimeoutError:
             raise Refusal(408, f"the request's body did not arrive within {_BODY_SECONDS} s") from None
         except (web.RequestPayloadError, HttpProcessingError):
             raise InvalidInput("the request's body does not fit its length or encoding headers") from None
-        raise TooLarge(f"the request's body is too large: the limit is {most} bytes")
+        found = f"it has at least {max(declared, size)} bytes, and " if setting else ""
+        raise TooLarge(f"the request's body is too large: {found}the limit is {most} bytes{setting}")
 
     async def write(self, response: web.StreamResponse, data: bytes) -> None:
         """Raises ConnectionError if the caller has left, or has stopped reading."""

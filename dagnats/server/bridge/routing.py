@@ -41,6 +41,7 @@ class Route:
     status: int = 200
     errors: Mapping[int, str] = field(default_factory=dict)  # besides those that any route may give
     max_body: int | None = None  # NATS's max_payload applies in any case
+    takes_values: bool = False  # unless the body may hold an input or output of any allowed size
     max_calls: int = 4096  # at once. Each route has its own count, so waiting callers hold up no others
     # For OpenAPI, where the signature cannot tell:
     name: str = ""  # if its handler serves other routes too
@@ -83,7 +84,7 @@ def make_handler(
         if query_type:
             arguments["query"] = _parse_query(call.request, query_type)
         if body_type:
-            data = await call.read(route.max_body)
+            data = await call.read(route.max_body, takes_values=route.takes_values)
             arguments["body"] = decode_json(decoder, data) if decoder else data
         result = await route.handler(call, **arguments)
         if isinstance(result, web.StreamResponse):

@@ -8,6 +8,7 @@ from dagnats.core.steps.children import child_start
 from dagnats.core.transition import find_step
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.protocol import events, wire
+from dagnats.server.orchestrator.large_values import LargeValues
 from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.server.telemetry.tracer import TRACER
 from dagnats.store.definitions import Definitions
@@ -33,6 +34,7 @@ def message_to_other_run(run_id: str, action: Action) -> tuple[str, str] | None:
 class Children:
     def __init__(self, outbox: Outbox, definitions: Definitions, runs: Runs) -> None:
         self._outbox, self._definitions, self._runs = outbox, definitions, runs
+        self._large_values = LargeValues(outbox)
 
     async def start(self, parent: Run, spawn: Spawn) -> None:
         try:
@@ -56,6 +58,7 @@ class Children:
     async def _store_start(self, parent: Run, spawn: Spawn) -> None:
         graph = await self._definitions.latest(spawn.workflow)
         start = child_start(parent, spawn, graph.revision)
+        await self._large_values.fit_input(parent, spawn.child_run_id, start)
         event = self._outbox.event(
             events.WORKFLOW_STARTED, spawn.child_run_id, payload=self._outbox.stamp(start)
         )

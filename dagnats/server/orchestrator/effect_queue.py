@@ -51,6 +51,8 @@ class FailedEffects:
         ref = find_step(run, step_id)
         if ref is None or isinstance(action, actions.Acquire | actions.Arm):
             outbox.append(self._ending(run, cause), message_id)
+        elif isinstance(action, actions.Dispatch) and ref.state.task_seq != action.task.log_seq:
+            return  # it was queued, and its step has moved on
         else:
             outbox.append(failure_of(run, ref, cause, now), message_id)
 
@@ -67,7 +69,7 @@ def _step_waiting_for(action: actions.Action | None) -> str | None:
     match action:
         case actions.Dispatch(task=task):
             return task.step_id
-        case actions.Spawn() | actions.ClearCheckpoint():
+        case actions.Spawn() | actions.ClearCheckpoint() | actions.StoreObject() | actions.SplitArray():
             return action.step_id
         case actions.RequestApproval(request):
             return request.step_id
@@ -78,6 +80,10 @@ def _step_waiting_for(action: actions.Action | None) -> str | None:
         case actions.Arm(timer):
             return timer.step_id
     return None
+
+
+def _bytes_held_by(action: Action | None) -> int:
+    return len(action.data) if type(action) is actions.StoreObject else 0
 
 
 def _pop_spawns(effect_queue: deque[tuple[Effect, Action | None]]) -> list[tuple[Effect, Action | None]]:
@@ -95,7 +101,7 @@ class EffectQueue:
         on_fault: Callable[[BaseException], None],
         give_up: Callable[[LiveRun, Action | None, Exception], None],
     ) -> None:
-        self.waiting = 0
+        self.waiting = self.held_bytes = 0
         self._on_fault, self.give_up = on_fault, give_up
         self._backoff = Backoff(log)
         self._tasks: set[asyncio.Task[None]] = set()
@@ -103,6 +109,7 @@ class EffectQueue:
 
     def add(self, live: LiveRun, effect: Effect, action: Action | None = None) -> None:
         self.waiting += 1
+        self.held_bytes += _bytes_held_by(action)
         if live.effect_queue is None:
             live.effect_queue = deque()
             self.spawn(self._drain(live, live.effect_queue), "queued effects")
@@ -148,6 +155,7 @@ class EffectQueue:
         except Exception as error:
             self.give_up(live, action, error)
         self.waiting -= 1
+        self.held_bytes -= _bytes_held_by(action)
 
     def _on_done(self, task: asyncio.Task[None]) -> None:
         self._tasks.discard(task)

@@ -13,6 +13,7 @@ from dagnats.protocol import gates, names, subjects, wire
 from dagnats.server.orchestrator import approvals, queued_tasks, recall
 from dagnats.server.orchestrator.children import Children
 from dagnats.server.orchestrator.effect_queue import EffectQueue
+from dagnats.server.orchestrator.large_values import LargeValues
 from dagnats.server.orchestrator.live_run import Effect, LiveRun
 from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.server.orchestrator.run_timers import RunTimers
@@ -34,12 +35,15 @@ class Effects:
             run_timers,
             children,
         )
+        self.large_values = LargeValues(outbox)
 
     def perform(self, live: LiveRun, todo: list[actions.Action]) -> None:
         run, outbox = live.run, self._outbox
         if len(todo) == 1 and not (run.trace_parent or TRACER.is_on):  # the usual case of what follows
             only = todo[0]
-            if type(only) is actions.Dispatch and not (only.atomic or only.task.first_attempt):
+            if type(only) is actions.Dispatch and not (
+                only.atomic or only.indirect or only.task.first_attempt
+            ):
                 outbox.send_task(only, "")
                 return
         trace = ""
@@ -61,7 +65,9 @@ class Effects:
                     log.error("run %s: %s was dropped: %s", run.run_id, type(action).__name__, error)
                 continue
             headers = TRACER.task_headers(run, action.task) if is_traced else trace
-            if action.atomic:
+            if action.indirect:
+                self._effect_queue.add(live, partial(self.large_values.send_task, action, headers), action)
+            elif action.atomic:
                 fan_out.append((action, headers))
             elif action.task.first_attempt:  # it must not overtake its `ClearCheckpoint`
                 self._effect_queue.add(live, partial(self._send_task, action, headers), action)
@@ -79,8 +85,12 @@ class Effects:
     def _perform(self, live: LiveRun, action: actions.Action) -> None:
         run, outbox = live.run, self._outbox
         match action:
+            case actions.Append(event) if self.large_values.is_large_result(run, event):
+                self._effect_queue.add(live, partial(self.large_values.tell_parent, run, action), action)
             case actions.Append():
                 outbox.append(action.event, action.message_id)
+            case actions.Announce(ended) if ended.output_ref is not None:
+                self._effect_queue.add(live, partial(self._announce_stored, run, ended), action)
             case actions.Announce():
                 self._announce(run, action.ended)
             case actions.Notify(_, queue):
@@ -121,6 +131,10 @@ class Effects:
         match action:
             case actions.Spawn():
                 effect = partial(self._children.start, run, action)
+            case actions.StoreObject():
+                effect = partial(self.large_values.store, action)
+            case actions.SplitArray():
+                effect = partial(self.large_values.split, run.run_id, action)
             case actions.CancelChild() | actions.PauseChild():
                 effect = partial(self._children.tell, action)
             case actions.ClearCheckpoint(step_id):
@@ -136,6 +150,9 @@ class Effects:
             case _:
                 raise TypeError(f"unknown action {type(action).__name__}")
         self._effect_queue.add(live, effect, action)
+
+    async def _announce_stored(self, run: Run, ended: wire.RunEnded) -> None:
+        self._announce(run, ended)
 
     def _announce(self, run: Run, ended: wire.RunEnded) -> None:
         connection, data = self._outbox.connection, wire.encode(ended)

@@ -19,6 +19,7 @@ from dagnats.protocol.times import format_time
 from dagnats.store.buckets import open_bucket
 from dagnats.store.dead_letters import letter_headers
 from dagnats.store.run_starts import store_start
+from dagnats.store.runs import read_event
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -72,7 +73,9 @@ class Outbox:
 
     def append(self, event: wire.Event, message_id: str) -> None:
         if names.is_token(event.run_id) and _is_subject(message_id):
-            self._send_event(subjects.history(event.run_id), wire.encode(event), id_header(message_id))
+            self._send_event(
+                subjects.history(event.run_id), wire.encode(events.as_stored(event)), id_header(message_id)
+            )
         else:  # a start under the first rules may name anything as its parent
             log.error("a %s for %.140r, step %.140r, was dropped", event.type, event.run_id, event.step_id)
 
@@ -158,7 +161,9 @@ class Outbox:
             task = wire.decode(wire.TASK, data)
             what = "the step's input is too large" if too_large else "its task cannot be queued"
             self.fail_step(task.run_id, task.step_id, task.attempt, f"{what}: {error}")
-        elif root == "history" and (smaller := _without_payload(wire.decode(wire.EVENT, data), error)):
+        elif root == "history" and (
+            smaller := _without_payload(read_event(subject.partition(".")[2], data), error)
+        ):
             self._send_event(subject, wire.encode(smaller), headers)
         elif (
             root == "dead" and too_large and len(data) > _TRUNCATED_DEAD_LETTER_BYTES
@@ -175,7 +180,7 @@ def _without_payload(event: wire.Event, error: DagNatsError) -> wire.Event | Non
         ended = wire.decode(wire.CHILD_ENDED, event.payload)
         event_type = events.CHILD_FAILED
         payload = wire.ChildEnded(ended.child_run_id, event.step_id, f"its output is too large: {error}")
-    elif event.type == events.STEP_COMPLETED:
+    elif event.type in (events.STEP_COMPLETED, events.MAP_SPLIT):
         event_type = events.STEP_FAILED
         payload = wire.Failure(f"the step's output is too large: {error}", wire.NON_RETRIABLE)
     elif event.type == events.WORKFLOW_PINNED and (start := wire.decode(wire.START, event.payload)).input:
@@ -183,4 +188,4 @@ def _without_payload(event: wire.Event, error: DagNatsError) -> wire.Event | Non
         payload = wire.Start(start.workflow, "", error=f"the run's input is too large: {error}")
     else:
         return structs.replace(event, payload=wire.ABSENT) if event.payload else None
-    return structs.replace(event, type=event_type, payload=Raw(wire.encode(payload)))
+    return structs.replace(event, type=event_type, payload=Raw(wire.encode(payload)), payload_ref=None)

@@ -148,7 +148,13 @@ class _Replay:
                 state = run.steps[step_id]
                 is_unsent = state.status == QUEUED and (step_id, state.task_seq) not in in_queue
                 return state.attempts == attempt and is_unsent and self._dispatches(step_id, attempt) < 2
-            case actions.Append() | actions.CancelChild() | actions.PauseChild() | actions.RequestApproval():
+            case (
+                actions.Append()
+                | actions.CancelChild()
+                | actions.PauseChild()
+                | actions.RequestApproval()
+                | actions.SplitArray()
+            ):
                 return action.message_id not in self._logged_ids
             case actions.Arm(timer):
                 return is_open(run, timer) and timers.message_id(timer) not in self.stored_timers

@@ -29,6 +29,7 @@ from dagnats.server.orchestrator.run_timers import is_open
 from dagnats.store import snapshots
 from dagnats.store.archive import Archive
 from dagnats.store.log_positions import last_entry
+from dagnats.store.objects import LostObject
 from dagnats.store.runs import Cursor, Runs
 
 
@@ -125,6 +126,7 @@ def _is_in_effect(run: Run, action: actions.Action) -> bool:
         | actions.Wait
         | actions.RequestApproval
         | actions.Append
+        | actions.SplitArray
         | actions.CancelChild
         | actions.PauseChild,
     )
@@ -252,6 +254,12 @@ class RunRepair:
                     return ""
                 if not self._repaired["tasks"]:
                     self._tell_workers_to_forget()
+                if action.indirect:
+                    try:
+                        task = await self._effects.large_values.task_to_send(action)
+                    except LostObject as error:
+                        outbox.fail_step(run.run_id, task.step_id, task.attempt, str(error))
+                        return "tasks"
                 if action.sticky:  # a worker that has restarted too looks for its checkpoint
                     task = structs.replace(task, resumed=True)
                 trace = {"traceparent": run.trace_parent, "tracestate": run.trace_state}
@@ -275,7 +283,10 @@ class RunRepair:
             case actions.RequestApproval() if await self._restore_approval(action):
                 return "approvals"
             case actions.Append(event) if await self._lacks(event.run_id, action.message_id):
-                outbox.append(event, action.message_id)
+                self._effects.perform(LiveRun(run, run.seq), [action])
+                return "events"
+            case actions.SplitArray() if await self._lacks(run.run_id, action.message_id):
+                self._effects.perform(LiveRun(run, run.seq), [action])
                 return "events"
             case actions.CancelChild(child) | actions.PauseChild(child) if await self._lacks(
                 child, action.message_id

@@ -41,6 +41,7 @@ _PULL_MESSAGES = 256
 _PUBLISH_BACKLOG_MAX = 200_000  # enough for the fan-out of the largest map
 _QUEUED_EFFECTS_MAX = 4096
 _CONCURRENT_REPAIRS_MAX = 64
+_UNSTORED_BYTES_MAX = 8 << 20
 _BUFFERED_BYTES_MAX = 16 << 20  # of events that wait for their run to be read
 _EVENT_OVERHEAD_BYTES = 2048  # what one counts for besides its data
 _CLEANUP_INTERVAL_SECONDS = 1.0
@@ -159,6 +160,7 @@ class Shard:
             or self._committer.is_behind
             or publisher.backlog > _PUBLISH_BACKLOG_MAX
             or self._effect_queue.waiting > _QUEUED_EFFECTS_MAX
+            or self._effect_queue.held_bytes > _UNSTORED_BYTES_MAX
             or self._buffered_bytes > _BUFFERED_BYTES_MAX
         )
         return 0 if is_behind else _PULL_MESSAGES

@@ -73,6 +73,7 @@ class Settings:
     store_budget: int | None = _setting(
         setting_values.budget, "Share this size out as each stream's max_bytes."
     )
+    max_value_bytes: int | None = _setting(setting_values.size, "Largest input or output; 256MiB unless set.")
     runs_max_age: str = _setting(
         setting_values.age, "Remove runs this long after they finish, such as 30d.", "off"
     )

@@ -64,6 +64,7 @@ async def _set_up_with_retries(settings: Settings) -> None:
                         group_commit=settings.fsync == "always",
                         store_budget=settings.store_budget,
                         stream_replay=settings.keeps_chunks,
+                        max_value_bytes=settings.max_value_bytes,
                         warn=log.warning,
                     )
                     await _warn_of_single_copies(connection, settings)
@@ -124,7 +125,10 @@ async def _set_up_again(connection: Connection, settings: Settings) -> Layout:
             is_gone = not await api.find(connection, f"STREAM.INFO.{subjects.HISTORY}")
             budget = settings.store_budget if is_gone else None
             replay = settings.keeps_chunks if is_gone else None
-            return await resources.set_up(connection, store_budget=budget, stream_replay=replay)
+            limit = settings.max_value_bytes if is_gone else None
+            return await resources.set_up(
+                connection, store_budget=budget, stream_replay=replay, max_value_bytes=limit
+            )
         except resources.UnsuitableSettings as error:  # much may still work, so the node stays
             log.error("%s", error)
             await asyncio.sleep(10)

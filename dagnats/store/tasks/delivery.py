@@ -2,21 +2,24 @@
 
 import logging
 import time
-from collections.abc import Callable, Mapping
-from typing import Final, Protocol
+from collections.abc import Callable, Coroutine, Mapping
+from typing import Any, Final, Protocol
 
 from msgspec import Raw
 
 from dagnats.definition.labels import keys_with
-from dagnats.errors import DagNatsError, TooLarge
+from dagnats.errors import DagNatsError, TooLarge, Unavailable
 from dagnats.jetstream import api
 from dagnats.jetstream.kv import Entry
 from dagnats.jetstream.message import Delivery, Message, header_lines, id_header
 from dagnats.jetstream.puller import IN_PROGRESS, NAK
 from dagnats.protocol import events, functions, names, subjects, wire
 from dagnats.protocol.times import format_time
+from dagnats.protocol.values import Reference
+from dagnats.runtime.retry import Backoff
 from dagnats.store import chunks, optional_buckets, signals
 from dagnats.store.store import Store
+from dagnats.store.stored_values import StoredValues
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +50,7 @@ class Tracker(Protocol):
     def now(self) -> float: ...
     def report_started_soon(self, delivery: "TaskDelivery", /) -> None: ...
     def ack_soon(self, reply: str) -> None: ...
+    def upload(self, job: Coroutine[Any, Any, None]) -> None: ...
     async def flush_acks(self) -> None: ...
     def forget(self, delivery: "TaskDelivery", /) -> None: ...
     async def pace_stream(self, size: int) -> None: ...
@@ -104,6 +108,7 @@ class TaskDelivery:
         "queue",
         "resolved",
         "result_refused",
+        "stored_bytes",
         "task",
         "trace_parent",
         "worker_id",
@@ -122,7 +127,7 @@ class TaskDelivery:
         )
         self.resolved = False  # what becomes of it is decided
         self.result_refused = False
-        self.awaited_signals = 0
+        self.awaited_signals = self.stored_bytes = 0
         self.kept_alive_at = in_flight.now()
         self.on_withdrawn: Callable[[], None] | None = None
         self.on_released: Callable[[], None] | None = None  # it is no longer held, for whatever reason
@@ -152,7 +157,7 @@ class TaskDelivery:
 
     @property
     def size(self) -> int:
-        return len(self._message.data)
+        return len(self._message.data) + self.stored_bytes
 
     def header(self, name: str) -> str:
         return self._message.header(name)
@@ -277,12 +282,14 @@ class TaskDelivery:
 
     # Its end. Those that take an output raise TooLarge, and then change nothing.
 
-    def complete(self, output: bytes) -> None:
+    def complete(self, output: bytes, stored: Reference | None = None) -> None:
         is_item = names.MAP_INFIX in self.task.step_id and names.split_map_item(self.task.step_id)
-        self._report(events.MAP_INSTANCE_COMPLETED if is_item else events.STEP_COMPLETED, output)
+        self._report_output(
+            events.MAP_INSTANCE_COMPLETED if is_item else events.STEP_COMPLETED, output, stored
+        )
 
-    def continue_loop(self, output: bytes) -> None:
-        self._report(events.STEP_CONTINUE, output)
+    def continue_loop(self, output: bytes, stored: Reference | None = None) -> None:
+        self._report_output(events.STEP_CONTINUE, output, stored)
 
     def fail(self, reason: wire.Failure) -> None:
         self.report_started()
@@ -351,6 +358,28 @@ class TaskDelivery:
             self._copy_id = ""
             self._ack()
 
+    def _report_output(self, kind: str, output: bytes, stored: Reference | None) -> None:
+        if self.resolved:
+            return
+        try:
+            self._write(kind, output, "", self._on_result_stored, stored)
+        except TooLarge:
+            StoredValues(self.queue.store).require_allowed("the output", len(output))
+            self.report_started()  # storing it takes a while
+            self.queue.in_flight.upload(self._store_output(kind, output))
+        self.resolved = True
+
+    async def _store_output(self, kind: str, output: bytes) -> None:
+        backoff = Backoff(log)
+        while True:
+            try:
+                stored = await StoredValues(self.queue.store).put(self.task.run_id, output)
+                return self._write(kind, b"", "", self._on_result_stored, stored)
+            except DagNatsError as error:
+                if not isinstance(error, Unavailable) or api.is_permanent(error):
+                    return self._on_result_stored(error)
+                await backoff.wait(f"cannot store the output of task {self.task.task_id}", error)
+
     def _report(self, kind: str, payload: bytes, id_suffix: str = "") -> None:
         if not self.resolved:
             self._write(kind, payload, id_suffix, self._on_result_stored)
@@ -362,6 +391,7 @@ class TaskDelivery:
         payload: bytes,
         id_suffix: str,
         on_stored: Callable[[int | DagNatsError], None] | None = None,
+        stored: Reference | None = None,
     ) -> None:
         task, now = self.task, time.time_ns()
         event = wire.Event(
@@ -377,6 +407,8 @@ class TaskDelivery:
             self.trace_parent,
         )
         headers = id_header(events.worker_message_id(event) + id_suffix)
+        if stored is not None:
+            event.payload_ref, event.type = stored, kind + events.LARGE_SUFFIX
         self.queue.store.publisher.send(subjects.history(task.run_id), wire.encode(event), headers, on_stored)
 
     def _on_result_stored(self, outcome: int | DagNatsError) -> None:

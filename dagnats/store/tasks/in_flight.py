@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 from dagnats.errors import Unavailable
@@ -25,6 +25,7 @@ _LOOK_UP_GAP_SECONDS = 0.005
 _STREAM_WINDOW_BYTES = 1 << 20
 _STREAM_CHUNK_OVERHEAD_BYTES = 1024
 _LOGGED_TASKS_MAX = 32
+_UPLOAD_SECONDS = 30.0
 
 
 def warn_of_stall(task_ids: list[str], seconds: float) -> None:
@@ -46,6 +47,9 @@ class InFlightTasks:
         self._finished_before: set[TaskKey] = set()
         self.withdrawals = Withdrawals(store, self._on_withdrawal)
         self.reconnected_ns = 0
+        self.large_bytes = 0  # of the stored values of the tasks that are held
+        self.on_large_room: set[Callable[[], None]] = set()  # each is called once, when that falls
+        self._uploads: set[asyncio.Task[None]] = set()
         self._loop = asyncio.get_running_loop()
         self.now = self._loop.time
         self._unreported_starts: dict[TaskDelivery, float] = {}  # with when each is due, soonest first
@@ -64,6 +68,10 @@ class InFlightTasks:
         """Requeue what is still in flight, and wait that long for results to be stored."""
         for delivery in list(self.held.values()):
             delivery.requeue()
+        if self._uploads:
+            await asyncio.wait(
+                self._uploads, timeout=_UPLOAD_SECONDS if self.store.connection.connected else 0
+            )
         with contextlib.suppress(TimeoutError, Unavailable):
             await asyncio.wait_for(self.store.publisher.flush(), timeout)
         self._send_acks()
@@ -75,6 +83,7 @@ class InFlightTasks:
             self._keep_alive_timer,
             self._ack_timer,
             *self._jobs,
+            *self._uploads,
         ):
             if pending is not None:
                 pending.cancel()
@@ -84,6 +93,12 @@ class InFlightTasks:
         task = self._loop.create_task(job, name=getattr(job, "__qualname__", None))
         self._jobs.add(task)
         task.add_done_callback(self._jobs.discard)
+
+    def upload(self, job: Coroutine[Any, Any, None]) -> None:
+        """As `spawn`, for a job that stores a result, which `close` waits for."""
+        task = self._loop.create_task(job, name="store a large output")
+        self._uploads.add(task)
+        task.add_done_callback(self._uploads.discard)
 
     def keep_pace_with(self, ack_wait: float) -> None:
         if ack_wait / 4 < self._keep_alive_seconds:
@@ -114,6 +129,10 @@ class InFlightTasks:
     def forget(self, delivery: TaskDelivery) -> None:
         del self.held[delivery.key]
         self._unreported_starts.pop(delivery, None)
+        if delivery.stored_bytes:
+            self.large_bytes -= delivery.stored_bytes
+            while self.on_large_room:
+                self._loop.call_soon(self.on_large_room.pop())
         on_released, delivery.on_released, delivery.on_withdrawn = delivery.on_released, None, None
         if on_released is not None:
             on_released()

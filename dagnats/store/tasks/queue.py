@@ -48,17 +48,20 @@ class TaskQueue(DurableConsumer):
         *,
         group: str = "",
         sticky: bool = False,
+        large: bool = False,
     ) -> None:
         self.in_flight, self.store = in_flight, in_flight.store
         self.task_type, self.sticky = task_type, sticky
         self._is_stream_optional = sticky
         self.ack_wait = ACK_WAIT / SECOND
         self._on_task, self._owner_capacity = on_task, capacity
-        self._name = subjects.task_queue(task_type, group)
+        self.name = subjects.task_queue(task_type, group)
+        self._name = subjects.large_queue(self.name) if large else self.name
         config: dict[str, Any] = {"ack_wait": ACK_WAIT}
         if sticky:
-            stream, consumer = subjects.STICKY, f"{in_flight.worker_id}-{names.derived_id(task_type)[:12]}"
-            self._filter = subjects.sticky_task(task_type, in_flight.worker_id, ">")
+            digest = names.derived_id(subjects.LARGE * large + task_type)
+            stream, consumer = subjects.STICKY, f"{in_flight.worker_id}-{digest[:12]}"
+            self._filter = subjects.sticky_task(task_type, in_flight.worker_id, ">", large=large)
             config["inactive_threshold"] = STICKY_INACTIVE_THRESHOLD
         else:
             stream, consumer = subjects.TASKS, subjects.task_consumer(self._name)
@@ -67,6 +70,10 @@ class TaskQueue(DurableConsumer):
         self._being_looked_up = 0
         self._max_deliver = -1
         self._has_received = False
+
+    @property
+    def subject_prefix(self) -> str:
+        return self._filter.removesuffix(">")
 
     def _is_busy(self) -> bool:
         has_received, self._has_received = self._has_received, False

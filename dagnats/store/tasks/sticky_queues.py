@@ -32,7 +32,7 @@ class StickyQueues(DurableConsumer):
             "inactive_threshold": STICKY_INACTIVE_THRESHOLD,
         }
         super().__init__(in_flight.store.connection, subjects.STICKY, f"{worker_id}-notices", config)
-        self._unopened = {subjects.sticky_task(each.task_type, worker_id, ""): each for each in queues}
+        self._unopened = {each.subject_prefix: each for each in queues}
         self._opened: list[TaskQueue] = []
 
     async def close(self) -> None:

@@ -11,6 +11,7 @@ from dagnats.core.state import PENDING, RUNNING
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.runtime.concurrency import map_bounded
 from dagnats.store.definitions import Definitions
+from dagnats.store.objects import LostObject
 from dagnats.store.run_index import MAX_PAGE, RunFilter, RunIndex
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
@@ -53,15 +54,15 @@ async def _check(code: FunctionCode, runs: Runs, logs: RunLogs, run_id: str) -> 
             return None
         history = History(logs, run_id, run.function.checkpoint_seq or run.first_seq)
         await history.load()
-    except (NotFound, InvalidInput) as error:
+    except (NotFound, InvalidInput, LostObject) as error:
         return Verdict(run_id, f"it cannot be replayed: {error}")
     if history.run is None or history.run.finished:
         return None
-    data, started_ns = FunctionCode.start_of(history.run)
+    data, started_ns = history.input, history.started_ns
     woken = asyncio.Event()
     execution = Execution(history, started_ns, woken.set)
     try:
-        code.start(execution, data, run_id, logs.max_bytes)
+        code.start(execution, data, run_id, logs)
         await _replay(execution, woken)
         return _verdict(execution, run_id)
     finally:

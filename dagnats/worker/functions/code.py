@@ -5,12 +5,11 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from dagnats.builder.function import WorkflowFunction
-from dagnats.core.state import Run
 from dagnats.errors import InvalidInput, PermanentError
 from dagnats.protocol import functions
-from dagnats.protocol.times import parse_time
 from dagnats.worker.functions.context import WorkflowContext
 from dagnats.worker.functions.execution import MISMATCH, Execution
+from dagnats.worker.functions.history import RunLogs
 from dagnats.worker.handler import Handler
 from dagnats.worker.hooks import Hooks
 from dagnats.worker.transport import AssignedTask
@@ -30,15 +29,8 @@ class FunctionCode:
         self.handler.resolve_types()
         self._variables = contextvars.copy_context()
 
-    @staticmethod
-    def start_of(run: Run) -> tuple[bytes, int]:
-        """The input of the function, and the time at which it began."""
-        if run.function is not None and run.function.generation:
-            return run.function.input, run.function.restarted_ns
-        return bytes(run.input), parse_time(run.created_at)
-
     def start(
-        self, execution: Execution, data: bytes, run_id: str, max_bytes: int, turn: AssignedTask | None = None
+        self, execution: Execution, data: bytes, run_id: str, logs: RunLogs, turn: AssignedTask | None = None
     ) -> None:
         def log_fields() -> dict[str, object]:
             fields: dict[str, object] = {"run_id": run_id, "step_id": functions.STEP_ID}
@@ -46,9 +38,7 @@ class FunctionCode:
                 fields |= {"worker_id": turn.worker_id, "traceparent": turn.header("traceparent")}
             return fields
 
-        context = WorkflowContext(
-            execution, self.workflow, run_id, max_bytes, log_fields, self.hooks.resources
-        )
+        context = WorkflowContext(execution, self.workflow, run_id, logs, log_fields, self.hooks.resources)
         try:
             call: Callable[[], Awaitable[Any]] = self.handler.bind(data, context)
         except PermanentError as error:

@@ -24,6 +24,7 @@ from dagnats.worker.context import RunLogger
 from dagnats.worker.functions import definitions
 from dagnats.worker.functions.callables import digest, invocation_of
 from dagnats.worker.functions.execution import Execution, Restarted
+from dagnats.worker.functions.history import RunLogs
 
 _T = TypeVar("_T")
 _In = TypeVar("_In")
@@ -53,13 +54,13 @@ class WorkflowContext:
         execution: Execution,
         workflow: BaseWorkflow,
         run_id: str,
-        max_bytes: int,
+        logs: RunLogs,
         log_fields: Callable[[], dict[str, object]],
         resources: Any = None,
     ) -> None:
         self._resources = resources
         self._execution, self._workflow, self._run_id = execution, workflow, run_id
-        self._max_bytes, self._log_fields = max_bytes, log_fields
+        self._logs, self._log_fields = logs, log_fields
         self._random: random.Random | None = None
         self._uuids = 0
 
@@ -327,7 +328,7 @@ class WorkflowContext:
     def restart(self, input: object = None) -> NoReturn:
         """Leave the function, and begin it anew with no steps to replay. The run keeps its messages."""
         self._execution.require_open()
-        raise Restarted(self._encode(input, "the input"))
+        raise Restarted(self._encode_input(input, "the input"))
 
     def now(self) -> datetime:
         """The time of the last outcome that the function was handed, or of its start."""
@@ -370,7 +371,7 @@ class WorkflowContext:
         until_ns: int = 0,
     ) -> Any:
         await self._enter()
-        data = b"" if input is ABSENT else self._encode(input, f"the input of the step {name}")
+        data = b"" if input is ABSENT else self._encode_input(input, f"the input of the step {name}")
         step = self._execution.claim(
             definition.type, definitions.step_name(name), digest(input) if compare and data else ""
         )
@@ -379,8 +380,13 @@ class WorkflowContext:
 
     def _encode(self, value: object, what: str) -> bytes:
         data = encode_value(value)
-        if len(data) > self._max_bytes:
-            raise TooLarge(f"{what} is too large: {len(data)} bytes, and NATS allows {self._max_bytes}")
+        if len(data) > (most := self._logs.max_bytes):
+            raise TooLarge(f"{what} is too large: {len(data)} bytes, and NATS allows {most}")
+        return data
+
+    def _encode_input(self, value: object, what: str) -> bytes:
+        data = encode_value(value)
+        self._logs.needs_storing(what, len(data))  # or it raises
         return data
 
 

@@ -24,7 +24,8 @@ def stored_call(step: CalledStep, now_ns: int) -> functions.Call:
             definition, config=model.StepConfig(duration=max(step.until_ns - now_ns, 1))
         )
     encoded = Raw(wire.encode(structs.replace(definition, id=step.call.id)))
-    return structs.replace(step.call, step=encoded, input=Raw(step.input) if step.input else wire.ABSENT)
+    inline, reference = wire.fields_of(step.input)
+    return structs.replace(step.call, step=encoded, input=inline, input_ref=reference)
 
 
 def next_decisions(
@@ -50,7 +51,7 @@ def next_decisions(
         (stopped + begun[:_CALLS_AT_ONCE]) if len(execution.to_withdraw) <= _CALLS_AT_ONCE else stopped
     ):
         call = stored_call(step, now_ns)
-        needed = _CALL_OVERHEAD_BYTES + len(call.step) + len(call.input)
+        needed = _CALL_OVERHEAD_BYTES + len(call.step) + len(step.input)
         if size and size + needed > max_bytes:
             break
         decisions.calls.append(call)

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 
 from dagnats.core.state import RUNNING
 from dagnats.errors import Conflict, DagNatsError, TooLarge, Unavailable
-from dagnats.protocol import functions, wire
+from dagnats.protocol import events, functions, wire
 from dagnats.runtime.retry import Backoff
 from dagnats.worker.functions.history import History, RunLogs
 
@@ -63,7 +63,7 @@ class FencedLog:
         read_back: bool,
     ) -> None:
         """After a conflict neither is called. `read_back` if only the core knows its effects."""
-        data = wire.encode(event)
+        data = wire.encode(events.as_stored(event))
         self.is_busy = self.was_active = True
         self._unconfirmed = data, on_stored, on_too_large, read_back
         try:
@@ -130,6 +130,8 @@ class FencedLog:
             is_whole |= seq == expected
             if seq < history.next_seq:
                 continue
+            if seq > self._indexed_seq and log_entry.event.payload_ref is not None:
+                await history.fetch(log_entry)
             todo = await history.fold(log_entry)
             # The answer to a write was lost, and sending it again met the write itself.
             if self._unconfirmed and seq > expected and log_entry.data == self._unconfirmed[0]:

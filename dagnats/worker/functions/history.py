@@ -3,6 +3,8 @@
 from collections.abc import AsyncIterator, Callable
 from typing import Protocol
 
+from msgspec import Raw
+
 from dagnats.core import actions, function_events, unreadable_events
 from dagnats.core.advance import advance, begin
 from dagnats.core.graph import Graph
@@ -10,7 +12,7 @@ from dagnats.core.state import CANCELLED, COMPLETED, FAILED, LogEntry, Run
 from dagnats.core.steps import function_calls
 from dagnats.core.transition import timer_key
 from dagnats.errors import DagNatsError
-from dagnats.protocol import events, functions, wire
+from dagnats.protocol import events, functions, values, wire
 from dagnats.protocol.times import parse_time
 from dagnats.worker.functions.steps import Outcome, StepIndex
 
@@ -24,6 +26,15 @@ class RunLogs(Protocol):
     @property
     def max_bytes(self) -> int:
         """Of an event's payload."""
+
+    def needs_storing(self, what: str, size_bytes: int) -> bool:
+        """Whether a value is too large for an event. Raises TooLarge if it is for the object store too."""
+
+    async def put_value(self, run_id: str, data: bytes) -> bytes:
+        """Returns its stand-in. Raises Unavailable."""
+
+    async def get_value(self, value: bytes | Raw) -> bytes:
+        """Raises Unavailable or LostObject."""
 
     def now_ns(self) -> int: ...
 
@@ -48,17 +59,33 @@ class History:
         self.steps = StepIndex()
         self.next_seq = first_seq
         self.seen_seq = 0  # up to here the function has been handed all, by this worker or an earlier one
-        self.interrupted_ns = 0
+        self.interrupted_ns = self.started_ns = 0
+        self.input = b""  # of the function, once the log is loaded
+        self._fetched: tuple[bytes, bytes] | None = None  # the stand-in and value of the entry to index
         self._logs, self._run_id = logs, run_id
         self._bytes_since_checkpoint = 0
 
     async def load(self) -> None:
         """Read the log to its end, before the function runs."""
         async for log_entry in self._logs.read(self._run_id, self.next_seq):
+            await self.fetch(log_entry)
             self.index(log_entry, await self.fold(log_entry))
+        if run := self.run:
+            given: bytes | Raw = run.input_value
+            self.started_ns = parse_time(run.created_at)
+            if run.function and run.function.generation:
+                given, self.started_ns = run.function.input, run.function.restarted_ns
+            self.input = await self._logs.get_value(given)
         self.steps.sort_unclaimed()
         if self.run and self.run.function:
             self.steps.name_counts.update(self.run.function.name_counts)
+
+    async def fetch(self, log_entry: LogEntry) -> None:
+        """Read the large result of an entry that will be indexed. It may fail, so it comes before `fold`."""
+        event, self._fetched = log_entry.event, None
+        if event.payload_ref is not None and event.step_id != functions.STEP_ID:
+            stand_in = values.stand_in(event.payload_ref)
+            self._fetched = stand_in, await self._logs.get_value(stand_in)
 
     async def fold(self, log_entry: LogEntry) -> list[actions.Action]:
         if self.run is None:
@@ -129,7 +156,8 @@ class History:
             return
         step.attempt = state.attempts
         if state.status == COMPLETED:
-            self.steps.on_outcome(step, Outcome(seq, time_ns, state.output, message_seq=state.message_seq))
+            output = self._fetched[1] if self._fetched and self._fetched[0] == state.output else state.output
+            self.steps.on_outcome(step, Outcome(seq, time_ns, output, message_seq=state.message_seq))
         elif state.status == FAILED:
             self.steps.on_outcome(step, Outcome(seq, time_ns, state.output, state.error, state.error_type))
         elif state.status == CANCELLED:

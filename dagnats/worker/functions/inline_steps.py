@@ -42,6 +42,7 @@ class InlineTask:
         "result",
         "started_ns",
         "step",
+        "stored",
         "task",
         "turn",
         "worker_id",
@@ -66,6 +67,7 @@ class InlineTask:
             timeout_ms=-(-step.definition.timeout // MILLISECOND) if step.definition else 0,
         )
         self.result: bytes | wire.Failure = b""
+        self.stored = b""  # the stand-in of a large result
         self.worker_id = turn.worker_id
         self.resolved = self.is_slow = False
         self.on_withdrawn: Callable[[], None] | None = None

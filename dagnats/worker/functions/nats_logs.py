@@ -3,18 +3,20 @@
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable
 
+from msgspec import Raw
+
 from dagnats.core.graph import Graph
 from dagnats.core.state import LogEntry
 from dagnats.errors import DagNatsError
 from dagnats.jetstream.message import Message, expect_header
-from dagnats.protocol import subjects, wire
+from dagnats.protocol import subjects, values, wire
 from dagnats.store.definitions import Definitions
 from dagnats.store.run_logs import read_log
 from dagnats.store.runs import garbled, read_event
 from dagnats.store.store import Store
+from dagnats.store.stored_values import StoredValues
 
 _REMEMBERED_NEWS_MAX = 20_000
-_ENVELOPE_BYTES = 4096
 
 
 class NatsLogs:
@@ -22,13 +24,26 @@ class NatsLogs:
 
     def __init__(self, store: Store) -> None:
         self._store, self._definitions = store, Definitions(store)
+        self._values = StoredValues(store)
         self.now_ns = store.clock.now_ns
         self._news: OrderedDict[str, int] = OrderedDict()  # when it came, by run
         self._listening_since = 1 << 63
 
     @property
     def max_bytes(self) -> int:
-        return self._store.connection.max_payload - _ENVELOPE_BYTES
+        return self._values.inline_bytes
+
+    def needs_storing(self, what: str, size_bytes: int) -> bool:
+        if size_bytes <= self._values.inline_bytes:
+            return False
+        self._values.require_allowed(what, size_bytes)
+        return True
+
+    async def put_value(self, run_id: str, data: bytes) -> bytes:
+        return values.stand_in(await self._values.put(run_id, data))
+
+    async def get_value(self, value: bytes | Raw) -> bytes:
+        return await self._values.get(value)
 
     def listen(self, queue: str, on_news: Callable[[str], None]) -> None:
         def on_message(message: Message) -> None:

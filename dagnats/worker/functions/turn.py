@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
@@ -10,7 +11,7 @@ from msgspec import Raw
 
 from dagnats.definition import model
 from dagnats.errors import DagNatsError, PermanentError, TooLarge
-from dagnats.protocol import events, functions, wire
+from dagnats.protocol import events, functions, values, wire
 from dagnats.protocol.times import MILLISECOND, format_time
 from dagnats.store.tasks.delivery import failure
 from dagnats.worker.functions import decisions
@@ -49,7 +50,7 @@ class Turn:
         self._loop = asyncio.get_running_loop()
         self._log = FencedLog(owner.logs, assignment.task, plan.first_seq, self._on_idle)
         self._execution: Execution | None = None
-        self._max_steps = plan.max_steps
+        self._max_steps, self._max_bytes = plan.max_steps, owner.logs.max_bytes
         self._running: dict[CalledStep, InlineTask] = {}
         self._results: deque[InlineTask] = deque()
         self._begun: list[CalledStep] = []  # and not yet stored as such
@@ -120,7 +121,7 @@ class Turn:
         self._execution = Execution(self._log.history, started_ns, self.schedule)
         if self._log.history.run is None:
             self._execution.label_keys = self.assignment.task.label_keys or []
-        self._owner.code.start(self._execution, data, self.run_id, self._logs.max_bytes, self.assignment)
+        self._owner.code.start(self._execution, data, self.run_id, self._logs, self.assignment)
         self.schedule()
 
     def _on_idle(self, fault: Exception | None) -> None:
@@ -157,7 +158,7 @@ class Turn:
         if (execution := self._execution) is None:
             assert run is not None
             self._max_steps = run.graph.max_steps
-            self._begin_execution(*FunctionCode.start_of(run))
+            self._begin_execution(self._log.history.input, self._log.history.started_ns)
             return False
         if self._ending is None:
             self._is_scheduled = True  # its loop is being drained, and need not ask for that
@@ -286,7 +287,7 @@ class Turn:
     # Writing
 
     def _event(self, kind: str, step_id: str, payload: bytes, now_ns: int) -> wire.Event:
-        data, assignment = Raw(payload) if payload else wire.ABSENT, self.assignment
+        (data, reference), assignment = wire.fields_of(payload), self.assignment
         return wire.Event(
             kind,
             self.run_id,
@@ -296,12 +297,31 @@ class Turn:
             0,
             assignment.task.iteration or None,
             assignment.worker_id,
+            payload_ref=reference,
         )
 
+    def _is_storing(self, data: bytes, on_stored: Callable[[bytes], None]) -> bool:
+        """Begin to put a large value in the object store, and then come back. Raises TooLarge."""
+        if values.is_stored(data) or not self._logs.needs_storing("the output", len(data)):
+            return False
+
+        async def store() -> None:
+            on_stored(await self._logs.put_value(self.run_id, data))
+
+        self._log.run_job(store)
+        return True
+
     def _store_result(self, execution: Execution, task: InlineTask) -> None:
+        if isinstance(task.result, bytes) and len(task.result) > self._max_bytes and not task.stored:
+            try:
+                if self._is_storing(task.result, partial(setattr, task, "stored")):
+                    return
+            except TooLarge as error:
+                task.step.value, task.result = UNDECODED, failure(str(error), wire.NON_RETRIABLE)
         step, result, now_ns = task.step, task.result, self._logs.now_ns()
         if isinstance(result, bytes):
-            event, call = self._event(events.FUNCTION_STEP_COMPLETED, step.call.id, result, now_ns), step.call
+            event = self._event(events.FUNCTION_STEP_COMPLETED, step.call.id, task.stored or result, now_ns)
+            call = step.call
         else:
             event = self._event(events.FUNCTION_STEP_FAILED, step.call.id, wire.encode(result), now_ns)
             event.attempt_number, call = step.attempt, decisions.stored_call(step, now_ns)
@@ -337,6 +357,11 @@ class Turn:
             self._begun[:] = (step for step in self._begun if step.invocation is not None)
             execution.to_begin.extendleft(reversed(held))
             execution.steps.under_way.difference_update(held)
+        for step in (*execution.to_withdraw, *self._begun):
+            if len(step.input) > self._max_bytes and self._is_storing(
+                step.input, partial(setattr, step, "input")
+            ):
+                return True
         decided = decisions.next_decisions(execution, self._begun, now_ns, self._logs.max_bytes)
         if decided is None:
             return False
@@ -350,15 +375,20 @@ class Turn:
         return True
 
     def _store_ending(self, kind: str, payload: bytes) -> None:
+        try:
+            if self._is_storing(payload, lambda stored: setattr(self, "_ending", (kind, stored))):
+                return
+        except TooLarge as error:
+            kind, payload = self._ending = decisions.raised(PermanentError(str(error)))
+        reference = None
         if kind == events.FUNCTION_RESTARTED:
             history = self._log.history
             if not self._log.is_folded:
                 self._log.catch_up()
                 return
             checkpoint = history.checkpoint() if len(payload) < self._logs.max_bytes // 2 else b""
-            payload = wire.encode(
-                functions.Restart(Raw(payload), Raw(checkpoint) if checkpoint else wire.ABSENT)
-            )
+            given, reference = wire.fields_of(payload)
+            payload = wire.encode(functions.Restart(given, Raw(checkpoint) if checkpoint else wire.ABSENT))
 
         def on_stored(_: int) -> None:
             self.assignment.ack_without_result()
@@ -370,4 +400,5 @@ class Turn:
             self._ending = decisions.raised(PermanentError(f"the output is too large: {error}"))
 
         event = self._event(kind, functions.STEP_ID, payload, self._logs.now_ns())
+        event.payload_ref = event.payload_ref or reference
         self._log.write(event, on_stored, on_too_large, read_back=False)

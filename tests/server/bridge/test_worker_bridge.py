@@ -22,7 +22,10 @@ TOKEN = "a-token-for-the-test-bridge"
 def bridges(tmp_path_factory):
     folder = tmp_path_factory.mktemp("bridges")
     nats = NatsServer(folder / "nats").start()
-    servers = [Server(folder / name, nats_url=nats.url, roles="bridge", bridge_token=TOKEN) for name in "ab"]
+    servers = [
+        Server(folder / name, nats_url=nats.url, roles="bridge", bridge_token=TOKEN, max_value_bytes="1MiB")
+        for name in "ab"
+    ]
     try:
         yield [server.start() for server in servers]
         assert not any("Traceback" in server.log for server in servers), [server.log for server in servers]
@@ -117,7 +120,7 @@ async def test_bad_resolves_name_the_cause_and_the_task_stays_held(http, task):
         ('{"action":"send_signal","run_id":"a.b","name":"c"}', 400, "invalid run id"),
         ('{"action":"complete","attempt":1}', 409, "attempt 2"),
         ('{"action":"complete","output":' + "[" * 200 + "]" * 200 + "}", 400, "nested"),
-        ('{"action":"complete","output":"' + "x" * (2**20 - 40) + '"}', 413, "too large"),
+        ('{"action":"complete","output":"' + "x" * 2**20 + '"}', 413, "too large"),
     ]:
         answer = await http.post(path, data)
         assert (answer[0], cause in answer[1]) == (status, True), answer

@@ -103,7 +103,7 @@ def small_server(tmp_path_factory):
 async def bench(small_server, monkeypatch):
     monkeypatch.setattr(committer, "UNSAVED_SECONDS_MAX", 0.3)
     connection = await Connection.open(NatsOptions(small_server.url), "test", connect_timeout=10)
-    bench = Bench(Store(connection, await resources.set_up(connection, shards=1)))
+    bench = Bench(Store(connection, await resources.set_up(connection, shards=1, max_value_bytes=65536)))
     await bench.store.clock.start()
     await bench.start_owner()
     await bench.acked()  # what an earlier test left open

@@ -1,4 +1,4 @@
-"""The server of these tests takes messages of up to 64 KiB."""
+"""The server of these tests takes messages, and values, of up to 64 KiB."""
 
 import pytest
 

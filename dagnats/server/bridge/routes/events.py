@@ -95,7 +95,7 @@ async def _events(
                 event.worker_id,
                 event.started_at or _inline_start(log_entry),
                 wire.ABSENT if is_cut or not payload else payload,
-                len(payload) if is_cut else 0,
+                event.payload_ref.size if event.payload_ref else len(payload) if is_cut else 0,
             )
             if (sent := sent + 1) == query.limit:
                 return

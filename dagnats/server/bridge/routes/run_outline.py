@@ -15,10 +15,10 @@ from dagnats.core.transition import StepRef, find_step
 from dagnats.core.view import view
 from dagnats.definition.model import INLINE, MAP, RECEIVE, SLEEP
 from dagnats.errors import NotFound
-from dagnats.protocol import events, functions, names, wire
+from dagnats.protocol import events, functions, names, values, wire
 from dagnats.server.bridge.access import Access
 from dagnats.server.bridge.call import Call
-from dagnats.server.bridge.routes.runs import UNKNOWN_RUN
+from dagnats.server.bridge.routes.runs import UNKNOWN_RUN, Bytes
 from dagnats.server.bridge.routing import RouteGroup
 from dagnats.store.runs import Cursor
 
@@ -78,6 +78,8 @@ class RunOutline(Struct, omit_defaults=True):
     input: Raw = wire.ABSENT
     output: Raw = wire.ABSENT
     state: Raw = wire.ABSENT
+    input_bytes: Bytes = 0
+    output_bytes: Bytes = 0
 
 
 class ItemOutline(Struct, omit_defaults=True):
@@ -100,6 +102,8 @@ class StepDetail(Struct, omit_defaults=True):
     traceback: str = ""
     child_run_id: str = ""
     items: list[ItemOutline] = []
+    input_bytes: Bytes = 0
+    output_bytes: Bytes = 0
 
 
 class _Moment(Struct):
@@ -158,17 +162,18 @@ async def get_step(call: Call, run_id: str, step: str, query: _Moment) -> StepDe
         id=step,
         status=ref.state.status,
         attempts=ref.state.attempts,
-        output=_raw(ref.state.output),
         error=ref.state.error,
         traceback=ref.state.traceback if ref.state.error else "",
         child_run_id=ref.state.child_run_id,
         items=_notable_items(ref),
     )
+    detail.output, detail.output_bytes = _shown(run, ref.state.output)
     if run.function:
-        detail.input = await _called_with(call, run, run.function, ref)
+        detail.input, detail.input_bytes = _shown(run, await _called_with(call, run, run.function, ref))
     elif ref.state.attempts:
         is_aux = ref.node.is_aux and not ref.is_item
-        detail.input = await _last_input(call, run, ref.node) if is_aux else _raw(_input(run, ref))
+        given = await _last_input(call, run, ref.node) if is_aux else _input(run, ref)
+        detail.input, detail.input_bytes = _shown(run, given)
     return detail
 
 
@@ -194,34 +199,40 @@ def _input(run: state.Run, ref: StepRef) -> bytes | Raw:
             data = Resolver(run).input(source)
         if not (ref.is_item and data and (place := names.split_map_item(ref.id))):
             return data
-        item = _ITEMS.decode(_raw(data))[place[1]]
+        items = values.members(bytes(data)) if values.is_stored(data) else _ITEMS.decode(_raw(data))
+        if not isinstance(items, list):  # only the object store has them
+            return b""
+        item = items[place[1]]
         return item if node.input is None else Resolver(run, bytes(item)).input(node.input)
     except Unresolved:
         return b""
 
 
-async def _last_input(call: Call, run: state.Run, node: Node) -> Raw:
+async def _last_input(call: Call, run: state.Run, node: Node) -> bytes | Raw:
     """A run forgets what a compensator or failure handler was given, so replay its log."""
-    found = wire.ABSENT
+    found: bytes | Raw = b""
     async for _, done in call.services.runs.fold(Cursor(run.run_id), run.seq):
         for action in done:
             if isinstance(action, actions.Dispatch) and action.task.step_id == node.id:
-                found = _raw(action.task.input)
+                found = values.from_fields(action.task.input, action.task.input_ref)
     return found
 
 
-async def _called_with(call: Call, run: state.Run, function: state.Function, ref: StepRef) -> Raw:
+async def _called_with(call: Call, run: state.Run, function: state.Function, ref: StepRef) -> bytes | Raw:
     """Only the log has a completed step's input. The arguments of `ctx.run` are not stored."""
     if ref.id == functions.STEP_ID:
-        return _raw(function.input if function.generation else run.input)
+        return function.input if function.generation else run.input_value
     if ref.state.item or ref.type in (INLINE, RECEIVE, SLEEP):
-        return _raw(ref.state.item)
-    found = wire.ABSENT
+        return ref.state.item
+    found: bytes | Raw = b""
     async for log_entry in call.services.runs.events(run.run_id, function.checkpoint_seq or 1, run.seq):
         if log_entry.event.type == events.FUNCTION_DECIDED:
             with contextlib.suppress(wire.Unreadable):
                 calls = wire.decode(functions.DECISIONS, log_entry.event.payload).calls
-                found = next((_raw(each.input) for each in calls if each.id == ref.id), found)
+                given = (
+                    values.from_fields(each.input, each.input_ref) for each in calls if each.id == ref.id
+                )
+                found = next(given, found)
     return found
 
 
@@ -236,6 +247,12 @@ def _notable_items(ref: StepRef) -> list[ItemOutline]:
         )
         for index, item in sorted(enumerate(ref.state.items or ()), key=rank)[:_ITEMS_SHOWN]
     ]
+
+
+def _shown(run: state.Run, value: bytes | Raw) -> tuple[Raw, int]:
+    size = values.size_of(value)
+    is_large = values.is_stored(value) or (run.max_stored_bytes and size > run.max_value_bytes)
+    return (wire.ABSENT, size) if is_large else (_raw(value), 0)
 
 
 def _raw(data: bytes | Raw) -> Raw:

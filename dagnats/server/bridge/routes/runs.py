@@ -13,19 +13,24 @@ from dagnats.client import bulk
 from dagnats.client.filters import run_filter
 from dagnats.client.scheduling import SCHEDULED, ScheduledRun, is_later
 from dagnats.client.services import Services
+from dagnats.core.dataflow import run_output
+from dagnats.core.state import COMPLETED
 from dagnats.core.view import view
 from dagnats.definition import labels
-from dagnats.errors import Conflict, InvalidInput, NotFound
-from dagnats.protocol import wire
+from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound
+from dagnats.protocol import values, wire
 from dagnats.protocol.records import RunSummary
 from dagnats.protocol.times import HOUR, SECOND, parse_duration, parse_time
 from dagnats.server.bridge import arrays
 from dagnats.server.bridge.access import Access
 from dagnats.server.bridge.call import Call
+from dagnats.server.bridge.failures import Refusal
 from dagnats.server.bridge.routing import RouteGroup
+from dagnats.store.objects import LostObject
 from dagnats.store.run_index import MAX_PAGE, RunFilter
 
 _Waiting = Annotated[str, Meta(description="What it waits for, in words. Absent if it is moving.")]
+Bytes = Annotated[int, Meta(description="Its size, in its place, if it fits no message.")]
 
 routes = RouteGroup("runs", Access.API)
 
@@ -44,6 +49,7 @@ class MapItem(Struct, forbid_unknown_fields=True):
     status: str
     attempts: int
     output: Any = None
+    output_bytes: Bytes = 0
     error: str = ""
     traceback: str = ""
     child_run_id: str = ""
@@ -53,6 +59,7 @@ class StepObject(Struct, forbid_unknown_fields=True):
     status: str
     attempts: int
     output: Annotated[Any, Meta(description="Base64 of its JSON, or with `outputs=json` the JSON.")] = None
+    output_bytes: Bytes = 0
     error: str = ""
     traceback: Annotated[str, Meta(description="Of the failure in `error`.")] = ""
     waiting: _Waiting = ""
@@ -78,7 +85,9 @@ class RunObject(Struct, forbid_unknown_fields=True):
     steps: dict[str, StepObject]
     labels: dict[str, str] = {}
     input: Any = None
+    input_bytes: Bytes = 0
     output: Any = None
+    output_bytes: Bytes = 0
     state: Annotated[Any, Meta(description="What its function last gave to `ctx.set_state`.")] = None
     error: str = ""
     waiting: _Waiting = ""
@@ -227,6 +236,7 @@ def _instant(run_at: str) -> int:
     "POST",
     "/runs",
     status=201,
+    takes_values=True,
     headers={
         "Idempotency-Key": "Starts with the same key within 24 hours give the same run.",
         "traceparent": "W3C trace context, passed on to the run's tasks.",
@@ -274,6 +284,34 @@ async def get_run(call: Call, run_id: str, query: _Reading) -> object:
             async with call.bridge.wait_limit(None):
                 run = await call.services.waiter.finished(run_id, _seconds(query.wait))
     return view(run or await call.services.reader.get(run_id), outputs_as_json=query.outputs == "json")
+
+
+@routes.add(
+    "GET",
+    "/runs/{run_id}/output",
+    errors={**UNKNOWN_RUN, 409: "The run has not completed.", 410: "The value is lost."},
+    max_calls=64,
+    gives={"application/json": Any},
+)
+async def get_run_output(call: Call, run_id: str) -> web.StreamResponse:
+    """The output of a completed run, of any size."""
+    run = await call.services.reader.get(run_id)
+    if run.status != COMPLETED:
+        raise Conflict(f"run {run_id} has no output: it is {run.status}")
+    output = run_output(run) or wire.NULL
+    response = web.StreamResponse(headers={"Content-Type": "application/json"})
+    response.content_length = values.size_of(output)
+    try:
+        async for chunk in call.services.reader.output_chunks(run_id, output):
+            await response.prepare(call.request)
+            await call.write(response, chunk)
+    except ConnectionError:
+        pass
+    except DagNatsError as error:
+        if not response.prepared:
+            raise Refusal(410, str(error)) if isinstance(error, LostObject) else error from None
+        call.hang_up()  # short of its length
+    return response
 
 
 def _seconds(wait: str) -> float:

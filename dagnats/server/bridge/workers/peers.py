@@ -8,8 +8,9 @@ from dagnats.errors import TooLarge, Unavailable
 from dagnats.jetstream.connection import REQUEST_TIMEOUT, NoResponders
 from dagnats.jetstream.message import Message
 from dagnats.protocol import names, wire
-from dagnats.protocol.bridge import Outcome, Resolve
+from dagnats.protocol.bridge import ForwardedResolve, Outcome, Resolve
 from dagnats.server.bridge.workers.task_leases import NOT_HELD, TaskLeases
+from dagnats.store.stored_values import StoredValues
 from dagnats.store.tasks.in_flight import InFlightTasks
 
 _DISCOVERY_SUBJECT = "dagnats.bridges"
@@ -17,7 +18,7 @@ _ANNOUNCE_INTERVAL_SECONDS = 5.0
 _GONE_AFTER_SECONDS = 3 * _ANNOUNCE_INTERVAL_SECONDS
 _ANSWER_TIMEOUT_SECONDS = REQUEST_TIMEOUT + 2
 
-_decode_requests = msgspec.json.Decoder(list[Resolve]).decode
+_decode_requests = msgspec.json.Decoder(list[ForwardedResolve]).decode
 _decode_outcomes = msgspec.json.Decoder(list[Outcome]).decode
 
 
@@ -72,7 +73,7 @@ class Peers:
 
     async def _ask(self, peer: str, requests: list[Resolve]) -> list[Outcome]:
         try:
-            data = wire.encode(requests)
+            data = wire.encode([await self._to_forward(request) for request in requests])
             answer = await self._connection.request(
                 _resolve_subject(peer), data, timeout=_ANSWER_TIMEOUT_SECONDS
             )
@@ -85,6 +86,15 @@ class Peers:
         except TooLarge as error:
             outcome = Outcome(413, str(error))
         return [outcome] * len(requests)
+
+    async def _to_forward(self, request: Resolve) -> Resolve:
+        stored, run_id = StoredValues(self._in_flight.store), request.task_id.partition(".")[0]
+        if len(request.output) <= stored.inline_bytes or not names.is_token(run_id):
+            return request
+        stored.require_allowed("the output", len(request.output))
+        forwarded = ForwardedResolve(*msgspec.structs.astuple(request))
+        forwarded.output, forwarded.output_ref = wire.ABSENT, await stored.put(run_id, bytes(request.output))
+        return forwarded
 
     async def _answer(self, asked: Message) -> None:
         try:

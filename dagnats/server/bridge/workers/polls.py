@@ -9,6 +9,7 @@ from dagnats.errors import Conflict, DagNatsError
 from dagnats.server.bridge.limits import Overloaded
 from dagnats.store.tasks.delivery import LONGEST_ISOLATION, LOSSES_BEFORE_ISOLATION, TaskDelivery
 from dagnats.store.tasks.in_flight import InFlightTasks
+from dagnats.store.tasks.large_queues import LargeTaskQueue, LargeTaskWatch, serving
 from dagnats.store.tasks.queue import TaskQueue
 
 # A worker that got an answer polls again at once, so its pull is left open for this long.
@@ -55,6 +56,7 @@ class _PollQueue:
         self.used_at = in_flight.now()
         self.polls: OrderedDict[_Poll, None] = OrderedDict()
         self.queue = TaskQueue(in_flight, task_type, self._on_task, lambda: self.demand, group=group)
+        self.large = LargeTaskQueue(in_flight, task_type, self._on_task, lambda: self.demand, group=group)
         self.opened = asyncio.create_task(self._open(), name=f"open-queue-{task_type}")
         self._in_flight = in_flight
         self._buffered: deque[TaskDelivery] = deque()  # asked for by a poll that has its answer by now
@@ -83,6 +85,7 @@ class _PollQueue:
             self._idle_timer.cancel()
             self._idle_timer = None
         self.queue.pull()
+        self.large.pull()
 
     def leave(self, poll: _Poll, linger: float) -> None:
         del self.polls[poll]
@@ -93,7 +96,7 @@ class _PollQueue:
 
     async def close(self) -> None:
         self.opened.cancel()
-        await self.queue.close()
+        await asyncio.gather(self.queue.close(), self.large.close())
         if self._idle_timer is not None:
             self._idle_timer.cancel()
         self._requeue_buffered()
@@ -133,7 +136,7 @@ class _PollQueue:
     async def _stop_pulling(self) -> None:
         if not self.polls:
             self._idle_timer = None
-            await self.queue.rest()
+            await asyncio.gather(self.queue.rest(), self.large.rest())
             self._requeue_buffered()
 
     def _requeue_buffered(self) -> None:
@@ -145,6 +148,7 @@ class Polls:
     def __init__(self, in_flight: InFlightTasks) -> None:
         self._in_flight = in_flight
         self._poll_queues: dict[tuple[str, str], _PollQueue] = {}
+        self._large_tasks = LargeTaskWatch(in_flight, self._open_large)
         in_flight.spawn(self._close_unused_queues())
 
     async def close(self) -> None:
@@ -201,8 +205,15 @@ class Polls:
             raise Overloaded(f"this bridge already serves {_POLL_QUEUES_MAX} task types")
         if poll_queue is None or (poll_queue.opened.done() and poll_queue.opened.result()):
             poll_queue = self._poll_queues[task_type, group] = _PollQueue(self._in_flight, task_type, group)
+            self._large_tasks.look_soon()
         poll_queue.used_at = self._in_flight.now()
         return poll_queue
+
+    def _open_large(self, queue: str) -> None:
+        names = serving(queue)
+        for poll_queue in self._poll_queues.values():
+            if poll_queue.large.name in names:
+                poll_queue.large.open_soon()
 
     async def _close_unused_queues(self) -> None:
         while True:

@@ -148,6 +148,7 @@ async def poll_tasks(call: Call, body: Poll) -> web.Response:
 @routes.add(
     "POST",
     "/v1/tasks/{task_id}/resolve",
+    takes_values=True,
     max_calls=_MAX_WAITING_CALLS,
     headers={"traceparent": "W3C trace context, recorded with a result."},
     gives={"application/json": Any},
@@ -173,7 +174,7 @@ async def resolve_task(call: Call, task_id: str, body: Resolve) -> web.Response:
     return web.Response()
 
 
-@routes.add("POST", "/v1/tasks/resolve")
+@routes.add("POST", "/v1/tasks/resolve", takes_values=True)
 async def resolve_tasks(call: Call, body: ResolveBatch) -> list[Outcome]:
     """Act on several held tasks in one request. Each action has its own outcome."""
     return await call.request.app[_WORKER_API].peers.resolve(body.resolves)

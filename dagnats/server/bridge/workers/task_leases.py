@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Final
 
 from msgspec import Raw, Struct
@@ -12,7 +12,8 @@ from dagnats.definition import labels
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound
 from dagnats.jetstream.connection import REQUEST_TIMEOUT
 from dagnats.protocol import wire
-from dagnats.protocol.bridge import MAX_WAIT_MS, Outcome, Resolve
+from dagnats.protocol.bridge import MAX_WAIT_MS, ForwardedResolve, Outcome, Resolve
+from dagnats.protocol.values import Reference
 from dagnats.server.bridge import failures
 from dagnats.server.bridge.limits import Overloaded
 from dagnats.store.tasks.delivery import TaskDelivery, failure
@@ -115,7 +116,7 @@ class TaskLeases:
         delivery.begin()
         return True
 
-    async def resolve(self, requests: list[Resolve]) -> list[Outcome]:
+    async def resolve(self, requests: Sequence[Resolve]) -> list[Outcome]:
         """A result's outcome is DONE only once it is stored."""
         batch = _Batch()
         try:
@@ -198,6 +199,10 @@ def _json(value: Raw) -> bytes:
     return bytes(value) or wire.NULL
 
 
+def _stored(request: Resolve) -> Reference | None:
+    return request.output_ref if isinstance(request, ForwardedResolve) else None
+
+
 def _fail(delivery: TaskDelivery, request: Resolve) -> None:
     kind = _FAILURE_TYPES.get(request.failure_type, wire.RETRIABLE)
     reason = failure(request.error, kind, request.retry_after_ms)
@@ -234,8 +239,8 @@ async def _refuse_wait(delivery: TaskDelivery, request: Resolve) -> None:
 
 
 _ENDINGS: dict[str, Callable[[TaskDelivery, Resolve], None]] = {
-    "complete": lambda delivery, request: delivery.complete(bytes(request.output)),
-    "continue": lambda delivery, request: delivery.continue_loop(bytes(request.output)),
+    "complete": lambda delivery, request: delivery.complete(bytes(request.output), _stored(request)),
+    "continue": lambda delivery, request: delivery.continue_loop(bytes(request.output), _stored(request)),
     "fail": _fail,
     "pause": lambda delivery, request: delivery.pause(request.duration_ms),
     "give_back": lambda delivery, _: delivery.requeue(),

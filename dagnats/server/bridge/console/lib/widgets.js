@@ -137,7 +137,8 @@ export function textBlock(label, text, kind) {
 const formatted = new WeakMap();
 
 /** Nothing if the value is absent. */
-export function jsonBlock(label, value) {
+export function jsonBlock(label, value, bytes) {
+  if (bytes) return textBlock(label, `${bytes.toLocaleString("en")} bytes, too large to show`);
   if (value === undefined) return null;
   if (value === null || typeof value !== "object") return textBlock(label, JSON.stringify(value));
   if (!formatted.has(value)) formatted.set(value, JSON.stringify(value, null, 2));

@@ -168,7 +168,7 @@ function reasons(run) {
   ];
 }
 
-function wholeRun(run, { input, output, state }, streamed) {
+function wholeRun(run, { input, output, state, input_bytes, output_bytes }, streamed) {
   const [stepId, text] = [...streamed.texts].at(-1) ?? [];
   return ui.panel(
     "Run",
@@ -177,8 +177,8 @@ function wholeRun(run, { input, output, state }, streamed) {
       run.error && ui.textBlock("Error", run.error, "bad"),
       text && ui.textBlock(`Streamed by ${stepId}`, text, "tail"),
       ui.jsonBlock("State", state),
-      ui.jsonBlock("Input", input),
-      run.status === "completed" && ui.jsonBlock("Output", output),
+      ui.jsonBlock("Input", input, input_bytes),
+      run.status === "completed" && ui.jsonBlock("Output", output, output_bytes),
       ui.muted("Select a step to see its input, output and attempts."),
     ),
   );

@@ -61,8 +61,8 @@ export function stepPanel({ run, step, id, detail, attempts, streamed, isPast })
       streamed && textBlock("Streamed", streamed, "tail"),
       !isItem && step.items && items(step, detail?.items ?? []),
       attempts.length > 0 && attemptTable(attempts),
-      jsonBlock("Input", detail?.input),
-      jsonBlock("Output", detail?.output),
+      jsonBlock("Input", detail?.input, detail?.input_bytes),
+      jsonBlock("Output", detail?.output, detail?.output_bytes),
       detail?.attempts === 0 && !step.reason && !detail.error && muted("It has not started."),
     ),
   );
