@@ -9,6 +9,7 @@ from typing import Any
 
 from dagnats.jetstream import api, header_scan
 from dagnats.jetstream.message import Stored
+from dagnats.runtime.concurrency import map_bounded
 from dagnats.server.index import writing
 from dagnats.server.index.session import Session
 from dagnats.store import segments, snapshots
@@ -22,6 +23,7 @@ _BATCH = 2000
 _FEW = 200  # are read with their bodies, which takes no consumer
 _MANY = 20_000  # take so long to read that askers are told to scan
 _AWAY_SECONDS = 480.0  # a delete marker lasts 600
+_ARCHIVERS_MARKER_SECONDS = 5.0  # those last 10
 _NOTE_SECONDS = 60.0
 _DAMAGED_RETRY_SECONDS = 60.0
 
@@ -155,6 +157,8 @@ class SnapshotFeed(Feed):
             self._progress = await self._session.run(writing.progress)
             self._created, self._extent = info["created"], (0, self._progress.seq)
             self._complete_at = self._progress.complete_at
+        if abs(began - self._complete_at) > _ARCHIVERS_MARKER_SECONDS:
+            await self._check_archived()
         if cause := await self._why_outdated(state, is_in_doubt):
             await self._forget(cause)
         if not self._progress.seq and state["messages"]:
@@ -168,6 +172,23 @@ class SnapshotFeed(Feed):
         self._extent, self._complete_at = (first_seq, max(state["last_seq"], self._progress.seq)), began
         if abs(began - self._progress.complete_at) > _NOTE_SECONDS:
             await self._note_complete(began)
+
+    async def _check_archived(self) -> None:
+        """Drop the snapshots that the archiver has deleted, without the help of its short-lived markers."""
+        await self._archive.catch_up()
+        after = 0
+        while seqs := await self._session.run(writing.snapshots_of_archived, after):
+            within, after = range(seqs[0], seqs[-1] + 1), seqs[-1]
+            found = await header_scan.forwards(self._connection, self._stream, self._subject, within)
+            gone = set(seqs).difference(stored.seq for stored in found)
+            if self._store.layout.replicas > 1:  # a replica may not have them yet
+                gone = await self._confirm(gone)
+            self._progress = await self._session.run(writing.drop_snapshots, gone)
+
+    async def _confirm(self, gone: set[int]) -> set[int]:
+        seqs = list(gone)
+        found = await map_bounded(lambda seq: api.get_message(self._connection, self._stream, seq=seq), seqs, 32)
+        return {seq for seq, stored in zip(seqs, found, strict=True) if stored is None}
 
     async def _why_outdated(self, state: dict[str, Any], is_in_doubt: bool) -> str:
         known = self._progress

@@ -67,13 +67,28 @@ def add_snapshots(db: Connection, messages: Sequence[Stored], prefix: str) -> Pr
 
 def forget_snapshots(db: Connection) -> Progress:
     """Some of them: call it until none is left. An index that is stopped before that begins again."""
-    change = _Change(db, rows := tables.select_rows(db, "runs r WHERE seq > 0 LIMIT ?", _BATCH))
-    for row in rows:
-        change.set_snapshot(row, 0, _NO_STATE)
-    change.store()
+    rows = tables.select_rows(db, "runs r WHERE seq > 0 LIMIT ?", _BATCH)
+    drop_snapshots(db, [row.seq for row in rows])
     db.execute("UPDATE progress SET time_ns = 0, complete_at = 0")
     if not rows:
         db.execute("UPDATE progress SET seq = 0, snapshots = 0")
+    return progress(db)
+
+
+def snapshots_of_archived(db: Connection, after_seq: int) -> list[int]:
+    """The next few sequences, in order, of snapshots whose runs are in the archive too."""
+    if not value(db, "SELECT id FROM segments LIMIT 1"):
+        return []
+    where = "seq > 0 AND seq > ? AND +segment > 0 ORDER BY seq LIMIT ?"
+    return sorted(row.seq for row in tables.select_rows(db, f"runs r WHERE {where}", after_seq, _BATCH))
+
+
+def drop_snapshots(db: Connection, seqs: Collection[int]) -> Progress:
+    rows = tables.select_rows(db, f"runs r WHERE seq > 0 AND seq IN ({_EACH})", to_json(list(seqs)))
+    change = _Change(db, rows)
+    for row in rows:
+        change.set_snapshot(row, 0, _NO_STATE)
+    change.store()
     return progress(db)
 
 
