@@ -27,10 +27,11 @@ async def status(services: Services, detail: bool, as_json: bool) -> None:
     Example:
       dagnats status --detail
     """
-    engine, streams, directory, active = await asyncio.gather(
+    engine, streams, directory, index, active = await asyncio.gather(
         read_status(services.store),
         services.deployment.streams(),
         services.deployment.workers(),
+        services.index.state(),
         services.index.count(run_filter(statuses=(state.PENDING, state.RUNNING))),
     )
     connection = services.store.connection
@@ -46,6 +47,7 @@ async def status(services: Services, detail: bool, as_json: bool) -> None:
         "shards_owned": sum(shard.pid is not None for shard in engine.shards),
         "engine_lag": sum(shard.lag for shard in engine.shards),
         "active_runs": active,
+        "index": index,
         "workers": len(directory),
         "dead_letters": sum(stream.messages for stream in streams if stream.name == subjects.DEAD_LETTERS),
     }

@@ -144,11 +144,13 @@ class ClientProtocol(abc.ABC):
             raise NoResponders(f"nothing answers on {subject}")
         return message
 
-    async def optional_request(self, subject: str, *, timeout: float = REQUEST_TIMEOUT) -> Message:
+    async def optional_request(
+        self, subject: str, data: bytes = b"", *, timeout: float = REQUEST_TIMEOUT
+    ) -> Message:
         """As `request`, for one that work does not depend on: its refusal is not a `problem`."""
         self._optional_subjects.add(subject)
         try:
-            return await self.request(subject, timeout=timeout)
+            return await self.request(subject, data, timeout=timeout)
         finally:
             self._optional_subjects.discard(subject)
 

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 from dagnats.jetstream.connection import NatsOptions
 
@@ -22,3 +23,4 @@ class Process:
     runs_max_age: int = 0  # the setting, in nanoseconds
     metrics_interval: int = 0  # likewise
     tracing: float | None = None  # the share of runs to trace
+    data_dir: Path | None = None

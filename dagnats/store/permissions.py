@@ -104,6 +104,7 @@ def _functions(queues: Sequence[str]) -> list[Permission]:
         _api(f"DIRECT.GET.{HISTORY}", essential=True),
         *(_publish(f"$KV.{name}.>") for name in ("triggers", "trigger_state")),
         _api("STREAM.MSG.GET.KV_triggers"),
+        _publish("dagnats.index.*", "locate"),
         _subscribe(subjects.function_news(">"), essential=True),
     ]
     return list({each[:2]: each for each in (*_worker(queues), *more)}.values())
@@ -118,6 +119,7 @@ def _client() -> list[Permission]:
     return [
         *map(_publish, ("history.*", "event.>", "scheduled.>", "trigger.fire.>")),
         *map(_publish, ("dagnats.shard.*.unsaved", "dagnats.process.*.report", "dagnats.chunks.flush")),
+        _publish("dagnats.index.*", "query"),
         *(_publish(f"$KV.{name}.>") for name in written),
         _api("STREAM.INFO.*", HISTORY, essential=True),
         _api("STREAM.MSG.GET.*", "KV_workflow_defs", "KV_workflow_runs", HISTORY),

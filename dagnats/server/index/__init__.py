@@ -16,10 +16,10 @@ from dagnats.jetstream.connection import NatsOptions, Subscription
 from dagnats.jetstream.message import Message
 from dagnats.protocol.times import parse_time
 from dagnats.runtime.retry import Backoff
-from dagnats.store.run_index import MAX_PAGE
 from dagnats.server.index import reading, tables
 from dagnats.server.index.feeds import ArchiveFeed, SnapshotFeed
 from dagnats.server.index.session import Session
+from dagnats.store.run_index import MAX_PAGE
 from dagnats.store.run_queries import LOCATE, PROGRESS, QUERY, Answer, Query, unsaved_runs
 from dagnats.store.store import Store
 

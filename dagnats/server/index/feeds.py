@@ -84,7 +84,9 @@ class ArchiveFeed(Feed):
     async def _pass(self, is_in_doubt: bool) -> None:
         await require_quorum(self._store, segments.STREAM)
         last_seq, messages = version = await self._archive.version()
-        is_retry_due = time.monotonic() - min(self.damaged.values(), default=math.inf) > _DAMAGED_RETRY_SECONDS
+        is_retry_due = (
+            time.monotonic() - min(self.damaged.values(), default=math.inf) > _DAMAGED_RETRY_SECONDS
+        )
         if version == self._version and not is_in_doubt and not is_retry_due:
             return
         has_only_grown = not is_in_doubt and 0 <= last_seq - self._version[0] == messages - self._version[1]
@@ -118,7 +120,9 @@ class ArchiveFeed(Feed):
         since = time.monotonic() - _DAMAGED_RETRY_SECONDS
         unread = [segment for segment in unread if self.damaged.get(segment.name, -math.inf) < since]
         # A rewrite moves runs that the index has, so waiting for it is quicker than a scan.
-        self._set_behind(sum(segment.runs for segment in unread if not leaving.intersection(segment.replaces)))
+        self._set_behind(
+            sum(segment.runs for segment in unread if not leaving.intersection(segment.replaces))
+        )
         for segment in unread:
             try:
                 entries = await self._archive.directory(segment)
@@ -187,7 +191,9 @@ class SnapshotFeed(Feed):
 
     async def _confirm(self, gone: set[int]) -> set[int]:
         seqs = list(gone)
-        found = await map_bounded(lambda seq: api.get_message(self._connection, self._stream, seq=seq), seqs, 32)
+        found = await map_bounded(
+            lambda seq: api.get_message(self._connection, self._stream, seq=seq), seqs, 32
+        )
         return {seq for seq, stored in zip(seqs, found, strict=True) if stored is None}
 
     async def _why_outdated(self, state: dict[str, Any], is_in_doubt: bool) -> str:
@@ -231,7 +237,9 @@ class SnapshotFeed(Feed):
                 left = state["messages"]
         is_replicated, batch = self._store.layout.replicas > 1, []
         start = self._progress.seq + 1
-        async for stored in api.read(self._connection, self._stream, self._subject, start, fresh=is_replicated):
+        async for stored in api.read(
+            self._connection, self._stream, self._subject, start, fresh=is_replicated
+        ):
             stored.message.data = b""
             batch.append(stored)
             if len(batch) == _BATCH:

@@ -128,8 +128,6 @@ def drop_segment(db: Connection, name: str) -> None:
         db.execute("UPDATE segments SET is_read = 0 WHERE is_outdone")
 
 
-
-
 class _Change:
     """Keeps the postings and the counts in step with the rows that it changes."""
 
@@ -167,7 +165,9 @@ class _Change:
         counts = [(*key, change) for key, change in self._counts.items() if change]
         self._run(f"DELETE FROM postings WHERE (term, status, created, run) IN ({from_json(4)})", old)
         self._run(f"INSERT INTO postings {from_json(4)}", new)
-        self._run(f"INSERT INTO counts {from_json(4)} ON CONFLICT DO UPDATE SET runs = runs + excluded.runs", counts)
+        self._run(
+            f"INSERT INTO counts {from_json(4)} ON CONFLICT DO UPDATE SET runs = runs + excluded.runs", counts
+        )
         self._run(
             f"DELETE FROM counts WHERE (term, workflow, status) IN ({from_json(3)}) AND runs = 0",
             [count for count in counts if count[3] < 0],

@@ -19,7 +19,7 @@ from dagnats.store.layout import read_layout
 from dagnats.store.permissions import Kind
 
 # The most that each process opens. The timer has one for each service.
-_CONNECTIONS = {"orchestrator": 3, "timer": 10, "bridge": 2}
+_CONNECTIONS = {"orchestrator": 3, "timer": 11, "bridge": 2}
 _SUBSCRIPTIONS_PER_SHARD = 5
 _OTHER_SUBSCRIPTIONS = 16
 

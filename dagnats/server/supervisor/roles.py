@@ -99,6 +99,7 @@ class RoleProcess(Child):
             runs_max_age=setting_values.nanoseconds(node.settings.runs_max_age),
             metrics_interval=setting_values.nanoseconds(node.settings.metrics_interval),
             tracing=setting_values.fraction(node.settings.tracing),
+            data_dir=node.settings.data_dir,
         )
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, process.stopping.set)
         self._beat()

@@ -1,4 +1,4 @@
-"""The timer process: the jobs of which a deployment needs exactly one."""
+"""The timer process: the jobs of which a deployment needs exactly one, and the node's index."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -8,6 +8,8 @@ from typing import Final
 
 from dagnats.jetstream import consumers
 from dagnats.jetstream.connection import Connection
+from dagnats.runtime.shutdown import unless
+from dagnats.server.index import serve_index
 from dagnats.server.process import Process
 from dagnats.server.telemetry.readings import Reporter
 from dagnats.server.timer.chunk_cleaner import clean_chunks
@@ -91,6 +93,8 @@ async def run(process: Process) -> None:
             hold_share, store, member, work=run_service, siblings=process.siblings, stopping=process.stopping
         )
         async with asyncio.TaskGroup() as group:
+            index = serve_index(process.nats, process.data_dir)  # each node has its own, so no lease
+            group.create_task(unless(process.stopping, index), name="index")
             group.create_task(hold(list(services), on_settled=process.report_ready), name="service leases")
             for name in _LATER_SERVICES:
                 group.create_task(hold([name], on_settled=lambda: None), name=f"{name} lease")
