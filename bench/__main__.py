@@ -35,6 +35,10 @@ _LISTING = "\b\nScenarios:\n" + "\n".join(f"  {name:<11} {run.__doc__}" for name
 @click.option("--rounds", type=click.IntRange(1), help=f"Turns for each side.  [default: {Options.rounds}]")
 @click.option("--seconds", type=_POSITIVE, help=f"Load in each turn.  [default: {Options.seconds:g}]")
 @click.option("--minutes", type=_POSITIVE, help=f"Length of the soak.  [default: {Options.minutes:g}]")
+@click.option("--runs", type=click.IntRange(1000), help="Finished runs in history.  [default: 300000]")
+@click.option(
+    "--few-runs", type=click.IntRange(100), help="Those to compare with.  [default: a tenth, to 30000]"
+)
 @click.option("--against", metavar="COMMIT", default="", help="Compare chains with those of this commit.")
 @click.option("--json", "json_file", type=click.Path(dir_okay=False, path_type=Path), help="Write all here.")
 def main(
@@ -44,6 +48,8 @@ def main(
     rounds: int | None,
     seconds: float | None,
     minutes: float | None,
+    runs: int | None,
+    few_runs: int | None,
     against: str,
     json_file: Path | None,
 ) -> None:
@@ -55,6 +61,7 @@ def main(
     options = Options(
         quick, fsync, rounds or usual.rounds, seconds or usual.seconds, minutes or usual.minutes, against
     )
+    options = dataclasses.replace(options, runs=runs or 0, few_runs=few_runs or 0)
     scenarios, default = (AGAINST_A_COMMIT, tuple(AGAINST_A_COMMIT)) if against else (SCENARIOS, DEFAULT)
     if unfit := set(names) - {*scenarios, "all"}:
         raise click.UsageError(f"--against goes with {', '.join(scenarios)}, not {', '.join(sorted(unfit))}")

@@ -14,6 +14,8 @@ class Options:
     seconds: float = 3.0  # of load in each round
     minutes: float = 10.0  # of load in the soak
     against: str = ""  # the commit to compare with, in place of the floor
+    runs: int = 0  # finished runs in `history`, and those that it compares with; 0 for the usual
+    few_runs: int = 0
 
     def size(self, full: _T, quick: _T) -> _T:
         return quick if self.quick else full
