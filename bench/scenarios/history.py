@@ -115,7 +115,7 @@ async def _measure(report: Report, past: _History) -> tuple[dict[str, float], di
     node, began = past.node, time.perf_counter()
     await _until_archived(node, past.kept)
     report.figure(f"{past.runs:,} runs: until the archive had caught up", time.perf_counter() - began, "s")
-    times = {}
+    times: dict[str, float] = {}
     for name, (wanted, is_common) in _FILTERS.items():
         expected = past.runs + past.others * ("status" in wanted) if is_common else _RARE
         page = partial(node.client.list_runs, limit=_PAGE, **wanted)
@@ -145,7 +145,7 @@ async def _read_archived(report: Report, past: _History) -> None:
     run_ids = [random.choice(await archive.directory(segment)).summary.run_id for segment in chosen]
 
     async def read() -> None:
-        verify((await past.node.client.run(run_ids.pop()).info()).status in ("completed", "cancelled"), True)
+        verify(await past.node.client.run(run_ids.pop()).status() in ("completed", "cancelled"), True)
 
     report.target("reading an archived run", await _median_ms(read), "ms", at_most=_LIMIT_MS)
 

@@ -39,7 +39,7 @@ class Session:
     async def close(self) -> None:
         if self._db:
             self._db.interrupt()
-        closed = self._thread.submit(lambda: self._db and self._db.close())
+        closed = self._thread.submit(lambda: self._db.close() if self._db else None)
         self._thread.shutdown(wait=False)
         await asyncio.shield(asyncio.wrap_future(closed))
 
