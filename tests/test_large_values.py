@@ -143,6 +143,20 @@ async def test_a_child_takes_and_gives_large_values(flows):
     assert await flows.result(TEXT, *steps) == {"x": TEXT.upper(), "y": len(TEXT)}
 
 
+async def test_a_loop_and_a_compensator_get_large_values_through_the_bridge(idle, server):
+    worker, undone = Worker(bridge_url=server.http), []
+    worker.task(idle.unique("grow"))(
+        lambda text, ctx: ctx.previous() + text if ctx.iteration else ctx.continue_loop(text)
+    )
+    worker.task(idle.unique("undo"))(lambda failure: undone.append(failure["original_output"]))
+    worker.task(idle.unique("fail"))(lambda: 1 / 0)
+    loop = step("a", "grow", type="agent_loop", config={"max_iterations": 3}, compensate="undo")
+    async with worker:
+        with pytest.raises(RunFailed, match="ZeroDivisionError"):
+            await idle.result(TEXT, loop, step("b", "fail", "a"), step("undo", "undo"))
+    assert undone == [TEXT * 2]
+
+
 async def test_a_sticky_worker_gets_a_large_task(flows):
     assert await flows.result(
         TEXT, step("a", "echo"), step("b", "length", "a"), sticky="hard", timeout="1m"
