@@ -50,6 +50,7 @@ def _node() -> list[Permission]:
         _publish("dagnats.>", f"members.2.{_ANY}", "leases", f"ended._.{_ANY}", essential=True),
         _publish("$KV.>", *(f"{name}.{_ANY}" for name in buckets), essential=True),
         _publish("$JS.ACK.>", f"{HISTORY}.{subjects.shard_consumer(0)}.{_ANY}", essential=True),
+        _publish("$O.>", f"{subjects.VALUES}.C.{_ANY}"),
         _api("INFO", essential=True),
         _api("STREAM.NAMES"),
         _api("STREAM.LIST"),
@@ -87,11 +88,18 @@ def _worker(queues: Sequence[str]) -> list[Permission]:
         _api(f"STREAM.MSG.DELETE.{TASKS}"),
         _api(f"STREAM.MSG.DELETE.{STICKY}"),
         _api(f"DIRECT.GET.{HISTORY}"),
+        _publish(f"$O.{subjects.VALUES}.>"),
+        *(
+            _api(f"{verb}.{subjects.object_stream(subjects.VALUES)}")
+            for verb in ("STREAM.MSG.GET", "DIRECT.GET")
+        ),
         _api(f"CONSUMER.CREATE.{TASKS}.*", *consumers),
         _api(f"CONSUMER.INFO.{TASKS}.*", *consumers, essential=True),
         _api(f"CONSUMER.MSG.NEXT.{TASKS}.*", *consumers, essential=True),
         *(_api(f"CONSUMER.{verb}.{STICKY}.*") for verb in ("CREATE", "INFO", "DELETE", "MSG.NEXT")),
-        *map(_subscribe, (subjects.WITHDRAWALS, "dagnats.format", "$KV.signals.>")),
+        *map(
+            _subscribe, (subjects.WITHDRAWALS, "dagnats.format", subjects.LARGE_TASK_QUEUED, "$KV.signals.>")
+        ),
     ]
 
 
@@ -123,6 +131,7 @@ def _client() -> list[Permission]:
         *(_publish(f"$KV.{name}.>") for name in written),
         _api("STREAM.INFO.*", HISTORY, essential=True),
         _api("STREAM.MSG.GET.*", "KV_workflow_defs", "KV_workflow_runs", HISTORY),
+        _publish(f"$O.{subjects.VALUES}.>"),
         _api("DIRECT.GET.*", HISTORY),
         _api(f"CONSUMER.INFO.{HISTORY}.*", subjects.shard_consumer(0)),
         *(_api(f"CONSUMER.{verb}.{on}.*") for on in listed for verb in ("CREATE", "DELETE", "MSG.NEXT")),
