@@ -4,18 +4,25 @@ import asyncio
 import contextlib
 import json
 import sqlite3
+from pathlib import Path
 
 import msgspec
 import pytest
 
-from dagnats import Client
+from bench.cluster import SERVERS, Cluster
+from bench.lab import Lab
+from dagnats import Client, NatsOptions
+from dagnats.admin.backup import open_backup, restore
+from dagnats.errors import Unavailable
 from dagnats.jetstream import api
+from dagnats.jetstream.connection import Connection
 from dagnats.server.index import FILE_NAME, serve_index
 from dagnats.store import resources, segments, snapshots
 from dagnats.store.run_index import RunFilter, RunIndex, locate
 from dagnats.store.run_queries import QUERY, Query, position
 from dagnats.store.run_scan import RunScan
 from dagnats.store.segments import Entry, Record, Segments
+from dagnats.store.store import Store
 from tests.server.index.runs import headers, summary
 from tests.support.waiting import until
 
@@ -226,3 +233,69 @@ async def test_either_of_two_nodes_answers(nats_server, make_server):
         json.loads((await asyncio.to_thread(nodes[1].cli, "status", "--json")).stdout)["index"]
         == "up to date"
     )
+
+
+@pytest.mark.slow
+async def test_a_store_of_the_first_release_is_indexed_as_it_is(nats_server):
+    options = NatsOptions(nats_server.url)
+    connection = await Connection.open(options, "test", connect_timeout=10)
+    with open_backup(Path(__file__).parents[2] / "stored/format-1.zip") as (backup, manifest):
+        await restore(connection, backup, manifest, replicas=1)
+    await connection.close()
+    async with contextlib.AsyncExitStack() as stack:
+        store = await Store.open(options, "test")
+        stack.push_async_callback(store.close)
+        scanned = await RunScan(store, RunFilter()).newest(1000, None)
+        await stack.enter_async_context(indexing(store, None))
+        assert len(scanned) > 5
+        assert (await RunIndex(store)._query(Query(RunFilter(), 1000))).runs == scanned
+        assert await locate(store, scanned[0].run_id) == ""
+
+
+async def replicated_store(stack):
+    lab = stack.enter_context(Lab())
+    cluster = Cluster(lab, "2m")
+    for name in SERVERS:
+        lab.spawn(name, *cluster.command(name))
+    await lab.until(cluster.is_healthy, "the NATS cluster", pause=0.1)
+    connection = await Connection.open(NatsOptions(cluster.url), "test")
+
+    async def set_up():
+        with contextlib.suppress(Unavailable):
+            return await resources.set_up(connection, replicas=3)
+
+    store = Store(connection, await until(set_up, 60))
+    stack.push_async_callback(store.close)
+    return store
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("replicas", [1, 3])
+async def test_no_count_misses_or_doubles_a_run_that_moves(store, replicas):
+    async def move():
+        merged = []
+        for first in range(0, len(runs), 300):
+            await save(store, *(moving := runs[first : first + 300]))
+            segment = await archive(store, *moving)
+            assert await locate(store, moving[0].run_id) == segment.name
+            await asyncio.gather(*(delete(store, run) for run in moving))
+            old, merged = (
+                [*merged, segment],
+                [await archive(store, *runs[: first + 300], replaces=[*merged, segment])],
+            )
+            for each in old:
+                await Segments(store).delete(each)
+
+    async with contextlib.AsyncExitStack() as stack:
+        store = await replicated_store(stack) if replicas > 1 else store
+        await save(store, *(runs := [summary(number) for number in range(3000)]))
+        await stack.enter_async_context(indexing(store, None))
+        moving, counts = asyncio.create_task(move()), []
+
+        async def ask():
+            while not moving.done():
+                counts.append((await answering(store)).count)
+
+        await asyncio.gather(moving, ask(), ask(), ask())
+        assert set(counts) == {len(runs)}
+        await check(store, *runs)
