@@ -52,6 +52,7 @@ class Retention:
         is_removable = partial(self._is_removable, ended_by=ended_by)
         archived = Removal(self._store, self._runs, lock, is_removable, dry_run=dry_run)
         async with lock.held(if_writable=True):
+            await archived.clear_old_claims()
             # The archive first, or its copy of a run would take the place of the one in the log.
             if due := await archived.due_segments(ended_by):
                 await archived.remove(due, ended_by, await self._saved_runs())

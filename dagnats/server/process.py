@@ -23,4 +23,6 @@ class Process:
     runs_max_age: int = 0  # the setting, in nanoseconds
     metrics_interval: int = 0  # likewise
     tracing: float | None = None  # the share of runs to trace
+    archive_beyond: str = ""  # the setting; empty if it is not set
+    nats_sync_ns: int | None = None  # how often NATS syncs to disk, if it is this node's own
     data_dir: Path | None = None

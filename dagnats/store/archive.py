@@ -12,6 +12,7 @@ from dagnats.errors import Unavailable
 from dagnats.protocol.versions import FIRST_FORMAT
 from dagnats.store import segments
 from dagnats.store.quorum import require_quorum
+from dagnats.store.run_index import locate
 from dagnats.store.segments import DamagedSegment, Entry, Record, Segment, SegmentGone, Segments
 from dagnats.store.store import Store
 
@@ -44,7 +45,7 @@ class Archive:
     async def has(self, run_id: str) -> bool:
         if await self._is_empty():
             return False
-        name = await self._ask_index(run_id)
+        name = await locate(self._store, run_id)
         return bool(await self.find(run_id) if name is None else name)
 
     async def find(self, run_id: str) -> Copy | None:
@@ -77,7 +78,7 @@ class Archive:
         for _ in range(_TRIES):
             if await self._is_empty():
                 return []
-            name = await self._ask_index(run_id) if ask_index else None
+            name = await locate(self._store, run_id) if ask_index else None
             try:
                 if name is None:
                     return await self._scan(run_id)
@@ -89,10 +90,6 @@ class Archive:
                     return copies
                 raise
         raise Unavailable(f"the archive keeps changing while run {run_id} is looked for: try again")
-
-    async def _ask_index(self, run_id: str) -> str | None:
-        """The segment's name, empty if there is none, or None if no index can say."""
-        return None
 
     async def _is_empty(self) -> bool:
         """Callers that wait together share one request, made after they all called."""

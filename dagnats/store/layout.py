@@ -21,6 +21,7 @@ FORMAT_CHANGED: Final = "dagnats.format"  # a subject
 
 _FORMAT_KEY = "dagnats.format"
 _ENGINE_FORMAT_KEY = "dagnats.engine_format"
+_MADE_IN_KEY = "dagnats.made_in_format"
 _SHARDS_KEY = "dagnats.shards"
 GROUP_COMMIT_KEY: Final = "dagnats.group_commit"
 MAX_VALUE_KEY: Final = "dagnats.max_value_bytes"
@@ -144,6 +145,7 @@ def stream_configs(layout: Layout) -> list[dict[str, Any]]:
             metadata={
                 _FORMAT_KEY: str(FORMAT_VERSION),
                 _ENGINE_FORMAT_KEY: str(layout.format),
+                _MADE_IN_KEY: str(layout.format),
                 _SHARDS_KEY: str(layout.shards),
                 GROUP_COMMIT_KEY: str(layout.group_commit).lower(),
             },
@@ -163,6 +165,10 @@ def format_of(history_config: dict[str, Any]) -> int:
     if not (text.isascii() and text.isdecimal()) or int(text) < FIRST_FORMAT:
         raise IncompatibleStore(f"the store has the unknown format {text[:40]!r}: upgrade DagNats")
     return int(text)
+
+
+def was_made_by_first_release(history_config: dict[str, Any]) -> bool:
+    return bool(history_config.get("metadata", {}).get(_MADE_IN_KEY, str(FIRST_FORMAT)) == str(FIRST_FORMAT))
 
 
 async def record_format(connection: Connection, store_format: int) -> None:

@@ -58,7 +58,6 @@ class Entry(Struct, omit_defaults=True, gc=False):
     last_seq: int
     snapshot_revision: int = 0  # the entry takes the place of the run's snapshots up to this one
     parent_run_id: str = ""
-    values: tuple[str, ...] = ()  # the large values that it refers to
     offset: int = 0  # of its block
     length: int = 0
 

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from dagnats.admin.archiving import purging
 from dagnats.admin.archiving.gathering import Gathering
 from dagnats.admin.archiving.lock import Lock
-from dagnats.admin.archiving.selection import Candidate, Selection, runs_with_tasks
+from dagnats.admin.archiving.selection import Candidate, Selection
 from dagnats.protocol import subjects
 from dagnats.protocol.times import MINUTE, SECOND
 from dagnats.store import segments
@@ -123,9 +123,6 @@ class Archiver:
         self, selection: Selection, batch: list[Candidate], quiet_since: int
     ) -> list[ArchivedRun]:
         store = self._store
-        with_tasks = await runs_with_tasks(store, max(each.saved_ns for each in batch) + SECOND)
-        if not (batch := [each for each in batch if each.summary.run_id not in with_tasks]):
-            return []
         gathering = Gathering(store)
         await gathering.read(batch)
         for each in gathering.postponed:

@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable
 
 from dagnats.admin.archiving.archiver import is_purged, purged_through
 from dagnats.admin.archiving.lock import Lock
-from dagnats.admin.archiving.selection import subjects_of
+from dagnats.admin.archiving.purging import delete_each
 from dagnats.core.state import FAILED, Run
 from dagnats.errors import Conflict
 from dagnats.jetstream import api
@@ -28,6 +28,7 @@ from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
+_CLAIMS_KEY = "archive.claims"  # where in the log the claims are that may have to be cleared
 _CONCURRENCY = 32
 _TIMEOUT_SECONDS = 30.0
 _MARKER_TIME = 10 * MINUTE  # an index that was away for less relies on markers
@@ -48,12 +49,31 @@ class Removal:
         self._store, self._runs, self._lock, self._segments = store, runs, lock, Segments(store)
         self._is_removable, self._dry_run = is_removable, dry_run
         self._snapshots, self._scheduled = store.bucket(snapshots.BUCKET), store.bucket("scheduled_runs")
+        self._cursors = store.bucket("cursors")
         self.count = 0
         self.claimed: set[str] = set()  # of those that were counted, the ones that may have a snapshot
         self._saved: dict[str, bool] = {}
         self._with_letters = self._with_schedules = self._with_chunks = set[str]()
         self._claims: list[int] = []  # their sequences
         self._cursor = self._now_ns = 0
+
+    async def clear_old_claims(self) -> None:
+        """Those of a removal that was cut short when its runs had left the archive."""
+        store = self._store
+        if self._dry_run or not (await self._segments.version())[0]:
+            return
+        if (noted := await self._cursors.get(_CLAIMS_KEY)) is None:
+            return
+        first, last = map(int, noted.value.split())
+        async for stored in api.read(store.connection, subjects.HISTORY, ">", first):
+            if stored.seq > last:
+                break
+            run_id = stored.message.subject.rpartition(".")[2]
+            if is_removal(stored) and not (
+                await store.shared(Archive).has(run_id) or await self._snapshots.get(snapshots.key(run_id))
+            ):
+                await api.remove_message(store.connection, subjects.HISTORY, stored.seq)
+        await self._cursors.delete(_CLAIMS_KEY)
 
     async def due_segments(self, ended_by: str) -> list[Segment]:
         if not (await self._segments.version())[1]:
@@ -67,12 +87,12 @@ class Removal:
     async def remove(self, due: list[Segment], ended_by: str, saved: dict[str, bool]) -> None:
         """`saved` has each run with a snapshot, and whether it has ended."""
         store, self._saved = self._store, saved
-        self._with_letters = {each.split(".")[1] for each in await subjects_of(store, subjects.DEAD_LETTERS)}
+        self._with_letters = {each.split(".")[1] for each in await _subjects_of(store, subjects.DEAD_LETTERS)}
         self._with_schedules = {
-            each.rpartition(".")[2] for each in await subjects_of(store, self._scheduled.stream)
+            each.rpartition(".")[2] for each in await _subjects_of(store, self._scheduled.stream)
         }
         if await chunks.describe(store):
-            kept = await subjects_of(store, subjects.CHUNKS)
+            kept = await _subjects_of(store, subjects.CHUNKS)
             self._with_chunks = {token for each in kept for token in each.split(".")}
         self._cursor = await purged_through(store)
         self._now_ns = parse_time(
@@ -119,13 +139,13 @@ class Removal:
         )
         if self._now_ns - segment.info.time_ns < _MARKER_TIME:
             await self._leave_markers(gone)
-        await self._replace(segment, gone if len(gone) < len(entries) else None, purged)
         claims, self._claims = self._claims, []
-        await map_bounded(
-            lambda seq: api.remove_message(self._store.connection, subjects.HISTORY, seq),
-            claims,
-            _CONCURRENCY,
-        )
+        if claims:
+            await self._cursors.put(_CLAIMS_KEY, b"%d %d" % (min(claims), max(claims)))
+        await self._replace(segment, gone if len(gone) < len(entries) else None, purged)
+        if claims:
+            await delete_each(self._store, claims)
+            await self._cursors.delete(_CLAIMS_KEY)
 
     async def _replace(self, segment: Segment, gone: set[str] | None, purged: bool) -> None:
         if gone is None:
@@ -184,3 +204,16 @@ class Removal:
 
     async def _purge(self, stream: str, **request: object) -> None:
         await api.request(self._store.connection, f"STREAM.PURGE.{stream}", request, timeout=_TIMEOUT_SECONDS)
+
+
+async def _subjects_of(store: Store, stream: str) -> set[str]:
+    found: set[str] = set()
+    offset = 0
+    while True:
+        query = {"subjects_filter": ">", "offset": offset}
+        reply = await api.request(store.connection, f"STREAM.INFO.{stream}", query, timeout=_TIMEOUT_SECONDS)
+        page = reply["state"].get("subjects") or {}
+        found.update(page)
+        if not page or offset + len(page) >= reply.get("total", 0):
+            return found
+        offset += max(len(page) * 9 // 10, 1)  # pages overlap, since subjects go meanwhile

@@ -8,9 +8,8 @@ from msgspec import Struct
 from dagnats.core.state import TERMINAL
 from dagnats.jetstream import api, header_scan
 from dagnats.jetstream.message import Stored
-from dagnats.protocol import names, subjects
+from dagnats.protocol import names
 from dagnats.protocol.records import RunSummary
-from dagnats.protocol.times import parse_time
 from dagnats.store import snapshots
 from dagnats.store.store import Store
 
@@ -30,7 +29,6 @@ class Candidate(Struct, gc=False):
     seq: int
     parent_run_id: str
     revision: int  # of the snapshot
-    saved_ns: int
     is_oversized: bool
 
 
@@ -101,33 +99,9 @@ class Selection:
             run.seq,
             run.parent_run_id,
             stored.seq,
-            stored.time_ns,
             run.partial,
         )
 
 
 def _is_finished(snapshot: Stored) -> bool:
     return snapshot.message.header("Dagnats-Status") in TERMINAL
-
-
-async def runs_with_tasks(store: Store, sent_by_ns: int) -> set[str]:
-    """At least those whose tasks were sent by then. Only its snapshot tells a worker to drop such a task."""
-    run_ids: set[str] = set()
-    for stream in (subjects.TASKS, subjects.STICKY):
-        state = await api.stream_state(store.connection, stream)
-        if state["messages"] and parse_time(state["first_ts"]) <= sent_by_ns:
-            run_ids.update(each.rpartition(".")[2] for each in await subjects_of(store, stream))
-    return run_ids
-
-
-async def subjects_of(store: Store, stream: str) -> set[str]:
-    found: set[str] = set()
-    offset = 0
-    while True:
-        query = {"subjects_filter": ">", "offset": offset}
-        reply = await api.request(store.connection, f"STREAM.INFO.{stream}", query, timeout=30)
-        page = reply["state"].get("subjects") or {}
-        found.update(page)
-        if not page or offset + len(page) >= reply.get("total", 0):
-            return found
-        offset += max(len(page) * 9 // 10, 1)  # pages overlap, since subjects go meanwhile

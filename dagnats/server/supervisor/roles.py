@@ -99,6 +99,8 @@ class RoleProcess(Child):
             runs_max_age=setting_values.nanoseconds(node.settings.runs_max_age),
             metrics_interval=setting_values.nanoseconds(node.settings.metrics_interval),
             tracing=setting_values.fraction(node.settings.tracing),
+            archive_beyond=node.settings.archive_beyond or "",
+            nats_sync_ns=None if node.settings.nats_url else setting_values.sync_ns(node.settings.fsync),
             data_dir=node.settings.data_dir,
         )
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, process.stopping.set)

@@ -82,6 +82,18 @@ def fsync(text: str) -> str:
     raise ValueError(f"{text[:40]!r} is neither always nor a duration of 1ms or more, such as 1s")
 
 
+def sync_ns(fsync: str) -> int:
+    return 0 if fsync == "always" else parse_duration(fsync)
+
+
+def count_or_off(text: str) -> str:
+    if text.lower() in ("off", "false"):
+        return "off"
+    if not re.fullmatch(r"[0-9]{1,9}", text):
+        raise ValueError(f"{text[:40]!r} is neither off nor a whole number, such as 20000")
+    return str(int(text))
+
+
 def age(text: str) -> str:
     if text.lower() in ("0", "off", "disabled"):
         return "off"

@@ -80,6 +80,9 @@ class Settings:
     stream_replay: str | None = _setting(
         setting_values.one_of("on", "off"), "Store streamed output for late readers; on unless set."
     )
+    archive_beyond: str | None = _setting(
+        setting_values.count_or_off, "Archive all but this many finished runs, or off; 20000 on a new store."
+    )
     log_level: str = _setting(
         setting_values.one_of("debug", "info", "warning", "error"), "Least level.", "info"
     )

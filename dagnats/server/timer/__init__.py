@@ -12,6 +12,7 @@ from dagnats.runtime.shutdown import unless
 from dagnats.server.index import serve_index
 from dagnats.server.process import Process
 from dagnats.server.telemetry.readings import Reporter
+from dagnats.server.timer.archiving import archive_runs
 from dagnats.server.timer.chunk_cleaner import clean_chunks
 from dagnats.server.timer.limiter import enforce_limits
 from dagnats.server.timer.matcher import match_events
@@ -67,6 +68,7 @@ async def _report_refusals(connection: Connection, member: Member, service: str)
 async def run(process: Process) -> None:
     services: dict[str, Service] = SERVICES | {"expiry": partial(expire_runs, process.runs_max_age)}
     services["metrics"] = partial(publish_metrics, process.metrics_interval)
+    later = _LATER_SERVICES | {"archive": partial(archive_runs, process.archive_beyond, process.nats_sync_ns)}
     async with AsyncExitStack() as stack:
         store = await Store.open(process.nats, "dagnats-timer", connect_timeout=_CONNECT_TIMEOUT_SECONDS)
         stack.push_async_callback(store.close)
@@ -84,7 +86,7 @@ async def run(process: Process) -> None:
             try:
                 fenced.connection.may_write = member.is_valid
                 await fenced.clock.start()
-                await (services | _LATER_SERVICES)[name](fenced, release)
+                await (services | later)[name](fenced, release)
             finally:
                 reporting.cancel()
                 await fenced.close()
@@ -96,5 +98,5 @@ async def run(process: Process) -> None:
             index = serve_index(process.nats, process.data_dir)  # each node has its own, so no lease
             group.create_task(unless(process.stopping, index), name="index")
             group.create_task(hold(list(services), on_settled=process.report_ready), name="service leases")
-            for name in _LATER_SERVICES:
+            for name in later:
                 group.create_task(hold([name], on_settled=lambda: None), name=f"{name} lease")
