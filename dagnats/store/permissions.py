@@ -113,6 +113,10 @@ def _functions(queues: Sequence[str]) -> list[Permission]:
         *(_publish(f"$KV.{name}.>") for name in ("triggers", "trigger_state")),
         _api("STREAM.MSG.GET.KV_triggers"),
         _publish("dagnats.index.*", "locate"),
+        *(
+            _api(f"{verb}.{subjects.object_stream(subjects.ARCHIVE)}")
+            for verb in ("STREAM.MSG.GET", "DIRECT.GET")
+        ),
         _subscribe(subjects.function_news(">"), essential=True),
     ]
     return list({each[:2]: each for each in (*_worker(queues), *more)}.values())
