@@ -22,6 +22,7 @@ from dagnats.core.state import (
 from dagnats.core.steps import (
     approvals,
     cancellation,
+    chains,
     children,
     function_calls,
     maps,
@@ -138,6 +139,8 @@ def advance(run: Run, log_entry: LogEntry) -> list[actions.Action]:
             task_results.track_duplicate_window(transition, ref, log_entry)
             if ref.state.abandoned:
                 task_results.on_late_result(transition, ref, log_entry)
+        elif ref and run.chain:
+            chains.on_late_event(transition, ref, log_entry)
         ready_steps.proceed(transition)
     except wire.Unreadable:
         pass  # raised before anything is changed
@@ -206,6 +209,7 @@ _TASK_EVENTS: dict[str, _StepHandler] = {
     events.STEP_CONTINUE: task_results.on_continue,
     events.STEP_PAUSED: task_results.on_paused,
     events.STEP_LABELLED: task_results.on_labelled,
+    events.CHAIN_LEFT: chains.on_left,
     events.STEP_DUE: task_results.on_due,
     events.STEP_RECALLED: task_results.on_recalled,
     events.TASK_MISSING: task_results.on_missing,

@@ -7,12 +7,14 @@ from functools import cached_property
 from msgspec import Raw, Struct
 
 from dagnats.definition import schemas, sources
-from dagnats.definition.model import FUNCTION, INLINE, Definition, RetryPolicy, Step
+from dagnats.definition.model import AGENT, FUNCTION, INLINE, NORMAL, Definition, RetryPolicy, Step
 from dagnats.definition.reader import Faults
-from dagnats.protocol import functions, subjects
+from dagnats.protocol import functions, subjects, wire
 from dagnats.protocol.times import DAY, MILLISECOND, SECOND
 
 _PLAIN_RETRY_DELAY = 5 * SECOND
+CHAIN_BYTES_MAX = 2048
+_CHAIN_STEPS_MAX = 15
 _NO_RETRY = RetryPolicy()
 _GIVEN: sources.Input = {}
 _NO_SOURCES = sources.Parser((), Faults("step"))
@@ -34,6 +36,8 @@ class Node(Struct, eq=False):
     when: sources.Condition | None
     input: sources.Input | None
     items: sources.Source | None
+    follower: "Node | None" = None  # the step that its worker may go on with
+    chain: Raw | None = None  # see `chain_after`
 
     @property
     def has_sources(self) -> bool:
@@ -135,6 +139,9 @@ class Graph:
         for node in added:
             for parent in node.parents:
                 self.nodes[parent].dependents.append(node)
+        if not (self.definition.sticky or self.max_steps):
+            for node in added:
+                node.follower = _follower_of(node)
         regular = [node for node in added if not node.is_aux]
         return Part(
             roots=[node for node in regular if not node.parents],
@@ -172,6 +179,34 @@ class Graph:
         if step.retries:
             return RetryPolicy(max_attempts=step.retries, initial_delay=_PLAIN_RETRY_DELAY)
         return _NO_RETRY
+
+
+def _follower_of(node: Node) -> Node | None:
+    """Its only child, if nothing but this step's output stands between that and its handler."""
+    if len(node.dependents) != 1 or node.is_aux or node.step.type not in (NORMAL, AGENT):
+        return None
+    child = node.dependents[0]
+    step = child.step
+    is_plain = step.type in (NORMAL, AGENT) and child.parents == child.depends_on == (node.id,)
+    is_held = (
+        child.is_gated or child.has_sources or step.skip_if or step.worker_group or step.required_capabilities
+    )
+    return child if is_plain and not is_held else None
+
+
+def chain_after(node: Node) -> Raw:
+    """The `chain` of the step's task."""
+    if node.chain is None:
+        links: list[bytes] = []
+        each, size = node.follower, 0
+        while each is not None and len(links) < _CHAIN_STEPS_MAX:
+            link = wire.encode(wire.ChainLink(each.id, each.step.task, each.timeout_ms, each.step.metadata))
+            if (size := size + len(link) + 1) >= CHAIN_BYTES_MAX:
+                break
+            links.append(link)
+            each = each.follower
+        node.chain = Raw(b"[%b]" % b",".join(links)) if links else wire.ABSENT
+    return node.chain
 
 
 # For a run whose definition could not be had.

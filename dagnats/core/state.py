@@ -92,6 +92,15 @@ class Unwinding(Struct, omit_defaults=True, gc=False):
     overdue: bool = False  # its deadline has passed, and tasks that must be undone are in their grace period
 
 
+class Chain(Struct, gc=False):
+    """A step that a worker runs with no task of its own."""
+
+    step: str
+    parent: str
+    head: str  # the step whose task stands for it
+    log_seq: int  # of that task
+
+
 class Function(Struct, omit_defaults=True, gc=False):
     """Of a run of a workflow function."""
 
@@ -167,6 +176,7 @@ class Run(Struct, omit_defaults=True, gc=False):
     has_stored_values: bool = False  # some value of it may be a stand-in: see `protocol.values`
     function: Function | None = None
     labels: dict[str, str] = {}  # replaced, never changed in place, so summaries and starts can share it
+    chain: Chain | None = None
     graph: Graph = NO_GRAPH  # never stored
 
     @property

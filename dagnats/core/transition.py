@@ -4,7 +4,7 @@ from msgspec import Raw, Struct
 
 from dagnats.core.actions import Acquire, Action, Append, Arm, Disarm, Dispatch, Withdraw
 from dagnats.core.graph import Node
-from dagnats.core.state import COMPLETED, Run, StepState
+from dagnats.core.state import COMPLETED, Chain, Run, StepState
 from dagnats.core.state_machine import Edge, StepEdges
 from dagnats.definition.model import NORMAL, SUB_WORKFLOW
 from dagnats.protocol import events, timers, wire
@@ -59,6 +59,7 @@ class Transition(Struct, gc=False):
     ready: list[Node]
     withdrawal: Withdraw | None = None
     retracted: dict[str, int] | None = None  # for each step, how many actions there were by then
+    chain: Chain | None = None  # the step that the event's worker goes on with
 
     def complete(self, ref: StepRef, output: bytes | Raw, edge: Edge = StepEdges.COMPLETE) -> None:
         state = ref.state

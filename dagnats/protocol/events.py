@@ -29,6 +29,7 @@ STEP_FAILED: Final = "step.failed"
 STEP_CONTINUE: Final = "step.continue"
 STEP_PAUSED: Final = "step.paused"
 STEP_LABELLED: Final = "step.labelled"  # its payload is labels for the run
+CHAIN_LEFT: Final = "step.chain.left"  # the step that a chain is running needs a task of its own
 # A result when it has an attempt number, else the engine's note of a `step.completed`.
 MAP_INSTANCE_COMPLETED: Final = "step.map.instance.completed"
 

@@ -4,7 +4,7 @@ Users' payloads are `Raw`, so they pass through byte for byte. An absent one mus
 any other empty `Raw` is encoded as nothing at all, which is not JSON.
 """
 
-from typing import Final, TypeVar
+from typing import Any, Final, TypeVar
 
 import msgspec
 from msgspec import UNSET, Raw, Struct, UnsetType
@@ -54,6 +54,7 @@ class Event(Struct, omit_defaults=True, gc=False):
     due_ns: int = 0  # on an event that a timer wrote: which deadline it was
     call: Raw = ABSENT  # on the result of a function's own step: a `functions.Call`
     payload_ref: Reference | None = None  # for `payload`, or in it a child's `output` or a restart's `input`
+    chained: Any = None  # true on a `step.completed` whose worker goes on with the next step
 
 
 class Start(Struct, omit_defaults=True, gc=False):
@@ -146,6 +147,16 @@ class Task(Struct, omit_defaults=True, gc=False):
     # Only on a task in a queue of large tasks.
     input_ref: Reference | None = None
     previous_ref: Reference | None = None
+    chain: Raw = ABSENT  # the `ChainLink`s that its worker may go on with
+
+
+class ChainLink(Struct, array_like=True, omit_defaults=True, gc=False):
+    """A step whose input is the output of the one before it."""
+
+    step_id: str
+    task: str
+    timeout_ms: int = 0
+    metadata: dict[str, str] | None = None
 
 
 class Failure(Struct, omit_defaults=True, gc=False):
@@ -288,6 +299,7 @@ def decode(decoder: msgspec.json.Decoder[_T], data: bytes | Raw) -> _T:
 EVENT: Final = msgspec.json.Decoder(Event)
 START: Final = msgspec.json.Decoder(Start)
 TASK: Final = msgspec.json.Decoder(Task)
+CHAIN: Final = msgspec.json.Decoder(list[ChainLink])
 FAILURE: Final = msgspec.json.Decoder(Failure)
 CHILD_ENDED: Final = msgspec.json.Decoder(ChildEnded)
 PAUSE: Final = msgspec.json.Decoder(Pause)

@@ -101,7 +101,7 @@ class LocalTask:
             self.started = True
             self._write(events.STEP_STARTED, b"")
 
-    def begin_turn(self) -> None:
+    def begin_silently(self) -> None:
         self.started = True
 
     def for_step(self, task: wire.Task) -> "LocalTask":

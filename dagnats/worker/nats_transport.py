@@ -84,6 +84,7 @@ class NatsTransport:
         self._options, self._worker, self._runners = options, worker, runners
         self._shared: list[TaskQueue] = []
         self._large: dict[str, LargeTaskQueue] = {}  # those that are not opened yet, by their ordinary queue
+        self._chainable: dict[str, tuple[Runner, TaskQueue]] = {}  # by task type
         self._sticky: StickyQueues | None = None
         self._isolation = Isolation(self._drain, self._pull)
         self._cleanup = contextlib.AsyncExitStack()
@@ -103,6 +104,7 @@ class NatsTransport:
         for runner in self._runners:
             if isinstance(runner, Runner):
                 self._connect_runner(in_flight, runner, own)
+        in_flight.reserve = self._reserve
         if own:
             self._sticky = StickyQueues(in_flight, list(own.values()))
         role: Literal["functions", "worker"] = "functions" if self._registrations.workflows else "worker"
@@ -175,6 +177,16 @@ class NatsTransport:
             own_large.on_opened = partial(_pull_on_capacity, runner, own_large)
         runner.on_capacity = [queue.pull for queue in queues]
         self._shared.append(queues[0])
+        if not handler.group:
+            self._chainable[handler.task_type] = runner, queues[0]
+
+    def _reserve(self, task_type: str, after: str) -> Runner | None:
+        """A chain does not jump another type's queue."""
+        if task_type not in self._chainable or self._isolation.active:
+            return None
+        runner, queue = self._chainable[task_type]
+        keeps_slot = task_type == after
+        return runner if (keeps_slot or not queue.backlog) and runner.reserve(keeps_slot=keeps_slot) else None
 
     async def _connect_functions(self, in_flight: InFlightTasks, runners: "list[FunctionRunner]") -> None:
         from dagnats.worker.functions.nats_logs import NatsLogs

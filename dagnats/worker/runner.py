@@ -62,33 +62,55 @@ class Runner:
         self._decimal = next((v for v in self._variables.values() if isinstance(v, decimal.Context)), None)
         exits.contain(self._loop)
         self._threads = Threads(f"dagnats-{handler.task_type}")
-        self._stopping = False
+        self._reserved = 0  # slots that are kept for the next steps of chains
+        self._stopping = self._is_aborted = False
         self._idle = asyncio.Event()
 
     def capacity(self) -> int:
-        return max(self.handler.concurrency - len(self._running) - len(self._waiting) - len(self.sticky), 0)
+        taken = len(self._running) + self._reserved + len(self._waiting) + len(self.sticky)
+        return max(self.handler.concurrency - taken, 0)
 
     def accept(self, assignment: AssignedTask) -> None:
         if self._stopping:
             assignment.requeue()
-        elif len(self._running) < self.handler.concurrency:
+        elif len(self._running) + self._reserved < self.handler.concurrency:
             self._start(assignment)
         else:
             self._waiting.append(assignment)
 
     def accept_sticky(self, assignment: AssignedTask) -> None:
         """For a task that only this worker may run: it gets the next free slot."""
-        if self._stopping or len(self._running) < self.handler.concurrency:
+        if self._stopping or len(self._running) + self._reserved < self.handler.concurrency:
             self.accept(assignment)
         else:
             self.sticky.append(assignment)
+
+    def reserve(self, *, keeps_slot: bool) -> bool:
+        """Keep a slot for a chain's next step. With `keeps_slot`, that of a task that is ending."""
+        if self._stopping or self.sticky or not (keeps_slot or self.capacity()):
+            return False
+        self._reserved += 1
+        return True
+
+    def take_reserved(self, assignment: AssignedTask) -> None:
+        if self._is_aborted:
+            assignment.requeue()
+        if assignment.resolved:
+            self.cancel_reservation()
+        else:  # even on a stop, since the log shows it as started
+            self._reserved -= 1
+            self._start(assignment)
+
+    def cancel_reservation(self) -> None:
+        self._reserved -= 1
+        self._fill_slot()
 
     def stop(self) -> None:
         """Start no more tasks."""
         self._stopping = True
         while queue := self.sticky or self._waiting:
             queue.popleft().requeue()
-        if not self._running:
+        if not (self._running or self._reserved):
             self._idle.set()
 
     async def finished(self) -> None:
@@ -97,6 +119,7 @@ class Runner:
     def abort(self) -> list[asyncio.Task[None]]:
         """Requeue the running tasks. Returns the async handlers, which are now cancelled."""
         self.stop()
+        self._is_aborted = True
         for context in self._running:
             context._assignment.requeue()
             context._cancel()
@@ -240,14 +263,16 @@ class Runner:
         self._fill_slot()
 
     def _fill_slot(self) -> None:
-        while queue := self.sticky or self._waiting:
+        while (queue := self.sticky or self._waiting) and len(
+            self._running
+        ) + self._reserved < self.handler.concurrency:
             if not (assignment := queue.popleft()).resolved:
                 self._start(assignment)
                 break
         if not self._stopping:
             for notify in self.on_capacity:
                 notify()
-        elif not self._running:
+        elif not (self._running or self._reserved):
             self._idle.set()
 
 

@@ -4,7 +4,7 @@ from msgspec import Raw
 
 from dagnats.core import actions, retries, run_labels, tracebacks
 from dagnats.core.dataflow import from_older_release, payload_of, too_large
-from dagnats.core.state import QUEUED, RUNNING, LogEntry, Run
+from dagnats.core.state import QUEUED, RUNNING, Chain, LogEntry, Run
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.steps import cancellation, maps, planners, tasks
 from dagnats.core.transition import MAX_ERROR_LENGTH, StepRef, Transition, timer_key
@@ -47,6 +47,15 @@ def on_completed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> N
     if not _accept(transition, ref, log_entry):
         return
     event, run = log_entry.event, transition.run
+    if (
+        event.chained is True
+        and event.payload_ref is None
+        and ref.node.follower
+        and ref.state.task_seq
+        and run.has_corrected_rules
+    ):
+        head = run.chain.head if run.chain and run.chain.step == ref.id else ref.id
+        transition.chain = Chain(ref.node.follower.id, ref.id, head, ref.state.task_seq)
     tasks.end_attempt(transition, ref)
     output: bytes | Raw = event.payload
     if event.payload_ref is not None:
@@ -171,7 +180,7 @@ def on_sticky_due(transition: Transition, ref: StepRef, log_entry: LogEntry) -> 
     if not transition.take_timer(log_entry.event):
         return
     if ref.state.status == QUEUED:
-        _give_up_on_task(transition, ref)
+        give_up_on_task(transition, ref)
     else:
         transition.actions.append(
             actions.ProbeWorker(ref.id, tasks.subject_of(transition.run, ref), ref.state.task_seq)
@@ -186,7 +195,7 @@ def on_recalled(transition: Transition, ref: StepRef, log_entry: LogEntry) -> No
     # A worker that died or stopped may have done half of it. Only a result says what there is to undo.
     was_begun = state.status == RUNNING and not state.presumed_running
     must_finish = was_begun and transition.run.has_corrected_rules and bool(ref.node.step.compensate)
-    _give_up_on_task(transition, ref, must_finish=must_finish)
+    give_up_on_task(transition, ref, must_finish=must_finish)
 
 
 def on_missing(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
@@ -221,7 +230,7 @@ def _size_error(run: Run, event: wire.Event) -> str:
     return from_older_release("the output", stored.size)
 
 
-def _give_up_on_task(transition: Transition, ref: StepRef, *, must_finish: bool = False) -> None:
+def give_up_on_task(transition: Transition, ref: StepRef, *, must_finish: bool = False) -> None:
     """No worker has the task: offer it to any, unless it is no longer needed."""
     if not (must_finish or _may_go_on(transition.run, ref)):
         _cancel(transition, ref)

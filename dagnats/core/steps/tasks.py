@@ -6,12 +6,13 @@ from msgspec import Raw, structs
 
 from dagnats.core import actions, limit_tickets
 from dagnats.core.dataflow import from_older_release, input_of, too_large
-from dagnats.core.state import QUEUED, RUNNING, Run
+from dagnats.core.graph import CHAIN_BYTES_MAX, chain_after
+from dagnats.core.state import QUEUED, RUNNING, Chain, Run
 from dagnats.core.state_machine import StepEdges
 from dagnats.core.transition import StepRef, Transition
 from dagnats.definition.model import FUNCTION
 from dagnats.protocol import events, subjects, timers, values, wire
-from dagnats.protocol.times import SECOND
+from dagnats.protocol.times import MILLISECOND, SECOND
 
 SOFT_STICKY_WAIT = 5 * SECOND
 _HEADER_BYTES = 1024
@@ -50,6 +51,9 @@ def request(transition: Transition, ref: StepRef, *, atomic: bool = False) -> No
 def send(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None:
     run, state = transition.run, ref.state
     assert not state.task_seq, "a step has one task out at most"
+    if (chain := transition.chain) and chain.step == ref.id:
+        _join_chain(transition, ref, chain)
+        return
     StepEdges.QUEUE.follow(state)
     task, indirect = task_of(run, ref), False
     if run.has_stored_values or 0 < run.max_value_bytes < 2 * (len(task.input) + len(task.previous)):
@@ -69,6 +73,8 @@ def send(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None:
             StepEdges.TAKE.follow(state)
     run.tasks_out += 1
     sticky = bool(state.sticky_worker)
+    if ref.node.follower is not None and not indirect and _may_chain(transition, task):
+        task.chain = chain_after(ref.node)
     transition.actions.append(
         actions.Dispatch(
             subject_of(run, ref),
@@ -103,6 +109,22 @@ def _measure(run: Run, ref: StepRef, task: wire.Task) -> str:
 def _refuse(transition: Transition, ref: StepRef, error: str) -> None:
     end_attempt(transition, ref)
     transition.fail(ref, error)
+
+
+def _may_chain(transition: Transition, task: wire.Task) -> bool:
+    """Only while nothing else goes on in the run: its worker sees no more than whether the log has grown."""
+    run = transition.run
+    if run.active != 1 or transition.ready or transition.ended or run.unwinding or run.paused:
+        return False
+    return run.has_corrected_rules and not 0 < run.max_value_bytes < len(task.input) + 4 * CHAIN_BYTES_MAX
+
+
+def _join_chain(transition: Transition, ref: StepRef, chain: Chain) -> None:
+    run, state = transition.run, ref.state
+    state.task_seq, run.chain, transition.chain = chain.log_seq, chain, None
+    run.tasks_out += 1
+    if ref.node.timeout_ms:
+        transition.arm(timers.STEP_TIMEOUT, ref.id, ref.node.timeout_ms * MILLISECOND, state.attempts)
 
 
 def task_of(run: Run, ref: StepRef, *, with_input: bool = True) -> wire.Task:
@@ -163,6 +185,8 @@ def invalidate(transition: Transition, ref: StepRef) -> None:
         state.sticky_worker = ""
     if transition.run.timers:
         transition.disarm(ref.id, events.STICKY_DUE)
+    if transition.run.chain and transition.run.chain.step == ref.id:
+        transition.run.chain = None
     state.task_seq, state.presumed_running = 0, False
     transition.run.tasks_out -= 1
     assert transition.run.tasks_out >= 0

@@ -64,7 +64,9 @@ class Effects:
                 except TooLarge as error:  # no better at a second try, and other runs must go on
                     log.error("run %s: %s was dropped: %s", run.run_id, type(action).__name__, error)
                 continue
-            headers = TRACER.task_headers(run, action.task) if is_traced else trace
+            headers = trace
+            if is_traced:  # each step's handler needs the context of a span of its own
+                headers, action.task.chain = TRACER.task_headers(run, action.task), wire.ABSENT
             if action.indirect:
                 self._effect_queue.add(live, partial(self.large_values.send_task, action, headers), action)
             elif action.atomic:

@@ -143,6 +143,7 @@ class RunRepair:
         self._relatives: list[str] = []
         self._tasks: dict[tuple[str, int], list[Stored]] = {}  # in the queues, by step id and `log_seq`
         self._timers: set[str] = set()
+        self._chain_seq = 0  # of the head of a chain, if its queue was read
 
     async def run(self, applied_seq: int) -> RepairResult:
         """The events up to `applied_seq` were acted on. Raises Unavailable or Conflict."""
@@ -191,6 +192,9 @@ class RunRepair:
     async def _read_queues(self) -> None:
         in_effect = list(self._expected.in_effect())
         wanted = {each.subject for each in in_effect if isinstance(each, actions.Dispatch)}
+        if (run := self._expected.cursor.run) and run.chain:
+            self._chain_seq = run.chain.log_seq
+            wanted.add(subjects.task(run.graph.nodes[run.chain.head].queue, run.run_id))
         for subject in sorted(wanted | self._request.task_subjects):
             async for stored in api.read_fresh(self._outbox.connection, stream_of(subject), subject):
                 with contextlib.suppress(wire.Unreadable):
@@ -233,6 +237,15 @@ class RunRepair:
             with contextlib.suppress(TooLarge):  # it never was stored
                 if kind := await self._restore(run, action):
                     self._repaired[kind] += 1
+        if (
+            (chain := run.chain)
+            and chain.log_seq == self._chain_seq
+            and (chain.head, chain.log_seq) not in self._tasks
+            and not self._request.spare_running
+        ):
+            left = self._outbox.event(events.CHAIN_LEFT, run.run_id, chain.step)
+            self._outbox.append(left, f"{run.run_id}.{chain.step}.{left.type}.{names.new_id()}")
+            self._repaired["tasks"] += 1
         for time_ns, letter in self._expected.dead_letters:
             subject = subjects.dead_letter(self._run_id, letter.task.step_id)
             if time_ns > self._request.last_dead_letter_ns:

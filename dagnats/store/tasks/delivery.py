@@ -12,6 +12,7 @@ from dagnats.errors import DagNatsError, TooLarge, Unavailable
 from dagnats.jetstream import api
 from dagnats.jetstream.kv import Entry
 from dagnats.jetstream.message import Delivery, Message, header_lines, id_header
+from dagnats.jetstream.publisher import OnStored
 from dagnats.jetstream.puller import IN_PROGRESS, NAK
 from dagnats.protocol import events, functions, names, subjects, wire
 from dagnats.protocol.times import format_time
@@ -38,12 +39,20 @@ _TRACE_HEADERS = ("traceparent", "tracestate", "baggage")
 TaskKey = tuple[str, int, int, int]  # task id, attempt, iteration, log sequence
 
 
+class Slot(Protocol):
+    """A place that is kept for a chain's next step while the result before it is stored."""
+
+    def take_reserved(self, assignment: "TaskDelivery", /) -> None: ...
+    def cancel_reservation(self) -> None: ...
+
+
 class Tracker(Protocol):
     """What a delivery needs of `InFlightTasks`."""
 
     worker_id: str
     reconnected_ns: int
     finished: set[TaskKey]
+    reserve: Callable[[str, str], Slot | None] | None
 
     @property
     def held(self) -> Mapping[TaskKey, "TaskDelivery"]: ...
@@ -52,6 +61,7 @@ class Tracker(Protocol):
     def ack_soon(self, reply: str) -> None: ...
     def upload(self, job: Coroutine[Any, Any, None]) -> None: ...
     async def flush_acks(self) -> None: ...
+    def replace(self, delivery: "TaskDelivery", after: "TaskDelivery", /) -> None: ...
     def forget(self, delivery: "TaskDelivery", /) -> None: ...
     async def pace_stream(self, size: int) -> None: ...
 
@@ -171,8 +181,8 @@ class TaskDelivery:
         else:
             self.queue.in_flight.report_started_soon(self)
 
-    def begin_turn(self) -> None:
-        """As `begin`, for a function's task. A `step.started` would get in the way of its own events."""
+    def begin_silently(self) -> None:
+        """As `begin`, but a `step.started` would get in the way of a function's or a chain's events."""
         self._started_ns, self._start_reported = time.time_ns(), True
 
     def for_step(self, task: wire.Task) -> "TaskDelivery":
@@ -186,11 +196,12 @@ class TaskDelivery:
         if not self._start_reported and not self.resolved:
             self._start_reported = True
             delivery, lost = self._delivery, self.lost_deliveries
-            self._write(
-                events.STEP_STARTED,
-                b'{"lost_deliveries":%d}' % lost if lost else b"",
-                f".{self.task.log_seq}.{delivery.stream_seq}.{delivery.count}",
-            )
+            event = self._event(events.STEP_STARTED, b'{"lost_deliveries":%d}' % lost if lost else b"")
+            suffix = f".{self.task.log_seq}.{delivery.stream_seq}.{delivery.count}"
+            self._send_started(event, id_header(events.worker_message_id(event) + suffix))
+
+    def _send_started(self, event: wire.Event, headers: str) -> None:
+        self._send(event, headers, None)
 
     def keep_alive(self, now: float) -> None:
         self.kept_alive_at = now
@@ -393,8 +404,15 @@ class TaskDelivery:
         on_stored: Callable[[int | DagNatsError], None] | None = None,
         stored: Reference | None = None,
     ) -> None:
+        event = self._event(kind, payload)
+        headers = id_header(events.worker_message_id(event) + id_suffix)
+        if stored is not None:
+            event.payload_ref, event.type = stored, kind + events.LARGE_SUFFIX
+        self._send(event, headers, on_stored)
+
+    def _event(self, kind: str, payload: bytes) -> wire.Event:
         task, now = self.task, time.time_ns()
-        event = wire.Event(
+        return wire.Event(
             kind,
             task.run_id,
             task.step_id,
@@ -406,10 +424,11 @@ class TaskDelivery:
             format_time(self._started_ns or now),
             self.trace_parent,
         )
-        headers = id_header(events.worker_message_id(event) + id_suffix)
-        if stored is not None:
-            event.payload_ref, event.type = stored, kind + events.LARGE_SUFFIX
-        self.queue.store.publisher.send(subjects.history(task.run_id), wire.encode(event), headers, on_stored)
+
+    def _send(self, event: wire.Event, headers: str, on_stored: OnStored | None) -> None:
+        self.queue.store.publisher.send(
+            subjects.history(event.run_id), wire.encode(event), headers, on_stored
+        )
 
     def _on_result_stored(self, outcome: int | DagNatsError) -> None:
         if isinstance(outcome, int):

@@ -9,7 +9,7 @@ from typing import Any
 
 from dagnats.errors import Unavailable
 from dagnats.store.store import Store
-from dagnats.store.tasks.delivery import TaskDelivery, TaskKey
+from dagnats.store.tasks.delivery import Slot, TaskDelivery, TaskKey
 from dagnats.store.tasks.withdrawals import Withdrawals
 
 log = logging.getLogger(__name__)
@@ -47,6 +47,8 @@ class InFlightTasks:
         self._finished_before: set[TaskKey] = set()
         self.withdrawals = Withdrawals(store, self._on_withdrawal)
         self.reconnected_ns = 0
+        # Keeps a slot for a chain's next step, given its task type and that of the step before it.
+        self.reserve: Callable[[str, str], Slot | None] | None = None
         self.large_bytes = 0  # of the stored values of the tasks that are held
         self.on_large_room: set[Callable[[], None]] = set()  # each is called once, when that falls
         self._uploads: set[asyncio.Task[None]] = set()
@@ -125,6 +127,13 @@ class InFlightTasks:
         self._send_acks()
         with contextlib.suppress(Unavailable):
             await self.store.connection.flush()
+
+    def replace(self, delivery: TaskDelivery, after: TaskDelivery) -> None:
+        """Its message now stands for the next step of its chain."""
+        self.held[delivery.key] = after
+        self._unreported_starts.pop(delivery, None)
+        if self.withdrawals.covers(after.task):
+            after.ack_without_result()
 
     def forget(self, delivery: TaskDelivery) -> None:
         del self.held[delivery.key]

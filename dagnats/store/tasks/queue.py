@@ -24,6 +24,7 @@ from dagnats.protocol.wire import MAX_LOST_DELIVERIES
 from dagnats.runtime.retry import RETRY_SECONDS
 from dagnats.store.dead_letters import letter_headers
 from dagnats.store.store import Store
+from dagnats.store.tasks.chains import ChainDelivery
 from dagnats.store.tasks.delivery import TaskDelivery, failure
 from dagnats.store.tasks.in_flight import InFlightTasks
 
@@ -67,6 +68,7 @@ class TaskQueue(DurableConsumer):
             stream, consumer = subjects.TASKS, subjects.task_consumer(self._name)
             self._filter = subjects.task(self._name, ">")
         super().__init__(self.store.connection, stream, consumer, config | {"filter_subject": self._filter})
+        self.backlog = 0  # tasks that no worker had taken at the last delivery
         self._being_looked_up = 0
         self._max_deliver = -1
         self._has_received = False
@@ -89,12 +91,14 @@ class TaskQueue(DurableConsumer):
         if self._is_idle:  # what is known of the ack wait is old
             self._needs_check.set()
         metadata = delivery_of(message)
+        self.backlog = metadata.pending
         try:
             task = _read_task(message.data)
         except ValueError as error:
             self.in_flight.spawn(self._reject(message, f"unreadable task: {error}"))
             return
-        delivery, in_flight = TaskDelivery(self, task, message, metadata), self.in_flight
+        kind, in_flight = ChainDelivery if task.chain else TaskDelivery, self.in_flight
+        delivery = kind(self, task, message, metadata)
         if (first := in_flight.held.get(delivery.key)) is not None and first.merge_redelivery(delivery):
             return
         in_flight.held[delivery.key] = delivery
@@ -110,9 +114,12 @@ class TaskQueue(DurableConsumer):
     async def _admit_redelivery(self, delivery: TaskDelivery, *, is_last: bool) -> None:
         await self.in_flight.withdrawals.look_up(delivery.task.run_id)
         paused = await self._was_paused(delivery)
+        head = delivery if isinstance(delivery, ChainDelivery) and await self._has_gone_on(delivery) else None
         self._being_looked_up -= 1
         if self.in_flight.withdrawals.covers(delivery.task):
             delivery.ack_without_result()
+        elif head is not None:
+            head.leave()
         elif paused and not delivery.resolved:
             delivery.discount_pauses(lambda: self._on_task(delivery))
         elif (lost := delivery.lost_deliveries) >= MAX_LOST_DELIVERIES:
@@ -123,6 +130,16 @@ class TaskQueue(DurableConsumer):
             self._on_task(delivery)
         if self._puller is not None:
             self._puller.refill()
+
+    async def _has_gone_on(self, delivery: ChainDelivery) -> bool:
+        while not delivery.resolved:
+            try:
+                return await delivery.has_gone_on()
+            except Unavailable as error:
+                if api.is_permanent(error):
+                    break  # it runs again, as it would on a worker that knows no chains
+                await asyncio.sleep(RETRY_SECONDS)
+        return False
 
     async def _was_paused(self, delivery: TaskDelivery) -> bool:
         while not delivery.resolved:

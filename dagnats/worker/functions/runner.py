@@ -62,7 +62,7 @@ class FunctionRunner:
             if other:
                 other.assignment.release_turn()
                 other.close()
-            assignment.begin_turn()
+            assignment.begin_silently()
             turn = self.turns[task.run_id] = Turn(self, assignment, plan)
             self.take_slot(turn)
             self._poll_timer = self._poll_timer or self._loop.call_later(_POLL_SECONDS, self._poll)
