@@ -1,16 +1,20 @@
 """A user's function, and how to call it with a task."""
 
+import contextlib
+import dataclasses
 import inspect
-from collections.abc import Callable
+import re
+import typing
+from collections.abc import Callable, Collection
 from functools import partial
 from inspect import Parameter
 from typing import Any
 
-from msgspec import Raw
+from msgspec import Raw, Struct
 
 from dagnats.errors import InvalidInput, PermanentError
 from dagnats.protocol import annotations, names
-from dagnats.protocol.codec import Decoder, decoder_for
+from dagnats.protocol.codec import Decoder, decoder_for, models
 from dagnats.worker.context import TaskContext
 from dagnats.worker.keywords import Keywords
 
@@ -81,7 +85,7 @@ class Handler:
     def _find_parameters(self) -> tuple[Parameter | None, Keywords | None, Parameter | None]:
         every = [p for p in inspect.signature(self.function).parameters.values() if p.kind not in _VARIADIC]
         positional = [p for p in every if p.kind in _POSITIONAL]
-        context = next(filter(_is_context, every), None)
+        context = next((p for p in every if self._is_context(p, p in positional[:1])), None)
         if context is None and len(positional) > 1 and _is_bare(positional[1]):
             context = positional[1]
         taken = positional[0] if positional and positional[0] is not context else None
@@ -98,12 +102,30 @@ class Handler:
                 )
         return taken, None, context
 
+    def _is_context(self, parameter: Parameter, is_first: bool) -> bool:
+        """By the annotation's text, which may name a stand-in, or what only a type checker imports."""
+        kind = parameter.annotation
+        if kind in (Parameter.empty, Any, "Any"):
+            return parameter.name == "ctx"
+        if "TaskContext" in str(kind):
+            if not is_first or parameter.name == "ctx":
+                return True
+        elif not re.search(r"WorkflowContext\b", str(kind)):
+            return False
+        with contextlib.suppress(InvalidInput):
+            kind = annotations.resolve(self.function, kind)
+        return not _is_data(kind)
+
 
 def _is_bare(parameter: Parameter) -> bool:
     return parameter.default is Parameter.empty and parameter.annotation is Parameter.empty
 
 
-def _is_context(parameter: Parameter) -> bool:
-    if parameter.annotation in (Parameter.empty, Any, "Any"):
-        return parameter.name == "ctx"
-    return any(name in str(parameter.annotation) for name in ("TaskContext", "WorkflowContext"))
+def _is_data(kind: Any) -> bool:
+    origin = typing.get_origin(kind) or kind
+    if isinstance(origin, type) and (
+        issubclass(origin, Struct | Collection) or dataclasses.is_dataclass(origin) or models.is_model(origin)
+    ):
+        return True
+    parts = typing.get_args(kind)
+    return any(map(_is_data, parts[:1] if origin is typing.Annotated else parts))

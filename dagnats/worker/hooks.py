@@ -57,6 +57,8 @@ class Hooks:
                 self.failed_to_start = True
                 raise
             self._lifespan = lifespan
+            for pool in self._pools:
+                pool.keep_open_channels()
 
     async def close(self) -> None:
         self._cleanup.close()

@@ -276,6 +276,10 @@ class Worker:
         self._while_running.enter_context(forks.isolated())
         try:
             await hooks.start()
+            if self._max_memory:  # or each replacement would be replaced in turn
+                from dagnats.worker.memory import require_room
+
+                require_room(self._max_memory)
             await self._transport.start()
         except BaseException:
             await self._stop(0)

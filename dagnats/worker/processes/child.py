@@ -19,23 +19,29 @@ from typing import Any, NoReturn, cast
 
 from msgspec import Raw
 
+from dagnats.client.simulated import simulated_start
+from dagnats.client.targets import Target
 from dagnats.protocol.codec import decoder_for
 from dagnats.runtime import forks
 from dagnats.runtime.shutdown import stop_when_orphaned
 from dagnats.worker.context import BlockingContext, TaskContext
 from dagnats.worker.handler import Handler
-from dagnats.worker.processes import messages
+from dagnats.worker.processes import inherited, messages
 from dagnats.worker.processes.messages import Job, Raised, Request, Returned
 from dagnats.worker.runner import _encode_output, _main_cause
 
 _PR_SET_PDEATHSIG = 1
 
 
-def serve(handler: Handler, first: TaskContext, connection: socket.socket, parent: int) -> NoReturn:
+def serve(
+    handler: Handler, first: TaskContext, connection: socket.socket, parent: int, kept: inherited.Channels
+) -> NoReturn:
     """`first` is the worker's own context of the task that it forked for."""
     try:
         gc.freeze()  # the worker's garbage must not be finalized here too
         os.setpgid(0, 0)  # so that what it starts is killed with it, and Ctrl-C reaches only the worker
+        inherited.unlock_streams()
+        inherited.drop_channels(kept, connection.fileno())
         _end_with(parent)
         with forks.isolated(), contextlib.suppress(EOFError, ConnectionError):
             forks.close_in_forks(connection.fileno())
@@ -86,7 +92,18 @@ class _Child:
 
     def put_nowait(self, record: logging.LogRecord) -> None:
         """As the queue of a `QueueHandler`."""
-        self._send(record)
+        try:
+            self._send(record)
+        except (pickle.PicklingError, TypeError, AttributeError):  # of something in its `extra`
+            plain = str | int | float | None
+            vars(record).update({k: repr(v) for k, v in vars(record).items() if not isinstance(v, plain)})
+            self._send(record)
+
+    def _start_in_simulation(self, target: Target, *rest: Any) -> str:
+        """The simulation is in the worker: this process has only a copy."""
+        return str(
+            self.ask(Request(messages.SIMULATED_START, (Target(target.name, target.definition), *rest)))
+        )
 
     def _run_job(self, job: Job) -> Returned | Raised:
         context = _ChildContext(
@@ -98,6 +115,8 @@ class _Child:
             for variable in self._variables:
                 if id(variable) in changed:
                     variable.set(changed[id(variable)])
+            if simulated_start.get():
+                simulated_start.set(self._start_in_simulation)
             value = self._handler.call(context)
             self._end_if_forked(value)
             return Returned(_encode_output(value))

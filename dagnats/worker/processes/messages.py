@@ -13,6 +13,8 @@ from dagnats.protocol import wire
 from dagnats.worker.runner import failure_of
 from dagnats.worker.tracebacks import traceback_of
 
+SIMULATED_START = "simulated_start"  # in place of a method
+
 _LENGTH = struct.Struct("!Q")
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import contextvars
+import fcntl
 import logging
 import os
 import pickle
@@ -13,11 +14,12 @@ from typing import Any
 
 from msgspec import Raw
 
+from dagnats.client.simulated import simulated_start
 from dagnats.protocol.codec import decoder_for
 from dagnats.runtime import forks
 from dagnats.worker.context import TaskContext
 from dagnats.worker.handler import Handler
-from dagnats.worker.processes import child, messages
+from dagnats.worker.processes import child, inherited, messages
 from dagnats.worker.processes.messages import Job, Raised, Request, Returned
 from dagnats.worker.runner import AttemptFailed
 from dagnats.worker.tracebacks import ProcessTraceback
@@ -34,6 +36,11 @@ class ProcessPool:
         self._decode = decoder_for(Any if decodes else Raw)
         self._all: set[_Process] = set()
         self._idle: list[_Process] = []
+        self.keep_open_channels()
+
+    def keep_open_channels(self) -> None:
+        """Children get the pipes and sockets that are open now, and none that is opened later."""
+        self._kept = inherited.open_channels()
 
     @property
     def pids(self) -> list[int]:
@@ -67,7 +74,7 @@ class ProcessPool:
             if not process.reap() and (variables := process.changed_variables()):
                 return process, variables
             await self._discard(process)
-        self._all.add(process := _Process(self._handler, context))
+        self._all.add(process := _Process(self._handler, context, self._kept))
         return process, _NO_CHANGES
 
     async def _discard(self, process: "_Process") -> None:
@@ -78,7 +85,7 @@ class ProcessPool:
 
 
 class _Process:
-    def __init__(self, handler: Handler, first: TaskContext) -> None:
+    def __init__(self, handler: Handler, first: TaskContext, kept: inherited.Channels) -> None:
         self.ending = ""  # how it ended, once it is reaped
         self._variables = contextvars.copy_context()
         self._streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
@@ -91,7 +98,8 @@ class _Process:
         with theirs, forks.isolated():
             self.pid = os.fork()
             if not self.pid:
-                child.serve(handler, first, theirs, parent)
+                child.serve(handler, first, theirs, parent, kept)
+        self._lifeline = _lifeline(self.pid)
 
     def changed_variables(self) -> bytes | None:
         """None if only a new fork can get the current context variables."""
@@ -125,6 +133,7 @@ class _Process:
             for send in (os.kill, os.killpg):  # it may have no group of its own yet
                 with contextlib.suppress(OSError):
                     send(self.pid, signal.SIGKILL)
+        self._lifeline.close()
         if self._streams is None:
             self._socket.close()
         elif not self._streams[1].is_closing():
@@ -142,10 +151,26 @@ class _Process:
         return bool(self.ending)
 
 
+def _lifeline(group: int) -> contextlib.ExitStack:
+    """Has Linux kill a process group when this process dies: either end signals that the other has closed."""
+    ends = contextlib.ExitStack()
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            for end in [ends.enter_context(each) for each in socket.socketpair()]:
+                forks.close_in_forks(end.fileno())
+                fcntl.fcntl(end, fcntl.F_SETOWN, -group)
+                fcntl.fcntl(end, fcntl.F_SETSIG, signal.SIGKILL)
+                fcntl.fcntl(end, fcntl.F_SETFL, os.O_ASYNC)
+    return ends
+
+
 async def _answer(context: TaskContext, request: Request, writer: asyncio.StreamWriter) -> None:
     answer: Returned | Raised
     try:
-        answer = Returned(await getattr(context, request.method)(*request.arguments))
+        if request.method == messages.SIMULATED_START and (start := simulated_start.get()):
+            answer = Returned(start(*request.arguments))
+        else:
+            answer = Returned(await getattr(context, request.method)(*request.arguments))
     except Exception as error:
         answer = Raised.of(error)
     if not writer.is_closing():
