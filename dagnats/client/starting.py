@@ -16,7 +16,8 @@ from dagnats.definition.labels import checked as checked_labels
 from dagnats.errors import InvalidInput
 from dagnats.jetstream.server_errors import Refused
 from dagnats.protocol import events, names, trace_context, values, wire
-from dagnats.protocol.times import format_time
+from dagnats.protocol.codec import decoder_for
+from dagnats.protocol.times import format_time, parse_time
 from dagnats.store.definitions import Definitions
 from dagnats.store.objects import LostObject
 from dagnats.store.run_starts import RunKeys, start_headers, store_start, wait_until_reusable
@@ -35,6 +36,11 @@ class PreparedStart(Struct, gc=False):
     key: str  # its entry in `idempotency_keys`, if any, which may have another run id for it
     id_made_ns: int = 0  # if its run id is a new, random one
     large_input: bytes = b""  # to be stored first
+
+
+class _Scheduled(Struct):
+    run_at: str
+    status: str
 
 
 class Starter:
@@ -164,6 +170,8 @@ class Starter:
             if run_id != event.run_id:
                 event.run_id, made_ns = run_id, 0
                 with contextlib.suppress(Refused):  # a user that may only start runs
+                    if await self._is_held_back(run_id):
+                        return run_id
                     await wait_until_reusable(self._store, run_id)
         if prepared.large_input:
             start = wire.decode(wire.START, event.payload)
@@ -172,6 +180,17 @@ class Starter:
             event.payload = Raw(wire.encode(start))
         await store_start(self._store, self._store.publisher, event, must_read=False, id_made_ns=made_ns)
         return event.run_id
+
+    async def _is_held_back(self, run_id: str) -> bool:
+        """Whether it is a scheduled run that is cancelled, or whose time has not come."""
+        try:
+            entry = await self._store.bucket("scheduled_runs").get(run_id)
+        except Refused:
+            return False
+        if entry is None:
+            return False
+        run = decoder_for(_Scheduled)(entry.value)
+        return run.status == wire.CANCELLED or parse_time(run.run_at) > time.time_ns()
 
     async def send_many(self, starts: Sequence[PreparedStart]) -> list[str]:
         """Not atomic: after Unavailable, some of the runs may have started."""

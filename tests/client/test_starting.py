@@ -202,3 +202,14 @@ def test_the_command_line_registers_a_module(server, unique, tmp_path):
         (name, "created"),
         (f"{name}-function", "created"),
     ]
+
+
+async def test_a_start_with_a_delayed_runs_key_neither_hastens_nor_revives_it(client, unique):
+    flow = graph(unique("flow"), "a")
+    run = await client.start(flow, delay="1h", idempotency_key="k")
+    assert (await client.start(flow, idempotency_key="k")).id == run.id
+    await run.cancel()
+    assert (await client.start(flow, idempotency_key="k")).id == run.id
+    assert await run.status() == "cancelled"
+    with pytest.raises(NotFound):
+        await run.describe()

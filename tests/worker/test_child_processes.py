@@ -75,12 +75,11 @@ async def test_it_can_print_though_a_thread_was_printing_at_the_fork(monkeypatch
         return "done"
 
     reading, writing = os.pipe()
-    with open(reading, "rb", 0) as source, open(writing, "w") as stream:
-        # The worker's own flush, just before the fork, lets the thread in.
+    with os.fdopen(reading, "rb", 0) as source, os.fdopen(writing, "w") as stream:
         thread = threading.Thread(target=stream.buffer.write, args=(bytes(1 << 20),))
         thread.start()
         left = (1 << 20) - len(source.read(1))
-        monkeypatch.setattr(stream, "flush", lambda: None)
+        monkeypatch.setattr(stream, "flush", lambda: None)  # as if the thread had come after the last flush
         monkeypatch.setattr(sys, "stderr", stream)
         try:
             async with Simulation(in_child(speak)) as sim:

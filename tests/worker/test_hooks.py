@@ -272,3 +272,22 @@ async def test_a_replacement_in_a_simulation_gets_its_workers_resources():
     async with Simulation(other, worker) as sim:
         sim.replace("a", lambda ctx: ctx.resources)
         assert await (await sim.start(await sim.register(flow_of("flow", "a")))).result() == 7
+
+
+@pytest.mark.slow
+def test_a_lifespan_past_the_memory_limit_ends_the_command(command, capfd):
+    source = "worker.task('never')(lambda: 1)\n@worker.lifespan\nasync def up():\n"
+    assert command(source + "    yield b'x' * 150_000_000\n", "--max-memory=150MiB").wait(30) == 1
+    assert "before any task" in capfd.readouterr().err
+
+
+async def test_a_simulation_names_a_thread_that_a_function_awaits():
+    worker = Worker()
+
+    @worker.workflow
+    async def careless():
+        await asyncio.to_thread(os.getpid)
+
+    async with Simulation(worker) as sim:
+        with pytest.raises(RunFailed, match="awaits a thread"):
+            await (await sim.start(careless)).result()

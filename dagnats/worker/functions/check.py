@@ -16,7 +16,7 @@ from dagnats.store.run_index import MAX_PAGE, RunFilter, RunIndex
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
 from dagnats.worker.functions.code import FunctionCode
-from dagnats.worker.functions.execution import TIMER_USED, Execution
+from dagnats.worker.functions.execution import Execution
 from dagnats.worker.functions.history import History, RunLogs
 from dagnats.worker.functions.nats_logs import NatsLogs
 from dagnats.worker.runner import failure_of
@@ -82,7 +82,7 @@ async def _replay(execution: Execution, woken: asyncio.Event) -> None:
 
 
 def _verdict(execution: Execution, run_id: str) -> Verdict:
-    notes = [TIMER_USED] if execution.uses_timers else []
+    notes = [execution.breach] if execution.breach else []
     while step := execution.next_to_begin():
         execution.to_begin.popleft()
         if execution.is_in_past and not step.call.id:

@@ -17,6 +17,10 @@ from dagnats.runtime import exits
 
 log = logging.getLogger("dagnats.worker")
 
+_TIMER_USED = (
+    "the function uses one of asyncio's timers, which a replay cannot repeat: race ctx.sleep instead"
+)
+_THREAD_USED = "the function awaits a thread, which each replay would run again: use ctx.run instead"
 _CALLBACKS_AT_ONCE = 50_000
 _DRAINS_TO_UNWIND_MAX = 20  # a function may spin for ever
 # Where `as_completed` makes its tasks, which has moved in Python 3.13.
@@ -44,10 +48,10 @@ class _Task(asyncio.Task[Any]):
 
 
 class FunctionLoop(_AbstractLoop):  # type: ignore[misc]
-    """`wake` asks for a `drain`. `on_timer` hears of each of asyncio's timers, which no replay repeats."""
+    """`wake` asks for a `drain`. `on_breach` is told of each timer and thread, which no replay repeats."""
 
-    def __init__(self, wake: Callable[[], None], on_timer: Callable[[], None]) -> None:
-        self._host, self._wake, self._on_timer = asyncio.get_running_loop(), wake, on_timer
+    def __init__(self, wake: Callable[[], None], on_breach: Callable[[str], None]) -> None:
+        self._host, self._wake, self._on_breach = asyncio.get_running_loop(), wake, on_breach
         self._ready: deque[asyncio.Handle] = deque()
         self._tasks: dict[asyncio.Task[Any], None] = {}
         self._task_count = 0
@@ -104,7 +108,7 @@ class FunctionLoop(_AbstractLoop):  # type: ignore[misc]
                 self._tasks.pop(task, None)
         for timer in self._timers.values():
             timer.cancel()
-        self._wake = self._on_timer = _nothing
+        self._wake = self._on_breach = _nothing
 
     def cancelled_tasks(self) -> list[asyncio.Task[Any]]:
         """Those that were told to stop, and have not ended yet."""
@@ -140,12 +144,13 @@ class FunctionLoop(_AbstractLoop):  # type: ignore[misc]
     def call_at(
         self, when: float, callback: Callable[..., object], *args: Any, context: Any = None
     ) -> asyncio.TimerHandle:
-        self._on_timer()
+        self._on_breach(_TIMER_USED)
         handle = asyncio.TimerHandle(when, callback, args, self, context)
         self._timers[id(handle)] = self._host.call_at(when, self._make_ready, handle)
         return handle
 
     def run_in_executor(self, executor: Any, func: Callable[..., Any], *args: Any) -> asyncio.Future[Any]:
+        self._on_breach(_THREAD_USED)
         result: concurrent.futures.Future[Any] = concurrent.futures.Future()
         asyncio.futures._chain_future(self._host.run_in_executor(executor, func, *args), result)  # type: ignore[attr-defined]
         future = asyncio.wrap_future(result, loop=self)
@@ -227,5 +232,5 @@ def _given_to_as_completed() -> Collection[object]:
     return ()
 
 
-def _nothing() -> None:
+def _nothing(*_: object) -> None:
     pass

@@ -24,7 +24,6 @@ _REFUSALS_MAX = 1000  # to a function that catches even `Unwound`, and tries aga
 _ADDED_IN_A_ROW_MAX = 20
 
 MISMATCH = "the code does not fit the run's history"
-TIMER_USED = "the function uses one of asyncio's timers, which a replay cannot repeat: race ctx.sleep instead"
 
 
 class Restarted(BaseException):
@@ -45,7 +44,7 @@ class Execution:
         self.result: Any = None
         self.error: BaseException | None = None
         self.mismatch = ""
-        self.uses_timers = False
+        self.breach = ""  # the first thing that it did which a replay cannot repeat
         # What it asks for.
         self.to_begin: deque[CalledStep] = deque()  # with some that are no longer awaited
         self.to_run_again: list[CalledStep] = []  # steps of `ctx.run` that the log shows as begun
@@ -65,7 +64,7 @@ class Execution:
         self._reached_seq, self._reached_ns = 0, started_ns
         self._added: dict[tuple[str, str], int] = {}  # since then: their outcomes' places, by name and digest
         self._cancelled_before: set[asyncio.Task[Any]] = set()  # the interruption
-        self.loop = FunctionLoop(wake, self._on_timer)
+        self.loop = FunctionLoop(wake, self._on_breach)
         self._must_reach = function.must_reach if function else ""
         self._is_interrupted = self._is_closed = False
         self._repeats: dict[tuple[str, str, str], int] = {}
@@ -314,8 +313,8 @@ class Execution:
         self._main.cancel()
         return True
 
-    def _on_timer(self) -> None:
-        self.uses_timers = True
+    def _on_breach(self, what: str) -> None:
+        self.breach = self.breach or what
 
 
 def _exception_of(step: CalledStep, outcome: Outcome) -> Exception:

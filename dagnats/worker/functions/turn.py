@@ -16,7 +16,7 @@ from dagnats.protocol.times import MILLISECOND, format_time
 from dagnats.store.tasks.delivery import failure
 from dagnats.worker.functions import decisions
 from dagnats.worker.functions.code import FunctionCode
-from dagnats.worker.functions.execution import TIMER_USED, Execution
+from dagnats.worker.functions.execution import Execution
 from dagnats.worker.functions.fenced_log import FencedLog, TurnInDoubt, TurnOver
 from dagnats.worker.functions.history import RunLogs
 from dagnats.worker.functions.inline_steps import AssignedTurn, InlineRunners, InlineTask
@@ -166,8 +166,8 @@ class Turn:
             self._is_scheduled = False
             if not is_blocked:
                 return False
-            if execution.uses_timers and self._owner.checks_replays:
-                execution.fail(TIMER_USED)
+            if execution.breach and self._owner.checks_replays:
+                execution.fail(execution.breach)
             may_begin = not (self._must_leave or execution.mismatch or (run and run.paused))
             if execution.to_withdraw:
                 self._stop_withdrawn(execution)

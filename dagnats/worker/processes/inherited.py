@@ -4,6 +4,7 @@ import contextlib
 import io
 import logging
 import os
+import socket
 import stat
 import sys
 from pathlib import Path
@@ -28,12 +29,27 @@ def open_channels() -> Channels:
 
 def drop_channels(kept: Channels, connection: int) -> None:
     """Or the other end of another handler's pipe, or of a web request, would not see it closed."""
+    timeout = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(None)  # or a look at a socket would make it non-blocking, in the worker too
     # Replaced, since their owners may still close these numbers, and with one that refuses a write.
     null = os.open(os.devnull, os.O_RDONLY)
     for descriptor, identity in open_channels().items():
-        if descriptor != connection and kept.get(descriptor) != identity:
+        if descriptor != connection and kept.get(descriptor) != identity and not _is_datagram(descriptor):
             os.dup2(null, descriptor, inheritable=False)
     os.close(null)
+    socket.setdefaulttimeout(timeout)
+
+
+def _is_datagram(descriptor: int) -> bool:
+    """Such a socket, as for metrics, is safe to share."""
+    copy = os.dup(descriptor)
+    try:
+        probe = socket.socket(fileno=copy)
+    except OSError:
+        os.close(copy)
+        return False
+    with probe:
+        return probe.type == socket.SOCK_DGRAM
 
 
 def unlock_streams() -> None:
