@@ -24,6 +24,7 @@ _STEPS = 3
 _PAGE = 50
 _RARE = 5  # runs, and the oldest, so that no answer finds them early
 _LIMIT_MS = 100
+_WARM_UP_SECONDS_MAX = 300
 _SNAPSHOTS = f"KV_{subjects.SNAPSHOTS}"
 _COMMON = flows.chain("common", _STEPS) | {"labels": {"customer": "input.customer"}}
 _NEVER_DONE = flows.chain("rare", 1, task="nobody")
@@ -152,8 +153,7 @@ async def _read_archived(report: Report, past: _History) -> None:
 
 async def _disk(report: Report, past: _History) -> None:
     """The index has the runs that are not archived too, which counts against the target."""
-    listed = segments.current(await segments.Segments(past.node.store).stored())
-    archived, folder = sum(segment.runs for segment in listed), past.node.lab.dir / "data"
+    archived, folder = await _archived_runs(past.node), past.node.lab.dir / "data"
     parts = {
         name: sum(file.stat().st_size for file in folder.glob(pattern) if file.is_file()) / archived
         for name, pattern in (("archive", f"**/{segments.STREAM}/**/*"), ("index", "index.sqlite*"))
@@ -172,24 +172,35 @@ async def _removal(report: Report, past: _History, made_per_second: float) -> No
 
 async def _cost_of_archiving(options: Options, report: Report, kept: int, runs: int) -> None:
     """One side at a time, since an archiver goes on working after its load has ended."""
-    rates = []
-    for name, beyond in (("archive on", kept), ("archive off", "off")):
-        async with deploy(options, archive_beyond=beyond) as node:
-            await node.client.register(_COMMON)
-            past = _History(node, kept)
+    async with deploy(options, archive_beyond=kept) as node:
+        await node.client.register(_COMMON)
+        past = _History(node, kept)
+        deadline = time.monotonic() + _WARM_UP_SECONDS_MAX
+        # Runs leave the log a while after they are archived, and that work has to be under way too.
+        while not options.quick and (await node.stream_state(subjects.HISTORY))["first_seq"] <= 1:
+            if time.monotonic() > deadline:
+                raise BenchError("under load, no run left the log")
+            await _fill(past, past.runs + runs // 5)
+        warm_up = past.runs
+        archiving = await _steps_per_second(options, report, "archive on", past, runs)
+        late = max((await node.client.count_runs()) - await _archived_runs(node) - kept, 0)
+        report.target("the archive's lag at the end", late * _STEPS / archiving, "s", at_most=60)
+    async with deploy(options, archive_beyond="off") as node:
+        await node.client.register(_COMMON)
+        await _fill(past := _History(node, kept), warm_up)
+        plain = await _steps_per_second(options, report, "archive off", past, runs)
+    report.target("steps a second, archive on / off", archiving / plain, at_least=0.8)
 
-            async def load(past: _History = past) -> int:
-                await _fill(past, past.runs + runs)
-                return runs * _STEPS
 
-            # The first load is the warm-up, after which the archiver works at the pace of the engine.
-            [outcome] = await compare(replace(options, rounds=1), report, {name: Side(node, load, load)})
-            rates.append(outcome.rate)
-            report.total(f"{name}: CPU per step", outcome.cpu_us_per_step, "µs")
-            if beyond != "off":
-                backlog = past.runs - sum(
-                    each.runs for each in segments.current(await segments.Segments(node.store).stored())
-                )
-                late = max(backlog - kept, 0) * _STEPS / outcome.rate
-                report.target("the archive's lag at the end", late, "s", at_most=60)
-    report.target("steps a second, archive on / off", rates[0] / rates[1], at_least=0.8)
+async def _steps_per_second(options: Options, report: Report, name: str, past: _History, runs: int) -> float:
+    async def load() -> int:
+        await _fill(past, past.runs + runs)
+        return runs * _STEPS
+
+    [outcome] = await compare(replace(options, rounds=1), report, {name: Side(past.node, load)})
+    report.total(f"{name}: CPU per step", outcome.cpu_us_per_step, "µs")
+    return outcome.rate
+
+
+async def _archived_runs(node: Deployment) -> int:
+    return sum(segment.runs for segment in segments.current(await segments.Segments(node.store).stored()))
