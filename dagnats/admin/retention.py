@@ -9,8 +9,9 @@ import asyncio
 import contextlib
 import heapq
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from functools import partial
+from itertools import takewhile
 from operator import attrgetter
 
 from dagnats.admin.archiving.lock import Lock
@@ -19,7 +20,7 @@ from dagnats.core.state import FAILED, TERMINAL, Run
 from dagnats.errors import Conflict
 from dagnats.jetstream import api, header_scan
 from dagnats.jetstream.kv import Entry
-from dagnats.jetstream.message import expect_header
+from dagnats.jetstream.message import Stored, expect_header
 from dagnats.protocol import events, subjects, wire
 from dagnats.protocol.times import SECOND, format_time
 from dagnats.runtime.concurrency import map_bounded
@@ -171,14 +172,26 @@ def _ended(snapshot: Entry) -> str:
     return header("Dagnats-Completed") if header("Dagnats-Status") in TERMINAL else ""
 
 
-async def trim_stream(store: Store, stream: str, *, stored_by_ns: int, keep: int, dry_run: bool) -> int:
-    """Remove the messages stored by an instant, except the stream's newest `keep`. Returns how many."""
+async def trim_stream(
+    store: Store,
+    stream: str,
+    *,
+    stored_by_ns: int,
+    keep: int,
+    dry_run: bool,
+    is_needed: Callable[[Stored], bool] = lambda stored: False,
+) -> int:
+    """Remove the messages stored by an instant, up to the first needed one or the newest `keep`.
+
+    Returns how many.
+    """
     connection = store.connection
     await resources.require_own(connection, stream)
     spare = (await api.stream_state(connection, stream))["messages"] - keep
     count = through = 0
     async for window in header_scan.windows(connection, stream, ">"):
-        old = [stored.seq for stored in window if stored.time_ns <= stored_by_ns][: max(spare - count, 0)]
+        due = takewhile(lambda stored: stored.time_ns <= stored_by_ns and not is_needed(stored), window)
+        old = [stored.seq for stored in due][: max(spare - count, 0)]
         count, through = count + len(old), max(old, default=through)
         if len(old) < len(window):
             break

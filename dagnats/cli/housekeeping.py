@@ -10,6 +10,7 @@ from zipfile import ZipFile
 import click
 
 from dagnats.admin import backup as backups
+from dagnats.admin.old_events import remove_events
 from dagnats.admin.rebuild import rebuild_snapshots
 from dagnats.admin.repair import repair as repair_runs
 from dagnats.admin.retention import Retention, trim_stream
@@ -25,12 +26,14 @@ from dagnats.store import resources
 from dagnats.store.segments import Segments
 from dagnats.store.store import Store
 
-_NOUNS = {"runs": "finished runs", "dlq": "dead letters", "otel": "telemetry records"}
+_NOUNS = {"runs": "finished runs", "dlq": "dead letters", "otel": "telemetry records", "events": "events"}
 _STREAMS = {"dlq": subjects.DEAD_LETTERS, "otel": subjects.TELEMETRY}
 
 
 @click.command()
-@click.option("--type", "types", default="runs,dlq", show_default=True, help="Some of runs, dlq and otel.")
+@click.option(
+    "--type", "types", default="runs,dlq", show_default=True, help="Some of runs, dlq, otel and events."
+)
 @click.option("--older-than", metavar="DURATION", help="What ended at least this long ago.  [default: 7d]")
 @click.option("--keep", type=click.IntRange(0), metavar="N", help="All but the newest N of each type.")
 @click.option("--all", "everything", is_flag=True, help="Whatever its age.")
@@ -48,7 +51,9 @@ async def clean(
     force: bool,
     as_json: bool,
 ) -> None:
-    """Remove finished runs, dead letters or telemetry for good. A live run is never removed.
+    """Remove finished runs, dead letters, telemetry or events for good.
+
+    A live run is never removed, nor an event that a trigger or a wait has yet to see.
 
     \b
     Examples:
@@ -85,6 +90,8 @@ async def clean(
 
 
 async def _remove(store: Store, kind: str, limit_ns: int, keep: int, dry_run: bool) -> int:
+    if kind == "events":
+        return await remove_events(store, store.clock.now_ns() - limit_ns, keep=keep, dry_run=dry_run)
     if kind in _STREAMS:
         return await trim_stream(store, _STREAMS[kind], stored_by_ns=limit_ns, keep=keep, dry_run=dry_run)
     retention = Retention(store)

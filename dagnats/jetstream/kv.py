@@ -54,9 +54,9 @@ class Bucket:
         entry = await self.latest(key)
         return None if entry is None or entry.deleted else entry
 
-    async def scan(self, pattern: str = ">") -> AsyncIterator[Entry]:
-        """Every live entry, least recently written first. It may lag, and is not for hot paths."""
-        async for stored in api.read(self.connection, self.stream, self.prefix + pattern):
+    async def scan(self, pattern: str = ">", *, fresh: bool = False) -> AsyncIterator[Entry]:
+        """Every live entry, least recently written first. It may lag unless `fresh`. Not for hot paths."""
+        async for stored in api.read(self.connection, self.stream, self.prefix + pattern, fresh=fresh):
             if not (entry := self.entry(stored)).deleted:
                 yield entry
 

@@ -22,6 +22,7 @@ class Process:
     node_is_ready: Callable[[], bool]  # every process has reported ready, and the node is not stopping
     runs_max_age: int = 0  # the setting, in nanoseconds
     metrics_interval: int = 0  # likewise
+    events_max_age: int | None = None  # likewise; None leaves it to the store
     tracing: float | None = None  # the share of runs to trace
     archive_beyond: str = ""  # the setting; empty if it is not set
     nats_sync_ns: int | None = None  # how often NATS syncs to disk, if it is this node's own

@@ -6,6 +6,7 @@ import logging
 import time
 from collections import OrderedDict
 from dataclasses import dataclass
+from typing import Final
 
 import msgspec
 from msgspec.structs import replace
@@ -31,6 +32,10 @@ _CACHE_SECONDS_MAX = 60.0
 # the revision, it would show the run as failed.) The latest definition has none, so it can still start runs.
 _GUARD = Step(
     id="", task="", timeout=0, type=NORMAL, depends_on=("upgrade DagNats to read the runs of this workflow",)
+)
+
+RETIRED: Final = (
+    "Dagnats-Retired: true\r\n"  # on a revision that may be removed: see `admin.unused_revisions`
 )
 
 _DEFINITION = msgspec.json.Decoder(Definition)
@@ -66,7 +71,7 @@ class Definitions:
 
     async def unregistered(self, definition: Definition) -> Graph:
         """The graph for a run that brings its own definition."""
-        revision = _revision_of(wire.encode(definition))
+        revision = revision_of(wire.encode(definition))
         if self._stored_until.get(revision, 0) <= time.monotonic():
             await self.store_revision(definition)
             if len(self._stored_until) >= _CACHED_NAMES_MAX:
@@ -80,7 +85,7 @@ class Definitions:
         Raises Conflict while a node that would misread it may be running.
         """
         data = wire.encode(definition)
-        revision = _revision_of(data)
+        revision = revision_of(data)
         if definition.needs_second_format:
             feature = f"the workflow {definition.name}, which has {definition.second_format_feature},"
             await self._store.require_format(2, feature)
@@ -89,7 +94,7 @@ class Definitions:
             await self._revisions.put(revision, data, expect=0)
         except Conflict:
             entry = await self._revisions.get(revision)
-            if entry is None or entry.value != data:  # it was deleted or damaged
+            if entry is None or entry.value != data or is_retired(entry):  # deleted, damaged or about to go
                 await self._revisions.put(revision, data)
         return revision
 
@@ -131,7 +136,15 @@ class Definitions:
         return self._load(revision, entry)
 
     async def latest_or(self, name: str, revision: str) -> Graph:
-        return await (self.revision(revision) if revision else self.latest(name))
+        """For a start, so a `revision` is kept from removal."""
+        if not revision:
+            return await self.latest(name)
+        graph, entry = await self.revision(revision), await self._revisions.get(revision)
+        if entry is None:  # only this process's cache still has it
+            return await self.unregistered(graph.definition)
+        if is_retired(entry):
+            await self._revisions.put(revision, entry.value)
+        return graph
 
     async def latest(self, name: str) -> Graph:
         """Sees every registration that finished before the call. Concurrent calls share one request."""
@@ -175,7 +188,7 @@ class Definitions:
             raise _unknown(name)
         if len(self._known) >= _CACHED_NAMES_MAX:
             del self._known[next(iter(self._known))]
-        revision = _revision_of(entry.value)
+        revision = revision_of(entry.value)
         self._known[name] = _CacheEntry(revision, entry.revision, time.monotonic() + _CACHE_SECONDS_MAX)
         return self._load(revision, entry)
 
@@ -193,7 +206,11 @@ class Definitions:
         return graph
 
 
-def _revision_of(data: bytes) -> str:
+def is_retired(entry: Entry) -> bool:
+    return RETIRED.encode() in entry.message.raw_headers
+
+
+def revision_of(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:32]
 
 

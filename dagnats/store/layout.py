@@ -25,6 +25,7 @@ _MADE_IN_KEY = "dagnats.made_in_format"
 _SHARDS_KEY = "dagnats.shards"
 GROUP_COMMIT_KEY: Final = "dagnats.group_commit"
 MAX_VALUE_KEY: Final = "dagnats.max_value_bytes"
+EVENTS_AGE_KEY: Final = "dagnats.events_max_age"  # not NATS's own limit, which would spare no event
 _MEMBER_KEYS = "$KV.members.>"  # which processes of the first format write to directly
 _MAX_BUCKET_HISTORY = 64
 
@@ -105,7 +106,7 @@ def stream_configs(layout: Layout) -> list[dict[str, Any]]:
             for name in (subjects.VALUES, subjects.ARCHIVE)
         ),
         stream(subjects.TASKS, "task.>", retention="workqueue", allow_atomic=True),
-        stream(subjects.EVENTS, "event.>"),
+        stream(subjects.EVENTS, "event.>", metadata={EVENTS_AGE_KEY: "7d"}),
         stream(subjects.DEAD_LETTERS, "dead.>", max_age=30 * DAY, duplicate_window=DAY),
         stream(
             subjects.TELEMETRY,

@@ -97,6 +97,7 @@ class RoleProcess(Child):
             report_ready=self._report_ready,
             node_is_ready=node.heartbeats.node_is_ready,
             runs_max_age=setting_values.nanoseconds(node.settings.runs_max_age),
+            events_max_age=setting_values.nanoseconds(age) if (age := node.settings.events_max_age) else None,
             metrics_interval=setting_values.nanoseconds(node.settings.metrics_interval),
             tracing=setting_values.fraction(node.settings.tracing),
             archive_beyond=node.settings.archive_beyond or "",

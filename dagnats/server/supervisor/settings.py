@@ -77,6 +77,10 @@ class Settings:
     runs_max_age: str = _setting(
         setting_values.age, "Remove runs this long after they finish, such as 30d.", "off"
     )
+    events_max_age: str | None = _setting(
+        setting_values.age,
+        "Remove events at this age; unless set 7d, or off on a store of the first release.",
+    )
     stream_replay: str | None = _setting(
         setting_values.one_of("on", "off"), "Store streamed output for late readers; on unless set."
     )

@@ -16,7 +16,7 @@ from dagnats.server.timer.archiving import archive_runs
 from dagnats.server.timer.chunk_cleaner import clean_chunks
 from dagnats.server.timer.limiter import enforce_limits
 from dagnats.server.timer.matcher import match_events
-from dagnats.server.timer.periodic import expire_runs, publish_metrics
+from dagnats.server.timer.periodic import expire, publish_metrics
 from dagnats.server.timer.run_data_cleaner import clean_run_data
 from dagnats.server.timer.sticky_tasks import resend_sticky_tasks
 from dagnats.server.timer.timers import fire_timers
@@ -66,7 +66,9 @@ async def _report_refusals(connection: Connection, member: Member, service: str)
 
 
 async def run(process: Process) -> None:
-    services: dict[str, Service] = SERVICES | {"expiry": partial(expire_runs, process.runs_max_age)}
+    services: dict[str, Service] = SERVICES | {
+        "expiry": partial(expire, process.runs_max_age, process.events_max_age)
+    }
     services["metrics"] = partial(publish_metrics, process.metrics_interval)
     later = _LATER_SERVICES | {"archive": partial(archive_runs, process.archive_beyond, process.nats_sync_ns)}
     async with AsyncExitStack() as stack:

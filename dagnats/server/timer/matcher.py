@@ -13,8 +13,7 @@ import contextlib
 import logging
 from collections import deque
 
-import msgspec
-from msgspec import Raw, Struct
+from msgspec import Raw
 
 from dagnats.errors import Conflict, DagNatsError, TooLarge
 from dagnats.jetstream import api
@@ -23,51 +22,28 @@ from dagnats.jetstream.kv import Entry
 from dagnats.jetstream.message import Message, Stored, id_header
 from dagnats.protocol import events, names, subjects, timers, wire
 from dagnats.protocol.repair import RepairResult
-from dagnats.protocol.times import SECOND, format_time, parse_time
+from dagnats.protocol.times import SECOND, format_time
 from dagnats.runtime.retry import Backoff, repeat
 from dagnats.server.timer import unreadable_entries
 from dagnats.server.timer.service import until_released, wait_for_event
 from dagnats.server.timer.waiters import Event, RecentEvents, WaiterIndex, Waiting
+from dagnats.store import event_cursor
+from dagnats.store.event_cursor import Cursor
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
 
 _EVENT_PREFIX = "event."
-_CURSOR_KEY = "event-matcher"
 _CURSOR_INTERVAL_SECONDS = 1.0
 _MAX_FILTERS = 16
 _SLEEP_NS_MAX = 5 * SECOND  # the server's clock may be set meanwhile
 _EXPIRY_INTERVAL_SECONDS = 0.005  # deadlines this close together share a request
 
 
-class _Cursor(Struct, frozen=True):
-    """Waiters up to `waiter_revision` have seen every event up to `event_seq`; their matches are stored."""
-
-    event_seq: int
-    event_ns: int
-    waiter_revision: int
-
-
-_CURSOR = msgspec.json.Decoder(_Cursor)
-
-
 async def match_events(store: Store, release: asyncio.Event) -> None:
-    matcher = _Matcher(store, await _read_cursor(store))
+    matcher = _Matcher(store, await event_cursor.read(store))
     await until_released(release, matcher.run())
     await matcher.save_cursor()
-
-
-async def _read_cursor(store: Store) -> _Cursor:
-    """Without a usable cursor, every waiter is checked from its own start."""
-    state = await api.stream_state(store.connection, subjects.EVENTS)
-    if entry := await store.bucket("cursors").get(_CURSOR_KEY):
-        try:
-            cursor = wire.decode(_CURSOR, entry.value)
-            if 0 <= cursor.event_seq <= state["last_seq"]:
-                return cursor
-        except ValueError as error:
-            log.warning("%s is unreadable, so every waiter starts over: %s", entry.message.subject, error)
-    return _Cursor(state["last_seq"], max(0, parse_time(state["last_ts"])), 0)
 
 
 def _event_in(stored: Stored) -> Event:
@@ -82,7 +58,7 @@ def _waiter_in(entry: Entry) -> Waiting:
 
 
 class _Matcher:
-    def __init__(self, store: Store, cursor: _Cursor) -> None:
+    def __init__(self, store: Store, cursor: Cursor) -> None:
         self._store = store
         self._saved_cursor = cursor
         self._checked_revision = cursor.waiter_revision  # waiters up to here have met the earlier events
@@ -129,11 +105,11 @@ class _Matcher:
             return
         unchecked = [*self._behind.by_key.values(), *self._backfilling.by_key.values()]
         revision = min((waiter.revision - 1 for waiter in unchecked), default=self._waiter_revision)
-        cursor = _Cursor(self._event_seq, self._event_ns, revision)
+        cursor = Cursor(self._event_seq, self._event_ns, revision)
         if cursor != self._saved_cursor:
             await self._store.publisher.flush()
             await self._store.publisher.flush()  # and what was sent in place of a match that is too large
-            await self._store.bucket("cursors").put(_CURSOR_KEY, wire.encode(cursor))
+            await self._store.bucket("cursors").put(event_cursor.KEY, wire.encode(cursor))
             self._saved_cursor = cursor
 
     async def _keep_saving_cursor(self) -> None:
@@ -203,8 +179,8 @@ class _Matcher:
                 self._checked_revision = self._waiter_revision = 0
                 self._recent = RecentEvents(self._event_ns + 1 if self._event_seq else 0)
                 # A successor must not take the old cursor either.
-                await self._store.bucket("cursors").delete(_CURSOR_KEY)
-                self._saved_cursor = _Cursor(0, 0, 0)
+                await self._store.bucket("cursors").delete(event_cursor.KEY)
+                self._saved_cursor = Cursor(0, 0, 0)
                 waiters = self._store.bucket(subjects.WAITERS).watch(self._on_waiter, capacity=self._capacity)
                 self._followers.append(waiters)
                 self._store.connection.publish(request.reply, wire.encode(RepairResult()))

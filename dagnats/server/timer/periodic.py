@@ -1,10 +1,11 @@
-"""The services that a setting turns on: copying metrics to their stream, and removing old runs."""
+"""The services that work at intervals: copying metrics to their stream, and removing what is old."""
 
 import asyncio
 import logging
+from collections.abc import Awaitable, Callable
 
-from dagnats.errors import Unavailable
-from dagnats.protocol.times import MINUTE, SECOND
+from dagnats.errors import DagNatsError, Unavailable
+from dagnats.protocol.times import HOUR, MINUTE, SECOND
 from dagnats.server.telemetry.metric_stream import keep_publishing
 from dagnats.server.timer.service import until_released
 from dagnats.store.store import Store
@@ -19,9 +20,10 @@ async def publish_metrics(interval_ns: int, store: Store, release: asyncio.Event
     await until_released(release, *([keep_publishing(store, interval_ns)] if interval_ns else []))
 
 
-async def expire_runs(max_age: int, store: Store, release: asyncio.Event) -> None:
-    """Removes the runs that finished more than `max_age` ago. With 0 it only holds the lease."""
-    await until_released(release, *([_keep_expiring(max_age, store)] if max_age else []))
+async def expire(max_age: int, events_max_age: int | None, store: Store, release: asyncio.Event) -> None:
+    """Removes old runs, old events and unused revisions. An age of 0 is none."""
+    jobs = [_keep_removing_events(events_max_age, store), _keep_removing_revisions(store)]
+    await until_released(release, *jobs, *([_keep_expiring(max_age, store)] if max_age else []))
 
 
 async def _keep_expiring(max_age: int, store: Store) -> None:
@@ -35,3 +37,30 @@ async def _keep_expiring(max_age: int, store: Store) -> None:
         except Unavailable as error:
             log.warning("cannot remove old runs now: %s", error)
         await asyncio.sleep(min(max_age // 4, _INTERVAL_NS_MAX) / SECOND)
+
+
+async def _keep_removing_events(max_age: int | None, store: Store) -> None:
+    from dagnats.admin import old_events
+
+    async def remove() -> int:
+        age = await old_events.default_age(store) if max_age is None else max_age
+        return await old_events.remove_events(store, age) if age else 0
+
+    await _keep_removing("old events", remove, min((max_age or HOUR) // 4, _INTERVAL_NS_MAX))
+
+
+async def _keep_removing_revisions(store: Store) -> None:
+    from dagnats.admin.unused_revisions import UnusedRevisions
+
+    await _keep_removing("unused revisions", UnusedRevisions(store).remove, HOUR)
+
+
+async def _keep_removing(what: str, remove: Callable[[], Awaitable[int]], interval_ns: int) -> None:
+    await asyncio.sleep(min(interval_ns, MINUTE) / SECOND)  # a node that starts has more urgent work
+    while True:
+        try:
+            if count := await remove():
+                log.info("removed %d %s", count, what)
+        except DagNatsError as error:
+            log.warning("cannot remove %s now: %s", what, error)
+        await asyncio.sleep(interval_ns / SECOND)

@@ -75,6 +75,7 @@ class RunOutline(Struct, omit_defaults=True):
     deadline: str = ""
     parent_run_id: str = ""
     trace_id: str = ""
+    labels: dict[str, str] = {}
     input: Raw = wire.ABSENT
     output: Raw = wire.ABSENT
     state: Raw = wire.ABSENT

@@ -146,6 +146,9 @@ function summary(run, now) {
     Revision:
       revision &&
       h("a.id", { href: link(["workflows", run.workflow_id], { revision }) }, revision.slice(0, 12)),
+    Labels: Object.entries(run.labels ?? {})
+      .map(([key, value]) => `${key}=${value}`)
+      .join(", "),
     "Parent run": run.parent_run_id && ui.runLink(run.parent_run_id),
     Trace: run.trace_id && h("span.id", run.trace_id),
   });
