@@ -4,6 +4,7 @@ import pytest
 
 from dagnats import RunFailed, StepFailed, Worker, Workflow
 from dagnats.testing import Simulation
+from dagnats.worker.tracebacks import traceback_of
 
 
 def look_up(value=None):
@@ -60,3 +61,15 @@ async def test_a_long_message_leaves_room_for_the_frames_and_success_drops_them(
         assert "in wordy" in traceback and len(traceback) <= 8000
         await run.result()
         assert "traceback" not in (await run.describe())["steps"]["wordy"]
+
+
+def test_a_long_chain_of_causes_is_cut_to_its_end():
+    error = None
+    for number in range(50):
+        try:
+            raise ValueError(f"{'x' * 1000} {number}") from error
+        except ValueError as raised:
+            error = raised
+    text = traceback_of(error)
+    assert len(text) == 8000
+    assert text.endswith(" 49\n")
