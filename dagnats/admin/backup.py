@@ -5,8 +5,10 @@ Streams are copied one after another, so their order makes the copy sound:
 1. Positions: each shard's ack floor, then the snapshots and cursors, which claim that work is stored.
 2. That work: tasks, timers, waiters, tickets. One that is gone by now has left its result in the log.
 3. The log, and then the revisions that it names.
+4. Large values, each of which is stored before what refers to it.
 
-The archive is locked meanwhile, so that no run moves between its copy and the log's.
+The archive is locked meanwhile, so that no run moves between its copy and the log's, and no run or
+large value is removed.
 
 To the engine a restored store is one where it crashed at step 1: it does again what it owed from there on.
 """
@@ -41,7 +43,7 @@ from dagnats.store.store import Store
 
 _MANIFEST = "manifest.json"
 _FIRST = ("KV_workflow_runs", "KV_cursors")
-_LAST = (subjects.HISTORY, "KV_workflow_revisions")
+_LAST = (subjects.HISTORY, "KV_workflow_revisions", subjects.object_stream(subjects.VALUES))
 # What describes running processes, and what nothing depends on.
 _LEFT_OUT = ("KV_members", "KV_leases", "KV_workers", "KV_worker_status", subjects.TELEMETRY, subjects.CHUNKS)
 _NEW_SNAPSHOTS = (2, 15)  # from this version on, NATS writes snapshots that earlier ones cannot read
@@ -85,10 +87,11 @@ async def _copy_streams(store: Store, path: Path) -> Manifest:
             present.append(config["name"])
     # Buckets before streams, since they hold positions in them.
     others = [name for name in present if name not in (*_FIRST, *_LAST, *_LEFT_OUT)]
+    last = [name for name in _LAST if name in present]
     with tempfile.NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}.", delete=False) as partial:
         try:
             with zipfile.ZipFile(partial, "w") as archive:  # NATS has compressed the streams
-                for name in (*_FIRST, *sorted(others, key=lambda name: not name.startswith("KV_")), *_LAST):
+                for name in (*_FIRST, *sorted(others, key=lambda name: not name.startswith("KV_")), *last):
                     # Without their consumers, the tasks that workers held are handed out again at once.
                     consumers = name not in (subjects.HISTORY, subjects.TASKS)
                     with archive.open(name, "w", force_zip64=True) as member:

@@ -12,6 +12,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from dagnats.admin.value_sweep import restore_values
 from dagnats.core.state import CANCELLED, COMPLETED, TERMINAL
 from dagnats.errors import Unavailable
 from dagnats.jetstream import api, header_scan
@@ -122,6 +123,7 @@ class Repair:
         self._checked: set[str] = set()
         self._repaired: set[str] = set()
         self._changes: Counter[str] = Counter()
+        self._with_values: set[str] = set()  # as their snapshots say
         self._log_ends: list[int] = []  # by shard
         self._last_dead_letter_ns = 0
 
@@ -140,13 +142,26 @@ class Repair:
         for run_id, ending in endings.items():
             if not ending:
                 requests.setdefault(run_id, RepairRequest(run_id))
+        await self._restore_values()  # first, since a task that is sent again may need one
         repaired = await self._check(requests.values())
         await self._ask(subjects.RECHECK_WAITERS, b"", "timer process")
         # Last, since it takes longest.
         for shard in range(self._store.layout.shards):
             unproven = await self._without_proof_of_end(shard, endings)
             repaired |= await self._check(map(RepairRequest, unproven - self._checked))
-        return repaired | await self._check(map(RepairRequest, endings.keys() - self._checked))
+        repaired |= await self._check(map(RepairRequest, endings.keys() - self._checked))
+        if repaired:  # their snapshots may not have told
+            await self._read_snapshots()
+            self._with_values &= repaired
+            await self._restore_values()
+        return repaired
+
+    async def _restore_values(self) -> None:
+        for run_id in sorted(self._with_values):
+            if count := await restore_values(self._store, run_id):
+                self._changes["values"] += count
+                self._checked.add(run_id)
+                self._repaired.add(run_id)
 
     async def wait_for_snapshots(self) -> None:
         """Until they cover what the log has now."""
@@ -222,6 +237,8 @@ class Repair:
             if status := header("Dagnats-Status"):
                 ending = f"{header('Dagnats-Completed')} {status}" if status in TERMINAL else ""
                 endings[_last_token(stored)] = ending
+                if header(snapshots.HAS_VALUES):
+                    self._with_values.add(_last_token(stored))
         return endings
 
     async def _without_proof_of_end(self, shard: int, endings: dict[str, str]) -> set[str]:

@@ -14,6 +14,7 @@ from dagnats.admin.old_events import remove_events
 from dagnats.admin.rebuild import rebuild_snapshots
 from dagnats.admin.repair import repair as repair_runs
 from dagnats.admin.retention import Retention, trim_stream
+from dagnats.admin.value_sweep import ValueSweep
 from dagnats.cli.output import local_time, mebibytes, report
 from dagnats.cli.session import connected, json_option
 from dagnats.client.services import Services
@@ -85,6 +86,8 @@ async def clean(
     if not (dry_run or force) and any((counts := await remove(True)).values()):
         click.confirm(f"Remove {_in_words(counts)} for good?", abort=True, err=True)
     counts = await remove(dry_run)
+    if "runs" in kinds and not dry_run:
+        await ValueSweep(store).sweep(store.clock.now_ns())
     verb = "Would remove" if dry_run else "Removed"
     report(counts | {"dry_run": dry_run}, f"{verb} {_in_words(counts)}.", as_json)
 

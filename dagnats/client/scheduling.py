@@ -95,20 +95,24 @@ class Scheduler:
             trace_state=trace[1],
             labels=checked,
         )
-        if prepared.large_input:
-            stored = await self._starter.values.put(run_id, prepared.large_input)
-            run = replace(run, input=wire.ABSENT, input_ref=stored)
+        async with self._starter.values.input_for(run_id, prepared.large_input) as stored:
+            if stored is not None:
+                run = replace(run, input=wire.ABSENT, input_ref=stored)
+            await self._store_with_timer(run)
+        return run_id
+
+    async def _store_with_timer(self, run: ScheduledRun) -> None:
+        run_id, workflow = run.run_id, run.workflow_id
         try:
             await self._bucket.put(run_id, wire.encode(run), expect=0)
         except Conflict:  # the first time holds, but whoever gave it may have died before setting its timer
             if (entry := await self._bucket.get(run_id)) is None:
-                return run_id
+                return
             run = _read(entry)
         timer = wire.Timer(timers.SCHEDULED_RUN, run_id, parse_time(run.run_at))
         await self._store.publisher.store(
             subjects.scheduled(workflow), wire.encode(timer), id_header(timers.message_id(timer))
         )
-        return run_id
 
     async def find(self, run_id: str) -> ScheduledRun | None:
         try:

@@ -98,7 +98,13 @@ class Starter:
             graph.definition.name, graph.revision, input_ref=input, unregistered=bool(revision)
         )
         start.labels = await self.check_labels(labels) or {}
-        return await self.send(PreparedStart(self._event(run_id, start), ""))
+        try:
+            await self.values.holds.take(run_id, input, pending=True)
+        except LostObject as error:
+            raise InvalidInput(f"input: {error}") from None
+        await self.send(PreparedStart(self._event(run_id, start), ""))
+        await self.values.holds.confirm(run_id, input)
+        return run_id
 
     def prepare(
         self,
@@ -173,12 +179,15 @@ class Starter:
                     if await self._is_held_back(run_id):
                         return run_id
                     await wait_until_reusable(self._store, run_id)
-        if prepared.large_input:
+        store = self._store
+        if not prepared.large_input:
+            await store_start(store, store.publisher, event, must_read=False, id_made_ns=made_ns)
+            return event.run_id
+        async with self.values.input_for(event.run_id, prepared.large_input) as stored:
             start = wire.decode(wire.START, event.payload)
-            start.input_ref = await self.values.put(event.run_id, prepared.large_input)
-            start.input_checked = True
+            start.input_ref, start.input_checked = stored, True
             event.payload = Raw(wire.encode(start))
-        await store_start(self._store, self._store.publisher, event, must_read=False, id_made_ns=made_ns)
+            await store_start(store, store.publisher, event, must_read=False, id_made_ns=made_ns)
         return event.run_id
 
     async def _is_held_back(self, run_id: str) -> bool:

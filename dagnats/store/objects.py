@@ -72,8 +72,8 @@ class Objects:
         """Storing the same bytes again only makes the object young. Raises Conflict if it has others."""
         if isinstance(data, bytes) and (found := await self.info(name)):
             _require_same(found, _digest(hashlib.sha256(data)))
-            with contextlib.suppress(Conflict):  # it was deleted or renewed meanwhile
-                return await self._describe(found, found.seq)
+            if found := await self.renew(name, metadata):
+                return found
         size = min(_CHUNK_BYTES, self._connection.max_payload // 2)
         info = ObjectInfo(name, self.bucket, names.new_id()[:22], 0, 0, options=_Options(size))
         digest, seqs = hashlib.sha256(), [0]
@@ -87,15 +87,25 @@ class Objects:
             last = await self._last(self._description(name))
             found = _read_info(last) if last else None
             try:
-                if found is None or found.nuid == info.nuid:
+                if found is None or found.nuid == info.nuid or not await self._has_chunks(found):
                     return await self._describe(info, last.seq if last else 0)
                 if found.digest == info.digest:
+                    found.metadata |= metadata or {}
                     found = await self._describe(found, found.seq)
             except Conflict:
                 continue
-            with contextlib.suppress(Refused):  # a worker may not purge, so they are left to the sweep
-                await self._purge(self._chunks(info.nuid))
+            if info.chunks:
+                with contextlib.suppress(Refused):  # a worker may not purge, so they are left to the sweep
+                    await self._purge(self._chunks(info.nuid))
             return _require_same(found, info.digest)
+
+    async def renew(self, name: str, metadata: dict[str, str] | None = None) -> ObjectInfo | None:
+        """Make it young, which voids a deletion that is under way. None if it is gone."""
+        while (found := await self.info(name)) and await self._has_chunks(found):
+            found.metadata |= metadata or {}
+            with contextlib.suppress(Conflict):  # it was deleted or renewed meanwhile
+                return await self._describe(found, found.seq)
+        return None
 
     async def info(self, name: str) -> ObjectInfo | None:
         last = await self._last(self._description(name))
@@ -145,7 +155,7 @@ class Objects:
         """False if it was stored again after `info` was read, and so stays."""
         await self._purge(self._description(info.name), seq=info.seq + 1)
         now = await self.info(info.name)
-        if now is None or now.nuid != info.nuid:
+        if info.chunks and (now is None or now.nuid != info.nuid):
             await self._purge(self._chunks(info.nuid))
         return now is None
 
@@ -170,6 +180,10 @@ class Objects:
                 await self._purge(subject)
                 removed += 1
         return removed
+
+    async def _has_chunks(self, info: ObjectInfo) -> bool:
+        """They are swept if their writer stands still for long before it describes them."""
+        return not info.chunks or await self._last(self._chunks(info.nuid)) is not None
 
     async def _append(self, subject: str, chunk: bytes, last_seq: int) -> int:
         try:

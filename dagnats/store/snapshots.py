@@ -20,6 +20,7 @@ key = subjects.snapshot_key
 SIZE_BYTES_MAX = 64 << 10
 _ENCODED_BYTES_MAX = 256 << 10
 SAVED_BY = "Dagnats-Saved-By"  # one ownership of a shard
+HAS_VALUES = "Dagnats-Values"  # only if the run refers to the object store
 _LABELS = "Dagnats-Labels"  # encoded as a query string
 ARCHIVED = "Dagnats-Archived"  # on the marker of a snapshot whose run has moved to the archive
 _CHECKSUM = "Dagnats-Checksum"
@@ -48,6 +49,8 @@ def encode(run: Run, max_bytes: int = _ENCODED_BYTES_MAX) -> tuple[bytes, str]:
         _RULES: str(run.rules),
         _CHECKSUM: str(zlib.crc32(data)),
     }
+    if run.has_stored_values:
+        headers[HAS_VALUES] = "true"
     return data, header_lines(headers)
 
 

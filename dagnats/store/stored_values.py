@@ -2,16 +2,19 @@
 
 import asyncio
 import hashlib
+import time
 from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager
 
 import msgspec
 from msgspec import Raw
 
-from dagnats.errors import TooLarge
+from dagnats.errors import Conflict, TooLarge
 from dagnats.protocol import subjects, values
 from dagnats.protocol.values import Piece, Reference
 from dagnats.store.objects import LostObject, Objects
 from dagnats.store.store import Store
+from dagnats.store.value_holds import PENDING_TIME, Holds, marks
 
 # A reference shows the small members of an object, so that the engine can follow paths to them.
 _LARGE_MEMBER_BYTES = 16 << 10
@@ -29,6 +32,7 @@ _decode_members = msgspec.json.Decoder(dict[str, Raw]).decode
 class StoredValues:
     def __init__(self, store: Store) -> None:
         self._store, self._objects = store, Objects(store, subjects.VALUES)
+        self.holds = Holds(store)
 
     @property
     def inline_bytes(self) -> int:
@@ -46,8 +50,28 @@ class StoredValues:
         if size_bytes > (limit := max(limit, max_payload)):
             raise TooLarge(values.too_large(what, size_bytes, limit))
 
-    async def put(self, run_id: str, data: bytes) -> Reference:
-        """Store JSON for a run. Harmless to repeat."""
+    @asynccontextmanager
+    async def input_for(self, run_id: str, data: bytes) -> AsyncIterator[Reference | None]:
+        """Store the input, if any, of a run that the block starts or schedules."""
+        reference = await self.put(run_id, data, pending=True) if data else None
+        yield reference
+        if not await self.holds.confirm(run_id, reference):
+            await self.put(run_id, data)
+
+    async def put(self, run_id: str, data: bytes, *, pending: bool = False) -> Reference:
+        """Store JSON for a run, which is `pending` if it has yet to start. Harmless to repeat."""
+        while True:
+            began_ns = time.time_ns()
+            try:
+                reference = await self._put_parts(run_id, data, pending)
+            except Conflict:
+                if not _may_be_swept(began_ns):
+                    raise
+            else:
+                if not _may_be_swept(began_ns):
+                    return reference
+
+    async def _put_parts(self, run_id: str, data: bytes, pending: bool) -> Reference:
         room = min(_OUTLINE_BYTES_MAX, self._store.connection.max_payload // 8)
         parts: list[str | Piece] = []
         for is_large, part in _divide(data, room):
@@ -56,21 +80,22 @@ class StoredValues:
                 continue
             sha256 = (await asyncio.to_thread(hashlib.sha256, part)).hexdigest()
             parts.append(Piece(name := values.object_name(run_id, sha256), len(part), 0, sha256))
-            await self._objects.put(name, part)
+            await self._objects.put(name, part, marks(pending))
         return Reference(len(data), parts)
 
     async def put_object(self, name: str, data: bytes) -> None:
         await self._objects.put(name, data)
 
-    async def refer_to(self, run_id: str, value: bytes) -> Reference:
+    async def refer_to(self, run_id: str, value: bytes, *, pending: bool = False) -> Reference:
         """A reference that takes at most a quarter of a message, to JSON or to a stored value."""
         if not values.is_stored(value):
-            return await self.put(run_id, value)
+            return await self.put(run_id, value, pending=pending)
         # Escaped as it is, so its length is that on the wire.
         if len(value) <= self._store.connection.max_payload // 4:
             return values.reference_of(value)
         name = values.object_name(run_id, hashlib.sha256(value).hexdigest())
-        info = await self._objects.info(name) or await self._objects.put(name, self.chunks(value))
+        info = await self._objects.renew(name, marks(pending))
+        info = info or await self._objects.put(name, self.chunks(value), marks(pending))
         return Reference(info.size, [Piece(name, info.size, 0, info.sha256)])
 
     async def get(self, value: bytes | Raw, cache: "BlockCache | None" = None) -> bytes:
@@ -134,6 +159,11 @@ class BlockCache:
         if len(self._blocks) > _CACHED_BLOCKS_MAX:
             del self._blocks[next(iter(self._blocks))]
         return block
+
+
+def _may_be_swept(stored_ns: int) -> bool:
+    """By the wall clock, which also counts the time for which a machine was suspended."""
+    return time.time_ns() - stored_ns > PENDING_TIME // 2
 
 
 def _divide(data: bytes, room: int) -> list[tuple[bool, bytes]]:

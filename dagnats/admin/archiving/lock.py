@@ -1,4 +1,4 @@
-"""One at a time may change the archive or copy it: the archiver, a removal of runs, or a backup."""
+"""One at a time may change the archive or copy it: the archiver, a removal, or a backup."""
 
 import asyncio
 import contextlib

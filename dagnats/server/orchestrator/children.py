@@ -68,6 +68,8 @@ class Children:
             event.trace_parent = TRACER.step_parent(parent, ref.node.id if ref else spawn.step_id)
         step = find_step(parent, spawn.step_id) if is_awaited(parent, spawn) else None
         await self._outbox.start_run(event, step.state.started_ns if step else 0)
+        if start.input_ref is not None:
+            await self._large_values.confirm_input(spawn.child_run_id, start)
 
     def _notify_parent(self, parent: Run, event_type: str, ended: wire.ChildEnded) -> None:
         event = self._outbox.event(event_type, parent.run_id, ended.parent_step_id, ended)

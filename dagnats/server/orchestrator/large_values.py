@@ -55,9 +55,12 @@ class LargeValues:
         if (size := values.size_of(given)) > run.value_limit:
             raise TooLarge(too_large(run, "the child's input", size))
         try:
-            start.input, start.input_ref = await self._fields(child_run_id, given, self._values.inline_bytes)
+            start.input, start.input_ref = await self._pass_on(child_run_id, given, pending=True)
         except LostObject as error:
             raise InvalidInput(str(error)) from None
+
+    async def confirm_input(self, child_run_id: str, start: wire.Start) -> None:
+        await self._values.holds.confirm(child_run_id, start.input_ref)
 
     def is_large_result(self, run: Run, event: wire.Event) -> bool:
         return event.type == events.CHILD_COMPLETED and (
@@ -72,7 +75,7 @@ class LargeValues:
         try:
             if (size := values.size_of(output)) > run.value_limit:
                 raise TooLarge(too_large(run, "its output", size))
-            inline, event.payload_ref = await self._fields(event.run_id, output, self._values.inline_bytes)
+            inline, event.payload_ref = await self._pass_on(event.run_id, output, pending=False)
             ended.output = inline or Raw(wire.NULL)
         except (TooLarge, LostObject) as error:
             event.type, event.payload_ref = events.CHILD_FAILED, None
@@ -101,6 +104,16 @@ class LargeValues:
         if len(event.payload) > self._values.inline_bytes:
             raise TooLarge(f"the list of the map's {len(scan.sizes)} items is too large for a NATS message")
         self._outbox.append(event, action.message_id)
+
+    async def _pass_on(
+        self, run_id: str, value: bytes | Raw, *, pending: bool
+    ) -> tuple[Raw, values.Reference | None]:
+        """To another run, which holds the objects from then on."""
+        if values.size_of(value) <= self._values.inline_bytes:
+            return await self._fields(run_id, value, None)
+        reference = await self._values.refer_to(run_id, bytes(value), pending=pending)
+        await self._values.holds.take(run_id, reference, pending=pending)
+        return wire.ABSENT, reference
 
     async def _fields(
         self, run_id: str, value: bytes | Raw, room: int | None

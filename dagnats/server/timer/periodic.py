@@ -5,6 +5,8 @@ import logging
 from collections.abc import Awaitable, Callable
 
 from dagnats.errors import DagNatsError, Unavailable
+from dagnats.jetstream import api
+from dagnats.protocol import subjects
 from dagnats.protocol.times import HOUR, MINUTE, SECOND
 from dagnats.server.telemetry.metric_stream import keep_publishing
 from dagnats.server.timer.service import until_released
@@ -21,8 +23,9 @@ async def publish_metrics(interval_ns: int, store: Store, release: asyncio.Event
 
 
 async def expire(max_age: int, events_max_age: int | None, store: Store, release: asyncio.Event) -> None:
-    """Removes old runs, old events and unused revisions. An age of 0 is none."""
+    """Removes old runs, old events, and unused revisions and large values. An age of 0 is none."""
     jobs = [_keep_removing_events(events_max_age, store), _keep_removing_revisions(store)]
+    jobs.append(_keep_removing_values(max_age, store))
     await until_released(release, *jobs, *([_keep_expiring(max_age, store)] if max_age else []))
 
 
@@ -53,6 +56,24 @@ async def _keep_removing_revisions(store: Store) -> None:
     from dagnats.admin.unused_revisions import UnusedRevisions
 
     await _keep_removing("unused revisions", UnusedRevisions(store).remove, HOUR)
+
+
+async def _keep_removing_values(runs_max_age: int, store: Store) -> None:
+    stream, sweep = subjects.object_stream(subjects.VALUES), None
+
+    async def remove() -> int:
+        nonlocal sweep
+        if sweep is None:
+            info = await api.find(store.connection, f"STREAM.INFO.{stream}")
+            if not info or not info["state"]["messages"]:
+                return 0
+            from dagnats.admin.value_sweep import ValueSweep  # which loads all of `advance`
+
+            sweep = ValueSweep(store)
+        return await sweep.sweep(store.clock.now_ns())
+
+    interval_ns = min(max((runs_max_age or HOUR) // 4, SECOND), MINUTE)
+    await _keep_removing("objects of large values", remove, interval_ns)
 
 
 async def _keep_removing(what: str, remove: Callable[[], Awaitable[int]], interval_ns: int) -> None:
