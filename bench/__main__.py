@@ -23,11 +23,12 @@ from dagnats.errors import DagNatsError
 
 _OPEN_FILES = 10_000
 _POSITIVE = click.FloatRange(0, min_open=True)
-_LISTING = "\b\nScenarios:\n" + "\n".join(f"  {name:<11} {run.__doc__}" for name, run in SCENARIOS.items())
+_ALL = SCENARIOS | {name: run for name, run in AGAINST_A_COMMIT.items() if name not in SCENARIOS}
+_LISTING = "\b\nScenarios:\n" + "\n".join(f"  {name:<11} {run.__doc__}" for name, run in _ALL.items())
 
 
 @click.command(epilog=_LISTING, context_settings={"max_content_width": 110})
-@click.argument("names", nargs=-1, metavar="[NAME]...", type=click.Choice([*SCENARIOS, "all"]))
+@click.argument("names", nargs=-1, metavar="[NAME]...", type=click.Choice([*_ALL, "all"]))
 @click.option(
     "--quick", is_flag=True, help="Toy sizes: shows that a scenario works, but gives no real figure."
 )
@@ -64,6 +65,8 @@ def main(
     options = dataclasses.replace(options, runs=runs or 0, few_runs=few_runs or 0)
     scenarios, default = (AGAINST_A_COMMIT, tuple(AGAINST_A_COMMIT)) if against else (SCENARIOS, DEFAULT)
     if unfit := set(names) - {*scenarios, "all"}:
+        if not against:
+            raise click.UsageError(f"{', '.join(sorted(unfit))} needs --against")
         raise click.UsageError(f"--against goes with {', '.join(scenarios)}, not {', '.join(sorted(unfit))}")
     _allow_open_files()
     print(f"{machine.summary()}, fsync {fsync}" + ("; TOY SIZES" if quick else ""))

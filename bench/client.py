@@ -1,4 +1,4 @@
-"""A client process, so that it can be of another commit: `python -m bench.client NATS_URL PORT`.
+"""A client process, so that it can be of another commit: `python -m bench.client URL PORT chain|apart`.
 
 It is sent a line `SECONDS IN_FLIGHT`, runs chains, and answers with the number of steps.
 """
@@ -13,9 +13,10 @@ from bench import flows, workloads
 from bench.lab import HOST
 
 
-async def serve(url: str, port: int) -> None:
+async def serve(url: str, port: int, shape: str) -> None:
     async with dagnats.Client(url) as client:
-        name = await client.register(flows.chain("chain", workloads.CHAIN_STEPS))
+        define = flows.apart_chain if shape == "apart" else flows.chain
+        name = await client.register(define(shape, workloads.CHAIN_STEPS))
 
         async def chain(item: workloads.Item, _: int) -> object:
             return await (await client.start(name, item)).result(timeout=workloads.RESULT_TIMEOUT)
@@ -33,4 +34,4 @@ async def serve(url: str, port: int) -> None:
 
 
 if __name__ == "__main__":
-    uvloop.run(serve(sys.argv[1], int(sys.argv[2])))
+    uvloop.run(serve(sys.argv[1], int(sys.argv[2]), sys.argv[3]))

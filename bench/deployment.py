@@ -72,6 +72,13 @@ class Deployment:
         self.lab.roles |= {child.pid: "nats" for child in self.server.children() if "nats-" in child.name()}
         self.lab.roles |= {member.pid: member.role for member in await list_members(self.store)}
 
+    async def add_workers(self, *task_types: str) -> None:
+        """One process for each type."""
+        for task_type in task_types:
+            self.lab.python(f"{task_type} worker", "bench.worker", self.nats_url, task_type)
+        for task_type in task_types:
+            await self.lab.logged(f"{task_type} worker", "ready")
+
     async def shards_shared_by(self, orchestrators: int) -> None:
         """Wait until that many orchestrators have equal shares of all the shards."""
 

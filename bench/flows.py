@@ -2,7 +2,11 @@
 
 from typing import Any
 
+from bench.workloads import REAL_RETRIES, REAL_TIMEOUT_SECONDS
+
 Definition = dict[str, Any]
+
+APART_TYPES = ("even", "odd")  # each has a worker of its own
 
 
 def chain(name: str, steps: int, task: str = "work", **step_fields: object) -> Definition:
@@ -11,6 +15,19 @@ def chain(name: str, steps: int, task: str = "work", **step_fields: object) -> D
         for n in range(steps)
     ]
     return {"name": name, "steps": links}
+
+
+def apart_chain(name: str, steps: int) -> Definition:
+    """No worker has the handlers of two steps in a row, so each step goes through its queue."""
+    definition = chain(name, steps)
+    for number, step in enumerate(definition["steps"]):
+        step["task"] = APART_TYPES[number % 2]
+    return definition
+
+
+def real_chain(name: str, steps: int) -> Definition:
+    retry = {"max_attempts": REAL_RETRIES, "strategy": "exponential", "initial_delay": "1s"}
+    return chain(name, steps, "slow", retry=retry, timeout=f"{REAL_TIMEOUT_SECONDS}s")
 
 
 def named_chain(name: str, steps: int) -> Definition:

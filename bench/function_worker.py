@@ -6,7 +6,7 @@ import sys
 from typing import Any
 
 from bench.worker import CONCURRENCY, handle
-from bench.workloads import Item
+from bench.workloads import REAL_IN_FLIGHT, REAL_RETRIES, REAL_TIMEOUT_SECONDS, Item, slow_work
 from dagnats import Worker, WorkflowContext
 
 
@@ -14,6 +14,13 @@ async def steps(request: dict[str, Any], ctx: WorkflowContext) -> Item:
     item: Item = request["item"]
     for _ in range(request["steps"]):
         item = await ctx.run(handle, item)
+    return item
+
+
+async def real(request: dict[str, Any], ctx: WorkflowContext) -> Item:
+    item: Item = request["item"]
+    for _ in range(request["steps"]):
+        item = await ctx.run(slow_work, item, retries=REAL_RETRIES, timeout=REAL_TIMEOUT_SECONDS)
     return item
 
 
@@ -33,5 +40,6 @@ if __name__ == "__main__":
     worker.task("work", concurrency=CONCURRENCY)(handle)
     for function in (steps, gathered):
         worker.workflow(concurrency=CONCURRENCY)(function)
+    worker.workflow(concurrency=REAL_IN_FLIGHT)(real)
     worker.workflow(waiting)
     worker.run()

@@ -18,6 +18,14 @@ PAYLOAD_BYTES = 100
 RESULT_TIMEOUT = 120.0
 _BYTES_BESIDE_PADDING = 30
 
+# The workload like real use.
+REAL_STEPS = 5
+REAL_BYTES = 10_000
+REAL_IN_FLIGHT = 2000
+REAL_HANDLER_SECONDS = 0.02
+REAL_RETRIES = 3
+REAL_TIMEOUT_SECONDS = 60
+
 
 def payload(number: int, steps: int = 0, size: int = PAYLOAD_BYTES) -> Item:
     """About `size` bytes of JSON, as they are after `steps` steps."""
@@ -26,6 +34,11 @@ def payload(number: int, steps: int = 0, size: int = PAYLOAD_BYTES) -> Item:
 
 def work(item: Item) -> Item:
     return {**item, "n": item["n"] + 1}
+
+
+async def slow_work(item: Item) -> Item:
+    await asyncio.sleep(REAL_HANDLER_SECONDS)
+    return work(item)
 
 
 def verify(got: object, expected: object) -> None:
@@ -42,18 +55,20 @@ async def in_parallel(count: int, lane: Callable[[], Awaitable[None]]) -> None:
             each.cancel()
 
 
-async def chains(chain: Chain, seconds: float, in_flight: int, size: int = PAYLOAD_BYTES) -> int:
+async def chains(
+    chain: Chain, seconds: float, in_flight: int, size: int = PAYLOAD_BYTES, steps: int = CHAIN_STEPS
+) -> int:
     """Keep `in_flight` runs going for `seconds`, let them finish, and return the number of steps."""
     numbers, deadline = itertools.count(), time.perf_counter() + seconds
 
     async def lane() -> None:
         for number in numbers:
-            verify(await chain(payload(number, 0, size), CHAIN_STEPS), payload(number, CHAIN_STEPS, size))
+            verify(await chain(payload(number, 0, size), steps), payload(number, steps, size))
             if time.perf_counter() > deadline:
                 return
 
     await in_parallel(in_flight, lane)
-    return next(numbers) * CHAIN_STEPS
+    return next(numbers) * steps
 
 
 async def one_map(fan_out: FanOut, items: int, size: int = PAYLOAD_BYTES) -> int:

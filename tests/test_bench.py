@@ -29,7 +29,9 @@ def test_chains_are_compared_with_those_of_another_commit(tmp_path):
     done = subprocess.run(command, cwd=root, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
-    [report] = json.loads(file.read_text())["scenarios"]
-    figures = {figure["name"]: figure["value"] for figure in report["figures"]}
-    [target] = report["targets"]
-    assert target["value"] == pytest.approx(figures["this checkout"] / figures["HEAD"])
+    reports = json.loads(file.read_text())["scenarios"]
+    assert [report["scenario"] for report in reports] == ["chains", "apart"]
+    for report in reports:
+        figures = {figure["name"]: figure["value"] for figure in report["figures"]}
+        [target] = report["targets"]
+        assert target["value"] == pytest.approx(figures["this checkout"] / figures["HEAD"])

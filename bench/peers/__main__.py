@@ -60,11 +60,13 @@ def main(
     _write(results, out)
     print(machine.summary(), flush=True)
     # The map goes first, so that it does not meet what the chains have left behind.
-    groups = [[name for name in group if name in workloads] for group in (("map", "chains"), ("latency",))]
+    together = (("map", "chains"), ("latency",), ("apart",), ("real",))
+    groups = [[name for name in group if name in workloads] for group in together]
     for turn, mode, group in itertools.product(range(rounds), modes, filter(None, groups)):
         for system in reversed(systems) if turn % 2 else systems:
-            _run(Trial(system, mode, group, seconds, quick), f"round {turn + 1}", results)
-            _write(results, out)
+            if SYSTEMS[system].takes(group[0]):
+                _run(Trial(system, mode, group, seconds, quick), f"round {turn + 1}", results)
+                _write(results, out)
     print(f"\n{tables.markdown(results)}\nWritten to {out}")
     sys.exit(bool(results.failures))
 

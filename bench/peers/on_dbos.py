@@ -21,13 +21,14 @@ from dbos import DBOS
 
 from bench.lab import HOST, BenchError, Lab
 from bench.peers.systems import Driver, Setup
-from bench.workloads import Item, work
+from bench.workloads import REAL_RETRIES, REAL_TIMEOUT_SECONDS, Item, slow_work, work
 
 _POSTGRES = 21300
 _APPS = (21301, 21302)
 
 
-async def _serve(port: int, form: str, poll_seconds: float) -> None:
+async def _serve(port: int, form: str, workload: str) -> None:
+    is_real, poll_seconds = workload == "real", 0.01 if workload == "latency" else 0.1
     DBOS(
         config={
             "name": "bench",
@@ -39,13 +40,13 @@ async def _serve(port: int, form: str, poll_seconds: float) -> None:
         }
     )
 
-    @DBOS.step()
+    @DBOS.step(retries_allowed=is_real, max_attempts=REAL_RETRIES + 1)
     async def step(item: Item) -> Item:
-        return work(item)
+        return await asyncio.wait_for(slow_work(item), REAL_TIMEOUT_SECONDS) if is_real else work(item)
 
     @DBOS.workflow()
     async def task(item: Item) -> Item:
-        return work(item)
+        return await step(item) if is_real else work(item)
 
     async def queued(items: list[Item]) -> list[Item]:
         handles = [await DBOS.enqueue_workflow_async("tasks", task, item) for item in items]
@@ -107,7 +108,7 @@ async def _start_postgres(lab: Lab, durable: bool) -> None:
 async def start(lab: Lab, setup: Setup) -> AsyncIterator[Driver]:
     await _start_postgres(lab, setup.durable)
     for port in _APPS:  # one by one: the first creates the schema
-        lab.python("worker", __name__, port, setup.form, 0.01 if setup.workload == "latency" else 0.1)
+        lab.python("worker", __name__, port, setup.form, setup.workload)
         await lab.listening(port)
     if setup.form == "queue":
         await asyncio.sleep(1.5)  # until every worker has noticed the queue
@@ -123,4 +124,4 @@ async def start(lab: Lab, setup: Setup) -> AsyncIterator[Driver]:
 
 
 if __name__ == "__main__":
-    uvloop.run(_serve(int(sys.argv[1]), sys.argv[2], float(sys.argv[3])))
+    uvloop.run(_serve(int(sys.argv[1]), sys.argv[2], sys.argv[3]))

@@ -3,15 +3,20 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
+from datetime import timedelta
 from typing import Any
 
 import restate
 
 from bench.lab import BIN, HOST, Lab
 from bench.peers.systems import Driver, Setup
-from bench.workloads import Item, work
+from bench.workloads import REAL_RETRIES, REAL_TIMEOUT_SECONDS, Item, slow_work, work
 
 _INGRESS, _ADMIN, _FABRIC, _APP = 21100, 21101, 21102, 21103
+
+_TIMEOUT = timedelta(seconds=REAL_TIMEOUT_SECONDS)
+_RETRY = restate.InvocationRetryPolicy(initial_interval=timedelta(seconds=1), max_attempts=REAL_RETRIES + 1)
+_RUN_RETRY: Any = restate.RunOptions(max_attempts=REAL_RETRIES + 1, max_duration=_TIMEOUT)
 
 tasks, flows = restate.Service("tasks"), restate.Service("flows")
 
@@ -19,6 +24,15 @@ tasks, flows = restate.Service("tasks"), restate.Service("flows")
 @tasks.handler()
 async def task(ctx: Any, item: Any) -> Any:
     return work(item)
+
+
+@tasks.handler(invocation_retry_policy=_RETRY, inactivity_timeout=_TIMEOUT, abort_timeout=_TIMEOUT)
+async def slow_task(ctx: Any, item: Any) -> Any:
+    return await slow_work(item)
+
+
+async def _slow_local(item: Any) -> Any:
+    return await slow_work(item)
 
 
 async def _local(item: Any) -> Any:  # async, or the SDK would hand it to a thread
@@ -34,6 +48,17 @@ async def chain(ctx: Any, request: Any) -> Any:
     item = request["item"]
     for _ in range(request["steps"]):
         item = await _step(ctx, request["form"], item)
+    return item
+
+
+@flows.handler()
+async def real_chain(ctx: Any, request: Any) -> Any:
+    item = request["item"]
+    for _ in range(request["steps"]):
+        if request["form"] == "call":
+            item = await ctx.service_call(slow_task, item)
+        else:
+            item = await ctx.run_typed("step", _slow_local, _RUN_RETRY, item=item)
     return item
 
 
@@ -78,7 +103,8 @@ async def start(lab: Lab, setup: Setup) -> AsyncIterator[Driver]:
 
         await post(_ADMIN, "deployments", uri=f"http://{HOST}:{_APP}")
         await asyncio.sleep(0.5)
+        path = "flows/real_chain" if setup.workload == "real" else "flows/chain"
         yield (
-            lambda item, steps: post(_INGRESS, "flows/chain", form=setup.form, item=item, steps=steps),
+            lambda item, steps: post(_INGRESS, path, form=setup.form, item=item, steps=steps),
             lambda items: post(_INGRESS, "flows/fan_out", form=setup.form, items=items),
         )

@@ -10,11 +10,12 @@ from typing import Any
 import uvloop
 from temporalio import activity, workflow
 from temporalio.client import Client
+from temporalio.common import RetryPolicy
 from temporalio.worker import UnsandboxedWorkflowRunner, Worker
 
 from bench.lab import BIN, HOST, Lab
 from bench.peers.systems import Driver, Setup
-from bench.workloads import work
+from bench.workloads import REAL_RETRIES, REAL_TIMEOUT_SECONDS, slow_work, work
 
 _GRPC, _HTTP, _METRICS = 21200, 21201, 21202  # it also picks three loopback ports of its own
 
@@ -22,6 +23,11 @@ _GRPC, _HTTP, _METRICS = 21200, 21201, 21202  # it also picks three loopback por
 @activity.defn
 async def task(item: Any) -> Any:
     return work(item)
+
+
+@activity.defn
+async def slow_task(item: Any) -> Any:
+    return await slow_work(item)
 
 
 def _step(item: Any) -> Any:
@@ -38,6 +44,21 @@ class Chain:
 
 
 @workflow.defn
+class RealChain:
+    @workflow.run
+    async def run(self, item: Any, steps: int) -> Any:
+        timeout, retry = (
+            timedelta(seconds=REAL_TIMEOUT_SECONDS),
+            RetryPolicy(maximum_attempts=REAL_RETRIES + 1),
+        )
+        for _ in range(steps):
+            item = await workflow.execute_activity(
+                slow_task, item, start_to_close_timeout=timeout, retry_policy=retry
+            )
+        return item
+
+
+@workflow.defn
 class FanOut:
     @workflow.run
     async def run(self, items: Any) -> Any:
@@ -48,8 +69,8 @@ async def _serve() -> None:
     worker = Worker(
         await Client.connect(f"{HOST}:{_GRPC}"),
         task_queue="bench",
-        workflows=[Chain, FanOut],
-        activities=[task],
+        workflows=[Chain, RealChain, FanOut],
+        activities=[task, slow_task],
         workflow_runner=UnsandboxedWorkflowRunner(),
     )
     print("ready", flush=True)
@@ -83,7 +104,8 @@ async def start(lab: Lab, setup: Setup) -> AsyncIterator[Driver]:
     def execute(flow: Any, *arguments: object) -> Any:
         return client.execute_workflow(flow.run, args=arguments, id=uuid.uuid4().hex, task_queue="bench")
 
-    yield lambda item, steps: execute(Chain, item, steps), lambda items: execute(FanOut, items)
+    chain = RealChain if setup.workload == "real" else Chain
+    yield lambda item, steps: execute(chain, item, steps), lambda items: execute(FanOut, items)
 
 
 if __name__ == "__main__":

@@ -9,17 +9,23 @@ from msgspec import Struct
 from bench.peers.sample import Sample
 from bench.peers.systems import MODES, OUR_FUNCTIONS, OURS, SYSTEMS, WORKLOADS
 
-TITLES = {"chains": "10-step chains", "map": "Map of 1,000 items", "latency": "3-step latency, p50"}
-UNITS = {"chains": "steps/s", "map": "items/s", "latency": "ms"}
+TITLES = {
+    "chains": "10-step chains",
+    "map": "Map of 1,000 items",
+    "latency": "3-step latency, p50",
+    "apart": "10 steps, each on another worker",
+    "real": "5 steps of 10 KB and 20 ms",
+}
+UNITS = {"chains": "steps/s", "map": "items/s", "latency": "ms", "apart": "steps/s", "real": "steps/s"}
 MODE_TITLES = {"relaxed": "No fsync before an answer", "always": "Fsync on every commit"}
 
-# How many times better we aim to be in each of MODES. No name stands for the best peer.
+# How many times better we aim to be in each of MODES.
 _TARGETS = (
-    (OURS, "chains", "restate-call", (6, 3)),
-    (OURS, "chains", "restate-run", (2, 1)),
+    (OURS, "chains", "restate-call", (10, 6)),
+    (OURS, "chains", "restate-run", (4, 2.5)),
     (OUR_FUNCTIONS, "chains", "restate-run", (4, 2)),
-    (OURS, "map", "", (8, 4)),
-    (OURS, "latency", "", (2, 1)),
+    (OURS, "map", "restate-call", (12, 10)),
+    (OURS, "latency", "restate-run", (2.5, 2)),
 )
 
 
@@ -72,8 +78,7 @@ class Results(Struct):
         for position, mode in enumerate(MODES):
             for ours, workload, named, targets in _TARGETS:
                 rows = self.rows(mode, workload)
-                peers = (row for row in rows if not SYSTEMS[row.system].is_ours)
-                peer = next((row for row in peers if named in ("", row.system)), None)
+                peer = next((row for row in rows if row.system == named), None)
                 if peer and (times := lead(rows, peer, workload, ours)):
                     yield Verdict(mode, workload, ours, peer.system, times, targets[position])
 

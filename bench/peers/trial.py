@@ -16,7 +16,7 @@ from bench.lab import MIB, Lab, growth, machine_cpu_seconds
 from bench.peers.sample import Sample
 from bench.peers.systems import SYSTEMS, Driver, Setup
 from bench.report import percentile
-from bench.workloads import payload
+from bench.workloads import REAL_BYTES, REAL_STEPS, payload
 
 _PATIENCE = 120.0
 _SETTLE_SECONDS = 0.3
@@ -25,7 +25,7 @@ _SETTLE_SECONDS = 0.3
 class Trial(msgspec.Struct):
     system: str
     mode: str
-    workloads: Sequence[str]  # latency goes alone, since some peers are set up differently for it
+    workloads: Sequence[str]  # a system is set up for the first
     seconds: float
     quick: bool
 
@@ -34,7 +34,7 @@ async def _run(trial: Trial) -> list[Sample]:
     system, job = SYSTEMS[trial.system], asyncio.current_task()
     assert job is not None
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, job.cancel)
-    in_flight = min(system.in_flight, 5) if trial.quick else system.in_flight
+    in_flight = 5 if trial.quick else system.runs_at_once(trial.workloads[0])
     setup = Setup(trial.workloads[0], trial.mode == "always", system.form, in_flight)
     start = importlib.import_module(f"bench.peers.{system.module}").start
     with Lab() as lab:
@@ -49,8 +49,10 @@ async def _measure(lab: Lab, trial: Trial, workload: str, driver: Driver, in_fli
     chain, fan_out = driver
     times: list[float] = []
     cpu, machine, began = lab.cpu_seconds(), machine_cpu_seconds(), time.perf_counter()
-    if workload == "chains":
+    if workload in ("chains", "apart"):
         steps = await workloads.chains(chain, trial.seconds, in_flight)
+    elif workload == "real":
+        steps = await workloads.chains(chain, trial.seconds, in_flight, REAL_BYTES, REAL_STEPS)
     elif workload == "map":
         steps = await workloads.one_map(fan_out, 20 if trial.quick else 1000)
     else:

@@ -33,6 +33,7 @@ SCENARIOS: dict[str, Scenario] = {
     "in-flight": chains.in_flight,
     "blocking": starts.blocking,
     "idle": idle.idle,
+    "idle-types": idle.idle_types,
     "definitions": large.definitions,
     "maps": large.maps,
     "children": large.children,
@@ -57,5 +58,5 @@ SCENARIOS: dict[str, Scenario] = {
     "scaling": scaling.orchestrators,
     "replicas": scaling.replicas,
 }
-AGAINST_A_COMMIT: dict[str, Scenario] = {"chains": against.chains}
+AGAINST_A_COMMIT: dict[str, Scenario] = {"chains": against.chains, "apart": against.apart}
 DEFAULT = ("chains", "latency")

@@ -1,13 +1,15 @@
-"""What a node costs before it does any work."""
+"""What a node costs before it does any work, and what idle task types cost a busy one."""
 
 import asyncio
 import subprocess
 import time
 
-from bench.deployment import ENGINE_ROLES, serve
+from bench import flows, workloads
+from bench.deployment import ENGINE_ROLES, deploy, serve
 from bench.lab import BIN, MIB
 from bench.options import Options
 from bench.report import Report
+from bench.rounds import chain_side, compare
 
 
 async def idle(options: Options, report: Report) -> None:
@@ -29,6 +31,33 @@ async def idle(options: Options, report: Report) -> None:
     report.target("all processes", report.total("CPU", cpu, "% core"), "% core", at_most=2)
     report.target("time until ready", report.median("starts on a new store", ready, "s"), "s", at_most=3)
     report.target("time of --help", report.median("calls of dagnats --help", helps, "s"), "s", at_most=0.3)
+
+
+async def idle_types(options: Options, report: Report) -> None:
+    """Chains beside 2,000 idle task types, against chains beside none."""
+    task_types = [f"idle{number}" for number in range(options.size(2000, 20))]
+    async with deploy(options) as crowded, deploy(options) as alone:
+        crowded.lab.python("idle worker", "bench.worker", crowded.nats_url, *task_types)
+        await crowded.lab.logged("idle worker", "ready")
+        for node in (crowded, alone):
+            await node.add_workers(*flows.APART_TYPES)
+        for shape, define in (("one worker", flows.chain), ("apart", flows.apart_chain)):
+            definition = define(define.__name__, workloads.CHAIN_STEPS)
+            sides = {
+                f"{shape}, {name}": chain_side(options, node, await node.chain_of(definition))
+                for name, node in (("idle types", crowded), ("none", alone))
+            }
+            many, none = await compare(options, report, sides)
+            for name, outcome in zip(sides, (many, none), strict=True):
+                outcome.report_costs(report, name)
+            report.target(f"{shape}, idle types / none", many.rate / none.rate, at_least=0.8)
+        times = []
+        for task_type in task_types[:20]:
+            chain = await crowded.chain_of(flows.chain(task_type, 1, task_type))
+            began = time.perf_counter()
+            workloads.verify(await chain(workloads.payload(0), 1), workloads.payload(0, 1))
+            times.append((time.perf_counter() - began) * 1000)
+    report.median("the first run of an idle type", times, "ms")
 
 
 def _time_help() -> float:
