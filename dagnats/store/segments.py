@@ -222,7 +222,7 @@ class Segments:
 
 
 def size_of(records: list[Record]) -> int:
-    return sum(len(record.data) for record in records)
+    return sum([len(record.data) for record in records])
 
 
 def _pack(value: object) -> bytes:

@@ -14,7 +14,6 @@ from dagnats.admin.archiving import purging
 from dagnats.admin.archiving.gathering import Gathering
 from dagnats.admin.archiving.lock import Lock
 from dagnats.admin.archiving.selection import Candidate, Selection
-from dagnats.protocol import subjects
 from dagnats.protocol.times import MINUTE, SECOND
 from dagnats.store import segments
 from dagnats.store.log_positions import ack_floor
@@ -131,9 +130,8 @@ class Archiver:
         runs: list[ArchivedRun] = []
         for each in batch:
             if records := gathering.logs.get(each.summary.run_id):
-                floor = floors[subjects.shard_of(each.summary.run_id, store.layout.shards)]
                 # Until its events are acked, it may still owe its parent a result.
-                if records[-1].seq > floor or records[-1].time_ns > quiet_since:
+                if records[-1].seq > floors[each.shard] or records[-1].time_ns > quiet_since:
                     selection.retry_soon(each)
                 else:
                     runs.append((_entry(each, records), records))

@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import AsyncIterator
+from contextlib import aclosing
 
 from dagnats.admin.archiving.selection import Candidate
 from dagnats.core.state import COMPLETED
 from dagnats.errors import Unavailable
-from dagnats.jetstream import api
+from dagnats.jetstream import api, stream_scan
 from dagnats.jetstream.message import Stored, expect_header
 from dagnats.protocol import events, subjects, wire
 from dagnats.runtime.concurrency import map_bounded
@@ -39,36 +40,42 @@ class Gathering:
         await self._read_range(batch)
         rest = [each for each in batch if each.summary.run_id not in self.logs]
         await map_bounded(self._read_run, [each for each in rest if not each.is_oversized], _CONCURRENCY)
-        await map_bounded(self._read_run, [each for each in rest if each.is_oversized], 1)
+        await map_bounded(self._read_run, [each for each in rest if each.is_oversized], 4)
 
     async def _read_range(self, batch: list[Candidate]) -> None:
         """The completed runs that lie close together. Such a log begins and ends in a known way."""
-        shards, span = self._store.layout.shards, _MESSAGES_PER_RUN * len(batch)
+        span = _MESSAGES_PER_RUN * len(batch)
         end = max(each.seq for each in batch)
         wanted = {
-            subjects.stored_history(each.summary.run_id, shards): (each, list[Record]())
+            f"history.{each.shard}.{each.summary.run_id}": (each, list[Record]())
             for each in batch
             if each.summary.status == COMPLETED and each.first_seq > end - span and not each.is_oversized
         }
         if not wanted:
             return
-        async for stored in self._unbroken(">", min(each.first_seq for each, _ in wanted.values())):
-            if stored.seq > end + span or self._bytes > _BATCH_BYTES_MAX // 2:
-                return
-            message = stored.message
-            if (found := wanted.get(message.subject)) is None:
-                continue
-            run, records = found
-            if records or (stored.seq == run.first_seq and _FIRST_OF_ITS_RUN in message.raw_headers):
-                records.append(record := _record(stored))
-                self._bytes += len(record.data)
-                if stored.seq > run.seq and _END_NOTE in record.message_id and _is_whole(run, records[:-1]):
-                    self.logs[run.summary.run_id] = records
-                elif stored.seq <= run.seq or _is_note(run, record):
-                    continue
-            del wanted[message.subject]
-            if not wanted:
-                return
+        start = min(each.first_seq for each, _ in wanted.values())
+        async with aclosing(stream_scan.pages(self._store.connection, subjects.HISTORY, start)) as pages:
+            async for page in pages:
+                for stored in page:
+                    subject = stored.message.subject
+                    if (found := wanted.get(subject)) and not self._add(*found, stored):
+                        del wanted[subject]
+                if not wanted or page[-1].seq > end + span or self._bytes > _BATCH_BYTES_MAX // 2:
+                    return
+
+    def _add(self, run: Candidate, records: list[Record], stored: Stored) -> bool:
+        """False once the log is whole, or is not as expected."""
+        if not records and (
+            stored.seq != run.first_seq or _FIRST_OF_ITS_RUN not in stored.message.raw_headers
+        ):
+            return False
+        records.append(record := _record(stored))
+        self._bytes += len(record.data)
+        if record.seq <= run.seq or _END_NOTE not in record.message_id:
+            return True
+        if _is_whole(run, records):
+            self.logs[run.summary.run_id] = records
+        return False
 
     async def _read_run(self, run: Candidate) -> None:
         if self._bytes > _BATCH_BYTES_MAX:
@@ -77,7 +84,7 @@ class Gathering:
         run_id, store = run.summary.run_id, self._store
         subject = subjects.stored_history(run_id, store.layout.shards)
         records, size = list[Record](), 0
-        async for stored in self._unbroken(subject, 1):
+        async for stored in self._unbroken(subject):
             records.append(_record(stored))
             if (size := size + len(stored.message.data)) > RUN_BYTES_MAX:
                 return
@@ -99,9 +106,9 @@ class Gathering:
             self.logs[run_id] = records
             self._bytes += size
 
-    async def _unbroken(self, subject: str, start: int) -> AsyncIterator[Stored]:
+    async def _unbroken(self, subject: str) -> AsyncIterator[Stored]:
         """Each message of a page names the one before it, which shows one that was lost on the way."""
-        more = True
+        start, more = 1, True
         while more:
             page, more = await api.read_page(
                 self._store.connection, subjects.HISTORY, seq=start, next_by_subj=subject
@@ -121,12 +128,12 @@ def _record(stored: Stored) -> Record:
 
 def _is_whole(run: Candidate, records: list[Record]) -> bool:
     """The log has both ends of what the snapshot covers, and after that only notes."""
-    seqs = {record.seq for record in records}
-    return (
-        run.first_seq in seqs
-        and run.seq in seqs
-        and all(_is_note(run, record) for record in records if record.seq > run.seq)
-    )
+    for record in reversed(records):
+        if record.seq <= run.seq:
+            return record.seq == run.seq and any(each.seq == run.first_seq for each in records)
+        if not _is_note(run, record):
+            break
+    return False
 
 
 def _is_note(run: Candidate, record: Record) -> bool:

@@ -6,6 +6,7 @@ import time
 from collections.abc import AsyncIterator
 
 from dagnats.errors import Conflict, DagNatsError, Unavailable
+from dagnats.jetstream.server_errors import Refused
 from dagnats.protocol import names
 from dagnats.protocol.versions import FIRST_FORMAT
 from dagnats.store.store import Store
@@ -54,22 +55,22 @@ class Lock:
     async def _take(self, if_writable: bool) -> bool:
         seen, seen_at = 0, 0.0
         while True:
+            is_free = False
             try:
                 entry = await self._bucket.latest(_KEY)
                 revision = entry.revision if entry else 0
                 if revision != seen:
                     seen, seen_at = revision, time.monotonic()
                 is_free = entry is None or entry.deleted or entry.value == self._holder
-                if is_free or time.monotonic() - seen_at > _TTL_SECONDS:
+                if is_free := is_free or time.monotonic() - seen_at > _TTL_SECONDS:
                     await self._write(revision)
                     return True
             except Conflict:
                 continue
-            except Unavailable:
-                if not if_writable:
-                    raise
-                await self._store.connection.flush()  # NATS itself is there
-                return False
+            except Unavailable as error:
+                if if_writable and (is_free or isinstance(error, Refused)):
+                    return False
+                raise
             await asyncio.sleep(_POLL_SECONDS)
 
     async def _keep_renewing(self) -> None:

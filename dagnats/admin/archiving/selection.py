@@ -2,20 +2,20 @@
 
 import time
 from collections import deque
+from contextlib import aclosing
 
 from msgspec import Struct
 
 from dagnats.core.state import TERMINAL
-from dagnats.jetstream import api, header_scan
+from dagnats.jetstream import api, header_scan, stream_scan
 from dagnats.jetstream.message import Stored
-from dagnats.protocol import names
+from dagnats.protocol import names, subjects
 from dagnats.protocol.records import RunSummary
 from dagnats.store import snapshots
 from dagnats.store.store import Store
 
 _RUNS_MAX = 5000
 _BYTES_MAX = 16 << 20
-_OVERSIZED_BYTES = 1 << 20  # a guess, since its snapshot does not say
 _HEADERS_AT_ONCE = 16_000
 _RESCAN_SECONDS = 600.0  # for the runs that were passed over
 _RETRY_SECONDS = 20.0
@@ -30,6 +30,7 @@ class Candidate(Struct, gc=False):
     parent_run_id: str
     revision: int  # of the snapshot
     is_oversized: bool
+    shard: int
 
 
 class Selection:
@@ -63,15 +64,20 @@ class Selection:
         position, size = self.position, 0
         if len(self._newest) != self._newest.maxlen or self._newest[0] <= position:
             return batch, position, False
-        async for stored in api.read(self._store.connection, self._bucket.stream, ">", position + 1):
-            if stored.seq > self._newest[0] or stored.time_ns > saved_by_ns:
-                break
-            if len(batch) >= _RUNS_MAX or size >= _BYTES_MAX:
-                return batch, position, True
-            position = stored.seq
-            if candidate := self._candidate(stored):
-                batch.append(candidate)
-                size += _OVERSIZED_BYTES if candidate.is_oversized else len(stored.message.data)
+        scan = stream_scan.pages(self._store.connection, self._bucket.stream, position + 1)
+        async with aclosing(scan) as pages:
+            async for page in pages:
+                for stored in page:
+                    if stored.seq > self._newest[0] or stored.time_ns > saved_by_ns:
+                        return batch, position, False
+                    if len(batch) >= _RUNS_MAX or size >= _BYTES_MAX:
+                        return batch, position, True
+                    position = stored.seq
+                    if candidate := self._candidate(stored):
+                        batch.append(candidate)
+                        size += (
+                            snapshots.SIZE_BYTES_MAX if candidate.is_oversized else len(stored.message.data)
+                        )
         return batch, position, False
 
     async def _count(self) -> None:
@@ -88,7 +94,7 @@ class Selection:
         self._counted = end
 
     def _candidate(self, stored: Stored) -> Candidate | None:
-        run = snapshots.decode(stored.message) if _is_finished(stored) else None
+        run = snapshots.decode(stored.message) if stored.message.data else None
         if run is None or not (run.finished and names.is_token(run.run_id)):
             return None
         if stored.message.subject != self._bucket.prefix + snapshots.key(run.run_id):
@@ -100,6 +106,7 @@ class Selection:
             run.parent_run_id,
             stored.seq,
             run.partial,
+            subjects.shard_of(run.run_id, self._store.layout.shards),
         )
 
 
