@@ -115,7 +115,7 @@ class Retention:
         through = last.seq if last else 0
         needs_claim = False
         if last and not is_removal(last):
-            run = await self._runs.load(run_id)
+            run = await self._runs.load_unless_damaged(run_id)
             if run is None or not await self._is_removable(run, last.seq, ended_by):
                 return False
             needs_claim = run.status == FAILED

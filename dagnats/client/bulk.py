@@ -15,6 +15,7 @@ from dagnats.errors import Conflict, InvalidInput, NotFound
 from dagnats.runtime.concurrency import map_bounded
 from dagnats.store.definitions import Definitions
 from dagnats.store.run_index import RunFilter, RunIndex
+from dagnats.store.segments import DamagedSegment
 
 MAX_RUNS: Final = 1000
 _CONCURRENT_ACTIONS = 32
@@ -145,7 +146,7 @@ class Bulk:
         done: dict[str, _T] = {}
 
         async def attempt(run_id: str) -> None:
-            with contextlib.suppress(Conflict, NotFound, InvalidInput):
+            with contextlib.suppress(Conflict, NotFound, InvalidInput, DamagedSegment):
                 await self._control.require_match(run_id, wanted.statuses, wanted.labels)
                 done[run_id] = await action(run_id)
 

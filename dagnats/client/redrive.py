@@ -55,7 +55,7 @@ class AutoRedrive:
             if letter.replayable:
                 self._open[letter.run_id] = letter.sequence
         for run_id, sequence in list(self._open.items()):
-            run = await self._runs.load(run_id)
+            run = await self._runs.load_unless_damaged(run_id)
             if run and not run.finished:  # it may still fail
                 continue
             # An attached child is left to its parent, which starts a new one when it is resumed.

@@ -73,7 +73,7 @@ class Triggers:
         return await map_bounded(self._with_run, firings, _CONCURRENT_READS)
 
     async def _with_run(self, firing: Firing) -> Firing:
-        if (run := await self._runs.load(firing.run_id)) is None:
+        if (run := await self._runs.load_unless_damaged(firing.run_id)) is None:
             return firing
         duration = parse_time(run.completed_at) - parse_time(run.created_at) if run.completed_at else 0
         return replace(firing, status=run.status, duration=duration)

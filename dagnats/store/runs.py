@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 from collections.abc import AsyncGenerator, AsyncIterator
 from dataclasses import dataclass, field
 
@@ -19,7 +20,10 @@ from dagnats.protocol import events, wire
 from dagnats.protocol.names import is_token
 from dagnats.store import run_logs, snapshots
 from dagnats.store.definitions import Definitions
+from dagnats.store.segments import DamagedSegment
 from dagnats.store.store import Store
+
+log = logging.getLogger(__name__)
 
 _CACHED_OVERSIZED_RUNS_MAX = 4
 _REMEMBERED_FUNCTIONS_MAX = 4096
@@ -100,6 +104,14 @@ class Runs:
         if cursor.run and _is_open_function(cursor.run):
             self._remember_open(run_id, cursor.run.seq)
         return cursor.run
+
+    async def load_unless_damaged(self, run_id: str) -> Run | None:
+        """For work on many runs, which one in a damaged segment must not stop."""
+        try:
+            return await self.load(run_id)
+        except DamagedSegment as error:
+            log.error("run %s is passed over: %s", run_id, error)
+            return None
 
     async def is_open_function(self, run_id: str) -> bool:
         """True if it surely is a function's run that has not ended. It reads only the log's latest events."""

@@ -146,7 +146,7 @@ async def damage(site, segment, *, directory):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("directory", [False, True])
-async def test_a_damaged_segment_is_named_and_spoils_no_other(own_site, directory):
+async def test_a_damaged_segment_is_named_and_spoils_no_other(own_site, session, directory):
     site = own_site
     flow = await site.project.register("flow", "echo")
     await site.archive(lost := await site.finish(flow))
@@ -156,6 +156,8 @@ async def test_a_damaged_segment_is_named_and_spoils_no_other(own_site, director
     with pytest.raises(DagNatsError, match=segment.name):
         await lost.describe()
     assert await sound.result() == 1
+    async with session.get(f"{site.server.http}/runs") as listed:
+        assert [run["run_id"] for run in await listed.json()] == [sound.id]
     await site.archive(await site.finish(flow, idempotency_key="k"))
     checked = await asyncio.to_thread(site.server.cli, "rebuild")
     assert (checked.returncode, segment.name in checked.stderr) == (1, True)

@@ -166,7 +166,7 @@ class Removal:
             return True
         claim_seq = last.seq if last and is_removal(last) else 0
         if last and not claim_seq and last.seq > entry.last_seq:
-            run = await self._runs.load(run_id)
+            run = await self._runs.load_unless_damaged(run_id)
             if run is None or not await self._is_removable(run, last.seq):
                 return False
         if not self._dry_run:

@@ -120,7 +120,7 @@ class _Limiter:
             await asyncio.gather(*starmap(self._check_lock_holder, conflicts.items()))
 
     async def _check_lock_holder(self, run_id: str, requests: Iterable[Request]) -> None:
-        run = await self._runs.load(run_id)
+        run = await self._runs.load_unless_damaged(run_id)
         for request in requests:
             if (
                 self._requests.get(request.key) is request
@@ -179,7 +179,7 @@ class _Limiter:
         for request in list(self._requests.values()):
             ticket = request.ticket
             if not ticket.state and unreadable_entries.knows_of_grant(
-                await self._runs.load(ticket.run_id), ticket
+                await self._runs.load_unless_damaged(ticket.run_id), ticket
             ):
                 self._mark(request, gates.GRANTED)
         await self._store.publisher.flush()

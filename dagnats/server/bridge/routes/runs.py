@@ -262,7 +262,9 @@ async def _in_full(
 ) -> AsyncGenerator[object, None]:
     for first in range(0, len(summaries), _READS_AT_ONCE):
         group = summaries[first : first + _READS_AT_ONCE]
-        for run in await asyncio.gather(*(services.runs.load(summary.run_id) for summary in group)):
+        for run in await asyncio.gather(
+            *(services.runs.load_unless_damaged(summary.run_id) for summary in group)
+        ):
             if run is not None:
                 yield view(run, outputs_as_json=outputs_as_json)
 
