@@ -9,7 +9,7 @@ import pytest
 
 from dagnats import Client, RunFailed, StepFailed, TooLarge, Worker, WorkflowContext
 from dagnats.jetstream.connection import NatsOptions
-from dagnats.protocol import subjects
+from dagnats.protocol import subjects, wire
 from dagnats.store.objects import Objects
 from dagnats.store.store import Store
 from dagnats.testing import Simulation
@@ -306,3 +306,45 @@ async def test_a_map_goes_on_through_kills_of_its_node(make_server, nats_server,
                 await asyncio.to_thread(server.kill)
                 await asyncio.to_thread(server.start)
             assert await run.result(timeout=90) == [part.upper() for part in parts]
+
+
+async def test_a_batch_of_results_that_fits_no_message_reaches_the_bridge_that_holds_it(api, unique):
+    name, anew = await api.register(unique("batch")), {"headers": {"Connection": "close"}}
+    run_ids = [await api.start(name) for _ in range(12)]
+    poll = {"task_types": [name], "timeout_ms": 20_000}
+    tasks = [(await api.post("/v1/tasks/poll", poll, **anew))[0] for _ in run_ids]  # from either bridge
+
+    resolves = [{"task_id": task["task_id"], "action": "complete", "output": "x" * 40_000} for task in tasks]
+    outcomes = await api.post("/v1/tasks/resolve", {"resolves": resolves})
+    assert [each["status"] for each in outcomes] == [200] * 12
+    for run_id in run_ids:
+        assert (await api.ended(run_id))["output"] == "x" * 40_000
+
+
+@pytest.mark.parametrize(
+    ("reader", "flaw", "error"),
+    [
+        ("child", {"bytes": 9}, "damaged: it is not JSON"),
+        ("map", {"bytes": 9}, "damaged: it is no whole array"),
+        ("task", {"bytes": 13, "sha256": "0" * 64}, "is damaged"),
+        ("map", "[1,", "names no object"),
+    ],
+)
+async def test_a_reference_that_does_not_match_its_object_fails_the_step(flows, server, reader, flaw, error):
+    child = await flows.register(step("a", "echo"), name="child")
+    readers = {
+        "task": step("b", "echo", "a"),
+        "map": step("b", "echo", "a", type="map"),
+        "child": {"id": "b", "depends_on": ["a"], "type": "sub_workflow", "config": {"workflow": child}},
+    }
+    run = await flows.start(None, step("a", "unserved"), readers[reader])
+    store, name = await Store.open(NatsOptions(server.nats_url), "test"), f"{run.id}.{'0' * 32}"
+    await Objects(store, subjects.VALUES).put(name, b'["abc","def"]')
+    size, part = (len(flaw), flaw) if isinstance(flaw, str) else (flaw["bytes"], flaw | {"object": name})
+    event = {"type": "step.completed.large", "run_id": run.id, "step_id": "a", "attempt_number": 1}
+    event["payload_ref"] = {"bytes": size, "parts": [part]}
+    await store.publisher.store(subjects.history(run.id), wire.encode(event), "")
+    await store.close()
+
+    with pytest.raises(RunFailed, match=error):
+        await run.result(timeout=20)

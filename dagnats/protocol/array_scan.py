@@ -20,6 +20,10 @@ class ArrayScan:
         self._start: int | None = None  # of the item that is open
         self._end = 0  # of the last byte so far that is no white space
 
+    @property
+    def is_open(self) -> bool:
+        return self._depth != 0
+
     def feed(self, chunk: bytes) -> None:
         at = begun = 0
         if self._is_escaped and chunk:

@@ -36,6 +36,8 @@ class Reference(Struct, frozen=True, gc=False):
     def __post_init__(self) -> None:
         if self.size != sum(map(_part_size, self.parts)) or not self.size:
             raise ValueError("the parts of a reference do not add up to its size")
+        if not any(isinstance(part, Piece) for part in self.parts):
+            raise ValueError("a reference names no object")
 
 
 class OutOfReach(ValueError):

@@ -115,7 +115,9 @@ class Objects:
         """Raises LostObject."""
         return b"".join([chunk async for chunk in self.read(name, offset, length)])
 
-    async def read(self, name: str, offset: int = 0, length: int | None = None) -> AsyncIterator[bytes]:
+    async def read(
+        self, name: str, offset: int = 0, length: int | None = None, sha256: str = ""
+    ) -> AsyncIterator[bytes]:
         """One chunk at a time. Raises LostObject: for a whole object that is damaged, after the last."""
         info = await self.info(name)
         if info is None and self._store.layout.replicas > 1:
@@ -127,6 +129,7 @@ class Objects:
         size, seqs = info.options.max_chunk_size, info.metadata.get(_SEQS, "").split(",")
         if (
             end > info.size
+            or (sha256 and sha256 != info.sha256)
             or size <= 0
             or not all(seq.isdecimal() for seq in seqs[: info.chunks])
             or len(seqs) * size < end

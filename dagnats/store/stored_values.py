@@ -118,7 +118,7 @@ class StoredValues:
                 elif part.size < _BLOCK_BYTES and not part.sha256:
                     yield await cache.read(part)
                 else:
-                    async for chunk in self._objects.read(part.object, part.offset, part.size):
+                    async for chunk in self._objects.read(part.object, part.offset, part.size, part.sha256):
                         yield chunk
         except LostObject as error:
             raise LostObject(f"a value of {values.size_of(value)} bytes is lost: {error}") from None

@@ -2,6 +2,7 @@
 
 import asyncio
 
+import msgspec
 from msgspec import Raw, structs
 
 from dagnats.core import actions
@@ -98,6 +99,8 @@ class LargeValues:
                 await asyncio.sleep(0)
             if len(scan.sizes) > action.max_items:
                 raise TooLarge(f"the map's input has more items than max_items ({action.max_items})")
+        if scan.is_open or not is_array:
+            raise LostObject("the map's input is damaged: it is no whole array")
         found = wire.ArrayItems(scan.offsets, scan.sizes)
         event = self._outbox.event(events.MAP_SPLIT, run_id, action.step_id, found)
         event.attempt_number = action.attempt
@@ -122,6 +125,7 @@ class LargeValues:
             return wire.ABSENT, await self._values.refer_to(run_id, bytes(value))
         if values.is_stored(value):
             value = await self._values.get(value, self._blocks())
+            _require_one_value(value)
         return wire.fields_of(value)
 
     def _blocks(self) -> BlockCache:
@@ -132,3 +136,11 @@ class LargeValues:
 
     def _drop_blocks(self) -> None:
         self._cache = None
+
+
+def _require_one_value(data: bytes) -> None:
+    """It goes into a message as it is, so anything else would spoil that message or add fields to it."""
+    try:
+        msgspec.json.decode(data, type=Raw)
+    except (ValueError, RecursionError):
+        raise LostObject(f"a value of {len(data)} bytes is damaged: it is not JSON") from None

@@ -1,14 +1,16 @@
 """Passes a resolve on to the other bridges when this one does not hold its task."""
 
 import asyncio
+from collections.abc import Iterator
 
 import msgspec
 
-from dagnats.errors import TooLarge, Unavailable
+from dagnats.errors import DagNatsError, TooLarge, Unavailable
 from dagnats.jetstream.connection import REQUEST_TIMEOUT, NoResponders
 from dagnats.jetstream.message import Message
 from dagnats.protocol import names, wire
 from dagnats.protocol.bridge import ForwardedResolve, Outcome, Resolve
+from dagnats.server.bridge import failures
 from dagnats.server.bridge.workers.task_leases import NOT_HELD, TaskLeases
 from dagnats.store.stored_values import StoredValues
 from dagnats.store.tasks.in_flight import InFlightTasks
@@ -17,6 +19,7 @@ _DISCOVERY_SUBJECT = "dagnats.bridges"
 _ANNOUNCE_INTERVAL_SECONDS = 5.0
 _GONE_AFTER_SECONDS = 3 * _ANNOUNCE_INTERVAL_SECONDS
 _ANSWER_TIMEOUT_SECONDS = REQUEST_TIMEOUT + 2
+_HEADER_BYTES = 1024
 
 _decode_requests = msgspec.json.Decoder(list[ForwardedResolve]).decode
 _decode_outcomes = msgspec.json.Decoder(list[Outcome]).decode
@@ -52,13 +55,18 @@ class Peers:
         """Apply each request, here or wherever its task is held."""
         outcomes = await self._leases.resolve(requests)
         if self._heard_at and (places := [n for n, outcome in enumerate(outcomes) if outcome == NOT_HELD]):
-            for place, outcome in zip(
-                places, await self._ask_all([requests[n] for n in places]), strict=True
-            ):
-                outcomes[place] = outcome
+            encoded: dict[int, bytes] = {}
+            for place in places:
+                try:
+                    encoded[place] = wire.encode(await self._to_forward(requests[place]))
+                except DagNatsError as error:
+                    outcomes[place] = Outcome(failures.status_for(error), failures.describe(error))
+            for batch in _batches(encoded, self._connection.max_payload - _HEADER_BYTES):
+                for place, outcome in zip(batch, await self._ask_all(list(batch.values())), strict=True):
+                    outcomes[place] = outcome
         return outcomes
 
-    async def _ask_all(self, requests: list[Resolve]) -> list[Outcome]:
+    async def _ask_all(self, requests: list[bytes]) -> list[Outcome]:
         outcomes = [NOT_HELD] * len(requests)
         questions = [asyncio.create_task(self._ask(peer, requests)) for peer in self._heard_at]
         try:
@@ -71,9 +79,9 @@ class Peers:
                 question.cancel()
         return outcomes
 
-    async def _ask(self, peer: str, requests: list[Resolve]) -> list[Outcome]:
+    async def _ask(self, peer: str, requests: list[bytes]) -> list[Outcome]:
         try:
-            data = wire.encode([await self._to_forward(request) for request in requests])
+            data = b"[%b]" % b",".join(requests)
             answer = await self._connection.request(
                 _resolve_subject(peer), data, timeout=_ANSWER_TIMEOUT_SECONDS
             )
@@ -121,6 +129,20 @@ class Peers:
             if self._connection.connected:
                 since = self._in_flight.now() - _GONE_AFTER_SECONDS
                 self._heard_at = {peer: at for peer, at in self._heard_at.items() if at > since}
+
+
+def _batches(encoded: dict[int, bytes], room: int) -> Iterator[dict[int, bytes]]:
+    """In order. Only a batch of one can need more than `room` bytes."""
+    batch: dict[int, bytes] = {}
+    size = 0
+    for place, data in encoded.items():
+        if batch and size + len(data) > room:
+            yield batch
+            batch, size = {}, 0
+        batch[place] = data
+        size += len(data) + 1
+    if batch:
+        yield batch
 
 
 def _uncertainty(outcome: Outcome) -> int:
