@@ -71,6 +71,8 @@ def start_items(transition: Transition, ref: StepRef) -> None:
     is_fan_out = not index
     while index < len(items) and state.items_under_way < limit and not run.paused:
         item = StepRef(map_item_id(ref.id, index), ref.node, items[index], True)
+        if run.has_stored_values and state.items_under_way * _held_by_child(run, item) >= _SHARED_BYTES_MAX:
+            break
         index += 1
         if not _is_done(item) and item.state.status not in STEP_ACTIVE:
             state.items_under_way += run.has_corrected_rules
@@ -212,6 +214,13 @@ def _most_under_way(run: Run, ref: StepRef) -> int:
             size = sum(map(len, shared.values()))
         return min(limit, _SHARED_BYTES_MAX // size or 1)
     return limit
+
+
+def _held_by_child(run: Run, item: StepRef) -> int:
+    """An item that fits a message is its child's inline input, and in memory until that child ends."""
+    if not item.node.starts_children or not values.is_stored(item.state.item):
+        return 0
+    return size if (size := values.size_of(item.state.item)) <= run.max_value_bytes else 0
 
 
 def _end_if_drained(transition: Transition, ref: StepRef) -> None:
