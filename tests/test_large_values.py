@@ -348,3 +348,13 @@ async def test_a_reference_that_does_not_match_its_object_fails_the_step(flows, 
 
     with pytest.raises(RunFailed, match=error):
         await run.result(timeout=20)
+
+
+@pytest.mark.slow
+async def test_values_near_the_size_of_a_message_pass_steps_and_children(flows):
+    child = await flows.register(step("a", "echo"), name="child")
+    spawn = {"id": "c", "depends_on": ["a"], "type": "sub_workflow", "config": {"workflow": child}}
+    name = await flows.register(step("a", "echo"), spawn)
+    texts = ["x" * (65536 - less) for less in (4099, 4097, 1500, 1200, *range(600, -1, -40))]
+    runs = [await flows.client.start(name, text) for text in texts]
+    assert [len(await run.result(timeout=30)) for run in runs] == [*map(len, texts)]

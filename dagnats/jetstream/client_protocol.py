@@ -27,6 +27,8 @@ log = logging.getLogger("dagnats.jetstream.connection")  # one logger for both h
 
 REQUEST_TIMEOUT = 5.0
 _HEADER_FRAME_BYTES = len("NATS/1.0\r\n\r\n")
+_KEPT_BYTES_MAX = 8 << 20
+_KEPT_OVERHEAD_BYTES = 256
 PROBLEM_SECONDS = 30.0  # for how long a denied publish, or the loss of the connection, is a problem
 
 _Listener = TypeVar("_Listener")
@@ -59,6 +61,8 @@ class ClientProtocol(abc.ABC):
         self._cause = ""  # of not being connected
         self._passing_problem, self._passing_problem_until = "", -math.inf
         self._outgoing: list[bytes] = []
+        self._kept: deque[tuple[str, bytes, str]] = deque()  # see `publish_or_keep`
+        self._kept_bytes = 0
         self._ids = itertools.count(1)
         self._callbacks: dict[bytes, Callback] = {}
         self._subscribe_frames: dict[bytes, bytes] = {}
@@ -113,6 +117,17 @@ class ClientProtocol(abc.ABC):
         if not self._outgoing:
             self._loop.call_soon(self._write)
         self._outgoing += (head.encode(), data, b"\r\n")
+
+    def publish_or_keep(self, subject: str, data: bytes, headers: str = "") -> None:
+        """As `publish`, but the newest messages of an outage are sent at its end, before all else."""
+        if self.connected:
+            self.publish(subject, data, headers=headers)
+            return
+        self.require_fit(data, headers)
+        self._kept.append((subject, data, headers))
+        self._kept_bytes += len(data) + _KEPT_OVERHEAD_BYTES
+        while self._kept_bytes > _KEPT_BYTES_MAX and len(self._kept) > 1:
+            self._kept_bytes -= len(self._kept.popleft()[1]) + _KEPT_OVERHEAD_BYTES
 
     def ack_all(self, replies: list[str]) -> None:
         """Publish an empty message to each of these reply subjects."""
@@ -320,6 +335,10 @@ class ClientProtocol(abc.ABC):
         self.connected, self._cause = True, ""
         self._unconfirmed = set(self._subscribe_frames)
         self._write_to_socket(b"".join(self._subscribe_frames.values()))
+        kept, self._kept, self._kept_bytes = self._kept, deque(), 0
+        for subject, data, headers in kept:
+            with contextlib.suppress(TooLarge):  # for this server
+                self.publish(subject, data, headers=headers)
         self._tell_of_gap()
 
     def _on_disconnected(self) -> None:

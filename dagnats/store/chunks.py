@@ -53,10 +53,10 @@ class Labeller:
     def publish(self, connection: Connection, task: wire.Task, data: bytes) -> None:
         subject, label = f"stream.{task.task_id}", Label(task.attempt or 1, self._delivery, self._count)
         try:
-            connection.publish(subject, data, headers=label.header())
+            connection.publish_or_keep(subject, data, label.header())
             self._count += 1
         except TooLarge:  # it may fit a message by itself
-            connection.publish(subject, data)
+            connection.publish_or_keep(subject, data)
 
 
 def of_run(run_id: str) -> str:

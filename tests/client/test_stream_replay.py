@@ -14,6 +14,7 @@ from dagnats.server.timer.chunk_cleaner import ChunkCleaner
 from dagnats.store import chunks, resources
 from dagnats.store.store import Store
 from tests.support.http import frames
+from tests.support.waiting import until
 
 
 @pytest.fixture
@@ -193,3 +194,34 @@ async def test_a_burst_is_kept_whole(server, client, unique):
         run = await client.start(unique("burst"))
         await run.result()
     assert await values(run) == list(range(120_000))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("megabytes", [0, 9])
+async def test_what_is_streamed_in_an_outage_comes_after_it_or_is_a_gap(
+    make_server, nats_server, caplog, megabytes
+):
+    make_server(orchestrators=1, nats_url=nats_server.url).start()
+    worker, go, done = Worker(nats_server.url), asyncio.Event(), asyncio.Event()
+
+    @worker.task
+    async def write(ctx):
+        await ctx.stream("before")
+        await go.wait()
+        for value in ["x" * 1_000_000] * megabytes + ["during", "last"]:
+            await ctx.stream(value)
+        done.set()
+
+    async with Client(nats_server.url) as client, worker:
+        reader = (await client.start(write)).stream(replay=True)
+        assert (await anext(reader)).value == "before"
+        await asyncio.to_thread(nats_server.stop)
+        await until(lambda: caplog.text.count("lost the connection to NATS at") >= 2)
+        go.set()
+        await done.wait()
+        await asyncio.to_thread(nats_server.start)
+        if megabytes:
+            with pytest.raises(Unavailable, match="is gone"):
+                await anext(reader)
+        else:
+            assert [chunk.value async for chunk in reader] == ["during", "last"]
