@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Struct
 
 from dagnats.jetstream import api
-from dagnats.protocol import subjects, wire
+from dagnats.protocol import batches, subjects, wire
 from dagnats.store import optional_buckets
 from dagnats.store.store import Store
 
@@ -59,7 +59,15 @@ class Deployment:
             )
             for info in await self._list(f"CONSUMER.LIST.{subjects.TASKS}", "consumers")
         ]
-        return sorted([*served, *await self._unserved(served)], key=lambda queue: queue.name)
+        queues: dict[str, Queue] = {}
+        for queue in sorted([*served, *await self._unserved(served)], key=lambda each: not each.served):
+            subject = subjects.task(queue.name, "")
+            name = batches.queue_of(subject) if batches.is_subject(subject) else queue.name
+            other = queues.get(name) or Queue(name, 0, 0, queue.served)  # a batch counts as one task
+            queues[name] = Queue(
+                name, other.waiting + queue.waiting, other.running + queue.running, other.served
+            )
+        return [queues[name] for name in sorted(queues)]
 
     async def _unserved(self, served: list[Queue]) -> list[Queue]:
         """Counted by subject, of which the server gives at most 100,000, so only if there are any."""

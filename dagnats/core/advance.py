@@ -34,7 +34,7 @@ from dagnats.core.steps import (
 )
 from dagnats.core.transition import StepRef, Transition, find_step
 from dagnats.definition import model
-from dagnats.protocol import events, gates, names, values, wire
+from dagnats.protocol import batches, events, gates, names, values, wire
 from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import CORRECTED_RULES, FIRST_RULES, LATEST_RULES
 
@@ -181,6 +181,16 @@ def _on_granted(transition: Transition, log_entry: LogEntry) -> None:
         transition.actions.append(actions.Release(step_id, number))
 
 
+def _on_batch_completed(transition: Transition, log_entry: LogEntry) -> None:
+    """As if each item's result had come alone. Maps that a saga undoes, and so hears late of, have none."""
+    run = transition.run
+    for event in batches.results_of(log_entry.event) if run.has_corrected_rules else ():
+        ref = find_step(run, event.step_id)
+        if ref and ref.state.status in STEP_ACTIVE and not ref.node.starts_children:
+            task_results.on_completed(transition, ref, LogEntry(log_entry.seq, log_entry.time_ns, event, b""))
+            ready_steps.proceed(transition)
+
+
 def _on_impossible(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
     """The engine could not do what a step without a task asked for."""
     if log_entry.event.attempt_number == ref.state.attempts:
@@ -198,6 +208,7 @@ _RUN_EVENTS: dict[str, Callable[[Transition, LogEntry], None]] = {
     events.SLOT_GRANTED: _on_granted,
     events.SLOT_DENIED: lifecycle.on_denied,
     events.FUNCTION_MESSAGE: receives.on_message,
+    events.MAP_BATCH_COMPLETED: _on_batch_completed,
     **dict.fromkeys(function_events.EVENT_TYPES, function_events.on_written),
 }
 

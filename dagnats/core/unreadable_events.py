@@ -21,7 +21,7 @@ from dagnats.core.steps.function_turns import function_step
 from dagnats.core.transition import StepRef, find_step
 from dagnats.definition import labels, model
 from dagnats.errors import InvalidInput
-from dagnats.protocol import events, functions, gates, names, trace_context, wire
+from dagnats.protocol import batches, events, functions, gates, names, trace_context, wire
 from dagnats.protocol.nesting import MAX_NESTING, TOO_DEEP, nests_beyond
 from dagnats.protocol.times import format_time
 from dagnats.protocol.versions import CORRECTED_RULES
@@ -43,7 +43,12 @@ _OUTPUTS = frozenset({events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED, even
 _OF_TASKS = _OUTPUTS | {events.STEP_FAILED, events.STEP_PAUSED}
 _OF_CHILDREN = frozenset({events.CHILD_COMPLETED, events.CHILD_FAILED})
 _OF_FUNCTIONS = function_events.EVENT_TYPES | {events.FUNCTION_MESSAGE}
-_WITH_VALUES = _OUTPUTS | {events.CHILD_COMPLETED, events.WAIT_MATCHED, events.APPROVAL_GRANTED}
+_WITH_VALUES = _OUTPUTS | {
+    events.MAP_BATCH_COMPLETED,
+    events.CHILD_COMPLETED,
+    events.WAIT_MATCHED,
+    events.APPROVAL_GRANTED,
+}
 # How the steps that have no task are ended.
 _ENDED_BY = {
     model.WAIT_FOR_EVENT: {events.WAIT_MATCHED},
@@ -52,6 +57,7 @@ _ENDED_BY = {
 }
 _PAYLOADS: dict[str, Decoder[Any]] = {
     events.STEP_PAUSED: wire.PAUSE,
+    events.MAP_BATCH_COMPLETED: batches.ITEMS,
     events.STEP_LABELLED: wire.LABELS,
     events.CHILD_COMPLETED: wire.CHILD_ENDED,
     events.CHILD_FAILED: wire.CHILD_ENDED,

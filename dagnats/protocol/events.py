@@ -32,6 +32,7 @@ STEP_LABELLED: Final = "step.labelled"  # its payload is labels for the run
 CHAIN_LEFT: Final = "step.chain.left"  # the step that a chain is running needs a task of its own
 # A result when it has an attempt number, else the engine's note of a `step.completed`.
 MAP_INSTANCE_COMPLETED: Final = "step.map.instance.completed"
+MAP_BATCH_COMPLETED: Final = "step.map.batch.completed"  # several of those: see `protocol.batches`
 
 # Written by the worker that runs a workflow function: see `protocol.functions`.
 FUNCTION_RELEASED: Final = "function.released"  # the turn is cut short; the only one with no condition

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
-from dagnats.protocol import subjects
+from dagnats.protocol import batches, subjects
 from dagnats.protocol.subjects import DEAD_LETTERS, EVENTS, HISTORY, STICKY, TASKS, TIMERS
 from dagnats.store.buckets import BUCKET_TTLS
 
@@ -79,7 +79,8 @@ def _worker(queues: Sequence[str]) -> list[Permission]:
     return [
         _publish("history.*", essential=True),
         _publish("task.>", *(subjects.task(queue, _ANY).removeprefix("task.") for queue in queues)),
-        *map(_publish, ("sticky.>", "dead.>", "stream.>", "telemetry.logs")),
+        *map(_publish, ("sticky.>", "dead.>", "stream.>", "telemetry.logs", f"{batches.ANSWERS}.*")),
+        _subscribe(batches.offer(">")),
         *(_publish(f"$KV.{name}.>") for name in ("workers", "checkpoints", "signals")),
         _publish("$JS.ACK.>", *(f"{TASKS}.{name}.{_ANY}" for name in consumers), essential=True),
         _api("STREAM.INFO.*", HISTORY, essential=True),

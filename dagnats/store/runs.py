@@ -16,7 +16,7 @@ from dagnats.core.state import LogEntry, Run
 from dagnats.core.steps import function_calls
 from dagnats.errors import InvalidInput, NotFound
 from dagnats.jetstream.message import Stored
-from dagnats.protocol import events, wire
+from dagnats.protocol import batches, events, wire
 from dagnats.protocol.names import is_token
 from dagnats.store import run_logs, snapshots
 from dagnats.store.definitions import Definitions
@@ -76,6 +76,23 @@ def _as_text(log_entry: LogEntry) -> LogEntry:
         return log_entry
     data = log_entry.data.decode(errors="replace").encode()
     return msgspec.structs.replace(log_entry, data=data, event=read_event(log_entry.event.run_id, data))
+
+
+class SharedEntry(LogEntry, gc=False):
+    """The next entry has the same sequence."""
+
+
+def _as_shown(log_entry: LogEntry) -> list[LogEntry]:
+    shown = _as_text(log_entry)
+    if shown.event.type == events.MAP_BATCH_COMPLETED:
+        with contextlib.suppress(ValueError):
+            *first, last = batches.results_of(shown.event)
+            seq, time_ns, message_id = shown.seq, shown.time_ns, shown.message_id
+            return [
+                *(SharedEntry(seq, time_ns, each, wire.encode(each), message_id) for each in first),
+                LogEntry(seq, time_ns, last, wire.encode(last), message_id),
+            ]
+    return [shown]
 
 
 class Runs:
@@ -207,16 +224,19 @@ class Runs:
         cursor = Cursor(run_id)
         async for log_entry, _ in self.fold(cursor):
             if cursor.run is not None and type(log_entry) is not unreadable_events.UnreadableEvent:
-                yield _as_text(log_entry), cursor.run
+                for shown in _as_shown(log_entry):
+                    yield shown, cursor.run
 
     async def events(self, run_id: str, start: int = 1, through: int = 0) -> AsyncIterator[LogEntry]:
         """The run's readable events from the sequence `start`, up to `through` or to the log's end.
 
-        They are for showing: a byte that is not UTF-8 comes as U+FFFD.
+        They are for showing: a byte that is not UTF-8 comes as U+FFFD, and a batch of results as one
+        event for each item.
         """
         async for log_entry in self._entries(run_id, start, through):
             if type(log_entry) is not unreadable_events.UnreadableEvent:
-                yield _as_text(log_entry)
+                for shown in _as_shown(log_entry):
+                    yield shown
 
     async def _entries(
         self, run_id: str, start: int, through: int, follows_snapshot: bool = False

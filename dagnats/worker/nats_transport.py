@@ -13,13 +13,14 @@ from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.durable_consumer import DurableConsumer
 from dagnats.jetstream.options import NatsOptions
 from dagnats.jetstream.server_errors import Refused
-from dagnats.protocol import subjects, wire
+from dagnats.protocol import batches, subjects, wire
 from dagnats.runtime.retry import Backoff
 from dagnats.store import probes
 from dagnats.store.cluster import worker_directory
 from dagnats.store.layout import FORMAT_CHANGED, read_layout
 from dagnats.store.log_publishing import LogStream
 from dagnats.store.store import Store
+from dagnats.store.tasks.batch_queue import BatchQueue
 from dagnats.store.tasks.delivery import TaskDelivery
 from dagnats.store.tasks.in_flight import InFlightTasks
 from dagnats.store.tasks.large_queues import LargeTaskQueue, LargeTaskWatch, serving
@@ -83,6 +84,7 @@ class NatsTransport:
         self._publish_logs = publish_logs
         self._options, self._worker, self._runners = options, worker, runners
         self._shared: list[TaskQueue] = []
+        self._batches: list[BatchQueue] = []  # each opens itself when it is needed
         self._large: dict[str, LargeTaskQueue] = {}  # those that are not opened yet, by their ordinary queue
         self._chainable: dict[str, tuple[Runner, TaskQueue]] = {}  # by task type
         self._sticky: StickyQueues | None = None
@@ -118,12 +120,15 @@ class NatsTransport:
         in_flight.spawn(self._stay_registered(store, await worker_directory.register(store, self._worker)))
         self._pull()
         LargeTaskWatch(in_flight, self._open_large)
-        await _unless_refused(lambda: connection.confirm_subscriptions(optional=_ALSO_POLLED))
+        for batch_queue in self._batches:
+            batch_queue.listen()
+        optional = (*_ALSO_POLLED, *map(batches.offer, queues))
+        await _unless_refused(lambda: connection.confirm_subscriptions(optional=optional))
 
     async def stop_taking(self) -> None:
         self._isolation.close()
         self._large.clear()
-        await asyncio.gather(*(queue.close() for queue in self._queues))
+        await asyncio.gather(*(queue.close() for queue in (*self._queues, *self._batches)))
 
     async def close(self) -> None:
         if self._sticky is not None:
@@ -177,6 +182,7 @@ class NatsTransport:
             own_large.on_opened = partial(_pull_on_capacity, runner, own_large)
         runner.on_capacity = [queue.pull for queue in queues]
         self._shared.append(queues[0])
+        self._batches.append(BatchQueue(queues[0], admit, capacity, runner))
         if not handler.group:
             self._chainable[handler.task_type] = runner, queues[0]
 
@@ -225,12 +231,12 @@ class NatsTransport:
                 large.open_soon()
 
     def _pull(self) -> None:
-        for queue in self._queues:
+        for queue in (*self._queues, *self._batches):
             queue.pull()
 
     async def _drain(self, isolated: TaskDelivery) -> None:
         """Sticky tasks go on: no other worker could take them."""
-        await asyncio.gather(*(queue.rest() for queue in self._shared))
+        await asyncio.gather(*(queue.rest() for queue in (*self._shared, *self._batches)))
         in_flight = isolated.queue.in_flight
         await until(lambda: isolated.resolved or len(in_flight.held) == 1)
         await in_flight.flush_acks()

@@ -105,6 +105,11 @@ class Runner:
         self._reserved -= 1
         self._fill_slot()
 
+    def requeue_waiting(self) -> None:
+        """Let other workers have the tasks that found no slot here."""
+        while self._waiting:
+            self._waiting.popleft().requeue()
+
     def stop(self) -> None:
         """Start no more tasks."""
         self._stopping = True

@@ -7,7 +7,7 @@ import traceback
 
 from tests.simulator.world import SeedFailed, simulate
 
-_KINDS = ("graphs", "functions")
+_KINDS = ("graphs", "functions", "batches")
 
 
 def main():
@@ -25,7 +25,12 @@ def main():
     cases = list(itertools.product(seeds, [options.only] if options.only else _KINDS))
     for seed, kind in cases:
         try:
-            simulate(seed, on_trace=print if options.trace else None, functions=kind == "functions")
+            simulate(
+                seed,
+                on_trace=print if options.trace else None,
+                functions=kind == "functions",
+                batches=kind == "batches",
+            )
         except SeedFailed as failure:
             failed += 1
             if options.trace:

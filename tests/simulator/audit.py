@@ -9,7 +9,7 @@ from dagnats.core.advance import advance, begin
 from dagnats.core.graph import NO_GRAPH
 from dagnats.core.state import CANCELLED, COMPENSATED, COMPLETED, STEP_ACTIVE, STEP_DONE
 from dagnats.core.transition import find_step
-from dagnats.protocol import events, names, timers, wire
+from dagnats.protocol import batches, events, names, timers, wire
 from tests.simulator.model import Model
 
 _RESULTS = (events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED, events.STEP_FAILED, events.STEP_CONTINUE)
@@ -54,7 +54,8 @@ class Audit:
         was_abandoned = ref and ref.state.abandoned
         before = is_stale and state_of(structs.replace(run, seq=logged.seq))
         was_finished = run.finished
-        self._apply_event_to_resources(event)
+        for each in batches.results_of(event) if event.type == events.MAP_BATCH_COMPLETED else [event]:
+            self._apply_event_to_resources(each)
         todo = advance(run, logged)
         if run.finished and not was_finished:
             self._ended_itself = event.type not in (events.WORKFLOW_CANCELLED, events.SLOT_DENIED)

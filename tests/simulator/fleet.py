@@ -18,6 +18,7 @@ FLEETS = (
     (MinimalWorker,),
     (MinimalWorker, NatsWorker),
 )
+BATCH_FLEETS = tuple(fleet for fleet in FLEETS if NatsWorker in fleet)
 FUNCTION_FLEETS = ((NatsWorker,), (NatsWorker,) * 2, (NatsWorker,) * 2, (NatsWorker,) * 3)
 
 

@@ -6,7 +6,8 @@ from dagnats.core import actions
 from dagnats.core.advance import read_start
 from dagnats.core.graph import NO_GRAPH
 from dagnats.core.state import LogEntry
-from dagnats.protocol import events, gates, subjects, timers, wire
+from dagnats.protocol import batches, events, gates, subjects, timers, wire
+from dagnats.server.orchestrator.queued_tasks import tasks_in
 from dagnats.store import snapshots
 from dagnats.store.runs import read_event
 from tests.simulator.audit import Audit, Violation, timer_entry
@@ -47,6 +48,9 @@ class Invariants:
         self._recalled = set()  # task ids with their log sequences
         for name in (subjects.TASKS, subjects.STICKY):
             server.streams[name].on_deleted = self._on_task_deleted
+        self._batched = set()  # the message ids of tasks that were stored in a batch
+        self.batch_count = 0
+        server.streams[subjects.TASKS].listeners.insert(0, self._on_task_stored)
         server.observers.append(self._on_message)
         server.history.listeners.insert(0, self._on_event)
         server.bucket(snapshots.BUCKET).listeners.append(self._on_snapshot)
@@ -130,7 +134,8 @@ class Invariants:
         match action:
             case actions.Dispatch(task=task):
                 queue = streams[subjects.STICKY if action.sticky else subjects.TASKS]
-                return audit.tasks.get(task.step_id) is task and action.message_id not in queue.first_stored
+                is_stored = action.message_id in queue.first_stored or action.message_id in self._batched
+                return audit.tasks.get(task.step_id) is task and not is_stored
             case actions.Append():
                 return action.message_id not in logged
             case actions.RequestApproval(request):
@@ -173,6 +178,12 @@ class Invariants:
             if message.data != wire.encode(self._tasks[message_id]):
                 raise Violation(LOG_IS_TRUTH, f"{message.data} is not {self._tasks[message_id]}")
             self._check_not_done(link, message_id, self._task_ended_at.get(message_id))
+        elif batches.is_subject(message.subject):
+            for task in batches.tasks_of(wire.decode(batches.BATCH, message.data)):
+                own_id = self._task_ids[task.task_id, task.log_seq]
+                if wire.encode(task) != wire.encode(self._tasks[own_id]):
+                    raise Violation(LOG_IS_TRUTH, f"{task} is not {self._tasks[own_id]}")
+                self._check_not_done(link, own_id, self._task_ended_at.get(own_id))
         elif message_id in self._caused_by:
             self._check_not_done(link, message_id, self._server.history.first_stored.get(message_id))
 
@@ -183,16 +194,25 @@ class Invariants:
 
     def _task_lost_with(self, stored):
         """The message's task, if its run waits for it and no other message holds it."""
-        task = wire.decode(wire.TASK, stored.message.data)
-        awaited = self.audits[task.run_id].tasks.get(task.step_id)
-        if not awaited or awaited.log_seq != task.log_seq:
-            return None
-        for name in (subjects.TASKS, subjects.STICKY):
-            for other in self._server.streams[name].messages.values():
-                copy = wire.decode(wire.TASK, other.message.data)
-                if other is not stored and (copy.task_id, copy.log_seq) == (task.task_id, task.log_seq):
-                    return None
-        return task
+        for task in tasks_in(stored):
+            awaited = self.audits[task.run_id].tasks.get(task.step_id)
+            if awaited and awaited.log_seq == task.log_seq and not self._has_copy(task, stored):
+                return task
+        return None
+
+    def _has_copy(self, task, stored):
+        return any(
+            (copy.task_id, copy.log_seq) == (task.task_id, task.log_seq)
+            for name in (subjects.TASKS, subjects.STICKY)
+            for other in self._server.streams[name].messages.values()
+            if other is not stored
+            for copy in tasks_in(other)
+        )
+
+    def _on_task_stored(self, stored):
+        if batches.is_subject(stored.message.subject):
+            self.batch_count += 1
+            self._batched.update(self._task_ids[task.task_id, task.log_seq] for task in tasks_in(stored))
 
     def _on_ack(self, consumer, acked_seq):
         unacked = self._unacked[consumer]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import orjson
 
 from dagnats.jetstream.message import Message
+from dagnats.protocol.times import format_time
 from tests.simulator.streams import matches
 
 
@@ -21,6 +22,7 @@ class TaskConsumer:
     def __init__(self, server, stream, name, config):
         self.stream, self.name, self.config = stream, name, config
         self._server, self._loop = server, server.loop
+        self._created = format_time(self._loop.time_ns())
         self._passed = 0  # the stream sequence that it has come to
         self._delivered = 0
         self._counts = Counter()  # of deliveries, by stream sequence
@@ -36,7 +38,11 @@ class TaskConsumer:
         return {
             "name": self.name,
             "config": self.config,
+            "created": self._created,
             "delivered": delivered,
+            "num_pending": sum(
+                s.seq > self._passed and self._wants(s) for s in self.stream.messages.values()
+            ),
             "num_waiting": len(self._pulls),
             "num_ack_pending": sum(seq in self.stream.messages for seq in self._pending),
         }

@@ -2,7 +2,7 @@
 
 import base64
 import contextvars
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import orjson
 
@@ -68,6 +68,8 @@ class Server:
             else:
                 for other in self.links:
                     other.deliver(subject, [message])
+                if message.reply and not any(other.listens_to(subject) for other in self.links):
+                    link.answer_status(message.reply, "503", {})
                 return
         except Refusal as refusal:
             answer = refusal.answer
@@ -112,6 +114,8 @@ class Server:
                 if name not in self.streams:
                     raise Refusal(api.STREAM_NOT_FOUND, "stream not found")
                 state = {"last_seq": self.streams[name].last_seq}
+                if wanted := body.get("subjects_filter"):
+                    state["subjects"] = Counter(s.message.subject for s in self.streams[name].select(wanted))
                 return {
                     "config": self.streams[name].config,
                     "state": state,

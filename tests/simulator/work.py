@@ -41,7 +41,8 @@ class Work:
             self._repeated.add(step)
         self._doers[step].append(process)
         slowest = min(slowest, setting.slowest_task)
-        await asyncio.sleep(dice.seconds(dice.pick(0.01, 0.01, 0.01, 0.3, 0.3, slowest)))
+        if not (setting.batches and dice.chance(70)):  # or it ends in the same turn as others
+            await asyncio.sleep(dice.seconds(dice.pick(0.01, 0.01, 0.01, 0.3, 0.3, slowest)))
         run = self._world.invariants.audits[task.run_id].run
         padding = setting.padding if dice.chance(40) else 0
         kind, payload = random_result(

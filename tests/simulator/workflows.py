@@ -7,6 +7,7 @@ from tests.simulator.sources import add_to_steps, add_to_workflow
 EVENT = "ping"
 _TYPES = ("normal",) * 6 + ("map", "map", "agent_loop", "agent_loop", "planner", "planner", "agent")
 _TYPES += ("sleep", "wait_for_event", "approval", "sub_workflow", "respond")
+_LIST_LENGTHS = (2, 0, 1, 3, 6)
 _HANDLERS = ("mend", "undo", "either")
 _MATCH = {"left": "key", "op": "eq", "right": "input.key"}
 
@@ -66,7 +67,7 @@ def random_result(dice, task_type, task, *, failures=15, padding=0, sources=Fals
         return events.STEP_COMPLETED, "no plan" if dice.chance(10) else {"steps": steps}
     output = {"by": f"{task.step_id}/{task.attempt}/{task.iteration}", "skip": dice.chance(50)}
     if task_type == "list":
-        return events.STEP_COMPLETED, [output] * dice.pick(2, 0, 1, 3, 6)
+        return events.STEP_COMPLETED, [output] * dice.pick(*_LIST_LENGTHS)
     return events.STEP_COMPLETED, output | ({"padding": "x" * padding} if padding else {})
 
 

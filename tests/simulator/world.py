@@ -14,13 +14,13 @@ from dagnats.errors import DagNatsError
 from dagnats.jetstream import api, group_commit, publisher
 from dagnats.jetstream.connection import Connection
 from dagnats.protocol.times import SECOND
-from dagnats.server.orchestrator import recall, shard
+from dagnats.server.orchestrator import batch_sender, recall, shard
 from dagnats.store import snapshots
 from dagnats.store.layout import Layout
-from tests.simulator import clients, faults
+from tests.simulator import clients, faults, workflows
 from tests.simulator.audit import Violation
 from tests.simulator.dice import Dice
-from tests.simulator.fleet import FLEETS, FUNCTION_FLEETS, Fleet
+from tests.simulator.fleet import BATCH_FLEETS, FLEETS, FUNCTION_FLEETS, Fleet
 from tests.simulator.functions import Functions
 from tests.simulator.invariants import NOTHING_LEFT, Invariants
 from tests.simulator.loop import VirtualLoop
@@ -41,11 +41,17 @@ _SMALL_LIMITS = (
     (group_commit, "_BATCH_MESSAGES_MIN", 2),
     (api, "_PAGE_MESSAGES", 3),
 )
+_FOR_BATCHES = (
+    (batch_sender, "FAN_OUT_MIN", 2),
+    (batch_sender, "_BATCHES_MIN", 2),
+    (workflows, "_TYPES", ("map",) * 5 + ("normal", "sub_workflow")),
+    (workflows, "_LIST_LENGTHS", (3, 6, 9, 10)),
+)
 
 
 class SeedFailed(AssertionError):
-    def __init__(self, seed, cause, functions):
-        options = f"--seed {seed} --only {'functions' if functions else 'graphs'} --trace"
+    def __init__(self, seed, cause, kind):
+        options = f"--seed {seed} --only {kind} --trace"
         super().__init__(f"seed {seed}: {cause}\nTo repeat it: make simulate ARGS='{options}'")
         self.rule = getattr(cause, "rule", type(cause).__name__)
 
@@ -62,6 +68,7 @@ class Setting:
     wide_sagas: int  # percent of runs
     fault_kinds: tuple = field(default=faults.FAULTS, repr=False)
     functions: bool = False  # users start functions, not graphs
+    batches: bool = False  # most steps are maps, and even small ones travel in batches
 
     @classmethod
     def random(cls, dice, functions):
@@ -95,12 +102,18 @@ def simulate(seed, trouble=None, on_trace=None, **fixed):
         for module, name, value in _SMALL_LIMITS:
             if dice.chance(25):
                 stack.enter_context(mock.patch.object(module, name, value))
+        if fixed.get("batches"):
+            fixed.setdefault("fleet", dice.pick(*BATCH_FLEETS))
+            fixed.setdefault("wide_sagas", 0)
+            for module, name, value in _FOR_BATCHES:
+                stack.enter_context(mock.patch.object(module, name, value))
         runner = stack.enter_context(asyncio.Runner(debug=False, loop_factory=VirtualLoop))
         runner.get_loop().stand_in_for_time_and_chance(stack, random.Random(seed))
         try:
             return runner.run(_live(dice, trouble, on_trace, fixed))
         except Exception as error:
-            raise SeedFailed(seed, error, fixed.get("functions")) from error
+            kind = next((each for each in ("functions", "batches") if fixed.get(each)), "graphs")
+            raise SeedFailed(seed, error, kind) from error
 
 
 async def _live(dice, trouble, on_trace, fixed):

@@ -34,7 +34,9 @@ class BatchSender:
         return len(fan_out) >= FAN_OUT_MIN and is_format_known
 
     async def send(self, run: Run, fan_out: FanOut) -> None:
-        for map_id, of_map in groupby(fan_out, lambda each: each[0].task.step_id.rpartition(names.MAP_INFIX)[0]):
+        for map_id, of_map in groupby(
+            fan_out, lambda each: each[0].task.step_id.rpartition(names.MAP_INFIX)[0]
+        ):
             ref, dispatches = find_step(run, map_id), list(of_map)
             # A saga recalls single tasks, and only those of a map that it would have to undo.
             if ref is None or ref.node.step.compensate or not await self._is_wanted(ref.node.queue):

@@ -7,13 +7,14 @@ import asyncio
 import contextlib
 import logging
 
-from dagnats.jetstream.connection import REQUEST_TIMEOUT
+from dagnats.errors import Unavailable
 from dagnats.jetstream import api, consumers
+from dagnats.jetstream.connection import REQUEST_TIMEOUT
 from dagnats.jetstream.message import Message, delivery_of, header_lines
 from dagnats.jetstream.puller import ACK
 from dagnats.protocol import batches, events, subjects, wire
+from dagnats.runtime.retry import Backoff
 from dagnats.server.orchestrator import queued_tasks
-from dagnats.server.orchestrator.effect_queue import EffectQueue
 from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.store.runs import Runs
 from dagnats.store.tasks import batch_consumer
@@ -21,7 +22,7 @@ from dagnats.store.tasks.delivery import LOST_HEADER
 
 log = logging.getLogger(__name__)
 
-_STALLED_SECONDS = 0.2  # with batches waiting, and none delivered
+_STALLED_SECONDS = 0.1  # with batches waiting, and none delivered
 _HELD_SECONDS = 1.0  # between looks while workers hold them all
 _FETCH_BATCHES = 32
 _FETCH_SECONDS = 0.1
@@ -37,30 +38,30 @@ _RESULTS = frozenset(
 
 
 class BatchUnpacker:
-    def __init__(self, outbox: Outbox, runs: Runs, effect_queue: EffectQueue, shard: int) -> None:
-        self._outbox, self._runs, self._effect_queue, self._shard = outbox, runs, effect_queue, shard
+    def __init__(self, outbox: Outbox, runs: Runs, shard: int) -> None:
+        self._outbox, self._runs, self._shard = outbox, runs, shard
         self._connection = outbox.connection
         self._passed: dict[str, int] = {}  # by queue: how far its consumer had come at the last look
         self._news = asyncio.Event()
-        self._news.set()  # an earlier owner may have left some
 
     def watch(self) -> None:
         self._news.set()
 
     async def run(self) -> None:
-        """For as long as the shard is owned."""
+        """For as long as the shard is owned. It looks at once, since an earlier owner may have left some."""
+        backoff = Backoff(log)
         while True:
-            await self._news.wait()
-            while True:
-                self._news.clear()
-                interval = await self._effect_queue.retry_while_unavailable(
-                    self._look, "cannot look for batches", retry_permanent=True
-                )
-                if not interval:
-                    break
+            self._news.clear()
+            try:
+                interval = await self._look()
+            except Unavailable as error:
+                await backoff.wait("cannot look for batches", error)
+                continue
+            if interval:
                 await asyncio.sleep(_STALLED_SECONDS)
-                if interval > _STALLED_SECONDS and not self._news.is_set():
-                    await asyncio.sleep(interval - _STALLED_SECONDS)
+            if interval != _STALLED_SECONDS:
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self._news.wait(), interval or None)
 
     async def _look(self) -> float:
         """Returns when to look again, or 0 if there is nothing to watch."""
@@ -125,7 +126,9 @@ class BatchUnpacker:
                 skipped, headers[LOST_HEADER] = settled[key], "1"
             for task in batches.tasks_of(batch):
                 if (task.step_id, task.attempt) not in skipped:
-                    headers["Nats-Msg-Id"] = f"{task.task_id}.unpacked.{delivery.stream_seq}.{delivery.time_ns}"
+                    headers["Nats-Msg-Id"] = (
+                        f"{task.task_id}.unpacked.{delivery.stream_seq}.{delivery.time_ns}"
+                    )
                     self._outbox.send_encoded_task(subject, wire.encode(task), header_lines(headers))
         await self._outbox.flush()
         for message in messages:

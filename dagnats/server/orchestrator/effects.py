@@ -11,6 +11,7 @@ from dagnats.errors import DagNatsError, TooLarge
 from dagnats.jetstream.message import expect_header, header_lines
 from dagnats.protocol import gates, names, subjects, wire
 from dagnats.server.orchestrator import approvals, queued_tasks, recall
+from dagnats.server.orchestrator.batch_sender import BatchSender
 from dagnats.server.orchestrator.children import Children
 from dagnats.server.orchestrator.effect_queue import EffectQueue
 from dagnats.server.orchestrator.large_values import LargeValues
@@ -27,7 +28,12 @@ _MAX_STEPS_IN_NOTICE = 1000
 
 class Effects:
     def __init__(
-        self, outbox: Outbox, effect_queue: EffectQueue, run_timers: RunTimers, children: Children
+        self,
+        outbox: Outbox,
+        effect_queue: EffectQueue,
+        run_timers: RunTimers,
+        children: Children,
+        batch_sender: BatchSender,
     ) -> None:
         self._outbox, self._effect_queue, self._run_timers, self._children = (
             outbox,
@@ -35,6 +41,7 @@ class Effects:
             run_timers,
             children,
         )
+        self._batch_sender = batch_sender
         self.large_values = LargeValues(outbox)
 
     def perform(self, live: LiveRun, todo: list[actions.Action]) -> None:
@@ -75,7 +82,9 @@ class Effects:
                 self._effect_queue.add(live, partial(self._send_task, action, headers), action)
             else:
                 outbox.send_task(action, headers)
-        if fan_out:
+        if not is_traced and self._batch_sender.may_pack(run, fan_out):
+            self._effect_queue.add(live, partial(self._batch_sender.send, run, fan_out), fan_out[0][0])
+        elif fan_out:
             outbox.fan_out(fan_out)
         if recalls:
             for merged in recalls.values():

@@ -64,6 +64,9 @@ class Outbox:
         if (data.isascii() and _is_subject(subject)) or self._check_task(dispatch, data):
             self._send(subject, data, id_header(dispatch.message_id) + trace)
 
+    def send_encoded_task(self, subject: str, data: bytes, headers: str) -> None:
+        self._send(subject, data, headers)
+
     def fan_out(self, dispatches: list[tuple[Dispatch, str]]) -> None:
         self.publisher.send_atomic(
             (dispatch.subject, data, id_header(dispatch.message_id) + trace)

@@ -9,7 +9,7 @@ from dagnats.core.transition import find_step, timer_key
 from dagnats.jetstream import api
 from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.message import Stored
-from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol import batches, events, names, subjects, wire
 from dagnats.runtime.concurrency import map_bounded
 from dagnats.server.orchestrator.outbox import Outbox
 
@@ -29,12 +29,30 @@ def belongs_in_queue(run: Run, step_id: str, log_seq: int) -> bool:
 
 
 async def queued(connection: Connection, subject: str) -> AsyncIterator[tuple[Stored, wire.Task]]:
-    """The tasks on a subject that no worker has acked, taken or not."""
+    """The tasks of a subject that no worker has acked, taken or not. Those in a batch share its message."""
+    # Batches first: an item leaves its batch only once it is stored alone.
+    if stream_of(subject) == subjects.TASKS:
+        async for stored in api.read_fresh(connection, subjects.TASKS, batches.subject_beside(subject)):
+            for task in tasks_in(stored):
+                yield stored, task
+    async for found in queued_alone(connection, subject):
+        yield found
+
+
+def tasks_in(stored: Stored) -> list[wire.Task]:
+    """None if it cannot be read."""
+    try:
+        if batches.is_subject(stored.message.subject):
+            return batches.tasks_of(wire.decode(batches.BATCH, stored.message.data))
+        return [wire.decode(wire.TASK, stored.message.data)]
+    except wire.Unreadable:
+        return []
+
+
+async def queued_alone(connection: Connection, subject: str) -> AsyncIterator[tuple[Stored, wire.Task]]:
     async for stored in api.read_fresh(connection, stream_of(subject), subject):
-        try:
-            yield stored, wire.decode(wire.TASK, stored.message.data)
-        except wire.Unreadable:
-            continue
+        for task in tasks_in(stored):
+            yield stored, task
 
 
 async def delete_withdrawn(outbox: Outbox, action: actions.Withdraw) -> None:
@@ -42,13 +60,18 @@ async def delete_withdrawn(outbox: Outbox, action: actions.Withdraw) -> None:
     connection, step_ids = outbox.connection, set(action.notice.step_ids)
     for subject in sorted(action.subjects):
         unwanted: list[int] = []
+        unwanted_batches: set[int] = set()  # the items of one are of one map and one event
         all_unwanted = True
         async for stored, task in queued(connection, subject):
             item = names.split_map_item(task.step_id)
             if task.log_seq < action.notice.log_seq and (item[0] if item else task.step_id) in step_ids:
-                unwanted.append(stored.seq)
+                if batches.is_subject(stored.message.subject):
+                    unwanted_batches.add(stored.seq)
+                else:
+                    unwanted.append(stored.seq)
             else:
                 all_unwanted = False
+        await delete(connection, sorted(unwanted_batches))
         if all_unwanted and len(unwanted) > _DELETES_AT_ONCE:
             purge = {"filter": subject, "seq": unwanted[-1] + 1}
             await api.request(connection, f"STREAM.PURGE.{subjects.TASKS}", purge)

@@ -17,14 +17,14 @@ from dagnats.errors import TooLarge
 from dagnats.jetstream import api
 from dagnats.jetstream.kv import Entry
 from dagnats.jetstream.message import Stored, header_lines, id_header
-from dagnats.protocol import events, gates, names, subjects, timers, wire
+from dagnats.protocol import batches, events, gates, names, subjects, timers, wire
 from dagnats.protocol.repair import RepairRequest, RepairResult
 from dagnats.server.orchestrator import approvals
 from dagnats.server.orchestrator.children import Children, is_awaited, message_to_other_run
 from dagnats.server.orchestrator.effects import Effects, release_ticket
 from dagnats.server.orchestrator.live_run import LiveRun
 from dagnats.server.orchestrator.outbox import Outbox
-from dagnats.server.orchestrator.queued_tasks import belongs_in_queue, stream_of
+from dagnats.server.orchestrator.queued_tasks import belongs_in_queue, stream_of, tasks_in
 from dagnats.server.orchestrator.run_timers import is_open
 from dagnats.store import snapshots
 from dagnats.store.archive import Archive
@@ -195,10 +195,13 @@ class RunRepair:
         if (run := self._expected.cursor.run) and run.chain:
             self._chain_seq = run.chain.log_seq
             wanted.add(subjects.task(run.graph.nodes[run.chain.head].queue, run.run_id))
-        for subject in sorted(wanted | self._request.task_subjects):
+        wanted |= {batches.subject_beside(each) for each in wanted if stream_of(each) == subjects.TASKS}
+        # Batches first: an item leaves its batch only once it is stored alone.
+        for subject in sorted(
+            wanted | self._request.task_subjects, key=lambda s: (not batches.is_subject(s), s)
+        ):
             async for stored in api.read_fresh(self._outbox.connection, stream_of(subject), subject):
-                with contextlib.suppress(wire.Unreadable):
-                    task = wire.decode(wire.TASK, stored.message.data)
+                for task in tasks_in(stored):
                     if task.log_seq and task.run_id == self._run_id:  # or it is not the engine's
                         stored.message.data = b""
                         self._tasks.setdefault((task.step_id, task.log_seq), []).append(stored)

@@ -17,6 +17,8 @@ from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.repair import REPAIR_REQUEST, RepairRequest, RepairResult
 from dagnats.protocol.versions import FIRST_FORMAT, LATEST_RULES
 from dagnats.server.orchestrator import committer, recovery
+from dagnats.server.orchestrator.batch_sender import BatchSender
+from dagnats.server.orchestrator.batch_unpacker import BatchUnpacker
 from dagnats.server.orchestrator.children import Children
 from dagnats.server.orchestrator.effect_queue import EffectQueue, FailedEffects
 from dagnats.server.orchestrator.effects import Effects
@@ -67,7 +69,10 @@ class Shard:
         self._run_timers = RunTimers(outbox, self._effect_queue)
         self._reader = Runs(store, definitions)
         children = Children(outbox, definitions, self._reader)
-        self._effects = Effects(outbox, self._effect_queue, self._run_timers, children)
+        self._unpacker = BatchUnpacker(outbox, self._reader, number)
+        self._unpacking: asyncio.Task[None] | None = None
+        batch_sender = BatchSender(outbox, self._unpacker)
+        self._effects = Effects(outbox, self._effect_queue, self._run_timers, children, batch_sender)
         self._orphans = OrphanEvents(outbox, definitions)
         self._consumer = ShardConsumer(store.connection, number, self._on_event, self._capacity, self._abort)
         self._committer = committer.Committer(
@@ -114,6 +119,7 @@ class Shard:
         await self._consumer.take_over()
         self._outbox.log_seq = self._consumer.takeover_seq
         self._observer.counted_seq = self._consumer.seen_seq
+        self._unpacking = asyncio.create_task(self._unpack(), name=f"shard {self._number} batches")
         while not release.is_set() or self._repairs:
             if self._committer.is_up_to_date:
                 await self._wait_while_idle()
@@ -126,6 +132,12 @@ class Shard:
         self._consumer.stop()
         await self._effect_queue.finish()
         await self._committer.commit(last=True)
+
+    async def _unpack(self) -> None:
+        try:
+            await self._unpacker.run()
+        except Exception as error:
+            self._abort(error)
 
     async def _wait_while_idle(self) -> None:
         """Until the next event, or for a while."""
@@ -147,8 +159,9 @@ class Shard:
         self._consumer.stop()
         self._stop_listening()
         self._effect_queue.cancel()
-        if self._working is not None:
-            self._working.cancel()
+        for task in (self._working, self._unpacking):
+            if task is not None:
+                task.cancel()
         for live in self._runs.values():
             self._run_timers.cancel_local(live)
         self._outbox.publisher.close()

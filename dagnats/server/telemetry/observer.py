@@ -1,9 +1,12 @@
 """Sees each event that an orchestrator has applied. This is on the hot path."""
 
+import contextlib
+
 from dagnats.core.actions import Action, Announce
 from dagnats.core.state import CANCELLED, COMPLETED, LogEntry, Run, StepState
 from dagnats.core.transition import find_step
-from dagnats.protocol.events import STEP_FAILED
+from dagnats.protocol import batches, wire
+from dagnats.protocol.events import MAP_BATCH_COMPLETED, STEP_FAILED
 from dagnats.protocol.times import parse_time
 from dagnats.server.telemetry.counters import COUNTED, WorkflowCounters
 from dagnats.server.telemetry.function_steps import ended_steps, is_failed_attempt
@@ -28,6 +31,8 @@ class Observer:
             state = run.steps.get(event.step_id)
             if state is None:
                 _count_item(counters, run, event.step_id, now)
+            elif event.type == MAP_BATCH_COMPLETED:
+                _count_batch(counters, state, event, now)
             elif state.ended_ns == now:
                 _count_step(counters, state, state.started_ns)
             if event.type == STEP_FAILED and (todo or (state is not None and state.ended_ns == now)):
@@ -58,6 +63,16 @@ def _count_item(counters: WorkflowCounters, run: Run, item_id: str, now: int) ->
         _count_step(counters, item.state, whole.started_ns)
         if whole.ended_ns == now:
             _count_step(counters, whole, whole.started_ns)
+
+
+def _count_batch(counters: WorkflowCounters, whole: StepState, event: wire.Event, now: int) -> None:
+    items = whole.items or []
+    with contextlib.suppress(wire.Unreadable):
+        for item in wire.decode(batches.ITEMS, event.payload):
+            if 0 <= item.index < len(items) and items[item.index].ended_ns == now:
+                _count_step(counters, items[item.index], whole.started_ns)
+    if whole.ended_ns == now:
+        _count_step(counters, whole, whole.started_ns)
 
 
 def _count_step(counters: WorkflowCounters, state: StepState, started_ns: int) -> None:

@@ -12,6 +12,7 @@ from dagnats.jetstream.message import Delivery, Message, id_header
 from dagnats.jetstream.puller import NAK
 from dagnats.protocol import batches, events, names, subjects, wire
 from dagnats.protocol.times import format_time
+from dagnats.protocol.values import Reference
 from dagnats.store.tasks.delivery import Source, TaskDelivery
 
 
@@ -89,9 +90,9 @@ class ItemDelivery(TaskDelivery):
     batch: HeldBatch
     index: int
 
-    def complete(self, output: bytes, *more: None) -> None:
-        if not 0 < len(output) <= batches.BYTES_MAX // 2 or self.trace_parent:
-            super().complete(output, *more)
+    def complete(self, output: bytes, stored: Reference | None = None) -> None:
+        if stored or not 0 < len(output) <= batches.BYTES_MAX // 2 or self.trace_parent:
+            super().complete(output, stored)
         elif not self.resolved:
             self.resolved = True
             self.batch.add_result(self, output)
@@ -112,7 +113,9 @@ class ItemDelivery(TaskDelivery):
 
     def _republish(self, on_refused: Callable[[], None]) -> None:
         whole = self._message
-        self._message = Message(self.batch.task_subject, whole.reply, wire.encode(self.task), whole.raw_headers)
+        self._message = Message(
+            self.batch.task_subject, whole.reply, wire.encode(self.task), whole.raw_headers
+        )
         super()._republish(on_refused)
 
     def _ack(self) -> None:

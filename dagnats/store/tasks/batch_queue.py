@@ -11,7 +11,7 @@ from typing import Protocol
 
 from dagnats.errors import Conflict, DagNatsError
 from dagnats.jetstream import consumers
-from dagnats.jetstream.connection import Subscription
+from dagnats.jetstream.client_protocol import Subscription
 from dagnats.jetstream.durable_consumer import DurableConsumer
 from dagnats.jetstream.message import Message, delivery_of
 from dagnats.jetstream.puller import NAK
@@ -45,13 +45,13 @@ class BatchQueue(DurableConsumer):
     def __init__(
         self,
         ordinary: TaskQueue,
-        name: str,
         on_task: Callable[[TaskDelivery], None],
         capacity: Callable[[], int],
         slots: Slots,
     ) -> None:
         self.in_flight: InFlightTasks = ordinary.in_flight
         self.store, self.task_type, self.sticky = ordinary.store, ordinary.task_type, False
+        name = ordinary.name
         self.ack_wait = batch_consumer.ACK_WAIT / SECOND
         super().__init__(
             self.store.connection, subjects.TASKS, batches.consumer(name), batch_consumer.config(name)
@@ -64,14 +64,13 @@ class BatchQueue(DurableConsumer):
         self._recent: list[tuple[int, list[ItemDelivery]]] = []  # with the tick at which each batch came
         self._tick = 0
         self._is_ticking = self._is_closed = False
-        self._listen()
 
     async def close(self) -> None:
         self._is_closed = True
         self._stop_listening()
         await super().close()
 
-    def _listen(self) -> None:
+    def listen(self) -> None:
         if not self._is_closed:
             self._offers = self._connection.subscribe(batches.offer(self._name), self._on_offer)
 
@@ -111,7 +110,7 @@ class BatchQueue(DurableConsumer):
         async def rest_a_while() -> None:
             await self.rest()
             await asyncio.sleep(seconds)
-            self._listen()
+            self.listen()
             self.pull()
 
         if self._stop_listening():
@@ -163,7 +162,8 @@ class BatchQueue(DurableConsumer):
             while self._recent and self._tick - self._recent[0][0] >= _TICKS:
                 is_slow |= not all(item.resolved for item in self._recent.pop(0)[1])
             if is_slow:
-                self._decline()
+                if not self._owner_capacity():
+                    self._decline()
                 # Its open pull asks for as many tasks as there were free slots before these items came.
                 await self._ordinary.rest()
                 self._slots.requeue_waiting()

@@ -21,6 +21,7 @@ from dagnats.server.bridge.call import Call
 from dagnats.server.bridge.routes.runs import UNKNOWN_RUN
 from dagnats.server.bridge.routing import RouteGroup
 from dagnats.server.telemetry.function_steps import inline_started_ns
+from dagnats.store.runs import SharedEntry
 
 routes = RouteGroup("events", Access.API)
 
@@ -55,7 +56,9 @@ class _Output(Struct):
 class _Following(Struct):
     after: Annotated[int, Meta(ge=0, lt=10**18, description="Only events past this sequence.")] = 0
     follow: Annotated[bool, Meta(description="Server-sent events, whatever Accept says.")] = False
-    limit: Annotated[int, Meta(ge=1, description="At most this many events.")] | None = None
+    limit: (
+        Annotated[int, Meta(ge=1, description="This many events, and any that share the last seq.")] | None
+    ) = None
     max_payload: Annotated[int, Meta(ge=0, description="Leave out payloads of more bytes.")] | None = None
 
 
@@ -72,19 +75,20 @@ async def get_run_events(call: Call, run_id: str, query: _Following) -> web.Stre
     if query.follow or sse.is_accepted(call):
         await call.services.reader.get(run_id)  # for a 404, which cannot be sent once the stream is open
         return await sse.stream(call, _frames(_events(call, run_id, after, query, follow=True)))
-    return await arrays.stream(call, _events(call, run_id, after, query, follow=False))
+    return await arrays.stream(call, _bare(_events(call, run_id, after, query, follow=False)))
 
 
 async def _events(
     call: Call, run_id: str, after: int, query: _Following, *, follow: bool
-) -> AsyncGenerator[LoggedEvent, None]:
+) -> AsyncGenerator[tuple[int, LoggedEvent], None]:
+    """Each with the `after` that goes on from it and misses nothing."""
     sent, hides_tokens = 0, is_read_only(call.request, call.request.app[CONFIG])
     async with contextlib.aclosing(call.services.follower.events(run_id, after + 1, follow=follow)) as log:
         async for log_entry in log:
             event = log_entry.event
             payload = Raw(public_payload(event)) if hides_tokens else event.payload
             is_cut = query.max_payload is not None and len(payload) > query.max_payload
-            yield LoggedEvent(
+            logged = LoggedEvent(
                 log_entry.seq,
                 format_time(log_entry.time_ns),
                 event.type,
@@ -97,8 +101,16 @@ async def _events(
                 wire.ABSENT if is_cut or not payload else payload,
                 event.payload_ref.size if event.payload_ref else len(payload) if is_cut else 0,
             )
-            if (sent := sent + 1) == query.limit:
+            sent, is_shared = sent + 1, type(log_entry) is SharedEntry
+            yield log_entry.seq - is_shared, logged
+            if query.limit and sent >= query.limit and not is_shared:
                 return
+
+
+async def _bare(events: AsyncGenerator[tuple[int, LoggedEvent], None]) -> AsyncGenerator[LoggedEvent, None]:
+    async with contextlib.aclosing(events):
+        async for _, event in events:
+            yield event
 
 
 def _inline_start(log_entry: LogEntry) -> str:
@@ -106,10 +118,10 @@ def _inline_start(log_entry: LogEntry) -> str:
     return format_time(inline_started_ns(log_entry)) if log_entry.event.call else ""
 
 
-async def _frames(events: AsyncGenerator[LoggedEvent, None]) -> AsyncGenerator[bytes, None]:
+async def _frames(events: AsyncGenerator[tuple[int, LoggedEvent], None]) -> AsyncGenerator[bytes, None]:
     async with contextlib.aclosing(events):
-        async for event in events:
-            yield sse.frame(wire.encode(event), event=event.type, id=event.seq)
+        async for after, event in events:
+            yield sse.frame(wire.encode(event), event=event.type, id=after)
 
 
 @routes.add(

@@ -28,8 +28,9 @@ export class Log {
       if (this.events.length >= MOST_EVENTS) return;
       const after = this.events.at(-1)?.seq ?? 0;
       batch = await api.get(this.where, { after, limit: BATCH, max_payload: PAYLOAD_BYTES });
-      for (const event of batch) if (event.seq > (this.events.at(-1)?.seq ?? 0)) this.#add(event);
-    } while (batch.length === BATCH);
+      const known = this.events.at(-1)?.seq ?? 0; // results of a map's items may share a sequence
+      for (const event of batch) if (event.seq > known) this.#add(event);
+    } while (batch.length >= BATCH);
   }
 
   #add(event) {
@@ -101,7 +102,7 @@ export class Log {
       ["Attempt", (event) => event.attempt_number, "number minor"],
       ["After", (event) => duration(instant(event.timestamp) - instant(events[0].timestamp)), "number minor"],
     ];
-    const options = { key: (event) => event.seq, current: (event) => event === current, none: "No events." };
+    const options = { key: (event) => `${event.seq} ${event.step_id}`, current: (event) => event === current, none: "No events." };
     const payload = current?.payload_bytes
       ? muted(`Its payload of ${bytes(current.payload_bytes)} is left out here. Select the step to read it.`)
       : jsonBlock("Payload", current?.payload);
