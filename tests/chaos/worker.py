@@ -12,7 +12,7 @@ from pathlib import Path
 
 from dagnats import PermanentError, RetryAfter, TaskContext, Worker
 from tests.chaos.ledger import DO, UNDO, Ledger
-from tests.chaos.workflows import ORDER_LINES, REFUSED_LINE, Json, item_count, tick_of
+from tests.chaos.workflows import ORDER_LINES, REFUSED_LINE, WIDE_ITEMS, Json, item_count, tick_of
 
 
 async def mark(value: Json, ctx: TaskContext) -> Json:
@@ -46,6 +46,10 @@ async def order(value: Json) -> list[Json]:
     return [value | {"item": line} for line in range(ORDER_LINES)]
 
 
+async def spread(value: Json) -> list[Json]:
+    return [value | {"item": item} for item in range(WIDE_ITEMS)]
+
+
 async def refuse(_: Json) -> None:
     await _work(1.0)
     raise PermanentError("refused")
@@ -59,6 +63,14 @@ class Payments:
         await _work(0.8 if ctx.task_type == "scarce" else 0.5)
         if value.get("item") == REFUSED_LINE:
             raise PermanentError("refused")
+        receipt = await mark(value, ctx)
+        self._ledger.record(ctx.run_id, DO, _effect_of(receipt))
+        return receipt
+
+    async def book(self, value: Json, ctx: TaskContext) -> Json:
+        """Most items of a batch end together, and a few keep it open for a fault to hit."""
+        if value["n"] % 2 and value["item"] % 30 == 7:
+            await _work(1.5)
         receipt = await mark(value, ctx)
         self._ledger.record(ctx.run_id, DO, _effect_of(receipt))
         return receipt
@@ -105,9 +117,9 @@ def main(name: str, url: str, shutdown_timeout: float) -> None:
 
         Functions(ledger).add_to(worker)
     payments = Payments(ledger)
-    for handler in (mark, linger, split, flaky, unwrap, tick, order, refuse):
+    for handler in (mark, linger, split, flaky, unwrap, tick, order, spread, refuse):
         worker.task(handler)
-    for method in (payments.charge, payments.refund, payments.refund_from_checkpoint):
+    for method in (payments.charge, payments.book, payments.refund, payments.refund_from_checkpoint):
         worker.task(method)
     worker.task("scarce", concurrency=1)(payments.charge)
     worker.task("limited")(linger)

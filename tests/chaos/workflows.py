@@ -19,6 +19,7 @@ APPROVAL = "review"
 BACKFILLED = "backfilled"
 SCHEDULED = (BACKFILLED, "ticked")  # by cron, with and without `backfill`
 TICK_SECONDS = 2
+WIDE_ITEMS = 70  # enough to travel in batches
 ORDER_LINES, REFUSED_LINE = 6, 3
 LOOP_ROUNDS = 7
 CHAT_TOPIC, CHAT_MESSAGES = "said", 4
@@ -218,6 +219,12 @@ _FLOWS = (
         _line("map", _task("a", "split"), _task("each", type="map")),
         lambda n: _items(n, "each"),
         share=2,
+    ),
+    Flow(
+        _line("wide-map", _task("a", "spread"), _task("each", "book", type="map")),
+        lambda n: [marked(n, "each") | {"item": item} for item in range(WIDE_ITEMS)],
+        share=2,
+        effects=tuple(f"each.{item}" for item in range(WIDE_ITEMS)),
     ),
     *_SAGAS,
     *_FUNCTIONS,

@@ -113,7 +113,10 @@ class Server:
             case ["STREAM", "INFO", name]:
                 if name not in self.streams:
                     raise Refusal(api.STREAM_NOT_FOUND, "stream not found")
-                state = {"last_seq": self.streams[name].last_seq}
+                state = {
+                    "last_seq": self.streams[name].last_seq,
+                    "messages": len(self.streams[name].messages),
+                }
                 if wanted := body.get("subjects_filter"):
                     state["subjects"] = Counter(s.message.subject for s in self.streams[name].select(wanted))
                 return {

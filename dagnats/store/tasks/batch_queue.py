@@ -176,5 +176,7 @@ class BatchQueue(DurableConsumer):
         return info
 
     def _adopt(self, config: consumers.Settings) -> None:
-        if any(config.get(key) != value for key, value in self._config.items()):
-            raise Conflict(consumers.needs_replacing(self._stream, self._consumer, "has other settings"))
+        if config.get("filter_subject") != self._config["filter_subject"]:
+            raise Conflict(consumers.needs_replacing(self._stream, self._consumer, "has another filter"))
+        self.ack_wait = config["ack_wait"] / SECOND
+        self.in_flight.keep_pace_with(self.ack_wait)
