@@ -6,11 +6,13 @@ import sys
 from collections import Counter
 
 import pytest
+from msgspec import Raw
 
 from dagnats import PermanentError, TaskContext, Worker
 from dagnats.jetstream import api as nats_api
 from dagnats.jetstream import consumers
 from dagnats.jetstream.connection import NatsOptions
+from dagnats.jetstream.puller import NAK
 from dagnats.protocol import batches, events, subjects, wire
 from dagnats.store.store import Store
 from dagnats.store.tasks import batch_consumer
@@ -113,7 +115,7 @@ async def test_each_item_fails_retries_and_times_out_by_itself(maps):
     assert calls == Counter([*ITEMS, 4, 5])
 
 
-async def test_a_slow_item_holds_back_no_result_and_a_redelivery_repeats_none(maps):
+async def test_a_slow_item_holds_back_no_result(maps):
     calls, release = Counter(), asyncio.Event()
 
     async def handle(n):
@@ -130,19 +132,31 @@ async def test_a_slow_item_holds_back_no_result_and_a_redelivery_repeats_none(ma
             return len(await maps.batches(run)) == 1
 
         await until(only_one_is_left)
-        # A consumer that is made again delivers the batch once more.
-        await nats_api.request(
-            maps.connection, f"CONSUMER.DELETE.{subjects.TASKS}.{batches.consumer(maps.task)}"
-        )
-
-        async def is_unpacked():
-            return not await maps.batches(run)
-
-        await until(is_unpacked)
-        assert len(await maps.stored(subjects.TASKS, subjects.task(maps.task, run.id))) == 1
         release.set()
         assert await run.result(timeout=20) == ITEMS
     assert calls == Counter(ITEMS)
+
+
+async def test_a_batch_that_comes_again_repeats_no_stored_item(maps):
+    connection, name, taken, calls = maps.connection, batches.consumer(maps.task), asyncio.Queue(), Counter()
+
+    async def handle(n):
+        calls[n] += 1
+        return n
+
+    await consumers.ensure_consumer(connection, subjects.TASKS, name, **batch_consumer.config(maps.task))
+    connection.subscribe(inbox := connection.new_inbox(), taken.put_nowait)
+    connection.publish(f"$JS.API.CONSUMER.MSG.NEXT.{subjects.TASKS}.{name}", b"1", inbox)
+    await maps.ask_for_batches()
+    run = await maps.start()
+    held = await asyncio.wait_for(taken.get(), 20)
+    done = wire.Event(events.MAP_BATCH_COMPLETED, run.id, "each", "", Raw(b"[[0,0],[2,2]]"), 1, 0)
+    await connection.request(subjects.history(run.id), wire.encode(done))
+    connection.publish(held.reply, NAK)
+
+    async with maps.worker(handle):
+        assert await run.result(timeout=20) == ITEMS
+    assert calls == Counter({*ITEMS} - {0, 2})
 
 
 async def test_items_do_not_wait_in_a_full_worker_while_another_is_idle(maps):

@@ -104,7 +104,7 @@ def simulate(seed, trouble=None, on_trace=None, **fixed):
                 stack.enter_context(mock.patch.object(module, name, value))
         if fixed.get("batches"):
             fixed.setdefault("fleet", dice.pick(*BATCH_FLEETS))
-            fixed.setdefault("wide_sagas", 0)
+            fixed = {"wide_sagas": 0, "padding": 0} | fixed
             for module, name, value in _FOR_BATCHES:
                 stack.enter_context(mock.patch.object(module, name, value))
         runner = stack.enter_context(asyncio.Runner(debug=False, loop_factory=VirtualLoop))

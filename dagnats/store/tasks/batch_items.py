@@ -22,7 +22,7 @@ class HeldBatch:
     def __init__(
         self, queue: Source, name: str, batch: batches.Batch, message: Message, delivery: Delivery
     ) -> None:
-        self._queue, self._shared, self._reply = queue, batch.task, message.reply
+        self._queue, self._shared, self.reply = queue, batch.task, message.reply
         self.task_subject = subjects.task(name, batch.task.run_id)
         self.identity = delivery.stream_seq, delivery.time_ns
         self.open_items = len(batch.items)
@@ -44,9 +44,9 @@ class HeldBatch:
         if self.open_items:
             return
         if self._reconnected_ns == self._queue.in_flight.reconnected_ns:
-            self._queue.in_flight.ack_soon(self._reply)
+            self._queue.in_flight.ack_soon(self.reply)
         else:  # a power cut may have taken results that were confirmed: the engine compares it with the log
-            self._queue.store.connection.publish(self._reply, NAK)
+            self._queue.store.connection.publish(self.reply, NAK)
 
     def _write_results(self) -> None:
         completed, self._completed, self._completed_bytes = self._completed, [], 0

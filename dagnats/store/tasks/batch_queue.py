@@ -132,8 +132,10 @@ class BatchQueue(DurableConsumer):
         items = [ItemDelivery(self, task, message, metadata) for task in tasks]
         held = HeldBatch(self, self._name, batch, message, metadata)
         already = [in_flight.held[item.key] for item in items if item.key in in_flight.held]
-        if any(isinstance(each, ItemDelivery) and each.batch.identity == held.identity for each in already):
-            return  # it is still being worked on here, and kept alive
+        for each in already:
+            if isinstance(each, ItemDelivery) and each.batch.identity == held.identity:
+                each.batch.reply = message.reply  # it is still being worked on here
+                return
         if already or not items or batch_consumer.may_be_begun(metadata, self._created_ns):
             self._leave_to_engine(message)
             return
