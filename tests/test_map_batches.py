@@ -220,6 +220,32 @@ async def test_a_cancel_stops_the_items_and_removes_their_batches(maps):
         await until(no_batch_is_left)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("concurrency", [2, 30])
+async def test_a_pause_takes_back_the_items_that_have_not_begun(maps, concurrency):
+    calls, release = Counter(), asyncio.Event()
+
+    async def only_running_ones_are_out():
+        return (await maps.kinds(run))[events.STEP_RECALLED] == len(ITEMS) - concurrency
+
+    async def handle(n, ctx: TaskContext):
+        calls[n] += 1
+        if n == 0:
+            await maps.client.run(ctx.run_id).pause()
+        await release.wait()
+        return n
+
+    async with maps.worker(handle, concurrency):
+        run = await maps.start()
+        await until(only_running_ones_are_out)
+        release.set()
+        await maps.wait_for_completed(run, concurrency)
+        assert not await maps.stored(subjects.TASKS, subjects.task(maps.task, run.id))
+        await run.unpause()
+        assert await run.result(timeout=20) == ITEMS
+    assert calls == Counter(ITEMS)
+
+
 async def test_a_map_that_a_saga_may_recall_travels_item_by_item(maps):
     async with maps.worker(echo):
         steps = [

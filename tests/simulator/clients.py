@@ -16,6 +16,8 @@ from tests.simulator.programs import PARENT, TOPICS
 from tests.simulator.server import message_of
 from tests.simulator.workflows import random_input, random_saga, random_workflow
 
+_PAUSES = (0, 0, 0, 1, 3)  # of one run
+
 
 def register_workflows(world):
     """Returns the graph of each revision."""
@@ -53,7 +55,7 @@ async def use_a_run(world, run_id):
         start, condition = {"trigger": "cron", "workflow_id": start.workflow}, ""
     event = wire.Event(events.WORKFLOW_STARTED, run_id, payload=Raw(wire.encode(start)))
     server.append(event, f"{run_id}.{event.type}", condition)
-    pauses = world.spawn(_pause(world, run_id, dice.pick(0, 0, 0, 1, 3)))
+    pauses = world.spawn(_pause(world, run_id, dice.pick(*_PAUSES)))
     if dice.chance(10):
         await asyncio.sleep(dice.seconds(2))
         server.history.store(message_of(subjects.history(run_id), b"not an event"))
@@ -75,7 +77,7 @@ async def use_a_function(world, run_id):
     event = wire.Event(events.WORKFLOW_STARTED, run_id, payload=Raw(wire.encode(start)))
     server.append(event, f"{run_id}.{event.type}", expect_header(0))
     others = [world.spawn(_send(world, run_id, topic)) for topic in TOPICS]
-    others.append(world.spawn(_pause(world, run_id, dice.pick(0, 0, 0, 1, 3))))
+    others.append(world.spawn(_pause(world, run_id, dice.pick(*_PAUSES))))
     for number in range(dice.pick(0, 0, 0, 1, 2)):
         await asyncio.sleep(dice.seconds(dice.pick(0.01, 0.5, 8)))
         payload = functions.FORCE if dice.chance(15) else wire.ABSENT

@@ -42,6 +42,7 @@ _SMALL_LIMITS = (
     (api, "_PAGE_MESSAGES", 3),
 )
 _FOR_BATCHES = (
+    (clients, "_PAUSES", (0, 1, 3)),
     (batch_sender, "FAN_OUT_MIN", 2),
     (batch_sender, "_BATCHES_MIN", 2),
     (workflows, "_TYPES", ("map",) * 5 + ("normal", "sub_workflow")),

@@ -38,7 +38,7 @@ class BatchSender:
             fan_out, lambda each: each[0].task.step_id.rpartition(names.MAP_INFIX)[0]
         ):
             ref, dispatches = find_step(run, map_id), list(of_map)
-            # A saga recalls single tasks, and only those of a map that it would have to undo.
+            # A saga would have to wait for all the items of a delivered batch, and undo them.
             if ref is None or ref.node.step.compensate or not await self._is_wanted(ref.node.queue):
                 self._outbox.fan_out(dispatches)
                 continue

@@ -33,6 +33,7 @@ _RESULTS = frozenset(
         events.STEP_FAILED,
         events.STEP_CONTINUE,
         events.STEP_PAUSED,
+        events.STEP_RECALLED,
     }
 )
 
@@ -74,16 +75,21 @@ class BatchUnpacker:
             if subjects.shard_of(subject.rpartition(".")[2], shards) == self._shard
         }
         before, self._passed, is_any_waiting = self._passed, {}, False
-        for queue in sorted(queues):
-            info = await consumers.ensure_consumer(
-                self._connection, subjects.TASKS, batches.consumer(queue), **batch_consumer.config(queue)
-            )
+        for queue in sorted(queues - {""}):
+            info = await self._ensure_consumer(queue)
             self._passed[queue] = info["delivered"]["stream_seq"]
             is_any_waiting |= queue not in before or info["num_pending"] > 0
             if self._passed[queue] == before.get(queue):
                 while messages := await self._fetch(queue):
                     await self._unpack(queue, messages, batch_consumer.created_ns(info))
         return _STALLED_SECONDS if is_any_waiting else _HELD_SECONDS if queues else 0
+
+    async def _ensure_consumer(self, queue: str) -> consumers.Settings:
+        async def ensure(config: consumers.Settings) -> consumers.Settings:
+            name = batches.consumer(queue)
+            return await consumers.ensure_consumer(self._connection, subjects.TASKS, name, **config)
+
+        return await consumers.within_limits(subjects.TASKS, batch_consumer.config(queue), ensure)
 
     async def _fetch(self, queue: str) -> list[Message]:
         messages: list[Message] = []

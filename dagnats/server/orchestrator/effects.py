@@ -88,7 +88,9 @@ class Effects:
             outbox.fan_out(fan_out)
         if recalls:
             for merged in recalls.values():
-                self._effect_queue.add(live, recall.Recall(outbox, run.run_id, merged), merged)
+                has_items = any(names.MAP_INFIX in step_id for step_id in merged.log_seqs)
+                kind = recall.MapRecall if has_items else recall.Recall
+                self._effect_queue.add(live, kind(outbox, run.run_id, merged), merged)
 
     async def _send_task(self, dispatch: actions.Dispatch, headers: str) -> None:
         self._outbox.send_task(dispatch, headers)

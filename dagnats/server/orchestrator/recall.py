@@ -4,15 +4,17 @@ NATS cannot delete a message only if it was not delivered. So a task counts as r
 no worker got it. Otherwise the run waits for that worker, and watches it in place of a redelivery.
 """
 
+import asyncio
+from collections.abc import KeysView
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from dagnats.core import actions
 from dagnats.jetstream import api
 from dagnats.jetstream.connection import Connection
 from dagnats.jetstream.message import Stored, header_lines
-from dagnats.protocol import events, names, subjects, wire
+from dagnats.protocol import batches, events, names, subjects, wire
 from dagnats.protocol.times import HOUR, MILLISECOND, MINUTE, SECOND, parse_time
 from dagnats.protocol.versions import FIRST_RULES
 from dagnats.server.orchestrator import queued_tasks
@@ -25,6 +27,8 @@ _GO_ACK_WAIT_NS = 5 * MINUTE
 # A Go worker that pauses a deleted task by NAK has lost it, and stays alive.
 _UNQUEUED_NS_MAX = HOUR
 _QUORUM_WAIT_NS_MAX = 10 * SECOND  # a leader with no quorum for so long steps down
+# Waits between looks for the items that a batch's holder turns into ordinary tasks.
+_GIVEN_BACK_WITHIN_SECONDS = (0, 0.06, 0.5)
 
 
 class _Consumer(Struct):
@@ -48,9 +52,9 @@ class Recall:
         connection = self._outbox.connection
         if not self._deleted:
             await self._choose()
-        seqs = [stored.seq for stored in self._deleted.values()]
+        seqs = list(dict.fromkeys(stored.seq for stored in self._deleted.values()))
         await queued_tasks.delete(connection, seqs)
-        after = await _read_consumer(connection, self._action.queue) if seqs else self._before
+        after = await self._read_consumer() if seqs else self._before
         for step_id, log_seq in self._undecided.items():
             stored = self._deleted.get(step_id)
             if stored is None:
@@ -63,15 +67,18 @@ class Recall:
             else:
                 _report_recalled(self._outbox, self._run_id, step_id, log_seq)
 
+    async def _read_consumer(self) -> _Consumer:
+        return await _read_consumer(self._outbox.connection, self._action.queue)
+
     async def _choose(self) -> None:
         """Find the tasks that were not delivered yet. The others are waited for like any running task."""
         await self._outbox.publisher.flush()
         connection = self._outbox.connection
         found: dict[str, list[Stored]] = {}
-        async for stored, task in queued(connection, self._action.subject):
+        async for stored, task in queued_tasks.queued_alone(connection, self._action.subject):
             if self._undecided.get(task.step_id) == task.log_seq:
                 found.setdefault(task.step_id, []).append(stored)
-        self._before = await _read_consumer(connection, self._action.queue)
+        self._before = await self._read_consumer()
         if self._before.sourced:
             return
         for step_id, (stored, *copies) in found.items():
@@ -92,6 +99,77 @@ class Recall:
             headers = {name: deleted.message.header(name) for name in ("traceparent", "tracestate")}
             headers["Nats-Msg-Id"] = f"{run_id}.{step_id}.back.{deleted.seq}"
             outbox.publisher.send(self._action.subject, deleted.message.data, header_lines(headers))
+
+
+class _BatchRecall(Recall):
+    """Deletes the batches that were not delivered, and leaves the items of all others in `held`."""
+
+    def __init__(self, outbox: Outbox, run_id: str, action: actions.Recall) -> None:
+        super().__init__(outbox, run_id, action)
+        self.held: set[str] = set()
+
+    @property
+    def recalled(self) -> KeysView[str]:
+        return self._deleted.keys()
+
+    async def _read_consumer(self) -> _Consumer:
+        name = batches.consumer(self._action.queue)
+        info = await api.find(self._outbox.connection, f"CONSUMER.INFO.{subjects.TASKS}.{name}")
+        return _consumer_of(info) if info else _Consumer()
+
+    async def _choose(self) -> None:
+        await self._outbox.publisher.flush()
+        subject, wanted = batches.subject_beside(self._action.subject), self._action.log_seqs
+        found = [each async for each in api.read_fresh(self._outbox.connection, subjects.TASKS, subject)]
+        if found:
+            self._before = await self._read_consumer()
+        self._undecided = {}
+        for stored in found:
+            tasks = queued_tasks.tasks_in(stored)
+            steps = [task.step_id for task in tasks if wanted.get(task.step_id) == task.log_seq]
+            if stored.seq <= self._before.stream_seq or len(steps) < len(tasks):
+                self.held.update(steps)
+            else:
+                self._deleted |= dict.fromkeys(steps, stored)
+        self._undecided = {step_id: wanted[step_id] for step_id in self._deleted}
+
+
+class MapRecall:
+    """As `Recall`, for items that may be in batches. One that stays in a delivered batch counts as running."""
+
+    def __init__(self, outbox: Outbox, run_id: str, action: actions.Recall) -> None:
+        self._outbox, self._run_id, self._action = outbox, run_id, action
+        self._batches = _BatchRecall(outbox, run_id, action)
+        self._pending: Recall | None = self._batches
+        self._seen: set[str] = set()
+
+    async def __call__(self) -> None:
+        await self._finish_pending()
+        action, held = self._action, self._batches.held
+        self._seen.update(self._batches.recalled)
+        for delay in _GIVEN_BACK_WITHIN_SECONDS if held else (0,):
+            if delay:
+                await asyncio.sleep(delay)
+            if held:
+                async for _, task in queued_tasks.queued_alone(self._outbox.connection, action.subject):
+                    if action.log_seqs.get(task.step_id) == task.log_seq:
+                        held.discard(task.step_id)
+            alone = {
+                step: seq
+                for step, seq in action.log_seqs.items()
+                if step not in held and step not in self._seen
+            }
+            if alone:
+                self._seen.update(alone)
+                self._pending = Recall(self._outbox, self._run_id, structs.replace(action, log_seqs=alone))
+                await self._finish_pending()
+            if not held:
+                return
+
+    async def _finish_pending(self) -> None:
+        if self._pending is not None:
+            await self._pending()
+            self._pending = None
 
 
 async def probe_worker(outbox: Outbox, run_id: str, action: actions.ProbeWorker) -> None:
@@ -146,14 +224,16 @@ async def _read_consumer(connection: Connection, queue: str) -> _Consumer:
         name = subjects.task_consumer(served)
         info = await api.find(connection, f"CONSUMER.INFO.{subjects.TASKS}.{name}")
         if info and info["config"].get("filter_subject") == subjects.task(served, ">"):
-            delivered, ack_wait = info["delivered"], info["config"].get("ack_wait", _GO_ACK_WAIT_NS)
-            return _Consumer(
-                delivered["consumer_seq"], delivered["stream_seq"], ack_wait, may_lag=_may_lag(info)
-            )
+            return _consumer_of(info)
         served = served.rpartition(".")[0]
     if await api.find(connection, f"STREAM.INFO.{subjects.TASKS}-{subjects.task_consumer(queue)}"):
         return _Consumer(ack_wait=_GO_ACK_WAIT_NS, sourced=True)
     return _Consumer()
+
+
+def _consumer_of(info: dict[str, Any]) -> _Consumer:
+    delivered, ack_wait = info["delivered"], info["config"].get("ack_wait", _GO_ACK_WAIT_NS)
+    return _Consumer(delivered["consumer_seq"], delivered["stream_seq"], ack_wait, may_lag=_may_lag(info))
 
 
 def _may_lag(info: dict[str, Any]) -> bool:
