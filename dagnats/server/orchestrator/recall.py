@@ -135,7 +135,7 @@ class _BatchRecall(Recall):
 
 
 class MapRecall:
-    """As `Recall`, for items that may be in batches. One that stays in a delivered batch counts as running."""
+    """As `Recall`, for items that may be in batches. One that stays in a delivered batch is running."""
 
     def __init__(self, outbox: Outbox, run_id: str, action: actions.Recall) -> None:
         self._outbox, self._run_id, self._action = outbox, run_id, action
