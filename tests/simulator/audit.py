@@ -57,6 +57,8 @@ class Audit:
         for each in batches.results_of(event) if event.type == events.MAP_BATCH_COMPLETED else [event]:
             self._apply_event_to_resources(each)
         todo = advance(run, logged)
+        if event.type == events.STICKY_DUE and ref and ref.is_item and ref.state.status == CANCELLED:
+            self.tasks.pop(event.step_id, None)  # it is in no queue, so a draining map need not withdraw it
         if run.finished and not was_finished:
             self._ended_itself = event.type not in (events.WORKFLOW_CANCELLED, events.SLOT_DENIED)
         is_reported_late = was_abandoned and [type(each) for each in todo] == [actions.DeadLetter]
