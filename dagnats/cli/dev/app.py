@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
-from dagnats.builder import Workflow
+from dagnats.builder.base import BaseWorkflow
 from dagnats.cli.output import say
 from dagnats.client import Client
 from dagnats.errors import DagNatsError, InvalidInput
@@ -21,13 +21,14 @@ from dagnats.worker import Worker
 def main(file: Path) -> None:
     stop_when_orphaned(os.getppid())
     values = {id(value): value for value in vars(_import(file)).values()}.values()
-    workers = [value for value in values if isinstance(value, Worker)]
+    # By type alone: a proxy may raise when it is asked for its class.
+    workers = [value for value in values if issubclass(type(value), Worker)]
     if len(workers) > 1:
         raise InvalidInput(f"{file.name} has {len(workers)} workers, but `dagnats dev` runs one")
     files = sorted(file.parent.glob("workflows/[!.]*"))
     asyncio.run(
         _register(
-            [value for value in values if isinstance(value, Workflow)]
+            [value for value in values if issubclass(type(value), BaseWorkflow)]
             + [path for path in files if path.suffix in (".json", ".yaml", ".yml")]
         )
     )
@@ -50,11 +51,12 @@ def _import(file: Path) -> ModuleType:
     return module
 
 
-async def _register(definitions: Sequence[Workflow | Path]) -> None:
+async def _register(definitions: Sequence[BaseWorkflow | Path]) -> None:
     async with Client() as client:
         for definition in definitions:
             try:
-                say(f"Registered {await client.register(definition)}")
+                source = definition if isinstance(definition, Path) else definition.definition()
+                say(f"Registered {await client.register(source)}")
             except InvalidInput as error:
                 say(f"error: {definition.name}: {error}", err=True)
 
