@@ -1,5 +1,6 @@
 """Does what a page tells its reader to do."""
 
+import json
 import os
 import re
 import shlex
@@ -13,8 +14,8 @@ from tests.support.servers import BIN
 
 
 class Reader:
-    """A `python` block is the file that its first line names, and a `console` block is commands with their
-    output, in which `...` is any text. A `sh` block sets something up, or starts what keeps running.
+    """A `python` or `yaml` block is the file that its first line names. A `console` block is commands with
+    their output, in which `...` is any text. A `sh` block sets something up, or starts what keeps running.
     """
 
     def __init__(self, folder):
@@ -24,7 +25,7 @@ class Reader:
         self._running = {}
 
     def follow(self, page):
-        actions = {"python": self._write, "sh": self._set_up, "console": self._compare}
+        actions = {"python": self._write, "yaml": self._write, "sh": self._set_up, "console": self._compare}
         for language, text in blocks(page):
             actions[language](text)
 
@@ -33,7 +34,7 @@ class Reader:
             self._interrupt(name)
 
     def _write(self, text):
-        name, continued = re.match(r"# (\w+\.py)(, continued)?\n", text).groups()
+        name, continued = re.match(r"# (\w+\.\w+)(, continued)?\n", text).groups()
         loads = self._loads()
         with (self._folder / name).open("a" if continued else "x") as file:
             file.write(text)
@@ -69,19 +70,26 @@ class Reader:
         assert text.startswith("$ ")
         for exchange in re.split(r"^\$ ", text, flags=re.MULTILINE)[1:]:
             command, _, shown = exchange.partition("\n")
-            done = subprocess.run(
-                shlex.split(command),
-                cwd=self._folder,
-                env=self._client_environment(),
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                text=True,
-                timeout=60,
-            )
+            if command == "dagnats run approvals":  # a reader types slower than a run gets there
+                until_sync(
+                    lambda: json.loads(self._run("dagnats run approvals --json").stdout), 60, "an approval"
+                )
+            done = self._run(command)
             output = done.stdout
             assert done.returncode == ("error:" in shown), f"{command}\n{output}"
             pattern = ".*".join(re.escape(_squeezed(part)) for part in shown.split("..."))
             assert re.fullmatch(pattern, _squeezed(output)), f"{command}\n{output}"
+
+    def _run(self, command):
+        return subprocess.run(
+            shlex.split(command),
+            cwd=self._folder,
+            env=self._client_environment(),
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            timeout=60,
+        )
 
     def _client_environment(self):
         return self._environment | {"DAGNATS_NATS_URL": self._server.nats_url}
