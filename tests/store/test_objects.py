@@ -56,3 +56,13 @@ async def test_a_renewed_object_outlives_its_deletion_and_a_broken_upload_is_swe
     assert await messages(objects, store) == 0
     with pytest.raises(LostObject, match="not in the bucket"):
         await objects.get("a")
+
+
+async def test_an_object_whose_bytes_do_not_match_its_digest_is_damaged(store):
+    objects = Objects(store, VALUES)
+    info, other = await objects.put("one", b"abc"), await objects.put("other", b"abd")
+    info.digest = other.digest
+    await objects._describe(info, info.seq)
+
+    with pytest.raises(LostObject, match="damaged"):
+        await objects.get("one")
