@@ -20,6 +20,10 @@ async def repeat_start(site, run):
     await site.store.publisher.store(subjects.history(run.id), start.data, expect_header(last))
 
 
+async def is_asking(site, run):
+    return any(each.run_id == run.id for each in await site.client.list_approvals())
+
+
 async def test_an_archived_run_reads_the_same_and_takes_no_late_event(site):
     flow = await site.project.register("flow", "echo", "echo")
     run = await site.finish(flow, 2**70, idempotency_key="k")
@@ -136,7 +140,7 @@ async def test_a_child_is_archived_before_its_parent(site):
         ),
         3,
     )
-    await until(site.client.list_approvals)
+    await until(lambda: is_asking(site, parent))
     run = site.client.run((await parent.describe())["steps"]["s0"]["child_run_id"])
     await site.archive(run)
     assert not (await repair(site.store)).repaired
@@ -156,3 +160,10 @@ async def test_the_newest_runs_stay(own_site):
         await site.settle()
     await archive_all(site.store, beyond=2)
     assert [bool(await site.traces(run)) for run in runs] == [False, False, False, True, True]
+
+
+@pytest.mark.slow
+async def test_a_run_with_a_large_value_is_archived(site):
+    run = await site.finish(await site.project.register("flow", "echo"), value := "x" * 9_000_000)
+    await site.archive(run)
+    assert await run.result() == value
