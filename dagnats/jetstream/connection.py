@@ -23,6 +23,7 @@ from dagnats.jetstream.server_errors import Refused as Refused
 from dagnats.jetstream.server_errors import Reported
 from dagnats.jetstream.server_pool import Server, pool_of
 from dagnats.runtime.retry import RETRY_SECONDS
+from dagnats.runtime.ticks import until_tick
 
 log = logging.getLogger(__name__)
 
@@ -169,7 +170,7 @@ class Connection(ClientProtocol):
 
     async def _keep_alive(self) -> None:
         for tick in itertools.count(1):
-            await asyncio.sleep(_TICK)
+            await asyncio.sleep(until_tick(_TICK))
             self._silent_ticks += 1
             if self._silent_ticks >= _TICKS_TO_GIVE_UP:
                 self._drop(f"nothing arrived for {_TICKS_TO_GIVE_UP * _TICK:g} s")

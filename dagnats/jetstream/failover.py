@@ -20,6 +20,7 @@ from dagnats.jetstream.message import Message
 from dagnats.jetstream.server_errors import Refused
 from dagnats.jetstream.server_pool import Server, ServerPool
 from dagnats.protocol import subjects
+from dagnats.runtime.ticks import until_tick
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +50,10 @@ async def reason_to_leave(
     """Returns once there is one, and a better server."""
     since, failing_since = time.monotonic(), math.inf
     while server.cut_off_at < since:
-        await asyncio.sleep(_TICK_SECONDS * random.uniform(0.5, 1.5))
+        if pool.others(server):
+            await asyncio.sleep(_TICK_SECONDS * random.uniform(0.5, 1.5))
+        else:
+            await asyncio.sleep(until_tick(2 * _TICK_SECONDS))
         now = time.monotonic()
         if is_lame_duck():
             if await _choose_another(server, pool, open_to, _is_logged_in):

@@ -13,6 +13,7 @@ from dagnats.jetstream.connection import Callback, Connection
 from dagnats.jetstream.message import Message
 from dagnats.jetstream.pull_budget import budget_of
 from dagnats.runtime.retry import RETRY_SECONDS
+from dagnats.runtime.ticks import until_tick
 
 EXPIRY = 5.0
 HEARTBEAT = 2.0
@@ -264,7 +265,7 @@ class Puller:
         self.refill()
 
     def _check(self) -> None:
-        self._watchdog = self._loop.call_later(_GRACE, self._check)
+        self._watchdog = self._loop.call_later(until_tick(_GRACE), self._check)
         now = self._loop.time()
         lost = [reply for reply, pull in self._open.items() if pull.deadline < now]
         for reply in lost:

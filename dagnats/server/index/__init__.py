@@ -16,6 +16,7 @@ from dagnats.jetstream.connection import NatsOptions, Subscription
 from dagnats.jetstream.message import Message
 from dagnats.protocol.times import parse_time
 from dagnats.runtime.retry import Backoff
+from dagnats.runtime.ticks import until_tick
 from dagnats.server.index import reading, tables
 from dagnats.server.index.feeds import ArchiveFeed, SnapshotFeed
 from dagnats.server.index.session import Session
@@ -97,7 +98,7 @@ class _Service:
                     self._trouble = f"held up ({error})"
                     if connection.connected:
                         backoff.failed("the index cannot catch up", error)
-                await asyncio.wait((self._failure,), timeout=_POLL_SECONDS)
+                await asyncio.wait((self._failure,), timeout=until_tick(_POLL_SECONDS))
             raise self._failure.result()
         finally:
             for subscription in self._subscriptions.values():

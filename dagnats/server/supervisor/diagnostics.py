@@ -18,8 +18,7 @@ from dagnats.store import permissions, probes, resources
 from dagnats.store.layout import read_layout
 from dagnats.store.permissions import Kind
 
-# The most that each process opens. The timer has one for each service.
-_CONNECTIONS = {"orchestrator": 3, "timer": 11, "bridge": 2}
+_CONNECTIONS = {"orchestrator": 3, "bridge": 2}  # the most that each process opens
 _SUBSCRIPTIONS_PER_SHARD = 5
 _OTHER_SUBSCRIPTIONS = 16
 
@@ -100,6 +99,15 @@ async def _examine_shards(connection: Connection) -> list[Finding]:
     return findings
 
 
+def connections_of(settings: Settings) -> int:
+    from dagnats.server import timer  # only here, or the supervisor would pass its code to every process
+
+    each = _CONNECTIONS | {"timer": timer.CONNECTIONS}
+    counts = {"orchestrator": settings.orchestrators, "timer": 1, "bridge": settings.bridges}
+    helpers = 1 + 2 * bool(settings.builtin_tasks) + 2 * bool(settings.otlp_endpoint)
+    return helpers + sum(each[role] * counts[role] for role in settings.roles)
+
+
 async def _examine_limits(options: NatsOptions, settings: Settings) -> list[Finding]:
     findings = []
     shards = (settings.shards or resources.DEFAULT_SHARDS) if "orchestrator" in settings.roles else 0
@@ -110,9 +118,7 @@ async def _examine_limits(options: NatsOptions, settings: Settings) -> list[Find
             "raise max_subscriptions of the server, the account or the user"
         )
         findings.append(Finding("limits", text))
-    counts = {"orchestrator": settings.orchestrators, "timer": 1, "bridge": settings.bridges}
-    helpers = 1 + 2 * bool(settings.builtin_tasks) + 2 * bool(settings.otlp_endpoint)
-    connections = helpers + sum(_CONNECTIONS[role] * counts[role] for role in settings.roles)
+    connections = connections_of(settings)
     if (capacity := await probes.count_connections(options, connections)) < connections:
         text = (
             f"NATS has room for {capacity} more connections, and this node needs {connections}: "

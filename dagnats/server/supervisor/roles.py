@@ -12,6 +12,7 @@ from importlib import import_module
 import uvloop
 
 from dagnats.runtime.collector import collect_less_often
+from dagnats.runtime.ticks import until_tick
 from dagnats.server.bridge import BridgeConfig
 from dagnats.server.process import Process
 from dagnats.server.supervisor import logs, setting_values
@@ -116,7 +117,7 @@ class RoleProcess(Child):
 
     def _beat(self) -> None:
         self._node.heartbeats.beat(self.position)
-        asyncio.get_running_loop().call_later(BEAT_SECONDS, self._beat)
+        asyncio.get_running_loop().call_later(until_tick(BEAT_SECONDS), self._beat)
 
     def _report_ready(self) -> None:
         self._node.heartbeats.set_ready(self.position, True)

@@ -9,6 +9,7 @@ from typing import Final
 from dagnats.jetstream import consumers
 from dagnats.jetstream.connection import Connection
 from dagnats.runtime.shutdown import unless
+from dagnats.runtime.ticks import until_tick
 from dagnats.server.index import serve_index
 from dagnats.server.process import Process
 from dagnats.server.telemetry.readings import Reporter
@@ -43,6 +44,18 @@ SERVICES: Final[dict[str, Service]] = {
 # Divided by themselves. One may have no owner while a timer of an older release is alive.
 _LATER_SERVICES: Final[dict[str, Service]] = {"sticky": resend_sticky_tasks, "chunks": clean_chunks}
 
+# More of each kind, which take settings.
+_CONFIGURED: Final[dict[str, Callable[[Process], Service]]] = {
+    "expiry": lambda process: partial(expire, process.runs_max_age, process.events_max_age),
+    "metrics": lambda process: partial(publish_metrics, process.metrics_interval),
+}
+_LATER_CONFIGURED: Final[dict[str, Callable[[Process], Service]]] = {
+    "archive": lambda process: partial(archive_runs, process.archive_beyond, process.nats_sync_ns),
+}
+
+# One for each service, and those of the process, its membership and the index.
+CONNECTIONS: Final = sum(map(len, (SERVICES, _LATER_SERVICES, _CONFIGURED, _LATER_CONFIGURED))) + 3
+
 _CONNECT_TIMEOUT_SECONDS = 30.0
 # What a service cannot work without. A forbidden reply to a trigger's caller is only that caller's loss.
 _REQUIRED_SUBJECTS = ("$JS.API.CONSUMER.CREATE.", "$JS.API.CONSUMER.MSG.NEXT.", "$KV.", "history.", "task.")
@@ -58,7 +71,7 @@ async def _report_refusals(connection: Connection, member: Member, service: str)
     connection.on_denied(on_denied)
     was_refused = False
     while True:
-        await asyncio.sleep(RENEWAL_INTERVAL)
+        await asyncio.sleep(until_tick(RENEWAL_INTERVAL))
         is_refused = bool(consumers.refusal(connection))
         if is_refused or was_refused:
             member.set_failing(service, is_refused)
@@ -66,11 +79,8 @@ async def _report_refusals(connection: Connection, member: Member, service: str)
 
 
 async def run(process: Process) -> None:
-    services: dict[str, Service] = SERVICES | {
-        "expiry": partial(expire, process.runs_max_age, process.events_max_age)
-    }
-    services["metrics"] = partial(publish_metrics, process.metrics_interval)
-    later = _LATER_SERVICES | {"archive": partial(archive_runs, process.archive_beyond, process.nats_sync_ns)}
+    services = SERVICES | {name: make(process) for name, make in _CONFIGURED.items()}
+    later = _LATER_SERVICES | {name: make(process) for name, make in _LATER_CONFIGURED.items()}
     async with AsyncExitStack() as stack:
         store = await Store.open(process.nats, "dagnats-timer", connect_timeout=_CONNECT_TIMEOUT_SECONDS)
         stack.push_async_callback(store.close)

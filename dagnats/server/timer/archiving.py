@@ -11,6 +11,7 @@ from dagnats.protocol import subjects
 from dagnats.protocol.times import SECOND
 from dagnats.protocol.versions import FIRST_FORMAT
 from dagnats.runtime.retry import Backoff
+from dagnats.runtime.ticks import until_tick
 from dagnats.server.timer.service import until_released
 from dagnats.store.layout import was_made_by_first_release
 from dagnats.store.store import Store
@@ -59,7 +60,7 @@ async def _keep_archiving(setting: str, nats_sync_ns: int | None, store: Store) 
                 backoffs[place].reset()
             except Unavailable as error:
                 backoffs[place].failed("cannot archive runs", error, permanent=api.is_permanent(error))
-        await asyncio.sleep(_TURN_SECONDS if is_busy else _TICK_SECONDS)
+        await asyncio.sleep(_TURN_SECONDS if is_busy else until_tick(_TICK_SECONDS))
 
 
 async def _beyond(setting: str, store: Store) -> int | None:

@@ -13,6 +13,7 @@ from dagnats.jetstream.message import Stored
 from dagnats.protocol import names, subjects, wire
 from dagnats.protocol.times import MINUTE, parse_time
 from dagnats.runtime.retry import Backoff
+from dagnats.runtime.ticks import until_tick
 from dagnats.server.timer.service import until_released
 from dagnats.store import chunks, snapshots
 from dagnats.store.log_positions import last_entry
@@ -54,7 +55,7 @@ class ChunkCleaner:
                 backoff.reset()
             except Unavailable as error:
                 backoff.failed("cannot clean up streamed output", error, permanent=api.is_permanent(error))
-            await asyncio.sleep(_INTERVAL_SECONDS)
+            await asyncio.sleep(until_tick(_INTERVAL_SECONDS))
 
     async def clean(self, now_ns: int) -> None:
         info = await chunks.describe(self._store)

@@ -13,6 +13,7 @@ from dagnats.protocol import names, subjects
 from dagnats.protocol.repair import RepairRequest
 from dagnats.protocol.times import SECOND
 from dagnats.runtime.concurrency import map_bounded
+from dagnats.runtime.ticks import until_tick
 from dagnats.server.timer.service import wait_for_event
 from dagnats.store import snapshots
 from dagnats.store.buckets import BUCKET_TTLS
@@ -42,7 +43,7 @@ async def resend_sticky_tasks(store: Store, release: asyncio.Event) -> None:
                 await runs.sweep(store.clock.now_ns() - max_age if max_age else 0)
                 swept_at = time.monotonic()
             before = info
-        await wait_for_event(release, _POLL_INTERVAL_SECONDS)
+        await wait_for_event(release, until_tick(_POLL_INTERVAL_SECONDS))
 
 
 def _was_emptied(before: dict[str, Any], now: dict[str, Any]) -> bool:

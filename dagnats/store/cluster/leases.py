@@ -17,6 +17,7 @@ from msgspec import Struct
 
 from dagnats.errors import Conflict, Unavailable
 from dagnats.protocol import subjects, wire
+from dagnats.runtime.ticks import until_tick
 from dagnats.store.cluster.members import Member, MemberRecord, is_alive, list_members
 from dagnats.store.store import Store
 
@@ -135,7 +136,7 @@ class _LeaseBalancer:
                 reported = True
                 on_settled()
             await self._wait_for_change(
-                _POLL_INTERVAL_SECONDS if balanced_among else _POLL_INTERVAL_SECONDS / 4
+                until_tick(_POLL_INTERVAL_SECONDS) if balanced_among else _POLL_INTERVAL_SECONDS / 4
             )
 
     async def _wait_for_siblings(self, siblings: int) -> None:

@@ -19,6 +19,7 @@ from dagnats.jetstream.message import expect_header
 from dagnats.protocol import names, subjects, wire
 from dagnats.protocol.times import SECOND
 from dagnats.protocol.versions import FIRST_FORMAT, LATEST_FORMAT
+from dagnats.runtime.ticks import until_tick
 from dagnats.store.buckets import MEMBER_TTL
 from dagnats.store.layout import member_subject
 from dagnats.store.quorum import require_quorum
@@ -153,9 +154,9 @@ class Member:
             await self._rejoin()
 
     async def _renew_until_lapse(self) -> None:
-        while self.is_valid():
+        while (remaining := self._valid_until - time.monotonic()) > 0:
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(RENEWAL_INTERVAL, self._valid_until - time.monotonic())):
+                async with asyncio.timeout(min(until_tick(RENEWAL_INTERVAL), remaining)):
                     await self._record_changed.wait()
             announce = self._record_changed.is_set()
             self._record_changed.clear()

@@ -14,6 +14,7 @@ from dagnats.jetstream.connection import REQUEST_TIMEOUT
 from dagnats.protocol import wire
 from dagnats.protocol.bridge import MAX_WAIT_MS, ForwardedResolve, Outcome, Resolve
 from dagnats.protocol.values import Reference
+from dagnats.runtime.ticks import until_tick
 from dagnats.server.bridge import failures
 from dagnats.server.bridge.limits import Overloaded
 from dagnats.store.tasks.delivery import TaskDelivery, failure
@@ -175,7 +176,7 @@ class TaskLeases:
 
     async def _end_expired(self) -> None:
         while True:
-            await asyncio.sleep(_EXPIRY_CHECK_SECONDS)
+            await asyncio.sleep(until_tick(_EXPIRY_CHECK_SECONDS))
             now = self._now()
             for lease in [lease for lease in self._leases.values() if lease.expires_at < now]:
                 lease.delivery.nak()
