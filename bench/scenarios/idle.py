@@ -39,10 +39,12 @@ async def idle_types(options: Options, report: Report) -> None:
     async with deploy(options) as crowded, deploy(options) as alone:
         crowded.lab.python("idle worker", "bench.worker", crowded.nats_url, *task_types)
         await crowded.lab.logged("idle worker", "ready")
-        for node in (crowded, alone):
-            await node.add_workers(*flows.APART_TYPES)
-        for shape, define in (("one worker", flows.chain), ("apart", flows.apart_chain)):
-            definition = define(define.__name__, workloads.CHAIN_STEPS)
+        for node in (crowded, alone):  # only now, or they would take 30 s to notice the others
+            await node.add_workers("busy", *flows.APART_TYPES)
+        for shape, definition in (
+            ("chained", flows.chain("chained", workloads.CHAIN_STEPS, "busy")),
+            ("apart", flows.apart_chain("apart", workloads.CHAIN_STEPS)),
+        ):
             sides = {
                 f"{shape}, {name}": chain_side(options, node, await node.chain_of(definition))
                 for name, node in (("idle types", crowded), ("none", alone))

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import math
 import re
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,6 +19,10 @@ from dagnats.runtime.ticks import until_tick
 EXPIRY = 5.0
 HEARTBEAT = 2.0
 _GRACE = 2.0
+# Among very many, one that got nothing waits longer. It is as quick to get a message, but slower to notice
+# that its pull was lost.
+_MANY_PULLERS = 500
+_IDLE_STRETCH = 4
 _MAX_OPEN_PULLS = 4
 _FETCH_BYTES = 2 << 20
 _FETCH_EXPIRY = 0.1  # without one, a fetch from a consumer at its `max_ack_pending` waits for ever
@@ -84,7 +89,8 @@ class Puller:
         self._kind = _WAIT  # of the next pull
         self._is_fetching = False
         self._max_batch = self._max_bytes = 1 << 62
-        self._expiry = EXPIRY
+        self._max_expiry = math.inf
+        self._stretch = 1
         self._pause: asyncio.TimerHandle | None = None
         self._crowded_wait = RETRY_SECONDS
         self._pin_bytes = 0
@@ -138,20 +144,21 @@ class Puller:
             self._budget.give_up_turn(self.refill)
             return
         kind = min(self._kind, _FETCH) if self._open else self._kind
+        expiry = EXPIRY * self._stretch
         request: dict[str, object]
         if kind == _WAIT:
             self._budget.give_up_turn(self.refill)
             reserved = self._budget.take_share()
-            request = {"expires": int(self._expiry * 1e9)}
+            request = {"expires": int(min(expiry, self._max_expiry) * 1e9)}
             if self._group:
-                request["idle_heartbeat"] = int(min(HEARTBEAT, self._expiry * 0.4) * 1e9)
+                request["idle_heartbeat"] = int(min(HEARTBEAT, self._max_expiry * 0.4) * 1e9)
         else:
             lone = max(self._connection.max_payload, _LONE_MESSAGE_BYTES)
             reserved = _FETCH_BYTES if kind == _FETCH else lone
             if not self._budget.start_fetch(reserved, self.refill):
                 return
             self._is_fetching = True
-            request = {"no_wait": True, "expires": int(min(_FETCH_EXPIRY, self._expiry) * 1e9)}
+            request = {"no_wait": True, "expires": int(min(_FETCH_EXPIRY, self._max_expiry) * 1e9)}
         if kind == _FETCH_ONE:
             batch = max_bytes = 1  # so that any message uses up the credit
         else:  # it also makes the server report the end of a pull
@@ -160,7 +167,7 @@ class Puller:
         if self._group:
             request |= {"group": self._group, "id": self._pin}
         reply = f"{self._inbox}.{next(self._tokens)}"
-        self._open[reply] = _Pull(kind, batch, max_bytes, reserved, self._loop.time() + EXPIRY + _GRACE)
+        self._open[reply] = _Pull(kind, batch, max_bytes, reserved, self._loop.time() + expiry + _GRACE)
         self._credit += batch
         self._byte_credit += max_bytes
         self._connection.publish(self._subject, orjson.dumps(request), reply)
@@ -169,6 +176,7 @@ class Puller:
         if not message.reply:
             self._receive_status(message)
             return
+        self._stretch = 1
         if self._credit:
             self._credit -= 1
         header_bytes = len(message.raw_headers)
@@ -196,6 +204,8 @@ class Puller:
         )
         if message.status != 100 and message.subject in self._open:
             self._end_pull(message)
+            is_idle = text == "Request Timeout" and not self._group
+            self._stretch = _IDLE_STRETCH if is_idle and self._budget.pullers >= _MANY_PULLERS else 1
             if text == _CROWDED:  # as many others wait as the consumer allows, so its work gets done
                 self._pause_for(self._crowded_wait)
                 self._crowded_wait = min(2 * self._crowded_wait, EXPIRY)
@@ -237,7 +247,7 @@ class Puller:
             seconds = sum(float(n) * _SECONDS[unit] for n, unit in re.findall(r"([\d.]+)(ms|[hms])", value))
             if seconds < 0.01:
                 return False
-            self._expiry = min(0.9 * seconds, EXPIRY)
+            self._max_expiry = 0.9 * seconds
         return True
 
     def _pause_for(self, seconds: float) -> None:
@@ -261,11 +271,12 @@ class Puller:
         self._credit = self._byte_credit = 0
 
     def _start_over(self) -> None:
+        self._stretch = 1
         self._forget_pulls()
         self.refill()
 
     def _check(self) -> None:
-        self._watchdog = self._loop.call_later(until_tick(_GRACE), self._check)
+        self._watchdog = self._loop.call_later(until_tick(_GRACE * self._stretch), self._check)
         now = self._loop.time()
         lost = [reply for reply, pull in self._open.items() if pull.deadline < now]
         for reply in lost:

@@ -149,6 +149,7 @@ class ChainDelivery(TaskDelivery):
         task.metadata, task.timeout_ms = link.metadata, link.timeout_ms
         after = ChainDelivery(self.queue, task, self._message, self._delivery)
         after.key, after.kept_alive_at, after._duplicates = self.key, self.kept_alive_at, self._duplicates
+        after._received_at = self._received_at
         after._is_head, after._task_type, after._progress = False, link.task, progress
         self.queue.in_flight.replace(self, after)
         slot.take_reserved(after)

@@ -21,6 +21,7 @@ from dagnats.runtime.retry import Backoff
 from dagnats.store import chunks, optional_buckets, signals
 from dagnats.store.store import Store
 from dagnats.store.stored_values import StoredValues
+from dagnats.store.tasks.deleter import TaskDeleter
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +52,7 @@ class Tracker(Protocol):
 
     worker_id: str
     reconnected_ns: int
+    deleter: TaskDeleter
     finished: set[TaskKey]
     reserve: Callable[[str, str], Slot | None] | None
 
@@ -105,6 +107,7 @@ class TaskDelivery:
         "_duplicates",
         "_labeller",
         "_message",
+        "_received_at",
         "_reconnected_ns",
         "_start_reported",
         "_started_ns",
@@ -138,7 +141,7 @@ class TaskDelivery:
         self.resolved = False  # what becomes of it is decided
         self.result_refused = False
         self.awaited_signals = self.stored_bytes = 0
-        self.kept_alive_at = in_flight.now()
+        self.kept_alive_at = self._received_at = in_flight.now()
         self.on_withdrawn: Callable[[], None] | None = None
         self.on_released: Callable[[], None] | None = None  # it is no longer held, for whatever reason
         self._message, self._delivery = message, delivery
@@ -452,8 +455,11 @@ class TaskDelivery:
             self.queue.store.connection.publish(reply, verdict)
 
     def _ack(self) -> None:
-        queue = self.queue
-        queue.in_flight.ack_soon(self._message.reply)
+        queue, reply = self.queue, self._message.reply
+        deleter = queue.in_flight.deleter
+        may_delete = deleter.is_on and not queue.sticky
+        if not (may_delete and deleter.take(reply, self._delivery.stream_seq, self._received_at)):
+            queue.in_flight.ack_soon(reply)
         if self._duplicates:
             for reply in self._duplicates.values():
                 queue.in_flight.ack_soon(reply)

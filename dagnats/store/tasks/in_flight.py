@@ -9,6 +9,7 @@ from typing import Any
 
 from dagnats.errors import Unavailable
 from dagnats.store.store import Store
+from dagnats.store.tasks.deleter import TaskDeleter
 from dagnats.store.tasks.delivery import Slot, TaskDelivery, TaskKey
 from dagnats.store.tasks.withdrawals import Withdrawals
 
@@ -46,6 +47,7 @@ class InFlightTasks:
         self.finished: set[TaskKey] = set()
         self._finished_before: set[TaskKey] = set()
         self.withdrawals = Withdrawals(store, self._on_withdrawal)
+        self.deleter = TaskDeleter(store.connection, _ACK_DELAY_SECONDS)
         self.reconnected_ns = 0
         # Keeps a slot for a chain's next step, given its task type and that of the step before it.
         self.reserve: Callable[[str, str], Slot | None] | None = None
@@ -77,6 +79,7 @@ class InFlightTasks:
         with contextlib.suppress(TimeoutError, Unavailable):
             await asyncio.wait_for(self.store.publisher.flush(), timeout)
         self._send_acks()
+        self.deleter.flush()
         self.withdrawals.close()
         self._stop_listening()
         for pending in (
@@ -125,6 +128,7 @@ class InFlightTasks:
 
     async def flush_acks(self) -> None:
         self._send_acks()
+        self.deleter.flush()
         with contextlib.suppress(Unavailable):
             await self.store.connection.flush()
 
@@ -185,6 +189,7 @@ class InFlightTasks:
 
     def _on_reconnect(self) -> None:
         self.reconnected_ns = time.time_ns()
+        self.deleter.on_reconnect()
         self.finished, self._finished_before = set(), set()  # a power cut may have taken their results
         now = self.now()
         for delivery in self.held.values():

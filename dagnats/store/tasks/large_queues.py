@@ -86,6 +86,7 @@ class LargeTaskWatch:
 
     def __init__(self, in_flight: InFlightTasks, on_queued: Callable[[str], None]) -> None:
         self._connection, self._on_queued = in_flight.store.connection, on_queued
+        self._deleter = in_flight.deleter
         self._must_look = asyncio.Event()
         in_flight.spawn(self._watch())
 
@@ -113,6 +114,7 @@ class LargeTaskWatch:
     async def _look(self) -> None:
         query = {"subjects_filter": subjects.task(subjects.LARGE, ">")}
         info = await api.request(self._connection, f"STREAM.INFO.{subjects.TASKS}", query)
+        self._deleter.observe(info)  # which saves it a request of its own
         for queue in {subjects.ordinary_queue(each) for each in info["state"].get("subjects") or ()}:
             self._on_queued(queue)
 

@@ -11,6 +11,7 @@ import pytest
 
 from dagnats import Client, TaskContext, Worker
 from dagnats.errors import Unavailable
+from dagnats.server import timer
 from dagnats.store import permissions
 from dagnats.store.cluster import readiness
 from tests.manual.pages import ROOT, blocks
@@ -156,3 +157,15 @@ def test_a_fault_counts_at_once_at_the_start_and_later_only_if_it_lasts():
     verdict.note([fault], 2)
     verdict.note([fault], 10)
     assert (verdict.lasting(10), verdict.lasting(3 + readiness.GRACE)) == ([], [fault])
+
+
+@pytest.mark.slow
+async def test_doctor_counts_each_connection_of_the_timer(restricted, make_server):
+    nats = restricted()
+    await asyncio.to_thread(make_server(nats_url=nats.of("node"), orchestrators=1, shards=2).start)
+
+    def opened():
+        names = [each.get("name", "") for each in json.loads(get(nats.monitor + "/connz"))["connections"]]
+        return sum(name.startswith(("dagnats-timer", "dagnats-index")) for name in names)
+
+    await asyncio.to_thread(until_sync, lambda: opened() == timer.CONNECTIONS, 20, "the timer's connections")
