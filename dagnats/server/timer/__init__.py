@@ -54,7 +54,7 @@ _LATER_CONFIGURED: Final[dict[str, Callable[[Process], Service]]] = {
 }
 
 # One for each service, and those of the process, its membership and the index.
-CONNECTIONS: Final = sum(map(len, (SERVICES, _LATER_SERVICES, _CONFIGURED, _LATER_CONFIGURED))) + 3
+CONNECTIONS: Final = len({*SERVICES, *_LATER_SERVICES, *_CONFIGURED, *_LATER_CONFIGURED}) + 3
 
 _CONNECT_TIMEOUT_SECONDS = 30.0
 # What a service cannot work without. A forbidden reply to a trigger's caller is only that caller's loss.
