@@ -1,11 +1,15 @@
 import json
 import os
 import shutil
+import subprocess
+import sys
 import urllib.error
 import urllib.request
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
+
+from tests.support import until_sync
 
 PATIENCE_MS = 30_000
 
@@ -42,8 +46,8 @@ class Site:
         self.post("/workflows", {"name": name, "steps": steps or [{"id": "a", "task": name}], **fields})
         return name
 
-    def start(self, workflow, input=None):
-        return self.post("/runs", {"workflow": workflow, "input": input})["run_id"]
+    def start(self, workflow, input=None, **labels):
+        return self.post("/runs", {"workflow": workflow, "input": input, "labels": labels})["run_id"]
 
     def take(self, task_type):
         [task] = self.post("/v1/tasks/poll", {"task_types": [task_type], "timeout_ms": 40_000})
@@ -67,6 +71,24 @@ def site(server):
 @pytest.fixture
 def site_at():
     return Site
+
+
+@pytest.fixture
+def start_worker(server, site, unique, tmp_path):
+    """Runs an app whose function has the name in `FLOW`, and gives that name."""
+    name, workers = unique("flow"), []
+
+    def start(app):
+        (tmp_path / "app.py").write_text(app)
+        command = [sys.executable, "-m", "dagnats", "worker", "app", "--nats-url", server.nats_url]
+        workers.append(subprocess.Popen(command, cwd=tmp_path, env=os.environ | {"FLOW": name}))
+        until_sync(lambda: any(each["name"] == name for each in site.get("/workflows")), timeout=60)
+        return name
+
+    yield start
+    for worker in workers:
+        worker.kill()
+        worker.wait()
 
 
 # Not for the session: while Playwright is open, its event loop keeps async tests from running.

@@ -155,7 +155,6 @@ def test_runs_are_filtered_and_paged(page, site, unique):
     node(page, "Older").click()
     expect(links).to_have_count(3)
     assert sorted(seen + links.all_inner_texts()) == sorted(run_id[:12] for run_id in run_ids)
-    page.get_by_role("button", name="Count all").click()
     expect(page.get_by_text("53 runs")).to_be_visible()
     page.get_by_label("Status").select_option("cancelled")
     expect(links).to_have_text([run_ids[0][:12]])
@@ -234,6 +233,12 @@ def test_tokens_empty_pages_a_phone_and_an_outage(page, make_server, site_at):
     expect(page.get_by_text("read-only")).to_be_visible()
     expect(page.locator("main").get_by_role("button")).to_have_count(0)
     reader = site_at(server.http, "look-only")
+    stranger = site_at(server.http)
+    for path, status in ("logs", 200), ("steps/a/output", 409):
+        assert [who.answer("GET", f"/runs/{run_id}/{path}").status for who in (reader, stranger)] == [
+            status,
+            401,
+        ]
     changes = [
         (method.upper(), re.sub(r"\{.*?\}", "x", path))
         for path, operations in reader.get("/openapi.json")["paths"].items()

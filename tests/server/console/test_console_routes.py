@@ -66,3 +66,17 @@ def test_a_compensator_keeps_its_input(site, unique):
 @pytest.mark.parametrize("others", [{}, {"api_token": "look"}])
 def test_a_read_token_that_limits_nobody_is_refused(make_server, others):
     assert "read_token limits nobody" in make_server(read_token="look", **others).refusal()
+
+
+def test_a_steps_output_and_a_runs_logs_refuse_what_is_not_there(site, unique):
+    task = site.register(unique("one"))
+    run = f"/runs/{site.start(task)}"
+    refused = {
+        f"{run}/steps/a/output": 409,
+        f"{run}/steps/b/output": 404,
+        f"{run}/logs?after=soon": 400,
+        "/runs/a.%3E/logs": 404,
+    }
+    assert {path: site.answer("GET", path).status for path in refused} == refused
+    site.resolve(site.take(task), "complete", output=[1])
+    assert site.get(f"{run}/steps/a/output") == [1]

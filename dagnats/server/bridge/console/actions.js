@@ -4,6 +4,7 @@ import { path, send, session } from "./lib/api.js";
 import { ask } from "./lib/dialog.js";
 import { h } from "./lib/dom.js";
 import { go, link } from "./lib/links.js";
+import { jsonBlock } from "./lib/widgets.js";
 
 function button(label, question, kind) {
   const onclick = () => ask({ verb: label, ...question });
@@ -133,10 +134,11 @@ export function message({ run_id }) {
   return button("Message", question);
 }
 
-export function decide({ run_id, step_id, description }) {
+export function decide({ run_id, step_id, description, input, input_bytes }) {
   const question = (verb, label, done) => ({
     title: `${verb} ${step_id}`,
     text: `${description ? `${description} · ` : ""}Run ${run_id}`,
+    shown: jsonBlock("To decide", input, input_bytes),
     fields: [{ name: "body", label, json: true }],
     act: ({ body }) =>
       send("POST", path`approvals/${run_id}/${step_id}`, {

@@ -2,9 +2,10 @@
 
 import contextlib
 from collections import Counter
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
+from aiohttp import web
 from msgspec import Meta, Raw, Struct
 
 from dagnats.core import actions, state
@@ -14,11 +15,11 @@ from dagnats.core.sources import Resolver, Unresolved
 from dagnats.core.transition import StepRef, find_step
 from dagnats.core.view import view
 from dagnats.definition.model import INLINE, MAP, RECEIVE, SLEEP
-from dagnats.errors import NotFound
+from dagnats.errors import Conflict, NotFound
 from dagnats.protocol import events, functions, names, values, wire
 from dagnats.server.bridge.access import Access
 from dagnats.server.bridge.call import Call
-from dagnats.server.bridge.routes.runs import UNKNOWN_RUN, Bytes
+from dagnats.server.bridge.routes.runs import UNKNOWN_RUN, Bytes, send_value
 from dagnats.server.bridge.routing import RouteGroup
 from dagnats.store.runs import Cursor
 
@@ -76,6 +77,9 @@ class RunOutline(Struct, omit_defaults=True):
     parent_run_id: str = ""
     trace_id: str = ""
     labels: dict[str, str] = {}
+    unread: Annotated[
+        list[int], Meta(description="The `seq` of each message that is yet to be received.")
+    ] = []
     input: Raw = wire.ABSENT
     output: Raw = wire.ABSENT
     state: Raw = wire.ABSENT
@@ -102,6 +106,8 @@ class StepDetail(Struct, omit_defaults=True):
     error: str = ""
     traceback: str = ""
     child_run_id: str = ""
+    description: Annotated[str, Meta(description="Of an approval.")] = ""
+    when: Annotated[Any, Meta(description="The condition of a step that was skipped.")] = None
     items: list[ItemOutline] = []
     input_bytes: Bytes = 0
     output_bytes: Bytes = 0
@@ -132,6 +138,7 @@ async def get_run_outline(call: Call, run_id: str, query: _Outlining) -> RunOutl
     return RunOutline(
         seq=run.seq,
         resumable=not state.resume_refusal(run),
+        unread=[seq for each in run.function.unread.values() for seq, _ in each] if run.function else [],
         steps=[
             StepOutline(
                 id=node.id,
@@ -166,6 +173,8 @@ async def get_step(call: Call, run_id: str, step: str, query: _Moment) -> StepDe
         error=ref.state.error,
         traceback=ref.state.traceback if ref.state.error else "",
         child_run_id=ref.state.child_run_id,
+        description=ref.node.step.config.description,
+        when=ref.node.step.when if ref.state.status == state.SKIPPED else None,
         items=_notable_items(ref),
     )
     detail.output, detail.output_bytes = _shown(run, ref.state.output)
@@ -176,6 +185,24 @@ async def get_step(call: Call, run_id: str, step: str, query: _Moment) -> StepDe
         given = await _last_input(call, run, ref.node) if is_aux else _input(run, ref)
         detail.input, detail.input_bytes = _shown(run, given)
     return detail
+
+
+@routes.add(
+    "GET",
+    "/runs/{run_id}/steps/{step}/output",
+    errors={404: "No such run or step.", 409: "The step has no output.", 410: "The value is lost."},
+    max_calls=64,
+    gives={"application/json": Any},
+)
+async def get_step_output(call: Call, run_id: str, step: str, query: _Moment) -> web.StreamResponse:
+    """The output of a step or of a map's item, of any size."""
+    run = await _read(call, run_id, query.at)
+    ref = find_step(run, step)
+    if ref is None and step not in run.graph.nodes:
+        raise NotFound(f"run {run_id} has no step {step[:140]!r}")
+    if ref is None or not (output := ref.state.output):
+        raise Conflict(f"step {step} has no output: it is {ref.state.status if ref else state.PENDING}")
+    return await send_value(call, output, call.services.reader.values.chunks(output))
 
 
 async def _read(call: Call, run_id: str, at: int) -> state.Run:

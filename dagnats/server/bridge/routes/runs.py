@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import re
-from collections.abc import AsyncGenerator, Iterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
 from aiohttp import web
@@ -40,7 +40,7 @@ _DEFAULT_PAGE = 1000
 _READS_AT_ONCE = 16
 _LONGEST_WAIT = HOUR
 
-_Instant = Annotated[str, Meta(description="An RFC 3339 time, or a duration such as 2h: that long ago.")]
+Instant = Annotated[str, Meta(description="An RFC 3339 time, or a duration such as 2h: that long ago.")]
 _Outputs = Annotated[Literal["base64", "json"], Meta(description="The form of the steps' outputs.")]
 
 
@@ -171,8 +171,8 @@ class RunCount(Struct):
 class _Selection(Struct):
     workflow: str = ""
     status: Annotated[str, Meta(description="One or more, separated by commas.")] = ""
-    after: _Instant = ""
-    before: _Instant = ""
+    after: Instant = ""
+    before: Instant = ""
     label: Annotated[
         list[str], Meta(description="KEY:VALUE. Repeat it for several, which must all match.")
     ] = []
@@ -301,10 +301,14 @@ async def get_run_output(call: Call, run_id: str) -> web.StreamResponse:
     if run.status != COMPLETED:
         raise Conflict(f"run {run_id} has no output: it is {run.status}")
     output = run_output(run) or wire.NULL
+    return await send_value(call, output, call.services.reader.output_chunks(run_id, output))
+
+
+async def send_value(call: Call, value: bytes, chunks: AsyncIterator[bytes]) -> web.StreamResponse:
     response = web.StreamResponse(headers={"Content-Type": "application/json"})
-    response.content_length = values.size_of(output)
+    response.content_length = values.size_of(value)
     try:
-        async for chunk in call.services.reader.output_chunks(run_id, output):
+        async for chunk in chunks:
             await response.prepare(call.request)
             await call.write(response, chunk)
     except ConnectionError:

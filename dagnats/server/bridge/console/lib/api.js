@@ -29,7 +29,8 @@ export const session = {
 export const path = (parts, ...values) => String.raw({ raw: parts }, ...values.map(encodeURIComponent));
 
 export function queryString(query = {}) {
-  const text = new URLSearchParams(Object.entries(query).filter(([, value]) => value)).toString();
+  const pairs = Object.entries(query).flatMap(([name, values]) => [values].flat().map((one) => [name, one]));
+  const text = new URLSearchParams(pairs.filter(([, value]) => value)).toString();
   return text && `?${text}`;
 }
 
@@ -85,7 +86,7 @@ export async function* serverEvents(response) {
       const lines = frame.split("\n");
       const field = (name) =>
         lines.filter((line) => line.startsWith(name)).map((line) => line.slice(name.length));
-      yield { event: field("event: ")[0], data: field("data: ").join("\n") };
+      yield { event: field("event: ")[0], id: field("id: ")[0], data: field("data: ").join("\n") };
     }
   }
 }

@@ -11,7 +11,7 @@ let noticeTimer;
  * `act` gets the fields' text by name, and gives the notice to show. If it throws, the dialog stays open
  * with the cause and with what was typed. Success is announced to the window as the event `acted`.
  */
-export function ask({ title, text, verb, danger, fields = [], act }) {
+export function ask({ title, text, verb, danger, shown, fields = [], act }) {
   let isBusy = false;
 
   async function submit(event) {
@@ -39,6 +39,7 @@ export function ask({ title, text, verb, danger, fields = [], act }) {
         { onsubmit: submit },
         h("h2", { id: "dialog-title" }, title),
         h("p.muted", text),
+        shown,
         fields.map(field),
         problem && h("p.callout.bad", { role: "alert" }, problem),
         h(
@@ -76,7 +77,7 @@ function readFields(form, fields) {
   return values;
 }
 
-function announce(text) {
+export function announce(text) {
   notice.textContent = text;
   clearTimeout(noticeTimer);
   noticeTimer = setTimeout(() => notice.replaceChildren(), NOTICE_MS);

@@ -8,9 +8,10 @@ export function link(segments, query) {
 
 export function here() {
   const [where, ...query] = location.hash.replace(/^#\/?/, "").split("?");
+  const given = new URLSearchParams(query.join("?"));
   return {
     segments: where.split("/").map(decode),
-    query: Object.fromEntries(new URLSearchParams(query.join("?"))),
+    query: { ...Object.fromEntries(given), label: given.getAll("label") }, // only it may repeat
   };
 }
 

@@ -1,7 +1,9 @@
 // The parts that pages are made of.
 
+import { request } from "./api.js";
+import { announce } from "./dialog.js";
 import { h } from "./dom.js";
-import { count, localTime, relative, words } from "./format.js";
+import { bytes, count, localTime, relative, words } from "./format.js";
 import { amend, amended, link } from "./links.js";
 
 const PAGE_ROWS = 100;
@@ -49,6 +51,14 @@ export function runLink(id, query) {
   );
 }
 
+/** `addressOf` gets a label as the API's filter takes it. */
+export function labelLinks(labels = {}, addressOf = (label) => link(["runs"], { label })) {
+  const links = Object.entries(labels).map(([key, value]) =>
+    h("a.badge.idle", { href: addressOf(`${key}:${value}`) }, `${key}: ${value}`),
+  );
+  return links.length > 0 && h("div.tags", links);
+}
+
 export function heading(title, ...aside) {
   return h("div.heading", h("h1", title), h("div.controls", aside));
 }
@@ -86,18 +96,20 @@ export function table(rows, columns, { key, none, current }) {
 }
 
 /** A table of rows that are all in hand, narrowed by the query's `find` and cut by its `page`. */
-export function longTable(rows, columns, { query, text, ...options }) {
+export function longTable(rows, columns, { query, text, size = PAGE_ROWS, ...options }) {
   const wanted = (query.find ?? "").toLowerCase();
   const found = rows.filter((row) => text(row).toLowerCase().includes(wanted));
-  const pages = Math.ceil(found.length / PAGE_ROWS);
+  const pages = Math.ceil(found.length / size);
   const page = Math.max(1, Math.min(parseInt(query.page) || 1, pages));
-  const shown = found.slice((page - 1) * PAGE_ROWS, page * PAGE_ROWS);
+  const shown = found.slice((page - 1) * size, page * size);
   return [
     table(shown, columns, rows.length ? { ...options, none: "Nothing matches the filter." } : options),
     pages > 1 &&
       pager(`Page ${page} of ${count(pages)}`, {
+        First: page > 1 && amended({ page: "" }),
         Previous: page > 1 && amended({ page: page - 1 }),
         Next: page < pages && amended({ page: page + 1 }),
+        Last: page < pages && amended({ page: pages }),
       }),
   ];
 }
@@ -128,7 +140,7 @@ export function textBlock(label, text, kind) {
     h(
       "figcaption",
       label,
-      isCut && h("button.plain", { onclick: () => download(label, text) }, "Cut short: download all"),
+      isCut && h("button.plain", { onclick: () => save(`${label}.txt`, new Blob([text])) }, "Cut short: download all"),
     ),
     h("pre", { tabindex: 0 }, text.slice(0, MOST_CHARACTERS)),
   );
@@ -136,17 +148,35 @@ export function textBlock(label, text, kind) {
 
 const formatted = new WeakMap();
 
-/** Nothing if the value is absent. */
-export function jsonBlock(label, value, bytes) {
-  if (bytes) return textBlock(label, `${bytes.toLocaleString("en")} bytes, too large to show`);
+/** Nothing if the value is absent. A large one has only its `size`, and maybe a route that gives it. */
+export function jsonBlock(label, value, size, where, query) {
+  if (size) return largeBlock(label, size, where, query);
   if (value === undefined) return null;
   if (value === null || typeof value !== "object") return textBlock(label, JSON.stringify(value));
   if (!formatted.has(value)) formatted.set(value, JSON.stringify(value, null, 2));
   return textBlock(label, formatted.get(value));
 }
 
-function download(label, text) {
-  const href = URL.createObjectURL(new Blob([text], { type: "text/plain" }));
-  Object.assign(document.createElement("a"), { href, download: `${label.toLowerCase()}.txt` }).click();
+function largeBlock(label, size, where, query) {
+  async function onclick() {
+    announce(`Downloading ${bytes(size)}…`);
+    try {
+      save(`${label}.json`, await (await request("GET", where, { query })).blob());
+    } catch (error) {
+      announce(`Cannot download: ${error.message}`);
+    }
+  }
+
+  return h(
+    "figure.block",
+    { key: label, "aria-label": label },
+    h("figcaption", label, where && h("button.plain", { onclick }, "Download")),
+    h("pre.muted", `${bytes(size)}, too large to show`),
+  );
+}
+
+function save(name, blob) {
+  const href = URL.createObjectURL(blob);
+  Object.assign(document.createElement("a"), { href, download: name.toLowerCase() }).click();
   URL.revokeObjectURL(href);
 }

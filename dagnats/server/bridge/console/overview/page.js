@@ -1,4 +1,4 @@
-// The state of the deployment: what needs attention, then charts, queues, shards and processes.
+// The state of the deployment: what needs attention, then recent runs, charts, queues, shards and processes.
 
 import { h } from "../lib/dom.js";
 import { bytes, count, duration, plural, rough, shorten } from "../lib/format.js";
@@ -7,6 +7,7 @@ import { callout, findBox, flag, heading, longTable, panel, table } from "../lib
 import { letterTable } from "../pages/dead-letters.js";
 import { chart } from "./chart.js";
 import { points, record } from "./metrics.js";
+import { recent } from "./recent.js";
 
 const LAGGING = 1000;
 const FILTER_FROM_QUEUES = 15;
@@ -65,7 +66,8 @@ const QUEUE_COLUMNS = [
   ["Running", (queue) => count(queue.running), "number"],
 ];
 
-export function overview({ redraw }) {
+export function overview({ signal, redraw }) {
+  const runs = recent(signal, redraw);
   let pointedAt = null;
 
   function onPoint(at) {
@@ -77,6 +79,7 @@ export function overview({ redraw }) {
     title: "Overview",
     pause: () => (points.length ? 2000 : 500),
     async load(api) {
+      runs.refresh();
       const [status, queues, workers, letters] = await Promise.all([
         api.get("shards"),
         api.get("queues"),
@@ -92,6 +95,7 @@ export function overview({ redraw }) {
       return [
         heading(["Overview", !alerts.length && flag("good", "no warnings")]),
         h("div.reasons", alerts),
+        runs.view(),
         h(
           "div.columns.three",
           CHARTS.map((each) => chart(each, points, pointedAt, onPoint)),

@@ -45,7 +45,7 @@ function request({ step_id, description, metadata = {}, input, input_bytes }) {
   return [
     h("div.tags", h("strong", step_id), muted(description), tags),
     input_bytes
-      ? muted(`Its input of ${bytes(input_bytes)} is left out here. Open the run to read it.`)
+      ? muted(`Its input of ${bytes(input_bytes)} is left out here. Its run's page has more.`)
       : jsonBlock("Input", input),
   ];
 }

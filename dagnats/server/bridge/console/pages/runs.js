@@ -1,10 +1,10 @@
 // Finding runs.
 
-import { reader } from "../lib/api.js";
+import { Background } from "../lib/background.js";
 import { h } from "../lib/dom.js";
 import { elapsed, localTime, plural, words } from "../lib/format.js";
 import { amended, go, link } from "../lib/links.js";
-import { badge, heading, pager, runLink, table, time, workflowLink } from "../lib/widgets.js";
+import { badge, heading, labelLinks, pager, runLink, table, time, workflowLink } from "../lib/widgets.js";
 
 const PAGE_ROWS = 50;
 const STATUSES = [
@@ -16,27 +16,15 @@ const STATUSES = [
   "compensated",
   "compensate_failed",
 ];
+export const FAILED = "failed,compensated,compensate_failed";
+export const OPEN = "pending,running";
+const COUNT_MS = 4000;
 const AGES = { "15m": "Last 15 minutes", "1h": "Last hour", "24h": "Last 24 hours", "168h": "Last 7 days" };
 
 export function runs({ signal, redraw }) {
   const newer = new Map(); // a page's cursor: that of the page before it
-  const counts = new Map(); // a filter: what is known of its count
+  const total = new Background(signal, redraw); // without an index, counting reads every run
   let names;
-
-  async function count(filter) {
-    const key = JSON.stringify(filter);
-    counts.set(key, "Counting…");
-    redraw();
-    const answer = reader(signal).get("runs/count", filter);
-    counts.set(
-      key,
-      await answer.then(
-        ({ count }) => plural(count, "run"),
-        (error) => error.message,
-      ),
-    );
-    redraw();
-  }
 
   return {
     title: "Runs",
@@ -44,12 +32,9 @@ export function runs({ signal, redraw }) {
     async load(api, query) {
       names ??= (await api.get("workflows")).map(({ name }) => name);
       const cursor = query.cursor ?? "";
-      const response = await api.open("runs", {
-        ...filterOf(query),
-        cursor,
-        view: "summary",
-        limit: PAGE_ROWS,
-      });
+      const filter = filterOf(query);
+      total.refresh(JSON.stringify(filter), COUNT_MS, (api) => api.get("runs/count", filter));
+      const response = await api.open("runs", { ...filter, cursor, view: "summary", limit: PAGE_ROWS });
       const next = response.headers.get("X-Next-Cursor");
       newer.set(next, cursor);
       return { rows: await response.json(), next, of: JSON.stringify(query) };
@@ -57,20 +42,20 @@ export function runs({ signal, redraw }) {
     view({ rows, next, of }, query) {
       const filter = filterOf(query);
       const isStale = of !== JSON.stringify(query);
-      const none = Object.values(filter).some(Boolean)
+      const none = Object.values(filter).flat().some(Boolean)
         ? "No run matches."
         : "No runs yet. Start one from Workflows.";
-      // Counting reads every run, so it is done only when asked for.
-      const counted = counts.get(JSON.stringify(filter)) ?? "Count all";
+      const { value, problem } = total.get(JSON.stringify(filter));
+      const counted = problem?.message ?? (value ? plural(value.count, "run") : "Counting…");
       return [
         heading("Runs", opener()),
         h(
           "section.panel",
           { "aria-busy": String(isStale) },
-          h("header", filters(query, names)),
-          runTable(rows, none),
+          h("header", filters(query, names), labelFilter(query)),
+          runTable(rows, none, (label) => withLabel(query, label)),
           (rows.length > 0 || query.cursor) &&
-            pager(h("button.plain", { onclick: () => count(filter) }, counted), {
+            pager(counted, {
               Newest: query.cursor && amended({ cursor: "" }),
               Newer: query.cursor && newer.has(query.cursor) && amended({ cursor: newer.get(query.cursor) }),
               Older: next && !isStale && amended({ cursor: next }),
@@ -81,26 +66,64 @@ export function runs({ signal, redraw }) {
   };
 }
 
-export function runTable(rows, none) {
+export function runTable(rows, none, addressOfLabel) {
+  const labels = ["Labels", (run) => labelLinks(run.labels, addressOfLabel), "wrap"];
   const columns = [
     ["Run", (run) => [runLink(run.run_id), h("span.phone.muted", time(run.created_at))]],
     ["Workflow", (run) => workflowLink(run.workflow_id), "wrap"],
     ["Status", (run) => badge(run.status)],
+    ...(rows.some((run) => run.labels) ? [labels] : []),
     ["Started", (run) => localTime(run.created_at), "minor"],
     ["Duration", (run) => elapsed(run.created_at, run.completed_at), "number minor"],
   ];
   return table(rows, columns, { key: (run) => run.run_id, none });
 }
 
-function filterOf({ workflow, status, after, before }) {
-  return { workflow, status, after, before };
+function filterOf({ workflow, status, after, before, label }) {
+  return { workflow, status, after, before, label };
 }
+
+/** A run has one value for a key, so a new value replaces the old. */
+function withLabel(query, label) {
+  const key = (pair) => pair.split(":")[0];
+  return amended({ label: [...query.label.filter((old) => key(old) !== key(label)), label], cursor: "" });
+}
+
+function labelFilter(query) {
+  function onsubmit(event) {
+    event.preventDefault();
+    go(withLabel(query, event.target.elements.label.value.trim().replace(/\s*[:=]\s*/, ":")));
+    event.target.reset();
+  }
+
+  const chosen = query.label.map((label) => {
+    const href = amended({ label: query.label.filter((other) => other !== label), cursor: "" });
+    return h("a.badge.busy", { href, "aria-label": `Remove ${label}` }, `${label.replace(":", ": ")} ✕`);
+  });
+  return h(
+    "form.controls",
+    { onsubmit },
+    h("input", {
+      name: "label",
+      "aria-label": "Label",
+      placeholder: "Label, as key:value",
+      pattern: String.raw`\s*[\w.\-]+\s*[:=].*`,
+      title: "key:value",
+      required: true,
+      autocomplete: "off",
+    }),
+    h("button", "Add"),
+    chosen,
+  );
+}
+
+const isTime = (text) => text?.[4] === "-" && !isNaN(Date.parse(text));
 
 function filters(query, names) {
   function choice(name, label, any, options) {
     const value = query[name] ?? "";
     const all = new Map([["", any], ...options]);
-    if (!all.has(value)) all.set(value, value);
+    if (!all.has(value)) all.set(value, isTime(value) ? "From a time" : value);
     return h(
       "select",
       {
@@ -112,12 +135,13 @@ function filters(query, names) {
     );
   }
 
-  const until = h("input", {
-    type: "datetime-local",
-    value: Date.parse(query.before) ? localTime(query.before).replace(" ", "T") : "",
-    onchange: ({ target: { value } }) =>
-      go(amended({ before: value && new Date(value).toJSON(), cursor: "" })),
-  });
+  const bound = (name) =>
+    h("input", {
+      type: "datetime-local",
+      value: isTime(query[name]) ? localTime(query[name]).replace(" ", "T") : "",
+      onchange: ({ target: { value } }) =>
+        go(amended({ [name]: value && new Date(value).toJSON(), cursor: "" })),
+    });
   return h(
     "div.controls.filters",
     choice(
@@ -126,14 +150,14 @@ function filters(query, names) {
       "Any workflow",
       names.map((name) => [name, name]),
     ),
-    choice(
-      "status",
-      "Status",
-      "Any status",
-      STATUSES.map((status) => [status, words(status)]),
-    ),
+    choice("status", "Status", "Any status", [
+      ...STATUSES.map((status) => [status, words(status)]),
+      [OPEN, "open"],
+      [FAILED, "failed, undone or not"],
+    ]),
     choice("after", "Age", "Any age", Object.entries(AGES)),
-    h("label.muted", "Started before ", until),
+    h("label.muted", "Started after ", bound("after")),
+    h("label.muted", "Started before ", bound("before")),
   );
 }
 

@@ -93,7 +93,9 @@ function note(step, status) {
     const { completed = 0, failed } = step.items;
     return `${count(completed)} of ${count(total(step.items))} done${failed ? `, ${count(failed)} failed` : ""}`;
   }
-  if (step.iterations) return `${status} · iteration ${step.iterations}`;
+  // A loop that ran out of rounds has counted one that never began.
+  if (step.type === "agent_loop" && step.attempts && status !== "failed")
+    return `${status} · round ${(step.iterations ?? 0) + 1}`;
   return [status, step.attempts > 1 ? `attempt ${step.attempts}` : kind].filter(Boolean).join(" · ");
 }
 

@@ -3,27 +3,32 @@
 import * as actions from "../actions.js";
 import { path } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { count, duration, instant, localTime, shorten, withLocalTimes } from "../lib/format.js";
+import { duration, instant, localTime, shorten, withLocalTimes } from "../lib/format.js";
 import { amended, link } from "../lib/links.js";
 import * as ui from "../lib/widgets.js";
+import { messageList, messagesOf, newestMessages, stepCounts } from "./function.js";
 import { graph, isFunction } from "./graph.js";
 import { Log } from "./log.js";
-import { stepOf, stepPanel } from "./step.js";
+import { PublishedLogs } from "./published-logs.js";
+import { ATTEMPTS_SHOWN, stepOf, stepPanel } from "./step.js";
 import { Streamed } from "./streamed.js";
 import { attemptsOf, timeline } from "./timeline.js";
 
 const REASONS_SHOWN = 3;
 const FILTER_FROM_STEPS = 15;
+const OUTLINE_MS = 15_000;
 
 export function run({ id, signal, redraw }) {
   const log = new Log(id);
   const streamed = new Streamed(id, signal, redraw);
-  const [outlines, payloads, details] = [cache(), cache(), cache()];
+  const logs = new PublishedLogs(id, signal, redraw);
+  const [present, past, payloads, details] = [cache(), cache(), cache(), cache()];
+  let isResolved = false;
   let refreshesSinceEnd = 0;
 
   addEventListener("hashchange", revealStep, { signal });
 
-  async function loadDetail(api, run, { step: stepId, at }) {
+  async function loadDetail(api, run, stepId, at) {
     const step = stepOf(run, stepId);
     if (!step || (step.id !== stepId && !step.items)) return null;
     // Payloads may be large, so they are read again only when the step has changed.
@@ -38,30 +43,44 @@ export function run({ id, signal, redraw }) {
     async load(api, query) {
       const where = path`runs/${id}/outline`;
       const { at } = query;
-      const latest = await api.get(where);
+      // An outline may have thousands of steps, so it is read when the log has grown, and otherwise seldom.
+      if (isResolved) await log.catchUp(api);
+      const version = log.isFull ? Date.now() : `${log.events.length} ${Math.floor(Date.now() / OUTLINE_MS)}`;
+      const latest = await present(version, () => api.get(where));
       if (latest.run_id !== id) {
         location.replace(link(["runs", latest.run_id], query)); // the address held only the start of the id
         return null;
       }
       refreshesSinceEnd = latest.completed_at ? refreshesSinceEnd + 1 : 0;
-      if (!latest.completed_at && !signal.aborted) streamed.listen();
+      if (!signal.aborted) streamed.listen(!latest.completed_at);
       const [run] = await Promise.all([
-        at ? outlines(at, () => api.get(where, { at })) : latest,
-        log.catchUp(api),
+        at ? past(at, () => api.get(where, { at })) : latest,
+        (log.events.at(-1)?.seq ?? 0) < latest.seq && log.catchUp(api),
+      ]);
+      isResolved = true;
+      const stepId = selected(run, log, query);
+      const events = stepId ? log.ofStep(stepId, at) : [];
+      logs.refresh(stepId, stepOf(run, stepId), stepId ? log.ofStep(stepId) : []);
+      await log.fill(api, [
+        log.events[log.position(at)],
+        ...events.filter(({ type }) => type.endsWith(".failed")).slice(-ATTEMPTS_SHOWN),
+        ...newestMessages(messagesOf(run, log)),
       ]);
       // Only a function's state changes while its run goes on.
       const moment = isFunction(latest) ? at : undefined;
       const key = `${latest.status} ${moment || log.stateSeq}`;
       const ends = await payloads(key, () => api.get(where, { payloads: true, at: moment }));
-      return { latest, run, ends, at: Number(at) || 0, detail: await loadDetail(api, run, query) };
+      return { latest, run, ends, at: Number(at) || 0, detail: await loadDetail(api, run, stepId, at) };
     },
     view({ latest, run, ends, at, detail }, query) {
       const moment = at ? log.events[log.position(at)].timestamp : run.completed_at;
       const now = moment ? instant(moment) : Date.now();
-      const step = stepOf(run, query.step);
+      const stepId = selected(run, log, query);
+      const step = stepOf(run, stepId);
+      const logsOf = (hint) => logs.view(stepId, at && now, hint);
       const eventsOf = (stepId) => log.ofStep(stepId, at);
       const drawing = isFunction(run)
-        ? h("div.body", ui.muted(functionNote(log.restarts(at))))
+        ? stepCounts(run, log.restarts(at))
         : graph(run.steps, { selected: step?.id, addressOf: (step) => amended({ step }) });
       return [
         ui.heading(
@@ -82,26 +101,40 @@ export function run({ id, signal, redraw }) {
             "div.stack",
             ui.panel(
               "Timeline",
-              timeline(run, eventsOf, now, query),
+              timeline(run, eventsOf, now, { ...query, step: stepId }),
               (run.steps.length >= FILTER_FROM_STEPS || query.find) && ui.findBox(query),
             ),
-            ui.panel("Events", log.excerpt(at)),
+            ui.panel("Events", log.excerpt(at, run.steps)),
           ),
           step
             ? stepPanel({
                 run,
                 step,
-                id: query.step,
-                detail: detail?.id === query.step ? detail : null,
-                attempts: attemptsOf(step, eventsOf(query.step), now),
-                streamed: streamed.texts.get(query.step),
-                isPast: at > 0,
+                id: stepId,
+                detail: detail?.id === stepId ? detail : null,
+                events: eventsOf(stepId),
+                attempts: attemptsOf(step, eventsOf(stepId), now),
+                streamed: streamed.texts.get(stepId),
+                logs: logsOf,
+                at,
               })
-            : wholeRun(run, ends, streamed),
+            : wholeRun(run, ends, streamed, messagesOf(run, log), logsOf()),
         ),
       ];
     },
   };
+}
+
+/** The step in the address. A run that has failed opens at the step, or the map's item, that is to blame. */
+function selected(run, log, { step, whole }) {
+  if (step || whole || !run.error || !run.completed_at) return step;
+  const failed = run.steps.filter(({ status }) => status === "failed");
+  const cause = failed.find(({ id }) => run.error.startsWith(`step ${id} failed`)) ?? failed[0];
+  if (isFunction(run) && run.steps[0].status !== "failed") return undefined; // it caught those failures
+  if (!cause?.items?.failed) return cause?.id;
+  const isItemFailure = ({ timestamp, type, step_id }) =>
+    timestamp <= cause.completed_at && type.endsWith(".failed") && step_id?.startsWith(`${cause.id}.map.`);
+  return log.events.findLast(isItemFailure)?.step_id ?? cause.id;
 }
 
 /** In a single column, the step that was just selected may be out of sight. */
@@ -130,12 +163,6 @@ function buttons(run) {
   return [run.paused ? actions.unpause : actions.pause, ...others].map((action) => action(run));
 }
 
-function functionNote(restarts) {
-  if (!restarts) return "This run is a function's. The timeline lists its steps as it calls them.";
-  const times = restarts === 1 ? "once" : `${count(restarts)} times`;
-  return `Its function has restarted ${times}. Move the slider back to see the steps before that.`;
-}
-
 function summary(run, now) {
   const { revision } = run;
   return ui.facts({
@@ -146,9 +173,7 @@ function summary(run, now) {
     Revision:
       revision &&
       h("a.id", { href: link(["workflows", run.workflow_id], { revision }) }, revision.slice(0, 12)),
-    Labels: Object.entries(run.labels ?? {})
-      .map(([key, value]) => `${key}=${value}`)
-      .join(", "),
+    Labels: ui.labelLinks(run.labels),
     "Parent run": run.parent_run_id && ui.runLink(run.parent_run_id),
     Trace: run.trace_id && h("span.id", run.trace_id),
   });
@@ -171,7 +196,7 @@ function reasons(run) {
   ];
 }
 
-function wholeRun(run, { input, output, state, input_bytes, output_bytes }, streamed) {
+function wholeRun(run, { input, output, state, input_bytes, output_bytes }, streamed, messages, logs) {
   const [stepId, text] = [...streamed.texts].at(-1) ?? [];
   return ui.panel(
     "Run",
@@ -180,8 +205,10 @@ function wholeRun(run, { input, output, state, input_bytes, output_bytes }, stre
       run.error && ui.textBlock("Error", run.error, "bad"),
       text && ui.textBlock(`Streamed by ${stepId}`, text, "tail"),
       ui.jsonBlock("State", state),
+      messageList(messages, run.unread),
       ui.jsonBlock("Input", input, input_bytes),
-      run.status === "completed" && ui.jsonBlock("Output", output, output_bytes),
+      run.status === "completed" && ui.jsonBlock("Output", output, output_bytes, path`runs/${run.run_id}/output`),
+      logs,
       ui.muted("Select a step to see its input, output and attempts."),
     ),
   );

@@ -1,6 +1,7 @@
 // One step of a run, or one item of a map, in full.
 
 import { decide } from "../actions.js";
+import { path } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { count, duration, localTime, shorten, withLocalTimes, words } from "../lib/format.js";
 import { amended, go } from "../lib/links.js";
@@ -18,7 +19,8 @@ import {
 } from "../lib/widgets.js";
 import { statusOf, total } from "./graph.js";
 
-const ATTEMPTS_SHOWN = 20;
+export const ATTEMPTS_SHOWN = 50;
+const NO_LOGS = "No logs of it are stored. A worker sends them if it has publish_logs=True.";
 const CHILD_COLUMN = ["Child run", ({ child_run_id }) => child_run_id && runLink(child_run_id)];
 
 /** The step that an id names: itself, or the map of an item. */
@@ -27,11 +29,13 @@ export function stepOf(run, id) {
   return id && (named(id) ?? named(id.replace(/\.map\.\d+$/, "")));
 }
 
-export function stepPanel({ run, step, id, detail, attempts, streamed, isPast }) {
+export function stepPanel({ run, step, id, detail, events, attempts, streamed, logs, at }) {
   const isItem = id !== step.id;
   const status = isItem ? detail?.status : statusOf(step);
   const childId = isItem ? detail?.child_run_id : step.child_run_id;
-  const isAsking = step.type === "approval" && step.waiting && !isPast;
+  const isAsking = step.type === "approval" && step.waiting && !at;
+  const input = jsonBlock("Input", detail?.input, detail?.input_bytes);
+  const output = path`runs/${run.run_id}/steps/${id}/output`;
   return h(
     "section.panel.detail",
     { key: `step ${id}`, "aria-label": "Step" },
@@ -40,19 +44,25 @@ export function stepPanel({ run, step, id, detail, attempts, streamed, isPast })
       h("h2", id, status && badge(status)),
       h(
         "div.controls",
-        isAsking && decide({ run_id: run.run_id, step_id: id }),
-        h("a.button", { href: amended({ step: isItem ? step.id : "" }) }, isItem ? "Whole map" : "Whole run"),
+        isAsking && detail && decide({ ...detail, run_id: run.run_id, step_id: id }),
+        isItem
+          ? h("a.button", { href: amended({ step: step.id }) }, "Whole map")
+          : h("a.button", { href: amended({ step: "", whole: 1 }) }, "Whole run"),
       ),
     ),
     h(
       "div.body",
       !isItem && step.waiting && callout("wait", `Waiting for ${withLocalTimes(step.waiting)}`),
       step.reason && callout("idle", `Skipped: ${step.reason}`),
+      jsonBlock("When", detail?.when),
+      detail?.description && h("p", h("strong", detail.description)),
+      step.type === "approval" && input,
       facts({
         Type: isItem ? "map item" : words(step.type),
         Task: step.task,
         Attempts: detail?.attempts,
-        Iterations: step.type !== "function" && step.iterations,
+        "Lost deliveries": lostDeliveries(events),
+        Rounds: attempts.at(-1)?.round,
         Started: !isItem && step.started_at && localTime(step.started_at),
         "Child run": childId && runLink(childId),
       }),
@@ -60,29 +70,47 @@ export function stepPanel({ run, step, id, detail, attempts, streamed, isPast })
       detail?.traceback && textBlock("Traceback", detail.traceback, "tail"),
       streamed && textBlock("Streamed", streamed, "tail"),
       !isItem && step.items && items(step, detail?.items ?? []),
-      attempts.length > 0 && attemptTable(attempts),
-      jsonBlock("Input", detail?.input, detail?.input_bytes),
-      jsonBlock("Output", detail?.output, detail?.output_bytes),
+      attempts.length > 0 && attemptTable(attempts, detail?.traceback),
+      logs(Boolean(detail?.error && (attempts.length || step.type === "function")) && NO_LOGS),
+      step.type !== "approval" && input,
+      jsonBlock("Output", detail?.output, detail?.output_bytes, output, { at }),
       detail?.attempts === 0 && !step.reason && !detail.error && muted("It has not started."),
     ),
   );
 }
 
-function attemptTable(attempts) {
+/** A worker counts the deliveries of its task that came to nothing, also those that left no event. */
+function lostDeliveries(events) {
+  const lost = new Map();
+  for (const { type, attempt_number, iteration, payload } of events) {
+    if (type !== "step.started" && type !== "function.released") continue;
+    const task = `${attempt_number} ${iteration}`;
+    lost.set(task, Math.max(lost.get(task) ?? 0, payload?.lost_deliveries ?? 0));
+  }
+  return [...lost.values()].reduce((sum, number) => sum + number, 0);
+}
+
+function attemptTable(attempts, shownTraceback) {
+  function outcome(attempt) {
+    const { worker, error, traceback } = attempt;
+    const text = h("span", { title: worker }, shorten(error || worker || "", 200));
+    const isShown = attempt === attempts.at(-1) && shownTraceback;
+    return traceback && !isShown ? h("details", h("summary", text), h("pre", traceback)) : text;
+  }
+
   const columns = [
-    ["#", ({ number }) => number],
+    attempts[0].round && ["Round", ({ round }) => round],
+    ["Attempt", ({ number }) => number],
+    attempts.some(({ delivery }) => delivery > 1) && ["Delivery", ({ delivery }) => delivery],
     ["Outcome", ({ status }) => badge(status)],
-    [
-      "Worker or error",
-      ({ worker, error }) => h("span", { title: worker }, shorten(error || worker || "", 200)),
-      "wrap",
-    ],
+    ["Worker or error", outcome, "wrap"],
     ["Time", ({ from, to }) => duration(to - from), "number minor"],
-  ];
+  ].filter(Boolean);
   return h(
-    "div.inset",
-    { key: "attempts" },
-    table(attempts.slice(-ATTEMPTS_SHOWN), columns, { key: (attempt) => attempts.indexOf(attempt) }),
+    "figure",
+    { key: "attempts", "aria-label": "Attempts" },
+    attempts.length > ATTEMPTS_SHOWN && h("figcaption", `The last ${ATTEMPTS_SHOWN} of ${count(attempts.length)}`),
+    h("div.inset", table(attempts.slice(-ATTEMPTS_SHOWN), columns, { key: (each) => attempts.indexOf(each) })),
   );
 }
 
