@@ -6,6 +6,8 @@ from playwright.sync_api import expect
 from tests.server.console.test_console_pages import MARKUP, block, node, row
 from tests.support import until_sync
 
+pytestmark = pytest.mark.slow
+
 APP = """
 import asyncio, logging, os
 from pathlib import Path
@@ -52,7 +54,6 @@ def test_a_failed_map_opens_at_the_item_to_blame(page, site, unique):
     expect(block(page, "Input")).to_contain_text("good")
 
 
-@pytest.mark.slow
 def test_a_failed_step_shows_its_traceback_attempts_and_logs(page, site, start_worker):
     flow = start_worker(APP)
     run_id, other = site.start(flow, MARKUP), site.start(flow, "another run")
@@ -78,7 +79,6 @@ def test_a_failed_step_shows_its_traceback_attempts_and_logs(page, site, start_w
     assert site.get(f"/runs/{run_id}/logs?before=1h")["records"] == []
 
 
-@pytest.mark.slow
 def test_a_delivery_that_died_with_its_worker_is_shown(page, site, start_worker, unique, tmp_path):
     task = start_worker(APP)
     run_id = site.start(site.register(unique("graph"), {"id": "a", "task": task, "timeout": "10m"}))

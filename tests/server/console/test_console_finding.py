@@ -9,6 +9,8 @@ from playwright.sync_api import expect
 from tests.server.console.test_console_pages import MARKUP, act, block, node, row
 from tests.support import until_sync
 
+pytestmark = pytest.mark.slow
+
 
 def test_runs_are_found_by_their_labels(page, site, unique):
     name, value = site.register(unique("order")), f"{MARKUP} a:b=c&d#{unique('c')}"
@@ -29,11 +31,10 @@ def test_runs_are_found_by_their_labels(page, site, unique):
     expect(page.get_by_text("No run matches")).to_be_visible()
 
 
-@pytest.mark.slow
 def test_the_overview_counts_runs_that_ended_before_it_opened_and_an_archived_one_is_read(
     page, make_server, site_at
 ):
-    site = site_at(make_server(archive_beyond=0, orchestrators=1, shards=2).start().http)
+    site = site_at(make_server(archive_beyond=0, fsync="always", orchestrators=1, shards=2).start().http)
     name = site.register("order")
     failed = site.start(name, "kept", customer="c7")
     site.resolve(site.take(name), "fail", error="no stock")
@@ -64,7 +65,6 @@ def test_the_overview_counts_runs_that_ended_before_it_opened_and_an_archived_on
     expect(page.get_by_role("heading", level=1)).to_contain_text("completed")
 
 
-@pytest.mark.slow
 def test_an_output_too_large_to_show_is_downloaded(page, site, unique):
     name, output = site.register(unique("large")), "x" * (9 << 20)
     run_id = site.start(name)

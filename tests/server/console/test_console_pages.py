@@ -208,7 +208,9 @@ def test_rates_and_percentiles_come_from_differences_and_survive_a_reset(page, s
 
 
 def test_tokens_empty_pages_a_phone_and_an_outage(page, make_server, site_at):
-    server = make_server(api_token="change-it", read_token="look-only", orchestrators=1).start()
+    server = make_server(
+        api_token="change-it", read_token="look-only", bridge_token="work", orchestrators=1
+    ).start()
     site, urls = site_at(server.http, "change-it"), []
     page.on("request", lambda sent: urls.append(sent.url))
     page.set_viewport_size({"width": 360, "height": 700})
@@ -243,9 +245,10 @@ def test_tokens_empty_pages_a_phone_and_an_outage(page, make_server, site_at):
         (method.upper(), re.sub(r"\{.*?\}", "x", path))
         for path, operations in reader.get("/openapi.json")["paths"].items()
         for method in operations
-        if method != "get" and not path.startswith("/v1/")
+        if method != "get"
     ]
-    assert {reader.answer(*change).status for change in changes} == {403}
+    refusals = {(path.startswith("/v1/"), reader.answer(method, path).status) for method, path in changes}
+    assert refusals == {(False, 403), (True, 401)}
 
     light = page.evaluate("getComputedStyle(document.body).backgroundColor")
     page.get_by_label("Theme").select_option("dark")
