@@ -322,3 +322,27 @@ async def test_an_item_that_kills_its_workers_fails_alone(maps):
     items = (await run.describe())["steps"]["each"]["map_instances"]
     assert [n for n in ITEMS if items[n]["status"] != "completed"] == [33]
     assert "keep dying" in items[33]["error"]
+
+
+@pytest.mark.slow
+async def test_a_repair_leaves_held_batches_alone_and_restores_a_lost_one(maps, server):
+    calls, release = Counter(), asyncio.Event()
+
+    async def handle(n):
+        calls[n] += 1
+        await release.wait()
+        return n
+
+    async def repaired_tasks():
+        await asyncio.to_thread(server.cli, "repair")
+        return await maps.stored(subjects.TASKS, subjects.task(maps.task, run.id))
+
+    async with maps.worker(handle):
+        run = await maps.start()
+        await until(lambda: len(calls) == len(ITEMS))
+        assert not await repaired_tasks()
+        lost = (await maps.batches(run))[0]
+        await nats_api.remove_message(maps.connection, subjects.TASKS, lost.seq)
+        assert len(await repaired_tasks()) == len(wire.decode(batches.BATCH, lost.message.data).items)
+        release.set()
+        assert await run.result(timeout=20) == ITEMS
