@@ -7,7 +7,9 @@ from dagnats.admin.repair import repair
 from dagnats.errors import Conflict
 from dagnats.jetstream.message import expect_header
 from dagnats.protocol import events, subjects, wire
-from dagnats.store import snapshots
+from dagnats.protocol.times import parse_time
+from dagnats.server.timer.chunk_cleaner import ChunkCleaner
+from dagnats.store import chunks, snapshots
 from tests.archive.conftest import archive_all, archiver_on, picture
 from tests.support import until
 from tests.support.project import APPROVAL
@@ -160,6 +162,20 @@ async def test_the_newest_runs_stay(own_site):
         await site.settle()
     await archive_all(site.store, beyond=2)
     assert [bool(await site.traces(run)) for run in runs] == [False, False, False, True, True]
+
+
+@pytest.mark.slow
+async def test_streamed_output_stays_for_an_hour_after_an_archived_runs_end(site):
+    run = await site.client.start(await site.project.register("flow", "listen", APPROVAL))
+    await anext(run.stream())
+    await run.signal("go", 5)
+    await until(lambda: is_asking(site, run))
+    await run.approve("s1")
+    await site.archive(run)
+    streamed = [each async for each in run.stream(replay=True)]
+    ended_ns = parse_time((await run.describe())["completed_at"])
+    await ChunkCleaner(site.store).clean(ended_ns + chunks.KEPT_NS - 1)
+    assert [each async for each in run.stream(replay=True)] == streamed != []
 
 
 @pytest.mark.slow

@@ -11,12 +11,15 @@ from dagnats.errors import Unavailable
 from dagnats.jetstream import api, header_scan
 from dagnats.jetstream.message import Stored
 from dagnats.protocol import names, subjects, wire
+from dagnats.protocol.records import RunSummary
 from dagnats.protocol.times import MINUTE, parse_time
 from dagnats.runtime.retry import Backoff
 from dagnats.runtime.ticks import until_tick
 from dagnats.server.timer.service import until_released
 from dagnats.store import chunks, snapshots
+from dagnats.store.archive import Archive
 from dagnats.store.log_positions import last_entry
+from dagnats.store.segments import DamagedSegment
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -79,7 +82,8 @@ class ChunkCleaner:
 
     async def _note_dropped(self, first_seq: int) -> None:
         for run_id in [run_id for run_id, kept in self._runs.items() if kept.first_seq < first_seq]:
-            if await last_entry(self._store, run_id):  # else they went with the run
+            # Else they went with the run.
+            if await last_entry(self._store, run_id) or await self._store.shared(Archive).has(run_id):
                 await self._drop(run_id)
             self._runs.pop(run_id, None)
 
@@ -130,6 +134,8 @@ class ChunkCleaner:
             kept.check_at_ns = parse_time(snapshot.message.header("Dagnats-Completed")) + chunks.KEPT_NS
         elif snapshot or await last_entry(self._store, run_id):
             kept.check_at_ns = now_ns + chunks.KEPT_NS - MINUTE  # its snapshot may lag
+        elif archived := await self._archived(run_id):
+            status, kept.check_at_ns = archived.status, parse_time(archived.completed_at) + chunks.KEPT_NS
         if kept.check_at_ns > now_ns:
             return
         if status == "failed":  # it may be resumed, and then its readers must see the gap
@@ -137,3 +143,10 @@ class ChunkCleaner:
         else:
             await chunks.forget(self._store, run_id)
             del self._runs[run_id]
+
+    async def _archived(self, run_id: str) -> RunSummary | None:
+        try:
+            copy = await self._store.shared(Archive).find(run_id)
+        except DamagedSegment:
+            return None
+        return copy.entry.summary if copy else None
