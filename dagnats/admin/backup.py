@@ -27,6 +27,7 @@ import msgspec
 from msgspec import Struct, field
 
 from dagnats.admin.archiving.lock import Lock, forget_holder
+from dagnats.admin.restored_chains import end_chains
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, Unavailable
 from dagnats.jetstream import api, stream_copy
 from dagnats.jetstream.api import naming_cures
@@ -188,6 +189,7 @@ async def restore(
             consumer = f"{subjects.HISTORY}.{subjects.shard_consumer(shard)}"
             await api.request(connection, f"CONSUMER.RESET.{consumer}", {"seq": seq + 1})
             await _restore_approvals(store, shard, seq + 1)
+        await end_chains(store, min(manifest.ack_floors) + 1)
     except BaseException:
         for name in made:
             with contextlib.suppress(DagNatsError):

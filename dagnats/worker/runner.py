@@ -26,6 +26,7 @@ from dagnats.worker.transport import AssignedTask
 
 _RETRY_AFTER_SECONDS_MAX = 365 * 24 * 3600.0
 _ABANDON_AFTER_SECONDS = 2.0  # for a cancelled handler to return in, before another task gets its slot
+_WAIT_BEHIND_CHAIN_SECONDS = 0.25
 _MAX_ABANDONED = 8  # or the handler's concurrency, if that is more
 
 
@@ -63,7 +64,7 @@ class Runner:
         exits.contain(self._loop)
         self._threads = Threads(f"dagnats-{handler.task_type}")
         self._reserved = 0  # slots that are kept for the next steps of chains
-        self._stopping = self._is_aborted = False
+        self._stopping = self._is_aborted = self._serves_chains = False
         self._idle = asyncio.Event()
 
     def capacity(self) -> int:
@@ -77,6 +78,13 @@ class Runner:
             self._start(assignment)
         else:
             self._waiting.append(assignment)
+            if self._serves_chains:  # one has taken a slot for which a pull was open, perhaps for long
+                self._loop.call_later(_WAIT_BEHIND_CHAIN_SECONDS, self._requeue_if_waiting, assignment)
+
+    def _requeue_if_waiting(self, assignment: AssignedTask) -> None:
+        if assignment in self._waiting:
+            self._waiting.remove(assignment)
+            assignment.requeue()
 
     def accept_sticky(self, assignment: AssignedTask) -> None:
         """For a task that only this worker may run: it gets the next free slot."""
@@ -90,6 +98,7 @@ class Runner:
         if self._stopping or self.sticky or not (keeps_slot or self.capacity()):
             return False
         self._reserved += 1
+        self._serves_chains |= not keeps_slot
         return True
 
     def take_reserved(self, assignment: AssignedTask) -> None:

@@ -215,6 +215,13 @@ _FUNCTIONS = (
 
 _FLOWS = (
     Flow(_line("chain", *map(_task, "abcde")), lambda n: marked(n, *"abcde"), share=6),
+    # Slow enough for a fault to hit a worker that has gone on to other types.
+    Flow(
+        _line("mixed-chain", _task("a"), _task("b", "linger"), _task("c", "charge"), _task("d", "charge")),
+        lambda n: marked(n, *"abcd"),
+        share=3,
+        effects=("c", "d"),
+    ),
     Flow(
         _line("map", _task("a", "split"), _task("each", type="map")),
         lambda n: _items(n, "each"),

@@ -7,7 +7,7 @@ import traceback
 
 from tests.simulator.world import SeedFailed, simulate
 
-_KINDS = ("graphs", "functions", "batches")
+_KINDS = ("graphs", "functions", "batches", "chains")
 
 
 def main():
@@ -30,6 +30,7 @@ def main():
                 on_trace=print if options.trace else None,
                 functions=kind == "functions",
                 batches=kind == "batches",
+                chains=kind == "chains",
             )
         except SeedFailed as failure:
             failed += 1

@@ -33,6 +33,9 @@ class Audit:
         self.timers, self.tickets, self.waiters, self.approvals = set(), set(), set(), set()
         self.children = {}  # attached ones that have not ended, by step id
         self.timed_out = set()  # the steps whose deadlines passed, and "" for the run's grace period
+        self.chained = {}  # by step id and log sequence: the steps that workers went on with
+        self.went_on_ns = {}  # by step id: when its worker stored its result and went on
+        self.head = None  # the task whose message stands for the chained step that is out
         self._bound = False
         self._ended = self._ended_itself = False
         self._last_sent, self._paused = {}, {}
@@ -53,12 +56,14 @@ class Audit:
         ref = find_step(run, event.step_id)
         was_abandoned = ref and ref.state.abandoned
         before = is_stale and state_of(structs.replace(run, seq=logged.seq))
-        was_finished = run.finished
+        was_finished, answered = run.finished, self.tasks.get(event.step_id)
         for each in batches.results_of(event) if event.type == events.MAP_BATCH_COMPLETED else [event]:
             self._apply_event_to_resources(each)
         todo = advance(run, logged)
         if event.type == events.STICKY_DUE and ref and ref.is_item and ref.state.status == CANCELLED:
             self.tasks.pop(event.step_id, None)  # it is in no queue, so a draining map need not withdraw it
+        if event.chained:
+            self._go_on(answered, logged)
         if run.finished and not was_finished:
             self._ended_itself = event.type not in (events.WORKFLOW_CANCELLED, events.SLOT_DENIED)
         is_reported_late = was_abandoned and [type(each) for each in todo] == [actions.DeadLetter]
@@ -69,12 +74,35 @@ class Audit:
         self._review(todo, event)
         return todo
 
+    def _go_on(self, before, logged):
+        """Its worker starts the next step whatever the engine makes of this, so the engine must agree."""
+        if not (before and before.chain) and before not in self.chained.values():
+            self._fail("a chain is fenced", f"{logged.event.step_id} is in no chain")
+        (node,) = self.run.graph.nodes[before.step_id].dependents
+        task = wire.Task(f"{before.run_id}.{node.id}", before.run_id, node.id, 1, 0, logged.event.payload)
+        task.log_seq, self.head = before.log_seq, before if before.chain else self.head
+        if self.run.paused or self.run.unwinding:
+            self._fail("a chain is fenced", f"{node.id} starts in a run that was stopped")
+        self.tasks[node.id] = self._last_sent[node.id] = self.chained[node.id, task.log_seq] = task
+        self.went_on_ns[before.step_id] = logged.time_ns
+
+    def awaited_through(self, task):
+        """The task that is out, if this one's message stands for it."""
+        out = [self.tasks.get(task.step_id)]
+        if self.head and self.head.step_id == task.step_id:
+            out += [
+                each for each in self.tasks.values() if self.chained.get((each.step_id, task.log_seq)) is each
+            ]
+        return next((each for each in out if each and each.log_seq == task.log_seq), None)
+
     def _is_stale(self, event):
         node = self.run.graph.nodes.get(step_of(event.step_id))
         is_result = event.type in _RESULTS and event.attempt_number and not event.due_ns
         ref = find_step(self.run, event.step_id)
         if event.iteration is None and ref and ref.state.iterations and self.run.has_corrected_rules:
             is_result = is_result and event.attempt_number != ref.state.attempts  # it counts between rounds
+        if self.run.chain and event.step_id in (self.run.chain.head, self.run.chain.parent):
+            return False  # it ends the chain
         return bool(is_result and node and node.step.task and not self._answers_task(event))
 
     def _answers_task(self, event):

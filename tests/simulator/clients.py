@@ -14,7 +14,7 @@ from dagnats.protocol.versions import LATEST_RULES
 from dagnats.worker.worker import Worker
 from tests.simulator.programs import PARENT, TOPICS
 from tests.simulator.server import message_of
-from tests.simulator.workflows import random_input, random_saga, random_workflow
+from tests.simulator.workflows import random_input, random_line, random_saga, random_workflow
 
 _PAUSES = (0, 0, 0, 1, 3)  # of one run
 
@@ -27,6 +27,8 @@ def register_workflows(world):
         random_workflow(dice, name, ["child"], 5, sources=dice.chance(60)) for name in ("one", "two")
     ]
     definitions.append(random_saga(dice, "saga"))
+    if world.setting.chains:
+        definitions = [random_line(dice, each.name) for each in definitions]
     if world.functions:
         workflows = world.functions.add_to(Worker("nats://simulated"))
         definitions[1:] = [parse_definition(each.definition()) for each in workflows]
@@ -42,7 +44,7 @@ def register_workflows(world):
 
 async def use_a_run(world, run_id):
     dice, server = world.dice, world.server
-    await asyncio.sleep(dice.seconds(dice.pick(0.05, 0.5, 3)))
+    await asyncio.sleep(dice.seconds(0.05 if world.setting.chains else dice.pick(0.05, 0.5, 3)))
     *others, saga = world.graphs.values()
     graph = saga if dice.chance(world.setting.wide_sagas) else dice.pick(*others)
     start, condition = (

@@ -91,6 +91,38 @@ async def slow_confirmations(world):
     world.loop.call_later(world.dice.seconds(10), setattr, link, "confirmation_delay", 0.002)
 
 
+async def hit_a_chain(world):
+    """Chains are short, so this waits for a worker to go on with one, and strikes just then."""
+    dice, hit = world.dice, []
+
+    def strike(link, message):
+        victim = next((each for each in world.fleet.living if each.link is link), None)
+        if hit or not victim or b'"chained":true' not in message.data or dice.chance(40):
+            return
+        hit.append(victim)
+        victim.was_struck, later = True, world.loop.call_later
+        delay = dice.seconds(dice.pick(0.0, 0.01, 0.3))
+        match dice.pick("kill", "kill", "freeze", "stop", "lose", "slow"):
+            case "kill":
+                later(delay, victim.kill, dice.pick(0.0, 20.0))
+            case "freeze":
+                later(delay, victim.freeze)
+                later(dice.pick(1.0, 7.0, 35.0), victim.thaw)
+            case "stop":
+                later(delay, victim.stopping.set)
+            case "lose":
+                link.loss = 100
+                later(dice.pick(0.05, 3.0), setattr, link, "loss", 0)
+            case "slow":  # so the result is sent twice, and answered twice
+                link.confirmation_delay = dice.pick(3.0, 7.0)
+                later(dice.seconds(10), setattr, link, "confirmation_delay", 0.002)
+
+    world.server.observers.append(strike)
+    world.add_user()
+    await asyncio.sleep(2)
+    world.server.observers.remove(strike)
+
+
 async def hand_over(world):
     await world.orchestrator.hand_over()
     await world.replace_orchestrator(world.dice.pick(*_DOWNTIMES))
@@ -181,3 +213,4 @@ FUNCTION_FAULTS = (
     *(crash_worker, freeze_worker, shorten_ack_wait, slow_confirmations, lose_messages, reconnect),
     *(double_tasks,) * 4,
 )
+CHAIN_FAULTS = (*FAULTS, *(hit_a_chain,) * 20, double_tasks)

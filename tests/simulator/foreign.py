@@ -30,6 +30,7 @@ class MinimalWorker(Process):
     """It takes one task of a type at a time, names no attempt, and its message ids repeat."""
 
     prefetch = 1
+    knows_chains = False
 
     def __init__(self, world, name):
         super().__init__(world, name)

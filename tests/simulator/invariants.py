@@ -1,6 +1,6 @@
 """Checks what reaches the server against a fold of the log that no fault touches."""
 
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 
 from dagnats.core import actions
 from dagnats.core.advance import read_start
@@ -50,6 +50,7 @@ class Invariants:
             server.streams[name].on_deleted = self._on_task_deleted
         self._batched = set()  # the message ids of tasks that were stored in a batch
         self.batch_count = 0
+        self._times_stored = Counter()  # by a task's message id
         server.streams[subjects.TASKS].listeners.insert(0, self._on_task_stored)
         server.observers.append(self._on_message)
         server.history.listeners.insert(0, self._on_event)
@@ -75,7 +76,7 @@ class Invariants:
                 self._functions.on_event(logged, audit)
             todo = audit.apply(logged)
             for step_id, task in out.items():
-                if audit.tasks.get(step_id) is not task:
+                if audit.tasks.get(step_id) is not task and (step_id, task.log_seq) not in audit.chained:
                     self._task_ended_at[self._task_ids[task.task_id, task.log_seq]] = stored.seq
         elif not audit and (start := read_start(event)):
             graph = self._graphs.get(start.revision, NO_GRAPH)
@@ -103,6 +104,13 @@ class Invariants:
 
     def _consumer_of(self, run_id):
         return subjects.shard_consumer(subjects.shard_of(run_id, self._server.layout.shards))
+
+    def was_sent(self, task):
+        return (task.task_id, task.log_seq) in self._task_ids
+
+    def was_stored_once(self, task):
+        times = self._times_stored  # a message with no id is a double
+        return not times[""] and times[self._task_ids.get((task.task_id, task.log_seq))] == 1
 
     # Safety
 
@@ -195,8 +203,7 @@ class Invariants:
     def _task_lost_with(self, stored):
         """The message's task, if its run waits for it and no other message holds it."""
         for task in tasks_in(stored):
-            awaited = self.audits[task.run_id].tasks.get(task.step_id)
-            if awaited and awaited.log_seq == task.log_seq and not self._has_copy(task, stored):
+            if self.audits[task.run_id].awaited_through(task) and not self._has_copy(task, stored):
                 return task
         return None
 
@@ -210,6 +217,7 @@ class Invariants:
         )
 
     def _on_task_stored(self, stored):
+        self._times_stored[stored.message.header("Nats-Msg-Id")] += 1
         if batches.is_subject(stored.message.subject):
             self.batch_count += 1
             self._batched.update(self._task_ids[task.task_id, task.log_seq] for task in tasks_in(stored))

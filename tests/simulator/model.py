@@ -67,7 +67,11 @@ class Model:
                     self._fail("the output follows its sources", bytes(ended.output))
 
     def _finishes_begun_task(self, action):
-        return isinstance(action, actions.Dispatch) and self._event.type == events.STEP_RECALLED
+        if not isinstance(action, actions.Dispatch):
+            return False
+        node = self._run.graph.nodes.get(action.task.step_id)
+        has_left_chain = node and node.step.compensate and action.task.resumed
+        return self._event.type == events.STEP_RECALLED or has_left_chain
 
     def _check_children(self):
         run = self._run

@@ -11,11 +11,13 @@ class Process:
     """A subclass has `serve`, which works until `stopping` is set and then winds up."""
 
     is_idle = True  # it has no task that the queues no longer show
+    knows_chains = True
 
     def __init__(self, world, name):
         self.world, self.dice, self.name = world, world.dice, name
         self.stopping, self.dead = asyncio.Event(), asyncio.Event()
         self.held_back = None  # while it is frozen: the callbacks that the loop did not run
+        self.born_ns = world.loop.time_ns()
         self.was_struck = False  # by a fault
         context = contextvars.Context()
         context.run(PROCESS.set, self)

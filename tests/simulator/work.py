@@ -15,6 +15,8 @@ from tests.simulator.workflows import random_result
 
 RUNS_ONCE = "with no fault no task runs twice"
 ALL_UNDONE = "a saga's effects are undone as often as they were done"
+STORED_FIRST = "a step begins only when the result before it is stored"
+HEAD_RUNS_ONCE = "a new worker does not repeat a step that its chain has left behind"
 _UNDONE_FOR = ("step ", "workflow timeout", "its parent failed")
 
 
@@ -35,13 +37,15 @@ class Work:
         """The type and payload of the result. An effect happens just before a task completes."""
         dice, setting = self._dice, self._world.setting
         self._world.note(f"{process.name} runs {task.task_id} of event {task.log_seq}")
+        self._check_chain(process, task)
         undoes = self._step_undone_by(task)
         step = task.run_id, undoes or step_of(task.step_id)
         if self._is_repeat(task):
             self._repeated.add(step)
         self._doers[step].append(process)
         slowest = min(slowest, setting.slowest_task)
-        if not (setting.batches and dice.chance(70)):  # or it ends in the same turn as others
+        ends_at_once = dice.chance(70) if setting.batches else setting.chains and dice.chance(30)
+        if not ends_at_once:
             await asyncio.sleep(dice.seconds(dice.pick(0.01, 0.01, 0.01, 0.3, 0.3, slowest)))
         run = self._world.invariants.audits[task.run_id].run
         padding = setting.padding if dice.chance(40) else 0
@@ -51,6 +55,21 @@ class Work:
         if kind == events.STEP_COMPLETED:
             (self._undone if undoes else self._done)[step] += 1
         return kind, payload
+
+    def _check_chain(self, process, task):
+        audit = self._world.invariants.audits[task.run_id]
+        if not audit.run.function and not self._world.invariants.was_sent(task):
+            logged = audit.chained.get((task.step_id, task.log_seq))
+            if logged is None or bytes(logged.input) != bytes(task.input):
+                raise Violation(STORED_FIRST, f"{process.name} runs {task}, and the log has {logged}")
+        went_on_ns = audit.went_on_ns.get(task.step_id, process.born_ns)
+        # Two messages of one task both look new.
+        if (
+            went_on_ns < process.born_ns
+            and process.knows_chains
+            and self._world.invariants.was_stored_once(task)
+        ):
+            raise Violation(HEAD_RUNS_ONCE, f"{process.name} runs {task.task_id}")
 
     def check_sagas(self):
         for run_id, audit in self._world.invariants.audits.items():

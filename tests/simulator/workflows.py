@@ -44,6 +44,24 @@ def random_saga(dice, name):
     return parse_definition({"name": name, "steps": [*steps, undo]})
 
 
+def random_line(dice, name):
+    """Steps one after another, of a few types, most of which can be in a chain."""
+    steps, is_saga = [], dice.chance(50)
+    for index in range(dice.pick(2, 4, 6, 18)):
+        task_type = dice.pick("work", "work", "other", "third")
+        step = _task(dice, task_type) if dice.chance(50) else {"task": task_type}
+        step |= {"id": f"s{index}", "depends_on": [f"s{index - 1}"] if index else []}
+        if is_saga and dice.chance(50):
+            step["compensate"] = "undo"
+        elif dice.chance(15):
+            step["on_failure"] = "mend"
+        steps.append(step)
+    named = {step.get(key) for step in steps for key in ("on_failure", "compensate")}
+    steps += [{"id": each, **_task(dice, "work")} for each in _HANDLERS if each in named]
+    timeout = {"timeout": _duration(dice)} if dice.chance(15) else {}
+    return parse_definition({"name": name, "steps": steps, **timeout})
+
+
 def task_types_of(graphs):
     """A task's type tells its worker what kind of answer fits. A plan's steps are of the type `work`."""
     return sorted({"work", *(node.step.task for graph in graphs for node in graph.nodes.values())} - {""})

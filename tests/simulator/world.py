@@ -70,6 +70,7 @@ class Setting:
     fault_kinds: tuple = field(default=faults.FAULTS, repr=False)
     functions: bool = False  # users start functions, not graphs
     batches: bool = False  # most steps are maps, and even small ones travel in batches
+    chains: bool = False  # workflows are lines of plain steps, and most faults hit workers
 
     @classmethod
     def random(cls, dice, functions):
@@ -108,12 +109,15 @@ def simulate(seed, trouble=None, on_trace=None, **fixed):
             fixed = {"wide_sagas": 0, "padding": 0} | fixed
             for module, name, value in _FOR_BATCHES:
                 stack.enter_context(mock.patch.object(module, name, value))
+        if fixed.get("chains"):
+            fixed.setdefault("fleet", dice.pick(*BATCH_FLEETS))
+            fixed = {"runs": 4, "failures": dice.pick(2, 10), "fault_kinds": faults.CHAIN_FAULTS} | fixed
         runner = stack.enter_context(asyncio.Runner(debug=False, loop_factory=VirtualLoop))
         runner.get_loop().stand_in_for_time_and_chance(stack, random.Random(seed))
         try:
             return runner.run(_live(dice, trouble, on_trace, fixed))
         except Exception as error:
-            kind = next((each for each in ("functions", "batches") if fixed.get(each)), "graphs")
+            kind = next((each for each in ("functions", "batches", "chains") if fixed.get(each)), "graphs")
             raise SeedFailed(seed, error, kind) from error
 
 
@@ -166,7 +170,7 @@ class World:
 
     async def play(self, trouble):
         for _ in range(self.setting.runs):
-            self._add_user()
+            self.add_user()
         await trouble(self)
         self.note("all is healed")
         await asyncio.wait(self._users.values())
@@ -193,7 +197,7 @@ class World:
         self._is_troubled = True
         for _ in range(self.setting.faults):
             if self.dice.chance(30) or all(audit.run.finished for audit in self.invariants.audits.values()):
-                self._add_user()
+                self.add_user()
             await asyncio.sleep(self.dice.seconds(self.dice.pick(0.05, 0.5, 4)))
             fault = self.dice.pick(*self.setting.fault_kinds)
             self.note(f"fault: {fault.__name__}")
@@ -221,7 +225,7 @@ class World:
         await asyncio.sleep(max(downtime, self.orchestrator.link.sent_until - self.loop.time()))
         self.start_orchestrator()
 
-    def _add_user(self):
+    def add_user(self):
         run_id = f"run{len(self._users)}"
         use = clients.use_a_function if self.functions else clients.use_a_run
         self._users[run_id] = self.spawn(use(self, run_id))

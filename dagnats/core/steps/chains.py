@@ -45,3 +45,5 @@ def _send_own_task(transition: Transition, chain: Chain) -> None:
     task_results.give_up_on_task(transition, ref, must_finish=bool(ref.node.step.compensate))
     if ref.state.task_seq:  # it may be half done, so no saga may take it for one that never ran
         StepEdges.TAKE.follow(ref.state)
+    else:  # a pause holds it back, which must not use up its timeout
+        transition.disarm(ref.id, events.STEP_FAILED)

@@ -80,6 +80,7 @@ def on_failed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None
     if log_entry.event.due_ns:
         if not transition.take_timer(log_entry.event):
             return
+        tasks.withdraw_head(transition, ref)
         transition.withdraw(ref.id)
     elif not _accept(transition, ref, log_entry):
         return

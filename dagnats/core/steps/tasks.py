@@ -73,7 +73,7 @@ def send(transition: Transition, ref: StepRef, *, atomic: bool = False) -> None:
             StepEdges.TAKE.follow(state)
     run.tasks_out += 1
     sticky = bool(state.sticky_worker)
-    if ref.node.follower is not None and not indirect and _may_chain(transition, task):
+    if ref.node.follower is not None and not indirect and _may_chain(transition, ref, task):
         task.chain = chain_after(ref.node)
     transition.actions.append(
         actions.Dispatch(
@@ -111,9 +111,11 @@ def _refuse(transition: Transition, ref: StepRef, error: str) -> None:
     transition.fail(ref, error)
 
 
-def _may_chain(transition: Transition, task: wire.Task) -> bool:
+def _may_chain(transition: Transition, ref: StepRef, task: wire.Task) -> bool:
     """Only while nothing else goes on in the run: its worker sees no more than whether the log has grown."""
     run = transition.run
+    if ref.node.step.compensate:  # a worker that knows no chains could repeat it after it was undone
+        return False
     if run.active != 1 or transition.ready or transition.ended or run.unwinding or run.paused:
         return False
     return run.has_corrected_rules and not 0 < run.max_value_bytes < len(task.input) + 4 * CHAIN_BYTES_MAX
@@ -125,6 +127,13 @@ def _join_chain(transition: Transition, ref: StepRef, chain: Chain) -> None:
     run.tasks_out += 1
     if ref.node.timeout_ms:
         transition.arm(timers.STEP_TIMEOUT, ref.id, ref.node.timeout_ms * MILLISECOND, state.attempts)
+
+
+def withdraw_head(transition: Transition, ref: StepRef) -> None:
+    """The engine ends a step of a chain, whose worker may be gone and then never acks the head."""
+    run = transition.run
+    if run.chain and run.chain.step == ref.id:
+        transition.withdraw(run.chain.head, subjects.task(run.graph.nodes[run.chain.head].queue, run.run_id))
 
 
 def task_of(run: Run, ref: StepRef, *, with_input: bool = True) -> wire.Task:
@@ -231,6 +240,7 @@ def stop(transition: Transition, ref: StepRef, *, withdraw: bool = True) -> None
         run = transition.run
         if ref.node.step.compensate and run.has_corrected_rules and run.status == RUNNING:
             ref.state.abandoned = True
+        withdraw_head(transition, ref)
         if withdraw:
             transition.withdraw(ref.node.id, "" if ref.state.sticky_worker else subject_of(run, ref))
         elif ref.state.sticky_worker:
