@@ -310,7 +310,7 @@ async def test_a_step_that_a_stop_cuts_short_moves_to_another_worker(rig, place)
 @contextlib.asynccontextmanager
 async def lost_in_b(rig, line):
     """The run of a worker that went silent in its second step. The head is delivered again."""
-    async with Proxy(rig.server.nats_url) as proxy, rig.worker(proxy.url):
+    async with Proxy(rig.server.nats_url) as proxy, rig.worker(proxy.url, concurrency=1):
         run = await rig.start_until_b(line)
         proxy.to_server.hold = lambda _: True
         rig.held.clear()
