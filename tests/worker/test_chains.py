@@ -19,6 +19,7 @@ from tests.support import until
 from tests.support.first_release import FirstRelease
 from tests.support.proxy import Proxy
 
+_LARGE = (8 << 20) - 100  # just within the limit of the shared server
 _FIRST_WORKER = """
 import sys
 from dagnats import Worker
@@ -216,11 +217,11 @@ async def test_labels_and_large_outputs_end_a_chain_and_are_kept(rig):
         await ctx.label(seen="yes")
         return trail
 
-    worker.task(rig.unique("grow"))(lambda _: "x" * (9 << 20))
+    worker.task(rig.unique("grow"))(lambda _: "x" * _LARGE)
     worker.task(rig.unique("measure"))(lambda text: [len(text)])
     async with worker:
         run = await rig.start("a:x b:label c:x d:grow e:measure f:x")
-        assert await run.result(timeout=60) == [9 << 20, "f"]
+        assert await run.result(timeout=60) == [_LARGE, "f"]
     assert (await run.describe())["labels"] == {"seen": "yes"}
     assert await rig.chained(run) == ["a", "c"]
 

@@ -115,7 +115,8 @@ class ChainDelivery(TaskDelivery):
             self._progress = None
             super()._send_started(event, headers)
         if (output := progress.output) is not None:
-            self.resolved, progress.output = False, None
+            # Its slot is free by now, or another task's, so the next step needs one like any other type.
+            self.resolved, progress.output, self._task_type = False, None, ""
             self.complete(output)
 
     def _next_link(self, progress: _Progress) -> wire.ChainLink | None:

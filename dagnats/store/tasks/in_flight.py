@@ -77,7 +77,7 @@ class InFlightTasks:
                 self._uploads, timeout=_UPLOAD_SECONDS if self.store.connection.connected else 0
             )
         with contextlib.suppress(TimeoutError, Unavailable):
-            await asyncio.wait_for(self.store.publisher.flush(), timeout)
+            await asyncio.wait_for(self._store_results(), timeout)
         self._send_acks()
         self.deleter.flush()
         self.withdrawals.close()
@@ -92,6 +92,13 @@ class InFlightTasks:
         ):
             if pending is not None:
                 pending.cancel()
+
+    async def _store_results(self) -> None:
+        """In a chain, one confirmation can lead to a further event."""
+        while self.store.publisher.backlog:
+            await self.store.publisher.flush()
+            if not self.held:
+                return
 
     def spawn(self, job: Coroutine[Any, Any, None]) -> None:
         """Run `job` in the background, until `close` at the latest."""
