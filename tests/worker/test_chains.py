@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+from functools import partial
 
 import pytest
 
@@ -209,6 +210,7 @@ async def test_a_failed_run_is_resumed_at_its_step(rig):
     assert (rig.calls, await rig.chained(run)) == (["a", "c"], ["a", "b"])
 
 
+@pytest.mark.slow
 async def test_labels_and_large_outputs_end_a_chain_and_are_kept(rig):
     worker = rig.worker()
 
@@ -246,6 +248,29 @@ async def test_a_full_handler_is_not_given_the_next_step(rig):
         assert (rig.calls, await rig.chained(run)) == (["busy", "a"], [])
         rig.release()
         assert await run.result(timeout=30) == ["a", "b"]
+
+
+async def test_a_chain_does_not_jump_the_backlog_of_another_type(rig):
+    for _ in range(4):
+        last = await rig.start("earlier:y")
+        await until(partial(rig.queued, last))
+    async with Proxy(rig.server.nats_url) as proxy:
+        pull = f"MSG.NEXT.{subjects.TASKS}.{subjects.task_consumer(rig.unique('y'))}".encode()
+        proxy.to_server.hold = lambda frame: pull in frame and bool(rig.calls)
+        async with rig.worker(proxy.url, concurrency=1):
+            await until(lambda: proxy.to_server.held)
+            run = await rig.start("a:x b:y")
+            await completed(run, "a")
+            proxy.to_server.release()
+            assert await run.result(timeout=30) == ["a", "b"]
+    assert rig.calls == ["earlier", "a", "earlier", "earlier", "earlier", "b"]
+
+
+async def test_a_chain_ends_when_its_time_is_up(rig, monkeypatch):
+    monkeypatch.setattr(chains, "_LONGEST_SECONDS", 0)
+    async with rig.worker():
+        run = await rig.start("a:x b:x")
+        assert (await run.result(timeout=30), await rig.chained(run)) == (["a", "b"], [])
 
 
 async def test_a_task_does_not_wait_behind_a_chain_while_another_worker_is_idle(rig):
