@@ -1,7 +1,6 @@
 """Finding runs, also old and large ones, in Chromium."""
 
 import json
-import re
 
 import pytest
 from playwright.sync_api import expect
@@ -65,14 +64,15 @@ def test_the_overview_counts_runs_that_ended_before_it_opened_and_an_archived_on
     expect(page.get_by_role("heading", level=1)).to_contain_text("completed")
 
 
-def test_an_output_too_large_to_show_is_downloaded(page, site, unique):
-    name, output = site.register(unique("large")), "x" * (9 << 20)
+def test_an_output_too_large_to_show_is_downloaded(page, make_server, site_at):
+    site = site_at(make_server(orchestrators=1).start().http)
+    name, output = site.register("large"), "x" * (9 << 20)
     run_id = site.start(name)
     site.resolve(site.take(name), "complete", output=output)
     site.ended(run_id)
-    for where in f"runs/{run_id}", f"runs/{run_id}?step=a":
-        page.goto(site.console(where))
-        panel = page.get_by_role("region", name=re.compile("^Step$" if "?" in where else "^Run$"))
+    for title, query in ("Run", ""), ("Step", "?step=a"):
+        page.goto(site.console(f"runs/{run_id}{query}"))
+        panel = page.get_by_role("region", name=title, exact=True)
         expect(block(panel, "Output")).to_have_text("9 MiB, too large to show")
         with page.expect_download() as saved:
             panel.get_by_role("button", name="Download").click()

@@ -1,8 +1,10 @@
 """Branches, maps of children, approvals and pauses, in Chromium."""
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.server.console.test_console_pages import MARKUP, act, block, node, row
+from tests.support import until_sync
 
 
 def test_sources_skipped_steps_approvals_and_children_are_shown(page, site, unique):
@@ -91,3 +93,14 @@ def test_an_agents_rounds_are_numbered(page, site, unique):
     expect(node(page, "think: completed")).to_contain_text("round 3")
     expect(page.get_by_role("figure", name="Attempts").locator("td:first-child")).to_have_text(list("1223"))
     expect(block(page, "Streamed")).to_have_text("before the page")
+
+
+@pytest.mark.slow
+def test_text_is_streamed_live_where_none_is_stored(page, make_server, site_at):
+    site = site_at(make_server(stream_replay="off", orchestrators=1).start().http)
+    page.goto(site.console(f"runs/{site.start(site.register('talk'))}?step=a"))
+    task = site.take("talk")
+    until_sync(
+        lambda: site.resolve(task, "stream", data="hello") or block(page, "Streamed").count(), timeout=60
+    )
+    expect(block(page, "Streamed")).to_contain_text("hello")
