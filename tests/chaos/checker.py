@@ -109,7 +109,12 @@ def _slots(runs: list[RunRecord]) -> Iterator[str]:
         for run in (run for run in runs if run.workflow == flow.name):
             taken: dict[str, int] = {}
             freed: dict[str, int] = {}
-            for event in filter(_shows_use, run.events):
+            is_denied = False
+            for event in run.events:
+                # A run goes by its first verdict. A new limiter may grant a ticket that is not yet removed.
+                is_denied |= event.type == events.SLOT_DENIED and not taken
+                if not _shows_use(event) or (is_denied and event.type == events.SLOT_GRANTED):
+                    continue
                 if flow.slot_is_for_run or ".map." in event.step_id:
                     holder = "" if flow.slot_is_for_run else event.step_id
                     taken.setdefault(holder, event.seq)
