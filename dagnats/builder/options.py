@@ -102,8 +102,8 @@ class StepOptions(TypedDict, total=False):
     compensate: Task | Step[Any]
 
 
-class TaskOptions(StepOptions, total=False):
-    """For the steps that a worker runs."""
+class CallOptions(TypedDict, total=False):
+    """For a task, be it a graph's step or a function's call."""
 
     timeout: Duration
     retries: int | Retry
@@ -112,6 +112,10 @@ class TaskOptions(StepOptions, total=False):
     rate_limit: RateLimit
     metadata: Mapping[str, str]
     required_capabilities: Sequence[str]
+
+
+class TaskOptions(StepOptions, CallOptions, total=False):
+    """For the steps that a worker runs."""
 
 
 class LoopOptions(TaskOptions, total=False):

@@ -5,15 +5,15 @@ import hashlib
 import logging
 import random
 import uuid
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping
 from datetime import UTC, datetime, timedelta
-from typing import Any, NoReturn, TypedDict, TypeVar, Unpack, cast, overload
+from typing import Any, NoReturn, TypeVar, Unpack, cast, overload
 
 from dagnats.builder import options as spell
 from dagnats.builder.base import BaseWorkflow
 from dagnats.builder.constants import ABSENT
 from dagnats.builder.function import WorkflowFunction
-from dagnats.builder.options import Duration, RateLimit, Retry, TaskOptions
+from dagnats.builder.options import CallOptions, Duration, Retry, TaskOptions
 from dagnats.definition import model
 from dagnats.definition.labels import LabelValue, checked
 from dagnats.errors import InvalidInput, TooLarge
@@ -31,16 +31,6 @@ _In = TypeVar("_In")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _decode_any = decoder_for(Any)
-
-
-class CallOptions(TypedDict, total=False):
-    timeout: Duration
-    retries: int | Retry
-    group: str
-    max_task_concurrency: int
-    rate_limit: RateLimit
-    metadata: Mapping[str, str]
-    required_capabilities: Sequence[str]
 
 
 class WorkflowContext:
