@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import pytest
 
-from dagnats import PermanentError, Retry, RunFailed, Worker, Workflow
+from dagnats import PermanentError, RateLimit, Retry, RunFailed, Worker, Workflow
 from dagnats.definition.files import read_document
 from dagnats.definition.parsing import parse_definition
 from dagnats.testing import Simulation
@@ -14,13 +14,13 @@ from tests.manual.pages import ROOT, blocks
 BLOCKS = blocks(ROOT / "docs/workflows.md")
 PAIRS = {
     file.split()[1]: (file, code)
-    for (first, file), (second, code) in pairwise(BLOCKS)
-    if (first, second) == ("yaml", "python")
+    for (first, code), (second, file) in pairwise(BLOCKS)
+    if (first, second) == ("python", "yaml")
 }
 
 
 def built(name):
-    scope = {"Workflow": Workflow, "Retry": Retry}
+    scope = {"Workflow": Workflow, "Retry": Retry, "RateLimit": RateLimit}
     exec(PAIRS[name][1], scope)
     return scope["flow"]
 
