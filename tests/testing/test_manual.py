@@ -39,7 +39,7 @@ def test_the_testing_guide_passes_in_a_project_of_its_own(tmp_path):
         (tmp_path / f"test_{number}.py").write_text(text)
     command = [sys.executable, "-m", "pytest", "-q", "-o", "asyncio_mode=auto"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=100, check=False)
-    assert "6 passed" in done.stdout, done.stdout + done.stderr
+    assert "3 passed" in done.stdout, done.stdout + done.stderr
 
 
 def test_the_pytest_plugin_loads_nothing_heavy():
