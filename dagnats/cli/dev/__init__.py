@@ -32,8 +32,8 @@ _GRACE_SECONDS = 1.5
 def dev(file: Path, data_dir: Path | None, nats_port: str, http_addr: str) -> None:
     """Start a server, run FILE's workflows and worker, and load them again after each change.
 
-    FILE is app.py by default. Each Workflow at its top level is registered, and so is each JSON or YAML file
-    in the folder `workflows` beside it. Runs go on across reloads.
+    FILE is app.py by default. Its workflow functions and each Workflow at its top level are registered, and
+    so is each JSON or YAML file in the folder `workflows` beside it. Runs go on across reloads.
 
     \b
     Examples:
