@@ -1,5 +1,6 @@
 """Starting, cancelling and retrying many runs. The structs are the REST bodies."""
 
+import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -74,7 +75,7 @@ class Retried(Struct, frozen=True, omit_defaults=True):
 
 
 class BulkRetried(Struct, frozen=True):
-    """`skipped` has the runs that cannot be resumed, or whose input the workflow no longer accepts."""
+    """`skipped` has the runs that cannot be resumed, whose input is refused now, or whose parent matched."""
 
     retried: list[Retried]
     skipped: list[str]
@@ -127,7 +128,11 @@ class Bulk:
             except NotFound:
                 if not (run_ids and await self._control.own_revision(run_ids[-1])):
                     raise
-        done = dict.fromkeys(run_ids) if request.dry_run else await self._apply(action, run_ids, wanted)
+        if request.dry_run and not wanted.labels:
+            done: dict[str, str | None] = dict.fromkeys(run_ids)
+        else:  # children inherit labels, and a parent that is retried starts new ones
+            action = _do_nothing if request.dry_run else action
+            done = await self._apply(action, run_ids, wanted, skips_children=bool(wanted.labels))
         retried = [Retried(run_id, new_run_id or "") for run_id, new_run_id in done.items()]
         skipped = [run_id for run_id in run_ids if run_id not in done]
         return BulkRetried(retried, skipped, len(run_ids), request.dry_run)
@@ -140,18 +145,36 @@ class Bulk:
         return [run.run_id for run in reversed(page.runs)]
 
     async def _apply(
-        self, action: Callable[[str], Awaitable[_T]], run_ids: list[str], wanted: RunFilter
+        self,
+        action: Callable[[str], Awaitable[_T]],
+        run_ids: list[str],
+        wanted: RunFilter,
+        *,
+        skips_children: bool = False,
     ) -> dict[str, _T]:
         """What `action` gave for each run that did not refuse it. The index may be behind a run's log."""
         done: dict[str, _T] = {}
+        selected, ends = set(run_ids), dict[str, asyncio.Event]()
 
         async def attempt(run_id: str) -> None:
-            with contextlib.suppress(Conflict, NotFound, InvalidInput, DamagedSegment):
-                await self._control.require_match(run_id, wanted.statuses, wanted.labels)
-                done[run_id] = await action(run_id)
+            ends[run_id] = asyncio.Event()
+            try:
+                with contextlib.suppress(Conflict, NotFound, InvalidInput, DamagedSegment):
+                    run = await self._control.require_match(run_id, wanted.statuses, wanted.labels)
+                    if skips_children and run.parent_run_id in selected:
+                        return
+                    if parent_end := ends.get(run.parent_run_id):  # or the child's end would fail it
+                        await parent_end.wait()
+                    done[run_id] = await action(run_id)
+            finally:
+                ends[run_id].set()
 
         await map_bounded(attempt, run_ids, _CONCURRENT_ACTIONS)
         return {run_id: done[run_id] for run_id in run_ids if run_id in done}
+
+
+async def _do_nothing(run_id: str) -> None:
+    pass
 
 
 def _filter_of(request: _Selection, statuses: tuple[str, ...]) -> RunFilter:

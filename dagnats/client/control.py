@@ -88,11 +88,12 @@ class Control:
             labels=start.labels if start else None,
         )
 
-    async def require_match(self, run_id: str, statuses: Container[str], labels: Mapping[str, str]) -> None:
+    async def require_match(self, run_id: str, statuses: Container[str], labels: Mapping[str, str]) -> Run:
         """Raises Conflict unless the run's log gives it one of `statuses` and all of `labels`."""
         run = await self._reader.get(run_id)
         if run.status not in statuses or not labels.items() <= run.labels.items():
             raise Conflict(f"run {run_id} no longer matches")
+        return run
 
     async def own_revision(self, run_id: str) -> str:
         """Empty for a run of a registered workflow."""

@@ -133,3 +133,43 @@ async def test_a_function_labels_its_run_once_however_often_it_is_replayed(serve
     assert len(began) > 1
     assert await labels_of(run) == {"stage": "sent", "order": "7"}
     assert sum(["'order'" in repr(event.payload) async for event in run.events()]) == 1
+
+
+async def family(project, step, labels):
+    child = await project.register("child", step)
+    spawn = {"type": "sub_workflow", "config": {"workflow": child}}
+    return await project.client.start(await project.register("parent", spawn), labels=labels)
+
+
+@pytest.mark.parametrize("mode", ["rerun", "replay"])
+async def test_a_bulk_retry_leaves_a_child_to_its_parent(project, unique, mode):
+    client, labels = project.client, {"customer": unique("c")}
+    parent = await family(project, "fragile", labels)
+    with pytest.raises(RunFailed):
+        await parent.result(timeout=30)
+    project.broken = False
+    assert list(await client.retry_runs(mode=mode, labels=labels, dry_run=True)) == [parent.id]
+    retried = await client.retry_runs(mode=mode, labels=labels)
+    assert list(retried) == [parent.id]
+    await retried[parent.id].result(timeout=30)
+    assert await client.count_runs(labels=labels, status="completed") == 2
+
+
+@pytest.mark.slow
+async def test_a_bulk_cancel_reaches_a_parent_before_its_child(project, unique, monkeypatch):
+    client, labels = project.client, {"customer": unique("c")}
+    parent = await family(project, LONG_SLEEP, labels)
+    await listed(client, 2, **labels)
+    control = client._services.control
+    cancel = control.cancel
+
+    async def slow_for_the_parent(run_id, **options):
+        if run_id == parent.id:
+            with contextlib.suppress(RunFailed, TimeoutError):
+                await parent.result(timeout=1)
+        await cancel(run_id, **options)
+
+    monkeypatch.setattr(control, "cancel", slow_for_the_parent)
+    await client.cancel_runs(labels=labels)
+    await until(lambda: client.count_runs(labels=labels, status="cancelled", workflow=unique("child")))
+    assert await parent.status() == "cancelled"
