@@ -38,8 +38,8 @@ class RunFilter(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, o
         return (
             (not self.workflow or run.workflow_id == self.workflow)
             and (not self.statuses or run.status in self.statuses)
-            and (self.after_ns is None or run.created_at >= format_time(max(self.after_ns, 0)))
-            and (self.before_ns is None or run.created_at <= format_time(max(self.before_ns, 0)))
+            and (self.after_ns is None or run.created_at >= bound_text(self.after_ns))
+            and (self.before_ns is None or run.created_at <= bound_text(self.before_ns))
             and run.run_id.startswith(self.id_prefix)
             and self.labels.items() <= run.labels.items()
         )
@@ -61,6 +61,11 @@ class Answer(Struct, omit_defaults=True):
     segment: str = ""
     damaged: list[str] = []  # segments whose runs are not known
     behind: int = 0  # snapshots and archived runs that are yet to be read, at most
+
+
+def bound_text(nanoseconds: int) -> str:
+    """A year of five digits would sort first."""
+    return format_time(min(max(nanoseconds, 0), 1 << 63))
 
 
 def position(run: RunSummary) -> Position:

@@ -11,7 +11,7 @@ from dagnats.jetstream.message import Stored
 from dagnats.protocol.records import RunSummary
 from dagnats.protocol.times import format_time
 from dagnats.store import segments, snapshots
-from dagnats.store.run_queries import Position, RunFilter, position, unsaved_runs
+from dagnats.store.run_queries import Position, RunFilter, bound_text, position, unsaved_runs
 from dagnats.store.segments import DamagedSegment, Entry, SegmentGone, Segments
 from dagnats.store.store import Store
 
@@ -28,7 +28,7 @@ class RunScan:
         self._bucket = store.bucket(snapshots.BUCKET)
         self._prefix = self._bucket.prefix + snapshots.key("")
         # No run that was created before this is of interest.
-        self._floor = "" if wanted.after_ns is None else format_time(max(wanted.after_ns, 0))
+        self._floor = "" if wanted.after_ns is None else bound_text(wanted.after_ns)
 
     async def newest(self, limit: int, below: Position | None) -> list[RunSummary]:
         newest: list[RunSummary] = []

@@ -98,6 +98,7 @@ class _Service:
                     self._trouble = f"held up ({error})"
                     if connection.connected:
                         backoff.failed("the index cannot catch up", error)
+                await self._writer.empty_log_if_idle()
                 await asyncio.wait((self._failure,), timeout=until_tick(_POLL_SECONDS))
             raise self._failure.result()
         finally:

@@ -168,7 +168,11 @@ class SnapshotFeed(Feed):
         if not self._progress.seq and state["messages"]:
             await self._note_complete(began)
         if state["last_seq"] > self._extent[1]:
+            goes_on = bool(self._progress.seq)
             await self._read(state)
+            if goes_on and self._was_away():
+                await self._forget("it was held up for longer than delete markers last")
+                await self._read(state)
         first_seq = state["first_seq"]
         if first_seq != self._extent[0] and await self._session.run(writing.oldest_snapshot) < first_seq:
             await self._forget("snapshots were purged")
@@ -206,9 +210,12 @@ class SnapshotFeed(Feed):
                 return "the last one that it read is gone"
         if state["messages"] < known.snapshots:
             return "snapshots were purged"
-        if state["last_seq"] > self._extent[1] and abs(time.time() - self._complete_at) > _AWAY_SECONDS:
+        if state["last_seq"] > self._extent[1] and self._was_away():
             return "it was away for longer than delete markers last"
         return ""
+
+    def _was_away(self) -> bool:
+        return abs(time.time() - self._complete_at) > _AWAY_SECONDS
 
     async def _forget(self, cause: str) -> None:
         log.info("the index reads the snapshots again: %s", cause)

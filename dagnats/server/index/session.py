@@ -20,6 +20,7 @@ class Session:
         self._path = path
         self._thread = ThreadPoolExecutor(1, "index")
         self._db: sqlite3.Connection | None = None
+        self._changes = 0
 
     async def prepare(self) -> None:
         await asyncio.wrap_future(self._thread.submit(lambda: tables.prepare(self._connected())))
@@ -35,6 +36,14 @@ class Session:
                 return work(db, *args, **kwargs)
 
         return await asyncio.wrap_future(self._thread.submit(transact))
+
+    async def empty_log_if_idle(self) -> None:
+        """Give back the write-ahead log's disk, if nothing has been written since the last call."""
+        if self._db is None:
+            return
+        before, self._changes = self._changes, self._db.total_changes
+        if before == self._changes and tables.has_large_log(self._path):
+            await asyncio.wrap_future(self._thread.submit(tables.empty_log, self._db))
 
     async def close(self) -> None:
         if self._db:

@@ -21,6 +21,7 @@ MAX_INTEGER: Final = (1 << 63) - 1
 
 _VERSION = 1  # a file of any other is made anew
 _TERM_LENGTH = 48
+_SMALL_LOG_BYTES = 256 << 10  # not worth a sync to disk
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE runs (
@@ -118,6 +119,15 @@ def prepare(db: sqlite3.Connection) -> None:
         raise sqlite3.DatabaseError("another release made it")
     elif value(db, "PRAGMA quick_check(1)") != "ok":
         raise sqlite3.DatabaseError("it is damaged")
+
+
+def has_large_log(path: Path) -> bool:
+    log = Path(f"{path}-wal")
+    return log.exists() and log.stat().st_size > _SMALL_LOG_BYTES
+
+
+def empty_log(db: sqlite3.Connection) -> None:
+    db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
 
 
 def remove(path: Path) -> None:

@@ -16,7 +16,8 @@ from dagnats.admin.backup import open_backup, restore
 from dagnats.errors import Unavailable
 from dagnats.jetstream import api
 from dagnats.jetstream.connection import Connection
-from dagnats.server.index import FILE_NAME, serve_index
+from dagnats.protocol.times import parse_time
+from dagnats.server.index import FILE_NAME, feeds, serve_index
 from dagnats.store import resources, segments, snapshots
 from dagnats.store.run_index import RunFilter, RunIndex, locate
 from dagnats.store.run_queries import QUERY, Query, position
@@ -163,6 +164,26 @@ async def test_a_restart_reads_nothing_again_unless_markers_may_have_expired(sto
 
 
 @pytest.mark.slow
+async def test_a_freeze_in_the_middle_of_a_pass_counts_as_being_away(store, monkeypatch):
+    read, thawed = feeds.SnapshotFeed._read, asyncio.Event()
+
+    async def frozen(feed, state):
+        monkeypatch.undo()
+        await delete_unseen(store, summary(2))
+        await delete(store, summary(3))  # its marker makes up the number of messages
+        feed._complete_at -= 600
+        await read(feed, state)
+        thawed.set()
+
+    await save(store, summary(1), summary(2), summary(3))
+    async with indexing(store, None):
+        monkeypatch.setattr(feeds.SnapshotFeed, "_read", frozen)
+        await save(store, summary(4))
+        await thawed.wait()
+        await check(store, summary(1), summary(4))
+
+
+@pytest.mark.slow
 async def test_a_missed_marker_of_the_archiver_leaves_no_stale_state(store, tmp_path):
     await save(store, summary(1), summary(2, "running"), summary(3))
     async with indexing(store, tmp_path):
@@ -202,6 +223,13 @@ async def test_a_damaged_segment_is_named_and_spoils_no_other(store):
         await check(store, summary(2))
         assert [await locate(store, "run1"), await locate(store, "run2")] == [None, good.name]
         assert bad.name in await RunIndex(store).state()
+
+
+async def test_a_bound_past_the_year_9999_is_later_than_every_run(store):
+    await save(store, summary(1))
+    end = parse_time("9999-12-31T23:59:59-05:00")
+    assert await RunScan(store, RunFilter(before_ns=end)).count() == 1
+    assert await RunScan(store, RunFilter(after_ns=end)).count() == 0
 
 
 @pytest.mark.slow
@@ -298,4 +326,13 @@ async def test_no_count_misses_or_doubles_a_run_that_moves(store, replicas):
 
         await asyncio.gather(moving, ask(), ask(), ask())
         assert set(counts) == {len(runs)}
+        await check(store, *runs)
+
+
+@pytest.mark.slow
+async def test_an_idle_index_keeps_no_write_ahead_log(store, tmp_path):
+    async with indexing(store, tmp_path):
+        await archive(store, *(runs := [summary(number) for number in range(3000)]))
+        await check(store, *runs)
+        await until(lambda: not (tmp_path / f"{FILE_NAME}-wal").stat().st_size)
         await check(store, *runs)
