@@ -37,7 +37,8 @@ class Node:
     async def harm(self, dice):
         path, harm = self.folder / FILE_NAME, dice.choice(["restart", "delete", "truncate", "zero"])
         if harm == "delete":
-            return path.unlink(missing_ok=True)
+            path.unlink(missing_ok=True)
+            return
         await self.stop()
         if harm != "restart" and path.exists() and (data := path.read_bytes()):
             cut = dice.randrange(len(data) // 4096) * 4096
