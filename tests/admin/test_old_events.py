@@ -74,3 +74,15 @@ async def test_a_node_removes_old_events_and_waits_go_on(make_server, unique):
         await client.send_event("paid", {"id": 1})
         assert await run.result(timeout=30) == {"id": 1}
         assert "events" in server.cli("clean", "--type", "events", "--all", "--force").stdout
+
+
+async def test_a_wait_that_an_outage_holds_up_can_still_look_back(store, monkeypatch):
+    await store.clock.start()
+    services, later_ns = Services(store), store.clock.now_ns() + DAY
+    await services.workflows.register({"name": "w", "steps": [{"id": "a", "task": "a"}]})
+    await services.control.send_event("paid", b"{}")
+    await services.starter.start("w")  # which no orchestrator has seen
+    monkeypatch.setattr(store.clock, "now_ns", lambda: later_ns)
+    assert await remove_events(store, HOUR) == 0
+    await api.request(store.connection, f"STREAM.PURGE.{subjects.HISTORY}")
+    assert await remove_events(store, HOUR) == 1

@@ -89,3 +89,19 @@ async def test_nothing_is_removed_while_a_segment_is_damaged(store):
     with pytest.raises(DamagedSegment):
         await unused.remove()
     assert await kept(store) == {"old"}
+
+
+async def test_a_revision_stays_if_its_run_is_archived_during_the_search(store):
+    await store.clock.start()
+    revision = await Definitions(store).store_revision(version("old"))
+    await Services(store).starter.start("w", revision=revision)
+
+    class Overtaken(UnusedRevisions):
+        async def _logged(self):
+            await archive(store, revision)
+            await api.request(store.connection, f"STREAM.PURGE.{subjects.HISTORY}")
+            async for found in super()._logged():
+                yield found
+
+    await UnusedRevisions(store).remove()
+    assert await Overtaken(store, grace_ns=-HOUR).remove() == 0

@@ -173,3 +173,17 @@ async def test_a_bulk_cancel_reaches_a_parent_before_its_child(project, unique, 
     await client.cancel_runs(labels=labels)
     await until(lambda: client.count_runs(labels=labels, status="cancelled", workflow=unique("child")))
     assert await parent.status() == "cancelled"
+
+
+async def test_a_bulk_action_spares_a_run_whose_log_has_other_labels(project, unique, monkeypatch):
+    client = project.client
+    run = await client.start(await project.register("w", LONG_SLEEP), labels={"batch": unique("new")})
+    await listed(client, 1, batch=unique("new"))
+    outdated = await client.list_runs(labels={"batch": unique("new")})
+
+    async def page(*_, **__):
+        return outdated
+
+    monkeypatch.setattr(client._services.index, "page", page)
+    assert await client.cancel_runs(labels={"batch": unique("old")}) == []
+    assert [each.id for each in await client.cancel_runs(labels={"batch": unique("new")})] == [run.id]
