@@ -117,7 +117,7 @@ def prepare(db: sqlite3.Connection) -> None:
         db.executescript(_SCHEMA)
     elif version != _VERSION:
         raise sqlite3.DatabaseError("another release made it")
-    elif value(db, "PRAGMA quick_check(1)") != "ok":
+    elif value(db, "PRAGMA integrity_check(1)") != "ok":  # the quick one passes a run that cannot be found
         raise sqlite3.DatabaseError("it is damaged")
 
 

@@ -1,6 +1,8 @@
 """The SQLite tables against a plain model, through random changes."""
 
 import random
+import sqlite3
+from contextlib import closing
 
 import pytest
 
@@ -112,3 +114,12 @@ def test_a_question_takes_no_more_work_among_more_runs():
         )
     assert all(large <= 1.2 * small + 2 for small, large in zip(*work, strict=True)), work
     db.close()
+
+
+def test_a_file_in_which_a_run_id_has_changed_counts_as_damaged(tmp_path):
+    with closing(tables.connect(path := tmp_path / "index")) as db:
+        tables.prepare(db)
+        writing.add_segment(db, "segment", [Entry(summary(100), 1, 2)], ())
+    path.write_bytes(b"run10x".join(path.read_bytes().rsplit(b"run100", 1)))
+    with closing(tables.connect(path)) as db, pytest.raises(sqlite3.DatabaseError, match="damaged"):
+        tables.prepare(db)
