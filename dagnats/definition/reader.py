@@ -231,4 +231,6 @@ def _unknown_key(kind: type[Struct], first_format: bool, key: str) -> str:
         inner = field.reading.blank
         if isinstance(inner, Struct) and key in _fields(type(inner), first_format):
             return f"unknown key; it belongs inside {outer!r}"
+    if first_format:  # a refused plan's faults are its step's error, which rules 1 keep word for word
+        return f"unknown key{nearest(key, known, cutoff=0)}"
     return "unknown key" + (nearest(key, known) or f"; the keys here are {', '.join(known)}")
