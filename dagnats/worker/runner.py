@@ -348,7 +348,8 @@ def _report(context: TaskContext, outcome: bytes | BaseException) -> None:
 
 def failure_of(error: BaseException) -> wire.Failure:
     reason = _describe(error, type(error).__name__)
-    reason.error_type = type(error).__name__
+    if not isinstance(error, AttemptFailed):  # a private name, which would tell the user nothing
+        reason.error_type = type(error).__name__
     return reason
 
 
