@@ -1,8 +1,10 @@
+import compileall
 import uuid
 
 import aiohttp
 import pytest
 
+import dagnats
 from dagnats import Client
 from dagnats.jetstream.connection import Connection, NatsOptions
 from dagnats.store import resources
@@ -11,6 +13,12 @@ from tests.support import NatsServer, Server
 from tests.support.bare import Bare
 from tests.support.http import Api
 from tests.support.project import Project
+
+
+def pytest_configure(config):
+    # Under PYTHONDONTWRITEBYTECODE, each of the hundreds of processes that tests start would compile it anew.
+    if not hasattr(config, "workerinput"):
+        compileall.compile_dir(dagnats.__path__[0], quiet=2)
 
 
 @pytest.fixture
