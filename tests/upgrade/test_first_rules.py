@@ -43,6 +43,8 @@ def as_first_named(action):
                 ("Recall", {"step_id": step_id, "queue": queue, "subject": subject, "log_seq": log_seq})
                 for step_id, log_seq in log_seqs.items()
             ]
+        case actions.Spawn():
+            return [("Spawn", structs.replace(action, input=wire.fields_of(action.input)[0]))]
         case actions.ClearCheckpoint():
             return []
         case actions.ProbeWorker():

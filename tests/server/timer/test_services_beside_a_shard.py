@@ -79,7 +79,7 @@ class Flow:
 
 
 @pytest.fixture
-def flow(store):
+async def flow(store):
     return Flow(store)
 
 
