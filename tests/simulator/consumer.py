@@ -38,6 +38,17 @@ class ShardConsumer:
         self._silent_until = self._loop.time() + seconds
         self._loop.call_later(seconds + 1e-6, self._deliver)
 
+    def forget(self, stored):
+        """It has left the stream. NATS takes that for an ack if it was delivered; then this is True."""
+        if stored not in self.events:
+            return False
+        place = self.events.index(stored)
+        del self.events[place]
+        if was_delivered := place < self._position:
+            self._position -= 1
+            self.ack(stored.seq)
+        return was_delivered
+
     def unpin(self):
         self._pin = ""
 

@@ -12,6 +12,7 @@ from dagnats.store import snapshots
 from dagnats.store.runs import read_event
 from tests.simulator.audit import Audit, Violation, timer_entry
 from tests.simulator.function_audit import FunctionAudit
+from tests.simulator.streams import is_marker
 
 LOG_IS_TRUTH = "the log is the truth"
 NO_GAP = "no event is applied past a gap"
@@ -44,6 +45,7 @@ class Invariants:
         self._caused_by = {}  # by the message id of a task or note: the sequence of its event
         self._takeovers = {}  # by link and consumer: the end of the log at the time
         self._unreadable = []
+        self._dropped = set()  # the sequences of late events of archived runs
         self._written_keys = set()
         self._recalled = set()  # task ids with their log sequences
         for name in (subjects.TASKS, subjects.STICKY):
@@ -115,10 +117,24 @@ class Invariants:
     # Safety
 
     def before_advance(self, run, logged):
-        if run.seq != self._previous[logged.seq]:
+        if self._last_kept(run.seq) != self._last_kept(self._previous[logged.seq]):
             raise Violation(NO_GAP, f"run {run.run_id} gets event {logged.seq} after {run.seq}")
 
+    def drop_late_event(self, run_id, seq):
+        self._dropped.add(seq)
+        if (seq, run_id) in (unacked := self._unacked[self._consumer_of(run_id)]):
+            unacked.remove((seq, run_id))
+
+    def is_state_since(self, run, least_seq):
+        state = snapshots.encode(run, self._server.max_payload // 2)[0]
+        return run.seq >= self._last_kept(least_seq) and state == self._states[run.seq]
+
+    def _last_kept(self, seq):
+        return self._last_kept(self._previous[seq]) if seq in self._dropped else seq
+
     def _on_snapshot(self, stored):
+        if is_marker(stored):
+            return
         run = snapshots.decode(stored.message)
         if stored.message.data != self._states.get(run.seq):
             raise Violation(LOG_IS_TRUTH, f"{stored.message.data} is not {self._states.get(run.seq)}")
@@ -173,7 +189,7 @@ class Invariants:
     def _on_message(self, link, message):
         tokens = message.subject.split(".")
         if tokens[:3] == ["$JS", "ACK", subjects.HISTORY]:
-            self._on_ack(tokens[3], int(tokens[5]))
+            self.on_ack(tokens[3], int(tokens[5]))
         elif tokens[:2] == ["$JS", "ACK"] and message.data in (b"", b"+ACK"):
             if tokens[2] == subjects.STICKY and tokens[3].endswith("-notices"):  # only the task's headers
                 return
@@ -222,7 +238,7 @@ class Invariants:
             self.batch_count += 1
             self._batched.update(self._task_ids[task.task_id, task.log_seq] for task in tasks_in(stored))
 
-    def _on_ack(self, consumer, acked_seq):
+    def on_ack(self, consumer, acked_seq):
         unacked = self._unacked[consumer]
         while unacked and unacked[0][0] <= acked_seq:
             seq, run_id = unacked.popleft()

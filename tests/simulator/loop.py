@@ -42,6 +42,11 @@ class VirtualLoop(asyncio.BaseEventLoop):
     def time_ns(self):
         return _EPOCH_NS + int(self._now * SECOND)
 
+    def run_in_executor(self, executor, function, *arguments):
+        future = self.create_future()
+        future.set_result(function(*arguments))
+        return future
+
     def resume(self, process):
         held_back, process.held_back = process.held_back, None
         self._ready.extend(held_back or ())

@@ -13,6 +13,7 @@ from dagnats.protocol.times import format_time
 from dagnats.store.layout import stream_configs
 from tests.simulator.consumer import ShardConsumer
 from tests.simulator.queues import TaskConsumer
+from tests.simulator.scans import Scan
 from tests.simulator.streams import Refusal, Stream
 
 _CONSUMER_EXISTS = 10148
@@ -41,7 +42,9 @@ class Server:
         self.replica_lag_ns = 0  # of direct reads of the log
         self.task_consumers = {}  # by stream and name
         self._batches = defaultdict(list)
+        self._scans = {}  # by name
         self._by_prefix = {prefix: stream for stream in self.streams.values() for prefix in stream.prefixes}
+        self._by_prefix[f"$O.{subjects.ARCHIVE}."] = self.streams[subjects.object_stream(subjects.ARCHIVE)]
 
     def bucket(self, name):
         return self.streams[f"KV_{name}"]
@@ -104,6 +107,8 @@ class Server:
     def _api(self, link, message, call):
         body = orjson.loads(message.data or b"{}")
         match call.split("."):
+            case ["CONSUMER", "MSG", "NEXT", _, name] if name in self._scans:
+                return self._scans[name].pull(link, message.reply, body)
             case ["CONSUMER", "MSG", "NEXT", subjects.HISTORY, name]:
                 return self.consumers[name].pull(link, message.reply, body)
             case ["DIRECT", "GET", name]:
@@ -128,9 +133,14 @@ class Server:
                 if not self.streams[name].delete(body["seq"]):
                     raise Refusal(_NO_SUCH_SEQUENCE, "sequence not found")
             case ["STREAM", "PURGE", name]:
-                for stored in self.streams[name].select(body["filter"]):
-                    if stored.seq < body["seq"]:
+                for stored in self.streams[name].select(body.get("filter", ">")):
+                    if "seq" not in body or stored.seq < body["seq"]:
                         self.streams[name].delete(stored.seq)
+            case ["CONSUMER", "CREATE", stream, name] if name.startswith("scan-"):
+                self._scans[name] = Scan(self.streams[stream], name, body["config"])
+                return self._scans[name].info()
+            case ["CONSUMER", "DELETE", _, name] if name.startswith("scan-"):
+                self._scans.pop(name, None)
             case ["CONSUMER", "UNPIN", subjects.HISTORY, name]:
                 self.consumers[name].unpin()
             case ["CONSUMER", "RESET", subjects.HISTORY, name]:

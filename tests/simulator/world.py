@@ -17,7 +17,7 @@ from dagnats.protocol.times import SECOND
 from dagnats.server.orchestrator import batch_sender, recall, shard
 from dagnats.store import snapshots
 from dagnats.store.layout import Layout
-from tests.simulator import clients, faults, workflows
+from tests.simulator import archive, clients, faults, workflows
 from tests.simulator.audit import Violation
 from tests.simulator.dice import Dice
 from tests.simulator.fleet import BATCH_FLEETS, FLEETS, FUNCTION_FLEETS, Fleet
@@ -68,6 +68,7 @@ class Setting:
     padding: int  # of outputs; two such do not fit one message
     wide_sagas: int  # percent of runs
     fault_kinds: tuple = field(default=faults.FAULTS, repr=False)
+    archive: bool = False  # finished runs move out of the log, and users come back to them
     functions: bool = False  # users start functions, not graphs
     batches: bool = False  # most steps are maps, and even small ones travel in batches
     chains: bool = False  # workflows are lines of plain steps, and most faults hit workers
@@ -101,7 +102,7 @@ def simulate(seed, trouble=None, on_trace=None, **fixed):
         stack.enter_context(mock.patch.object(Connection, "open", open_link))
         # The engine's hour of patience with a silent HTTP worker would outlast the wait for rest.
         stack.enter_context(mock.patch.object(recall, "_UNQUEUED_NS_MAX", 600 * SECOND))
-        for module, name, value in _SMALL_LIMITS:
+        for module, name, value in _SMALL_LIMITS + (archive.SMALL_LIMITS if fixed.get("archive") else ()):
             if dice.chance(25):
                 stack.enter_context(mock.patch.object(module, name, value))
         if fixed.get("batches"):
@@ -132,12 +133,12 @@ async def _live(dice, trouble, on_trace, fixed):
         mock.patch.object(shard, "advance", checked_advance),
         mock.patch.object(logging.Logger, "handle", lambda _, record: world.on_logged_error(record)),
     ):
-        world.spawn(world.play(trouble or World.random_faults))
+        world.spawn(world.play(trouble or (archive.play if world.archive else World.random_faults)))
         try:
             await world.outcome
         finally:
             world.orchestrator.kill()
-            for process in world.fleet.all:
+            for process in (*world.fleet.all, *(world.archive.processes if world.archive else ())):
                 process.kill()
                 world.loop.resume(process)  # so that its tasks can be cancelled
     return world
@@ -165,6 +166,7 @@ class World:
         self.work, self.fleet = Work(self), Fleet(self)
         start_services(self)
         self.start_orchestrator()
+        self.archive = archive.Archive(self) if self.setting.archive else None
         if on_trace:
             self._trace_all()
 
@@ -179,6 +181,8 @@ class World:
             if self.loop.time() > deadline:
                 raise violation
             await asyncio.sleep(1)
+        if self.archive:
+            await self.archive.check_all_has_moved()
         if not self.work.may_repeat:
             self.invariants.check_no_timer_is_left()
         self.work.check_sagas()
@@ -253,7 +257,7 @@ class World:
             stream.listeners.insert(
                 0,
                 lambda stored: self.note(
-                    f"  {stored.seq} {stored.message.subject} {stored.message.data[:400].decode()}"
+                    f"  {stored.seq} {stored.message.subject} {stored.message.data[:400].decode(errors='replace')}"
                 ),
             )
 
