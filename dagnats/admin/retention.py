@@ -26,7 +26,7 @@ from dagnats.protocol.times import SECOND, format_time
 from dagnats.runtime.concurrency import map_bounded
 from dagnats.store import chunks, resources, snapshots
 from dagnats.store.definitions import Definitions
-from dagnats.store.log_positions import ack_floor, is_removal, last_entry
+from dagnats.store.log_positions import ack_floor, is_removal, last_entry, wait_until_deletable
 from dagnats.store.runs import Runs
 from dagnats.store.segments import DamagedSegment, SegmentGone, Segments, current
 from dagnats.store.store import Store
@@ -43,6 +43,7 @@ class Retention:
         self._scheduled = store.bucket("scheduled_runs")
         self._ack_floors = [0] * store.layout.shards  # as last read
         self._has_chunks = False
+        self._claims: dict[str, tuple[int, Entry]] = {}  # by run: its claim's sequence, and its snapshot
 
     async def remove_runs(self, ended_by_ns: int, *, dry_run: bool = False, quick: bool = False) -> int:
         """Remove the runs that had finished by an instant, and return how many.
@@ -69,6 +70,7 @@ class Retention:
             removed += sum(
                 await map_bounded(lambda id: self._remove(id, ended_by, dry_run), run_ids, _CONCURRENCY)
             )
+            await self._finish_claimed()
             if quick and window[-1].time_ns > ended_by_ns:
                 break
         return removed
@@ -132,13 +134,30 @@ class Retention:
             await self._purge(subjects.DEAD_LETTERS, filter=subjects.dead_letter(run_id, ">"))
             if self._has_chunks:
                 await chunks.forget(store, run_id)
-            if through:
-                log = subjects.stored_history(run_id, store.layout.shards)
-                await self._purge(subjects.HISTORY, filter=log, seq=through + 1)
-            await self._snapshots.delete(snapshot.key, expect=snapshot.revision)
+            if needs_claim or (last and is_removal(last)):
+                self._claims[run_id] = through, snapshot
+            else:
+                await self._finish(run_id, through, snapshot)
         except Conflict:
             return False
         return True
+
+    async def _finish_claimed(self) -> None:
+        """A run whose claim the engine does not ack in time is left to the next removal."""
+        claims, self._claims = self._claims, {}
+
+        async def finish(run_id: str) -> None:
+            with contextlib.suppress(Conflict):
+                await self._finish(run_id, *claims[run_id])
+
+        due = await wait_until_deletable(self._store, {run_id: seq for run_id, (seq, _) in claims.items()})
+        await map_bounded(finish, sorted(due), _CONCURRENCY)
+
+    async def _finish(self, run_id: str, through: int, snapshot: Entry) -> None:
+        if through:
+            log = subjects.stored_history(run_id, self._store.layout.shards)
+            await self._purge(subjects.HISTORY, filter=log, seq=through + 1)
+        await self._snapshots.delete(snapshot.key, expect=snapshot.revision)
 
     async def _outlast_duplicate_window(self, stored_ns: int) -> None:
         """Or a run that takes the same id, through an idempotency key, has its results dropped as repeats."""

@@ -289,6 +289,19 @@ async def stream_state(connection: Connection, stream: str) -> dict[str, Any]:
     return state
 
 
+async def subjects_of(connection: Connection, stream: str, pattern: str = ">") -> set[str]:
+    found: set[str] = set()
+    offset = 0
+    while True:
+        query = {"subjects_filter": pattern, "offset": offset}
+        reply = await request(connection, f"STREAM.INFO.{stream}", query, timeout=30.0)
+        page = reply["state"].get("subjects") or {}
+        found.update(page)
+        if not page or offset + len(page) >= reply.get("total", 0):
+            return found
+        offset += max(len(page) * 9 // 10, 1)  # pages overlap, since subjects go meanwhile
+
+
 async def last_seq(connection: Connection, stream: str) -> int:
     """How far the leader has come. A replica may deliver a message just before the leader can find it."""
     return int((await stream_state(connection, stream))["last_seq"])

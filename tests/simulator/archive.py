@@ -74,6 +74,7 @@ class Archive:
         self._world, self._dice = world, world.dice
         self.audit = ArchiveAudit(world)
         self._numbers = itertools.count()
+        self._spoiled = set()
         self._reader = Reader(world, self.audit)
         self._archivers = [self._start()]
         self._trouble = None  # it is called before the archiver's next write of some kind
@@ -91,9 +92,10 @@ class Archive:
         world.work.may_repeat = True
 
     async def check_all_has_moved(self):
-        world, server = self._world, self._world.server
+        world = self._world
         deadline = world.loop.time() + _SETTLE_SECONDS_MAX
-        while left := [*server.history.live(), *server.bucket(snapshots.BUCKET).live()]:
+        self._note_spoiled()
+        while left := self._left():
             if world.loop.time() > deadline:
                 raise Violation(ALL_MOVES, f"{[(each.seq, each.message.subject) for each in left]} are left")
             await asyncio.sleep(5)
@@ -103,6 +105,20 @@ class Archive:
     @property
     def processes(self):
         return self._reader, *self._archivers
+
+    def _left(self):
+        server = self._world.server
+        stored = (*server.history.live(), *server.bucket(snapshots.BUCKET).live())
+        return [each for each in stored if each.message.subject.rpartition(".")[2] not in self._spoiled]
+
+    def _note_spoiled(self):
+        """A finished run whose snapshot a fault has taken or damaged waits for `dagnats rebuild`."""
+        bucket = self._world.server.bucket(snapshots.BUCKET)
+        for run_id, audit in self._world.invariants.audits.items():
+            saved = bucket.last(f"$KV.{snapshots.BUCKET}.{snapshots.key(run_id)}")
+            is_archived = audit.run.completed_at in self.audit.endings[run_id]
+            if not is_archived and not (saved and snapshots.decode(saved.message)):
+                self._spoiled.add(run_id)
 
     def _start(self):
         return Archiver(self._world, f"archiver{next(self._numbers)}")
@@ -182,6 +198,7 @@ class Archive:
 
 def _is_late(message):
     kinds = (events.STEP_COMPLETED, events.STEP_FAILED, events.CHILD_COMPLETED, events.SLOT_GRANTED)
+    kinds += (events.STEP_STARTED, events.FUNCTION_MESSAGE)
     return any(f'"type":"{kind}"'.encode() in message.data[:60] for kind in kinds)
 
 

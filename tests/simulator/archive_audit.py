@@ -18,6 +18,7 @@ class ArchiveAudit:
         self._stream = world.server.streams[segments.STREAM]
         self.logs = defaultdict(dict)  # by run and sequence: all that was stored, but for what was dropped
         self._segments = {}  # by name: each with its runs' messages, by run and sequence
+        self.endings = defaultdict(set)  # by run: the times of those that segments have had
         self._dropped = set()
         for stored in world.server.history.messages.values():
             self._on_stored(stored)
@@ -66,6 +67,7 @@ class ArchiveAudit:
         runs = {}
         for entry, records in segments._unpack_all(segment, b"".join(each.message.data for each in chunks)):
             run_id = entry.summary.run_id
+            self.endings[run_id].add(entry.summary.completed_at)
             runs[run_id] = {record.seq: (record.time_ns, record.data) for record in records}
             log = {
                 seq: (each.time_ns, each.message.data)

@@ -9,12 +9,14 @@
 import contextlib
 import logging
 from collections.abc import Sequence
+from functools import partial
 
-from dagnats.admin.archiving import purging
+from dagnats.admin.archiving import late_events, purging
 from dagnats.admin.archiving.gathering import Gathering
 from dagnats.admin.archiving.lock import Lock
 from dagnats.admin.archiving.selection import Candidate, Selection
 from dagnats.protocol.times import MINUTE, SECOND
+from dagnats.runtime.concurrency import map_bounded
 from dagnats.store import segments
 from dagnats.store.log_positions import ack_floor
 from dagnats.store.run_logs import QUIET_TIME
@@ -27,6 +29,7 @@ log = logging.getLogger(__name__)
 SYNC_TIME = 35 * SECOND
 
 _CURSOR_KEY = "archive.purged"
+_CONCURRENCY = 16
 _MERGED_SEGMENTS = 16
 _SMALL_RUNS = 500
 _SMALL_BYTES = 1 << 20
@@ -45,6 +48,7 @@ class Archiver:
         self._written: set[int] = set()  # the revisions of snapshots that wait for `purge`, after a rewind
         self._taken_seq = 0  # the last segment that `purge` has begun with
         self._leftovers: purging.Doomed = {}  # of that segment
+        self._starts: set[int] = set()  # the sequences at which its runs begin
         self._tidy_version = (0, 0)
 
     async def write(self) -> bool:
@@ -78,15 +82,18 @@ class Archiver:
         async with self._lock.held():
             store, earlier, done = self._store, self._leftovers, self._taken_seq
             segment = await self._next_to_purge(max(cursor, done))
-            doomed = await self._drop_snapshots(segment) if segment else {}
+            doomed, starts = await self._drop_snapshots(segment) if segment else ({}, set())
             self._lock.check()
             # The runs of two segments are mixed in the log, so the end of one waits for the next.
             rest = await purging.purge_fronts(store, earlier | doomed)
-            await purging.delete_each(store, rest.keys() & earlier.keys())
+            # Starts first, since a log that still has its start is taken to have no holes.
+            due = rest.keys() & earlier.keys()
+            await purging.delete_each(store, due & self._starts)
+            await purging.delete_each(store, due - self._starts)
             leftovers = {seq: shard for seq, shard in rest.items() if seq not in earlier}
             taken = segment.info.seq if segment else done
             await store.bucket("cursors").put(_CURSOR_KEY, b"%d" % max(cursor, done if leftovers else taken))
-            self._leftovers, self._taken_seq = leftovers, taken
+            self._leftovers, self._starts, self._taken_seq = leftovers, starts, taken
         return segment is not None
 
     async def tidy(self) -> None:
@@ -106,10 +113,13 @@ class Archiver:
             self._tidy_version = version
 
     async def sweep(self) -> None:
-        """Remove the chunks that a write or a deletion left when it was cut short."""
-        if (await self._segments.version())[1]:
-            async with self._lock.held():
-                await self._segments.objects.sweep_chunks(self._store.clock.now_ns() - _ABANDONED_AFTER)
+        """Remove the chunks that a write or a deletion left when it was cut short, and late events."""
+        if not (await self._segments.version())[1]:
+            return
+        run_ids = await late_events.runs_without_snapshot(self._store) if self._selection else []
+        async with self._lock.held():
+            await self._segments.objects.sweep_chunks(self._store.clock.now_ns() - _ABANDONED_AFTER)
+            await map_bounded(partial(late_events.delete_late, self._store, self._lock), run_ids, _CONCURRENCY)
 
     async def _waiting_revisions(self) -> set[int]:
         revisions: set[int] = set()
@@ -141,18 +151,18 @@ class Archiver:
         waiting = segments.current(await self._segments.stored(after_seq + 1))
         return waiting[0] if waiting and self._is_synced(waiting[0]) else None
 
-    async def _drop_snapshots(self, segment: Segment) -> purging.Doomed:
-        """Returns what may then leave the log."""
+    async def _drop_snapshots(self, segment: Segment) -> tuple[purging.Doomed, set[int]]:
+        """Returns what may then leave the log, and where its runs begin."""
         if segment.was_written_purged:
-            return {}
+            return {}, set()
         try:
             runs = await self._segments.read(segment)
         except DamagedSegment as error:
             log.error("%s; what the log still has of its runs stays there", error)
-            return {}
+            return {}, set()
         self._lock.check()
         await purging.drop_snapshots(self._store, [entry for entry, _ in runs])
-        return await purging.in_stream(self._store, runs)
+        return await purging.in_stream(self._store, runs), {entry.first_seq for entry, _ in runs}
 
     async def _delete_replaced(self, segment: Segment) -> bool:
         """False if it is too early."""

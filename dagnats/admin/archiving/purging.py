@@ -9,7 +9,7 @@ import asyncio
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 
-from dagnats.errors import Conflict, DagNatsError
+from dagnats.errors import Conflict, DagNatsError, Unavailable
 from dagnats.jetstream import api
 from dagnats.jetstream.message import expect_header
 from dagnats.protocol import subjects
@@ -40,8 +40,10 @@ async def drop_snapshots(store: Store, entries: Sequence[Entry]) -> None:
     for first in range(0, len(entries), 500):
         for entry in entries[first : first + 500]:
             send(entry)
-        async with asyncio.timeout(_TIMEOUT_SECONDS):
-            await store.publisher.flush()
+        try:
+            await asyncio.wait_for(store.publisher.flush(), _TIMEOUT_SECONDS)
+        except TimeoutError:
+            raise Unavailable("NATS did not confirm the deletion of snapshots") from None
     changed = [entry for entry, outcome in outcomes if not isinstance(outcome, int)]
     await map_bounded(lambda entry: _drop_snapshot(store, entry), changed, _CONCURRENCY)
 

@@ -21,7 +21,7 @@ from dagnats.protocol.times import MINUTE, parse_time
 from dagnats.runtime.concurrency import map_bounded
 from dagnats.store import chunks, segments, snapshots
 from dagnats.store.archive import Archive
-from dagnats.store.log_positions import is_removal, last_entry
+from dagnats.store.log_positions import is_removal, last_entry, wait_until_deletable
 from dagnats.store.runs import Runs
 from dagnats.store.segments import DamagedSegment, Entry, Segment, Segments
 from dagnats.store.store import Store
@@ -54,7 +54,7 @@ class Removal:
         self.claimed: set[str] = set()  # of those that were counted, the ones that may have a snapshot
         self._saved: dict[str, bool] = {}
         self._with_letters = self._with_schedules = self._with_chunks = set[str]()
-        self._claims: list[int] = []  # their sequences
+        self._claims: dict[str, int] = {}  # by run, the sequences of those that are still in the log
         self._cursor = self._now_ns = 0
 
     async def clear_old_claims(self) -> None:
@@ -72,8 +72,15 @@ class Removal:
             if is_removal(stored) and not (
                 await store.shared(Archive).has(run_id) or await self._snapshots.get(snapshots.key(run_id))
             ):
-                await api.remove_message(store.connection, subjects.HISTORY, stored.seq)
-        await self._cursors.delete(_CLAIMS_KEY)
+                self._claims[run_id] = stored.seq
+        await self._clear_claims()
+
+    async def _clear_claims(self) -> None:
+        """Those that the engine does not ack in time are left to the next removal."""
+        due = await wait_until_deletable(self._store, self._claims)
+        await delete_each(self._store, [self._claims.pop(run_id) for run_id in due])
+        if not self._claims:
+            await self._cursors.delete(_CLAIMS_KEY)
 
     async def due_segments(self, ended_by: str) -> list[Segment]:
         if not (await self._segments.version())[1]:
@@ -87,12 +94,12 @@ class Removal:
     async def remove(self, due: list[Segment], ended_by: str, saved: dict[str, bool]) -> None:
         """`saved` has each run with a snapshot, and whether it has ended."""
         store, self._saved = self._store, saved
-        self._with_letters = {each.split(".")[1] for each in await _subjects_of(store, subjects.DEAD_LETTERS)}
+        self._with_letters = {each.split(".")[1] for each in await api.subjects_of(store.connection, subjects.DEAD_LETTERS)}
         self._with_schedules = {
-            each.rpartition(".")[2] for each in await _subjects_of(store, self._scheduled.stream)
+            each.rpartition(".")[2] for each in await api.subjects_of(store.connection, self._scheduled.stream)
         }
         if await chunks.describe(store):
-            kept = await _subjects_of(store, subjects.CHUNKS)
+            kept = await api.subjects_of(store.connection, subjects.CHUNKS)
             self._with_chunks = {token for each in kept for token in each.split(".")}
         self._cursor = await purged_through(store)
         self._now_ns = parse_time(
@@ -109,6 +116,8 @@ class Removal:
                 if not self._dry_run:
                     self._lock.check()
                     await self._segments.delete(segment)
+        if self._claims:
+            await self._clear_claims()
 
     async def _remove_from(self, segment: Segment, ended_by: str) -> None:
         entries, purged = await self._segments.directory(segment), is_purged(segment, self._cursor)
@@ -139,13 +148,9 @@ class Removal:
         )
         if self._now_ns - segment.info.time_ns < _MARKER_TIME:
             await self._leave_markers(gone)
-        claims, self._claims = self._claims, []
-        if claims:
+        if claims := self._claims.values():
             await self._cursors.put(_CLAIMS_KEY, b"%d %d" % (min(claims), max(claims)))
         await self._replace(segment, gone if len(gone) < len(entries) else None, purged)
-        if claims:
-            await delete_each(self._store, claims)
-            await self._cursors.delete(_CLAIMS_KEY)
 
     async def _replace(self, segment: Segment, gone: set[str] | None, purged: bool) -> None:
         if gone is None:
@@ -183,7 +188,7 @@ class Removal:
                 await self._purge(subjects.HISTORY, filter=subject, seq=max(claim_seq, 2))
             if snapshot:
                 await self._snapshots.delete(snapshot.key)
-            self._claims.append(claim_seq)
+            self._claims[run_id] = claim_seq
         self.count += run_id not in self.claimed
         self.claimed.add(run_id)
         return True
@@ -204,16 +209,3 @@ class Removal:
 
     async def _purge(self, stream: str, **request: object) -> None:
         await api.request(self._store.connection, f"STREAM.PURGE.{stream}", request, timeout=_TIMEOUT_SECONDS)
-
-
-async def _subjects_of(store: Store, stream: str) -> set[str]:
-    found: set[str] = set()
-    offset = 0
-    while True:
-        query = {"subjects_filter": ">", "offset": offset}
-        reply = await api.request(store.connection, f"STREAM.INFO.{stream}", query, timeout=_TIMEOUT_SECONDS)
-        page = reply["state"].get("subjects") or {}
-        found.update(page)
-        if not page or offset + len(page) >= reply.get("total", 0):
-            return found
-        offset += max(len(page) * 9 // 10, 1)  # pages overlap, since subjects go meanwhile

@@ -7,9 +7,11 @@ from collections.abc import Callable
 from functools import partial
 
 from dagnats.errors import DagNatsError, TooLarge
+from dagnats.jetstream import api
 from dagnats.jetstream.message import expect_header
-from dagnats.protocol import names
+from dagnats.protocol import names, subjects
 from dagnats.protocol.records import RunSummary
+from dagnats.runtime.concurrency import map_bounded
 from dagnats.server.orchestrator.live_run import LiveRun
 from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.server.orchestrator.run_timers import LOCAL_HORIZON_SECONDS, RunTimers
@@ -28,6 +30,7 @@ _CACHE_SECONDS_PER_EVENT = 0.01
 _CACHE_SECONDS_MAX = 120.0
 _EVICT_INTERVAL_SECONDS = 1.0
 _SAVING_RUNS_MAX = 64
+_DELETES_MAX = 64  # at once
 
 
 class Committer:
@@ -90,14 +93,23 @@ class Committer:
         uncovered_seq = min((live.unsaved_seq for live in still_unsaved), default=math.inf)
         uncovered_seq = min(uncovered_seq, self._oldest_loading())
         encoded = [self._prepare(live) for live in self._saving]
+        late = sorted(seq for seq in self._outbox.late_events if seq < uncovered_seq)
         await self._outbox.flush()
         await self._store_snapshots(encoded)
+        if late:
+            await self._delete_late_events(late)
         await self._consumer.ack_log_before(uncovered_seq, confirm=last)
         self.evict()
 
     def distrust_snapshots(self) -> None:
         """Some run's snapshot lacks events that were acked, so each is checked against its log again."""
         self.signature = names.new_id()[:16]
+
+    async def _delete_late_events(self, seqs: list[int]) -> None:
+        """No sooner, since NATS takes the deletion of an event for an ack of it and of all before it."""
+        outbox, gone = self._outbox, set(seqs)
+        await map_bounded(partial(api.remove_message, outbox.connection, subjects.HISTORY), seqs, _DELETES_MAX)
+        outbox.late_events = [seq for seq in outbox.late_events if seq not in gone]
 
     def _prepare(self, live: LiveRun) -> tuple[bytes, str] | None:
         live.unsaved_seq = 0

@@ -10,7 +10,6 @@ from dagnats.core.state import LogEntry
 from dagnats.definition.files import read_document
 from dagnats.definition.parsing import parse_definition
 from dagnats.errors import Conflict, InvalidInput, NotFound
-from dagnats.jetstream import api
 from dagnats.jetstream.message import Message
 from dagnats.protocol import events, gates, names, subjects, wire
 from dagnats.server.orchestrator.effects import release_ticket
@@ -72,8 +71,7 @@ class OrphanEvents:
             return False
         if log_entry.seq > copy.entry.last_seq:
             self._return_slot(log_entry.event)
-            await self._outbox.flush()
-            await api.remove_message(store.connection, subjects.HISTORY, log_entry.seq)
+            self._outbox.late_events.append(log_entry.seq)
         return True
 
     async def _was_resumed(self, copy: Copy, by_seq: int) -> bool:

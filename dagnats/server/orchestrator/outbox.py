@@ -45,6 +45,7 @@ class Outbox:
             look_up=self._logged_ids,
         )
         self.store = store
+        self.late_events: list[int] = []  # the sequences of those that a checkpoint is to delete
         self._buckets: dict[str, Bucket] = {}
         # For each key with a write on its way, the write to follow it: one sent again must overtake none.
         self._next_writes: dict[tuple[str, str], tuple[bytes | None, str, _OnRefused] | None] = {}

@@ -1,0 +1,51 @@
+"""Deleting the late events of archived runs that the engine has left: it passes over notes unread.
+
+Each would keep a subject in the server's memory, and hold up every purge of the log's front.
+"""
+
+import contextlib
+
+from dagnats.admin.archiving.lock import Lock
+from dagnats.admin.archiving.purging import delete_each
+from dagnats.jetstream import api
+from dagnats.jetstream.message import Stored
+from dagnats.protocol import events, subjects, wire
+from dagnats.store import snapshots
+from dagnats.store.archive import Archive
+from dagnats.store.log_positions import ack_floor
+from dagnats.store.run_logs import read_stream
+from dagnats.store.runs import read_event
+from dagnats.store.segments import DamagedSegment
+from dagnats.store.store import Store
+
+_NOT_LATE = (events.WORKFLOW_RESUMED, events.WORKFLOW_REMOVED)
+
+
+async def runs_without_snapshot(store: Store) -> list[str]:
+    bucket, found = store.bucket(snapshots.BUCKET), set[str]()
+    for shard in range(store.layout.shards):
+        logs = await api.subjects_of(store.connection, subjects.HISTORY, f"history.{shard}.*")
+        found.update(subject.rpartition(".")[2] for subject in logs)
+    for subject in await api.subjects_of(store.connection, bucket.stream):
+        found.discard(subject.rpartition(".")[2])
+    return sorted(found)
+
+
+async def delete_late(store: Store, lock: Lock, run_id: str) -> None:
+    try:
+        copy = await store.shared(Archive).find(run_id)
+    except DamagedSegment:
+        return
+    if copy is None:
+        return
+    floor = await ack_floor(store, subjects.shard_of(run_id, store.layout.shards))
+    tail = [stored async for stored in read_stream(store, run_id, copy.entry.last_seq + 1, floor)]
+    if floor and all(_is_late(run_id, stored) for stored in tail):
+        lock.check()
+        await delete_each(store, [stored.seq for stored in tail])
+
+
+def _is_late(run_id: str, stored: Stored) -> bool:
+    with contextlib.suppress(wire.Unreadable):
+        return read_event(run_id, stored.message.data).type not in _NOT_LATE
+    return True
