@@ -39,7 +39,11 @@ async def _unacked(store: Store, shard: int, seq: int) -> range:
     delivered = -1
     while True:
         info = await _consumer(store, shard)
-        floor, earlier, delivered = info["ack_floor"]["stream_seq"], delivered, info["delivered"]["stream_seq"]
+        floor, earlier, delivered = (
+            info["ack_floor"]["stream_seq"],
+            delivered,
+            info["delivered"]["stream_seq"],
+        )
         if info["num_waiting"] or delivered != earlier:
             owned_at = now()
         if floor >= seq or now() - began > _ACK_SECONDS_MAX:

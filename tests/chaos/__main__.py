@@ -41,7 +41,10 @@ def main() -> int | str:
     kind.add_argument(
         "--upgrade", action="store_true", help="no faults, but an upgrade from the first release"
     )
+    parser.add_argument("--archive", action="store_true", help="move every finished run into the archive")
     options = parser.parse_args()
+    if options.archive and options.upgrade:
+        parser.error("the first release has no archive")
     logging.getLogger("dagnats").setLevel(logging.ERROR)  # its client meets every fault, and would say so
     try:
         found = uvloop.run(_until_signal(Plan(**vars(options))))

@@ -7,15 +7,19 @@ from typing import Any
 import orjson
 
 from dagnats.core.view import run_output
+from dagnats.errors import Unavailable
 from dagnats.jetstream import api
 from dagnats.protocol import events, gates, subjects
 from dagnats.protocol.versions import FIRST_RULES
+from dagnats.store.archive import Archive
 from dagnats.store.definitions import Definitions
 from dagnats.store.runs import Runs, read_event
+from dagnats.store.segments import Record, SegmentGone, Segments, current
 from dagnats.store.store import Store
 from tests.chaos.ledger import Entry, StepRun
 from tests.chaos.workflows import tick_of
 
+REVISITED = "revisited"  # a workflow whose users judge their runs themselves
 _EMPTIED_BUCKETS = (gates.RUN_TICKETS, gates.TASK_TICKETS, "event_waiters")
 _EMPTIED_STREAMS = (subjects.TASKS, subjects.TIMERS, subjects.DEAD_LETTERS)
 _READS_AT_ONCE = 16
@@ -85,6 +89,7 @@ class RunRecord:
     status: str = "unknown"
     output: object = None
     snapshot_fault: str = ""
+    is_archived: bool = False
 
     @property
     def has_start(self) -> bool:
@@ -130,11 +135,9 @@ class History:
 async def read_history(store: Store, accepted: list[Accepted], trigger_event: str) -> History:
     connection = store.connection
     runs: dict[str, RunRecord] = {}
-    async for stored in api.read(connection, subjects.HISTORY, "history.>"):
-        run_id = stored.message.subject.rpartition(".")[2]
-        event = read_event(run_id, stored.message.data)
+    for run_id, stored in await _read_log(store):
+        event = read_event(run_id, stored.data)
         payload = orjson.loads(bytes(event.payload) or b"null")
-        message_id = stored.message.header("Nats-Msg-Id")
         runs.setdefault(run_id, RunRecord(run_id)).events.append(
             Event(
                 stored.seq,
@@ -143,7 +146,7 @@ async def read_history(store: Store, accepted: list[Accepted], trigger_event: st
                 event.step_id,
                 event.due_ns,
                 payload,
-                message_id,
+                stored.message_id,
                 event.iteration or 0,
             )
         )
@@ -152,6 +155,9 @@ async def read_history(store: Store, accepted: list[Accepted], trigger_event: st
     async def complete(record: RunRecord) -> None:
         async with places:
             record.snapshot_fault = await reader.snapshot_difference(record.id)
+            record.is_archived = await store.shared(Archive).has(record.id)
+            if record.is_archived and not await reader.saved_status(record.id):
+                record.snapshot_fault = ""
             if run := await reader.load(record.id):
                 record.status = run.status
                 if any(event.type == events.WORKFLOW_COMPLETED for event in record.events):
@@ -161,11 +167,28 @@ async def read_history(store: Store, accepted: list[Accepted], trigger_event: st
     orders = api.read(connection, subjects.EVENTS, f"event.{trigger_event}")
     return History(
         accepted,
-        list(runs.values()),
+        [run for run in runs.values() if not (run.has_start and run.workflow == REVISITED)],
         [orjson.loads(stored.message.data)["n"] async for stored in orders],
         await read_leftovers(store),
         await _read_copies(store),
     )
+
+
+async def _read_log(store: Store) -> list[tuple[str, Record]]:
+    """The stream first, since an event leaves it only once the archive has it."""
+    found: dict[int, tuple[str, Record]] = {}
+    async for stored in api.read(store.connection, subjects.HISTORY, "history.>"):
+        message = stored.message
+        record = Record(stored.seq, stored.time_ns, message.header("Nats-Msg-Id"), message.data)
+        found[stored.seq] = message.subject.rpartition(".")[2], record
+    archive = Segments(store)
+    for segment in current(await archive.stored()) if (await archive.version())[1] else ():
+        try:
+            runs = await archive.read(segment)
+        except SegmentGone as error:
+            raise Unavailable(str(error)) from None
+        found |= {each.seq: (entry.summary.run_id, each) for entry, records in runs for each in records}
+    return [found[seq] for seq in sorted(found)]
 
 
 async def read_leftovers(store: Store) -> list[str]:

@@ -50,7 +50,15 @@ class Rig:
 
     store: Store
 
-    def __init__(self, lab: Lab, http: aiohttp.ClientSession, clock_error: int, commit: str = "") -> None:
+    def __init__(
+        self,
+        lab: Lab,
+        http: aiohttp.ClientSession,
+        clock_error: int,
+        commit: str = "",
+        *,
+        archive: bool = False,
+    ) -> None:
         self.lab, self.http = lab, http
         self.cluster = Cluster(lab, fsync="2m")
         self.network = Network(lab, NATS_USERS)
@@ -74,6 +82,7 @@ class Rig:
                 "http-addr": address,
             }
             flags = [f"--{key}={value}" for key, value in settings.items()]
+            flags += ["--archive-beyond=0"] if archive else []
             self._commands[name] = [sys.executable, "-m", "tests.chaos.wrong_clock", error, "serve", *flags]
         grace = _LONG_GRACE if commit else _SHORT_GRACE
         for name, url in zip(WORKERS, [*map(self.network.url, NATS_WORKERS), *self.http_urls], strict=True):

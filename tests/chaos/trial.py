@@ -15,6 +15,7 @@ import orjson
 
 from bench.lab import BenchError, Lab
 from dagnats.errors import Unavailable
+from tests.chaos.archive import revisit
 from tests.chaos.checker import violations
 from tests.chaos.faults import Faults
 from tests.chaos.history import History, Outage, Partition, read_history, read_leftovers
@@ -41,6 +42,7 @@ class Plan:
     graceful: bool  # no kills, freezes or broken links
     partitions: bool  # broken links alone
     upgrade: bool  # in place of the faults
+    archive: bool
 
 
 def say(text: str) -> None:
@@ -55,7 +57,11 @@ async def trial(plan: Plan) -> list[str]:
         http = aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_HTTP_TIMEOUT))
         clock_error = _HOUR if seed % 2 else -_HOUR
         rig = Rig(
-            lab, await cleanup.enter_async_context(http), clock_error, FIRST_RELEASE if plan.upgrade else ""
+            lab,
+            await cleanup.enter_async_context(http),
+            clock_error,
+            FIRST_RELEASE if plan.upgrade else "",
+            archive=plan.archive,
         )
         say(f"seed {seed}: starting in {lab.dir}, with the clock of node-2 off by {clock_error:+} s")
         await rig.set_up(cleanup)
@@ -64,6 +70,8 @@ async def trial(plan: Plan) -> list[str]:
             await rig.rules_are_latest()
         loading = asyncio.create_task(load.run(plan.rate))
         cleanup.callback(loading.cancel)
+        revisiting = asyncio.create_task(revisit(rig, seconds) if plan.archive else asyncio.sleep(0, []))
+        cleanup.callback(revisiting.cancel)
         partitions: list[Partition] = []
         scheduled_ns = None
         if plan.upgrade:
@@ -74,8 +82,9 @@ async def trial(plan: Plan) -> list[str]:
             scheduled_ns = (since_ns, time.time_ns())
             say(f"all is healed after {faults.counts.total() + len(partitions)} faults")
         load.end()
+        revisited: list[str] = await revisiting
         history, found = await _recover(rig, load, loading, faults.outages, partitions, scheduled_ns)
-        found += load.wrong_answers + faults.bad_stops + _crashes(lab.dir)
+        found += revisited + load.wrong_answers + faults.bad_stops + _crashes(lab.dir)
         if history:
             events = sum(len(run.events) for run in history.runs)
             keys = {(entry.run_id, entry.action, entry.effect) for entry in history.ledger}
@@ -83,6 +92,8 @@ async def trial(plan: Plan) -> list[str]:
                 f"checked {len(history.runs)} runs, {events} events and {len(keys)} effects with "
                 f"{len(history.ledger) - len(keys)} repeats; {load.refusals} requests were refused"
             )
+            if plan.archive:
+                say(f"{sum(run.is_archived for run in history.runs)} of the runs were in the archive")
             attempts = {(each.run_id, each.step_id, each.attempt) for each in history.step_runs}
             repeats = len(history.step_runs) - len(attempts)
             say(f"checked {len(attempts)} steps of functions, with {repeats} repeats")

@@ -119,7 +119,9 @@ class Archiver:
         run_ids = await late_events.runs_without_snapshot(self._store) if self._selection else []
         async with self._lock.held():
             await self._segments.objects.sweep_chunks(self._store.clock.now_ns() - _ABANDONED_AFTER)
-            await map_bounded(partial(late_events.delete_late, self._store, self._lock), run_ids, _CONCURRENCY)
+            await map_bounded(
+                partial(late_events.delete_late, self._store, self._lock), run_ids, _CONCURRENCY
+            )
 
     async def _waiting_revisions(self) -> set[int]:
         revisions: set[int] = set()

@@ -94,9 +94,12 @@ class Removal:
     async def remove(self, due: list[Segment], ended_by: str, saved: dict[str, bool]) -> None:
         """`saved` has each run with a snapshot, and whether it has ended."""
         store, self._saved = self._store, saved
-        self._with_letters = {each.split(".")[1] for each in await api.subjects_of(store.connection, subjects.DEAD_LETTERS)}
+        self._with_letters = {
+            each.split(".")[1] for each in await api.subjects_of(store.connection, subjects.DEAD_LETTERS)
+        }
         self._with_schedules = {
-            each.rpartition(".")[2] for each in await api.subjects_of(store.connection, self._scheduled.stream)
+            each.rpartition(".")[2]
+            for each in await api.subjects_of(store.connection, self._scheduled.stream)
         }
         if await chunks.describe(store):
             kept = await api.subjects_of(store.connection, subjects.CHUNKS)

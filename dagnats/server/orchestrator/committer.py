@@ -108,7 +108,9 @@ class Committer:
     async def _delete_late_events(self, seqs: list[int]) -> None:
         """No sooner, since NATS takes the deletion of an event for an ack of it and of all before it."""
         outbox, gone = self._outbox, set(seqs)
-        await map_bounded(partial(api.remove_message, outbox.connection, subjects.HISTORY), seqs, _DELETES_MAX)
+        await map_bounded(
+            partial(api.remove_message, outbox.connection, subjects.HISTORY), seqs, _DELETES_MAX
+        )
         outbox.late_events = [seq for seq in outbox.late_events if seq not in gone]
 
     def _prepare(self, live: LiveRun) -> tuple[bytes, str] | None:

@@ -1,0 +1,104 @@
+"""NATS takes the deletion of a delivered event for an ack, and in a shard an ack covers all before it."""
+
+import time
+
+import pytest
+from msgspec import Raw
+
+from dagnats.admin.archiving import purging
+from dagnats.admin.retention import Retention
+from dagnats.errors import Unavailable
+from dagnats.jetstream import api
+from dagnats.protocol import events, subjects, wire
+from tests.archive.conftest import archive_all, archiver_on, picture
+from tests.support import until
+from tests.support.project import APPROVAL
+
+pytestmark = pytest.mark.slow
+
+
+async def unsaved_neighbour(site, run):
+    """A run in the same shard that waits for a worker, and so is not saved for some seconds."""
+    flow, shards = await site.project.register("waiting", "unserved"), site.store.layout.shards
+    while True:
+        other = await site.client.start(flow)
+        if subjects.shard_of(other.id, shards) == subjects.shard_of(run.id, shards):
+            return other
+
+
+@pytest.mark.parametrize("cause", ["late event", "removal", "removal from the archive"])
+async def test_a_deletion_does_not_ack_the_events_of_a_run_that_is_not_saved(own_site, cause):
+    site = own_site
+    run = await site.finish(await site.project.register("flow", "fragile"))
+    await (site.settle() if cause == "removal" else site.archive(run))
+    other = await unsaved_neighbour(site, run)
+    if cause == "late event":
+        late = wire.Event(events.STEP_COMPLETED, run.id, "s0", payload=Raw(b"1"), attempt_number=1)
+        await site.store.append(late, "late")
+    else:
+        assert await Retention(site.store).remove_runs(time.time_ns()) == 1
+
+    async def is_deleted():
+        return not await site.in_log(run)
+
+    await until(is_deleted, timeout=30)
+    assert await site.client._services.runs.saved_status(other.id)
+
+
+async def test_a_late_note_is_swept_but_not_the_events_of_a_resumed_run(own_site):
+    site = own_site
+    flow = await site.project.register("flow", "fragile", APPROVAL)
+    run, resumed = await site.finish(flow), await site.finish(flow)
+    await site.archive(run, resumed)
+    before = await picture(run)
+    await site.store.append(wire.Event(events.STEP_STARTED, run.id, "s0", attempt_number=1), "late")
+    await resumed.resume()
+    await site.ends(resumed)
+    await site.settle()
+    tail, snapshots = await site.in_log(resumed), site.store.bucket("workflow_runs")
+    for each in (run, resumed):  # as when the archiver's markers have lapsed, or the bucket was deleted
+        await api.request(
+            site.store.connection,
+            f"STREAM.PURGE.{snapshots.stream}",
+            {"filter": f"{snapshots.prefix}run.{each.id}"},
+        )
+    await archiver_on(site.store).sweep()
+    assert not await site.in_log(run)
+    assert await picture(run) == before
+    assert await site.in_log(resumed) == tail
+
+
+async def test_a_run_that_is_resumed_after_a_failed_purge_is_archived_whole(own_site, monkeypatch):
+    site, remove = own_site, api.remove_message
+    waiting = await site.project.register("waiting", APPROVAL)
+    await site.client.start(waiting)  # in the way of a purge of the log's front
+    run = await site.finish(await site.project.register("flow", "echo", "fragile"))
+    await site.settle()
+    start, *_ = await site.in_log(run)
+
+    async def lose_one_request(connection, stream, seq):
+        if seq != start:
+            await remove(connection, stream, seq)
+
+    async def delete_each(store, seqs, delete=purging.delete_each):
+        await delete(store, seqs)
+        if start in seqs:
+            raise Unavailable("NATS did not answer")
+
+    archiver = archiver_on(site.store)
+    with monkeypatch.context() as patch:
+        patch.setattr(api, "remove_message", lose_one_request)
+        patch.setattr(purging, "delete_each", delete_each)
+        await archiver.write()
+        await archiver.purge()
+        with pytest.raises(Unavailable):
+            await archiver.purge()
+    site.project.broken = False
+    await run.resume()
+    await run.result()
+    await site.settle()
+    before = await picture(run)
+    await archiver.write()
+    await archive_all(site.store)
+    assert not await site.in_log(run)
+    assert await picture(run) == before
