@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from dagnats import Client
 from dagnats.client.handle import RunEvent, RunHandle
 from dagnats.errors import Conflict, DagNatsError, Unavailable
+from dagnats.jetstream import api
 from dagnats.jetstream.message import Stored, expect_header, id_header
 from dagnats.protocol import events, subjects
 from dagnats.store.archive import Archive
@@ -52,6 +53,7 @@ class _User:
             await _until(lambda: _has_status(run, "running", run.resume), "resumed")
             await self._end(run, run.approve, "completed")
             await self._follow_into_archive(run)
+            await _until(lambda: self._clear_dead_letter(run), "rid of its dead letter")
         except (AssertionError, DagNatsError) as error:
             return f"the run of user {self._n} {error}"
         return ""
@@ -75,6 +77,12 @@ class _User:
         assert await _until(lambda: _picture(run), "read") == archived, "was changed by a late event"
         page = await _until(self._listed, "listed")
         assert page == [(run.id, state["status"])], f"is listed as {page}"
+
+    async def _clear_dead_letter(self, run: RunHandle[Any]) -> bool:
+        """That of its rejection, which the checker would take for a leftover."""
+        request = {"filter": subjects.dead_letter(run.id, ">")}
+        await api.request(self._store.connection, f"STREAM.PURGE.{subjects.DEAD_LETTERS}", request)
+        return True
 
     async def _listed(self) -> list[tuple[str, str]]:
         return [(run.run_id, run.status) for run in (await self._client.list_runs(labels=self._labels)).runs]

@@ -7,7 +7,7 @@ import traceback
 
 from tests.simulator.world import SeedFailed, simulate
 
-_KINDS = ("graphs", "functions", "batches", "chains")
+_KINDS = ("graphs", "functions", "batches", "chains", "archive")
 
 
 def main():
@@ -28,9 +28,7 @@ def main():
             simulate(
                 seed,
                 on_trace=print if options.trace else None,
-                functions=kind == "functions",
-                batches=kind == "batches",
-                chains=kind == "chains",
+                **({} if kind == "graphs" else {kind: True}),
             )
         except SeedFailed as failure:
             failed += 1

@@ -15,14 +15,17 @@ from dagnats.store import snapshots
 from dagnats.store.definitions import Definitions
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
-from tests.simulator import faults
+from tests.simulator import faults, fleet
 from tests.simulator.archive_audit import ALL_MOVES, READS_THE_SAME, ArchiveAudit
 from tests.simulator.audit import Violation
+from tests.simulator.foreign import MinimalWorker
 from tests.simulator.process import Process
 from tests.simulator.server import message_of
 from tests.simulator.streams import Refusal
 
 SMALL_LIMITS = ((archiver, "_MERGED_SEGMENTS", 2), (purging, "_BULK_MESSAGES_MIN", 1))
+# A minimal worker's late result leaves a mark in the run's state, which the checker's fold would keep.
+FLEETS = tuple(each for each in fleet.FLEETS if MinimalWorker not in each)
 _WRITES = ("$O.", "$KV.cursors.", "$KV.workflow_runs.", "$JS.API.STREAM.PURGE.", "$JS.API.STREAM.MSG.DELETE.")
 _ROUNDS = 3
 _SETTLE_SECONDS_MAX = 1500
@@ -109,7 +112,8 @@ class Archive:
     def _left(self):
         server = self._world.server
         stored = (*server.history.live(), *server.bucket(snapshots.BUCKET).live())
-        return [each for each in stored if each.message.subject.rpartition(".")[2] not in self._spoiled]
+        movable = self._world.invariants.audits.keys() - self._spoiled  # not a child that was never started
+        return [each for each in stored if each.message.subject.rpartition(".")[2] in movable]
 
     def _note_spoiled(self):
         """A finished run whose snapshot a fault has taken or damaged waits for `dagnats rebuild`."""

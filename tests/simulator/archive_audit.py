@@ -53,7 +53,11 @@ class ArchiveAudit:
     def _drop(self, stored, copy):
         run_id = _run_of(stored)
         since = [each for seq, each in self.logs[run_id].items() if max(copy, default=0) < seq <= stored.seq]
-        if not copy or any(events.WORKFLOW_RESUMED.encode() in each.message.data for each in since):
+        if (
+            not copy
+            or self._invariants.owes_dead_letter(run_id, stored.seq)
+            or any(events.WORKFLOW_RESUMED.encode() in each.message.data for each in since)
+        ):
             raise Violation(NOTHING_LOST, f"event {stored.seq} of {run_id} is deleted")
         del self.logs[run_id][stored.seq]
         self._dropped.add(stored.seq)
@@ -80,6 +84,10 @@ class ArchiveAudit:
 
     def _on_object_deleted(self, stored):
         if f"{subjects.ARCHIVE}.M." in stored.message.subject:
+            self._server.loop.call_soon(self._check_deletion, stored)
+
+    def _check_deletion(self, stored):
+        if not self._stream.last(stored.message.subject):  # or it was only described again
             _, runs = self._segments.pop(objects._read_info(stored).name)
             for run_id, copy in runs.items():
                 if not copy.keys() <= self.archived(run_id).keys():

@@ -120,6 +120,9 @@ class Invariants:
         if self._last_kept(run.seq) != self._last_kept(self._previous[logged.seq]):
             raise Violation(NO_GAP, f"run {run.run_id} gets event {logged.seq} after {run.seq}")
 
+    def owes_dead_letter(self, run_id, seq):
+        return any(at == seq and isinstance(action, actions.DeadLetter) for at, action in self._owed[run_id])
+
     def drop_late_event(self, run_id, seq):
         self._dropped.add(seq)
         if (seq, run_id) in (unacked := self._unacked[self._consumer_of(run_id)]):

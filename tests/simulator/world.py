@@ -113,12 +113,16 @@ def simulate(seed, trouble=None, on_trace=None, **fixed):
         if fixed.get("chains"):
             fixed.setdefault("fleet", dice.pick(*BATCH_FLEETS))
             fixed = {"runs": 4, "failures": dice.pick(2, 10), "fault_kinds": faults.CHAIN_FAULTS} | fixed
+        if fixed.get("archive"):
+            fixed.setdefault("functions", seed % 3 == 2)
+            fixed.setdefault("fleet", dice.pick(*FUNCTION_FLEETS if fixed["functions"] else archive.FLEETS))
         runner = stack.enter_context(asyncio.Runner(debug=False, loop_factory=VirtualLoop))
         runner.get_loop().stand_in_for_time_and_chance(stack, random.Random(seed))
         try:
             return runner.run(_live(dice, trouble, on_trace, fixed))
         except Exception as error:
-            kind = next((each for each in ("functions", "batches", "chains") if fixed.get(each)), "graphs")
+            kinds = ("archive", "functions", "batches", "chains")
+            kind = next((each for each in kinds if fixed.get(each)), "graphs")
             raise SeedFailed(seed, error, kind) from error
 
 
@@ -257,7 +261,8 @@ class World:
             stream.listeners.insert(
                 0,
                 lambda stored: self.note(
-                    f"  {stored.seq} {stored.message.subject} {stored.message.data[:400].decode(errors='replace')}"
+                    f"  {stored.seq} {stored.message.subject} "
+                    + stored.message.data[:400].decode(errors="replace")
                 ),
             )
 

@@ -6,6 +6,7 @@ import logging
 import msgspec
 from msgspec import Raw, Struct
 
+from dagnats.core.actions import Action, DeadLetter
 from dagnats.core.state import LogEntry
 from dagnats.definition.files import read_document
 from dagnats.definition.parsing import parse_definition
@@ -63,13 +64,18 @@ class OrphanEvents:
         else:
             self._return_slot(event)
 
-    async def drop_if_archived(self, log_entry: LogEntry) -> bool:
-        """For an event of a run that has ended. If that is archived, the event leaves nothing behind."""
+    async def drop_if_archived(self, log_entry: LogEntry, pending: list[Action]) -> bool:
+        """For an event of a run that has ended. If that is archived, the event leaves nothing behind.
+
+        The exception is one that the operator must hear of: an effect that came too late to be compensated.
+        """
         store = self._outbox.store
         copy = await store.shared(Archive).find(log_entry.event.run_id)
         if copy is None or await self._was_resumed(copy, log_entry.seq):
             return False
         if log_entry.seq > copy.entry.last_seq:
+            if any(isinstance(action, DeadLetter) for action in pending):
+                return False
             self._return_slot(log_entry.event)
             self._outbox.late_events.append(log_entry.seq)
         return True

@@ -324,7 +324,11 @@ class Shard:
         if loaded is None:
             await self._orphans.handle(message, log_entry)
             return None
-        if loaded.is_dormant and not is_first and await self._orphans.drop_if_archived(log_entry):
+        if (
+            loaded.is_dormant
+            and not is_first
+            and await self._orphans.drop_if_archived(log_entry, loaded.pending)
+        ):
             return None
         live = self._runs[run_id] = loaded.live
         live.touched_at = self._loop.time()
