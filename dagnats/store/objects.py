@@ -8,7 +8,7 @@ import base64
 import contextlib
 import hashlib
 import time
-from collections.abc import AsyncIterable, AsyncIterator
+from collections.abc import AsyncIterable, AsyncIterator, Callable
 from typing import Final
 
 import msgspec
@@ -67,9 +67,17 @@ class Objects:
         self.bucket, self.stream = bucket, object_stream(bucket)
 
     async def put(
-        self, name: str, data: bytes | AsyncIterable[bytes], metadata: dict[str, str] | None = None
+        self,
+        name: str,
+        data: bytes | AsyncIterable[bytes],
+        metadata: dict[str, str] | None = None,
+        *,
+        check: Callable[[], None] = lambda: None,
     ) -> ObjectInfo:
-        """Storing the same bytes again only makes the object young. Raises Conflict if it has others."""
+        """Storing the same bytes again only makes the object young. Raises Conflict if it has others.
+
+        `check` may raise, just before the object comes to exist.
+        """
         if isinstance(data, bytes) and (found := await self.info(name)):
             _require_same(found, _digest(hashlib.sha256(data)))
             if found := await self.renew(name, metadata):
@@ -86,6 +94,7 @@ class Objects:
         while True:
             last = await self._last(self._description(name))
             found = _read_info(last) if last else None
+            check()
             try:
                 if found is None or found.nuid == info.nuid or not await self._has_chunks(found):
                     return await self._describe(info, last.seq if last else 0)

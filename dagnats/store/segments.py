@@ -7,7 +7,7 @@ A segment stops counting once it is deleted, or once another is stored that `rep
 
 import asyncio
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Final, TypeVar
 
 import msgspec
@@ -161,7 +161,12 @@ class Segments:
         return await asyncio.to_thread(_unpack_all, segment, data)
 
     async def write(
-        self, runs: Sequence[ArchivedRun], *, replaces: Iterable[Segment] = (), purged: bool = False
+        self,
+        runs: Sequence[ArchivedRun],
+        *,
+        replaces: Iterable[Segment] = (),
+        purged: bool = False,
+        check: Callable[[], None] = lambda: None,
     ) -> Segment:
         """The segment counts as soon as it is stored, so what is sent is first unpacked and compared."""
         data, offset = await asyncio.to_thread(_pack_all, runs)
@@ -180,7 +185,7 @@ class Segments:
         draft = Segment(ObjectInfo(name, subjects.ARCHIVE, "", len(data), 0, metadata=metadata))
         if await asyncio.to_thread(_unpack_all, draft, data) != list(runs):
             raise DamagedSegment(name)
-        return Segment(await self.objects.put(name, data, metadata))
+        return Segment(await self.objects.put(name, data, metadata, check=check))
 
     async def verify(self, segment: Segment) -> None:
         """That NATS has every byte that was written."""

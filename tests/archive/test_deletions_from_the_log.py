@@ -1,15 +1,17 @@
-"""NATS takes the deletion of a delivered event for an ack, and in a shard an ack covers all before it."""
+"""What leaves the log, and when: beside unsaved runs, late events, failed purges and a frozen archiver."""
 
+import asyncio
 import time
 
 import pytest
 from msgspec import Raw
 
-from dagnats.admin.archiving import purging
+from dagnats.admin.archiving import lock, purging
 from dagnats.admin.retention import Retention
-from dagnats.errors import Unavailable
+from dagnats.errors import NotFound, Unavailable
 from dagnats.jetstream import api
 from dagnats.protocol import events, subjects, wire
+from dagnats.store.objects import Objects
 from tests.archive.conftest import archive_all, archiver_on, picture
 from tests.support import until
 from tests.support.project import APPROVAL
@@ -28,6 +30,7 @@ async def unsaved_neighbour(site, run):
 
 @pytest.mark.parametrize("cause", ["late event", "removal", "removal from the archive"])
 async def test_a_deletion_does_not_ack_the_events_of_a_run_that_is_not_saved(own_site, cause):
+    """NATS takes the deletion of a delivered event for an ack, which covers all before it in the shard."""
     site = own_site
     run = await site.finish(await site.project.register("flow", "fragile"))
     await (site.settle() if cause == "removal" else site.archive(run))
@@ -102,3 +105,48 @@ async def test_a_run_that_is_resumed_after_a_failed_purge_is_archived_whole(own_
     await archive_all(site.store)
     assert not await site.in_log(run)
     assert await picture(run) == before
+
+
+async def test_a_result_that_comes_too_late_for_an_archived_saga_is_reported(own_site):
+    site, unique = own_site, own_site.project.unique
+    steps = [
+        {"id": "charge", "task": unique("unserved"), "compensate": "refund", "timeout": "200ms"},
+        {"id": "refund", "task": unique("echo")},
+    ]
+    run = await site.client.start(await site.client.register({"name": unique("saga"), "steps": steps}))
+    await site.store.append(wire.Event(events.STEP_STARTED, run.id, "charge", attempt_number=1), "begun")
+    await site.ends(run)
+    await site.archive(run)
+    late = wire.Event(events.STEP_COMPLETED, run.id, "charge", payload=Raw(b"1"), attempt_number=1)
+    await site.store.append(late, "late")
+    await site.settle()
+    letters = await site.client.list_dead_letters(run_id=run.id)
+    assert any("not compensated" in letter.error for letter in letters)
+    await site.archive(run)
+
+
+async def test_an_archiver_that_thaws_without_its_lock_brings_back_no_removed_run(own_site, monkeypatch):
+    site, append = own_site, Objects._append
+    run = await site.finish(await site.project.register("flow", "echo"))
+    await site.settle()
+    is_frozen, is_thawed = asyncio.Event(), asyncio.Event()
+
+    async def freeze(*arguments):
+        is_frozen.set()
+        await is_thawed.wait()
+        return await append(*arguments)
+
+    async def renew_nothing(_):
+        await asyncio.Event().wait()
+
+    monkeypatch.setattr(Objects, "_append", freeze)
+    monkeypatch.setattr(lock.Lock, "_keep_renewing", renew_nothing)
+    monkeypatch.setattr(lock, "_TTL_SECONDS", 4)
+    writing = asyncio.create_task(archiver_on(site.store).write())
+    await is_frozen.wait()
+    assert await Retention(site.store).remove_runs(time.time_ns()) == 1
+    is_thawed.set()
+    with pytest.raises(Unavailable, match="lock was lost"):
+        await writing
+    with pytest.raises(NotFound):
+        await run.describe()

@@ -62,8 +62,7 @@ class Archiver:
         if batch := [each for each in batch if each.revision not in self._written]:
             async with self._lock.held():  # before the logs are read, or a removed run might come back
                 if runs := await self._gather(selection, batch, quiet_since):
-                    self._lock.check()
-                    segment = await self._segments.write(runs)
+                    segment = await self._segments.write(runs, check=self._lock.check)
                     log.debug("%s has %d runs", segment.name, len(runs))
         selection.position = position
         return has_more
@@ -188,8 +187,9 @@ class Archiver:
                     runs[run_id] = max(run, runs.get(run_id, run), key=lambda copy: copy[0].last_seq)
                 sound.append(segment)
         if len(sound) > 1:
-            self._lock.check()
-            await self._segments.write(list(runs.values()), replaces=sound, purged=True)
+            await self._segments.write(
+                list(runs.values()), replaces=sound, purged=True, check=self._lock.check
+            )
 
     def _is_synced(self, segment: Segment) -> bool:
         return self._store.clock.now_ns() - segment.info.time_ns >= self._sync_time
