@@ -37,6 +37,7 @@ class Stream:
         self.listeners = []  # each gets every message that is stored
         self.on_deleted = lambda stored: None
         self.first_stored = {}  # for the checks: each id that was ever stored, with its sequence
+        self.times = {}  # and the time of each sequence
         self.config, self._shards, self._loop = config, shards, loop
         self._by_subject = defaultdict(list)
         self._recent_ids = {}
@@ -60,6 +61,7 @@ class Stream:
         self._last_ns = max(self._loop.time_ns(), self._last_ns + 1)
         stored = Stored(self.last_seq, self._last_ns, Message(subject, "", message.data, message.raw_headers))
         self.messages[stored.seq] = stored
+        self.times[stored.seq] = stored.time_ns
         self._by_subject[subject].append(stored.seq)
         if message_id := message.header("Nats-Msg-Id"):
             self._recent_ids[message_id] = stored

@@ -106,7 +106,7 @@ class Work:
             return False
         first, begun_ns = self._first_begun[key]
         # A sticky task that has not begun in time is sent again, and may begin all the same.
-        sent_again_ns = self._world.server.history.messages[max(task.log_seq, first.log_seq)].time_ns
+        sent_again_ns = self._world.server.history.times[max(task.log_seq, first.log_seq)]
         if not self.may_repeat and (first.log_seq == task.log_seq or sent_again_ns > begun_ns + SECOND):
             raise Violation(RUNS_ONCE, f"{task.task_id} of event {task.log_seq} has run before")
         return True

@@ -114,7 +114,7 @@ def simulate(seed, trouble=None, on_trace=None, **fixed):
             fixed.setdefault("fleet", dice.pick(*BATCH_FLEETS))
             fixed = {"runs": 4, "failures": dice.pick(2, 10), "fault_kinds": faults.CHAIN_FAULTS} | fixed
         if fixed.get("archive"):
-            fixed.setdefault("functions", seed % 3 == 2)
+            fixed = {"functions": seed % 3 == 2, "padding": 0} | fixed
             fixed.setdefault("fleet", dice.pick(*FUNCTION_FLEETS if fixed["functions"] else archive.FLEETS))
         runner = stack.enter_context(asyncio.Runner(debug=False, loop_factory=VirtualLoop))
         runner.get_loop().stand_in_for_time_and_chance(stack, random.Random(seed))
