@@ -150,3 +150,9 @@ async def test_an_archiver_that_thaws_without_its_lock_brings_back_no_removed_ru
         await writing
     with pytest.raises(NotFound):
         await run.describe()
+
+
+async def test_a_run_whose_last_event_is_unreadable_is_archived(own_site):
+    run = await own_site.finish(await own_site.project.register("flow", "echo"))
+    await own_site.store.publisher.store(subjects.history(run.id), b"not an event")
+    await own_site.archive(run)

@@ -140,5 +140,5 @@ def _is_note(run: Candidate, record: Record) -> bool:
     try:
         event = read_event(run.summary.run_id, record.data)
     except wire.Unreadable:
-        return False
+        return True  # like a note, it leaves the snapshot's sequence where it is
     return events.is_note(event) and event.type != events.WORKFLOW_REMOVED
