@@ -32,7 +32,7 @@ from dagnats.client.waiting import Ending
 from dagnats.core.graph import Graph
 from dagnats.definition.files import MAX_FILE_BYTES, read_document
 from dagnats.definition.labels import Labels, checked
-from dagnats.errors import DagNatsError, InvalidInput
+from dagnats.errors import DagNatsError, InvalidInput, NotFound
 from dagnats.jetstream.options import NatsOptions
 from dagnats.protocol import trace_context, wire
 from dagnats.protocol.records import DeadLetter, RunPage
@@ -43,6 +43,7 @@ from dagnats.store.store import Store
 
 if TYPE_CHECKING:
     from dagnats.builder import Workflow
+    from dagnats.builder.base import BaseWorkflow
     from dagnats.builder.function import WorkflowFunction
 
 _In = TypeVar("_In")
@@ -90,12 +91,14 @@ class Client:
 
     # Workflows
 
-    async def register(self, definition: "Mapping[str, Any] | str | os.PathLike[str] | Workflow") -> str:
-        """Register a dict, a JSON or YAML file, or a `Workflow`, and return its name.
+    async def register(self, definition: "Mapping[str, Any] | str | os.PathLike[str] | BaseWorkflow") -> str:
+        """Register a dict, a JSON or YAML file, a `Workflow` or a workflow function, and return its name.
 
         Runs that have started keep their definition. Raises InvalidDefinition, with every fault.
         """
-        return (await self._services.workflows.register(document_of(definition))).name
+        registration = await self._services.workflows.register(document_of(definition))
+        registration.log_warnings()
+        return registration.name
 
     async def workflow(self, name: str) -> dict[str, Any]:
         """The latest definition of that name. Raises NotFound."""
@@ -227,13 +230,16 @@ class Client:
             for run_id, ending in zip(run_ids, endings, strict=True)
         ]
 
-    def _graph(self, target: Target) -> Awaitable[Graph]:
+    async def _graph(self, target: Target) -> Graph:
         definitions = self._services.definitions
-        return (
-            definitions.unregistered(target.definition)
-            if target.definition
-            else definitions.latest(target.name)
-        )
+        if target.definition:
+            return await definitions.unregistered(target.definition)
+        try:
+            return await definitions.latest(target.name)
+        except NotFound as error:
+            if target.function is None:
+                raise
+            raise NotFound(f"{error}: start its worker first, or pass it to client.register") from None
 
     async def _schedule(
         self,
@@ -424,16 +430,16 @@ class Client:
         return found
 
 
-def document_of(definition: "Mapping[str, Any] | str | os.PathLike[str] | Workflow") -> object:
+def document_of(definition: "Mapping[str, Any] | str | os.PathLike[str] | BaseWorkflow") -> object:
     if isinstance(definition, str | os.PathLike):
         path = Path(definition)
         with path.open("rb") as file:
             return read_document(file.read(MAX_FILE_BYTES + 1), path.name)
     if isinstance(definition, Mapping):
         return dict(definition)
-    from dagnats.builder import Workflow
+    from dagnats.builder.base import BaseWorkflow
 
-    return definition.definition() if isinstance(definition, Workflow) else definition
+    return definition.definition() if isinstance(definition, BaseWorkflow) else definition
 
 
 def _plain(value: object) -> Any:

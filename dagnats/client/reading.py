@@ -3,9 +3,12 @@
 import asyncio
 from collections.abc import AsyncIterator, Callable
 
+from msgspec import Raw
+
 from dagnats.core.dataflow import run_output
-from dagnats.core.state import Run
-from dagnats.errors import InvalidInput, NotFound, Unavailable
+from dagnats.core.state import PENDING, Run
+from dagnats.core.transition import find_step
+from dagnats.errors import Conflict, InvalidInput, NotFound, Unavailable
 from dagnats.protocol import names, subjects, values, wire
 from dagnats.store.archive import Archive
 from dagnats.store.quorum import confirm_refusal
@@ -103,3 +106,13 @@ class Reader:
         if not page.runs:
             raise NotFound("there are no runs yet")
         return page.runs[0].run_id
+
+
+def step_output(run: Run, step_id: str) -> bytes | Raw:
+    """Of a step or a map's item, as the run holds it. Raises NotFound, or Conflict if it has none."""
+    ref = find_step(run, step_id)
+    if ref is None and step_id not in run.graph.nodes:
+        raise NotFound(f"run {run.run_id} has no step {step_id[:140]!r}")
+    if ref is None or not ref.state.output:
+        raise Conflict(f"step {step_id} has no output: it is {ref.state.status if ref else PENDING}")
+    return ref.state.output

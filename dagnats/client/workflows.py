@@ -1,5 +1,7 @@
 """Registering workflows."""
 
+import logging
+
 from msgspec import Struct
 
 from dagnats.definition.parsing import parse_workflow
@@ -8,6 +10,8 @@ from dagnats.errors import Conflict, NotFound
 from dagnats.store.definitions import Definitions
 from dagnats.store.triggers import TriggerStore
 
+_log = logging.getLogger(__name__)
+
 
 class Registration(Struct, frozen=True, omit_defaults=True):
     name: str
@@ -15,6 +19,10 @@ class Registration(Struct, frozen=True, omit_defaults=True):
     steps: int
     revision: str
     warnings: list[Caution] = []
+
+    def log_warnings(self) -> None:
+        for warning in self.warnings:
+            _log.warning("workflow %s: %s", self.name, warning.message)
 
 
 class Workflows:

@@ -89,7 +89,7 @@ def _of_matches(steps: Sequence[Step], parents: _Parents) -> Iterator[Caution]:
             yield Caution(
                 "racing_match",
                 f"match.right of {step_id} names the step {other}, which is no ancestor "
-                "and may not have ended by then: add it to depends_on",
+                "and may not have ended by then: add it to depends_on (in Python, after)",
             )
 
 

@@ -40,6 +40,7 @@ class Registrations:
 
         registry = Workflows(Definitions(store), TriggerStore(store))
         for workflow in self.workflows.values():
-            await registry.register(workflow.definition(), only_if_changed=True)
+            registration = await registry.register(workflow.definition(), only_if_changed=True)
+            registration.log_warnings()
         if self.done is not None:
             self.done.value = True

@@ -174,3 +174,23 @@ async def test_check_lists_the_runs_that_new_code_does_not_fit(cli, client, serv
     assert runs[0].id in line
     assert "stored step note" in line
     assert (sorted(ran), await logs()) == ([1, 2, 3], before)
+
+
+async def test_the_output_of_one_step_of_a_failed_run(cli, client, worker, unique):
+    def large() -> str:
+        return "x" * 2_000_000
+
+    @worker.workflow(unique("broken"))
+    async def broken(ctx: WorkflowContext):
+        await ctx.run(double, 21)
+        await ctx.run(large)
+        await ctx.run(int, "no number", name="parse")
+
+    async with worker:
+        run = await client.start(broken)
+        await cli("run", "watch", run.id, status=1)
+    step = ("run", "output", run.id, "--step")
+    assert (await cli(*step, "double")).stdout == "42\n"
+    assert await cli.json(*step, "large") == large()
+    assert "no output: it is failed" in await cli.error(*step, "parse")
+    assert "no step 'absent'" in await cli.error(*step, "absent")

@@ -21,6 +21,7 @@ from dagnats.cli.run.deliveries import Deliveries
 from dagnats.cli.run.history import FAILURES, describe_event, without_traceback
 from dagnats.cli.session import json_option, on_run
 from dagnats.cli.trace import print_spans, spans_of_run
+from dagnats.client.reading import step_output
 from dagnats.client.services import Services
 from dagnats.core import state
 from dagnats.core.state import Run
@@ -114,16 +115,22 @@ def _detail(step: dict[str, Any]) -> str:
 
 
 @click.command()
+@click.option("--step", metavar="ID", help="That of one step or map item, whatever became of the run.")
 @json_option
 @on_run()
-async def output(services: Services, run_id: str, as_json: bool) -> None:
-    """Print the output of a completed run.
+async def output(services: Services, run_id: str, step: str | None, as_json: bool) -> None:
+    """Print the output of a completed run, or of a step.
 
     \b
-    Example:
+    Examples:
       dagnats run output 3f2a9c41 > result.json
+      dagnats run output --last --step fetch-2
     """
-    await print_output(services, await services.reader.get(run_id), as_json)
+    run = await services.reader.get(run_id)
+    if step is None:
+        await print_output(services, run, as_json)
+    else:
+        print_json(Raw(await services.reader.values.get(step_output(run, step))))
 
 
 async def print_output(services: Services, run: Run, as_json: bool) -> None:

@@ -4,6 +4,7 @@ import sys
 import typing
 from collections.abc import Callable
 from functools import lru_cache
+from pathlib import PurePath
 from typing import Any
 
 import msgspec
@@ -106,6 +107,8 @@ def _to_builtin(value: Any) -> Any:
         return int.__int__(value)
     if isinstance(value, str):
         return str.__str__(value)
+    if isinstance(value, PurePath):
+        return str(value)
     if models.is_secret(value):
         raise TypeError(models.secret_refusal(value))
     raise TypeError(f"a value of type {type(value).__qualname__} has no JSON form")
@@ -115,6 +118,8 @@ _encode = msgspec.json.Encoder(enc_hook=_to_builtin).encode
 
 
 def _from_builtin(kind: Any, value: Any) -> Any:
+    if isinstance(value, str) and isinstance(kind, type) and issubclass(kind, PurePath):
+        return kind(value)
     if not models.is_model(kind):
         return value  # msgspec reports a mismatch
     try:

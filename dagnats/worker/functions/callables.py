@@ -7,6 +7,7 @@ import hashlib
 import inspect
 import re
 from collections.abc import Callable, Mapping
+from pathlib import PurePath
 from typing import Any
 
 import msgspec
@@ -140,6 +141,8 @@ def _key(key: object) -> str:
 
 
 def _comparable(value: Any) -> object:
+    if isinstance(value, PurePath):
+        return str(value)
     return next((kind(value) for kind in (int, float, str) if isinstance(value, kind)), None)
 
 

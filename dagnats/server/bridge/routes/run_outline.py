@@ -8,6 +8,7 @@ import msgspec
 from aiohttp import web
 from msgspec import Meta, Raw, Struct
 
+from dagnats.client.reading import step_output
 from dagnats.core import actions, state
 from dagnats.core.dataflow import input_of
 from dagnats.core.graph import Node
@@ -15,7 +16,7 @@ from dagnats.core.sources import Resolver, Unresolved
 from dagnats.core.transition import StepRef, find_step
 from dagnats.core.view import view
 from dagnats.definition.model import INLINE, MAP, RECEIVE, SLEEP
-from dagnats.errors import Conflict, NotFound
+from dagnats.errors import NotFound
 from dagnats.protocol import events, functions, names, values, wire
 from dagnats.server.bridge.access import Access
 from dagnats.server.bridge.call import Call
@@ -196,12 +197,7 @@ async def get_step(call: Call, run_id: str, step: str, query: _Moment) -> StepDe
 )
 async def get_step_output(call: Call, run_id: str, step: str, query: _Moment) -> web.StreamResponse:
     """The output of a step or of a map's item, of any size."""
-    run = await _read(call, run_id, query.at)
-    ref = find_step(run, step)
-    if ref is None and step not in run.graph.nodes:
-        raise NotFound(f"run {run_id} has no step {step[:140]!r}")
-    if ref is None or not (output := ref.state.output):
-        raise Conflict(f"step {step} has no output: it is {ref.state.status if ref else state.PENDING}")
+    output = step_output(await _read(call, run_id, query.at), step)
     return await send_value(call, output, call.services.reader.values.chunks(output))
 
 
