@@ -11,7 +11,7 @@ from dagnats.jetstream.consumers import ensure_consumer
 from dagnats.protocol import events, subjects, timers, wire
 from dagnats.protocol.names import new_id
 from dagnats.protocol.repair import REPAIR_RESULT, RepairRequest
-from dagnats.server.orchestrator import committer, queued_tasks, recall
+from dagnats.server.orchestrator import committer, queued_tasks
 from dagnats.store.cluster import worker_directory
 from tests.server.orchestrator.test_recovery import forget_duplicates
 from tests.support import until
@@ -229,14 +229,14 @@ async def test_a_repair_does_not_send_a_task_that_was_taken_during_its_recall(be
 
 
 async def test_the_queued_tasks_of_a_wide_saga_are_read_once(bench, saga, monkeypatch):
-    reads = []
+    reads, read = [], queued_tasks.queued_alone
 
     async def counted(*arguments):
-        async for each in queued_tasks.queued(*arguments):
+        async for each in read(*arguments):
             reads.append(each)
             yield each
 
-    monkeypatch.setattr(recall, "queued", counted)
+    monkeypatch.setattr(queued_tasks, "queued_alone", counted)
     steps = [{"id": f"charge{n}", "task": saga.task_type, "compensate": "undo"} for n in range(20)]
     saga.run_id = await bench.start(
         [*steps, {"id": "check", "task": "check"}, {"id": "undo", "task": "undo"}]
