@@ -155,6 +155,6 @@ async def test_an_archiver_that_thaws_without_its_lock_brings_back_no_removed_ru
 
 
 async def test_a_run_whose_last_event_is_unreadable_is_archived(own_site):
-    run = await own_site.finish(await own_site.project.register("flow", "echo"))
+    run = await own_site.finish(await own_site.project.register("flow", "fragile"))
     await own_site.store.publisher.store(subjects.history(run.id), b"not an event")
     await own_site.archive(run)
