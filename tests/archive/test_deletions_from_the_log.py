@@ -74,12 +74,12 @@ async def test_a_late_note_is_swept_but_not_the_events_of_a_resumed_run(own_site
 
 async def test_a_run_that_is_resumed_after_a_failed_purge_is_archived_whole(own_site, monkeypatch):
     site, remove = own_site, api.remove_message
-    monkeypatch.setattr(run_logs, "_RECENT", 0)  # since this archiver does not wait for a quiet log
     waiting = await site.project.register("waiting", APPROVAL)
     await site.client.start(waiting)  # in the way of a purge of the log's front
     run = await site.finish(await site.project.register("flow", "echo", "fragile"))
     await site.settle()
     start, *_ = await site.in_log(run)
+    await asyncio.sleep(run_logs._RECENT / 1e9)  # readers take a younger log for whole
 
     async def lose_one_request(connection, stream, seq):
         if seq != start:
