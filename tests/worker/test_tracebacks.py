@@ -45,7 +45,8 @@ async def test_a_function_that_lets_a_failure_through_shows_the_steps_frames_too
     assert "ZeroDivisionError" not in failed.traceback
 
 
-async def test_a_long_message_leaves_room_for_the_frames_and_success_drops_them():
+async def test_a_long_message_leaves_room_for_the_frames_and_success_drops_them(caplog):
+    caplog.set_level("ERROR")  # pytest-xdist crashes on a captured warning with a lone surrogate
     worker, flow = Worker(), Workflow("flow")
 
     @worker.task
