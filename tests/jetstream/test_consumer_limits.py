@@ -142,16 +142,19 @@ async def test_a_pull_that_fits_to_the_byte_is_followed_by_another(engine, uniqu
 
 async def test_many_readers_of_large_messages_ask_for_little_at_once(engine, unique):
     await make_stream(engine, stream := unique("s"), b"x" * 900_000)
-    connection, seen, asked = engine.connection, [], []
+    connection, seen, first_pulls = engine.connection, [], {}
     watching = connection.subscribe(
-        f"$JS.API.CONSUMER.MSG.NEXT.{stream}.*", lambda pull: asked.append(orjson.loads(pull.data))
+        f"$JS.API.CONSUMER.MSG.NEXT.{stream}.*",
+        lambda pull: first_pulls.setdefault(pull.subject, orjson.loads(pull.data)),
     )
     followers = [Follower(connection, stream, [], lambda stored: seen.append(stored.seq)) for _ in range(80)]
     await until(lambda: len(seen) == 80)
     for follower in followers:
         follower.stop()
     watching.cancel()
-    assert sum(pull["max_bytes"] for pull in asked[:80] if "expires" in pull) < 32 << 20
+    # Later pulls take turns, so their sum says nothing of what is asked for at once.
+    assert len(first_pulls) >= 80
+    assert sum(pull["max_bytes"] for pull in first_pulls.values()) < 32 << 20
     budget = budget_of(connection)
     assert (budget.pullers, budget.waiting, budget.fetching) == (0, 0, 0)
 

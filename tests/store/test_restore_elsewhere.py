@@ -28,7 +28,8 @@ async def test_a_restore_refuses_an_older_nats_and_fits_a_limited_one(store, tmp
             assert (await api.request(connection, "INFO"))["streams"] == 0
             connection.server_version = "2.15.1"
             await backup.restore(connection, archive, manifest, 1)
-        assert (await api.request(connection, "STREAM.INFO.KV_cursors"))["state"]["messages"] == 4
+        restored = api.read(connection, "KV_cursors", "$KV.cursors.>")
+        assert [each.message.data async for each in restored if each.message.data] == [value] * 4
         await connection.close()
     finally:
         target.kill()
