@@ -3,6 +3,7 @@
 `Audit` checks every turn: stale results change nothing, a run ends once and then holds nothing.
 """
 
+import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from msgspec import Raw
@@ -156,6 +157,7 @@ def through_snapshot(run, graph):
     return restored
 
 
+@pytest.mark.slow  # the next test checks the same on other histories
 @examples
 @given(st.randoms(use_true_random=False))
 def test_every_run_ends_once_and_frees_all(source):
@@ -167,6 +169,7 @@ def test_every_run_ends_once_and_frees_all(source):
 @given(st.randoms(use_true_random=False))
 def test_replay_equals_live_state_from_the_log_and_from_any_snapshot(source):
     history = History(Dice(source)).play()
+    assert history.run.finished, view(history.run)
     replayed, todo = begin(history.graph, history.log[0], history.start)
     assert (todo, state_of(replayed)) == history.turns[0]
     for logged, turn in zip(history.log[1:], history.turns[1:], strict=True):
