@@ -201,6 +201,8 @@ class Archive:
 
 
 def _is_late(message):
+    if b'"chained":true' in message.data:  # its worker sends it only with a condition
+        return False
     kinds = (events.STEP_COMPLETED, events.STEP_FAILED, events.CHILD_COMPLETED, events.SLOT_GRANTED)
     kinds += (events.STEP_STARTED, events.FUNCTION_MESSAGE)
     return any(f'"type":"{kind}"'.encode() in message.data[:60] for kind in kinds)
