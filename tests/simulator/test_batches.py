@@ -7,7 +7,13 @@ from tests.simulator import invariants
 from tests.simulator.world import SeedFailed, simulate
 
 
-@pytest.mark.parametrize("seeds", [range(15), pytest.param(range(15, 300), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "seeds",
+    [
+        range(15),
+        *(pytest.param(range(first, first + 57), marks=pytest.mark.slow) for first in range(15, 300, 57)),
+    ],
+)
 def test_the_invariants_hold_under_random_faults(seeds):
     assert sum(simulate(seed, batches=True).invariants.batch_count for seed in seeds)
 
