@@ -55,6 +55,7 @@ def test_a_mistyped_command_gets_a_hint():
     assert done.exit_code == 2 and "Did you mean 'workflow'?" in done.stderr
 
 
+@pytest.mark.slow
 def test_bash_completes_commands_and_flags():
     script = """
         eval "$(dagnats completion bash)"

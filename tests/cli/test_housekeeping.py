@@ -220,6 +220,7 @@ async def test_a_backup_does_not_replace_a_file_that_appears_meanwhile(store, mo
     assert [each.read_text() for each in file.parent.iterdir()] == ["another backup"]
 
 
+@pytest.mark.slow
 async def test_runs_max_age_removes_runs_by_itself(make_server, unique):
     server = await asyncio.to_thread(make_server(orchestrators=1, shards=1, runs_max_age="1s").start)
     async with Client(server.nats_url) as client:

@@ -77,7 +77,15 @@ def mutual_tls(folder, certificate):
     return config, {"tls_ca": cert, "tls_cert": cert, "tls_key": key}
 
 
-@pytest.mark.parametrize("way", [password, token, nkey, credentials_file, mutual_tls])
+@pytest.mark.parametrize(
+    "way",
+    [
+        password,
+        credentials_file,
+        mutual_tls,
+        *(pytest.param(way, marks=pytest.mark.slow) for way in (token, nkey)),
+    ],
+)
 async def test_a_run_on_a_guarded_server(way, tmp_path, certificate, make_server):
     config, login = way(tmp_path, certificate)
     (file := tmp_path / "nats.conf").write_text(json.dumps(config, indent=2))

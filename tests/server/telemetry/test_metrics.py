@@ -3,6 +3,7 @@ import re
 from pathlib import Path
 
 import aiohttp
+import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -71,6 +72,7 @@ async def test_runs_steps_failures_timers_and_queues_are_counted(make_server, se
     assert value("process_resident_memory_bytes", role="timer") > 1 << 20
 
 
+@pytest.mark.slow
 async def test_counters_outlast_their_processes_and_count_nothing_twice(make_server):
     server = make_server(orchestrators=1, bridges=2, api_token="t" * 32).start()
     closing = aiohttp.TCPConnector(force_close=True)

@@ -15,7 +15,7 @@ RUNS = 5
 STEPS = [{"id": "load", "task": "load"}, {"id": "use", "task": "use", "depends_on": ["load"]}]
 
 
-@pytest.mark.parametrize("loss", ["restart", "expiry"])
+@pytest.mark.parametrize("loss", ["expiry", pytest.param("restart", marks=pytest.mark.slow)])
 async def test_hard_sticky_tasks_are_sent_again_and_run_once(make_server, loss):
     node = await asyncio.to_thread(make_server(orchestrators=1, shards=1).start)
     connection = await Connection.open(NatsOptions(node.nats_url), "test")
