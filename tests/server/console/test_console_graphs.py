@@ -49,6 +49,7 @@ def test_sources_skipped_steps_approvals_and_children_are_shown(page, site, uniq
     expect(node(page, "a: failed")).to_be_visible()
 
 
+@pytest.mark.slow
 def test_a_run_is_paused_unpaused_and_undone(page, site, unique):
     task = unique("book")
     site.register(

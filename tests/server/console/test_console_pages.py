@@ -2,6 +2,7 @@
 
 import re
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.support import until_sync
@@ -131,6 +132,7 @@ def test_approvals_are_decided_by_keyboard_and_bad_input_is_kept(page, site, uni
     assert "too dear" in site.ended(refused)["error"]
 
 
+@pytest.mark.slow
 def test_a_trigger_is_enabled_and_fired(page, site, unique):
     name = unique("hook")
     site.register(name, triggers=[{"id": name, "enabled": False, "webhook": {"path": f"/hooks/{name}"}}])
@@ -143,6 +145,7 @@ def test_a_trigger_is_enabled_and_fired(page, site, unique):
     expect(row(page, "manual")).to_be_visible()
 
 
+@pytest.mark.slow
 def test_runs_are_filtered_and_paged(page, site, unique):
     name = site.register(unique("many"), {"id": "a", "type": "sleep", "config": {"duration": "1d"}})
     run_ids = site.post("/runs/bulk", {"workflow_id": name, "inputs": [0] * 53})["run_ids"]
@@ -171,6 +174,7 @@ def test_a_worker_is_listed_with_its_text_as_text(page, site, unique):
         expect(row(page, unique("w"))).to_contain_text(MARKUP)
 
 
+@pytest.mark.slow
 def test_the_overview_charts_work_and_warns_of_a_task_without_a_worker(page, site, unique):
     task = site.register(unique("lonely"))
     site.start(task)
