@@ -36,6 +36,7 @@ class FencedLog:
         self._logs, self._task, self._on_idle = logs, task, on_idle
         self._last_seq = self._indexed_seq = self._own_seq = task.log_seq
         self._unconfirmed: tuple[bytes, OnStored, Callable[[TooLarge], None], bool] | None = None
+        self._is_shared = False  # kept, since a read that breaks off goes on past the other's event
         self._job: asyncio.Task[None] | None = None
 
     @property
@@ -124,7 +125,7 @@ class FencedLog:
 
     async def _catch_up(self) -> None:
         history, expected = self.history, self._last_seq
-        self.is_stale = is_whole = is_shared = False
+        self.is_stale = is_whole = False
         async for log_entry in self._logs.read(self._task.run_id, min(history.next_seq, expected)):
             seq = log_entry.seq
             is_whole |= seq == expected
@@ -138,7 +139,8 @@ class FencedLog:
                 self._confirm(seq)
             if seq > self._indexed_seq:
                 run = history.run
-                is_shared |= bool(run and run.function and run.function.written_seq == seq != self._own_seq)
+                if run and run.function and run.function.written_seq == seq != self._own_seq:
+                    self._is_shared = True
                 history.index(log_entry, todo)
                 self._indexed_seq = seq
             self._last_seq = max(self._last_seq, seq)
@@ -146,7 +148,7 @@ class FencedLog:
         if not is_whole:
             raise TurnInDoubt
         self._require_turn()
-        if is_shared:
+        if self._is_shared:
             raise TurnInDoubt
 
     def _require_turn(self) -> None:
