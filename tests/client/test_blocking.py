@@ -106,7 +106,8 @@ def test_each_call_tries_to_connect_while_nats_is_away():
 @pytest.mark.slow
 def test_a_fork_ctrl_c_and_the_exit(server, unique):
     source = f"""
-        import atexit, os, sys
+        import atexit, os, signal, sys
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
         from dagnats import BlockingClient, Workflow
         client, flow = BlockingClient({server.nats_url!r}), Workflow({unique("nap")!r})
         flow.sleep(0.001)

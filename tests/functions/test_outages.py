@@ -7,6 +7,7 @@ from collections import Counter
 import pytest
 
 from dagnats import Client, NotFound, TaskContext, Worker, WorkflowContext
+from dagnats.errors import Unavailable
 from tests.server.supervisor.test_cluster import cluster  # noqa: F401
 from tests.support.proxy import Proxy
 from tests.support.waiting import until
@@ -60,7 +61,10 @@ async def start_all(client, count):
 
 async def reach(run, round):
     async def has_reached():
-        return (await run.state() or 0) >= round
+        try:
+            return (await run.state() or 0) >= round
+        except Unavailable:  # a stream is choosing its leader
+            return False
 
     await until(has_reached, 90)
 

@@ -18,7 +18,7 @@ from tests.manual.pages import ROOT, blocks
 from tests.support import NatsServer
 from tests.support.project import APPROVAL, LONG_SLEEP, wait_for
 from tests.support.servers import free_port
-from tests.support.waiting import until_sync
+from tests.support.waiting import until, until_sync
 
 KINDS = ("node", "worker", "client")
 (MANUAL,) = [text for language, text in blocks(ROOT / "docs/nats.md") if language == "conf"]
@@ -140,11 +140,16 @@ async def test_a_permission_that_is_taken_away_shows_everywhere(restricted, make
     restricted("$JS.API.CONSUMER.MSG.NEXT.*.*")
     await asyncio.to_thread(until_sync, lambda: "shard" in get(node.http + "/ready"), 40, "a cause")
     restricted("$JS.API.DIRECT.GET.*")
-    with pytest.raises(Unavailable, match=r"DIRECT\.GET"):
-        for _ in range(100):  # until the server has reloaded
+
+    async def is_refused_by_name():
+        try:
             async with Client(nats.of("client")) as client:
                 await client.list_workers()
-                await asyncio.sleep(0.05)
+        except Unavailable as error:  # while it reloads, the server may refuse the login instead
+            return "DIRECT.GET" in str(error)
+        return False
+
+    await until(is_refused_by_name, 40)
     restricted()
     await asyncio.to_thread(until_sync, node.is_ready, 40, "readiness")
 
