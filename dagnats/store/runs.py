@@ -67,6 +67,16 @@ def garbled(run_id: str, stored: Stored, error: wire.Unreadable) -> unreadable_e
     )
 
 
+def read_entry(run_id: str, stored: Stored) -> LogEntry:
+    """An `UnreadableEvent` if the message is no event of that run."""
+    message = stored.message
+    try:
+        event = read_event(run_id, message.data)
+    except wire.Unreadable as error:
+        return garbled(run_id, stored, error)
+    return LogEntry(stored.seq, stored.time_ns, event, message.data, message.header("Nats-Msg-Id"))
+
+
 def _is_open_function(run: Run) -> bool:
     return run.function is not None and not (run.finished or run.unwinding or run.function.interruption)
 
@@ -246,18 +256,12 @@ class Runs:
         endings: set[str] = set()
         read = run_logs.read_stream if follows_snapshot else run_logs.read_log
         async for stored in read(self._store, run_id, start, through):
-            message = stored.message
-            try:
-                event = read_event(run_id, message.data)
-            except wire.Unreadable as error:
-                yield garbled(run_id, stored, error)
-                continue
-            message_id = message.header("Nats-Msg-Id")
-            if message_id and event.type in _END_NOTES:
+            log_entry = read_entry(run_id, stored)
+            if (message_id := log_entry.message_id) and log_entry.event.type in _END_NOTES:
                 if message_id in endings:  # a stalled server held a copy back past the duplicate window
                     continue
                 endings.add(message_id)
-            yield LogEntry(stored.seq, stored.time_ns, event, message.data, message_id)
+            yield log_entry
 
     async def snapshot_difference(self, run_id: str) -> str:
         """How the snapshot differs from a replay of the events that it covers. Empty if it does not."""

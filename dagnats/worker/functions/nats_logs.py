@@ -12,7 +12,7 @@ from dagnats.jetstream.message import Message, expect_header
 from dagnats.protocol import subjects, values, wire
 from dagnats.store.definitions import Definitions
 from dagnats.store.run_logs import read_log
-from dagnats.store.runs import garbled, read_event
+from dagnats.store.runs import read_entry
 from dagnats.store.store import Store
 from dagnats.store.stored_values import StoredValues
 
@@ -67,13 +67,7 @@ class NatsLogs:
 
     async def read(self, run_id: str, start: int) -> AsyncIterator[LogEntry]:
         async for stored in read_log(self._store, run_id, start):
-            message = stored.message
-            try:
-                event = read_event(run_id, message.data)
-            except wire.Unreadable as error:
-                yield garbled(run_id, stored, error)
-            else:
-                yield LogEntry(stored.seq, stored.time_ns, event, message.data, message.header("Nats-Msg-Id"))
+            yield read_entry(run_id, stored)
 
     async def graph(self, start: wire.Start) -> Graph:
         await self._store.require_known_rules(start.rules)
