@@ -318,10 +318,14 @@ def _drop_tracebacks(error: BaseException) -> None:
 
 def _main_cause(group: BaseExceptionGroup[BaseException]) -> BaseException:
     """What a handler raised inside a task group means what it would have meant outside."""
-    cause: BaseException = group.subgroup((Paused, Continued, PermanentError, RetryAfter)) or group
-    while isinstance(cause, BaseExceptionGroup):
-        cause = cause.exceptions[0]
-    return cause
+    return first_exception(group.subgroup((Paused, Continued, PermanentError, RetryAfter)) or group)
+
+
+def first_exception(error: BaseException) -> BaseException:
+    """Of a group, however deeply it is nested. Any other exception is its own."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error
 
 
 def _report(context: TaskContext, outcome: bytes | BaseException) -> None:

@@ -8,7 +8,7 @@ from dagnats.protocol import events, functions, wire
 from dagnats.protocol.codec import encode_value
 from dagnats.worker.functions.execution import Execution, Restarted
 from dagnats.worker.functions.steps import CalledStep
-from dagnats.worker.runner import failure_of
+from dagnats.worker.runner import failure_of, first_exception
 from dagnats.worker.tracebacks import traceback_of
 
 _CALLS_AT_ONCE = 1000
@@ -78,10 +78,8 @@ def mark_stored(execution: Execution, decisions: functions.Decisions) -> None:
 def ending(execution: Execution) -> tuple[str, bytes]:
     """The type and payload of the event of a function that has ended. For a restart, that is its input."""
     error = execution.error
-    if isinstance(error, BaseExceptionGroup) and (restarts := error.split(Restarted))[1] is None:
-        error = restarts[0]
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
+    if isinstance(error, BaseExceptionGroup) and error.split(Restarted)[1] is None:
+        error = first_exception(error)
     if (missed := execution.missed_step()) and not isinstance(error, PermanentError):
         how = f"raised {failure_of(error).error}" if isinstance(error, Exception) else "ended"
         return raised(PermanentError(f"it {how} without having called {missed} again"), error)
@@ -96,8 +94,7 @@ def ending(execution: Execution) -> tuple[str, bytes]:
 
 
 def raised(error: BaseException, traced: BaseException | None = None) -> tuple[str, bytes]:
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
+    error = first_exception(error)
     reason = failure_of(PermanentError(str(error)) if isinstance(error, StepFailed) else error)
     reason.error_type = type(error).__name__
     if traced is not None:
