@@ -18,7 +18,7 @@ from dagnats.server.orchestrator import queued_tasks
 from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.store.runs import Runs
 from dagnats.store.tasks import batch_consumer
-from dagnats.store.tasks.delivery import _LOST_HEADER
+from dagnats.store.tasks.delivery import LOST_HEADER
 
 log = logging.getLogger(__name__)
 
@@ -129,7 +129,7 @@ class BatchUnpacker:
                 if key not in settled:
                     settled[key] = await self._settled(subject, shared)
                 # One worker at most has run it. From here on, each item counts its own losses.
-                skipped, headers[_LOST_HEADER] = settled[key], "1"
+                skipped, headers[LOST_HEADER] = settled[key], "1"
             for task in batches.tasks_of(batch):
                 if (task.step_id, task.attempt) not in skipped:
                     headers["Nats-Msg-Id"] = (

@@ -33,8 +33,8 @@ LONGEST_ISOLATION: Final = 600.0  # a task that never ends must not hold up the 
 # On a checkpoint: the attempt that saved it. Other workers do not write it.
 _ATTEMPT_HEADER = "Dagnats-Attempt"
 # On a task that was requeued: how many of its earlier deliveries ended with no word from the worker.
-_LOST_HEADER = "Dagnats-Lost-Deliveries"
-_LOST_MARK = _LOST_HEADER.encode()
+LOST_HEADER = "Dagnats-Lost-Deliveries"
+_LOST_MARK = LOST_HEADER.encode()
 _TRACE_HEADERS = ("traceparent", "tracestate", "baggage")
 
 TaskKey = tuple[str, int, int, int]  # task id, attempt, iteration, log sequence
@@ -136,7 +136,7 @@ class TaskDelivery:
         # A worker may have started on it before.
         self.is_repeat = delivery.count > 1 or message.raw_headers.find(_LOST_MARK) >= 0
         self.lost_deliveries = (
-            delivery.count - 1 + _count(message.header(_LOST_HEADER)) if self.is_repeat else 0
+            delivery.count - 1 + _count(message.header(LOST_HEADER)) if self.is_repeat else 0
         )
         self.resolved = False  # what becomes of it is decided
         self.result_refused = False
@@ -241,7 +241,7 @@ class TaskDelivery:
 
     def discount_pauses(self, on_refused: Callable[[], None]) -> None:
         """Trade it for a copy whose deliveries count from now. If none can be stored, it is still held."""
-        self.lost_deliveries = _count(self.header(_LOST_HEADER))
+        self.lost_deliveries = _count(self.header(LOST_HEADER))
         self._republish(on_refused)
 
     async def save_checkpoint(self, data: bytes) -> None:
@@ -356,7 +356,7 @@ class TaskDelivery:
 
         headers = {name: self.header(name) for name in _TRACE_HEADERS}
         if self._started_ns or self.is_repeat:
-            headers[_LOST_HEADER] = str(self.lost_deliveries)
+            headers[LOST_HEADER] = str(self.lost_deliveries)
         # Never an id that was used before: the stream would confirm the copy and not store it.
         headers["Nats-Msg-Id"] = self._copy_id = f"{self.task.task_id}.back.{names.new_id()}"
         self.resolved = True
