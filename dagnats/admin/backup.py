@@ -26,6 +26,7 @@ from typing import IO, Any
 import msgspec
 from msgspec import Struct, field
 
+from dagnats.admin import late_writes
 from dagnats.admin.archiving.lock import Lock, forget_holder
 from dagnats.admin.restored_chains import end_chains
 from dagnats.errors import Conflict, DagNatsError, InvalidInput, Unavailable
@@ -43,6 +44,7 @@ from dagnats.store.segments import Segments
 from dagnats.store.store import Store
 
 _MANIFEST = "manifest.json"
+_LATE = ".late"  # after a stream's name. Older backups have no such files
 _FIRST = ("KV_workflow_runs", "KV_cursors")
 _LAST = (subjects.HISTORY, "KV_workflow_revisions", subjects.object_stream(subjects.VALUES))
 # What describes running processes, and what nothing depends on.
@@ -99,6 +101,8 @@ async def _copy_streams(store: Store, path: Path) -> Manifest:
                         described = await stream_copy.save(
                             store.connection, name, member, consumers=consumers
                         )
+                    with archive.open(name + _LATE, "w", force_zip64=True) as member:
+                        await late_writes.save(store, name, described["state"]["last_seq"], member)
                     manifest.streams[name] = described
                 manifest.format = format_of(manifest.streams[subjects.HISTORY]["config"])
                 archive.writestr(_MANIFEST, wire.encode(manifest))
@@ -183,6 +187,9 @@ async def restore(
             with archive.open(name) as member, naming_cures():
                 await _load(connection, described | {"config": config}, member, source)
             made.append(name)
+            if name + _LATE in archive.namelist():
+                with archive.open(name + _LATE) as member:
+                    await late_writes.load(connection, member)
         store = Store(connection, await resources.set_up(connection))
         await forget_holder(store)
         for shard, seq in enumerate(manifest.ack_floors):

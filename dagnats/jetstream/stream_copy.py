@@ -16,7 +16,7 @@ _RESTORE_TIMEOUT_SECONDS = 3600.0  # the server unpacks and checks the stream be
 
 
 async def save(connection: Connection, stream: str, file: IO[bytes], *, consumers: bool) -> dict[str, Any]:
-    """Write the stream as it is at one instant. Returns the description that `load` needs."""
+    """Returns the description that `load` needs. A message that is removed meanwhile may be left out."""
     # The server sends only so much ahead of our acks, which bounds this queue.
     chunks: asyncio.Queue[Message] = asyncio.Queue()
     inbox = connection.new_inbox()

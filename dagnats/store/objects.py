@@ -163,6 +163,14 @@ class Objects:
             if info := _read_info(stored):
                 yield info
 
+    async def described_after(self, seq: int) -> AsyncIterator[Stored]:
+        """The descriptions that follow that sequence, of the objects whose chunks do not."""
+        async for stored in api.read_fresh(self._connection, self.stream, self._description(None), seq + 1):
+            if info := _read_info(stored):
+                last_chunk = info.metadata.get(_SEQS, "").rpartition(",")[2]
+                if not info.chunks or (last_chunk.isdecimal() and int(last_chunk) <= seq):
+                    yield stored
+
     async def delete(self, info: ObjectInfo) -> bool:
         """False if it was stored again after `info` was read, and so stays."""
         await self._purge(self._description(info.name), seq=info.seq + 1)
