@@ -54,11 +54,16 @@ class Retention:
         is_removable = partial(self._is_removable, ended_by=ended_by)
         archived = Removal(self._store, self._runs, lock, is_removable, dry_run=dry_run)
         async with lock.held(if_writable=True):
+            if not dry_run:  # an archiver that was frozen may hold a copy of any run
+                await Segments(self._store).fence()
             await archived.clear_old_claims()
             # The archive first, or its copy of a run would take the place of the one in the log.
             if due := await archived.due_segments(ended_by):
                 await archived.remove(due, ended_by, await self._saved_runs())
-            return archived.count + await self._remove_saved(ended_by_ns, archived.claimed, dry_run, quick)
+            removed = await self._remove_saved(ended_by_ns, archived.claimed, dry_run, quick)
+            if removed and not dry_run:
+                await lock.confirm()  # or an archiver may have copied some of them meanwhile
+            return archived.count + removed
 
     async def _remove_saved(self, ended_by_ns: int, counted: set[str], dry_run: bool, quick: bool) -> int:
         ended_by, removed = format_time(max(ended_by_ns, 0)), 0

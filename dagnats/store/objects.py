@@ -8,15 +8,15 @@ import base64
 import contextlib
 import hashlib
 import time
-from collections.abc import AsyncIterable, AsyncIterator, Callable
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable
 from typing import Final
 
 import msgspec
 from msgspec import Struct
 
-from dagnats.errors import Conflict, DagNatsError
+from dagnats.errors import Conflict, DagNatsError, Unavailable
 from dagnats.jetstream import api
-from dagnats.jetstream.message import Stored, expect_header
+from dagnats.jetstream.message import Stored, expect_header, id_header
 from dagnats.jetstream.server_errors import Refused
 from dagnats.protocol import names, wire
 from dagnats.protocol.subjects import object_stream
@@ -27,6 +27,7 @@ from dagnats.store.store import Store
 _CHUNK_BYTES: Final = 512 << 10
 _TIMEOUT_SECONDS = 30.0
 _ROLLUP = "Nats-Rollup: sub\r\n"
+_PERMITS = "permits"  # in the place of a nuid, since the stream takes no third kind of subject
 
 
 class LostObject(DagNatsError):
@@ -72,11 +73,12 @@ class Objects:
         data: bytes | AsyncIterable[bytes],
         metadata: dict[str, str] | None = None,
         *,
-        check: Callable[[], None] = lambda: None,
+        confirm: Callable[[], Awaitable[None]] | None = None,
     ) -> ObjectInfo:
         """Storing the same bytes again only makes the object young. Raises Conflict if it has others.
 
-        `check` may raise, just before the object comes to exist.
+        With `confirm`, the name must be new. The object comes to exist only if that does not raise, and no
+        `fence` has come since it was called.
         """
         if isinstance(data, bytes) and (found := await self.info(name)):
             _require_same(found, _digest(hashlib.sha256(data)))
@@ -91,10 +93,11 @@ class Objects:
             info.size += len(chunk)
         info.chunks, info.digest = len(seqs) - 1, _digest(digest)
         info.metadata = {**(metadata or {}), _SEQS: ",".join(map(str, seqs[1:]))}
+        if confirm:
+            return await self._describe_unless_fenced(info, confirm)
         while True:
             last = await self._last(self._description(name))
             found = _read_info(last) if last else None
-            check()
             try:
                 if found is None or found.nuid == info.nuid or not await self._has_chunks(found):
                     return await self._describe(info, last.seq if last else 0)
@@ -107,6 +110,12 @@ class Objects:
                 with contextlib.suppress(Refused):  # a worker may not purge, so they are left to the sweep
                     await self._purge(self._chunks(info.nuid))
             return _require_same(found, info.digest)
+
+    async def fence(self) -> None:
+        """Void each `put` that has called its `confirm` and is not complete. It works on a full disk."""
+        # A cluster may accept a write while the first purge is queued. The second comes after that write.
+        for _ in range(1 if self._store.layout.replicas == 1 else 2):
+            await self._purge(self._chunks(_PERMITS))
 
     async def renew(self, name: str, metadata: dict[str, str] | None = None) -> ObjectInfo | None:
         """Make it young, which voids a deletion that is under way. None if it is gone."""
@@ -216,10 +225,25 @@ class Objects:
                 raise
             return last.seq
 
-    async def _describe(self, info: ObjectInfo, last_seq: int) -> ObjectInfo:
+    async def _describe_unless_fenced(
+        self, info: ObjectInfo, confirm: Callable[[], Awaitable[None]]
+    ) -> ObjectInfo:
+        """The permit stays until the next fence, since any deletion makes an index list all objects again."""
+        permits = self._chunks(_PERMITS)
+        permit = await self._store.publisher.store(
+            permits, b"", id_header(f"{info.nuid}.permit"), timeout=_TIMEOUT_SECONDS
+        )
+        await confirm()
+        headers = f"Nats-Expected-Last-Subject-Sequence-Subject: {permits}\r\n{id_header(info.nuid)}"
+        try:
+            return await self._describe(info, permit, headers)
+        except Conflict:
+            raise Unavailable(f"{info.name} was not stored, since its lock was lost: try again") from None
+
+    async def _describe(self, info: ObjectInfo, last_seq: int, headers: str = "") -> ObjectInfo:
         now_ns = time.time_ns()
         info = msgspec.structs.replace(info, mtime=format_time(now_ns), seq=0, time_ns=0)
-        subject, headers = self._description(info.name), _ROLLUP + expect_header(last_seq)
+        subject, headers = self._description(info.name), _ROLLUP + expect_header(last_seq) + headers
         info.seq = await self._store.publisher.store(
             subject, wire.encode(info), headers, timeout=_TIMEOUT_SECONDS
         )

@@ -7,7 +7,7 @@ A segment stops counting once it is deleted, or once another is stored that `rep
 
 import asyncio
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Final, TypeVar
 
 import msgspec
@@ -17,6 +17,7 @@ from dagnats.errors import DagNatsError
 from dagnats.jetstream import api
 from dagnats.protocol import names, subjects
 from dagnats.protocol.records import RunSummary
+from dagnats.protocol.versions import FIRST_FORMAT
 from dagnats.store.objects import LostObject, ObjectInfo, Objects
 from dagnats.store.quorum import require_quorum
 from dagnats.store.store import Store
@@ -166,9 +167,12 @@ class Segments:
         *,
         replaces: Iterable[Segment] = (),
         purged: bool = False,
-        check: Callable[[], None] = lambda: None,
+        confirm: Callable[[], Awaitable[None]] | None = None,
     ) -> Segment:
-        """The segment counts as soon as it is stored, so what is sent is first unpacked and compared."""
+        """The segment counts as soon as it is stored, so what is sent is first unpacked and compared.
+
+        `confirm` raises unless the caller has held the archive's lock ever since it read the runs.
+        """
         data, offset = await asyncio.to_thread(_pack_all, runs)
         ends = [entry.summary.completed_at for entry, _ in runs]
         metadata = {
@@ -185,7 +189,12 @@ class Segments:
         draft = Segment(ObjectInfo(name, subjects.ARCHIVE, "", len(data), 0, metadata=metadata))
         if await asyncio.to_thread(_unpack_all, draft, data) != list(runs):
             raise DamagedSegment(name)
-        return Segment(await self.objects.put(name, data, metadata, check=check))
+        return Segment(await self.objects.put(name, data, metadata, confirm=confirm))
+
+    async def fence(self) -> None:
+        """For a new holder of the lock: no earlier one completes a segment after this."""
+        if self._store.format != FIRST_FORMAT:
+            await self.objects.fence()
 
     async def verify(self, segment: Segment) -> None:
         """That NATS has every byte that was written."""

@@ -127,31 +127,75 @@ async def test_a_result_that_comes_too_late_for_an_archived_saga_is_reported(own
     await site.archive(run)
 
 
-async def test_an_archiver_that_thaws_without_its_lock_brings_back_no_removed_run(own_site, monkeypatch):
-    site, append = own_site, Objects._append
+class Freeze:
+    """Stops the first call of a method before it begins, and lets its caller's lock lapse."""
+
+    def __init__(self, monkeypatch, owner, name):
+        self.began, self.thaw, method = asyncio.Event(), asyncio.Event(), getattr(owner, name)
+
+        async def frozen(*arguments, **options):
+            if not self.began.is_set():
+                self.began.set()
+                await self.thaw.wait()
+            return await method(*arguments, **options)
+
+        monkeypatch.setattr(owner, name, frozen)
+        monkeypatch.setattr(lock.Lock, "_keep_renewing", lambda _: asyncio.Event().wait())
+        monkeypatch.setattr(lock.Lock, "check", lambda _: None)  # a clock may stand still too
+        monkeypatch.setattr(lock, "_TTL_SECONDS", 0.5)
+
+
+@pytest.mark.parametrize("before", ["_append", "_describe_unless_fenced", "_describe"])
+async def test_an_archiver_that_thaws_without_its_lock_brings_back_no_removed_run(
+    own_site, monkeypatch, before
+):
+    site = own_site
     run = await site.finish(await site.project.register("flow", "echo"))
     await site.settle()
-    is_frozen, is_thawed = asyncio.Event(), asyncio.Event()
-
-    async def freeze(*arguments):
-        is_frozen.set()
-        await is_thawed.wait()
-        return await append(*arguments)
-
-    async def renew_nothing(_):
-        await asyncio.Event().wait()
-
-    monkeypatch.setattr(Objects, "_append", freeze)
-    monkeypatch.setattr(lock.Lock, "_keep_renewing", renew_nothing)
-    monkeypatch.setattr(lock, "_TTL_SECONDS", 4)
+    freeze = Freeze(monkeypatch, Objects, before)
     writing = asyncio.create_task(archiver_on(site.store).write())
-    await is_frozen.wait()
+    await freeze.began.wait()
     assert await Retention(site.store).remove_runs(time.time_ns()) == 1
-    is_thawed.set()
+    freeze.thaw.set()
     with pytest.raises(Unavailable, match="lock was lost"):
         await writing
     with pytest.raises(NotFound):
         await run.describe()
+
+
+async def test_an_archiver_that_thaws_completes_no_segment_whose_chunks_are_swept(own_site, monkeypatch):
+    site = own_site
+    await site.finish(await site.project.register("flow", "echo"))
+    await site.settle()
+    freeze, purge = Freeze(monkeypatch, Objects, "_describe"), Objects._purge
+    writing = asyncio.create_task(archiver_on(site.store).write())
+    await freeze.began.wait()
+
+    async def thaw_and_purge(objects, subject, **bounds):
+        if not subject.endswith("permits"):
+            freeze.thaw.set()
+            await asyncio.wait([writing])
+        await purge(objects, subject, **bounds)
+
+    monkeypatch.setattr(Objects, "_purge", thaw_and_purge)
+    monkeypatch.setattr("dagnats.admin.archiving.archiver._ABANDONED_AFTER", -(10**9))
+    await archiver_on(site.store).sweep()
+    assert isinstance(writing.exception(), Unavailable)
+    assert not await site.segments.stored()
+
+
+async def test_a_removal_that_thaws_does_not_claim_to_have_removed_what_was_archived(own_site, monkeypatch):
+    site = own_site
+    await site.finish(await site.project.register("flow", "echo"))
+    await site.settle()
+    freeze = Freeze(monkeypatch, Retention, "_finish")
+    removing = asyncio.create_task(Retention(site.store).remove_runs(time.time_ns()))
+    await freeze.began.wait()
+    await archiver_on(site.store).write()
+    freeze.thaw.set()
+    with pytest.raises(Unavailable, match="lock was lost"):
+        await removing
+    assert await Retention(site.store).remove_runs(time.time_ns()) == 1
 
 
 async def test_a_run_whose_last_event_is_unreadable_is_archived(own_site):

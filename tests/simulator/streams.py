@@ -50,7 +50,7 @@ class Stream:
         subject = message.subject
         if "subject_transform" in self.config:
             subject = subjects.stored_history(subject.removeprefix("history."), self._shards)
-        last = self.last(subject)
+        last = self.last(message.header("Nats-Expected-Last-Subject-Sequence-Subject") or subject)
         expected = message.header("Nats-Expected-Last-Subject-Sequence")
         if expected and int(expected) != (last.seq if last else 0):
             raise Refusal(WRONG_LAST_SEQUENCE, "wrong last sequence")

@@ -62,7 +62,7 @@ class Archiver:
         if batch := [each for each in batch if each.revision not in self._written]:
             async with self._lock.held():  # before the logs are read, or a removed run might come back
                 if runs := await self._gather(selection, batch, quiet_since):
-                    segment = await self._segments.write(runs, check=self._lock.check)
+                    segment = await self._segments.write(runs, confirm=self._lock.confirm)
                     log.debug("%s has %d runs", segment.name, len(runs))
         selection.position = position
         return has_more
@@ -117,6 +117,7 @@ class Archiver:
             return
         run_ids = await late_events.runs_without_snapshot(self._store) if self._selection else []
         async with self._lock.held():
+            await self._segments.fence()  # or a segment might be completed without its chunks
             await self._segments.objects.sweep_chunks(self._store.clock.now_ns() - _ABANDONED_AFTER)
             await map_bounded(
                 partial(late_events.delete_late, self._store, self._lock), run_ids, _CONCURRENCY
@@ -188,7 +189,7 @@ class Archiver:
                 sound.append(segment)
         if len(sound) > 1:
             await self._segments.write(
-                list(runs.values()), replaces=sound, purged=True, check=self._lock.check
+                list(runs.values()), replaces=sound, purged=True, confirm=self._lock.confirm
             )
 
     def _is_synced(self, segment: Segment) -> bool:

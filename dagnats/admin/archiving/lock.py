@@ -15,6 +15,7 @@ _KEY = "archive.lock"
 _TTL_SECONDS = 15
 _RENEWAL_SECONDS = 2.0
 _POLL_SECONDS = 0.05
+_LOST = "the archive's lock was lost, since NATS did not answer for a while: try again"
 
 
 class Lock:
@@ -48,9 +49,14 @@ class Lock:
                 renewing.cancel()
 
     def check(self) -> None:
-        """Call before each write that the lock protects."""
+        """Call before each deletion that the lock protects."""
         if time.monotonic() > self._valid_until:
-            raise Unavailable("the archive's lock was lost, since NATS did not answer for a while: try again")
+            raise Unavailable(_LOST)
+
+    async def confirm(self) -> None:
+        """As `check`, but NATS decides, not the clock: no one else has had the lock since it was taken."""
+        if self._valid_until != float("inf") and not await self._renew():
+            raise Unavailable(_LOST)
 
     async def _take(self, if_writable: bool) -> bool:
         seen, seen_at = 0, 0.0
@@ -76,13 +82,18 @@ class Lock:
     async def _keep_renewing(self) -> None:
         while True:
             await asyncio.sleep(_RENEWAL_SECONDS)
-            async with self._writing:
-                with contextlib.suppress(DagNatsError):
-                    entry = await self._bucket.get(_KEY)
-                    if entry is None or entry.value != self._holder:
-                        self._valid_until = 0.0
-                        return
+            with contextlib.suppress(DagNatsError):
+                if not await self._renew():
+                    return
+
+    async def _renew(self) -> bool:
+        async with self._writing:
+            while (entry := await self._bucket.get(_KEY)) and entry.value == self._holder:
+                with contextlib.suppress(Conflict):
                     await self._write(entry.revision)
+                    return True
+            self._valid_until = 0.0
+            return False
 
     async def _write(self, revision: int) -> None:
         sent_at = time.monotonic()

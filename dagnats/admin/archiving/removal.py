@@ -161,7 +161,7 @@ class Removal:
             await self._segments.delete(segment)
             return
         kept = [run for run in await self._segments.read(segment) if run[0].summary.run_id not in gone]
-        await self._segments.write(kept, replaces=[segment], purged=purged, check=self._lock.check)
+        await self._segments.write(kept, replaces=[segment], purged=purged, confirm=self._lock.confirm)
 
     async def _claim(self, entry: Entry) -> bool:
         """Remove all of the run but its copies in the archive, and a claim. True if this copy may go."""
