@@ -200,6 +200,9 @@ class NatsTransport:
         store, isolation = in_flight.store, self._isolation
         await _unless_refused(store.clock.start)
         self._cleanup.callback(store.clock.stop)
+        self._cleanup.push_async_callback(
+            lambda: asyncio.gather(*(runner.close(_FLUSH_SECONDS_MAX) for runner in runners))
+        )
         logs = NatsLogs(store)
 
         def connect(runner: "FunctionRunner") -> None:

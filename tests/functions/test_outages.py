@@ -178,3 +178,42 @@ async def test_a_write_whose_confirmation_is_lost_counts_once(server, client, un
             proxy.to_client.release()
             assert await run.result(timeout=40) == ran == [0, 1, 2]
     assert "function.released" not in [event.type async for event in run.events()]  # it needed no replay
+
+
+async def test_a_stop_stores_the_result_of_a_step_that_ended_in_time(server, client, unique):
+    name, ran, was_cancelled = unique("pair"), [], asyncio.Event()
+    async with Proxy(server.nats_url) as proxy:
+        answers = proxy.to_client
+
+        async def quick() -> None:
+            await until(lambda: answers.held)  # its result must wait for the answer to that write
+            ran.append("quick")
+
+        async def slow() -> None:
+            if not was_cancelled.is_set():
+                answers.hold = lambda frame: b'"WORKFLOW_HISTORY","seq"' in frame.replace(b" ", b"")
+                try:
+                    await asyncio.Event().wait()
+                finally:
+                    was_cancelled.set()
+                    answers.release()
+
+        async def quick_again() -> None:
+            ran.append("again")
+
+        def worker_on(url, step):
+            worker = Worker(url, shutdown_timeout=0)
+
+            @worker.workflow(name)
+            async def pair(ctx: WorkflowContext):
+                await asyncio.gather(ctx.run(step, name="quick"), ctx.run(slow))
+
+            return worker
+
+        async with worker_on(proxy.url, quick):
+            run = await client.start(name)
+            await until(lambda: ran)
+        assert was_cancelled.is_set()
+        async with worker_on(server.nats_url, quick_again):
+            await run.result(timeout=40)
+    assert ran == ["quick"]

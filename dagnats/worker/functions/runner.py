@@ -1,6 +1,7 @@
 """Runs the turns of one workflow function. Only those with a step of `ctx.run` under way hold a slot."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable
 
 from dagnats.protocol import functions, wire
@@ -60,8 +61,7 @@ class FunctionRunner:
             )
         else:
             if other:
-                other.assignment.release_turn()
-                other.close()
+                other.release()
             assignment.begin_silently()
             turn = self.turns[task.run_id] = Turn(self, assignment, plan)
             self.take_slot(turn)
@@ -94,12 +94,21 @@ class FunctionRunner:
         """Give up the turns. Returns the async steps, which are now cancelled."""
         self.stop()
         for turn in list(self.turns.values()):
-            turn.assignment.release_turn()
-            turn.close()
+            turn.abort()
         for timer in (self._report_timer, self._poll_timer):
             if timer is not None:
                 timer.cancel()
         return [job for runner in self.inline.both for job in runner.abort()]
+
+    async def close(self, seconds: float) -> None:
+        """After `abort`, wait that long for the last results to be stored."""
+        try:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    await self.finished()
+        finally:
+            for turn in list(self.turns.values()):
+                turn.release()
 
     # For its turns
 

@@ -56,7 +56,7 @@ class Turn:
         self._begun: list[CalledStep] = []  # and not yet stored as such
         self._ending: tuple[str, bytes] | None = None
         self._stay: asyncio.TimerHandle | None = None
-        self._is_scheduled = self._is_over = self._must_leave = self._has_stayed = False
+        self._is_scheduled = self._is_over = self._must_leave = self._has_stayed = self._is_aborted = False
 
     def start(self) -> None:
         task, plan = self.assignment.task, self._plan
@@ -93,6 +93,19 @@ class Turn:
         """Begin nothing new, and end the turn once the running steps have ended."""
         self._must_leave = True
         self.schedule()
+
+    def abort(self) -> None:
+        """Stop the running steps, and release the turn once the results of those that ended are stored."""
+        self._is_aborted = True
+        for task in self._running.values():
+            task.withdraw()
+        self._running.clear()
+        if not self._results:
+            self.release()
+
+    def release(self) -> None:
+        self.assignment.release_turn()
+        self.close()
 
     def stop_staying(self) -> None:
         self._has_stayed = True
@@ -160,6 +173,12 @@ class Turn:
             self._max_steps = run.graph.max_steps
             self._begin_execution(self._log.history.input, self._log.history.started_ns)
             return False
+        if self._is_aborted:
+            if self._results:
+                self._store_result(execution, self._results[0])
+            else:
+                self.release()
+            return True
         if self._ending is None:
             self._is_scheduled = True  # its loop is being drained, and need not ask for that
             is_blocked = execution.advance()
