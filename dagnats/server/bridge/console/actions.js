@@ -24,7 +24,9 @@ export function start(workflow) {
     fields: [{ name: "input", label: "Input", json: true }],
     async act({ input }) {
       const body = `{"workflow": ${JSON.stringify(workflow)}${input && `, "input": ${input}`}}`;
-      return show(await send("POST", "runs", { body, headers: { "Idempotency-Key": key } }));
+      // The header would take the place of the workflow's own key.
+      const { idempotency_key } = await send("GET", path`workflows/${workflow}`);
+      return show(await send("POST", "runs", { body, headers: idempotency_key ? {} : { "Idempotency-Key": key } }));
     },
   });
 }

@@ -11,7 +11,6 @@ from msgspec import Meta, Raw, Struct
 from dagnats.client.reading import step_output
 from dagnats.core import actions, state
 from dagnats.core.dataflow import input_of
-from dagnats.core.graph import Node
 from dagnats.core.sources import Resolver, Unresolved
 from dagnats.core.transition import StepRef, find_step
 from dagnats.core.view import view
@@ -22,6 +21,7 @@ from dagnats.server.bridge.access import Access
 from dagnats.server.bridge.call import Call
 from dagnats.server.bridge.routes.runs import UNKNOWN_RUN, Bytes, send_value
 from dagnats.server.bridge.routing import RouteGroup
+from dagnats.store.objects import LostObject
 from dagnats.store.runs import Cursor
 
 routes = RouteGroup("runs", Access.API)
@@ -178,13 +178,15 @@ async def get_step(call: Call, run_id: str, step: str, query: _Moment) -> StepDe
         when=ref.node.step.when if ref.state.status == state.SKIPPED else None,
         items=_notable_items(ref),
     )
-    detail.output, detail.output_bytes = _shown(run, ref.state.output)
+    detail.output, detail.output_bytes = await _shown(call, run, ref.state.output)
+    given: bytes | Raw | None
     if run.function:
-        detail.input, detail.input_bytes = _shown(run, await _called_with(call, run, run.function, ref))
-    elif ref.state.attempts:
-        is_aux = ref.node.is_aux and not ref.is_item
-        given = await _last_input(call, run, ref.node) if is_aux else _input(run, ref)
-        detail.input, detail.input_bytes = _shown(run, given)
+        given = await _called_with(call, run, run.function, ref)
+    elif not ref.state.attempts:
+        given = b""
+    elif (ref.node.is_aux and not ref.is_item) or (given := _input(run, ref)) is None:
+        given = await _sent_input(call, run, ref)
+    detail.input, detail.input_bytes = await _shown(call, run, given)
     return detail
 
 
@@ -212,8 +214,11 @@ async def _read(call: Call, run_id: str, at: int) -> state.Run:
     return cursor.run
 
 
-def _input(run: state.Run, ref: StepRef) -> bytes | Raw:
-    """A run forgets a named input, and a map's item, once they are done with. So read their sources again."""
+def _input(run: state.Run, ref: StepRef) -> bytes | Raw | None:
+    """A run forgets a named input, and a map's item, once they are done with. So read their sources again.
+
+    None for an item of a large array.
+    """
     node = ref.node
     source = node.items if node.step.type == MAP else node.input
     try:
@@ -224,21 +229,25 @@ def _input(run: state.Run, ref: StepRef) -> bytes | Raw:
         if not (ref.is_item and data and (place := names.split_map_item(ref.id))):
             return data
         items = values.members(bytes(data)) if values.is_stored(data) else _ITEMS.decode(_raw(data))
-        if not isinstance(items, list):  # only the object store has them
-            return b""
+        if not isinstance(items, list):
+            return None
         item = items[place[1]]
         return item if node.input is None else Resolver(run, bytes(item)).input(node.input)
     except Unresolved:
         return b""
 
 
-async def _last_input(call: Call, run: state.Run, node: Node) -> bytes | Raw:
-    """A run forgets what a compensator or failure handler was given, so replay its log."""
+async def _sent_input(call: Call, run: state.Run, ref: StepRef) -> bytes | Raw:
+    """Only a replay tells what a compensator, a failure handler or an item of a large array was given."""
     found: bytes | Raw = b""
     async for _, done in call.services.runs.fold(Cursor(run.run_id), run.seq):
         for action in done:
-            if isinstance(action, actions.Dispatch) and action.task.step_id == node.id:
+            if isinstance(action, actions.Dispatch) and action.task.step_id == ref.id:
                 found = values.from_fields(action.task.input, action.task.input_ref)
+            elif isinstance(action, actions.Spawn) and action.step_id == ref.id:
+                found = action.input
+        if found and ref.is_item:
+            break
     return found
 
 
@@ -273,10 +282,13 @@ def _notable_items(ref: StepRef) -> list[ItemOutline]:
     ]
 
 
-def _shown(run: state.Run, value: bytes | Raw) -> tuple[Raw, int]:
+async def _shown(call: Call, run: state.Run, value: bytes | Raw) -> tuple[Raw, int]:
+    """The value, or else its size. The items of a large map are in the object store even if small."""
     size = values.size_of(value)
-    is_large = values.is_stored(value) or (run.max_stored_bytes and size > run.max_value_bytes)
-    return (wire.ABSENT, size) if is_large else (_raw(value), 0)
+    if size <= run.max_value_bytes or not (run.max_stored_bytes or values.is_stored(value)):
+        with contextlib.suppress(LostObject):
+            return _raw(await call.services.reader.values.get(value)), 0
+    return wire.ABSENT, size
 
 
 def _raw(data: bytes | Raw) -> Raw:

@@ -11,7 +11,7 @@ export function withSources(steps) {
   });
 }
 
-const isObject = (value) => value?.constructor === Object;
+const isObject = (value) => value != null && Object.getPrototypeOf(value) === Object.prototype;
 
 function ofInput(input) {
   if (!isObject(input)) return [input];
