@@ -17,6 +17,7 @@ from dagnats.core import function_events
 from dagnats.core.actions import Action, Append
 from dagnats.core.advance import advance, read_start
 from dagnats.core.state import STEP_ACTIVE, LogEntry, Run
+from dagnats.core.steps import maps
 from dagnats.core.steps.function_turns import function_step
 from dagnats.core.transition import StepRef, find_step
 from dagnats.definition import labels, model
@@ -227,6 +228,8 @@ def _value_flaw(run: Run, log_entry: LogEntry) -> str:
     if not data.isascii() and (cause := encoding_flaw(bytes(event.payload))):
         return f"its payload is {cause}"
     is_long = len(event.payload) > 2 * MAX_NESTING
+    if is_long and event.type == events.MAP_BATCH_COMPLETED:  # it wraps each output twice
+        return TOO_DEEP if nests_beyond(bytes(event.payload), MAX_NESTING + 2) else ""
     if is_long and event.type in _OUTPUTS and nests_beyond(bytes(event.payload), MAX_NESTING):
         ref = find_step(run, event.step_id)
         # A respond step hands on what it got, which a map may have wrapped once more.
@@ -246,11 +249,33 @@ def _fail_its_step(run: Run, log_entry: LogEntry, cause: str) -> list[Action]:
     if kind in function_events.EVENT_TYPES:  # whichever step it names, its worker goes on as if it counted
         ref = function_step(run) if run.function and functions.STEP_ID in run.steps else None
         body.attempt = None
-    if ref is None or body.run_id not in ("", run.run_id) or not _is_awaited(ref, kind, origins):
+    if ref is None or body.run_id not in ("", run.run_id):
         return []
+    if kind == events.MAP_BATCH_COMPLETED:
+        failed = _awaiting_batch(run, ref, event, origins)
+    else:
+        failed = [ref] if _is_awaited(ref, kind, origins) else []
     error = f"its {kind} could not be read: {cause[:_MAX_CAUSE]}"
-    failure = failure_of(run, ref, error, log_entry.time_ns)
-    return [Append(failure, f"{run.run_id}.{ref.id}.unreadable.{log_entry.seq}.engine")]
+    return [
+        Append(
+            failure_of(run, each, error, log_entry.time_ns),
+            f"{run.run_id}.{each.id}.unreadable.{log_entry.seq}.engine",
+        )
+        for each in failed
+    ]
+
+
+def _awaiting_batch(
+    run: Run, ref: StepRef, event: wire.Event, origins: tuple[Origin, Origin]
+) -> list[StepRef]:
+    """The items that the event is about, or their map if it does not show which."""
+    items = maps.active_items(ref) if run.has_corrected_rules and not ref.node.starts_children else []
+    awaiting = [item for item in items if _is_awaited(item, events.MAP_INSTANCE_COMPLETED, origins)]
+    try:
+        named = {result.step_id for result in batches.results_of(event)}
+    except wire.Unreadable:
+        return [ref] if awaiting else []
+    return [item for item in awaiting if item.id in named]
 
 
 def _is_awaited(ref: StepRef, kind: str, origins: tuple[Origin, Origin]) -> bool:

@@ -44,8 +44,10 @@ def on_split(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
 
 
 def on_impossible(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
-    """The engine could not read the map's array, or store its outputs."""
-    if _is_for_stored_map(transition.run, ref, log_entry) and not ref.state.draining:
+    """The engine could not read the map's array or a batch of its results, or store its outputs."""
+    run = transition.run
+    is_current = run.has_corrected_rules and log_entry.event.attempt_number == ref.state.attempts
+    if (is_current or _is_for_stored_map(run, ref, log_entry)) and not ref.state.draining:
         _give_up(transition, ref, retries.read_failure(log_entry.event.payload).error)
 
 

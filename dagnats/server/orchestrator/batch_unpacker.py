@@ -10,15 +10,13 @@ import logging
 from dagnats.errors import Unavailable
 from dagnats.jetstream import api, consumers
 from dagnats.jetstream.connection import REQUEST_TIMEOUT
-from dagnats.jetstream.message import Message, delivery_of, header_lines
-from dagnats.jetstream.puller import ACK
-from dagnats.protocol import batches, events, subjects, wire
+from dagnats.jetstream.message import Message
+from dagnats.protocol import batches, subjects, wire
 from dagnats.runtime.retry import Backoff
-from dagnats.server.orchestrator import queued_tasks
+from dagnats.server.orchestrator.batch_tasks import BatchTasks
 from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.store.runs import Runs
 from dagnats.store.tasks import batch_consumer
-from dagnats.store.tasks.delivery import LOST_HEADER
 
 log = logging.getLogger(__name__)
 
@@ -26,16 +24,6 @@ _STALLED_SECONDS = 0.1  # with batches waiting, and none delivered
 _HELD_SECONDS = 1.0  # between looks while workers hold them all
 _FETCH_BATCHES = 32
 _FETCH_SECONDS = 0.1
-_RESULTS = frozenset(
-    {
-        events.STEP_COMPLETED,
-        events.MAP_INSTANCE_COMPLETED,
-        events.STEP_FAILED,
-        events.STEP_CONTINUE,
-        events.STEP_PAUSED,
-        events.STEP_RECALLED,
-    }
-)
 
 
 class BatchUnpacker:
@@ -80,8 +68,9 @@ class BatchUnpacker:
             self._passed[queue] = info["delivered"]["stream_seq"]
             is_any_waiting |= queue not in before or info["num_pending"] > 0
             if self._passed[queue] == before.get(queue):
+                tasks = BatchTasks(self._outbox, self._runs, queue, batch_consumer.created_ns(info))
                 while messages := await self._fetch(queue):
-                    await self._unpack(queue, messages, batch_consumer.created_ns(info))
+                    await tasks.replace(messages)
         return _STALLED_SECONDS if is_any_waiting else _HELD_SECONDS if queues else 0
 
     async def _ensure_consumer(self, queue: str) -> consumers.Settings:
@@ -112,42 +101,3 @@ class BatchUnpacker:
         finally:
             subscription.cancel()
         return messages
-
-    async def _unpack(self, queue: str, messages: list[Message], created_ns: int) -> None:
-        settled: dict[tuple[str, int], set[tuple[str, int]]] = {}  # by run and fan-out
-        for message in messages:
-            try:
-                batch = wire.decode(batches.BATCH, message.data)
-            except wire.Unreadable as error:
-                log.error("%s: an unreadable batch was dropped: %s", message.subject, error)
-                continue
-            delivery, shared = delivery_of(message), batch.task
-            subject, key = subjects.task(queue, shared.run_id), (shared.run_id, shared.log_seq)
-            headers = {name: message.header(name) for name in ("traceparent", "tracestate")}
-            skipped: set[tuple[str, int]] = set()
-            if batch_consumer.may_be_begun(delivery, created_ns):
-                if key not in settled:
-                    settled[key] = await self._settled(subject, shared)
-                # One worker at most has run it. From here on, each item counts its own losses.
-                skipped, headers[LOST_HEADER] = settled[key], "1"
-            for task in batches.tasks_of(batch):
-                if (task.step_id, task.attempt) not in skipped:
-                    headers["Nats-Msg-Id"] = (
-                        f"{task.task_id}.unpacked.{delivery.stream_seq}.{delivery.time_ns}"
-                    )
-                    self._outbox.send_encoded_task(subject, wire.encode(task), header_lines(headers))
-        await self._outbox.flush()
-        for message in messages:
-            self._connection.publish(message.reply, ACK)
-
-    async def _settled(self, subject: str, shared: wire.Task) -> set[tuple[str, int]]:
-        """The items, with their attempts, that need no task. One leaves the queue only for the log."""
-        found = {
-            (task.step_id, task.attempt)
-            async for _, task in queued_tasks.queued_alone(self._connection, subject)
-            if task.log_seq == shared.log_seq
-        }
-        async for log_entry in self._runs.events(shared.run_id, shared.log_seq + 1):
-            if (event := log_entry.event).type in _RESULTS:
-                found.add((event.step_id, event.attempt_number or shared.attempt))
-        return found

@@ -5,7 +5,6 @@ no worker got it. Otherwise the run waits for that worker, and watches it in pla
 """
 
 import asyncio
-from collections.abc import KeysView
 from typing import Any
 
 from msgspec import Struct, structs
@@ -65,7 +64,7 @@ class Recall:
             if may_be_delivered:
                 self._report_missing(step_id, log_seq, after.ack_wait, stored)
             else:
-                _report_recalled(self._outbox, self._run_id, step_id, log_seq)
+                report_recalled(self._outbox, self._run_id, step_id, log_seq)
 
     async def _read_consumer(self) -> _Consumer:
         return await _read_consumer(self._outbox.connection, self._action.queue)
@@ -94,7 +93,7 @@ class Recall:
             event = outbox.event(events.TASK_MISSING, run_id, step_id, payload)
             outbox.append(event, f"{run_id}.{step_id}.{event.type}.{log_seq}")
         elif deleted is None:
-            _report_recalled(outbox, run_id, step_id, log_seq)
+            report_recalled(outbox, run_id, step_id, log_seq)
         else:  # a node of the first release may own the run next, and would wait for ever
             headers = {name: deleted.message.header(name) for name in ("traceparent", "tracestate")}
             headers["Nats-Msg-Id"] = f"{run_id}.{step_id}.back.{deleted.seq}"
@@ -109,8 +108,12 @@ class _BatchRecall(Recall):
         self.held: set[str] = set()
 
     @property
-    def recalled(self) -> KeysView[str]:
-        return self._deleted.keys()
+    def recalled(self) -> set[str]:
+        return self._deleted.keys() - self.held
+
+    def _report_missing(self, step_id: str, log_seq: int, wait: int, deleted: Stored | None) -> None:
+        super()._report_missing(step_id, log_seq, wait, deleted)
+        self.held.add(step_id)  # whoever got its batch may yet give it back
 
     async def _read_consumer(self) -> _Consumer:
         name = batches.consumer(self._action.queue)
@@ -180,7 +183,7 @@ async def probe_worker(outbox: Outbox, run_id: str, action: actions.ProbeWorker)
     else:
         may_be_running = await _may_be_running(outbox, run_id, action)
     if not may_be_running:
-        _report_recalled(outbox, run_id, action.step_id, action.log_seq)
+        report_recalled(outbox, run_id, action.step_id, action.log_seq)
 
 
 async def _has_sticky_consumer(connection: Connection, wanted: str) -> bool:
@@ -244,6 +247,6 @@ def _may_lag(info: dict[str, Any]) -> bool:
     return parse_time(info["ts"]) - parse_time(last_active) < _QUORUM_WAIT_NS_MAX
 
 
-def _report_recalled(outbox: Outbox, run_id: str, step_id: str, log_seq: int) -> None:
+def report_recalled(outbox: Outbox, run_id: str, step_id: str, log_seq: int) -> None:
     event = outbox.event(events.STEP_RECALLED, run_id, step_id, log_seq)
     outbox.append(event, f"{run_id}.{step_id}.{event.type}.{log_seq}")

@@ -11,9 +11,11 @@ from dagnats.errors import DagNatsError, TooLarge
 from dagnats.jetstream.message import Delivery, Message, id_header
 from dagnats.jetstream.puller import NAK
 from dagnats.protocol import batches, events, names, subjects, wire
-from dagnats.protocol.times import format_time
+from dagnats.protocol.times import MILLISECOND, format_time
 from dagnats.protocol.values import Reference
 from dagnats.store.tasks.delivery import Source, TaskDelivery
+
+_LATE_NS = 400 * MILLISECOND  # since its batch was stored
 
 
 class HeldBatch:
@@ -104,6 +106,13 @@ class ItemDelivery(TaskDelivery):
         except TooLarge as error:
             self.resolved = True
             self._on_result_stored(error)
+
+    def requeue(self) -> None:
+        """A pause looks only briefly for items that come back. So a late one goes back to the engine."""
+        if self._started_ns or time.time_ns() - self._delivery.time_ns < _LATE_NS:
+            super().requeue()
+        else:
+            self._report(events.STEP_RECALLED, b"%d" % self.task.log_seq, f".{self.task.log_seq}")
 
     def nak(self) -> None:
         """The batch is never acked then, and comes again once the other items are done."""
