@@ -11,7 +11,7 @@ import time
 
 import pytest
 
-from dagnats import Client, Worker
+from dagnats import Client, Worker, WorkflowContext
 from dagnats.admin import backup
 from dagnats.admin.archiving.archiver import Archiver
 from dagnats.admin.archiving.lock import Lock
@@ -25,8 +25,10 @@ from dagnats.jetstream.connection import NatsOptions
 from dagnats.protocol import subjects
 from dagnats.protocol.times import HOUR
 from dagnats.store.objects import Objects
+from dagnats.store.segments import Segments
 from dagnats.store.store import Store
 from dagnats.store.stored_values import StoredValues
+from tests.archive.test_kills_and_damage import damage
 from tests.support import NatsServer, Server, until
 
 pytestmark = pytest.mark.slow
@@ -194,8 +196,7 @@ async def test_a_dead_letter_can_be_replayed_at_any_age(site):
     assert await site.output(run.id) == len(TEXT)
 
 
-async def test_an_archived_run_keeps_its_values_until_it_is_removed(site):
-    run_id = await site.finished("upper")
+async def archive_all(site):
     await site.store.clock.start()
     archiver = Archiver(site.store, 0, sync_time=0, quiet_time=0)
 
@@ -205,11 +206,48 @@ async def test_an_archived_run_keeps_its_values_until_it_is_removed(site):
         return not (await api.stream_state(site.store.connection, subjects.HISTORY))["messages"]
 
     await until(has_left_the_log, 60)
+
+
+async def test_an_archived_run_keeps_its_values_until_it_is_removed(site):
+    run_id = await site.finished("upper")
+    await archive_all(site)
     assert await site.sweep(hours=1000) == 0
     assert await site.input(run_id) == TEXT
     await site.remove_all()
     assert await site.sweep() == 2
     assert await site.is_empty()
+
+
+async def test_a_run_that_a_damaged_segment_may_list_keeps_its_values(site):
+    await site.finished("upper")
+    await archive_all(site)
+    site.server.kill()  # whose index knows the run
+    site.segments = Segments(site.store)
+    for segment in await site.segments.stored():
+        await damage(site, segment, directory=True)
+    store = await Store.open(NatsOptions(site.server.nats_url), "sweep")
+    assert await ValueSweep(store).sweep(time.time_ns() + 2 * HOUR) == 0
+    await store.close()
+
+
+async def test_a_finished_function_keeps_what_it_gave_to_a_call(site):
+    worker = Worker(site.server.nats_url)
+
+    @worker.workflow
+    async def calling(ctx: WorkflowContext):
+        return len(await ctx.call("upper", TEXT))
+
+    async with worker:
+        await site.saved((await site.client.start(calling)).id)
+    assert await site.sweep(hours=2) == 0
+    assert len([info async for info in site.objects.scan()]) == 2
+
+
+async def test_a_failed_run_keeps_an_output_that_its_log_lacks(site):
+    run = await site.client.start("failing", "small")
+    await site.saved(run.id, "failed")
+    await StoredValues(site.store).put(run.id, DATA)
+    assert await site.sweep(hours=2) == 0
 
 
 async def test_what_a_killed_worker_stored_goes_once_its_run_has_ended(site):
