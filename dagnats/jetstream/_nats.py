@@ -6,8 +6,10 @@ It imports nats-py without aiohttp, which that loads for WebSockets at a cost of
 import asyncio
 import contextlib
 import importlib
+import struct
 import sys
 from collections.abc import Iterator
+from socket import SO_LINGER, SOL_SOCKET
 from typing import Any, Self
 
 from dagnats.runtime import forks
@@ -35,6 +37,7 @@ from nats.aio.transport import TcpTransport, WebSocketTransport
 CONNECT_TIMEOUT = 2  # for each step of logging in
 _READ_BYTES = 32 << 10
 _FRAME_BYTES = 64 << 10
+_RESET_ON_CLOSE = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 
 
 class Socket:
@@ -48,6 +51,7 @@ class Socket:
             socket = writer.get_extra_info("socket")
         else:
             socket = self._transport._ws.get_extra_info("socket")
+        self._socket = socket
         if socket is not None:
             forks.close_in_forks(socket.fileno())
 
@@ -85,6 +89,10 @@ class Socket:
                         await self._transport.drain()
                         self._transport.close()
                         await self._transport.wait_closed()
+                        return
+            # Or the system would go on sending it, and it could arrive after a successor's writes.
+            with contextlib.suppress(OSError, ValueError, AttributeError):  # it is closed already
+                self._socket.setsockopt(SOL_SOCKET, SO_LINGER, _RESET_ON_CLOSE)
         finally:
             await _abort(self._transport)
 

@@ -49,6 +49,14 @@ OnRefused = Callable[[str, bytes, str, DagNatsError], None]
 LookUp = Callable[[str, int], Awaitable[dict[str, int]]]
 
 
+class WrongRevision(Conflict):
+    """The Conflict of a pipelined message, when the server names the last sequence of its subject."""
+
+    def __init__(self, message: str, revision: int) -> None:
+        super().__init__(message)
+        self.revision = revision
+
+
 class _Entry(Struct, gc=False):
     number: int
     subject: str
@@ -345,7 +353,9 @@ class Publisher:
             )
             return
         if code == _WRONG_LAST_SEQUENCE:
-            error = Conflict(f"{subject} was changed by someone else")
+            changed, last = f"{subject} was changed by someone else", refusal.description.rpartition(" ")[2]
+            is_named = last.isdecimal() and not entry.is_awaited
+            error = WrongRevision(changed, int(last)) if is_named else Conflict(changed)
         elif code in _TOO_LARGE:
             error = TooLarge(f"{subject}: {refusal.description}")
         # Never at the first refusal, so that a caller who tries again at once does not spin.

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dagnats.protocol import events
 from dagnats.protocol.times import SECOND
 from tests.chaos.availability import availability_faults
-from tests.chaos.effects import effect_faults
-from tests.chaos.history import Event, History, Outage, RunRecord
+from tests.chaos.effects import AFTERMATH, effect_faults
+from tests.chaos.history import Event, History, Outage, RunRecord, StoredTimer
 from tests.chaos.ledger import Entry, StepRun
 from tests.chaos.replays import replay_faults
 from tests.chaos.workflows import FLOWS, RATE_LIMIT, RATE_SECONDS, SCHEDULED
@@ -42,8 +42,18 @@ def violations(history: History) -> list[str]:
     found += _slots(runs)
     found += _rate([run for run in runs if run.workflow == "rate"])
     found += (f"left over: {leftover}" for leftover in history.leftovers)
+    found += (f"left over: {each.subject}" for each in history.timers if not is_late(each, history.outages))
     found += (f"{name} has {count} copies" for name, count in history.copies.items() if count != REPLICAS)
     return found
+
+
+def is_late(timer: StoredTimer, outages: list[Outage]) -> bool:
+    """It arrived as a fault let go of held writes. Its run may have ended by then, and it goes when due."""
+    return not timer.is_due and any(
+        outage.releases_from_ns is not None
+        and outage.releases_from_ns <= timer.stored_ns <= outage.ended_ns + AFTERMATH
+        for outage in outages
+    )
 
 
 def _starts(history: History, runs: list[RunRecord]) -> Iterator[str]:

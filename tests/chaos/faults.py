@@ -54,6 +54,7 @@ _DOWNTIME = (0.0, 2.0)  # after a graceful stop
 _DURATION = (0.5, 9.0)
 _LONG_DURATION = (9.0, 20.0)  # past an ack wait, and until clients give a frozen server up
 _LOOK_UP_TIMEOUT = 1.0
+_TIMER_SLACK_NS = SECOND // 10  # a sleep may end early by the wall clock
 
 
 class Faults:
@@ -140,7 +141,8 @@ class Faults:
             return
         self._afflicted.add(name)
         description = f"{'freeze' if freeze else 'kill'} {name}{note} for {seconds:.1f} s"
-        with self._outage(target, description, (name,) if target == "worker" else WORKERS):
+        holds_for = seconds if freeze and target == "nats" else None
+        with self._outage(target, description, (name,) if target == "worker" else WORKERS, holds_for):
             if freeze:
                 await _freeze(family(self._rig.running[name]), seconds)
             else:
@@ -171,9 +173,8 @@ class Faults:
         if not self._afflicted.isdisjoint(SERVERS):
             return
         self._afflicted.update(servers)
-        with self._outage(
-            "routes", f"{how} the routes of {' to '.join(servers)} for {seconds:.1f} s", WORKERS
-        ):
+        description = f"{how} the routes of {' to '.join(servers)} for {seconds:.1f} s"
+        with self._outage("routes", description, WORKERS, _holds_for(how, seconds)):
             await break_links(self._rig.network.routes_of(*servers), how, seconds, dice)
         self._afflicted.difference_update(servers)
 
@@ -185,7 +186,8 @@ class Faults:
         self._afflicted.add(name)
         links = [each for each in self._rig.network.client_links if each.source == process]
         description = f"{how} {name} to {', '.join(servers)} for {seconds:.1f} s"
-        with self._outage("client links", description, workers_behind(process)):
+        holds_for = _holds_for(how, seconds) if process in NODES else None
+        with self._outage("client links", description, workers_behind(process), holds_for):
             await break_links([link for link in links if link.server in servers], how, seconds, dice)
         self._afflicted.remove(name)
 
@@ -210,15 +212,23 @@ class Faults:
         return ""
 
     @contextlib.contextmanager
-    def _outage(self, target: str, description: str, workers: tuple[str, ...]) -> Iterator[None]:
+    def _outage(
+        self, target: str, description: str, workers: tuple[str, ...], holds_for: float | None = None
+    ) -> Iterator[None]:
+        """`holds_for` is the least time for which it holds back the engine's writes, if it does."""
         self._record(target, description)
         began = time.time_ns()
         yield
-        self.outages.append(Outage(description, workers, began, time.time_ns()))
+        releases_from = None if holds_for is None else began + int(holds_for * SECOND) - _TIMER_SLACK_NS
+        self.outages.append(Outage(description, workers, began, time.time_ns(), releases_from))
 
     def _record(self, target: str, description: str) -> None:
         self.counts[target] += 1
         self._say(description)
+
+
+def _holds_for(how: str, seconds: float) -> float | None:
+    return {BLACK_HOLE: seconds, FLAP: 0.0}.get(how)
 
 
 async def _freeze(processes: Sequence[psutil.Process], seconds: float) -> None:

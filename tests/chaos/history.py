@@ -1,6 +1,7 @@
 """All that the checker judges, read from the store into plain data."""
 
 import asyncio
+import time
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,7 @@ import orjson
 from dagnats.core.view import run_output
 from dagnats.errors import Unavailable
 from dagnats.jetstream import api
-from dagnats.protocol import events, gates, subjects
+from dagnats.protocol import events, gates, subjects, wire
 from dagnats.protocol.versions import FIRST_RULES
 from dagnats.store.archive import Archive
 from dagnats.store.definitions import Definitions
@@ -21,7 +22,7 @@ from tests.chaos.workflows import tick_of
 
 REVISITED = "revisited"  # a workflow whose users judge their runs themselves
 _EMPTIED_BUCKETS = (gates.RUN_TICKETS, gates.TASK_TICKETS, "event_waiters")
-_EMPTIED_STREAMS = (subjects.TASKS, subjects.TIMERS, subjects.DEAD_LETTERS)
+_EMPTIED_STREAMS = (subjects.TASKS, subjects.DEAD_LETTERS)
 _READS_AT_ONCE = 16
 
 
@@ -43,6 +44,14 @@ class Outage:
     workers: tuple[str, ...]
     began_ns: int
     ended_ns: int
+    releases_from_ns: int | None = None  # from when writes arrive that it held back, if it holds any
+
+
+@dataclass
+class StoredTimer:
+    subject: str
+    stored_ns: int
+    is_due: bool
 
 
 @dataclass
@@ -123,6 +132,7 @@ class History:
     runs: list[RunRecord]
     orders: list[int] = field(default_factory=list)  # the `n` of each stored event that fires the trigger
     leftovers: list[str] = field(default_factory=list)
+    timers: list[StoredTimer] = field(default_factory=list)
     copies: dict[str, int] = field(default_factory=dict)  # of each stream and durable consumer
     ledger: list[Entry] = field(default_factory=list)
     step_runs: list[StepRun] = field(default_factory=list)
@@ -170,6 +180,7 @@ async def read_history(store: Store, accepted: list[Accepted], trigger_event: st
         [run for run in runs.values() if not (run.has_start and run.workflow == REVISITED)],
         [orjson.loads(stored.message.data)["n"] async for stored in orders],
         await read_leftovers(store),
+        await read_timers(store),
         await _read_copies(store),
     )
 
@@ -192,7 +203,7 @@ async def _read_log(store: Store) -> list[tuple[str, Record]]:
 
 
 async def read_leftovers(store: Store) -> list[str]:
-    """The subjects of tickets, waiters, tasks, timers and dead letters, and the shards with open events."""
+    """The subjects of tickets, waiters, tasks and dead letters, and the shards with open events."""
     found: list[str] = []
     for name in _EMPTIED_BUCKETS:
         found += [entry.message.subject async for entry in store.bucket(name).scan()]
@@ -203,6 +214,17 @@ async def read_leftovers(store: Store) -> list[str]:
         if open_events := info["num_pending"] + info["num_ack_pending"]:
             found.append(f"{open_events} events of {shard}")
     return found
+
+
+async def read_timers(store: Store) -> list[StoredTimer]:
+    return [
+        StoredTimer(
+            stored.message.subject,
+            stored.time_ns,
+            wire.decode(wire.TIMER, stored.message.data).due_ns <= time.time_ns(),
+        )
+        async for stored in api.read(store.connection, subjects.TIMERS, ">")
+    ]
 
 
 async def _read_copies(store: Store) -> dict[str, int]:

@@ -56,7 +56,7 @@ async def lasting_partition(
     # Once all have moved it excuses nothing, until its end brings elections and what a black hole held.
     outages = [
         Outage(description, WORKERS, began, began + MOVE_WITHIN * SECOND),
-        Outage(f"the end of: {description}", WORKERS, ended, ended),
+        Outage(f"the end of: {description}", WORKERS, ended, ended, ended if how == BLACK_HOLE else None),
     ]
     return Partition(description, server, began, ended, probes), outages
 

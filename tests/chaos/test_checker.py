@@ -2,7 +2,7 @@ import pytest
 
 from dagnats.protocol.times import SECOND
 from tests.chaos.checker import violations
-from tests.chaos.history import Accepted, Event, Outage, RunRecord
+from tests.chaos.history import Accepted, Event, Outage, RunRecord, StoredTimer
 from tests.chaos.ledger import DO, UNDO, Entry
 from tests.chaos.log import Log
 from tests.chaos.workflows import MAX_RUNS, MAX_TASKS, RATE_LIMIT
@@ -19,7 +19,8 @@ def copy_of(run):
         (lambda history, run: history.runs.append(copy_of(run)), "has 2 runs, not 1"),
         (lambda history, run: history.accepted.append(Accepted("triggered", 9)), "event 9 was lost"),
         (lambda history, run: history.orders.append(9), "triggered 9 has 0 runs"),
-        (lambda history, run: history.leftovers.append("sleep.r0.a"), "left over: sleep.r0.a"),
+        (lambda history, run: history.leftovers.append("task.a.r0"), "left over: task.a.r0"),
+        (lambda history, run: history.timers.append(StoredTimer("sleep.r0.a", 0, False)), "left over: sleep"),
         (lambda history, run: history.copies.update(EVENTS=1), "EVENTS has 1 copies"),
         (lambda history, run: run.events.pop(0), "has no start"),
         (lambda history, run: run.events.append(run.events[-1]), "did not end once"),
@@ -89,4 +90,16 @@ def test_a_late_second_end_passes_only_as_a_copy_that_an_outage_held_back(messag
     run = log.finish(log.start("chain"))
     log.history.outages.append(Outage("freeze", (), outage_at * SECOND, 70 * SECOND))
     run.events.append(Event(9, 60 * SECOND, "workflow.completed", message_id=message_id))
+    assert len(violations(log.history)) == faults
+
+
+@pytest.mark.parametrize(
+    ("stored_at", "is_due", "releases_from", "faults"),
+    [(31, False, 30, 0), (31, True, 30, 1), (29, False, 30, 1), (36, False, 30, 1), (31, False, None, 1)],
+)
+def test_a_timer_may_stay_only_if_a_fault_held_it_back(stored_at, is_due, releases_from, faults):
+    log = Log()
+    log.finish(log.start("chain"))
+    log.history.outages.append(Outage("", (), 0, 30 * SECOND, releases_from and releases_from * SECOND))
+    log.history.timers.append(StoredTimer("sleep.r0.a", stored_at * SECOND, is_due))
     assert len(violations(log.history)) == faults

@@ -16,9 +16,9 @@ import orjson
 from bench.lab import BenchError, Lab
 from dagnats.errors import Unavailable
 from tests.chaos.archive import revisit
-from tests.chaos.checker import violations
+from tests.chaos.checker import is_late, violations
 from tests.chaos.faults import Faults
-from tests.chaos.history import History, Outage, Partition, read_history, read_leftovers
+from tests.chaos.history import History, Outage, Partition, read_history, read_leftovers, read_timers
 from tests.chaos.ledger import read_ledgers, read_step_runs
 from tests.chaos.load import Load
 from tests.chaos.partitions import lasting_partition
@@ -92,6 +92,8 @@ async def trial(plan: Plan) -> list[str]:
                 f"checked {len(history.runs)} runs, {events} events and {len(keys)} effects with "
                 f"{len(history.ledger) - len(keys)} repeats; {load.refusals} requests were refused"
             )
+            if late := sum(is_late(timer, history.outages) for timer in history.timers):
+                say(f"{late} timers arrived late, and stay until they are due")
             if plan.archive:
                 say(f"{sum(run.is_archived for run in history.runs)} of the runs were in the archive")
             attempts = {(each.run_id, each.step_id, each.attempt) for each in history.step_runs}
@@ -139,7 +141,7 @@ async def _recover(
     history, found = None, ["the store cannot be read"]
     while found and time.monotonic() < deadline:
         with contextlib.suppress(Unavailable):
-            is_stuck = not await _drains(rig, deadline)
+            is_stuck = not await _drains(rig, outages, deadline)
             earlier, history = history, await read_history(rig.store, load.accepted, TRIGGER_EVENT)
             history.ledger, history.outages = read_ledgers(rig.lab.dir), outages
             history.step_runs = read_step_runs(rig.lab.dir)
@@ -152,16 +154,21 @@ async def _recover(
     return history, found
 
 
-async def _drains(rig: Rig, deadline: float) -> bool:
+async def _drains(rig: Rig, outages: list[Outage], deadline: float) -> bool:
     """Wait until no work is left, for as long as that makes progress."""
     earlier, changed_at = [""], 0.0
-    while left := await read_leftovers(rig.store):
+    while left := await _work_left(rig, outages):
         if left != earlier:
             earlier, changed_at = left, time.monotonic()
         if time.monotonic() > min(deadline, changed_at + _STUCK_AFTER):
             return False
         await asyncio.sleep(1)
     return True
+
+
+async def _work_left(rig: Rig, outages: list[Outage]) -> list[str]:
+    timers = [timer.subject for timer in await read_timers(rig.store) if not is_late(timer, outages)]
+    return await read_leftovers(rig.store) + timers
 
 
 def _crashes(folder: Path) -> list[str]:

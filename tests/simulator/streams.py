@@ -53,7 +53,7 @@ class Stream:
         last = self.last(message.header("Nats-Expected-Last-Subject-Sequence-Subject") or subject)
         expected = message.header("Nats-Expected-Last-Subject-Sequence")
         if expected and int(expected) != (last.seq if last else 0):
-            raise Refusal(WRONG_LAST_SEQUENCE, "wrong last sequence")
+            raise Refusal(WRONG_LAST_SEQUENCE, f"wrong last sequence: {last.seq if last else 0}")
         limit = 1 if message.header("Nats-Rollup") else self.config.get("max_msgs_per_subject")
         while limit and len(self._by_subject[subject]) >= limit:
             self.delete(self._by_subject[subject][0])

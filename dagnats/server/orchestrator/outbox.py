@@ -12,8 +12,8 @@ from dagnats.core.unreadable_events import encoding_flaw
 from dagnats.errors import Conflict, DagNatsError, TooLarge
 from dagnats.jetstream import api
 from dagnats.jetstream.kv import Bucket
-from dagnats.jetstream.message import id_header
-from dagnats.jetstream.publisher import Publisher
+from dagnats.jetstream.message import expect_header, id_header
+from dagnats.jetstream.publisher import Publisher, WrongRevision
 from dagnats.protocol import events, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.store.buckets import open_bucket
@@ -31,6 +31,7 @@ _is_subject = re.compile(r"[!-~]{1,2048}").fullmatch
 _DISPENSABLE = ("task.", "sticky.", "dead.", f"$KV.{subjects.WAITERS}.")
 
 _OnRefused = Callable[[DagNatsError], None] | None
+_Write = tuple[bytes | None, str, _OnRefused]  # a value, or None to delete it, and headers
 
 
 class Outbox:
@@ -48,12 +49,15 @@ class Outbox:
         self.late_events: list[int] = []  # the sequences of those that a checkpoint is to delete
         self._buckets: dict[str, Bucket] = {}
         # For each key with a write on its way, the write to follow it: one sent again must overtake none.
-        self._next_writes: dict[tuple[str, str], tuple[bytes | None, str, _OnRefused] | None] = {}
+        self._next_writes: dict[tuple[str, str], _Write | None] = {}
 
     async def flush(self) -> None:
         """Wait until all that was sent before this call is stored."""
+        keys = set(self._next_writes)
         await self.publisher.flush()
-        await self.publisher.flush()  # and what was sent upon that: held-back writes, failures
+        while keys := keys & self._next_writes.keys():  # a write that was held back, or met a conflict
+            await self.publisher.flush()
+        await self.publisher.flush()  # and the failures that were sent upon that
 
     def bucket(self, name: str) -> Bucket:
         if name not in self._buckets:
@@ -105,15 +109,7 @@ class Outbox:
         if (bucket, key) in self._next_writes:
             self._next_writes[bucket, key] = value, headers, on_refused
             return
-        on_stored = partial(self._on_key_written, bucket, key, on_refused)
-        self._next_writes[bucket, key] = None
-        try:
-            if value is None:
-                self.bucket(bucket).send_delete(key, on_stored=on_stored)
-            else:
-                self.bucket(bucket).send_put(key, value, headers, on_stored)
-        except TooLarge as error:
-            on_stored(error)
+        self._send_key(bucket, key, (value, headers, on_refused), 0 if bucket == subjects.WAITERS else None)
 
     def dead_letter(
         self, subject: str, body: bytes, message_id: str, error: str, facts: dict[str, str]
@@ -149,15 +145,38 @@ class Outbox:
         found = api.read_fresh(self.connection, subjects.HISTORY, stored_as, first_seq)
         return {stored.message.header("Nats-Msg-Id"): stored.seq async for stored in found}
 
+    def _send_key(self, bucket: str, key: str, write: _Write, fence: int | None) -> None:
+        """With `fence`, only over that revision, and after a conflict over the one that the server names.
+
+        So a write that the network holds back cannot undo a successor's: no one hears of its conflict.
+        """
+        value, headers, _ = write
+        on_stored = partial(self._on_key_written, bucket, key, write, fence)
+        try:
+            if value is None:
+                self.bucket(bucket).send_delete(key, expect=fence, on_stored=on_stored)
+            else:
+                headers += "" if fence is None else expect_header(fence)
+                self.bucket(bucket).send_put(key, value, headers, on_stored)
+        except TooLarge as error:
+            on_stored(error)
+        else:
+            self._next_writes[bucket, key] = None
+
     def _on_key_written(
-        self, bucket: str, key: str, on_refused: _OnRefused, outcome: int | DagNatsError
+        self, bucket: str, key: str, write: _Write, fence: int | None, outcome: int | DagNatsError
     ) -> None:
+        following = self._next_writes.pop((bucket, key), None)
+        if fence is not None and isinstance(outcome, Conflict):
+            revision = outcome.revision if isinstance(outcome, WrongRevision) else None
+            self._send_key(bucket, key, following or write, revision)
+            return
         if not isinstance(outcome, int | Conflict):
             log.error("cannot write %s in %s: %s", key, bucket, outcome)
-            if on_refused is not None:
+            if (on_refused := write[2]) is not None:
                 on_refused(outcome)
-        if write := self._next_writes.pop((bucket, key)):
-            self.write_key(bucket, key, *write)
+        if following:
+            self.write_key(bucket, key, *following)
 
     def _on_refused(self, subject: str, data: bytes, headers: str, error: DagNatsError) -> None:
         root, too_large = subject.partition(".")[0], isinstance(error, TooLarge)
