@@ -1,6 +1,7 @@
 """Finding a run in the archive: through the index, or else in the directories of all segments."""
 
 import asyncio
+import contextlib
 import logging
 import zlib
 from array import array
@@ -8,6 +9,7 @@ from bisect import bisect_left
 
 from msgspec import Struct
 
+from dagnats.core.state import FAILED
 from dagnats.errors import Unavailable
 from dagnats.protocol.versions import FIRST_FORMAT
 from dagnats.store import segments
@@ -46,10 +48,13 @@ class Archive:
         if await self._is_empty():
             return False
         name = await locate(self._store, run_id)
-        return bool(await self.find(run_id) if name is None else name)
+        try:
+            return bool(await self.find(run_id) if name is None else name)
+        except DamagedSegment:
+            return True
 
     async def find(self, run_id: str) -> Copy | None:
-        """The copy that counts. None also for a run in one of `damaged`, unless the index knows of it."""
+        """The copy that counts. Raises DamagedSegment for a run that is known to be in one of `damaged`."""
         copies = await self._find(run_id, ask_index=True)
         return copies[0] if copies else None
 
@@ -69,9 +74,15 @@ class Archive:
         try:
             return await self._segments.records(copy.segment, copy.entry)
         except DamagedSegment:
-            for other in await self._find(copy.entry.summary.run_id, ask_index=False):
+            run_id = copy.entry.summary.run_id
+            others = await self._find(run_id, ask_index=False)
+            for name in copy.segment.replaces:  # they are kept if it was damaged from the start
+                with contextlib.suppress(DamagedSegment, SegmentGone):
+                    others += await self._look_in(await self._segments.get(name), run_id)
+            for other in others:
                 if other.segment.name != copy.segment.name and other.entry.last_seq == copy.entry.last_seq:
-                    return await self._segments.records(other.segment, other.entry)
+                    with contextlib.suppress(DamagedSegment):
+                        return await self._segments.records(other.segment, other.entry)
             raise
 
     async def _find(self, run_id: str, *, ask_index: bool) -> list[Copy]:
@@ -82,14 +93,19 @@ class Archive:
             try:
                 if name is None:
                     return await self._scan(run_id)
-                return await self._look_in(await self._segments.get(name), run_id) if name else []
+                return await self._look_up(await self._segments.get(name), run_id) if name else []
             except SegmentGone:
                 ask_index = False
-            except DamagedSegment:
-                if copies := await self._scan(run_id):
-                    return copies
-                raise
         raise Unavailable(f"the archive keeps changing while run {run_id} is looked for: try again")
+
+    async def _look_up(self, segment: Segment, run_id: str) -> list[Copy]:
+        """In the segment that the index names."""
+        try:
+            return await self._look_in(segment, run_id)
+        except DamagedSegment:
+            if _outdoes(copies := await self._scan(run_id), segment):
+                return copies
+            raise
 
     async def _is_empty(self) -> bool:
         """Callers that wait together share one request, made after they all called."""
@@ -106,7 +122,7 @@ class Archive:
 
     async def _scan(self, run_id: str) -> list[Copy]:
         """The copy that counts comes first."""
-        wanted, copies = _hash(run_id), []
+        wanted, copies, unread = _hash(run_id), [], []
         async with self._scanning:
             await self._refresh()
             for segment in self._listed:
@@ -116,7 +132,12 @@ class Archive:
                         copies += await self._look_in(segment, run_id)
                     except DamagedSegment:
                         self._note_damage(segment)
-        return sorted(copies, key=lambda copy: (copy.entry.last_seq, copy.segment.info.seq), reverse=True)
+                        unread.append(segment)
+        copies.sort(key=lambda copy: (copy.entry.last_seq, copy.segment.info.seq), reverse=True)
+        for segment in unread:
+            if not _outdoes(copies, segment):
+                raise DamagedSegment(segment.name)
+        return copies
 
     async def _refresh(self) -> None:
         if (version := self._version) == self._listed_version:
@@ -136,9 +157,10 @@ class Archive:
         self._listed, self._listed_version = listed, version
 
     def _note_damage(self, segment: Segment) -> None:
-        log.error("%s", DamagedSegment(segment.name))
+        if segment.name not in self.damaged:
+            log.error("%s", DamagedSegment(segment.name))
         self.damaged.add(segment.name)
-        self._hashes[segment.name] = array("I")
+        self._hashes.setdefault(segment.name, array("I"))
 
     async def _look_in(self, segment: Segment, run_id: str) -> list[Copy]:
         directory = self._directories.pop(segment.name, None)
@@ -148,6 +170,13 @@ class Archive:
         if len(self._directories) > _CACHED_DIRECTORIES_MAX:
             del self._directories[next(iter(self._directories))]
         return [Copy(segment, directory[run_id])] if run_id in directory else []
+
+
+def _outdoes(copies: list[Copy], unread: Segment) -> bool:
+    """Whether the first is as new as any that `unread` can have. A failed run may have been resumed since."""
+    return any(
+        copy.entry.summary.status != FAILED or copy.entry.last_seq >= unread.last_seq for copy in copies[:1]
+    )
 
 
 def _hash(run_id: str) -> int:

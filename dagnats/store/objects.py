@@ -9,6 +9,7 @@ import contextlib
 import hashlib
 import time
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable
+from itertools import pairwise
 from typing import Final
 
 import msgspec
@@ -60,6 +61,7 @@ class ObjectInfo(Struct, omit_defaults=True):
 
 _INFO = msgspec.json.Decoder(ObjectInfo)
 _SEQS = "dagnats.chunks"  # in `metadata`: the sequence of each chunk
+_HEAD = "dagnats.head"  # and how many bytes at the start share no chunk with the rest
 
 
 class Objects:
@@ -73,9 +75,12 @@ class Objects:
         data: bytes | AsyncIterable[bytes],
         metadata: dict[str, str] | None = None,
         *,
+        head: int = 0,
         confirm: Callable[[], Awaitable[None]] | None = None,
     ) -> ObjectInfo:
         """Storing the same bytes again only makes the object young. Raises Conflict if it has others.
+
+        The first `head` bytes get chunks of their own, so that no one lost message takes both parts.
 
         With `confirm`, the name must be new. The object comes to exist only if that does not raise, and no
         `fence` has come since it was called.
@@ -87,12 +92,14 @@ class Objects:
         size = min(_CHUNK_BYTES, self._connection.max_payload // 2)
         info = ObjectInfo(name, self.bucket, names.new_id()[:22], 0, 0, options=_Options(size))
         digest, seqs = hashlib.sha256(), [0]
-        async for chunk in _in_chunks(data, size):
+        async for chunk in _in_chunks(data, size, head):
             seqs.append(await self._append(self._chunks(info.nuid), chunk, seqs[-1]))
             digest.update(chunk)
             info.size += len(chunk)
         info.chunks, info.digest = len(seqs) - 1, _digest(digest)
         info.metadata = {**(metadata or {}), _SEQS: ",".join(map(str, seqs[1:]))}
+        if head:
+            info.metadata[_HEAD] = str(head)
         if confirm:
             return await self._describe_unless_fenced(info, confirm)
         while True:
@@ -145,19 +152,22 @@ class Objects:
             raise LostObject(f"the object {name} is not in the bucket {self.bucket}")
         end = info.size if length is None else offset + length
         size, seqs = info.options.max_chunk_size, info.metadata.get(_SEQS, "").split(",")
+        head = info.metadata.get(_HEAD, "0")
         if (
             end > info.size
             or (sha256 and sha256 != info.sha256)
             or size <= 0
-            or not all(seq.isdecimal() for seq in seqs[: info.chunks])
-            or len(seqs) * size < end
+            or not all(seq.isdecimal() for seq in (head, *seqs[: info.chunks]))
+            or len(seqs) * size < max(info.size, int(head))
+            or len(spans := _spans(info.size, size, int(head))) != len(seqs[: info.chunks])
         ):
             raise self._damaged(name)
         digest = hashlib.sha256() if end - offset == info.size else None
-        for index in range(offset // size, -(-end // size)):
-            start = index * size
-            chunk = await self._chunk(info, int(seqs[index]))
-            if chunk is None or len(chunk) != min(size, info.size - start):
+        for (start, stop), seq in zip(spans, seqs, strict=False):
+            if stop <= offset or start >= end:
+                continue
+            chunk = await self._chunk(info, int(seq))
+            if chunk is None or len(chunk) != stop - start:
                 raise self._damaged(name)
             if digest:
                 digest.update(chunk)
@@ -294,10 +304,15 @@ def _require_same(info: ObjectInfo, digest: str) -> ObjectInfo:
     return info
 
 
-async def _in_chunks(data: bytes | AsyncIterable[bytes], size: int) -> AsyncIterator[bytes]:
+def _spans(total: int, size: int, head: int) -> list[tuple[int, int]]:
+    """Where each chunk begins and ends."""
+    return list(pairwise([*range(0, head, size), *range(head, total, size), total]))
+
+
+async def _in_chunks(data: bytes | AsyncIterable[bytes], size: int, head: int) -> AsyncIterator[bytes]:
     if isinstance(data, bytes):
-        for start in range(0, len(data), size):
-            yield data[start : start + size]
+        for start, stop in _spans(len(data), size, head):
+            yield data[start:stop]
         return
     rest = bytearray()
     async for piece in data:

@@ -1,13 +1,17 @@
 """The archive's segments: the logs of finished runs, in objects that never change.
 
-A segment is compressed blocks of whole runs, followed by a compressed directory. Each part is read alone,
-and has a checksum. A run may be in several segments: the copy with the highest `last_seq` counts.
+A segment is a directory, blocks of whole runs, and the directory again, in other chunks than the first.
+Each part is compressed, has a checksum and is read alone.
+A run may be in several segments: the copy with the highest `last_seq` counts.
 A segment stops counting once it is deleted, or once another is stored that `replaces` it.
 """
 
 import asyncio
+import contextlib
 import zlib
 from collections.abc import Awaitable, Callable, Iterable, Sequence
+from itertools import groupby
+from operator import attrgetter
 from typing import Final, TypeVar
 
 import msgspec
@@ -59,7 +63,7 @@ class Entry(Struct, omit_defaults=True, gc=False):
     last_seq: int
     snapshot_revision: int = 0  # the entry takes the place of the run's snapshots up to this one
     parent_run_id: str = ""
-    offset: int = 0  # of its block
+    offset: int = 0  # of its block, from the first block
     length: int = 0
 
 
@@ -81,7 +85,7 @@ class Segment(Struct, frozen=True):
         return self._number("raw_bytes")
 
     @property
-    def directory_offset(self) -> int:
+    def directory_bytes(self) -> int:
         return self._number("directory")
 
     @property
@@ -148,11 +152,13 @@ class Segments:
         return Segment(info)
 
     async def directory(self, segment: Segment) -> list[Entry]:
-        offset = segment.directory_offset
-        return await self._part(segment, offset, segment.info.size - offset, _DIRECTORY)
+        length = segment.directory_bytes
+        with contextlib.suppress(DamagedSegment):
+            return await self._part(segment, 0, length, _DIRECTORY)
+        return await self._part(segment, max(segment.info.size - length, 0), length, _DIRECTORY)
 
     async def records(self, segment: Segment, entry: Entry) -> list[Record]:
-        block = await self._part(segment, entry.offset, entry.length, _BLOCK)
+        block = await self._block(segment, entry)
         if entry.summary.run_id not in block:
             raise DamagedSegment(segment.name)
         return block[entry.summary.run_id]
@@ -160,6 +166,16 @@ class Segments:
     async def read(self, segment: Segment) -> list[ArchivedRun]:
         data = await self._bytes(segment, 0, segment.info.size)
         return await asyncio.to_thread(_unpack_all, segment, data)
+
+    async def salvage(self, segment: Segment, entries: Iterable[Entry]) -> list[ArchivedRun]:
+        """Those of these runs that a damaged segment still has. They come in the directory's order."""
+        runs: list[ArchivedRun] = []
+        for _, group in groupby(entries, attrgetter("offset")):
+            together = list(group)
+            with contextlib.suppress(DamagedSegment):
+                block = await self._block(segment, together[0])
+                runs += [(entry, block[entry.summary.run_id]) for entry in together]
+        return runs
 
     async def write(
         self,
@@ -173,10 +189,10 @@ class Segments:
 
         `confirm` raises unless the caller has held the archive's lock ever since it read the runs.
         """
-        data, offset = await asyncio.to_thread(_pack_all, runs)
+        data, directory_bytes = await asyncio.to_thread(_pack_all, runs)
         ends = [entry.summary.completed_at for entry, _ in runs]
         metadata = {
-            "directory": str(offset),
+            "directory": str(directory_bytes),
             "runs": str(len(runs)),
             "raw_bytes": str(sum(size_of(records) for _, records in runs)),
             "last_seq": str(max(entry.last_seq for entry, _ in runs)),
@@ -189,7 +205,7 @@ class Segments:
         draft = Segment(ObjectInfo(name, subjects.ARCHIVE, "", len(data), 0, metadata=metadata))
         if await asyncio.to_thread(_unpack_all, draft, data) != list(runs):
             raise DamagedSegment(name)
-        return Segment(await self.objects.put(name, data, metadata, confirm=confirm))
+        return Segment(await self.objects.put(name, data, metadata, head=directory_bytes, confirm=confirm))
 
     async def fence(self) -> None:
         """For a new holder of the lock: no earlier one completes a segment after this."""
@@ -222,6 +238,9 @@ class Segments:
                 continue
         return found
 
+    async def _block(self, segment: Segment, entry: Entry) -> Block:
+        return await self._part(segment, segment.directory_bytes + entry.offset, entry.length, _BLOCK)
+
     async def _part(
         self, segment: Segment, offset: int, length: int, decoder: msgspec.msgpack.Decoder[_T]
     ) -> _T:
@@ -251,7 +270,7 @@ def _unpack(segment: Segment, data: bytes, decoder: msgspec.msgpack.Decoder[_T])
 
 
 def _pack_all(runs: Sequence[ArchivedRun]) -> tuple[bytes, int]:
-    """The segment, and where its directory begins. Sets each entry's place."""
+    """The segment, and the length of its directory. Sets each entry's place."""
     data, first, size = bytearray(), 0, 0
     for end, (_, records) in enumerate(runs, 1):
         size += size_of(records)
@@ -261,14 +280,16 @@ def _pack_all(runs: Sequence[ArchivedRun]) -> tuple[bytes, int]:
                 entry.offset, entry.length = len(data), len(block)
             data += block
             first, size = end, 0
-    return bytes(data) + _pack([entry for entry, _ in runs]), len(data)
+    directory = _pack([entry for entry, _ in runs])
+    return b"".join((directory, data, directory)), len(directory)
 
 
 def _unpack_all(segment: Segment, data: bytes) -> list[ArchivedRun]:
-    entries = _unpack(segment, data[segment.directory_offset :], _DIRECTORY)
+    base = segment.directory_bytes
+    entries = _unpack(segment, data[:base], _DIRECTORY)
     logs: Block = {}
     for offset, length in {(entry.offset, entry.length) for entry in entries}:
-        logs |= _unpack(segment, data[offset : offset + length], _BLOCK)
+        logs |= _unpack(segment, data[base + offset : base + offset + length], _BLOCK)
     if any(entry.summary.run_id not in logs for entry in entries):
         raise DamagedSegment(segment.name)
     return [(entry, logs[entry.summary.run_id]) for entry in entries]

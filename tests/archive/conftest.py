@@ -156,7 +156,7 @@ def shared_engine(tmp_path_factory):
 @pytest.fixture
 async def site(shared_engine, unique):
     """With an index. The others have none, and find runs in the directories."""
-    index = asyncio.create_task(serve_index(NatsOptions(shared_engine.nats_url), shared_engine.dir / "index"))
+    index = asyncio.create_task(serve_index(NatsOptions(shared_engine.nats_url), shared_engine.dir))
     async with site_on(shared_engine, unique) as site:
         yield site
     index.cancel()

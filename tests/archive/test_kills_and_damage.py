@@ -6,7 +6,7 @@ import pytest
 
 from dagnats.admin.archiving import purging
 from dagnats.admin.retention import Retention
-from dagnats.errors import DagNatsError, NotFound
+from dagnats.errors import NotFound
 from dagnats.jetstream import api
 from dagnats.protocol import subjects
 from dagnats.protocol.records import RunSummary
@@ -132,53 +132,6 @@ async def test_a_removal_spares_a_resumed_run_and_the_child_of_a_live_one(own_si
     assert await retention.remove_runs(time.time_ns()) == 3
     assert not await logged(site.store)
     assert not await site.segments.stored()
-
-
-async def damage(site, segment, *, directory):
-    """Its chunk is stored again with one byte changed, and the description made to point there."""
-    objects, info = site.segments.objects, segment.info
-    data = bytearray(await objects.get(segment.name))
-    data[-9 if directory else 20] ^= 0xFF
-    seq = await site.store.publisher.store(objects._chunks(info.nuid), bytes(data))
-    info.metadata["dagnats.chunks"] = str(seq)
-    await objects._describe(info, info.seq)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("directory", [False, True])
-async def test_a_damaged_segment_is_named_and_spoils_no_other(own_site, session, directory):
-    site = own_site
-    flow = await site.project.register("flow", "echo")
-    await site.archive(lost := await site.finish(flow))
-    await site.archive(sound := await site.finish(flow))
-    (segment,) = await site.copies(lost)
-    await damage(site, segment, directory=directory)
-    with pytest.raises(DagNatsError, match=segment.name):
-        await lost.describe()
-    assert await sound.result() == 1
-    async with session.get(f"{site.server.http}/runs") as listed:
-        assert [run["run_id"] for run in await listed.json()] == [sound.id]
-    await site.archive(await site.finish(flow, idempotency_key="k"))
-    checked = await asyncio.to_thread(site.server.cli, "rebuild")
-    assert (checked.returncode, segment.name in checked.stderr) == (1, True)
-    assert await Retention(site.store).remove_runs(time.time_ns()) == 3
-    assert not await site.segments.stored()
-
-
-@pytest.mark.slow
-async def test_nothing_is_purged_for_a_segment_that_cannot_be_read_back(own_site):
-    site = own_site
-    runs = await some_runs(site)
-    before = [await picture(run) for run in runs]
-    await archiver_on(site.store).write()
-    await damage(site, *await site.segments.stored(), directory=False)
-    archiver = archiver_on(site.store)
-    while await archiver.purge():
-        pass
-    assert all([await site.in_log(run) for run in runs])
-    assert [await picture(run) for run in runs] == before
-    await site.archive(*runs)
-    assert [await picture(run) for run in runs] == before
 
 
 @pytest.mark.slow

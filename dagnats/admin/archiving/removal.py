@@ -23,7 +23,7 @@ from dagnats.store import chunks, segments, snapshots
 from dagnats.store.archive import Archive
 from dagnats.store.log_positions import is_removal, last_entry, wait_until_deletable
 from dagnats.store.runs import Runs
-from dagnats.store.segments import DamagedSegment, Entry, Segment, Segments
+from dagnats.store.segments import ArchivedRun, DamagedSegment, Entry, Segment, Segments
 from dagnats.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -131,7 +131,7 @@ class Removal:
         ]
         if not due:
             return
-        if len(due) < len(entries):
+        if segment.last_ended > ended_by:
             await self._segments.verify(segment)  # before any run is claimed
         self._lock.check()
         movable = [
@@ -153,15 +153,23 @@ class Removal:
             await self._leave_markers(gone)
         if claims := self._claims.values():
             await self._cursors.put(_CLAIMS_KEY, b"%d %d" % (min(claims), max(claims)))
-        await self._replace(segment, gone if len(gone) < len(entries) else None, purged)
-
-    async def _replace(self, segment: Segment, gone: set[str] | None, purged: bool) -> None:
-        if gone is None:
+        staying = [entry for entry in entries if entry.summary.run_id not in gone]
+        if kept := await self._read_staying(segment, staying, ended_by) if staying else []:
+            await self._segments.write(kept, replaces=[segment], purged=purged, confirm=self._lock.confirm)
+        else:
             self._lock.check()
             await self._segments.delete(segment)
-            return
-        kept = [run for run in await self._segments.read(segment) if run[0].summary.run_id not in gone]
-        await self._segments.write(kept, replaces=[segment], purged=purged, confirm=self._lock.confirm)
+
+    async def _read_staying(self, segment: Segment, staying: list[Entry], ended_by: str) -> list[ArchivedRun]:
+        """Damage to another block must not cost a resumed run its past, nor a live parent its child."""
+        try:
+            runs = await self._segments.read(segment)
+        except DamagedSegment:
+            if segment.last_ended > ended_by:
+                raise
+            return await self._segments.salvage(segment, staying)
+        run_ids = {entry.summary.run_id for entry in staying}
+        return [run for run in runs if run[0].summary.run_id in run_ids]
 
     async def _claim(self, entry: Entry) -> bool:
         """Remove all of the run but its copies in the archive, and a claim. True if this copy may go."""
