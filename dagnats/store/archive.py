@@ -47,7 +47,7 @@ class Archive:
     async def has(self, run_id: str) -> bool:
         if await self._is_empty():
             return False
-        name = await locate(self._store, run_id)
+        name = await self._locate(run_id)
         try:
             return bool(await self.find(run_id) if name is None else name)
         except DamagedSegment:
@@ -89,7 +89,7 @@ class Archive:
         for _ in range(_TRIES):
             if await self._is_empty():
                 return []
-            name = await locate(self._store, run_id) if ask_index else None
+            name = await self._locate(run_id) if ask_index else None
             try:
                 if name is None:
                     return await self._scan(run_id)
@@ -97,6 +97,13 @@ class Archive:
             except SegmentGone:
                 ask_index = False
         raise Unavailable(f"the archive keeps changing while run {run_id} is looked for: try again")
+
+    async def _locate(self, run_id: str) -> str | None:
+        if self.damaged:  # while an index answers, no scan would notice that one is removed
+            with contextlib.suppress(SegmentGone):
+                async with self._scanning:
+                    await self._refresh()
+        return await locate(self._store, run_id)
 
     async def _look_up(self, segment: Segment, run_id: str) -> list[Copy]:
         """In the segment that the index names."""

@@ -111,6 +111,18 @@ async def test_an_older_copy_does_not_let_a_run_be_resumed_again(own_site, knows
             assert await archive.has(run.id)
 
 
+async def test_a_damaged_segment_is_forgotten_once_it_is_removed(own_site):
+    site, archive = own_site, Archive(own_site.store)
+    flow = await site.project.register("flow", "echo")
+    await site.archive(lost := await site.finish(flow))
+    await site.archive(sound := await site.finish(flow))
+    await damage(site, segment := (await site.copies(lost))[0], "directory", "spare directory")
+    assert (await archive.has("other"), archive.damaged) == (False, {segment.name})
+    await site.segments.delete(await site.segments.get(segment.name))
+    async with index_on(site, sound):
+        assert (await archive.has("other"), archive.damaged) == (False, set())
+
+
 async def test_a_removal_keeps_the_past_of_a_resumed_run_beside_a_damaged_block(own_site, monkeypatch):
     site = own_site
     monkeypatch.setattr(segments, "_BLOCK_BYTES", 1)

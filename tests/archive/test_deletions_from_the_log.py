@@ -6,7 +6,7 @@ import time
 import pytest
 from msgspec import Raw
 
-from dagnats.admin.archiving import lock, purging
+from dagnats.admin.archiving import late_events, lock, purging
 from dagnats.admin.retention import Retention
 from dagnats.errors import NotFound, Unavailable
 from dagnats.jetstream import api
@@ -70,6 +70,29 @@ async def test_a_late_note_is_swept_but_not_the_events_of_a_resumed_run(own_site
     assert not await site.in_log(run)
     assert await picture(run) == before
     assert await site.in_log(resumed) == tail
+
+
+async def test_old_events_of_no_run_are_swept(own_site, monkeypatch):
+    site, store = own_site, own_site.store
+    flow = await site.project.register("flow", "echo")
+    await site.archive(await site.finish(flow))
+    orphan, unreadable, unsaved = (site.client.run(name) for name in ("orphan", "unreadable", "unsaved"))
+    for run in (orphan, unreadable, unsaved):
+        await store.append(wire.Event(events.WORKFLOW_CANCELLED, run.id), f"{run.id}.cancel")
+    await store.publisher.store(subjects.history(unreadable.id), b"perhaps a damaged start")
+    start = wire.Start(flow, (await site.client._services.definitions.latest(flow)).revision, Raw(b"1"))
+    await store.append(
+        wire.Event(events.WORKFLOW_STARTED, unsaved.id, payload=Raw(wire.encode(start))), "start"
+    )
+    await site.ends(unsaved)
+    await site.settle()
+    await api.request(store.connection, "STREAM.PURGE.KV_workflow_runs")
+    before = [await site.in_log(run) for run in (orphan, unreadable, unsaved)]
+    await archiver_on(store).sweep()
+    assert await site.in_log(orphan)
+    monkeypatch.setattr(late_events, "_ORPHANED_AFTER", -(10**9))
+    await archiver_on(store).sweep()
+    assert [await site.in_log(run) for run in (orphan, unreadable, unsaved)] == [[], *before[1:]]
 
 
 async def test_a_run_that_is_resumed_after_a_failed_purge_is_archived_whole(own_site, monkeypatch):

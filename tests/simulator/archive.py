@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 import itertools
 
-from dagnats.admin.archiving import archiver, purging
+from dagnats.admin.archiving import archiver, late_events, purging
+from dagnats.admin.unused_revisions import UnusedRevisions
 from dagnats.core.state import FAILED
 from dagnats.errors import Unavailable
 from dagnats.jetstream.message import Message, expect_header, id_header
@@ -14,16 +15,21 @@ from dagnats.server.timer.archiving import archive_runs
 from dagnats.store import snapshots
 from dagnats.store.definitions import Definitions
 from dagnats.store.runs import Runs
+from dagnats.store.segments import SegmentGone
 from dagnats.store.store import Store
 from tests.simulator import faults, fleet
-from tests.simulator.archive_audit import ALL_MOVES, READS_THE_SAME, ArchiveAudit
+from tests.simulator.archive_audit import ALL_MOVES, READS_THE_SAME, REVISIONS_STAY, ArchiveAudit
 from tests.simulator.audit import Violation
 from tests.simulator.foreign import MinimalWorker
 from tests.simulator.process import Process
 from tests.simulator.server import message_of
 from tests.simulator.streams import Refusal
 
-SMALL_LIMITS = ((archiver, "_MERGED_SEGMENTS", 2), (purging, "_BULK_MESSAGES_MIN", 1))
+SMALL_LIMITS = (
+    (archiver, "_MERGED_SEGMENTS", 2),
+    (purging, "_BULK_MESSAGES_MIN", 1),
+    (late_events, "_ORPHANED_AFTER", 0),
+)
 # A minimal worker's late result leaves a mark in the run's state, which the checker's fold would keep.
 FLEETS = tuple(each for each in fleet.FLEETS if MinimalWorker not in each)
 _WRITES = ("$O.", "$KV.cursors.", "$KV.workflow_runs.", "$JS.API.STREAM.PURGE.", "$JS.API.STREAM.MSG.DELETE.")
@@ -67,6 +73,26 @@ class Reader(_User):
             self.wanted.task_done()
 
 
+class _SlowSearch(UnusedRevisions):
+    async def _logged(self):
+        await asyncio.sleep(25)  # long enough for a run to move
+        async for found in super()._logged():
+            yield found
+
+
+class RevisionSweeper(_User):
+    """It only searches, as if every revision had been replaced long ago."""
+
+    async def serve(self):
+        store = await self.open_store()
+        while True:
+            await asyncio.sleep(5)
+            named = {audit.run.revision for audit in self.world.invariants.audits.values()} - {""}
+            with contextlib.suppress(Unavailable, SegmentGone):
+                if unnamed := await _SlowSearch(store)._unnamed(named):
+                    raise Violation(REVISIONS_STAY, f"{unnamed} would be removed")
+
+
 async def play(world):
     """In the place of the random faults, which it has too."""
     await world.archive.play()
@@ -79,6 +105,7 @@ class Archive:
         self._numbers = itertools.count()
         self._spoiled = set()
         self._reader = Reader(world, self.audit)
+        self._revisions = RevisionSweeper(world, "revisions")
         self._archivers = [self._start()]
         self._trouble = None  # it is called before the archiver's next write of some kind
         world.server.observers.append(self._on_message)
@@ -107,13 +134,12 @@ class Archive:
 
     @property
     def processes(self):
-        return self._reader, *self._archivers
+        return self._reader, self._revisions, *self._archivers
 
     def _left(self):
         server = self._world.server
         stored = (*server.history.live(), *server.bucket(snapshots.BUCKET).live())
-        movable = self._world.invariants.audits.keys() - self._spoiled  # not a child that was never started
-        return [each for each in stored if each.message.subject.rpartition(".")[2] in movable]
+        return [each for each in stored if each.message.subject.rpartition(".")[2] not in self._spoiled]
 
     def _note_spoiled(self):
         """A finished run whose snapshot a fault has taken or damaged waits for `dagnats rebuild`."""

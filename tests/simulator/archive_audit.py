@@ -10,6 +10,7 @@ NOTHING_LOST = "only what a segment has, or a late event, leaves the log"
 WHOLE_LOGS = "a segment has its runs' whole logs"
 READS_THE_SAME = "a run reads the same in the archive"
 ALL_MOVES = "finished runs move, and leave nothing behind"
+REVISIONS_STAY = "a revision that a run names is found, wherever the run is"
 
 
 class ArchiveAudit:
@@ -53,8 +54,10 @@ class ArchiveAudit:
     def _drop(self, stored, copy):
         run_id = _run_of(stored)
         since = [each for seq, each in self.logs[run_id].items() if max(copy, default=0) < seq <= stored.seq]
+        audit = self._invariants.audits.get(run_id)
+        is_orphan = audit is None or stored.seq < audit.run.first_seq
         if (
-            not copy
+            not (copy or is_orphan)
             or self._invariants.owes_dead_letter(run_id, stored.seq)
             or any(events.WORKFLOW_RESUMED.encode() in each.message.data for each in since)
         ):
@@ -72,6 +75,7 @@ class ArchiveAudit:
         for entry, records in segments._unpack_all(segment, b"".join(each.message.data for each in chunks)):
             run_id = entry.summary.run_id
             self.endings[run_id].add(entry.summary.completed_at)
+            self._check_summary(entry.summary)
             runs[run_id] = {record.seq: (record.time_ns, record.data) for record in records}
             log = {
                 seq: (each.time_ns, each.message.data)
@@ -81,6 +85,15 @@ class ArchiveAudit:
             if runs[run_id] != log:
                 raise Violation(WHOLE_LOGS, f"it has {list(runs[run_id])} of {run_id}, not {list(log)}")
         self._segments[segment.name] = segment, runs
+
+    def _check_summary(self, summary):
+        """Lists, and the removal of revisions, go by it alone. Here labels come only from a root's start."""
+        audits = self._invariants.audits
+        root = run = audits[summary.run_id].run
+        while root.parent_run_id:
+            root = audits[root.parent_run_id].run
+        if (summary.labels, summary.revision) != (root.labels, run.revision):
+            raise Violation(READS_THE_SAME, f"{summary} lacks {root.labels} or {run.revision}")
 
     def _on_object_deleted(self, stored):
         if f"{subjects.ARCHIVE}.M." in stored.message.subject:

@@ -53,6 +53,7 @@ async def use_a_run(world, run_id):
     )
     if dice.chance(85):
         start.rules, start.max_value_bytes = LATEST_RULES, server.max_payload
+        start.labels = {"root": run_id}
     if dice.chance(8):  # as the Go implementation does
         start, condition = {"trigger": "cron", "workflow_id": start.workflow}, ""
     event = wire.Event(events.WORKFLOW_STARTED, run_id, payload=Raw(wire.encode(start)))
@@ -76,6 +77,7 @@ async def use_a_function(world, run_id):
     await asyncio.sleep(dice.seconds(dice.pick(0.05, 0.5, 3)))
     revision = next(key for key, graph in world.graphs.items() if graph.definition.name == PARENT)
     start = wire.Start(PARENT, revision, Raw(b"0"), rules=LATEST_RULES, max_value_bytes=server.max_payload)
+    start.labels = {"root": run_id}
     event = wire.Event(events.WORKFLOW_STARTED, run_id, payload=Raw(wire.encode(start)))
     server.append(event, f"{run_id}.{event.type}", expect_header(0))
     others = [world.spawn(_send(world, run_id, topic)) for topic in TOPICS]

@@ -259,7 +259,7 @@ class Invariants:
         if saved and saved.seq >= self._caused_by[message_id]:
             raise Violation(NOTHING_REPEATED, f"{link.name} sends {message_id}, which a snapshot covers")
         takeover = self._takeovers[link, self._consumer_of(run_id)]
-        if done_at and done_at <= takeover:
+        if done_at and done_at <= takeover and done_at not in self._dropped:
             raise Violation(NOTHING_REPEATED, f"{link.name} sends {message_id}, done since event {done_at}")
 
     # Liveness

@@ -1,8 +1,10 @@
 """No run is lost, doubled or changed while finished runs move into the archive."""
 
 import pytest
+from msgspec.structs import replace
 
 from dagnats.admin.archiving import archiver, late_events, purging
+from dagnats.admin.unused_revisions import UnusedRevisions
 from dagnats.jetstream import api
 from dagnats.protocol import subjects
 from dagnats.server.orchestrator.orphan_events import OrphanEvents
@@ -55,7 +57,27 @@ def late_notes_stay(patch):
     patch.setattr(late_events, "_is_late", lambda *_: False)
 
 
+def a_directory_lacks_the_labels(patch, entry=archiver._entry):
+    def without_labels(run, records):
+        run.summary = replace(run.summary, labels={})
+        return entry(run, records)
+
+    patch.setattr(archiver, "_entry", without_labels)
+
+
+def the_archive_is_searched_for_revisions_only_before_the_log(patch, search=UnusedRevisions._archived):
+    async def once(self):
+        if not hasattr(self, "has_searched"):
+            self.has_searched = True
+            async for found in search(self):
+                yield found
+
+    patch.setattr(UnusedRevisions, "_archived", once)
+
+
 BREAKAGES = [
+    (a_directory_lacks_the_labels, {archive_audit.READS_THE_SAME}),
+    (the_archive_is_searched_for_revisions_only_before_the_log, {archive_audit.REVISIONS_STAY}),
     (a_late_event_is_deleted_at_once, {invariants.SNAPSHOT_FIRST}),
     (a_purge_goes_one_event_too_far, {archive_audit.NOTHING_LOST}),
     (a_repeated_start_is_taken_for_new, {invariants.LOG_IS_TRUTH, invariants.NO_GAP}),
