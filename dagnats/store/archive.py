@@ -181,9 +181,11 @@ class Archive:
 
 def _outdoes(copies: list[Copy], unread: Segment) -> bool:
     """Whether the first is as new as any that `unread` can have. A failed run may have been resumed since."""
-    return any(
-        copy.entry.summary.status != FAILED or copy.entry.last_seq >= unread.last_seq for copy in copies[:1]
-    )
+    if not copies:
+        return False
+    segment, entry = copies[0].segment, copies[0].entry
+    was_gathered_later = segment.info.seq > unread.info.seq and not segment.replaces
+    return was_gathered_later or entry.summary.status != FAILED or entry.last_seq >= unread.last_seq
 
 
 def _hash(run_id: str) -> int:

@@ -28,7 +28,7 @@ from dagnats.store.objects import Objects
 from dagnats.store.segments import Segments
 from dagnats.store.store import Store
 from dagnats.store.stored_values import StoredValues
-from tests.archive.test_kills_and_damage import damage
+from tests.archive.test_damage import damage
 from tests.support import NatsServer, Server, until
 
 pytestmark = pytest.mark.slow
@@ -224,7 +224,7 @@ async def test_a_run_that_a_damaged_segment_may_list_keeps_its_values(site):
     site.server.kill()  # whose index knows the run
     site.segments = Segments(site.store)
     for segment in await site.segments.stored():
-        await damage(site, segment, directory=True)
+        await damage(site, segment, "directory", "spare directory")
     store = await Store.open(NatsOptions(site.server.nats_url), "sweep")
     assert await ValueSweep(store).sweep(time.time_ns() + 2 * HOUR) == 0
     await store.close()

@@ -140,6 +140,25 @@ async def test_a_removal_keeps_the_past_of_a_resumed_run_beside_a_damaged_block(
     assert not await site.segments.damaged()
 
 
+async def test_a_removal_does_not_take_a_sound_segment_for_the_damaged_one(own_site):
+    site, project = own_site, own_site.project
+    done = await site.finish(await project.register("done", "fragile"))
+    live = await site.finish(await project.register("live", "fragile", APPROVAL))
+    await site.archive(done, live)
+    project.broken = False
+    await done.resume()
+    await done.result()
+    await site.archive(done)
+    await live.resume()
+    await site.settle()
+    past = [each async for each in live.events()]
+    await damage(site, (await site.copies(done))[1], "directory", "spare directory")
+    site.store.shared(Archive)._directories.clear()
+    assert await Retention(site.store).remove_runs(time.time_ns()) == 1
+    assert [each async for each in live.events()][: len(past)] == past
+    assert not await site.copies(done)
+
+
 async def test_a_merge_that_cannot_be_read_back_loses_no_run(own_site, monkeypatch):
     site, runs = own_site, []
     flow = await site.project.register("flow", "echo")

@@ -112,7 +112,7 @@ class Removal:
             try:
                 await self._remove_from(segment, ended_by)
             except DamagedSegment as error:
-                if segment.last_ended > ended_by:
+                if error.name != segment.name or segment.last_ended > ended_by:
                     log.error("%s; it is removed once all its runs are old enough", error)
                     continue
                 self.count += segment.runs
@@ -176,7 +176,11 @@ class Removal:
         store, run_id = self._store, entry.summary.run_id
         snapshot = await self._snapshots.get(snapshots.key(run_id))
         last = await last_entry(store, run_id)  # before the run is read, so that the run includes it
-        newest = await store.shared(Archive).find(run_id)
+        try:
+            newest = await store.shared(Archive).find(run_id)
+        except DamagedSegment as error:  # the copy that counts is there, and goes with that segment
+            log.error("an older copy of run %s is removed: %s", run_id, error)
+            return True
         if newest and newest.entry.last_seq > entry.last_seq:
             return True
         claim_seq = last.seq if last and is_removal(last) else 0
