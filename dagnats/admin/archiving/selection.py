@@ -16,7 +16,7 @@ from dagnats.store.store import Store
 
 _RUNS_MAX = 5000
 _BYTES_MAX = 16 << 20
-_HEADERS_AT_ONCE = 16_000
+_KNOWN_REVISIONS_MIN = 2 * _RUNS_MAX  # every other one is a marker
 _RESCAN_SECONDS = 600.0  # for the runs that were passed over
 _RETRY_SECONDS = 20.0
 
@@ -36,6 +36,7 @@ class Candidate(Struct, gc=False):
 class Selection:
     def __init__(self, store: Store, beyond: int) -> None:
         self._store, self._bucket = store, store.bucket(snapshots.BUCKET)
+        self._beyond = beyond
         self._newest: deque[int] = deque(maxlen=beyond + 1)  # the revisions of finished runs
         self._counted = self.position = 0
         self._rescan_at = self._retry_at = 0.0
@@ -62,13 +63,15 @@ class Selection:
         await self._count()
         batch: list[Candidate] = []
         position, size = self.position, 0
-        if len(self._newest) != self._newest.maxlen or self._newest[0] <= position:
+        if self._last_due <= position:
             return batch, position, False
         scan = stream_scan.pages(self._store.connection, self._bucket.stream, position + 1)
         async with aclosing(scan) as pages:
             async for page in pages:
                 for stored in page:
-                    if stored.seq > self._newest[0] or stored.time_ns > saved_by_ns:
+                    if stored.seq > self._last_due:
+                        return batch, self._last_due, False
+                    if stored.time_ns > saved_by_ns:
                         return batch, position, False
                     if len(batch) >= _RUNS_MAX or size >= _BYTES_MAX:
                         return batch, position, True
@@ -80,17 +83,26 @@ class Selection:
                         )
         return batch, position, False
 
+    @property
+    def _last_due(self) -> int:
+        return self._newest[0] if len(self._newest) == self._newest.maxlen else 0
+
     async def _count(self) -> None:
+        """From the end, and only when the runs known to be due are few: a backlog is never counted."""
         connection, stream = self._store.connection, self._bucket.stream
         end = await api.last_seq(connection, stream)
         if end < self._counted:  # a power cut has taken the bucket's end
             self._newest.clear()
             self._counted = self.position = 0
-        while window := await header_scan.forwards(
-            connection, stream, self._bucket.prefix + ">", range(self._counted + 1, end + 1), _HEADERS_AT_ONCE
-        ):
-            self._newest.extend(stored.seq for stored in window if _is_finished(stored))
-            self._counted = window[-1].seq
+        if self._last_due > self.position + _KNOWN_REVISIONS_MIN:
+            return
+        found: deque[int] = deque()
+        unread = range(self._counted + 1, end + 1)
+        async for window in header_scan.backwards(connection, stream, self._bucket.prefix + ">", unread):
+            found.extendleft(stored.seq for stored in reversed(window) if _is_finished(stored))
+            if len(found) > self._beyond:
+                break
+        self._newest.extend(found)
         self._counted = end
 
     def _candidate(self, stored: Stored) -> Candidate | None:
