@@ -9,7 +9,7 @@ import pytest
 from msgspec import Raw
 
 from dagnats import Client, RunFailed, TaskContext
-from dagnats.jetstream import consumers
+from dagnats.jetstream import api, consumers
 from dagnats.jetstream.connection import NatsOptions
 from dagnats.jetstream.puller import NAK
 from dagnats.protocol import batches, events, subjects, wire
@@ -20,6 +20,7 @@ from dagnats.store.definitions import Definitions
 from dagnats.store.runs import Runs
 from dagnats.store.store import Store
 from dagnats.store.tasks import batch_consumer
+from dagnats.store.tasks.delivery import LOST_HEADER
 from tests.support.proxy import Proxy
 from tests.support.waiting import until
 from tests.test_map_batches import ITEMS, Maps, echo, maps  # noqa: F401
@@ -77,8 +78,12 @@ async def with_batches_on_their_way_to_the_engine(proxy, maps):
 
 
 async def stop(run, maps, how):
-    """Returns once the engine has looked for the run's tasks, which a snapshot of the event shows."""
     await getattr(run, how)()
+    await until_stopped(run, maps)
+
+
+async def until_stopped(run, maps):
+    """The engine has looked for the run's tasks once a snapshot shows the event."""
 
     async def is_saved():
         found = await maps.stored("KV_workflow_runs", f"$KV.workflow_runs.{subjects.snapshot_key(run.id)}")
@@ -190,3 +195,54 @@ async def test_results_that_cannot_be_read_fail_their_items_or_else_the_map(maps
     await maps.connection.request(subjects.history(run.id), wire.encode(done))
     with pytest.raises(RunFailed, match=f"{blamed}: its step.map.batch.completed could not be read"):
         await run.result(timeout=20)
+
+
+async def give_back(maps, run, task):
+    await maps.connection.request(subjects.task(maps.task, run.id), wire.encode(task))
+
+
+async def has_all_tasks(maps, run):
+    return not await maps.batches(run) and await alone(maps, run)
+
+
+@pytest.mark.slow
+async def test_an_item_that_was_given_back_gets_no_second_task(maps):
+    run, held = await take_a_batch(maps)
+    await give_back(maps, run, batches.tasks_of(wire.decode(batches.BATCH, held.data))[0])
+    maps.connection.publish(held.reply, NAK)
+    assert len(await until(lambda: has_all_tasks(maps, run))) == len(ITEMS)
+    await run.cancel()
+
+
+@pytest.mark.slow
+async def test_a_batch_that_is_older_than_its_consumer_counts_as_begun(maps):
+    run, _ = await take_a_batch(maps)
+    await until(lambda: has_one_batch(maps, run))
+    await api.request(maps.connection, f"CONSUMER.DELETE.{subjects.TASKS}.{batches.consumer(maps.task)}")
+    tasks = await until(lambda: has_all_tasks(maps, run))
+    assert sum(bool(each.message.header(LOST_HEADER)) for each in tasks) == 10
+    await run.cancel()
+
+
+@pytest.mark.slow
+async def test_a_pause_recalls_the_items_of_a_batch_that_was_taken_as_it_was_deleted(proxied):
+    proxy, maps = proxied
+    pull, delete = (
+        f"$JS.API.CONSUMER.MSG.NEXT.{subjects.TASKS}.{batches.consumer(maps.task)}",
+        b"MSG.DELETE.TASK",
+    )
+    proxy.to_server.hold = lambda frame: pull.encode() in frame or delete in frame
+    run, _ = await take_a_batch(maps)
+    await until(lambda: proxy.to_server.held)
+    proxy.to_server.held.clear()  # the engine does not get to unpack them
+    await run.pause()
+    await until(lambda: any(delete in frame for _, frame in proxy.to_server.held))
+    maps.connection.subscribe(inbox := maps.connection.new_inbox(), (taken := asyncio.Queue()).put_nowait)
+    maps.connection.publish(pull, b"1", inbox)
+    for task in batches.tasks_of(wire.decode(batches.BATCH, (await taken.get()).data)):
+        await give_back(maps, run, task)
+    proxy.to_server.held = [each for each in proxy.to_server.held if delete in each[1]]
+    proxy.to_server.release()
+
+    await until_stopped(run, maps)
+    assert not await alone(maps, run)
