@@ -166,10 +166,13 @@ async def test_a_merge_that_cannot_be_read_back_loses_no_run(own_site, monkeypat
         runs.append(await site.finish(flow, number))
         await site.archive(runs[-1])
     monkeypatch.setattr(archiver, "_MERGED_SEGMENTS", 2)
+    before = [await picture(run) for run in runs]
     await archiver_on(site.store).tidy()
-    await damage(site, *await site.copies(runs[0]), "block")
+    (merged,) = await site.copies(runs[0])
+    assert len(merged.replaces) == 2
+    await damage(site, merged, "block")
     await archive_all(site.store)
-    assert [await run.result() for run in runs] == [0, 1]
+    assert [await picture(run) for run in runs] == before
 
 
 @pytest.mark.parametrize("places", [["block"], ["directory", "spare directory"]], ids=" and ".join)
