@@ -246,3 +246,31 @@ async def test_a_pause_recalls_the_items_of_a_batch_that_was_taken_as_it_was_del
 
     await until_stopped(run, maps)
     assert not await alone(maps, run)
+
+
+@pytest.mark.slow
+async def test_a_batch_that_was_held_over_a_reconnect_is_left_to_the_engine(maps):
+    """NATS may have lost results that it had confirmed."""
+    calls, release = Counter(), asyncio.Event()
+
+    async def handle(n):
+        calls[n] += 1
+        await release.wait()
+        return n
+
+    def sent(start, end=b""):
+        return [each for each in proxy.to_server.passed if each.startswith(start) and end in each]
+
+    async with Proxy(maps.url) as proxy:
+        async with Maps(maps.client, lambda _: maps.task, proxy.url, maps).worker(handle):
+            run = await maps.start()
+            await until(lambda: len(calls) == len(ITEMS))
+            held = len(await maps.batches(run))
+            proxy.to_server.passed.clear()
+            for link in proxy._links:
+                link.cancel()
+            await until(lambda: sent(b"PUB $JS.ACK.", b"+WPI"))
+            release.set()
+            assert await run.result(timeout=20) == ITEMS
+        assert len(sent(b"PUB $JS.ACK.", NAK)) >= held > 0
+    assert calls == Counter(ITEMS)
