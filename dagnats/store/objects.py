@@ -119,7 +119,7 @@ class Objects:
             return _require_same(found, info.digest)
 
     async def fence(self) -> None:
-        """Void each `put` that has called its `confirm` and is not complete. It works on a full disk."""
+        """Void each `put` that has called its `confirm` and is not complete. It needs no room."""
         # A cluster may accept a write while the first purge is queued. The second comes after that write.
         for _ in range(1 if self._store.layout.replicas == 1 else 2):
             await self._purge(self._chunks(_PERMITS))

@@ -11,7 +11,7 @@ from dagnats.admin.retention import Retention
 from dagnats.errors import NotFound, Unavailable
 from dagnats.jetstream import api
 from dagnats.protocol import events, subjects, wire
-from dagnats.store import run_logs
+from dagnats.store import run_logs, segments
 from dagnats.store.objects import Objects
 from tests.archive.conftest import archive_all, archiver_on, picture
 from tests.support import until
@@ -225,3 +225,13 @@ async def test_a_run_whose_last_event_is_unreadable_is_archived(own_site):
     run = await own_site.finish(await own_site.project.register("flow", "fragile"))
     await own_site.store.publisher.store(subjects.history(run.id), b"not an event")
     await own_site.archive(run)
+
+
+async def test_a_removal_empties_an_archive_that_is_full(own_site):
+    site, connection = own_site, own_site.store.connection
+    await site.archive(await site.finish(await site.project.register("flow", "echo")))
+    info = await api.request(connection, f"STREAM.INFO.{segments.STREAM}")
+    config = info["config"] | {"max_bytes": info["state"]["bytes"], "discard": "new"}
+    await api.request(connection, f"STREAM.UPDATE.{segments.STREAM}", config)
+    assert await Retention(site.store).remove_runs(time.time_ns()) == 1
+    assert (await site.segments.version())[1] == 0
