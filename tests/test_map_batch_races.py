@@ -274,3 +274,10 @@ async def test_a_batch_that_was_held_over_a_reconnect_is_left_to_the_engine(maps
             assert await run.result(timeout=20) == ITEMS
         assert len(sent(b"PUB $JS.ACK.", NAK)) >= held > 0
     assert calls == Counter(ITEMS)
+
+
+@pytest.mark.slow
+async def test_a_cancel_removes_a_batch_whose_worker_is_gone(maps):
+    run, _ = await take_a_batch(maps)
+    await stop(run, maps, "cancel")
+    assert not await maps.batches(run)
