@@ -5,6 +5,8 @@ no worker got it. Otherwise the run waits for that worker, and watches it in pla
 """
 
 import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
 from typing import Any
 
 from msgspec import Struct, structs
@@ -16,7 +18,7 @@ from dagnats.jetstream.message import Stored, header_lines
 from dagnats.protocol import batches, events, names, subjects, wire
 from dagnats.protocol.times import HOUR, MILLISECOND, MINUTE, SECOND, parse_time
 from dagnats.protocol.versions import FIRST_RULES
-from dagnats.server.orchestrator import queued_tasks
+from dagnats.server.orchestrator import consumer_pause, queued_tasks
 from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.server.orchestrator.queued_tasks import queued
 from dagnats.store.definitions import Definitions
@@ -28,6 +30,7 @@ _UNQUEUED_NS_MAX = HOUR
 _QUORUM_WAIT_NS_MAX = 10 * SECOND  # a leader with no quorum for so long steps down
 # Waits between looks for the items that a batch's holder turns into ordinary tasks.
 _GIVEN_BACK_WITHIN_SECONDS = (0, 0.06, 0.5)
+_DELETES_PER_LEASE = 256
 
 
 class _Consumer(Struct):
@@ -36,6 +39,7 @@ class _Consumer(Struct):
     ack_wait: int = 0  # 0 if there is no consumer
     sourced: bool = False  # Go workers in partitioned mode read a stream that copies the queue
     may_lag: bool = False  # a delivery may be on its way that these numbers do not show
+    name: str = ""
 
 
 class Recall:
@@ -46,14 +50,19 @@ class Recall:
         self._undecided = dict(action.log_seqs)
         self._deleted: dict[str, Stored] = {}
         self._before = _Consumer()
+        self._renew_pause: Callable[[], Awaitable[None]] | None = None
 
     async def __call__(self) -> None:
-        connection = self._outbox.connection
-        if not self._deleted:
-            await self._choose()
-        seqs = list(dict.fromkeys(stored.seq for stored in self._deleted.values()))
-        await queued_tasks.delete(connection, seqs)
-        after = await self._read_consumer() if seqs else self._before
+        async with AsyncExitStack() as stack:
+            self._renew_pause = None
+            if not self._deleted:
+                await self._choose(stack)
+            seqs = list(dict.fromkeys(stored.seq for stored in self._deleted.values()))
+            for start in range(0, len(seqs), _DELETES_PER_LEASE):
+                if start and self._renew_pause:
+                    await self._renew_pause()
+                await queued_tasks.delete(self._outbox.connection, seqs[start : start + _DELETES_PER_LEASE])
+            after = await self._read_consumer() if seqs else self._before
         for step_id, log_seq in self._undecided.items():
             stored = self._deleted.get(step_id)
             if stored is None:
@@ -69,7 +78,15 @@ class Recall:
     async def _read_consumer(self) -> _Consumer:
         return await _read_consumer(self._outbox.connection, self._action.queue)
 
-    async def _choose(self) -> None:
+    async def _read_before(self, stack: AsyncExitStack, seqs: list[int]) -> None:
+        """One delivery amid the deletes would put them all in doubt, so for several the consumer pauses."""
+        self._before = before = await self._read_consumer()
+        if before.name and not before.may_lag and sum(seq > before.stream_seq for seq in seqs) > 1:
+            pause = consumer_pause.paused(self._outbox, before.name)
+            self._renew_pause = await stack.enter_async_context(pause)
+            self._before = await self._read_consumer()
+
+    async def _choose(self, stack: AsyncExitStack) -> None:
         """Find the tasks that were not delivered yet. The others are waited for like any running task."""
         await self._outbox.publisher.flush()
         connection = self._outbox.connection
@@ -77,7 +94,7 @@ class Recall:
         async for stored, task in queued_tasks.queued_alone(connection, self._action.subject):
             if self._undecided.get(task.step_id) == task.log_seq:
                 found.setdefault(task.step_id, []).append(stored)
-        self._before = await self._read_consumer()
+        await self._read_before(stack, [stored.seq for stored, *_ in found.values()])
         if self._before.sourced:
             return
         for step_id, (stored, *copies) in found.items():
@@ -120,12 +137,12 @@ class _BatchRecall(Recall):
         info = await api.find(self._outbox.connection, f"CONSUMER.INFO.{subjects.TASKS}.{name}")
         return _consumer_of(info) if info else _Consumer()
 
-    async def _choose(self) -> None:
+    async def _choose(self, stack: AsyncExitStack) -> None:
         await self._outbox.publisher.flush()
         subject, wanted = batches.subject_beside(self._action.subject), self._action.log_seqs
         found = [each async for each in api.read_fresh(self._outbox.connection, subjects.TASKS, subject)]
         if found:
-            self._before = await self._read_consumer()
+            await self._read_before(stack, [stored.seq for stored in found])
         self._undecided = {}
         for stored in found:
             tasks = queued_tasks.tasks_in(stored)
@@ -236,7 +253,8 @@ async def _read_consumer(connection: Connection, queue: str) -> _Consumer:
 
 def _consumer_of(info: dict[str, Any]) -> _Consumer:
     delivered, ack_wait = info["delivered"], info["config"].get("ack_wait", _GO_ACK_WAIT_NS)
-    return _Consumer(delivered["consumer_seq"], delivered["stream_seq"], ack_wait, may_lag=_may_lag(info))
+    deliveries, stream_seq = delivered["consumer_seq"], delivered["stream_seq"]
+    return _Consumer(deliveries, stream_seq, ack_wait, may_lag=_may_lag(info), name=info["name"])
 
 
 def _may_lag(info: dict[str, Any]) -> bool:

@@ -161,6 +161,34 @@ async def test_a_failed_map_recalls_its_queued_items_and_waits_for_the_rest(benc
     assert (await bench.take(saga.run_id, "undo"))["input"]["original_output"] == ["charged"]
 
 
+@pytest.mark.slow
+async def test_a_worker_that_pulls_amid_the_deletes_puts_no_item_in_doubt(bench, saga, monkeypatch):
+    await saga.add_consumer()
+    await saga.start(type="map")
+    other = Saga(bench)
+    other.task_type = saga.task_type
+    await other.start()
+    failing, remove, pulls = await saga.pull(), api.remove_message, []
+
+    async def pull_and_remove(*arguments):
+        monkeypatch.setattr(api, "remove_message", remove)
+        await remove(*arguments)
+        pulls.append(asyncio.create_task(saga.pull()))
+        await asyncio.wait(pulls, timeout=0.2)  # it gets nothing while the consumer is paused
+
+    monkeypatch.setattr(api, "remove_message", pull_and_remove)
+    await bench.report(saga.run_id, failing["step_id"], DECLINED, events.STEP_FAILED)
+
+    async def verdicts():
+        found = [
+            t for t in await bench.types(saga.run_id) if t in (events.STEP_RECALLED, events.TASK_MISSING)
+        ]
+        return len(found) == 2 and found
+
+    assert await until(verdicts) == [events.STEP_RECALLED] * 2
+    assert (await pulls[0])["run_id"] == other.run_id
+
+
 async def test_a_shared_compensators_checkpoint_is_cleared_once_for_each_call(bench):
     steps = [{"id": name, "task": "work", "compensate": "undo"} for name in "ab"]
     steps += [{"id": "c", "task": "work", "depends_on": ["a", "b"]}, {"id": "undo", "task": "undo"}]
