@@ -66,7 +66,7 @@ async def with_batches_on_their_way_to_the_engine(proxy, maps):
 
     def is_for_unpacking(frame):
         _, _, inbox = [*frame.split(maxsplit=3), b"", b""][:3]
-        if frame.startswith(b"HMSG task.+."):
+        if frame.startswith(b"HMSG task.+.") and b" $JS.ACK." in frame:
             inboxes.add(inbox)
         return inbox in inboxes
 
@@ -281,3 +281,49 @@ async def test_a_cancel_removes_a_batch_whose_worker_is_gone(maps):
     run, _ = await take_a_batch(maps)
     await stop(run, maps, "cancel")
     assert not await maps.batches(run)
+
+
+@pytest.mark.slow
+async def test_a_batch_that_a_former_owner_stores_late_is_unpacked(maps):
+    run = await maps.start()
+    await until(lambda: alone(maps, run))
+    await run.cancel()
+    await until_stopped(run, maps)
+    shared = wire.decode(
+        wire.TASK, b'{"task_id":"%s.each","run_id":"%s","step_id":"each"}' % ((run.id.encode(),) * 2)
+    )
+    late = batches.Batch(shared, [batches.Item(0, Raw(b"0"))])
+    await maps.connection.request(batches.subject(maps.task, run.id), wire.encode(late))
+
+    async def is_gone():
+        return not await maps.batches(run)
+
+    await until(is_gone)
+    assert not await alone(maps, run)
+
+
+@pytest.mark.slow
+async def test_a_busy_map_of_single_items_goes_on_after_a_pause(maps):
+    items, calls = list(range(1000)), Counter()
+
+    async def handle(n):
+        calls[n] += 1
+        await asyncio.sleep(0.005)
+        return n
+
+    async def has_recalled():
+        return (await maps.kinds(run)).keys() & {events.STEP_RECALLED, events.TASK_MISSING}
+
+    steps = [
+        {"id": "each", "type": "map", "task": maps.task, "compensate": "undo"},
+        {"id": "undo", "task": "undo"},
+    ]
+    await maps.client.register({"name": maps.task, "steps": steps})
+    async with maps.worker(handle, concurrency=10), maps.worker(handle, concurrency=10):
+        run = await maps.client.start(maps.task, items)
+        await until(lambda: len(calls) > 50)
+        await run.pause()
+        await until(has_recalled)
+        await run.unpause()
+        assert await run.result(timeout=20) == items
+    assert calls == Counter(items)

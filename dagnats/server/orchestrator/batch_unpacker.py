@@ -6,6 +6,7 @@ A shard watches a queue only while batches of its own runs are stored there.
 import asyncio
 import contextlib
 import logging
+import time
 
 from dagnats.errors import Unavailable
 from dagnats.jetstream import api, consumers
@@ -13,6 +14,7 @@ from dagnats.jetstream.connection import REQUEST_TIMEOUT
 from dagnats.jetstream.message import Message
 from dagnats.protocol import batches, subjects, wire
 from dagnats.runtime.retry import Backoff
+from dagnats.server.orchestrator import batch_arrivals
 from dagnats.server.orchestrator.batch_tasks import BatchTasks
 from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.store.runs import Runs
@@ -22,6 +24,7 @@ log = logging.getLogger(__name__)
 
 _STALLED_SECONDS = 0.1  # with batches waiting, and none delivered
 _HELD_SECONDS = 1.0  # between looks while workers hold them all
+_STORED_WITHIN_SECONDS = 10.0  # a leader with no quorum for so long steps down
 _FETCH_BATCHES = 32
 _FETCH_SECONDS = 0.1
 
@@ -32,12 +35,22 @@ class BatchUnpacker:
         self._connection = outbox.connection
         self._passed: dict[str, int] = {}  # by queue: how far its consumer had come at the last look
         self._news = asyncio.Event()
+        self._expected_until = 0.0
 
     def watch(self) -> None:
         self._news.set()
 
     async def run(self) -> None:
         """For as long as the shard is owned. It looks at once, since an earlier owner may have left some."""
+        with batch_arrivals.listening(self._outbox.store, self._shard, self._expect):
+            await self._keep_looking()
+
+    def _expect(self) -> None:
+        """A former owner may have sent it, and only the sender learns when it is stored."""
+        self._expected_until = time.monotonic() + _STORED_WITHIN_SECONDS
+        self.watch()
+
+    async def _keep_looking(self) -> None:
         backoff = Backoff(log)
         while True:
             self._news.clear()
@@ -46,6 +59,8 @@ class BatchUnpacker:
             except Unavailable as error:
                 await backoff.wait("cannot look for batches", error)
                 continue
+            if not interval and time.monotonic() < self._expected_until:
+                interval = _HELD_SECONDS
             if interval:
                 await asyncio.sleep(_STALLED_SECONDS)
             if interval != _STALLED_SECONDS:
