@@ -64,12 +64,13 @@ def _node() -> list[Permission]:
         _api("CONSUMER.CREATE.*.*", *followed, essential=True),
         _api("CONSUMER.INFO.*.*", HISTORY, TASKS, essential=True),
         _api("CONSUMER.LIST.*", TASKS, STICKY),
+        _api(f"CONSUMER.PAUSE.{TASKS}.*"),
         _api("CONSUMER.DELETE.*.*", HISTORY),
         _api("CONSUMER.MSG.NEXT.*.*", *followed, essential=True),
         _api(f"CONSUMER.UNPIN.{HISTORY}.*", subjects.shard_consumer(0), essential=True),
         _api("CONSUMER.RESET.*.*", HISTORY, essential=True),
         _subscribe("dagnats.>", "leases", f"shard.{_ANY}.unsaved", essential=True),
-        *map(_subscribe, ("history.*", "stream.>", "$KV.signals.>")),
+        *map(_subscribe, ("history.*", "stream.>", "$KV.signals.>", batches.SUBJECTS)),
         _subscribe("api.>", f"runs.{_ANY}"),
     ]
 
