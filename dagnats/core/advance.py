@@ -183,11 +183,16 @@ def _on_granted(transition: Transition, log_entry: LogEntry) -> None:
 
 def _on_batch_completed(transition: Transition, log_entry: LogEntry) -> None:
     """As if each item's result had come alone. Maps that a saga undoes, and so hears late of, have none."""
-    run = transition.run
-    for event in batches.results_of(log_entry.event) if run.has_corrected_rules else ():
-        ref = find_step(run, event.step_id)
-        if ref and ref.state.status in STEP_ACTIVE and not ref.node.starts_children:
-            task_results.on_completed(transition, ref, LogEntry(log_entry.seq, log_entry.time_ns, event, b""))
+    if not transition.run.has_corrected_rules:
+        return
+    results = wire.decode(batches.ITEMS, log_entry.event.payload)
+    ref = find_step(transition.run, log_entry.event.step_id)
+    if ref is None or not (items := ref.state.items) or ref.node.starts_children:
+        return
+    for result in results:
+        if 0 <= (index := result.index) < len(items) and items[index].status in STEP_ACTIVE:
+            item = StepRef(names.map_item_id(ref.id, index), ref.node, items[index], True)
+            task_results.on_completed_in_batch(transition, item, log_entry, result.value)
             ready_steps.proceed(transition)
 
 

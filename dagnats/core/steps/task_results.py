@@ -75,6 +75,12 @@ def on_completed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> N
     transition.complete(ref, output)
 
 
+def on_completed_in_batch(transition: Transition, item: StepRef, log_entry: LogEntry, output: Raw) -> None:
+    if _accept(transition, item, log_entry):
+        tasks.end_attempt(transition, item)
+        transition.complete(item, output)
+
+
 def on_failed(transition: Transition, ref: StepRef, log_entry: LogEntry) -> None:
     state = ref.state
     if log_entry.event.due_ns:

@@ -6,6 +6,7 @@ engine, which unpacks what no worker takes: see `server.orchestrator.batch_unpac
 
 import asyncio
 import logging
+from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
@@ -61,6 +62,7 @@ class BatchQueue(DurableConsumer):
         self._created_ns = 0
         self._offers: Subscription | None = None  # None while it declines batches
         self._unanswered: list[str] = []
+        self._arrived: deque[Message] = deque()
         self._recent: list[tuple[int, list[ItemDelivery]]] = []  # with the tick at which each batch came
         self._tick = 0
         self._is_ticking = self._is_closed = False
@@ -69,6 +71,11 @@ class BatchQueue(DurableConsumer):
         self._is_closed = True
         self._stop_listening()
         await super().close()
+
+    async def rest(self) -> None:
+        await super().rest()
+        while self._arrived:
+            self._begin(self._arrived.popleft())
 
     def listen(self) -> None:
         if not self._is_closed:
@@ -119,9 +126,21 @@ class BatchQueue(DurableConsumer):
     def _capacity(self) -> int:
         if self._offers is None or self.store.publisher.congested:
             return 0
-        return -(-self._owner_capacity() // batches.ITEMS_MAX)
+        return -(-self._owner_capacity() // batches.ITEMS_MAX) - len(self._arrived)
 
     def _receive(self, message: Message) -> None:
+        if not self._arrived:
+            asyncio.get_running_loop().call_soon(self._begin_next)
+        self._arrived.append(message)
+
+    def _begin_next(self) -> None:
+        """One in each turn of the event loop, so that the engine has results to fold in the meantime."""
+        if len(self._arrived) > 1:
+            asyncio.get_running_loop().call_soon(self._begin_next)
+        if self._arrived:
+            self._begin(self._arrived.popleft())
+
+    def _begin(self, message: Message) -> None:
         metadata, in_flight = delivery_of(message), self.in_flight
         try:
             batch = wire.decode(batches.BATCH, message.data)
