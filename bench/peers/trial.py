@@ -1,6 +1,7 @@
 """One round of one system on a new store. The parent runs it in a network namespace, and reads its output."""
 
 import asyncio
+import gc
 import importlib
 import signal
 import socket
@@ -48,6 +49,8 @@ async def _run(trial: Trial) -> list[Sample]:
 async def _measure(lab: Lab, trial: Trial, workload: str, driver: Driver, in_flight: int) -> Sample:
     chain, fan_out = driver
     times: list[float] = []
+    gc.collect()
+    gc.freeze()  # a full collection of this process's modules takes as long as a whole map, if it falls there
     cpu, machine, began = lab.cpu_seconds(), machine_cpu_seconds(), time.perf_counter()
     if workload in ("chains", "apart"):
         steps = await workloads.chains(chain, trial.seconds, in_flight)
