@@ -124,6 +124,7 @@ def _write_config(settings: Settings) -> Path:
         "http": settings.monitor_port and f"127.0.0.1:{settings.monitor_port}",
         "max_payload": 8 << 20,
         "max_pending": 256 << 20,
+        "disable_sublist_cache": True,  # nearly every subject is new, so it would only be filled and swept
         "logtime": False,
         "jetstream": {key: value for key, value in jetstream.items() if value},
         "authorization": {key: value for key, value in login.items() if value} or None,
