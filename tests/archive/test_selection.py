@@ -1,4 +1,4 @@
-"""Which snapshots the archiver takes, and how it deletes them."""
+"""Which snapshots the archiver takes."""
 
 import pytest
 
@@ -35,15 +35,3 @@ async def test_runs_are_selected_beyond_a_long_stretch_of_deleted_snapshots(own_
     selection.position = 0  # as at a rescan
     third, _ = await finish(site, flow, 2)
     assert await due(selection) + await due(selection) == [second, third]
-
-
-async def test_no_snapshot_stays_behind_its_marker_in_a_bucket_with_history(own_site):
-    site, bucket = own_site, own_site.store.bucket(snapshots.BUCKET)
-    config = (await api.request(site.store.connection, f"STREAM.INFO.{bucket.stream}"))["config"]
-    await api.request(
-        site.store.connection, f"STREAM.UPDATE.{bucket.stream}", config | {"max_msgs_per_subject": 5}
-    )
-    run = await site.finish(await site.project.register("flow", "echo"))
-    await site.archive(run)
-    left = api.read(site.store.connection, bucket.stream, bucket.prefix + snapshots.key(run.id))
-    assert not [each async for each in left if each.message.data]

@@ -23,8 +23,7 @@ _CONCURRENCY = 64
 _TIMEOUT_SECONDS = 30.0
 _BULK_MESSAGES_MIN = 200  # fewer are not worth a purge with a filter
 # Every marker costs the server memory, so these do not last the usual ten minutes.
-_MARKER = f"KV-Operation: PURGE\r\nNats-TTL: 10s\r\n{snapshots.ARCHIVED}: true\r\n"
-_ROLLUP = "Nats-Rollup: sub\r\n"
+_MARKER = f"KV-Operation: PURGE\r\nNats-Rollup: sub\r\nNats-TTL: 10s\r\n{snapshots.ARCHIVED}: true\r\n"
 
 Doomed = dict[int, int]  # the sequences of archived messages, each with its shard
 
@@ -32,12 +31,9 @@ Doomed = dict[int, int]  # the sequences of archived messages, each with its sha
 async def drop_snapshots(store: Store, entries: Sequence[Entry]) -> None:
     """Before their logs go: a snapshot that is behind the log would stay so. One that is ahead stays."""
     bucket, outcomes = store.bucket(snapshots.BUCKET), list[tuple[Entry, int | DagNatsError]]()
-    # A rollup is a purge by subject, and is needed only if an operator has given the bucket a history.
-    config = (await api.request(store.connection, f"STREAM.INFO.{bucket.stream}"))["config"]
-    marker = _MARKER if config["max_msgs_per_subject"] == 1 else _MARKER + _ROLLUP
 
     def send(entry: Entry) -> None:
-        headers = marker + expect_header(entry.snapshot_revision)
+        headers = _MARKER + expect_header(entry.snapshot_revision)
         key = snapshots.key(entry.summary.run_id)
         bucket.send_put(key, b"", headers, lambda outcome: outcomes.append((entry, outcome)))
 
@@ -49,17 +45,17 @@ async def drop_snapshots(store: Store, entries: Sequence[Entry]) -> None:
         except TimeoutError:
             raise Unavailable("NATS did not confirm the deletion of snapshots") from None
     changed = [entry for entry, outcome in outcomes if not isinstance(outcome, int)]
-    await map_bounded(lambda entry: _drop_snapshot(store, entry, marker), changed, _CONCURRENCY)
+    await map_bounded(lambda entry: _drop_snapshot(store, entry), changed, _CONCURRENCY)
 
 
-async def _drop_snapshot(store: Store, entry: Entry, marker: str) -> None:
+async def _drop_snapshot(store: Store, entry: Entry) -> None:
     bucket, key = store.bucket(snapshots.BUCKET), snapshots.key(entry.summary.run_id)
     while found := await bucket.get(key):
         run = snapshots.decode(found.message)
         if run and run.seq > entry.last_seq:
             return
         try:
-            await bucket.put(key, b"", expect=found.revision, headers=marker)
+            await bucket.put(key, b"", expect=found.revision, headers=_MARKER)
         except Conflict:
             continue
         return
