@@ -2,6 +2,7 @@
 
 import asyncio
 import zlib
+from collections.abc import Iterator
 from functools import partial
 from itertools import groupby
 
@@ -20,6 +21,7 @@ from dagnats.server.orchestrator.outbox import Outbox
 
 FAN_OUT_MIN = 64
 _BATCHES_MIN = 16  # so that a small map, too, spreads over several workers
+_HEAD_START_BATCHES = 2  # go out before the rest are packed, so that a worker can begin
 _ANSWER_SECONDS = 0.25
 
 FanOut = list[tuple[Dispatch, str]]  # each with its trace headers
@@ -44,9 +46,11 @@ class BatchSender:
                 continue
             size = min(max(len(ref.state.items or ()) // _BATCHES_MIN, 2), batches.ITEMS_MAX)
             alone: FanOut = []
-            for group in _groups(dispatches, size):
+            for number, group in enumerate(_groups(dispatches, size), 1):
                 if len(group) < 2 or not self._send_batch(ref.node.queue, map_id, group):
                     alone += group
+                if number == _HEAD_START_BATCHES:
+                    await asyncio.sleep(0)
             if alone:
                 self._outbox.fan_out(alone)
 
@@ -94,16 +98,18 @@ def _index(dispatch: Dispatch) -> int:
     return int(dispatch.task.step_id.rpartition(".")[2])
 
 
-def _groups(dispatches: FanOut, size: int) -> list[FanOut]:
+def _groups(dispatches: FanOut, size: int) -> Iterator[FanOut]:
     """Runs of tasks that differ only in their item. They go by index, so a new owner finds the same."""
-    groups: list[FanOut] = []
+    group: FanOut = []
     kind, room = None, 0
     for each in dispatches:
         task = each[0].task
         alike = (_index(each[0]) // size, task.attempt, task.log_seq, task.resumed, task.first_attempt)
         room -= len(task.input)
         if alike != kind or room < 0 or not task.input:
-            groups.append([])
+            if group:
+                yield group
+            group = []
             kind, room = alike if task.input else None, batches.BYTES_MAX - len(task.input)
-        groups[-1].append(each)
-    return groups
+        group.append(each)
+    yield group

@@ -14,7 +14,7 @@ from dagnats.jetstream.connection import REQUEST_TIMEOUT
 from dagnats.jetstream.message import Message
 from dagnats.protocol import batches, subjects, wire
 from dagnats.runtime.retry import Backoff
-from dagnats.server.orchestrator import batch_arrivals
+from dagnats.server.orchestrator.batch_arrivals import BatchArrivals
 from dagnats.server.orchestrator.batch_tasks import BatchTasks
 from dagnats.server.orchestrator.outbox import Outbox
 from dagnats.store.runs import Runs
@@ -42,7 +42,7 @@ class BatchUnpacker:
 
     async def run(self) -> None:
         """For as long as the shard is owned. It looks at once, since an earlier owner may have left some."""
-        with batch_arrivals.listening(self._outbox.store, self._shard, self._expect):
+        with self._outbox.store.shared(BatchArrivals).listening(self._shard, self._expect):
             await self._keep_looking()
 
     def _expect(self) -> None:
