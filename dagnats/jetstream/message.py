@@ -54,6 +54,11 @@ class Message(Struct, gc=False):
             self.raw_headers[start : self.raw_headers.find(b"\r\n", start)].strip().decode(errors="replace")
         )
 
+    def count_in(self, name: str) -> int:
+        """That header as a number, or 0 if it is none."""
+        text = self.header(name)
+        return int(text) if text.isdecimal() and len(text) < 10 else 0
+
     @property
     def headers(self) -> dict[str, str]:
         lines = self.raw_headers.decode(errors="replace").split("\r\n")[1:]

@@ -14,7 +14,7 @@ from dagnats.errors import Conflict, DagNatsError, InvalidInput, NotFound, TooLa
 from dagnats.protocol import wire
 from dagnats.protocol.bridge import Connect, Poll, PolledTask, Resolve
 from dagnats.runtime.retry import Backoff, retry_while_unavailable
-from dagnats.store.tasks.delivery import failure
+from dagnats.store.tasks.failures import failure
 from dagnats.store.tasks.in_flight import warn_of_stall
 from dagnats.worker.bridge_session import BridgeSession, WaitTimedOut
 from dagnats.worker.isolation import Isolation, until

@@ -17,7 +17,7 @@ from dagnats.errors import InvalidInput, PermanentError, RetryAfter, TooLarge
 from dagnats.protocol import timers, wire
 from dagnats.protocol.codec import encode_value
 from dagnats.runtime import exits, forks
-from dagnats.store.tasks.delivery import failure
+from dagnats.store.tasks.failures import failure
 from dagnats.worker.context import Continued, Paused, TaskContext
 from dagnats.worker.handler import Handler
 from dagnats.worker.threads import Threads

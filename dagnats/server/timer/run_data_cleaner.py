@@ -19,7 +19,7 @@ from dagnats.server.timer.service import until_released
 from dagnats.store import signals, snapshots
 from dagnats.store.quorum import require_quorum
 from dagnats.store.store import Store
-from dagnats.store.tasks import delivery
+from dagnats.store.tasks import checkpoints
 from dagnats.store.tasks.withdrawals import ended_at
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ class _Run:
 
 async def clean_run_data(store: Store, release: asyncio.Event) -> None:
     cleaner = _RunDataCleaner(store)
-    buckets = (store.bucket(delivery.CHECKPOINTS), store.bucket(signals.BUCKET))
+    buckets = (store.bucket(checkpoints.BUCKET), store.bucket(signals.BUCKET))
     followers = [bucket.watch(partial(cleaner.note, bucket)) for bucket in buckets]
     try:
         await until_released(release, cleaner.check_new_runs(), cleaner.check_all_runs())
@@ -127,7 +127,7 @@ class _RunDataCleaner:
             return
         before_ns = saved.function.restarted_ns - _CLOCK_SKEW_NS
         for (bucket, key), (revision, time_ns) in keys.items():
-            if time_ns < before_ns and bucket.stream == f"KV_{delivery.CHECKPOINTS}":
+            if time_ns < before_ns and bucket.stream == f"KV_{checkpoints.BUCKET}":
                 bucket.send_delete(key, expect=revision)
 
     def _remove(self, run_id: str) -> None:

@@ -10,7 +10,6 @@ from msgspec import Raw
 from dagnats.definition.labels import keys_with
 from dagnats.errors import DagNatsError, TooLarge, Unavailable
 from dagnats.jetstream import api
-from dagnats.jetstream.kv import Entry
 from dagnats.jetstream.message import Delivery, Message, header_lines, id_header
 from dagnats.jetstream.publisher import OnStored
 from dagnats.jetstream.puller import IN_PROGRESS, NAK
@@ -18,20 +17,18 @@ from dagnats.protocol import events, functions, names, subjects, wire
 from dagnats.protocol.times import format_time
 from dagnats.protocol.values import Reference
 from dagnats.runtime.retry import Backoff
-from dagnats.store import chunks, optional_buckets, signals
+from dagnats.store import chunks, signals
 from dagnats.store.store import Store
 from dagnats.store.stored_values import StoredValues
+from dagnats.store.tasks import checkpoints
 from dagnats.store.tasks.deleter import TaskDeleter
+from dagnats.store.tasks.failures import failure
 
 log = logging.getLogger(__name__)
 
-CHECKPOINTS: Final = "checkpoints"
 MAX_PAUSE_MS: Final = 3_600_000
-MAX_ERROR_CHARACTERS: Final = 4000
 LOSSES_BEFORE_ISOLATION: Final = 2
 LONGEST_ISOLATION: Final = 600.0  # a task that never ends must not hold up the others for ever
-# On a checkpoint: the attempt that saved it. Other workers do not write it.
-_ATTEMPT_HEADER = "Dagnats-Attempt"
 # On a task that was requeued: how many of its earlier deliveries ended with no word from the worker.
 LOST_HEADER = "Dagnats-Lost-Deliveries"
 _LOST_MARK = LOST_HEADER.encode()
@@ -80,16 +77,6 @@ class Source(Protocol):
     def in_flight(self) -> Tracker: ...
 
 
-def failure(error: str, failure_type: str, retry_after_ms: int = 0) -> wire.Failure:
-    """A failure that can always be stored, whatever its text."""
-    text = error[:MAX_ERROR_CHARACTERS].encode(errors="backslashreplace").decode()
-    return wire.Failure(text or "the task failed", failure_type, retry_after_ms)
-
-
-def _count(text: str) -> int:
-    return int(text) if text.isdecimal() and len(text) < 10 else 0
-
-
 def _is_newer(identity: tuple[int, int], others: list[tuple[int, int]]) -> bool:
     """By sequence or by time: a power cut sets sequences back, and a clock can be set back too."""
     return all(identity[0] > seq or identity[1] > time_ns for seq, time_ns in others)
@@ -135,9 +122,7 @@ class TaskDelivery:
         self.trace_parent = ""  # for the events that it writes
         # A worker may have started on it before.
         self.is_repeat = delivery.count > 1 or message.raw_headers.find(_LOST_MARK) >= 0
-        self.lost_deliveries = (
-            delivery.count - 1 + _count(message.header(LOST_HEADER)) if self.is_repeat else 0
-        )
+        self.lost_deliveries = delivery.count - 1 + message.count_in(LOST_HEADER) if self.is_repeat else 0
         self.resolved = False  # what becomes of it is decided
         self.result_refused = False
         self.awaited_signals = self.stored_bytes = 0
@@ -232,35 +217,18 @@ class TaskDelivery:
         """Go workers pause with a checkpoint and a NAK, which the server counts as it does a death."""
         if self._delivery.count == 1 or self.queue.sticky:
             return False
-        entry = await self._checkpoint_entry()
-        return (
-            entry is not None
-            and entry.time_ns > self._delivery.time_ns
-            and not entry.message.header(_ATTEMPT_HEADER)
-        )
+        return await checkpoints.was_saved_by_go_worker(self.queue.store, self.task, self._delivery.time_ns)
 
     def discount_pauses(self, on_refused: Callable[[], None]) -> None:
         """Trade it for a copy whose deliveries count from now. If none can be stored, it is still held."""
-        self.lost_deliveries = _count(self.header(LOST_HEADER))
+        self.lost_deliveries = self._message.count_in(LOST_HEADER)
         self._republish(on_refused)
 
     async def save_checkpoint(self, data: bytes) -> None:
-        headers = f"{_ATTEMPT_HEADER}: {self.task.attempt}\r\n"
-        await optional_buckets.put(self.queue.store.bucket(CHECKPOINTS), self.task.task_id, data, headers)
+        await checkpoints.save(self.queue.store, self.task, data)
 
     async def load_checkpoint(self) -> bytes | None:
-        if not self.may_have_checkpoint or (entry := await self._checkpoint_entry()) is None:
-            return None
-        # A shared compensator or failure handler has one key for all its calls.
-        if 0 < _count(entry.message.header(_ATTEMPT_HEADER)) < self.task.first_attempt:
-            return None
-        return entry.value or None
-
-    async def _checkpoint_entry(self) -> Entry | None:
-        try:
-            return await optional_buckets.get(self.queue.store.bucket(CHECKPOINTS), self.task.task_id)
-        except optional_buckets.MissingBucket:
-            return None
+        return await checkpoints.load(self.queue.store, self.task) if self.may_have_checkpoint else None
 
     async def label(self, labels: dict[str, str]) -> None:
         """They count if the task is still the step's present one. Raises InvalidInput for too many."""

@@ -13,7 +13,8 @@ from dagnats.jetstream.message import Message
 from dagnats.protocol import subjects, values, wire
 from dagnats.runtime.retry import Backoff
 from dagnats.store.stored_values import StoredValues
-from dagnats.store.tasks.delivery import TaskDelivery, failure
+from dagnats.store.tasks.delivery import TaskDelivery
+from dagnats.store.tasks.failures import failure
 from dagnats.store.tasks.in_flight import InFlightTasks
 from dagnats.store.tasks.queue import TaskQueue
 

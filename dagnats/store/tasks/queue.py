@@ -25,7 +25,8 @@ from dagnats.runtime.retry import RETRY_SECONDS
 from dagnats.store.dead_letters import letter_headers
 from dagnats.store.store import Store
 from dagnats.store.tasks.chains import ChainDelivery
-from dagnats.store.tasks.delivery import TaskDelivery, failure
+from dagnats.store.tasks.delivery import TaskDelivery
+from dagnats.store.tasks.failures import failure
 from dagnats.store.tasks.in_flight import InFlightTasks
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from msgspec import structs
 from dagnats.errors import InvalidInput
 from dagnats.protocol import wire
 from dagnats.protocol.times import MILLISECOND
-from dagnats.store.tasks.delivery import failure
+from dagnats.store.tasks.failures import failure
 from dagnats.worker.context import TaskContext
 from dagnats.worker.functions.steps import CalledStep
 from dagnats.worker.handler import Handler

@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import Callable
 
 from dagnats.protocol import functions, wire
-from dagnats.store.tasks.delivery import failure
+from dagnats.store.tasks.failures import failure
 from dagnats.worker.functions.code import FunctionCode
 from dagnats.worker.functions.history import RunLogs
 from dagnats.worker.functions.inline_steps import AssignedTurn, InlineRunners

@@ -13,7 +13,7 @@ from dagnats.definition import model
 from dagnats.errors import DagNatsError, PermanentError, TooLarge
 from dagnats.protocol import events, functions, values, wire
 from dagnats.protocol.times import MILLISECOND, format_time
-from dagnats.store.tasks.delivery import failure
+from dagnats.store.tasks.failures import failure
 from dagnats.worker.functions import decisions
 from dagnats.worker.functions.code import FunctionCode
 from dagnats.worker.functions.execution import Execution

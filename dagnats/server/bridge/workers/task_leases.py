@@ -17,7 +17,8 @@ from dagnats.protocol.values import Reference
 from dagnats.runtime.ticks import until_tick
 from dagnats.server.bridge import failures
 from dagnats.server.bridge.limits import Overloaded
-from dagnats.store.tasks.delivery import TaskDelivery, failure
+from dagnats.store.tasks.delivery import TaskDelivery
+from dagnats.store.tasks.failures import failure
 from dagnats.store.tasks.in_flight import InFlightTasks
 
 DONE: Final = Outcome(200)
