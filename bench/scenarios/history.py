@@ -22,6 +22,7 @@ from dagnats.store import segments
 
 _STEPS = 3
 _PAGE = 50
+_LANES = 2  # so that the engine never idles
 _RARE = 5  # runs, and the oldest, so that no answer finds them early
 _LIMIT_MS = 100
 _WARM_UP_SECONDS_MAX = 300
@@ -29,6 +30,7 @@ _SNAPSHOTS = f"KV_{subjects.SNAPSHOTS}"
 _COMMON = flows.chain("common", _STEPS) | {"labels": {"customer": "input.customer"}}
 _NEVER_DONE = flows.chain("rare", 1, task="nobody")
 _CUSTOMERS = 1000
+_BACKLOG_RUNS_MAX = 80_000  # about half a minute's, beyond which the load waits for the archive
 # With whether all but the rare runs match.
 _FILTERS: dict[str, tuple[dict[str, Any], bool]] = {
     "common workflow": ({"workflow": "common"}, True),
@@ -46,6 +48,8 @@ class _History:
     kept: int  # the setting `archive_beyond`
     runs: int = 0  # of the common workflow
     others: int = 0  # completed before those
+    is_archiving: bool = True
+    held_seconds: float = 0.0  # that a lane of the load has waited for the archive
 
 
 async def history(options: Options, report: Report) -> None:
@@ -60,8 +64,10 @@ async def history(options: Options, report: Report) -> None:
         await _make_rare_runs(node)
         await _fill(past, few)
         memory, times = await _measure(report, past)
+        past.held_seconds = 0
         rate = await _fill(past, many)
         report.figure("runs made", rate, "runs/s")
+        report.figure("time spent waiting for the archive", past.held_seconds, "s")
         later_memory, later_times = await _measure(report, past)
         for role, mib in later_memory.items():
             report.target(f"memory of {role}, many / few", mib / memory[role], at_most=1.5)
@@ -87,15 +93,34 @@ async def _fill(past: _History, runs: int) -> float:
 
     async def lane() -> None:
         for numbers in pending:
+            waited = await _wait_for_archive(past, past.kept + _BACKLOG_RUNS_MAX)
+            past.held_seconds += waited / _LANES
             items = [payload(number) | {"customer": number % _CUSTOMERS} for number in numbers]
             started = await past.node.client.start_many("common", items, labels={"plan": "free"})
             for item, run in zip(items, started, strict=True):
                 verify(await run.result(timeout=RESULT_TIMEOUT), _after_steps(item))
 
     began = time.perf_counter()
-    await workloads.in_parallel(2, lane)  # so that the engine never idles
+    await workloads.in_parallel(_LANES, lane)
     rate, past.runs = (runs - past.runs) / (time.perf_counter() - began), runs
     return rate
+
+
+async def _wait_for_archive(past: _History, most_in_log: int) -> float:
+    """So a rate is one that the archive keeps up with. Returns the seconds that it took."""
+
+    async def has_room() -> bool:
+        return await _runs_in_log(past.node) <= most_in_log
+
+    began = time.perf_counter()
+    if not past.is_archiving or await has_room():
+        return 0.0
+    await past.node.lab.until(has_room, "the archive to keep up", timeout=300, pause=0.1)
+    return time.perf_counter() - began
+
+
+async def _runs_in_log(node: Deployment) -> int:
+    return int((await node.stream_state(subjects.HISTORY)).get("num_subjects", 0))
 
 
 def _after_steps(item: workloads.Item) -> workloads.Item:
@@ -177,7 +202,7 @@ async def _cost_of_archiving(options: Options, report: Report, kept: int, runs: 
         past = _History(node, kept)
         deadline = time.monotonic() + _WARM_UP_SECONDS_MAX
         # Runs leave the log a while after they are archived, and that work has to be under way too.
-        while not options.quick and (await node.stream_state(subjects.HISTORY))["first_seq"] <= 1:
+        while not options.quick and (past.runs < 2 * _BACKLOG_RUNS_MAX or not await _has_purged(node)):
             if time.monotonic() > deadline:
                 raise BenchError("under load, no run left the log")
             await _fill(past, past.runs + runs // 5)
@@ -187,14 +212,21 @@ async def _cost_of_archiving(options: Options, report: Report, kept: int, runs: 
         report.target("the archive's lag at the end", late * _STEPS / archiving, "s", at_most=60)
     async with deploy(options, archive_beyond="off") as node:
         await node.client.register(_COMMON)
-        await _fill(past := _History(node, kept), warm_up)
+        await _fill(past := _History(node, kept, is_archiving=False), warm_up)
         plain = await _steps_per_second(options, report, "archive off", past, runs)
     report.target("steps a second, archive on / off", archiving / plain, at_least=0.8)
 
 
+async def _has_purged(node: Deployment) -> bool:
+    return bool((await node.stream_state(subjects.HISTORY))["first_seq"] > 1)
+
+
 async def _steps_per_second(options: Options, report: Report, name: str, past: _History, runs: int) -> float:
     async def load() -> int:
+        in_log = await _runs_in_log(past.node)
         await _fill(past, past.runs + runs)
+        if not options.quick:
+            await _wait_for_archive(past, in_log)
         return runs * _STEPS
 
     [outcome] = await compare(replace(options, rounds=1), report, {name: Side(past.node, load)})

@@ -1,6 +1,7 @@
 """A NATS message, and headers as the text that goes on the wire."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 from msgspec import Struct
 
@@ -28,6 +29,11 @@ def expect_header(sequence: int) -> str:
     return f"Nats-Expected-Last-Subject-Sequence: {sequence}\r\n"
 
 
+@lru_cache(maxsize=256)
+def _marker_of(name: str) -> bytes:
+    return b"\r\n%b:" % name.encode()
+
+
 class Message(Struct, gc=False):
     subject: str
     reply: str
@@ -45,7 +51,7 @@ class Message(Struct, gc=False):
         return self.raw_headers.partition(b"\r\n")[0][13:].decode(errors="replace")
 
     def header(self, name: str) -> str:
-        marker = b"\r\n%b:" % name.encode()
+        marker = _marker_of(name)
         start = self.raw_headers.find(marker)
         if start < 0:
             return ""

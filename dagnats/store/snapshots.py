@@ -1,7 +1,7 @@
 """A run's snapshot in `workflow_runs`: a cache of the fold of its log, never the only copy of a fact."""
 
 import zlib
-from urllib.parse import parse_qsl, urlencode
+from urllib.parse import unquote_plus, urlencode
 
 import msgspec
 from msgspec import structs
@@ -87,8 +87,15 @@ def read_summary(run_id: str, message: Message) -> RunSummary:
         header("Dagnats-Created"),
         header("Dagnats-Completed"),
         header("Dagnats-Revision"),
-        dict(parse_qsl(labels, keep_blank_values=True)) if labels else {},
+        _read_labels(labels) if labels else {},
     )
+
+
+def _read_labels(query: str) -> dict[str, str]:
+    pairs = [pair.partition("=") for pair in query.split("&")]
+    if "%" in query or "+" in query:
+        return {unquote_plus(key): unquote_plus(value) for key, _, value in pairs}
+    return {key: value for key, _, value in pairs}
 
 
 def is_oversized(run: Run) -> bool:

@@ -5,13 +5,14 @@ import time
 import pytest
 
 from dagnats.admin.archiving import purging
+from dagnats.admin.archiving.leftovers import Leftovers
 from dagnats.admin.retention import Retention
 from dagnats.errors import NotFound
 from dagnats.jetstream import api
 from dagnats.protocol import subjects
 from dagnats.protocol.records import RunSummary
 from dagnats.protocol.times import parse_time
-from dagnats.store import segments
+from dagnats.store import segments, snapshots
 from dagnats.store.segments import Entry, Record
 from tests.archive.conftest import archive_all, archiver_on, engine, picture, site_on
 from tests.support.project import APPROVAL
@@ -23,18 +24,59 @@ async def logged(store):
 
 @pytest.mark.parametrize("kept", [(), (0,), (0, 1, 2, 777, 1500), (1999,)])
 async def test_a_purge_takes_what_it_is_given_and_nothing_else(store, kept, monkeypatch):
-    monkeypatch.setattr(purging, "_BULK_MESSAGES_MIN", 10)
+    monkeypatch.setattr(purging, "BULK_MESSAGES_MIN", 10)
     for number in range(2000):
         store.publisher.send(subjects.history(f"run{number}"), b"x")
     await store.publisher.flush()
     await api.remove_message(store.connection, subjects.HISTORY, 900)
     stored = [each for each in await logged(store) if each.seq - 1 not in kept]
-    rest = await purging.purge_fronts(
-        store, {each.seq: int(each.message.subject.split(".")[1]) for each in stored}
-    )
+    doomed = {each.seq: int(each.message.subject.split(".")[1]) for each in stored}
+    rest = await purging.purge_shard_fronts(store, await purging.purge_front(store, doomed))
     assert len(rest) <= 140 * len(kept)  # each holds up one shard of 16
     await purging.delete_each(store, rest)
     assert [each.seq - 1 for each in await logged(store)] == list(kept)
+
+
+async def test_the_end_of_a_segment_waits_for_the_next_but_not_for_ever(store, monkeypatch):
+    monkeypatch.setattr(purging, "BULK_MESSAGES_MIN", 2)
+    for number in range(9):
+        await store.publisher.store(subjects.history(f"run{number}"), b"x")
+    shards = {each.seq: int(each.message.subject.split(".")[1]) for each in await logged(store)}
+    leftovers = Leftovers(store, patience=10)
+
+    async def purge(now_ns):
+        leftovers.forget_through(done := await leftovers.purge(now_ns))
+        return done, [each.seq for each in await logged(store)]
+
+    leftovers.add(1, {seq: shards[seq] for seq in (1, 3, 4)}, set(), now_ns=0)
+    assert await purge(1) == (0, [2, 3, 4, 5, 6, 7, 8, 9])
+    leftovers.add(2, {seq: shards[seq] for seq in (2, 5, 7, 8)}, set(), now_ns=2)
+    assert await purge(3) == (1, [6, 7, 8, 9])
+    assert not leftovers.is_due(11) and leftovers.is_due(12)
+    assert await purge(12) == (2, [6, 9])
+
+
+@pytest.mark.parametrize("kept", [0, 3, None])
+async def test_only_the_snapshots_before_one_that_stays_go_without_a_marker(store, kept, monkeypatch):
+    monkeypatch.setattr(purging, "BULK_MESSAGES_MIN", 1)
+    bucket, entries = store.bucket(snapshots.BUCKET), []
+    for number in range(6):
+        revision = await bucket.put(snapshots.key(f"run{number}"), b"x")
+        if number != kept:
+            entries.append(Entry(RunSummary(f"run{number}", "w", "completed", ""), 1, 2, revision))
+    await purging.drop_snapshots(store, entries)
+    left = [bucket.entry(each) async for each in api.read(store.connection, bucket.stream, ">")]
+    assert [(each.key, each.deleted) for each in left] == [
+        (snapshots.key(f"run{number}"), number != kept) for number in range(6 if kept is None else kept, 6)
+    ]
+
+
+async def test_a_snapshot_that_has_taken_an_archived_ones_revision_stays(store, monkeypatch):
+    monkeypatch.setattr(purging, "BULK_MESSAGES_MIN", 1)
+    bucket = store.bucket(snapshots.BUCKET)
+    revision = await bucket.put(snapshots.key("new"), b"x")
+    await purging.drop_snapshots(store, [Entry(RunSummary("old", "w", "completed", ""), 1, 2, revision)])
+    assert await bucket.get(snapshots.key("new"))
 
 
 async def test_sequences_that_a_power_cut_gave_to_other_messages_are_not_purged(store):

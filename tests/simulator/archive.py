@@ -27,7 +27,7 @@ from tests.simulator.streams import Refusal
 
 SMALL_LIMITS = (
     (archiver, "_MERGED_SEGMENTS", 2),
-    (purging, "_BULK_MESSAGES_MIN", 1),
+    (purging, "BULK_MESSAGES_MIN", 1),
     (late_events, "_ORPHANED_AFTER", 0),
 )
 # A minimal worker's late result leaves a mark in the run's state, which the checker's fold would keep.

@@ -119,6 +119,7 @@ class Server:
                 if name not in self.streams:
                     raise Refusal(api.STREAM_NOT_FOUND, "stream not found")
                 state = {
+                    "first_seq": min(self.streams[name].messages, default=self.streams[name].last_seq + 1),
                     "last_seq": self.streams[name].last_seq,
                     "messages": len(self.streams[name].messages),
                 }

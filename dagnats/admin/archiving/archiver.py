@@ -4,8 +4,11 @@
 2. `purge` waits until the segment has had time to reach the disk, and reads it back. Then it deletes the
    snapshots, then the messages, and then moves the cursor past the segment.
 3. `tidy` merges small segments, and deletes those that were replaced.
+
+One `write` and one `purge` may run side by side. Any other step runs alone.
 """
 
+import asyncio
 import contextlib
 import logging
 from collections.abc import Sequence
@@ -13,6 +16,7 @@ from functools import partial
 
 from dagnats.admin.archiving import late_events, purging
 from dagnats.admin.archiving.gathering import Gathering
+from dagnats.admin.archiving.leftovers import Leftovers
 from dagnats.admin.archiving.lock import Lock
 from dagnats.admin.archiving.selection import Candidate, Selection
 from dagnats.protocol.times import MINUTE, SECOND
@@ -47,9 +51,9 @@ class Archiver:
         self._selection = None if beyond is None else Selection(store, beyond)
         self._written: set[int] = set()  # the revisions of snapshots that wait for `purge`, after a rewind
         self._taken_seq = 0  # the last segment that `purge` has begun with
-        self._leftovers: purging.Doomed = {}  # of that segment
-        self._starts: set[int] = set()  # the sequences at which its runs begin
+        self._leftovers = Leftovers(store, patience=quiet_time * 3 // 2)
         self._tidy_version = (0, 0)
+        self._log_access = asyncio.Lock()  # a log that is read while it is purged could have holes
 
     async def write(self) -> bool:
         """Store a segment if any run is due. True if more are."""
@@ -60,7 +64,7 @@ class Archiver:
         quiet_since = self._store.clock.now_ns() - self._quiet_time
         batch, position, has_more = await selection.next_batch(quiet_since)
         if batch := [each for each in batch if each.revision not in self._written]:
-            async with self._lock.held():  # before the logs are read, or a removed run might come back
+            async with self._lock.shared():  # before the logs are read, or a removed run might come back
                 if runs := await self._gather(selection, batch, quiet_since):
                     segment = await self._segments.write(runs, confirm=self._lock.confirm)
                     log.debug("%s has %d runs", segment.name, len(runs))
@@ -76,23 +80,19 @@ class Archiver:
             cursor = self._taken_seq = last_seq
         if last_seq == cursor:
             return False
-        if not self._leftovers and not await self._next_to_purge(max(cursor, self._taken_seq)):
+        leftovers, now_ns = self._leftovers, self._store.clock.now_ns()
+        if not leftovers.is_due(now_ns) and not await self._next_to_purge(max(cursor, self._taken_seq)):
             return False
-        async with self._lock.held():
-            store, earlier, done = self._store, self._leftovers, self._taken_seq
-            segment = await self._next_to_purge(max(cursor, done))
-            doomed, starts = await self._drop_snapshots(segment) if segment else ({}, set())
-            self._lock.check()
-            # The runs of two segments are mixed in the log, so the end of one waits for the next.
-            rest = await purging.purge_fronts(store, earlier | doomed)
-            # Starts first, since a log that still has its start is taken to have no holes.
-            due = rest.keys() & earlier.keys()
-            await purging.delete_each(store, due & self._starts)
-            await purging.delete_each(store, due - self._starts)
-            leftovers = {seq: shard for seq, shard in rest.items() if seq not in earlier}
-            taken = segment.info.seq if segment else done
-            await store.bucket("cursors").put(_CURSOR_KEY, b"%d" % max(cursor, done if leftovers else taken))
-            self._leftovers, self._starts, self._taken_seq = leftovers, starts, taken
+        async with self._lock.shared():
+            if segment := await self._next_to_purge(max(cursor, self._taken_seq)):
+                leftovers.add(segment.info.seq, *await self._drop_snapshots(segment), now_ns)
+                self._taken_seq = segment.info.seq
+            async with self._log_access:
+                self._lock.check()
+                purged_seq = await leftovers.purge(now_ns)
+            if purged_seq > cursor:
+                await self._store.bucket("cursors").put(_CURSOR_KEY, b"%d" % purged_seq)
+            leftovers.forget_through(purged_seq)
         return segment is not None
 
     async def tidy(self) -> None:
@@ -135,7 +135,8 @@ class Archiver:
     ) -> list[ArchivedRun]:
         store = self._store
         gathering = Gathering(store)
-        await gathering.read(batch)
+        async with self._log_access:
+            await gathering.read(batch)
         for each in gathering.postponed:
             selection.retry_soon(each)
         floors = [await ack_floor(store, shard) for shard in range(store.layout.shards)]

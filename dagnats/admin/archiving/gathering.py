@@ -54,7 +54,8 @@ class Gathering:
         if not wanted:
             return
         start = min(each.first_seq for each, _ in wanted.values())
-        async with aclosing(stream_scan.pages(self._store.connection, subjects.HISTORY, start)) as pages:
+        scan = stream_scan.pages(self._store.connection, subjects.HISTORY, start, end - start)
+        async with aclosing(scan) as pages:
             async for page in pages:
                 for stored in page:
                     subject = stored.message.subject

@@ -23,7 +23,23 @@ class Lock:
         self._store, self._bucket = store, store.bucket("cursors")
         self._holder = names.new_id().encode()
         self._revision, self._valid_until = 0, 0.0
-        self._writing = asyncio.Lock()
+        self._writing, self._changing = asyncio.Lock(), asyncio.Lock()
+        self._users, self._hold = 0, contextlib.AsyncExitStack()
+
+    @contextlib.asynccontextmanager
+    async def shared(self) -> AsyncIterator[None]:
+        """As `held`, for tasks that work side by side: the first takes it, and the last lets go."""
+        async with self._changing:
+            if not self._users:
+                await self._hold.enter_async_context(self.held())
+            self._users += 1
+        try:
+            yield
+        finally:
+            self._users -= 1
+            async with self._changing:
+                if not self._users:
+                    await self._hold.aclose()
 
     @contextlib.asynccontextmanager
     async def held(self, *, if_writable: bool = False) -> AsyncIterator[None]:

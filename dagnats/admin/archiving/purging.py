@@ -7,10 +7,13 @@ go as far as the oldest message that must stay, and the rest is deleted by seque
 
 import asyncio
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import aclosing
+from itertools import takewhile
 
 from dagnats.errors import Conflict, DagNatsError, Unavailable
-from dagnats.jetstream import api
+from dagnats.jetstream import api, stream_scan
 from dagnats.jetstream.message import expect_header
 from dagnats.protocol import subjects
 from dagnats.runtime.concurrency import map_bounded
@@ -21,7 +24,7 @@ from dagnats.store.store import Store
 
 _CONCURRENCY = 64
 _TIMEOUT_SECONDS = 30.0
-_BULK_MESSAGES_MIN = 200  # fewer are not worth a purge with a filter
+BULK_MESSAGES_MIN = 200  # fewer are not worth a purge of their own
 # Every marker costs the server memory, so these do not last the usual ten minutes.
 _MARKER = f"KV-Operation: PURGE\r\nNats-Rollup: sub\r\nNats-TTL: 10s\r\n{snapshots.ARCHIVED}: true\r\n"
 
@@ -30,6 +33,8 @@ Doomed = dict[int, int]  # the sequences of archived messages, each with its sha
 
 async def drop_snapshots(store: Store, entries: Sequence[Entry]) -> None:
     """Before their logs go: a snapshot that is behind the log would stay so. One that is ahead stays."""
+    front = await _purge_oldest_snapshots(store, entries)
+    entries = [entry for entry in entries if entry.snapshot_revision not in front]
     bucket, outcomes = store.bucket(snapshots.BUCKET), list[tuple[Entry, int | DagNatsError]]()
 
     def send(entry: Entry) -> None:
@@ -46,6 +51,28 @@ async def drop_snapshots(store: Store, entries: Sequence[Entry]) -> None:
             raise Unavailable("NATS did not confirm the deletion of snapshots") from None
     changed = [entry for entry, outcome in outcomes if not isinstance(outcome, int)]
     await map_bounded(lambda entry: _drop_snapshot(store, entry), changed, _CONCURRENCY)
+
+
+async def _purge_oldest_snapshots(store: Store, entries: Sequence[Entry]) -> set[int]:
+    """Those that nothing in the bucket comes before. Returns their revisions.
+
+    The others need a marker each, which costs NATS more the more has been written since the snapshot.
+    """
+    bucket, front = store.bucket(snapshots.BUCKET), set[int]()
+    keys = {each.snapshot_revision: bucket.prefix + snapshots.key(each.summary.run_id) for each in entries}
+    first_seq = (await api.stream_state(store.connection, bucket.stream))["first_seq"]
+    if len(keys) < BULK_MESSAGES_MIN or first_seq not in keys:
+        return front
+    scan = stream_scan.pages(store.connection, bucket.stream, 1, len(keys) + 1, headers_only=True)
+    async with aclosing(scan) as pages:
+        async for page in pages:
+            ours = [each.seq for each in takewhile(lambda s: keys.get(s.seq) == s.message.subject, page)]
+            front.update(ours)
+            if len(ours) < len(page):
+                break
+    if front:
+        await _purge(store, bucket.stream, {"seq": max(front) + 1})
+    return front
 
 
 async def _drop_snapshot(store: Store, entry: Entry) -> None:
@@ -88,23 +115,19 @@ async def in_stream(store: Store, runs: Sequence[ArchivedRun]) -> Doomed:
     return doomed
 
 
-async def purge_fronts(store: Store, doomed: Doomed) -> Doomed:
+async def purge_front(store: Store, doomed: Doomed) -> Doomed:
     """Purge what has nothing before it that must stay. Returns the rest."""
-    if not doomed:
-        return doomed
-    ranges = _Ranges(doomed)
-    kept_from = await _purge_front(store, ranges, ">")
-    by_shard: list[list[int]] = [[] for _ in range(store.layout.shards)]
-    for seq, shard in doomed.items():
-        if seq >= kept_from:
-            by_shard[shard].append(seq)
-    rest: Doomed = {}
-    for shard, seqs in enumerate(by_shard):
-        # Only an old message is in the way for long. What a newer one holds up may go with the next batch.
-        is_held_up = len(seqs) >= _BULK_MESSAGES_MIN and kept_from < ranges.middle
-        front = await _purge_front(store, ranges, f"history.{shard}.*") if is_held_up else 0
-        rest.update((seq, shard) for seq in seqs if seq >= front)
-    return rest
+    front = await _purge_front(store, _Ranges(doomed), ">") if doomed else 0
+    return {seq: shard for seq, shard in doomed.items() if seq >= front}
+
+
+async def purge_shard_fronts(store: Store, doomed: Doomed) -> Doomed:
+    """As `purge_front`, in each shard that has many."""
+    ranges, fronts = _Ranges(doomed), [0] * store.layout.shards
+    for shard, count in Counter(doomed.values()).items():
+        if count >= BULK_MESSAGES_MIN:
+            fronts[shard] = await _purge_front(store, ranges, f"history.{shard}.*")
+    return {seq: shard for seq, shard in doomed.items() if seq >= fronts[shard]}
 
 
 async def delete_each(store: Store, seqs: Iterable[int]) -> None:
@@ -117,9 +140,8 @@ class _Ranges:
     """A set of sequences, as runs of consecutive numbers."""
 
     def __init__(self, doomed: Doomed) -> None:
-        self.seqs, ordered = doomed, sorted(doomed)
-        self.middle = ordered[len(ordered) // 2]
-        self._lasts = [seq for seq in ordered if seq + 1 not in doomed]
+        self.seqs = doomed
+        self._lasts = sorted([seq for seq in doomed if seq + 1 not in doomed])
 
     def end_of(self, seq: int) -> int:
         """The first number after `seq` that is not in the set."""
@@ -139,7 +161,9 @@ async def _purge_front(store: Store, ranges: _Ranges, subject: str) -> int:
     if has_doomed:
         assert front > 1, "to some versions of NATS, 0 and 1 mean the whole stream"
         request = {"seq": front} if subject == ">" else {"seq": front, "filter": subject}
-        await api.request(
-            store.connection, f"STREAM.PURGE.{subjects.HISTORY}", request, timeout=_TIMEOUT_SECONDS
-        )
+        await _purge(store, subjects.HISTORY, request)
     return front
+
+
+async def _purge(store: Store, stream: str, request: Mapping[str, object]) -> None:
+    await api.request(store.connection, f"STREAM.PURGE.{stream}", dict(request), timeout=_TIMEOUT_SECONDS)

@@ -65,7 +65,8 @@ class Selection:
         position, size = self.position, 0
         if self._last_due <= position:
             return batch, position, False
-        scan = stream_scan.pages(self._store.connection, self._bucket.stream, position + 1)
+        expected = min(self._last_due - position, _RUNS_MAX) + 1
+        scan = stream_scan.pages(self._store.connection, self._bucket.stream, position + 1, expected)
         async with aclosing(scan) as pages:
             async for page in pages:
                 for stored in page:

@@ -173,13 +173,19 @@ class SnapshotFeed(Feed):
             if goes_on and self._was_away():
                 await self._forget("it was held up for longer than delete markers last")
                 await self._read(state)
+            await self._archive.catch_up()  # for the runs whose snapshots were purged before they were read
         first_seq = state["first_seq"]
-        if first_seq != self._extent[0] and await self._session.run(writing.oldest_snapshot) < first_seq:
-            await self._forget("snapshots were purged")
-            await self._read(state)
+        if first_seq != self._extent[0]:
+            await self._drop_before(first_seq)
         self._extent, self._complete_at = (first_seq, max(state["last_seq"], self._progress.seq)), began
         if abs(began - self._progress.complete_at) > _NOTE_SECONDS:
             await self._note_complete(began)
+
+    async def _drop_before(self, first_seq: int) -> None:
+        """The archiver purges the front of the bucket, and leaves no markers."""
+        while seqs := await self._session.run(writing.snapshots_before, first_seq):
+            await self._archive.catch_up()  # or those runs would be missing for a moment
+            self._progress = await self._session.run(writing.drop_snapshots, seqs)
 
     async def _check_archived(self) -> None:
         """Drop the snapshots that the archiver has deleted, without the help of its short-lived markers."""
@@ -208,7 +214,8 @@ class SnapshotFeed(Feed):
             last = await api.get_message(self._connection, self._stream, seq=known.seq)
             if last is None or last.time_ns != known.time_ns:
                 return "the last one that it read is gone"
-        if state["messages"] < known.snapshots:
+        missing = known.snapshots - state["messages"]
+        if missing > 0 and missing > await self._session.run(writing.count_before, state["first_seq"]):
             return "snapshots were purged"
         if state["last_seq"] > self._extent[1] and self._was_away():
             return "it was away for longer than delete markers last"

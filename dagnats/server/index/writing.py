@@ -21,6 +21,7 @@ _BATCH = 2000
 _EACH = "SELECT value FROM json_each(?)"
 _NO_STATE: State = ("", 0, "")
 _decode_state = msgspec.json.Decoder(State).decode
+_decode_seqs = msgspec.json.Decoder(list[int]).decode
 _CHANGING = ", ".join(f"{name} = excluded.{name}" for name in Row.__struct_fields__[2:])
 _PUT_ROWS = (
     f"INSERT INTO runs {from_json(len(Row.__struct_fields__))} ON CONFLICT (id) DO UPDATE SET {_CHANGING}"
@@ -42,8 +43,14 @@ def set_complete_at(db: Connection, seconds: float) -> None:
     db.execute("UPDATE progress SET complete_at = ?", (seconds,))
 
 
-def oldest_snapshot(db: Connection) -> int:
-    return value(db, "SELECT min(seq) FROM runs WHERE seq > 0") or tables.MAX_INTEGER
+def count_before(db: Connection, seq: int) -> int:
+    return int(value(db, "SELECT count(*) FROM runs WHERE seq > 0 AND seq < ?", seq))
+
+
+def snapshots_before(db: Connection, seq: int) -> list[int]:
+    """The sequences of some of them."""
+    some = "SELECT seq FROM runs WHERE seq > 0 AND seq < ? LIMIT ?"
+    return _decode_seqs(value(db, f"SELECT json_group_array(seq) FROM ({some})", seq, _BATCH))
 
 
 def add_snapshots(db: Connection, messages: Sequence[Stored], prefix: str) -> Progress:

@@ -10,6 +10,7 @@ from dagnats.jetstream import api
 from dagnats.protocol import subjects
 from dagnats.protocol.times import SECOND
 from dagnats.protocol.versions import FIRST_FORMAT
+from dagnats.runtime.concurrency import map_bounded
 from dagnats.runtime.retry import Backoff
 from dagnats.runtime.ticks import until_tick
 from dagnats.server.timer.service import until_released
@@ -41,26 +42,34 @@ async def _keep_archiving(setting: str, nats_sync_ns: int | None, store: Store) 
         nats_sync_ns = 0
     sync_time = SYNC_TIME if nats_sync_ns is None else min(2 * nats_sync_ns + SECOND, SYNC_TIME)
     archiver = Archiver(store, await _beyond(setting, store), sync_time=sync_time)
-    steps: list[tuple[Callable[[], Awaitable[bool | None]], float]] = [
-        (archiver.purge, 0.0),
-        (archiver.write, _WRITE_SECONDS),
-        (archiver.tidy, _TIDY_SECONDS),
-        (archiver.sweep, _SWEEP_SECONDS),
-    ]
-    due_at, backoffs = [0.0] * len(steps), [Backoff(log) for _ in steps]
+    moving = [_Step(archiver.purge, 0.0), _Step(archiver.write, _WRITE_SECONDS)]
+    cleaning = [_Step(archiver.tidy, _TIDY_SECONDS), _Step(archiver.sweep, _SWEEP_SECONDS)]
     while True:
-        is_busy = False
-        for place, (step, interval) in enumerate(steps):
-            if time.monotonic() < due_at[place]:
-                continue
-            due_at[place] = time.monotonic() + interval
-            try:
-                if await step():
-                    is_busy, due_at[place] = True, 0.0
-                backoffs[place].reset()
-            except Unavailable as error:
-                backoffs[place].failed("cannot archive runs", error, permanent=api.is_permanent(error))
+        is_busy = any(await map_bounded(_Step.run_if_due, moving, len(moving)))
+        for step in cleaning:
+            await step.run_if_due()
         await asyncio.sleep(_TURN_SECONDS if is_busy else until_tick(_TICK_SECONDS))
+
+
+class _Step:
+    def __init__(self, work: Callable[[], Awaitable[bool | None]], interval_seconds: float) -> None:
+        self._work, self._interval_seconds = work, interval_seconds
+        self._due_at, self._backoff = 0.0, Backoff(log)
+
+    async def run_if_due(self) -> bool:
+        """True if it has more to do at once."""
+        if time.monotonic() < self._due_at:
+            return False
+        self._due_at = time.monotonic() + self._interval_seconds
+        try:
+            has_more = await self._work()
+        except Unavailable as error:
+            self._backoff.failed("cannot archive runs", error, permanent=api.is_permanent(error))
+            return False
+        self._backoff.reset()
+        if has_more:
+            self._due_at = 0.0
+        return bool(has_more)
 
 
 async def _beyond(setting: str, store: Store) -> int | None:

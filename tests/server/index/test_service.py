@@ -196,6 +196,18 @@ async def test_a_missed_marker_of_the_archiver_leaves_no_stale_state(store, tmp_
         await check(store, summary(1), summary(2, "failed"), summary(3), summary(4))
 
 
+async def test_a_purged_front_of_the_snapshots_is_no_reason_to_read_the_rest_again(store, tmp_path, caplog):
+    caplog.set_level("INFO", feeds.__name__)
+    runs = [summary(number) for number in range(1, 6)]
+    await save(store, *runs)
+    async with indexing(store, tmp_path):
+        await check(store, *runs)
+        await archive(store, *runs[:2])
+        await api.request(store.connection, f"STREAM.PURGE.{STREAM}", {"seq": 4})
+        await check(store, *runs[:2], *runs[3:])
+    assert "reads the snapshots again" not in caplog.text
+
+
 @pytest.mark.slow
 async def test_another_store_or_a_purge_replaces_what_it_knew(store, tmp_path):
     await save(store, summary(1), summary(2))
