@@ -137,6 +137,8 @@ class Server:
                 for stored in self.streams[name].select(body.get("filter", ">")):
                     if "seq" not in body or stored.seq < body["seq"]:
                         self.streams[name].delete(stored.seq)
+            case ["CONSUMER", "PAUSE", _, _]:
+                pass  # as if it had lapsed at once, which a recall must bear
             case ["CONSUMER", "CREATE", stream, name] if name.startswith("scan-"):
                 self._scans[name] = Scan(self.streams[stream], name, body["config"])
                 return self._scans[name].info()
