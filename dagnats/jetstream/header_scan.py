@@ -1,19 +1,12 @@
 """Reading a stream's headers from its end, without the bodies."""
 
-import asyncio
-import contextlib
 from collections.abc import AsyncIterator
+from contextlib import aclosing
 
-import orjson
+from dagnats.jetstream import api, stream_scan
+from dagnats.jetstream.connection import Connection
+from dagnats.jetstream.message import Stored
 
-from dagnats.errors import Unavailable
-from dagnats.jetstream import api, consumers
-from dagnats.jetstream.connection import REQUEST_TIMEOUT, Connection
-from dagnats.jetstream.message import Message, Stored, delivery_of
-from dagnats.protocol.names import new_id
-from dagnats.protocol.times import SECOND
-
-_PULL_MESSAGES = 1000
 _FIRST_WINDOW = 500
 _WINDOW_MESSAGES = 16_000
 
@@ -50,50 +43,11 @@ async def forwards(
     found: list[Stored] = []
     if not within:
         return found
-    name = f"scan-{new_id()}"
-    consumer = f"{stream}.{name}"
-    config = {
-        "filter_subject": subject,
-        "deliver_policy": "by_start_sequence",
-        "opt_start_seq": within.start,
-        "headers_only": True,
-        "inactive_threshold": 30 * SECOND,
-    }
-    try:
-        info = await consumers.create_reader(connection, stream, name, config)
-        most = min(info["config"].get("max_batch") or _PULL_MESSAGES, _PULL_MESSAGES)
-        left = min(info["num_pending"], limit or len(within))
-        while left and (batch := await _pull(connection, consumer, min(left, most))):
-            found += (stored for stored in batch if stored.seq < within.stop)
-            left = 0 if batch[-1].seq >= within[-1] else left - len(batch)
-    finally:
-        with contextlib.suppress(Unavailable):
-            await api.request(connection, f"CONSUMER.DELETE.{consumer}")
-    return found
-
-
-async def _pull(connection: Connection, consumer: str, count: int) -> list[Stored]:
-    batch: list[Stored] = []
-    ended: asyncio.Future[int] = asyncio.get_running_loop().create_future()
-
-    def collect(message: Message) -> None:
-        if message.reply:
-            delivery = delivery_of(message)
-            batch.append(Stored(delivery.stream_seq, delivery.time_ns, message))
-        if (not message.reply or len(batch) == count) and not ended.done():
-            ended.set_result(0 if message.reply else message.status)
-
-    inbox = connection.new_inbox()
-    subscription = connection.subscribe(inbox, collect)
-    try:
-        request = orjson.dumps({"batch": count, "no_wait": True})
-        connection.publish(f"$JS.API.CONSUMER.MSG.NEXT.{consumer}", request, inbox)
-        async with asyncio.timeout(2 * REQUEST_TIMEOUT):
-            status = await ended
-    except TimeoutError:
-        raise Unavailable("NATS did not answer a listing") from None
-    finally:
-        subscription.cancel()
-    if status not in (0, 404, 408):
-        raise Unavailable(f"NATS broke off a listing with status {status}")
-    return batch
+    expected = min(limit or len(within), len(within), stream_scan.PULL_MESSAGES)
+    scan = stream_scan.pages(connection, stream, within.start, expected, subject=subject, headers_only=True)
+    async with aclosing(scan) as pages:
+        async for page in pages:
+            found += (stored for stored in page if stored.seq < within.stop)
+            if page[-1].seq >= within[-1] or 0 < limit <= len(found):
+                break
+    return found[: limit or None]

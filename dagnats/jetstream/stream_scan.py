@@ -13,17 +13,27 @@ from dagnats.jetstream.message import Message, Stored, delivery_of
 from dagnats.protocol.names import new_id
 from dagnats.protocol.times import SECOND
 
-_PULL_MESSAGES_MIN = 1000
+PULL_MESSAGES = 1000  # once more have come than were expected
 _PULL_MESSAGES_MAX = 50_000
 _PULL_BYTES = 4 << 20
+_NO_RESPONDERS = 503
+# In a cluster, the answer that a consumer was made can overtake the news of where it listens.
+_WAITS_FOR_A_ROUTE = (0.01, 0.05, 0.25, 1.0)
 _ENDS = (0, 404, 408, 409)  # the batch is full, the stream has no more, or the next message does not fit
 
 
 async def pages(
-    connection: Connection, stream: str, start: int, expected: int, *, headers_only: bool = False
+    connection: Connection,
+    stream: str,
+    start: int,
+    expected: int,
+    *,
+    subject: str = "",
+    headers_only: bool = False,
 ) -> AsyncGenerator[list[Stored], None]:
-    """Every message from that sequence on. It may end early, but leaves none out. Close it when done.
+    """Every message from that sequence on. Close it when done.
 
+    It leaves none out, but may end early at a body that is larger than NATS now allows.
     The server sends the `expected` number without a pause, so it works while the caller does.
     """
     name = f"scan-{new_id()}"
@@ -32,14 +42,17 @@ async def pages(
         "opt_start_seq": start,
         "headers_only": headers_only,
         "inactive_threshold": 30 * SECOND,
-    }
+    } | ({"filter_subject": subject} if subject else {})
     try:
         granted = (await consumers.create_reader(connection, stream, name, config))["config"]
         most = min(granted.get("max_batch") or _PULL_MESSAGES_MAX, _PULL_MESSAGES_MAX)
         max_bytes = granted.get("max_bytes") or max(_PULL_BYTES, 2 * connection.max_payload)
+        if headers_only:
+            max_bytes = 0  # no limit, and so no early end
         delivered, before = 0, -1
         while delivered > before:
-            count, before = min(max(expected - delivered, _PULL_MESSAGES_MIN), most), delivered
+            count = min(expected - delivered if expected > delivered else PULL_MESSAGES, most)
+            before = delivered
             async with aclosing(_pull(connection, f"{stream}.{name}", count, max_bytes)) as arrivals:
                 async for messages in arrivals:
                     yield _in_order(stream, messages, delivered)
@@ -74,7 +87,8 @@ async def _pull(
     subscription = connection.subscribe(inbox, collect)
     try:
         request = orjson.dumps({"batch": count, "max_bytes": max_bytes, "no_wait": True})
-        connection.publish(f"$JS.API.CONSUMER.MSG.NEXT.{consumer}", request, inbox)
+        subject, waits = f"$JS.API.CONSUMER.MSG.NEXT.{consumer}", iter(_WAITS_FOR_A_ROUTE)
+        connection.publish(subject, request, inbox)
         while count > 0:
             try:
                 async with asyncio.timeout(2 * REQUEST_TIMEOUT):
@@ -84,6 +98,10 @@ async def _pull(
             news.clear()
             messages, statuses = [m for m in arrived if m.reply], [m.status for m in arrived if not m.reply]
             arrived.clear()
+            if statuses == [_NO_RESPONDERS] and (seconds := next(waits, 0)):
+                await asyncio.sleep(seconds)
+                connection.publish(subject, request, inbox)
+                continue
             if statuses and statuses[0] not in _ENDS:
                 raise Unavailable(f"NATS broke off a read of {consumer} with status {statuses[0]}")
             count = 0 if statuses else count - len(messages)
