@@ -147,7 +147,8 @@ class Archive:
         for run_id, audit in self._world.invariants.audits.items():
             saved = bucket.last(f"$KV.{snapshots.BUCKET}.{snapshots.key(run_id)}")
             is_archived = audit.run.completed_at in self.audit.endings[run_id]
-            if not is_archived and not (saved and snapshots.decode(saved.message)):
+            has_snapshot = saved is not None and not saved.message.header("KV-Operation")
+            if (has_snapshot or not is_archived) and not (saved and snapshots.decode(saved.message)):
                 self._spoiled.add(run_id)
 
     def _start(self):
