@@ -10,6 +10,7 @@ import secrets
 from dataclasses import dataclass, field, replace
 from unittest import mock
 
+from dagnats.admin.archiving import late_events
 from dagnats.errors import DagNatsError
 from dagnats.jetstream import api, group_commit, publisher
 from dagnats.jetstream.connection import Connection
@@ -100,8 +101,9 @@ def simulate(seed, trouble=None, on_trace=None, **fixed):
         stack.enter_context(mock.patch.object(secrets, "token_hex", lambda _: f"{dice.below(1 << 32):x}"))
         stack.enter_context(mock.patch.object(os, "urandom", random.Random(seed).randbytes))
         stack.enter_context(mock.patch.object(Connection, "open", open_link))
-        # The engine's hour of patience with a silent HTTP worker would outlast the wait for rest.
+        # An hour's patience, with a silent HTTP worker or the events of no run, outlasts the wait for rest.
         stack.enter_context(mock.patch.object(recall, "_UNQUEUED_NS_MAX", 600 * SECOND))
+        stack.enter_context(mock.patch.object(late_events, "_ORPHANED_AFTER", 600 * SECOND))
         for module, name, value in _SMALL_LIMITS + (archive.SMALL_LIMITS if fixed.get("archive") else ()):
             if dice.chance(25):
                 stack.enter_context(mock.patch.object(module, name, value))
