@@ -182,6 +182,14 @@ class Objects:
             if info := _read_info(stored):
                 yield info
 
+    async def names(self) -> set[str]:
+        """Of all objects, and of any whose description is damaged or says that it was deleted."""
+        names = set()
+        for subject in await api.subjects_of(self._connection, self.stream, self._description(None)):
+            with contextlib.suppress(ValueError):
+                names.add(base64.urlsafe_b64decode(subject.rpartition(".")[2]).decode())
+        return names
+
     async def described_after(self, seq: int) -> AsyncIterator[Stored]:
         """The descriptions that follow that sequence, of the objects whose chunks do not."""
         async for stored in api.read_fresh(self._connection, self.stream, self._description(None), seq + 1):
@@ -198,7 +206,9 @@ class Objects:
             await self._purge(self._chunks(info.nuid))
         return now is None
 
-    async def sweep_chunks(self, stored_by_ns: int) -> int:
+    async def sweep_chunks(
+        self, stored_by_ns: int, list_objects: Callable[[], Awaitable[list[ObjectInfo]]] | None = None
+    ) -> int:
         """Remove what uploads and deletions that were cut short by then have left. Returns how many."""
         unclaimed: set[str] = set()
         while True:
@@ -210,8 +220,10 @@ class Objects:
             unclaimed.update(reply["state"].get("subjects") or ())
             if not count < len(unclaimed) < reply.get("total", 0):
                 break
-        async for stored in api.read_fresh(self._connection, self.stream, self._description(None)):
-            if info := _read_info(stored):
+        if list_objects:
+            unclaimed.difference_update(self._chunks(info.nuid) for info in await list_objects())
+        else:
+            async for info in self.scan(fresh=True):
                 unclaimed.discard(self._chunks(info.nuid))
         removed = 0
         for subject in sorted(unclaimed):

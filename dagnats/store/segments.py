@@ -24,11 +24,11 @@ from dagnats.protocol.records import RunSummary
 from dagnats.protocol.versions import FIRST_FORMAT
 from dagnats.store.objects import LostObject, ObjectInfo, Objects
 from dagnats.store.quorum import require_quorum
+from dagnats.store.segment_descriptions import PREFIX, SegmentDescriptions
 from dagnats.store.store import Store
 
 STREAM: Final = subjects.object_stream(subjects.ARCHIVE)
 
-_PREFIX = "segment-"
 _BLOCK_BYTES = 128 << 10  # before compression
 _LEVEL = 3
 _T = TypeVar("_T")
@@ -134,6 +134,7 @@ class Segments:
     def __init__(self, store: Store) -> None:
         self._store = store
         self.objects = Objects(store, subjects.ARCHIVE)
+        self._descriptions = store.shared(SegmentDescriptions)
 
     async def version(self) -> tuple[int, int]:
         """The stream's last sequence and its number of messages. Every write and deletion changes one."""
@@ -143,11 +144,17 @@ class Segments:
     async def stored(self, start: int = 1) -> list[Segment]:
         """All that were stored before the call, from that sequence on, oldest first. See `current`."""
         await require_quorum(self._store, STREAM)
-        found = self.objects.scan(start, fresh=self._store.layout.replicas > 1)
-        return [Segment(info) async for info in found if info.name.startswith(_PREFIX)]
+        if start == 1:
+            found = await self._descriptions.of_all_objects()
+        else:
+            found = [info async for info in self.objects.scan(start, fresh=self._store.layout.replicas > 1)]
+            for info in found:
+                self._descriptions.remember(info)
+        return [Segment(info) for info in found if info.name.startswith(PREFIX)]
 
     async def get(self, name: str) -> Segment:
         if (info := await self.objects.info(name)) is None:
+            self._descriptions.forget(name)
             raise SegmentGone(f"the archive has no {name}")
         return Segment(info)
 
@@ -201,7 +208,7 @@ class Segments:
             "replaces": " ".join(segment.name for segment in replaces),
             "purged": str(purged).lower(),
         }
-        name = _PREFIX + names.new_id()[:20]
+        name = PREFIX + names.new_id()[:20]
         draft = Segment(ObjectInfo(name, subjects.ARCHIVE, "", len(data), 0, metadata=metadata))
         if await asyncio.to_thread(_unpack_all, draft, data) != list(runs):
             raise DamagedSegment(name)
@@ -211,6 +218,10 @@ class Segments:
         """For a new holder of the lock: no earlier one completes a segment after this."""
         if self._store.format != FIRST_FORMAT:
             await self.objects.fence()
+
+    async def sweep_chunks(self, stored_by_ns: int) -> None:
+        await require_quorum(self._store, STREAM)
+        await self.objects.sweep_chunks(stored_by_ns, self._descriptions.of_all_objects)
 
     async def verify(self, segment: Segment) -> None:
         """That NATS has every byte that was written."""

@@ -118,7 +118,7 @@ class Archiver:
         run_ids = await late_events.runs_without_snapshot(self._store) if self._selection else []
         async with self._lock.held():
             await self._segments.fence()  # or a segment might be completed without its chunks
-            await self._segments.objects.sweep_chunks(self._store.clock.now_ns() - _ABANDONED_AFTER)
+            await self._segments.sweep_chunks(self._store.clock.now_ns() - _ABANDONED_AFTER)
             await map_bounded(
                 partial(late_events.delete_late, self._store, self._lock), run_ids, _CONCURRENCY
             )
