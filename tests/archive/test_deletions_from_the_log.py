@@ -72,6 +72,20 @@ async def test_a_late_note_is_swept_but_not_the_events_of_a_resumed_run(own_site
     assert await site.in_log(resumed) == tail
 
 
+async def test_among_many_runs_without_a_snapshot_a_late_note_goes_at_the_second_sweep(own_site, monkeypatch):
+    site, sweeper = own_site, archiver_on(own_site.store)
+    monkeypatch.setattr("dagnats.admin.archiving.archiver._LOOK_UPS_MAX", 0)
+    run = await site.finish(await site.project.register("flow", "echo"))
+    await site.archive(run)
+    await site.store.append(wire.Event(events.WORKFLOW_COMPLETED, run.id), "late")
+    await site.settle()
+    await api.request(site.store.connection, "STREAM.PURGE.KV_workflow_runs")
+    await sweeper.sweep()
+    assert await site.in_log(run)
+    await sweeper.sweep()
+    assert not await site.in_log(run)
+
+
 async def test_old_events_of_no_run_are_swept(own_site, monkeypatch):
     site, store = own_site, own_site.store
     flow = await site.project.register("flow", "echo")

@@ -34,6 +34,7 @@ SYNC_TIME = 35 * SECOND
 
 _CURSOR_KEY = "archive.purged"
 _CONCURRENCY = 16
+_LOOK_UPS_MAX = 200  # beyond which a sweep looks only at the runs that the last one found too
 _MERGED_SEGMENTS = 16
 _SMALL_RUNS = 500
 _SMALL_BYTES = 1 << 20
@@ -53,6 +54,7 @@ class Archiver:
         self._taken_seq = 0  # the last segment that `purge` has begun with
         self._leftovers = Leftovers(store, patience=quiet_time * 3 // 2)
         self._tidy_version = (0, 0)
+        self._without_snapshot: set[str] = set()
         self._log_access = asyncio.Lock()  # a log that is read while it is purged could have holes
 
     async def write(self) -> bool:
@@ -116,6 +118,9 @@ class Archiver:
         if not (await self._segments.version())[1]:
             return
         run_ids = await late_events.runs_without_snapshot(self._store) if self._selection else []
+        if len(run_ids) > _LOOK_UPS_MAX:  # most have only just started, or are about to be purged
+            before, self._without_snapshot = self._without_snapshot, set(run_ids)
+            run_ids = sorted(before & self._without_snapshot)
         async with self._lock.held():
             await self._segments.fence()  # or a segment might be completed without its chunks
             await self._segments.sweep_chunks(self._store.clock.now_ns() - _ABANDONED_AFTER)
