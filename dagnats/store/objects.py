@@ -250,10 +250,10 @@ class Objects:
     async def _describe_unless_fenced(
         self, info: ObjectInfo, confirm: Callable[[], Awaitable[None]]
     ) -> ObjectInfo:
-        """The permit stays until the next fence, since any deletion makes an index list all objects again."""
+        """A permit replaces the one before it, or a fence would make NATS load all the files with one."""
         permits = self._chunks(_PERMITS)
         permit = await self._store.publisher.store(
-            permits, b"", id_header(f"{info.nuid}.permit"), timeout=_TIMEOUT_SECONDS
+            permits, b"", _ROLLUP + id_header(f"{info.nuid}.permit"), timeout=_TIMEOUT_SECONDS
         )
         await confirm()
         headers = f"Nats-Expected-Last-Subject-Sequence-Subject: {permits}\r\n{id_header(info.nuid)}"
