@@ -51,7 +51,7 @@ class Archiver:
         self._sync_time, self._quiet_time = sync_time, quiet_time
         self._selection = None if beyond is None else Selection(store, beyond)
         self._written: set[int] = set()  # the revisions of snapshots that wait for `purge`, after a rewind
-        self._taken_seq = 0  # the last segment that `purge` has begun with
+        self._taken: Segment | None = None  # the last segment that `purge` has begun with
         self._leftovers = Leftovers(store, patience=quiet_time * 3 // 2)
         self._tidy_version = (0, 0)
         self._without_snapshot: set[str] = set()
@@ -79,16 +79,17 @@ class Archiver:
         cursor = await purged_through(self._store) if last_seq else 0
         if last_seq < cursor:  # a power cut has taken the archive's end
             await self._store.bucket("cursors").put(_CURSOR_KEY, b"%d" % last_seq)
-            cursor = self._taken_seq = last_seq
+            cursor = last_seq
         if last_seq == cursor:
             return False
+        after_seq = await self._taken_through(cursor)
         leftovers, now_ns = self._leftovers, self._store.clock.now_ns()
-        if not leftovers.is_due(now_ns) and not await self._next_to_purge(max(cursor, self._taken_seq)):
+        if not leftovers.is_due(now_ns) and not await self._next_to_purge(after_seq):
             return False
         async with self._lock.shared():
-            if segment := await self._next_to_purge(max(cursor, self._taken_seq)):
+            if segment := await self._next_to_purge(after_seq):
                 leftovers.add(segment.info.seq, *await self._drop_snapshots(segment), now_ns)
-                self._taken_seq = segment.info.seq
+                self._taken = segment
             async with self._log_access:
                 self._lock.check()
                 purged_seq = await leftovers.purge(now_ns)
@@ -154,6 +155,15 @@ class Archiver:
                 else:
                     runs.append((_entry(each, records), records))
         return runs
+
+    async def _taken_through(self, cursor: int) -> int:
+        """Without its segment, a waiting sequence may be an only copy, or an event of another store."""
+        if taken := self._taken:
+            if taken.info.seq > cursor and await self._segments.objects.info(taken.name):
+                return taken.info.seq
+            self._leftovers.forget_through(taken.info.seq)
+            self._taken = None
+        return cursor
 
     async def _next_to_purge(self, after_seq: int) -> Segment | None:
         waiting = segments.current(await self._segments.stored(after_seq + 1))

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Awaitable, Callable
+from itertools import accumulate
 
 from dagnats.admin.archiving.archiver import is_purged, purged_through
 from dagnats.admin.archiving.lock import Lock
@@ -52,6 +53,7 @@ class Removal:
         self._cursors = store.bucket("cursors")
         self.count = 0
         self.claimed: set[str] = set()  # of those that were counted, the ones that may have a snapshot
+        self._counted: dict[str, str] = {}  # when the others ended, if a later segment may have them too
         self._saved: dict[str, bool] = {}
         self._with_letters = self._with_schedules = self._with_chunks = set[str]()
         self._claims: dict[str, int] = {}  # by run, the sequences of those that are still in the log
@@ -108,7 +110,12 @@ class Removal:
         self._now_ns = parse_time(
             (await api.request(store.connection, f"STREAM.INFO.{segments.STREAM}"))["ts"]
         )
-        for segment in due:
+        first_ends = list(accumulate((each.first_ended for each in reversed(due)), min))
+        kept_since = ""
+        for segment, since in zip(due, reversed(first_ends), strict=True):
+            if since > kept_since:
+                kept_since = since
+                self._counted = {run_id: end for run_id, end in self._counted.items() if end >= since}
             try:
                 await self._remove_from(segment, ended_by)
             except DamagedSegment as error:
@@ -142,7 +149,10 @@ class Removal:
         still = {entry.summary.run_id for entry in due} - {entry.summary.run_id for entry in movable}
         verdicts = await map_bounded(self._claim, movable, _CONCURRENCY)
         gone = still | {entry.summary.run_id for entry, goes in zip(movable, verdicts, strict=True) if goes}
-        self.count += len(still)
+        self.count += sum(run_id not in self._counted and run_id not in self.claimed for run_id in still)
+        self._counted |= {
+            entry.summary.run_id: entry.summary.completed_at for entry in due if entry.summary.run_id in still
+        }
         if self._dry_run or not gone:
             return
         traces = (self._with_letters, self._with_schedules, self._with_chunks)
@@ -203,7 +213,7 @@ class Removal:
             if snapshot:
                 await self._snapshots.delete(snapshot.key)
             self._claims[run_id] = claim_seq
-        self.count += run_id not in self.claimed
+        self.count += run_id not in self.claimed and run_id not in self._counted
         self.claimed.add(run_id)
         return True
 

@@ -167,14 +167,16 @@ class SnapshotFeed(Feed):
             await self._forget(cause)
         if not self._progress.seq and state["messages"]:
             await self._note_complete(began)
+        first_seq = state["first_seq"]
         if state["last_seq"] > self._extent[1]:
             goes_on = bool(self._progress.seq)
             await self._read(state)
             if goes_on and self._was_away():
                 await self._forget("it was held up for longer than delete markers last")
                 await self._read(state)
-            await self._archive.catch_up()  # for the runs whose snapshots were purged before they were read
-        first_seq = state["first_seq"]
+            # For the runs whose last snapshots were purged before they were read.
+            first_seq = (await api.stream_state(self._connection, self._stream))["first_seq"]
+            await self._archive.catch_up()
         if first_seq != self._extent[0]:
             await self._drop_before(first_seq)
         self._extent, self._complete_at = (first_seq, max(state["last_seq"], self._progress.seq)), began

@@ -208,6 +208,22 @@ async def test_a_purged_front_of_the_snapshots_is_no_reason_to_read_the_rest_aga
     assert "reads the snapshots again" not in caplog.text
 
 
+async def test_a_run_whose_end_is_purged_just_before_it_is_read_is_not_listed_as_running(store, monkeypatch):
+    done, read = summary(1), feeds.SnapshotFeed._read
+    await save(store, summary(0), summary(1, "running"))
+
+    async def purge_and_read(feed, state):
+        await archive(store, summary(0), done)
+        await api.request(store.connection, f"STREAM.PURGE.{STREAM}", {"seq": state["last_seq"] + 1})
+        await read(feed, state)
+
+    async with indexing(store, None):
+        await check(store, summary(0), summary(1, "running"))
+        monkeypatch.setattr(feeds.SnapshotFeed, "_read", purge_and_read)
+        await save(store, done)
+        assert (await RunIndex(store)._query(Query(RunFilter(), 2))).runs == [done, summary(0)]
+
+
 @pytest.mark.slow
 async def test_another_store_or_a_purge_replaces_what_it_knew(store, tmp_path):
     await save(store, summary(1), summary(2))
