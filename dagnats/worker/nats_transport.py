@@ -243,6 +243,10 @@ class NatsTransport:
         in_flight = isolated.queue.in_flight
         await until(lambda: isolated.resolved or len(in_flight.held) == 1)
         await in_flight.flush_acks()
+        # That wait can outlast a whole saga, whose undoing a second run would then undo.
+        with contextlib.suppress(Unavailable):
+            if await isolated.has_logged_output():
+                isolated.ack_without_result()
 
     async def _stay_registered(self, store: Store, revision: int) -> None:
         while True:

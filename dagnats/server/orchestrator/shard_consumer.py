@@ -1,5 +1,6 @@
 """Reads and acks a shard's log: in order and without a gap, from the first event no checkpoint covers."""
 
+import asyncio
 import contextlib
 from collections import deque
 from collections.abc import Callable
@@ -15,6 +16,8 @@ from dagnats.store import resources
 _ACK_POINTS_MAX = 1024
 _HEARTBEAT_STATUS = 100
 _CONFIRM_TIMEOUT_SECONDS = 0.5
+# A replicated consumer's heartbeat counts events that it holds back until a quorum has noted them.
+_REPLICATION_SECONDS = 5.0
 
 
 class ResyncNeeded(Exception):
@@ -41,6 +44,8 @@ class ShardConsumer:
         self._last_seq, self._last_reply = 0, ""
         self._marked_seq = self._acked_seq = 0
         self._unconfirmed_ack = ""
+        self._patience = 0.0
+        self._missing_since = (-1, 0.0)  # how many had come when a heartbeat first counted more, and when
         self._ack_points: deque[tuple[int, str]] = deque(maxlen=_ACK_POINTS_MAX)
 
     async def take_over(self) -> None:
@@ -50,6 +55,7 @@ class ShardConsumer:
         if fault := fault or consumers.paused(subjects.HISTORY, name, consumer):
             consumers.report_refusal(connection, fault)
             raise Unavailable(fault)
+        self._patience = _REPLICATION_SECONDS if consumer.get("cluster", {}).get("replicas") else 0
         self.seen_seq = consumer.get("delivered", {}).get("stream_seq", 0)
         # Unpinning shuts out the open pull of a frozen owner. Resetting brings back all that is unacked.
         await api.request(
@@ -128,8 +134,16 @@ class ShardConsumer:
     def _on_status(self, message: Message) -> None:
         if message.status != _HEARTBEAT_STATUS:
             self._request_resync(f"its consumer answered {message.status} {message.status_text}")
-        elif int(message.header("Nats-Last-Consumer") or self.delivered) != self.delivered:
+        elif self._are_events_lost(int(message.header("Nats-Last-Consumer") or self.delivered)):
             self._request_resync("its events went elsewhere")
+
+    def _are_events_lost(self, sent: int) -> bool:
+        if sent <= self.delivered:
+            return sent < self.delivered
+        now = asyncio.get_running_loop().time()
+        if self._missing_since[0] != self.delivered:
+            self._missing_since = self.delivered, now
+        return now - self._missing_since[1] >= self._patience
 
     def _request_resync(self, cause: str) -> None:
         self.stop()

@@ -8,9 +8,8 @@ from functools import partial
 from msgspec import Raw, Struct
 
 from dagnats.errors import DagNatsError
-from dagnats.jetstream import api
 from dagnats.jetstream.message import Delivery, Message, expect_header
-from dagnats.protocol import events, subjects, wire
+from dagnats.protocol import events, wire
 from dagnats.protocol.values import Reference
 from dagnats.store.tasks.delivery import Slot, Source, TaskDelivery
 
@@ -38,19 +37,7 @@ class ChainDelivery(TaskDelivery):
 
     async def has_gone_on(self) -> bool:
         """Whether an earlier delivery completed it, and went on with the next step. Raises Unavailable."""
-        store, head = self.queue.store, self.task
-        log = subjects.stored_history(head.run_id, store.layout.shards)
-        async for stored in api.read_fresh(store.connection, subjects.HISTORY, log, head.log_seq + 1):
-            try:
-                event = wire.decode(wire.EVENT, stored.message.data)
-            except wire.Unreadable:
-                continue
-            if event.chained is True and (event.step_id, event.attempt_number) == (
-                head.step_id,
-                head.attempt,
-            ):
-                return True
-        return False
+        return any([event.chained is True async for event in self._logged_events()])
 
     def leave(self) -> None:
         """Have the engine send a task of its own for the step that the chain has come to."""

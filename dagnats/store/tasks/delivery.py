@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
 from typing import Any, Final, Protocol
 
 from msgspec import Raw
@@ -212,6 +212,24 @@ class TaskDelivery:
         else:  # neither is acked yet: whoever else holds one of them may ack that one
             self._duplicates = (self._duplicates or {}) | {identity: again._message.reply}
         return True
+
+    async def has_logged_output(self) -> bool:
+        """Whether a worker with another copy of the task has completed it. Raises Unavailable."""
+        ends = (events.STEP_COMPLETED, events.MAP_INSTANCE_COMPLETED)
+        logged = [event async for event in self._logged_events()]
+        return any(event.type in ends and event.iteration == self.task.iteration for event in logged)
+
+    async def _logged_events(self) -> AsyncIterator[wire.Event]:
+        """Those about this attempt since the task was sent."""
+        store, task = self.queue.store, self.task
+        subject = subjects.stored_history(task.run_id, store.layout.shards)
+        async for stored in api.read_fresh(store.connection, subjects.HISTORY, subject, task.log_seq + 1):
+            try:
+                event = wire.decode(wire.EVENT, stored.message.data)
+            except wire.Unreadable:
+                continue
+            if (event.step_id, event.attempt_number) == (task.step_id, task.attempt):
+                yield event
 
     async def was_paused_by_nak(self) -> bool:
         """Go workers pause with a checkpoint and a NAK, which the server counts as it does a death."""
