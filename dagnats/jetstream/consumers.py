@@ -12,6 +12,7 @@ from dagnats.jetstream.connection import Connection
 log = logging.getLogger(__name__)
 
 LIMIT_REACHED: Final = api.TOO_MANY_CONSUMERS
+BRIEF_PAUSE: Final = 4 * 10**9  # one that ends within this is the engine's own, for a recall
 _INACTIVE_THRESHOLD_TOO_LONG = 10153
 _REFUSAL_SECONDS = 15.0  # whoever is refused tries again sooner
 
@@ -100,7 +101,7 @@ def needs_replacing(stream: str, name: str, why: str) -> str:
 
 
 def paused(stream: str, name: str, info: Settings) -> str:
-    if not info.get("paused"):
+    if not info.get("paused") or info.get("pause_remaining", 0) <= BRIEF_PAUSE:
         return ""
     return (
         f"the consumer {name} of {stream} is paused until {info['config'].get('pause_until')}: "

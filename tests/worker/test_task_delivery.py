@@ -284,6 +284,20 @@ async def test_tasks_that_were_lost_twice_run_alone(engine, worker):
     assert [company[f"lost{n}"] for n in range(3)] == [set()] * 3
 
 
+@pytest.mark.parametrize(("completed_attempt", "calls"), [(2, 0), (1, 1)])
+async def test_a_task_that_was_completed_elsewhere_does_not_run_alone(
+    engine, worker, store, completed_attempt, calls
+):
+    ran = []
+    worker.task("job")(lambda value: ran.append(value))
+    run_id = await engine.send("job", attempt=2, headers="Dagnats-Lost-Deliveries: 2\r\n")
+    done = wire.Event("step.completed", run_id, "a", attempt_number=completed_attempt, iteration=0)
+    await store.append(done, new_id())
+    async with worker:
+        await engine.drained()
+    assert len(ran) == calls
+
+
 async def test_a_task_that_runs_alone_can_get_a_signal_from_another_task(engine, worker):
     waiting = asyncio.Event()
 

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from weakref import WeakValueDictionary
 
 from dagnats.errors import DagNatsError
-from dagnats.jetstream import api
+from dagnats.jetstream import api, consumers
 from dagnats.protocol import subjects
 from dagnats.protocol.times import MILLISECOND, SECOND, format_time
 from dagnats.server.orchestrator.outbox import Outbox
@@ -24,7 +24,7 @@ async def paused(outbox: Outbox, name: str) -> AsyncIterator[Callable[[], Awaita
     connection, consumer = outbox.connection, f"{subjects.TASKS}.{name}"
     async with _turns.setdefault((id(asyncio.get_running_loop()), name), asyncio.Lock()):
         info = await api.find(connection, f"CONSUMER.INFO.{consumer}")
-        is_ours = info is not None and info.get("pause_remaining", 0) <= 2 * _LEASE_NS
+        is_ours = info is not None and info.get("pause_remaining", 0) <= consumers.BRIEF_PAUSE
 
         async def pause(for_ns: int = _LEASE_NS) -> None:
             if is_ours:
