@@ -290,7 +290,7 @@ async def test_a_task_that_was_completed_elsewhere_does_not_run_alone(
 ):
     ran = []
     worker.task("job")(lambda value: ran.append(value))
-    run_id = await engine.send("job", attempt=2, headers="Dagnats-Lost-Deliveries: 2\r\n")
+    run_id = await engine.send("job", attempt=2, log_seq=0, headers="Dagnats-Lost-Deliveries: 2\r\n")
     done = wire.Event("step.completed", run_id, "a", attempt_number=completed_attempt, iteration=0)
     await store.append(done, new_id())
     async with worker:
