@@ -230,7 +230,8 @@ class Segments:
     async def delete(self, segment: Segment) -> None:
         """First those that it replaces, which would count again."""
         await self.delete_replaced(segment)
-        await self.objects.delete(segment.info)
+        if not await self.objects.delete(segment.info) and (info := await self.objects.info(segment.name)):
+            await self.objects.delete(info)  # someone else had written its description again
 
     async def delete_replaced(self, segment: Segment) -> None:
         for name in segment.replaces:

@@ -132,7 +132,6 @@ async def test_a_run_that_is_resumed_after_a_failed_purge_is_archived_whole(own_
         patch.setattr(api, "remove_message", lose_one_request)
         patch.setattr(purging, "delete_each", delete_each)
         await archiver.write()
-        await archiver.purge()
         with pytest.raises(Unavailable):
             await archiver.purge()
     site.project.broken = False
